@@ -1,0 +1,1 @@
+"""From arguments to a batch: shapes, dtypes, devices, options, status, chunks."""

@@ -1,0 +1,152 @@
+"""From whatever the caller passed to an array, and the one doorway to array-api-compat."""
+
+import sys
+from typing import Any, NamedTuple, TypeAlias
+
+import array_api_compat as compat
+import numpy as np
+
+Array: TypeAlias = Any
+Namespace: TypeAlias = Any
+
+device_of = compat.device
+is_cupy_namespace = compat.is_cupy_namespace
+to_device = compat.to_device
+
+
+def namespace(x: Array) -> Namespace:
+    # NumPy conforms by itself, and importing its wrapper would load every NumPy submodule.
+    return np if isinstance(x, np.ndarray | np.generic) else compat.array_namespace(x)
+
+
+def to_numpy(x: Array) -> Array:
+    if isinstance(x, np.ndarray):
+        return x
+    if is_on_host(x):
+        return np.from_dlpack(x)
+    return np.from_dlpack(x, device="cpu")
+
+
+def is_on_host(x: Array) -> bool:
+    return bool(x.__dlpack_device__()[0] in (1, 3))  # kDLCPU, kDLCUDAHost
+
+
+def assign(x: Array, index: tuple[Any, ...], values: Array) -> Array:
+    """`x[index] = values` for an array of our own, which may be of an immutable type."""
+    if compat.is_jax_array(x):
+        return x.at[index].set(values)
+    x[index] = values
+    return x
+
+
+def permute_first(x: Array, order: tuple[int, ...]) -> Array:
+    """Permute the first axes of `x`, and leave the others."""
+    return namespace(x).permute_dims(x, (*order, *range(len(order), x.ndim)))
+
+
+class Precision(NamedTuple):
+    """One of the four floating types, in no particular namespace."""
+
+    double: bool
+    complex: bool
+
+    def __or__(self, other: "Precision") -> "Precision":
+        return Precision(self.double or other.double, self.complex or other.complex)
+
+    @property
+    def real(self) -> "Precision":
+        return Precision(self.double, False)
+
+    @property
+    def itemsize(self) -> int:
+        return 4 << self.double << self.complex
+
+    @property
+    def epsilon(self) -> float:
+        return 2.0**-52 if self.double else 2.0**-23
+
+    def dtype(self, xp: Namespace) -> Any:
+        return getattr(xp, f"{'complex' if self.complex else 'float'}{8 * self.itemsize}")
+
+
+def precision_of(x: Array) -> Precision:
+    """Integers and booleans count as float64, and half precision as float32."""
+    xp = namespace(x)
+    if xp is np:
+        kind, size = x.dtype.kind, x.dtype.itemsize
+        return Precision(kind not in "fc" or size > (8 if kind == "c" else 4), kind == "c")
+    if xp.isdtype(x.dtype, ("bool", "integral")):
+        return Precision(double=True, complex=False)
+    return Precision(xp.finfo(x.dtype).bits > 32, xp.isdtype(x.dtype, "complex floating"))
+
+
+class Argument(NamedTuple):
+    values: Array
+    mask: Array | None  # true where an entry is absent
+
+
+def adopt(name: str, x: Any) -> Argument:
+    """View `x` as a numeric array. An array is never copied."""
+    mask = None
+    if type(x) is not np.ndarray:
+        if compat.is_dask_array(x):
+            raise TypeError(f"{name} is a Dask array; pass {name}.compute(), or use map_blocks")
+        if not isinstance(x, np.ndarray | np.generic) and compat.is_array_api_obj(x):
+            return Argument(x, None)
+        x, mask = _as_numpy(name, x)
+    kind, size = x.dtype.kind, x.dtype.itemsize
+    if kind not in "biufc":
+        raise TypeError(
+            f"{name} must hold numbers, not {x.dtype}; convert it, as with "
+            f"numpy.asarray({name}, dtype=float)"
+        )
+    if size > (16 if kind == "c" else 8):
+        target = "complex" if kind == "c" else "float"
+        raise TypeError(f"{name} is {x.dtype}, which is not supported; use {name}.astype({target})")
+    return Argument(x, mask)
+
+
+def _as_numpy(name: str, x: Any) -> tuple[Array, Array | None]:
+    if hasattr(x, "toarray"):
+        raise TypeError(f"{name} is sparse; pass {name}.toarray()")
+    masked = sys.modules.get("numpy.ma")  # loaded, if the caller has made a masked array
+    try:
+        if masked and _holds(x, masked.MaskedArray):
+            x = _stack_masked(x)
+            return np.asarray(x.data), None if x.mask is masked.nomask else np.asarray(x.mask)
+        values = np.asarray(x)
+    except ValueError as error:
+        raise ValueError(f"{name} is ragged; pad it, and give the padding weight 0") from error
+    if values.dtype == object and hasattr(x, "dtypes") and hasattr(x, "to_numpy"):
+        return _from_pandas(name, x), None
+    return values, None
+
+
+def _holds(x: Any, kind: type) -> bool:
+    """Whether `x` is of this kind, or nested lists with one in them."""
+    if not isinstance(x, list | tuple):
+        return isinstance(x, kind)
+    kinds = set(map(type, x))
+    if any(issubclass(each, list | tuple) for each in kinds):
+        return any(_holds(item, kind) for item in x)
+    return any(issubclass(each, kind) for each in kinds)
+
+
+def _stack_masked(x: Any) -> Array:
+    # numpy.asarray would drop the masks of a list's items without a word.
+    if isinstance(x, list | tuple):
+        return np.ma.stack([_stack_masked(item) for item in x])
+    return np.ma.asanyarray(x)
+
+
+def _from_pandas(name: str, x: Any) -> Array:
+    """Columns of mixed or nullable types, which NumPy would see as objects. NA becomes NaN."""
+    dtypes = dict(x.dtypes.items()) if x.ndim == 2 else {getattr(x, "name", None): x.dtype}
+    for column, dtype in dtypes.items():
+        if dtype.kind not in "biufc":
+            raise TypeError(
+                f"{name} must hold numbers, but its column {column!r} is {dtype}; "
+                "convert or drop that column"
+            )
+    is_complex = any(dtype.kind == "c" for dtype in dtypes.values())
+    return x.to_numpy(dtype=complex if is_complex else float, na_value=np.nan)

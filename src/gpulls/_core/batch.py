@@ -1,0 +1,157 @@
+"""A batch of problems, as views of the caller's arrays with their axes in a fixed order."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from gpulls._core.arrays import Array, Precision, namespace, precision_of
+from gpulls._core.chunks import Index, cut, shape_of
+from gpulls._core.devices import Place
+from gpulls._core.shapes import Shape
+
+
+class Rows(NamedTuple):
+    """B problems in memory, each with K right-hand sides: what the portable code takes."""
+
+    a: Array  # (B, m, n)
+    b: Array  # (B, m, K)
+    weights: Array | None  # (B, m), in their own precision
+    omit_nan: bool
+
+
+class Batch(NamedTuple):
+    """Each array has the axes of `grid` first, with length 1 where it is broadcast.
+
+    The matrix, weights, gaps and ridge vary along the first `matrix_axes` of them alone, so the
+    problems along the others share a factorization.
+    """
+
+    a: Array  # (*grid, m, n)
+    b: Array  # (*grid, m)
+    weights: Array | None  # (*grid, m)
+    ridge: Array | None  # grid
+    masks: tuple[Array, ...]  # each (*grid, m, any); a true entry makes its row absent
+    omit_nan: bool
+    precision: Precision
+    grid: Shape
+    matrix_axes: int
+
+    @property
+    def m(self) -> int:
+        return int(self.a.shape[-2])
+
+    @property
+    def n(self) -> int:
+        return int(self.a.shape[-1])
+
+    @property
+    def matrix_grid(self) -> Shape:
+        return self.grid[: self.matrix_axes]
+
+    @property
+    def rhs_grid(self) -> Shape:
+        return self.grid[self.matrix_axes :]
+
+    @property
+    def matrices(self) -> int:
+        return math.prod(self.matrix_grid)
+
+    @property
+    def k(self) -> int:
+        """The number of right-hand sides of each matrix."""
+        return math.prod(self.rhs_grid)
+
+    @property
+    def matrix_bytes(self) -> int:
+        """The size of one matrix with its right-hand sides and their answers."""
+        m, n, k = self.m, self.n, self.k
+        return (m * (n + k + 1) + k * (n + 4) + 8) * self.precision.itemsize
+
+    def map(self, change: Callable[[Array], Array], grid: Shape, matrix_axes: int) -> "Batch":
+        """The batch with `change`, which acts on the grid axes, applied to each array."""
+        return Batch(
+            change(self.a),
+            change(self.b),
+            None if self.weights is None else change(self.weights),
+            None if self.ridge is None else change(self.ridge),
+            tuple(map(change, self.masks)),
+            self.omit_nan,
+            self.precision,
+            grid,
+            matrix_axes,
+        )
+
+    def part(self, index: Index) -> "Batch":
+        """The problems in a box on the first axes of the grid."""
+        grid = shape_of(index) + self.grid[len(index) :]
+        if grid == self.grid:
+            return self
+        return self.map(lambda x: cut(x, index), grid, self.matrix_axes)
+
+    def gather(self, where: tuple[Array, ...]) -> "Batch":
+        """A copy of the matrices at these NumPy indices, with their right-hand sides."""
+
+        def pick(x: Array) -> Array:
+            if all(length == 1 for length in x.shape[: self.matrix_axes]):
+                return x.reshape(1, *x.shape[self.matrix_axes :])
+            return np.broadcast_to(x, self.matrix_grid + x.shape[self.matrix_axes :])[where]
+
+        return self.map(pick, (len(where[0]), *self.rhs_grid), 1)
+
+    def rows_between(self, start: int, stop: int) -> "Batch":
+        """The same problems, cut down to some of their rows and without their ridge."""
+        index = (*(slice(None),) * len(self.grid), slice(start, stop), ...)
+        return self._replace(ridge=None).map(lambda x: x[index], self.grid, self.matrix_axes)
+
+    def split_rows(self, pieces: int) -> "Batch":
+        """Equal runs of rows as problems of their own, along a new first axis of the grid."""
+        axis = len(self.grid)
+
+        def split(x: Array) -> Array:
+            xp = namespace(x)
+            shape = (*x.shape[:axis], pieces, self.m // pieces, *x.shape[axis + 1 :])
+            return xp.moveaxis(xp.reshape(x, shape), axis, 0)
+
+        return self._replace(ridge=None).map(split, (pieces, *self.grid), self.matrix_axes + 1)
+
+    def weights_with_masks(self, place: Place) -> Array | None:
+        """The weights, with 0 for each row that has a masked entry."""
+        xp, weights = place.xp, self.weights
+        if weights is not None:
+            weights = place.put(weights, precision_of(weights) | self.precision.real)
+        for mask in self.masks:
+            absent = place.put(np.any(mask, axis=-1))
+            if weights is None:
+                weights = xp.astype(~absent, self.precision.real.dtype(xp))
+            else:
+                weights = xp.where(absent, 0.0, weights)
+        return weights
+
+    def load(self, place: Place) -> Rows:
+        weights = self.weights_with_masks(place)
+        return Rows(
+            self._by_matrix(place.put(self.a, self.precision)),
+            self.load_b(place),
+            None if weights is None else self._by_matrix(weights),
+            self.omit_nan,
+        )
+
+    def load_b(self, place: Place) -> Array:
+        xp = place.xp
+        b = xp.broadcast_to(place.put(self.b, self.precision), (*self.grid, self.m))
+        return xp.reshape(b, (self.matrices, self.k, self.m)).mT
+
+    def load_ridge(self, place: Place) -> Array | None:
+        """The ridge of each matrix, in its own precision."""
+        if self.ridge is None:
+            return None
+        return self._by_matrix(
+            place.put(self.ridge, precision_of(self.ridge) | self.precision.real)
+        )
+
+    def _by_matrix(self, x: Array) -> Array:
+        xp, core = namespace(x), tuple(x.shape[len(self.grid) :])
+        x = xp.broadcast_to(x, (*self.matrix_grid, *(1,) * len(self.rhs_grid), *core))
+        return xp.reshape(x, (self.matrices, *core))

@@ -1,0 +1,54 @@
+"""Looks for NaN and masked entries, a chunk at a time."""
+
+from collections.abc import Callable
+
+from gpulls._core.arrays import Array, namespace
+from gpulls._core.batch import Batch
+from gpulls._core.chunks import chunks, cut
+from gpulls._core.devices import Place
+
+# Small, since the first chunk often settles the question.
+_SCAN_ENTRIES = 1 << 17
+
+
+def gaps_differ(batch: Batch, axes: tuple[int, ...]) -> bool:
+    """Whether NaN or masks make different rows absent along these axes of the grid."""
+    if any(_differs(mask, len(batch.grid), axes, lambda part: part) for mask in batch.masks):
+        return True
+    xp = namespace(batch.b)
+    may_be_nan = batch.omit_nan and not xp.isdtype(batch.b.dtype, ("bool", "integral"))
+    return may_be_nan and _differs(batch.b, len(batch.grid), axes, xp.isnan)
+
+
+def _differs(
+    x: Array, grid_axes: int, axes: tuple[int, ...], absent: Callable[[Array], Array]
+) -> bool:
+    if all(x.shape[axis] == 1 for axis in axes):
+        return False
+    xp = namespace(x)
+    first = x[(*(slice(1 if axis in axes else None) for axis in range(grid_axes)), ...)]
+    # Chunks that follow the order of memory, where the array tells it.
+    strides = getattr(x, "strides", range(x.ndim, 0, -1))
+    order = tuple(sorted(range(x.ndim), key=lambda axis: -abs(strides[axis])))
+    x, first = xp.permute_dims(x, order), xp.permute_dims(first, order)
+    return any(
+        xp.any(absent(cut(x, index)) != absent(cut(first, index)))
+        for index in chunks(tuple(x.shape), _SCAN_ENTRIES)
+    )
+
+
+def raise_on_nan(batch: Batch, place: Place) -> None:
+    """For `nan_policy="raise"`. A row that is absent may hold anything."""
+    xp = place.xp
+    for index in chunks(batch.grid, _SCAN_ENTRIES // max(batch.m * (batch.n + 1), 1)):
+        rows = batch.part(index).load(place)
+        found = {"a": xp.any(xp.isnan(rows.a), axis=-1), "b": xp.any(xp.isnan(rows.b), axis=-1)}
+        if rows.weights is not None:
+            found = {name: nan & (rows.weights != 0) for name, nan in found.items()}
+            found["weights"] = xp.isnan(rows.weights)
+        for name, nan in found.items():
+            if xp.any(nan):
+                mend = "use weight 0" if name == "weights" else 'pass nan_policy="omit"'
+                raise ValueError(
+                    f'{name} holds NaN, and nan_policy is "raise"; {mend} to drop those rows'
+                )

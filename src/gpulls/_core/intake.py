@@ -1,0 +1,103 @@
+"""From the arguments of a public call to a batch, and the arrays for its answers."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from gpulls._core.arrays import Argument, Array, adopt, namespace, permute_first, precision_of
+from gpulls._core.batch import Batch
+from gpulls._core.checks import check_choice
+from gpulls._core.chunks import chunks, cut
+from gpulls._core.devices import home_of
+from gpulls._core.gaps import gaps_differ
+from gpulls._core.outputs import Outputs
+from gpulls._core.shapes import read_shapes
+
+_SCAN_ENTRIES = 1 << 20
+
+
+def take_in(
+    a: Any, b: Any, weights: Any, ridge: Any, nan_policy: str, axis: int | None
+) -> tuple[Batch, Outputs]:
+    check_choice("nan_policy", nan_policy, ("propagate", "omit", "raise"))
+    given = {"a": adopt("a", a), "b": adopt("b", b)}
+    for name, value in (("weights", weights), ("ridge", ridge)):
+        if value is not None:
+            given[name] = adopt(name, value)
+            if precision_of(given[name].values).complex:
+                raise TypeError(f"{name} must be real; pass its real part or its magnitude")
+    values = {name: argument.values for name, argument in given.items()}
+    home = home_of(values)
+    shapes = {name: tuple(x.shape) for name, x in values.items()}
+    layout = read_shapes(shapes["a"], shapes["b"], shapes.get("weights"), shapes.get("ridge"), axis)
+    grid, axes = layout.grid, len(layout.grid)
+
+    def line_up(name: str, x: Array) -> Array:
+        shape = getattr(layout, name)
+        if tuple(x.shape) != shape:
+            x = namespace(x).reshape(x, shape)
+        if name in ("b", "weights") and layout.axis != axes:
+            x = namespace(x).moveaxis(x, layout.axis, axes)
+        return _unbroadcast(x, axes)
+
+    lined = {name: line_up(name, x) for name, x in values.items()}
+    if ridge is not None and not _check_ridge(given["ridge"]):
+        del lined["ridge"]
+    masks = [
+        line_up(name, mask) if name == "a" else line_up(name, mask)[..., None]
+        for name, (_, mask) in given.items()
+        if mask is not None and name != "ridge"
+    ]
+    precision = precision_of(values["a"]) | precision_of(values["b"])
+    batch = Batch(
+        lined["a"],
+        lined["b"],
+        lined.get("weights"),
+        lined.get("ridge"),
+        tuple(masks),
+        nan_policy == "omit",
+        precision,
+        grid,
+        axes,
+    )
+    # Before any pass over the data: a request that cannot fit in memory should fail at once.
+    outputs = Outputs.allocate(home, precision, grid, batch.n, layout.axis)
+    return _group_by_matrix(batch, outputs)
+
+
+def _unbroadcast(x: Array, axes: int) -> Array:
+    """Undo `numpy.broadcast_to` on the first axes, so that what is shared is seen to be."""
+    if isinstance(x, np.ndarray) and 0 in x.strides[:axes]:
+        return x[(*(slice(None if stride else 1) for stride in x.strides[:axes]), ...)]
+    return x
+
+
+def _check_ridge(ridge: Argument) -> bool:
+    """Raise unless every λ is finite and at least 0. Returns whether any is above 0."""
+    if ridge.mask is not None and ridge.mask.any():
+        raise ValueError("ridge has masked entries; fill them, as with ridge.filled(0)")
+    xp, values, penalised = namespace(ridge.values), ridge.values, False
+    for index in chunks(tuple(values.shape), _SCAN_ENTRIES):
+        part = xp.astype(cut(values, index), precision_of(values).dtype(xp))
+        if not xp.all((part >= 0) & (part < math.inf)):
+            raise ValueError("ridge must be finite and at least 0; use 0 for no penalty")
+        penalised = penalised or bool(xp.any(part > 0))
+    return penalised
+
+
+def _group_by_matrix(batch: Batch, outputs: Outputs) -> tuple[Batch, Outputs]:
+    """Move last the axes along which only `b` varies."""
+    grid = batch.grid
+    factors = [x.shape for x in (batch.a, batch.weights, batch.ridge) if x is not None]
+    shared = tuple(
+        axis for axis in range(len(grid)) if grid[axis] > 1 and all(s[axis] == 1 for s in factors)
+    )
+    if not shared or 0 in grid or gaps_differ(batch, shared):
+        return batch, outputs
+    first = tuple(slice(0, 1 if axis in shared else length) for axis, length in enumerate(grid))
+    batch = batch._replace(masks=tuple(cut(mask, first) for mask in batch.masks))
+    order = (*(axis for axis in range(len(grid)) if axis not in shared), *shared)
+    reordered = tuple(grid[axis] for axis in order)
+    batch = batch.map(lambda x: permute_first(x, order), reordered, len(grid) - len(shared))
+    return batch, outputs.reordered(order)

@@ -1,0 +1,33 @@
+"""The thresholds of the rank decision, which every back end shares."""
+
+import math
+from typing import NamedTuple
+
+
+class Tolerances(NamedTuple):
+    # With the columns scaled to unit norm, a singular value of at most `noise` times the largest
+    # counts as zero. It is 0 when the caller gave an rcond, which applies to the unscaled matrix.
+    noise: float
+    rcond: float
+    # The same scaled triangle is certified to have full rank if ‖R⁻¹‖_F < 1 / rank_tolerance, and
+    # to be fit for the normal equations if ‖R⁻¹‖_F < 1 / gram_tolerance.
+    rank_tolerance: float
+    gram_tolerance: float
+
+    @property
+    def unscaled(self) -> bool:
+        return self.noise == 0
+
+
+def tolerances(
+    n: int, data_epsilon: float, working_epsilon: float, rcond: float | None, method: str
+) -> Tolerances:
+    # What rounding leaves in a singular direction. It does not grow with the rows, which are
+    # reduced pairwise; NumPy's m·ε would drop real directions of a tall float32 problem.
+    units = 10 + 2 * math.sqrt(n)
+    noise = units * data_epsilon if rcond is None else 0.0
+    # σ_max ≤ √n, with a margin for the rounding of the certificate itself.
+    rank_tolerance = 1.25 * math.sqrt(n) * noise
+    # The normal equations err by about ε·‖R⁻¹‖², which this holds under a hundredth.
+    gram_tolerance = math.sqrt(16 * units * working_epsilon) if method == "cholesky" else 0.0
+    return Tolerances(noise, rcond or 0.0, rank_tolerance, gram_tolerance)

@@ -1,0 +1,90 @@
+"""The records that public functions return."""
+
+from dataclasses import dataclass, fields
+from typing import NoReturn, Self
+
+import numpy as np
+
+from gpulls._core.arrays import Array, to_numpy
+from gpulls._core.status import ADVICE, NONFINITE, Status
+
+_INDICES_SHOWN = 5
+
+
+class Result:
+    """A record with a `status` array, read by attribute so that it can grow."""
+
+    status: Array
+
+    def _names(self) -> list[str]:
+        return [field.name for field in fields(self)]  # type: ignore[arg-type]
+
+    def _refuse_position(self, *_: object) -> NoReturn:
+        names = ", ".join(f".{name}" for name in self._names())
+        raise TypeError(
+            f"{type(self).__name__} cannot be unpacked or indexed; read its fields by name: {names}"
+        )
+
+    __iter__ = __getitem__ = _refuse_position
+
+    def check(self) -> Self:
+        """Return this result, or raise `LinAlgError` if any problem failed.
+
+        A rank-deficient problem has a valid answer, and is no failure.
+        """
+        status = to_numpy(self.status)
+        failures = np.count_nonzero(status >= NONFINITE)
+        if failures == 0:
+            return self
+        lines = [f"{failures} of {status.size} problems failed."]
+        for code, advice in ADVICE.items():
+            where = np.flatnonzero(status == int(code))
+            if where.size:
+                place = _list_indices(where, status.shape)
+                lines.append(f"{where.size} {code.name}{place}: {advice}.")
+        raise np.linalg.LinAlgError("\n".join(lines))
+
+    def __repr__(self) -> str:
+        status = to_numpy(self.status)
+        counts = {code.name: np.count_nonzero(status == int(code)) for code in Status}
+        summary = ", ".join(f"{count} {name}" for name, count in counts.items() if count)
+        lines = [f"{type(self).__name__}: {summary or 'no problems'}"]
+        with np.printoptions(threshold=24, edgeitems=2):
+            for name in self._names():
+                lines.append(
+                    f"  {name:>6}: " + str(getattr(self, name)).replace("\n", "\n" + " " * 10)
+                )
+        return "\n".join(lines)
+
+
+def _list_indices(flat: Array, shape: tuple[int, ...]) -> str:
+    if not shape:
+        return ""
+    indices = np.transpose(np.unravel_index(flat[:_INDICES_SHOWN], shape)).tolist()
+    shown = [str(tuple(index) if len(shape) > 1 else index[0]) for index in indices]
+    return " at " + ", ".join(shown + ["..."] * (flat.size > _INDICES_SHOWN))
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class LstsqResult(Result):
+    """What `lstsq` returns. All but `x` have one entry for each problem.
+
+    Attributes
+    ----------
+    x
+        The coefficients, in place of the observations of `b`. NaN where the problem failed.
+    rss
+        The weighted residual sum of squares, without any penalty. NaN where the problem failed.
+    rank
+        The numerical rank, or -1 where the problem failed.
+    n_obs
+        The number of rows present.
+    status
+        The values of `Status`.
+    """
+
+    x: Array
+    rss: Array
+    rank: Array
+    n_obs: Array
+    status: Array
