@@ -1,0 +1,52 @@
+"""The "cholesky" method: the normal equations, which square the condition number."""
+
+from gpulls._core.arrays import Array, Namespace
+from gpulls._core.rank import Tolerances
+from gpulls._portable.elementary import (
+    adjoint,
+    diagonal,
+    diagonal_matrix,
+    inner,
+    multiply,
+    real,
+    zeros,
+)
+from gpulls._portable.system import Solver, System, rank_where, tall_noise, unscale, wide_noise
+from gpulls._portable.triangular import certify, solve_upper, solve_upper_adjoint
+
+
+def cholesky(xp: Namespace, gram: Array) -> Array:
+    """The upper R with RᴴR = gram. A pivot that is not positive gives NaN, in that matrix alone."""
+    batch, n, _ = gram.shape
+    if n == 1:
+        return xp.astype(xp.sqrt(real(xp, gram)), gram.dtype)
+    half = n // 2
+    first = cholesky(xp, gram[:, :half, :half])
+    corner = solve_upper_adjoint(xp, first, gram[:, :half, half:])
+    second = cholesky(xp, gram[:, half:, half:] - inner(xp, corner, corner))
+    lower = xp.concat([zeros(xp, (batch, n - half, half), gram), second], axis=2)
+    return xp.concat([xp.concat([first, corner], axis=2), lower], axis=1)
+
+
+def factor(xp: Namespace, system: System, tolerances: Tolerances) -> Solver:
+    """From AᴴA + λI, or from A·Aᴴ + λI if A is wide."""
+    _, m, n = system.matrix.shape
+    wide = m < n
+    exponent = system.uniform_exponent(xp) if wide else system.covering(xp, system.exponent)
+    matrix, damping = system.matrix_in(xp, exponent), system.damping_in(xp, exponent)
+    tall = adjoint(xp, matrix) if wide else matrix
+    gram = inner(xp, tall, tall)
+    if damping is not None:
+        gram = gram + diagonal_matrix(xp, xp.broadcast_to(damping**2, gram.shape[:2]), like=gram)
+    r, norms = cholesky(xp, gram), xp.sqrt(real(xp, diagonal(xp, gram)))
+    if wide:
+        noise, rank = wide_noise(xp, matrix, damping, tolerances)
+        noise = xp.maximum(noise, norms * tolerances.gram_tolerance)
+    else:
+        noise, rank = tall_noise(xp, norms, exponent, tolerances), n
+
+    def solve(c: Array, c_exponent: Array) -> Array:
+        y = solve_upper(xp, r, solve_upper_adjoint(xp, r, c if wide else inner(xp, tall, c)))
+        return unscale(xp, multiply(xp, tall, y) if wide else y, exponent, c_exponent)
+
+    return Solver(rank_where(xp, certify(xp, r, noise), rank), solve)

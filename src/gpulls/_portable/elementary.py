@@ -1,0 +1,137 @@
+"""Small array operations that the array API lacks."""
+
+import numpy as np
+
+from gpulls._core.arrays import Array, Namespace, device_of
+
+# Sums run over at most this many rows before they are combined in a tree.
+LEAF_ROWS = 256
+# NumPy runs its inner loops along the fastest axis of memory, and a short loop is slow.
+_SHORT_ROWS = 32
+
+
+def is_complex(xp: Namespace, x: Array) -> bool:
+    return bool(x.dtype in (xp.complex64, xp.complex128))
+
+
+def real(xp: Namespace, x: Array) -> Array:
+    return xp.real(x) if is_complex(xp, x) else x
+
+
+def conj(xp: Namespace, x: Array) -> Array:
+    return xp.conj(x) if is_complex(xp, x) else x
+
+
+def adjoint(xp: Namespace, matrix: Array) -> Array:
+    return conj(xp, matrix).mT
+
+
+def zeros(xp: Namespace, shape: tuple[int, ...], like: Array) -> Array:
+    if xp is np and len(shape) == like.ndim:
+        return np.zeros_like(like, shape=shape)  # keeps the order of memory
+    return xp.zeros(shape, dtype=like.dtype, device=device_of(like))
+
+
+def arange(xp: Namespace, count: int, like: Array) -> Array:
+    return xp.arange(count, device=device_of(like))
+
+
+def diagonal_matrix(xp: Namespace, entries: Array, like: Array) -> Array:
+    identity = xp.eye(entries.shape[-1], dtype=like.dtype, device=device_of(like))
+    return xp.where(identity == 0, identity, xp.astype(entries, like.dtype)[:, None, :])
+
+
+def identities(xp: Namespace, count: int, like: Array) -> Array:
+    """An identity of this order for each matrix of `like`."""
+    identity = xp.eye(count, dtype=like.dtype, device=device_of(like))
+    return xp.broadcast_to(identity, (like.shape[0], count, count))
+
+
+def diagonal(xp: Namespace, matrix: Array) -> Array:
+    return xp.linalg.diagonal(matrix)
+
+
+def count(xp: Namespace, condition: Array) -> Array:
+    return xp.sum(xp.astype(condition, xp.int32), axis=-1, dtype=xp.int32)
+
+
+def arrange(xp: Namespace, matrix: Array) -> Array:
+    """The same values, laid out so that operations on columns run along a long axis of memory."""
+    if xp is not np:
+        return matrix
+    if matrix.shape[1] <= _SHORT_ROWS and matrix.shape[0] > matrix.shape[1]:
+        return np.asfortranarray(matrix)
+    return matrix if matrix.shape[2] > _SHORT_ROWS else np.ascontiguousarray(matrix.mT).mT
+
+
+def sum_squares(xp: Namespace, x: Array, axis: int | tuple[int, ...]) -> Array:
+    if is_complex(xp, x):
+        return sum_squares(xp, xp.real(x), axis) + sum_squares(xp, xp.imag(x), axis)
+    return xp.sum(x * x, axis=axis)
+
+
+def norm(xp: Namespace, x: Array, axis: int | tuple[int, ...]) -> Array:
+    """For data that are scaled, so that no square overflows."""
+    return xp.sqrt(sum_squares(xp, x, axis))
+
+
+def nonzero_or_one(xp: Namespace, x: Array) -> Array:
+    return xp.where(x == 0, xp.ones_like(x), x)
+
+
+def keep(xp: Namespace, condition: Array, x: Array) -> Array:
+    """`x` where the condition holds, else 0, whatever `x` holds there."""
+    return xp.where(condition, x, xp.zeros((), dtype=x.dtype, device=device_of(x)))
+
+
+def multiply(xp: Namespace, left: Array, right: Array) -> Array:
+    """`left @ right`. Products with a tiny inner axis are faster as broadcasts."""
+    if left.shape[-1] == 1:
+        return left * right
+    if left.shape[-1] == 2:
+        return left[:, :, :1] * right[:, :1, :] + left[:, :, 1:] * right[:, 1:, :]
+    return left @ right
+
+
+def split_rows(xp: Namespace, matrix: Array, rows: int) -> Array:
+    """(B, m, n) to (B·pieces, about `rows`, n), padded with rows of zeros."""
+    batch, m, n = matrix.shape
+    pieces = -(-m // rows)
+    rows = -(-m // pieces)
+    if pieces * rows > m:
+        matrix = xp.concat([matrix, zeros(xp, (batch, pieces * rows - m, n), matrix)], axis=1)
+    return xp.reshape(matrix, (batch * pieces, rows, n))
+
+
+def inner(xp: Namespace, left: Array, right: Array) -> Array:
+    """leftᴴ·right, with an error that grows only with the logarithm of the rows."""
+    m, leaf = left.shape[1], 8 * LEAF_ROWS  # a matrix product keeps many partial sums of its own
+    if m <= leaf:
+        return multiply(xp, adjoint(xp, left), right)
+    half = m // 2
+    top = inner(xp, left[:, :half, :], right[:, :half, :])
+    return top + inner(xp, left[:, half:, :], right[:, half:, :])
+
+
+class Subset:
+    """The problems of a batch for which a condition holds. Making one waits for the device."""
+
+    def __init__(self, xp: Namespace, condition: Array) -> None:
+        self._xp, self._condition = xp, condition
+        self._indices = xp.nonzero(condition)[0]
+        self.is_all = self._indices.shape[0] == condition.shape[0]
+
+    def __bool__(self) -> bool:
+        return bool(self._indices.shape[0])
+
+    def take(self, x: Array) -> Array:
+        return x if x is None or self.is_all else self._xp.take(x, self._indices, axis=0)
+
+    def put(self, x: Array, values: Array) -> Array:
+        """`x`, with `values` in the places of the subset."""
+        if self.is_all:
+            return values
+        xp = self._xp
+        seen = xp.cumulative_sum(xp.astype(self._condition, self._indices.dtype))
+        spread = xp.take(values, keep(xp, self._condition, seen - 1), axis=0)
+        return xp.where(xp.reshape(self._condition, (-1, *(1,) * (x.ndim - 1))), spread, x)

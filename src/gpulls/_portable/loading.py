@@ -1,0 +1,89 @@
+"""Applies weights, gaps and scales to rows, and finds the problems whose data are bad."""
+
+from typing import NamedTuple
+
+from gpulls._core.arrays import Array, Namespace, device_of
+from gpulls._core.batch import Rows
+from gpulls._core.status import NEGATIVE_WEIGHT, NONFINITE
+from gpulls._portable.elementary import arrange, keep, real
+from gpulls._portable.scaling import exponent_of, normalise_columns, peak, power_of_two
+
+
+class Weighting(NamedTuple):
+    """The true weights are `weights`·4^exponent. A field is None where it would change nothing."""
+
+    present: Array | None  # (B, m)
+    weights: Array | None  # (B, m), at most 4
+    root: Array | None  # their square roots
+    exponent: Array | None  # (B,)
+    n_obs: Array  # (B,)
+    status: Array  # (B,)
+
+
+class Columns(NamedTuple):
+    """Columns that are to be multiplied by 2^exponent. One that is not finite is zero."""
+
+    values: Array  # (B, m, columns)
+    exponent: Array  # (B, columns)
+    finite: Array  # (B, columns)
+
+
+def flag(xp: Namespace, condition: Array, code: int) -> Array:
+    """A status array: `code` where the condition holds, else OK."""
+    return xp.astype(condition, xp.int8) * code
+
+
+def read_weighting(xp: Namespace, rows: Rows) -> Weighting:
+    (batch, m, _), device = rows.a.shape, device_of(rows.a)
+    weights, status = rows.weights, xp.zeros(batch, dtype=xp.int8, device=device)
+    present = None if weights is None else weights != 0
+    if rows.omit_nan:
+        known = ~(xp.any(xp.isnan(rows.a), axis=2) | xp.any(xp.isnan(rows.b), axis=2))
+        present = known if present is None else present & known
+    if present is None:
+        return Weighting(
+            None, None, None, None, xp.full(batch, m, dtype=xp.int64, device=device), status
+        )
+    n_obs = xp.sum(xp.astype(present, xp.int64), axis=1)
+    if weights is None:
+        return Weighting(present, None, None, None, n_obs, status)
+
+    weights = keep(xp, present, weights)
+    largest = peak(xp, weights, axis=1)
+    status = xp.maximum(
+        flag(xp, xp.any(weights < 0, axis=1), NEGATIVE_WEIGHT),
+        flag(xp, ~xp.isfinite(largest), NONFINITE),
+    )
+    # Scaled before they are cast, as the weights may have a wider range than the data.
+    exponent = exponent_of(xp, xp.sqrt(largest))
+    factor = power_of_two(xp, -exponent)[:, None]
+    weights = keep(xp, (status == 0)[:, None], weights) * factor * factor
+    dtype = real(xp, rows.a[:, :0, :]).dtype
+    scaled = (xp.astype(x, dtype) for x in (weights, xp.sqrt(weights), exponent))
+    return Weighting(present, *scaled, n_obs, status)
+
+
+def scale(xp: Namespace, weighting: Weighting, matrix: Array) -> Columns:
+    """The columns scaled exactly, with zeros in the rows that are absent."""
+    matrix = arrange(xp, matrix)
+    if weighting.present is not None:
+        matrix = arrange(xp, keep(xp, weighting.present[:, :, None], matrix))
+    size = peak(xp, matrix, axis=1)
+    finite = xp.isfinite(size)
+    matrix, exponent = normalise_columns(xp, matrix, size)
+    return Columns(keep(xp, finite[:, None, :], matrix), exponent, finite)
+
+
+def weigh(xp: Namespace, weighting: Weighting, matrix: Array) -> Columns:
+    """The columns scaled, with each row times √weight."""
+    values, exponent, finite = scale(xp, weighting, matrix)
+    if weighting.root is not None and weighting.exponent is not None:
+        values, more = normalise_columns(xp, arrange(xp, values * weighting.root[:, :, None]))
+        exponent = exponent + more + weighting.exponent[:, None]
+    return Columns(values, exponent, finite)
+
+
+def data_status(xp: Namespace, weighting: Weighting, a: Columns, b: Columns) -> Array:
+    """(B, K): what the data alone say of each problem."""
+    finite = xp.all(a.finite, axis=1)[:, None] & b.finite
+    return xp.maximum(weighting.status[:, None], flag(xp, ~finite, NONFINITE))

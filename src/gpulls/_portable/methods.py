@@ -1,0 +1,76 @@
+"""Picks a method's solver, and turns what it gives into a Solution."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+from gpulls._core.arrays import Array, Namespace
+from gpulls._core.outputs import Solution
+from gpulls._core.rank import Tolerances
+from gpulls._core.status import NO_DATA, NONFINITE, OK, RANK_DEFICIENT, SINGULAR
+from gpulls._portable import by_cholesky, by_pivoted_qr, by_qr, by_svd
+from gpulls._portable.elementary import keep, multiply, sum_squares
+from gpulls._portable.loading import flag
+from gpulls._portable.scaling import shift
+from gpulls._portable.system import Solver, System, fall_back
+
+
+def _factor_auto(xp: Namespace, system: System, tolerances: Tolerances) -> Solver:
+    certified = by_qr.factor(xp, system, tolerances)
+    return fall_back(xp, certified, lambda rest: by_svd.factor(xp, system.take(rest), tolerances))
+
+
+METHODS: dict[str, Callable[[Namespace, System, Tolerances], Solver]] = {
+    "auto": _factor_auto,
+    "qr": by_qr.factor,
+    "cholesky": by_cholesky.factor,
+    "pivoted_qr": by_pivoted_qr.factor,
+    "svd": by_svd.factor,
+}
+
+
+class Targets(NamedTuple):
+    """The right-hand sides of a system."""
+
+    c: Array  # (B, p, K)
+    exponent: Array  # (B, K)
+    rss: Array | float  # of the part that no x can fit, in the scale of c
+    n_obs: Array  # (B,)
+    status: Array  # (B, K)
+
+
+def answer(xp: Namespace, system: System, solver: Solver, targets: Targets, m: int) -> Solution:
+    """`m` counts the rows of the original problem, absent ones too."""
+    _, p, n = system.matrix.shape
+    x = solver.solve(targets.c, targets.exponent)
+    y = shift(xp, x, system.exponent[:, :, None] - targets.exponent[:, None, :])
+    # With a ridge too: taking λ‖x‖² from the penalised sum would cancel.
+    misfit = sum_squares(xp, targets.c - multiply(xp, system.matrix, y), axis=1)
+    # What is exactly zero is given as zero, not as rounding.
+    penalised = solver.rank < 0 if system.damping is None else system.damping > 0
+    rss = targets.rss + keep(xp, (penalised | (solver.rank != p))[:, None], misfit)
+    rss = keep(xp, (penalised | (solver.rank != targets.n_obs))[:, None], rss)
+    rss = shift(xp, rss, 2 * targets.exponent)
+    return conclude(xp, x, rss, solver.rank, targets, full_rank=min(m, n))
+
+
+def conclude(
+    xp: Namespace, x: Array, rss: Array, rank: Array, targets: Targets, full_rank: int
+) -> Solution:
+    """Give each problem its status, and blank the answers of those that failed."""
+    status, rank, n_obs = targets.status, rank[:, None], targets.n_obs[:, None]
+    for condition, code in (
+        (n_obs == 0, NO_DATA),
+        (rank < 0, SINGULAR),
+        (~xp.all(xp.isfinite(x), axis=1), NONFINITE),
+        (rank < full_rank, RANK_DEFICIENT),
+    ):
+        status = status + flag(xp, condition & (status == OK), code)
+    failed = status >= NONFINITE
+    return Solution(
+        xp.where(failed[:, None, :], xp.full_like(x[:, :, :1], math.nan), x).mT,
+        xp.where(failed, math.nan, rss),
+        xp.where(failed, -1, rank),
+        xp.broadcast_to(n_obs, status.shape),
+        status,
+    )

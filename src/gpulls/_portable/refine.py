@@ -1,0 +1,194 @@
+"""Iterative refinement on the augmented system (Björck 1967; Golub and Van Loan, 5.3.8).
+
+Refining x alone stalls when the residual is large: the error of order κ²·ε·‖r‖ comes back with
+every correction. So x and the residual are corrected together, from the defects of
+
+    r + A·x = b,    Aᴴ·W·r = λ·x,
+
+taken in twice the working precision on the caller's own numbers, scaled exactly.
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple, TypeAlias
+
+from gpulls._core.arrays import Array, Namespace
+from gpulls._core.batch import Rows
+from gpulls._core.outputs import Solution
+from gpulls._core.rank import Tolerances
+from gpulls._core.status import NONFINITE
+from gpulls._portable import by_svd
+from gpulls._portable.by_qr import damped_qr
+from gpulls._portable.double_word import Pair, add, exact, matrix_product, product
+from gpulls._portable.elementary import (
+    Subset,
+    adjoint,
+    identities,
+    inner,
+    keep,
+    multiply,
+    nonzero_or_one,
+    sum_squares,
+)
+from gpulls._portable.householder import qr
+from gpulls._portable.loading import read_weighting, scale
+from gpulls._portable.scaling import normalise_columns, peak, shift
+from gpulls._portable.system import System, unscale
+from gpulls._portable.triangular import solve_upper, solve_upper_adjoint
+
+_MOST_STEPS = 12
+
+
+class _Problem(NamedTuple):
+    """min Σ weights·|a·y − b|² + Σ penalty·|y|², where y is x scaled."""
+
+    a: Array  # (B, m, n)
+    b: Array  # (B, m, K)
+    weights: Array  # (B, m, 1)
+    penalty: Array  # (B, n, 1)
+    exponent: Array  # (B, n), of the columns of a
+
+    def residual(self, xp: Namespace, y: Array) -> Pair:
+        return add(exact(xp, self.b), -matrix_product(xp, self.a, y))
+
+    def weighted_adjoint(self, xp: Namespace, r: Array) -> Pair:
+        """Aᴴ·W·r"""
+        high, low = product(xp, self.weights, r)
+        ah = adjoint(xp, self.a)
+        return add(matrix_product(xp, ah, high), exact(xp, multiply(xp, ah, low)))
+
+
+# From y and its partner in the augmented system to the corrections of both.
+_Step: TypeAlias = Callable[[Array, Array], tuple[Array, Array]]
+
+
+def refine(
+    xp: Namespace, rows: Rows, ridge: Array | None, solution: Solution, tolerances: Tolerances
+) -> Solution:
+    _, m, n = rows.a.shape
+    weighting = read_weighting(xp, rows)
+    (a, exponent, _), (b, b_exponent, _) = (scale(xp, weighting, x) for x in (rows.a, rows.b))
+    if m < n:  # the norm of x is to be least, so its entries keep their proportions
+        common = xp.broadcast_to(xp.max(exponent, axis=1, keepdims=True), exponent.shape)
+        a, exponent = shift(xp, a, (exponent - common)[:, None, :]), common
+    weights, weight_exponent = weighting.weights, weighting.exponent
+    if weights is None or weight_exponent is None:
+        weights, weight_exponent = xp.ones_like(peak(xp, b, axis=2)), xp.zeros_like(exponent[:, 0])
+    exponent = xp.where(peak(xp, a, axis=1) > 0, exponent, 0.0)
+    penalty = xp.zeros_like(exponent)
+    if ridge is not None:
+        power = xp.astype(-2 * (exponent + weight_exponent[:, None]), ridge.dtype)
+        penalty = xp.astype(shift(xp, ridge[:, None], power), exponent.dtype)
+    problem = _Problem(a, b, weights[:, :, None], penalty[:, :, None], exponent)
+
+    solved = solution.status < NONFINITE
+    x = solution.x.mT
+    start = keep(xp, solved[:, None, :], unscale(xp, x, -exponent, -b_exponent))
+    rank, unpenalised = xp.max(solution.rank, axis=1), xp.all(penalty == 0, axis=1)
+    y = start
+    # A ridge too small to give full rank leaves no well-defined problem to converge to.
+    for subset, prepare in (
+        (Subset(xp, rank >= min(m, n)), _wide_step if m < n else _tall_step),
+        (Subset(xp, (rank > 0) & (rank < min(m, n)) & unpenalised), _deficient_step),
+    ):
+        if subset:
+            part, guess = _Problem(*map(subset.take, problem)), subset.take(start)
+            y = subset.put(y, _iterate(xp, guess, *prepare(xp, part, guess, tolerances)))
+
+    residual = problem.residual(xp, y).rounded() * xp.sqrt(problem.weights)
+    rss = shift(xp, sum_squares(xp, residual, axis=1), 2 * (b_exponent + weight_exponent[:, None]))
+    changed = solved[:, None, :] & (y != start) & xp.isfinite(start)
+    measured = solved & (solution.rss != 0) & ~xp.isnan(rss)
+    return solution._replace(
+        x=xp.where(changed, unscale(xp, y, exponent, b_exponent), x).mT,
+        rss=xp.where(measured, rss, solution.rss),
+    )
+
+
+def _iterate(xp: Namespace, y: Array, partner: Array, step: _Step) -> Array:
+    """Correct each problem until its corrections vanish or stop shrinking."""
+    epsilon = xp.finfo(y.dtype).eps
+    previous = earlier = xp.full_like(peak(xp, y, axis=1), math.inf)
+    active = previous > 0
+    for _ in range(_MOST_STEPS):
+        dy, d_partner = step(y, partner)
+        size = peak(xp, dy, axis=1)
+        # Against two steps back: an error passes from the partner to y a step late.
+        active = active & (size < xp.maximum(previous, earlier))
+        y = y + keep(xp, active[:, None, :], dy)
+        partner = partner + keep(xp, active[:, None, :], d_partner)
+        moving = xp.any(xp.abs(dy) > epsilon * xp.abs(y), axis=1)
+        active = active & ((moving & (size < earlier / 2)) | xp.isinf(previous))
+        if not xp.any(active):
+            break
+        previous, earlier = size, previous
+    return y
+
+
+def _residual_step(
+    xp: Namespace, problem: _Problem, y: Array, correct: Callable[[Array, Array], Array]
+) -> tuple[Array, _Step]:
+    """The partner is r. `correct(√W·f, g)` solves (AᴴWA + λ)·dy = AᴴW·f + g."""
+    root = xp.sqrt(problem.weights)
+
+    def step(y: Array, r: Array) -> tuple[Array, Array]:
+        f = add(problem.residual(xp, y), exact(xp, -r)).rounded()
+        g = add(problem.weighted_adjoint(xp, r), -product(xp, problem.penalty, y)).rounded()
+        dy = correct(root * f, g)
+        return dy, f - multiply(xp, problem.a, dy)
+
+    return problem.residual(xp, y).rounded(), step
+
+
+def _tall_step(xp: Namespace, problem: _Problem, y: Array, _: Tolerances) -> tuple[Array, _Step]:
+    q, r = damped_qr(xp, problem.a * xp.sqrt(problem.weights), _damping(xp, problem.penalty))
+
+    def correct(f: Array, g: Array) -> Array:
+        return solve_upper(xp, r, inner(xp, q, f) + solve_upper_adjoint(xp, r, g))
+
+    return _residual_step(xp, problem, y, correct)
+
+
+def _deficient_step(
+    xp: Namespace, problem: _Problem, y: Array, tolerances: Tolerances
+) -> tuple[Array, _Step]:
+    """With the pseudoinverse, so that the corrections keep the norm least."""
+    _, m, n = problem.a.shape
+    matrix = problem.a * xp.sqrt(problem.weights)
+    q, matrix = qr(xp, matrix) if m >= n else (identities(xp, m, like=matrix), matrix)
+    matrix, more = normalise_columns(xp, matrix)
+    exponent = problem.exponent - xp.max(problem.exponent, axis=1, keepdims=True)
+    solver = by_svd.factor(xp, System(matrix, exponent + more), tolerances)
+    inverse = solver.solve(
+        identities(xp, min(m, n), like=matrix), xp.zeros_like(more[:, : min(m, n)])
+    )
+    inverse = shift(xp, inverse, exponent[:, :, None])
+
+    def correct(f: Array, g: Array) -> Array:
+        return multiply(xp, inverse, inner(xp, q, f) + inner(xp, inverse, g))
+
+    return _residual_step(xp, problem, y, correct)
+
+
+def _wide_step(xp: Namespace, problem: _Problem, y: Array, _: Tolerances) -> tuple[Array, _Step]:
+    """The partner is the multiplier z of y = Aᴴ·W·z and A·y + λ·z = b."""
+    root, penalty = xp.sqrt(problem.weights), problem.penalty[:, :1, :]
+    q, r = damped_qr(xp, adjoint(xp, problem.a * root), _damping(xp, penalty))
+
+    def multiplier(t: Array) -> Array:
+        return keep(xp, root > 0, solve_upper(xp, r, t) / nonzero_or_one(xp, root))
+
+    def step(y: Array, z: Array) -> tuple[Array, Array]:
+        f = add(problem.residual(xp, y), -product(xp, penalty, z)).rounded()
+        g = add(problem.weighted_adjoint(xp, z), exact(xp, -y)).rounded()
+        t = solve_upper_adjoint(xp, r, root * f) - inner(xp, q, g)
+        return g + multiply(xp, q, t), multiplier(t)
+
+    return multiplier(solve_upper_adjoint(xp, r, root * problem.b)), step
+
+
+def _damping(xp: Namespace, penalty: Array) -> Array | None:
+    # An infinite one would spoil the factorization, and its problem's corrections are NaN anyway.
+    if not xp.any(penalty > 0):
+        return None
+    return xp.sqrt(keep(xp, xp.isfinite(penalty), penalty))[:, :, 0]

@@ -1,0 +1,49 @@
+"""Scaling by powers of two, which is exact, so that no square overflows or underflows."""
+
+import math
+
+from gpulls._core.arrays import Array, Namespace
+from gpulls._portable.elementary import is_complex
+
+# The exponent of zero: below all others, however many of them are added to it.
+ZERO_EXPONENT = -16384.0
+
+
+def _largest_exponent(xp: Namespace, x: Array) -> float:
+    return -math.log2(xp.finfo(x.dtype).smallest_normal)
+
+
+def clamp(xp: Namespace, x: Array, limit: float) -> Array:
+    return xp.where(x > limit, limit, xp.where(x < -limit, -limit, x))
+
+
+def peak(xp: Namespace, x: Array, axis: int) -> Array:
+    """The largest magnitude, within √2. NaN wherever there is one."""
+    if is_complex(xp, x):
+        return xp.maximum(peak(xp, xp.real(x), axis), peak(xp, xp.imag(x), axis))
+    return xp.max(xp.abs(x), axis=axis)
+
+
+def exponent_of(xp: Namespace, size: Array) -> Array:
+    """About log2(size), as a whole number. `ZERO_EXPONENT` for zero, NaN and infinity."""
+    exponent = clamp(xp, xp.floor(xp.log2(size)), _largest_exponent(xp, size))
+    return xp.where((size > 0) & (size < math.inf), exponent, ZERO_EXPONENT)
+
+
+def power_of_two(xp: Namespace, exponent: Array) -> Array:
+    """2^exponent, held within the normal numbers."""
+    return 2.0 ** clamp(xp, exponent, _largest_exponent(xp, exponent))
+
+
+def shift(xp: Namespace, x: Array, exponent: Array) -> Array:
+    """x·2^exponent, where the power alone may be out of range."""
+    half = xp.floor(exponent / 2)
+    return x * power_of_two(xp, half) * power_of_two(xp, exponent - half)
+
+
+def normalise_columns(
+    xp: Namespace, matrix: Array, size: Array | None = None
+) -> tuple[Array, Array]:
+    """The matrix with each column's peak, `size`, brought near 1, and the exponents taken out."""
+    exponent = exponent_of(xp, peak(xp, matrix, axis=1) if size is None else size)
+    return matrix * power_of_two(xp, -exponent)[:, None, :], exponent

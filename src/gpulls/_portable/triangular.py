@@ -1,0 +1,37 @@
+"""Substitution with an upper triangle R, and the certificate that R has full rank.
+
+Each routine halves the triangle, so that the work is in matrix products. A zero on the diagonal
+gives infinity or NaN, in that problem alone.
+"""
+
+from gpulls._core.arrays import Array, Namespace
+from gpulls._portable.elementary import adjoint, conj, diagonal_matrix, multiply, sum_squares
+
+
+def solve_upper(xp: Namespace, r: Array, c: Array) -> Array:
+    """R⁻¹·c"""
+    if r.shape[1] == 1:
+        return c / r
+    half = r.shape[1] // 2
+    low = solve_upper(xp, r[:, half:, half:], c[:, half:, :])
+    rest = c[:, :half, :] - multiply(xp, r[:, :half, half:], low)
+    return xp.concat([solve_upper(xp, r[:, :half, :half], rest), low], axis=1)
+
+
+def solve_upper_adjoint(xp: Namespace, r: Array, c: Array) -> Array:
+    """R⁻ᴴ·c"""
+    if r.shape[1] == 1:
+        return c / conj(xp, r)
+    half = r.shape[1] // 2
+    high = solve_upper_adjoint(xp, r[:, :half, :half], c[:, :half, :])
+    rest = c[:, half:, :] - multiply(xp, adjoint(xp, r[:, :half, half:]), high)
+    return xp.concat([high, solve_upper_adjoint(xp, r[:, half:, half:], rest)], axis=1)
+
+
+def certify(xp: Namespace, r: Array, noise: Array) -> Array:
+    """Whether ‖diag(noise)·R⁻¹‖_F < 1: then R, its columns divided by `noise`, has σ_min > 1.
+
+    The diagonal of R alone proves nothing, as Kahan's matrix shows.
+    """
+    inverse = solve_upper_adjoint(xp, r, diagonal_matrix(xp, noise, like=r))
+    return sum_squares(xp, inverse, axis=(1, 2)) < 1
