@@ -1,0 +1,1 @@
+"""Fused kernels: the shared C++ arithmetic, and a folder for each back end."""

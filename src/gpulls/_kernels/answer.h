@@ -1,0 +1,29 @@
+// Hands the answer for one right-hand side to a Sink, which has put(k, x, rss, rank, status).
+#pragma once
+
+#include "number.h"
+
+namespace gpulls {
+
+// `status`, or `failure` where a problem that has not failed yet meets the condition.
+template <class V>
+GPULLS_INLINE V fail_where(Mask<V> condition, Status failure, V status) {
+  return select(condition & (status == V(kOk)), V(failure), status);
+}
+
+template <class V, class Sink>
+GPULLS_INLINE void answer(Sink& sink, int k, V* x, int n, V rss, V rank, V status) {
+  Mask<V> finite = is_finite(x[0]);
+  for (int j = 1; j < n; ++j) finite = finite & is_finite(x[j]);
+  status = fail_where(!finite, kNonfinite, status);
+  const Mask<V> failed = !(status == V(kOk));
+  if (any(failed)) {
+    const V nan = not_a_number<V>();
+    for (int j = 0; j < n; ++j) x[j] = select(failed, nan, x[j]);
+    rss = select(failed, nan, rss);
+    rank = select(failed, V(-1), rank);
+  }
+  sink.put(k, x, rss, rank, status);
+}
+
+}  // namespace gpulls

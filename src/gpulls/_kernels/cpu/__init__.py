@@ -1,0 +1,1 @@
+"""The kernels on SIMD lanes and threads."""

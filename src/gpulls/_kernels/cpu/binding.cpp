@@ -1,0 +1,159 @@
+// The Python module: checks arrays against the slots of a job, and runs it without the GIL.
+#include <nanobind/nanobind.h>
+#include <nanobind/ndarray.h>
+#include <nanobind/stl/array.h>
+#include <nanobind/stl/string_view.h>
+#include <nanobind/stl/vector.h>
+
+#include <stdexcept>
+#include <string>
+
+#include "plan.h"
+#include "threads.h"
+
+namespace nb = nanobind;
+
+namespace gpulls {
+namespace {
+
+using Array = nb::ndarray<nb::ro, nb::device::cpu>;
+
+struct SlotRule {
+  std::string_view name;
+  std::string_view core;  // its axes after those of the batch
+  int integer_bits;       // 0 for the job's floating type
+};
+
+constexpr SlotRule kSlotRules[kSlots] = {
+    {"a", "mn", 0},    {"b", "m", 0},  {"weights", "m", 0},    {"ridge", "", 0},
+    {"r", "nn", 0},    {"c", "n", 0},  {"r_exponent", "n", 0}, {"c_exponent", "", 0},
+    {"x", "n", 0},     {"rss", "", 0}, {"rank", "", 32},       {"n_obs", "", 64},
+    {"status", "", 8},
+};
+
+template <class... Slots>
+constexpr unsigned bits(Slots... slots) {
+  return ((1u << slots) | ...);
+}
+
+struct KernelRule {
+  std::string_view name;
+  Kernel kernel;
+  unsigned required;
+};
+
+constexpr unsigned kRows = bits(kA, kB), kAnswer = bits(kX, kRss, kRank, kStatus);
+constexpr unsigned kTriangle = bits(kR, kC, kRExponent, kCExponent, kRss, kNObs, kStatus);
+constexpr KernelRule kKernelRules[] = {
+    {"qr", Kernel::kQr, kRows | kAnswer},
+    {"cholesky", Kernel::kCholesky, kRows | kAnswer},
+    {"factored", Kernel::kFactored, kRows | bits(kR) | kAnswer},
+    {"reduce", Kernel::kReduce, kRows | kTriangle},
+    {"merge", Kernel::kMerge, kRows | bits(kR, kC, kRss)},
+    {"solve", Kernel::kSolve, kTriangle | kAnswer},
+};
+
+void require(bool condition, std::string_view subject, const char* complaint) {
+  if (!condition) throw std::invalid_argument(std::string(subject) + complaint);
+}
+
+template <class Rule, size_t Count>
+const Rule& find(const Rule (&rules)[Count], std::string_view name) {
+  for (const Rule& rule : rules) {
+    if (rule.name == name) return rule;
+  }
+  throw std::invalid_argument(std::string(name) + " is unknown");
+}
+
+// Those that this processor runs, fastest first.
+const std::vector<const InstructionSet*>& usable_sets() {
+  static const auto sets = [] {
+    std::vector<const InstructionSet*> found;
+#ifdef GPULLS_X86
+    if (__builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma")) {
+      if (__builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512dq") &&
+          __builtin_cpu_supports("avx512vl") && __builtin_cpu_supports("avx512bw")) {
+        found.push_back(&kAvx512);
+      }
+      found.push_back(&kAvx2);
+    }
+#endif
+    found.push_back(&kBaseline);
+    return found;
+  }();
+  return sets;
+}
+
+void attach(Job& job, const SlotRule& rule, const Array& array) {
+  const auto real = job.single ? nb::dtype<float>() : nb::dtype<double>();
+  auto integer = nb::dtype<std::int8_t>();
+  integer.bits = std::uint8_t(rule.integer_bits);
+  require(array.dtype() == (rule.integer_bits ? integer : real), rule.name, " has the wrong dtype");
+  require(array.ndim() == job.axes + rule.core.size(), rule.name, " has the wrong number of axes");
+  Operand& operand = job.operand[&rule - kSlotRules];
+  operand.data = const_cast<void*>(array.data());
+  for (int axis = 0; axis < int(array.ndim()); ++axis) {
+    const Index length = array.shape(axis), stride = length == 1 ? 0 : array.stride(axis);
+    if (axis < job.axes) {
+      require(length == 1 || length == job.shape[axis], rule.name, " does not fit the batch");
+      operand.batch[axis] = stride;
+    } else {
+      const Index wanted = rule.core[axis - job.axes] == 'm' ? job.request.m : job.request.n;
+      require(length == wanted, rule.name, " does not fit the problem");
+      operand.core[axis - job.axes] = stride;
+    }
+  }
+}
+
+void run(std::string_view name, nb::dict arrays, const std::vector<Index>& grid, int matrix_axes,
+         Index m, int n, bool single, bool omit_nan, std::array<double, 3> tolerances,
+         size_t instruction_set, int threads) {
+  const KernelRule& kernel = find(kKernelRules, name);
+  require(grid.size() <= kMaxAxes && size_t(matrix_axes) <= grid.size(), name, ": too many axes");
+  require(m > 0 && n > 0, name, ": the problems are empty");
+  Job job{};
+  job.kernel = kernel.kernel;
+  job.single = single;
+  job.request = {m,
+                 n,
+                 0,
+                 0,
+                 arrays.contains("weights"),
+                 omit_nan,
+                 arrays.contains("ridge"),
+                 tolerances[0],
+                 tolerances[1],
+                 tolerances[2]};
+  for (const Index length : grid) {
+    if (length == 0) return;
+    job.shape[job.axes++] = length;
+  }
+  std::vector<Array> held;
+  unsigned given = 0;
+  for (auto [key, value] : arrays) {
+    const SlotRule& rule = find(kSlotRules, nb::cast<std::string_view>(key));
+    attach(job, rule, held.emplace_back(nb::cast<Array>(value, false)));
+    given |= bits(&rule - kSlotRules);
+  }
+  require((kernel.required & ~given) == 0, name, ": an array is missing");
+  plan(job, matrix_axes);
+
+  const InstructionSet& set = *usable_sets().at(instruction_set);
+  nb::gil_scoped_release released;
+  run_job(job, set, threads, [] {
+    nb::gil_scoped_acquire acquired;
+    if (PyErr_CheckSignals() != 0) throw nb::python_error();
+  });
+}
+
+}  // namespace
+}  // namespace gpulls
+
+NB_MODULE(_native, module) {
+  module.def("run", &gpulls::run);
+  module.def("instruction_sets", [] {
+    std::vector<std::string_view> names;
+    for (const auto* set : gpulls::usable_sets()) names.push_back(set->name);
+    return names;
+  });
+}

@@ -1,0 +1,196 @@
+// A SIMD vector as the kernels' number type: one problem per lane.
+//
+// The width is that of the instruction set being compiled. All of it has internal linkage, and so
+// has every template used with it, or the linker could pick AVX-512 code for the baseline.
+#pragma once
+
+#if defined(__SSE2__)
+#include <immintrin.h>
+#endif
+
+#include <cstdint>
+#include <type_traits>
+#include <utility>
+
+#include "../number.h"
+
+namespace gpulls {
+namespace {
+
+#if defined(__AVX512F__)
+constexpr int kVectorBytes = 64, kRegisters = 32;
+#elif defined(__AVX2__)
+constexpr int kVectorBytes = 32, kRegisters = 16;
+#elif defined(__aarch64__)
+constexpr int kVectorBytes = 16, kRegisters = 32;
+#else
+constexpr int kVectorBytes = 16, kRegisters = 16;
+#endif
+
+template <class T, int Count>
+struct VectorOf {
+  typedef T type __attribute__((vector_size(Count * sizeof(T))));
+};
+template <class T, int Count>
+using Vector = typename VectorOf<T, Count>::type;
+
+template <class T>
+constexpr int kLanes = kVectorBytes / sizeof(T);
+
+template <class T>
+struct LaneMask {
+  using Integer = std::conditional_t<sizeof(T) == 4, std::int32_t, std::int64_t>;
+  using Raw = Vector<Integer, kLanes<T>>;
+  Raw raw;
+
+  friend GPULLS_INLINE LaneMask operator&(LaneMask x, LaneMask y) { return {x.raw & y.raw}; }
+  friend GPULLS_INLINE LaneMask operator|(LaneMask x, LaneMask y) { return {x.raw | y.raw}; }
+  friend GPULLS_INLINE LaneMask operator!(LaneMask x) { return {~x.raw}; }
+  friend GPULLS_INLINE bool any(LaneMask x) {
+#if defined(__AVX512F__)
+    return _mm512_test_epi32_mask(__m512i(x.raw), __m512i(x.raw)) != 0;
+#elif defined(__AVX2__)
+    return _mm256_movemask_epi8(__m256i(x.raw)) != 0;
+#else
+    const auto halves = Vector<std::int64_t, 2>(x.raw);
+    return (halves[0] | halves[1]) != 0;
+#endif
+  }
+};
+
+template <class T>
+struct Lanes {
+  using Raw = Vector<T, kLanes<T>>;
+  using Test = LaneMask<T>;
+  Raw raw;
+
+  Lanes() = default;
+  GPULLS_INLINE explicit Lanes(T value) : raw(value - Raw{}) {}
+  GPULLS_INLINE Lanes(Raw value) : raw(value) {}
+
+#define GPULLS_ARITHMETIC(op)                                                         \
+  friend GPULLS_INLINE Lanes operator op(Lanes x, Lanes y) { return x.raw op y.raw; } \
+  GPULLS_INLINE void operator op## = (Lanes y) { raw = raw op y.raw; }
+  GPULLS_ARITHMETIC(+)
+  GPULLS_ARITHMETIC(-)
+  GPULLS_ARITHMETIC(*)
+  GPULLS_ARITHMETIC(/)
+#undef GPULLS_ARITHMETIC
+#define GPULLS_COMPARISON(op)                               \
+  friend GPULLS_INLINE Test operator op(Lanes x, Lanes y) { \
+    return {typename Test::Raw(x.raw op y.raw)};            \
+  }
+  GPULLS_COMPARISON(==)
+  GPULLS_COMPARISON(<)
+  GPULLS_COMPARISON(<=)
+  GPULLS_COMPARISON(>)
+  GPULLS_COMPARISON(>=)
+#undef GPULLS_COMPARISON
+
+  friend GPULLS_INLINE Lanes operator-(Lanes x) { return -x.raw; }
+  friend GPULLS_INLINE Lanes select(Test condition, Lanes chosen, Lanes otherwise) {
+    return condition.raw ? chosen.raw : otherwise.raw;
+  }
+  friend GPULLS_INLINE Lanes magnitude(Lanes x) {
+    using Bits = typename Test::Raw;
+    return Raw(Bits(x.raw) & ~Bits(-Raw{}));
+  }
+  friend GPULLS_INLINE Lanes square_root(Lanes x) {
+#if defined(__AVX512F__)
+    if constexpr (sizeof(T) == 4)
+      return _mm512_maskz_sqrt_ps(0xffff, x.raw);
+    else
+      return _mm512_maskz_sqrt_pd(0xff, x.raw);
+#elif defined(__AVX2__)
+    if constexpr (sizeof(T) == 4)
+      return _mm256_sqrt_ps(x.raw);
+    else
+      return _mm256_sqrt_pd(x.raw);
+#elif defined(__SSE2__)
+    if constexpr (sizeof(T) == 4)
+      return _mm_sqrt_ps(x.raw);
+    else
+      return _mm_sqrt_pd(x.raw);
+#else
+    for (int l = 0; l < kLanes<T>; ++l) x.raw[l] = gpulls::square_root(T(x.raw[l]));
+    return x;
+#endif
+  }
+  // Only badly scaled problems need these two.
+  friend Lanes exponent_of(Lanes x) {
+    for (int l = 0; l < kLanes<T>; ++l) x.raw[l] = gpulls::exponent_of(T(x.raw[l]));
+    return x;
+  }
+  friend Lanes shifted(Lanes x, Lanes e) {
+    for (int l = 0; l < kLanes<T>; ++l) x.raw[l] = gpulls::shifted(T(x.raw[l]), T(e.raw[l]));
+    return x;
+  }
+};
+
+// The entries of T in 16 bytes, within which every instruction set shuffles cheaply.
+template <class T>
+constexpr int kGranule = 16 / sizeof(T);
+
+// Within each granule, takes runs of Run entries from x and y in turn, from their low or high half.
+template <int Run, bool High, class T, int... I>
+GPULLS_INLINE Lanes<T> interleave(Lanes<T> x, Lanes<T> y, std::integer_sequence<int, I...>) {
+  constexpr int G = kGranule<T>;
+#define GPULLS_SOURCE \
+  (I / G * G + High * G / 2 + I % G / (2 * Run) * Run + I % Run + I / Run % 2 * kLanes<T>)...
+#ifdef __clang__
+  return __builtin_shufflevector(x.raw, y.raw, GPULLS_SOURCE);
+#else
+  return __builtin_shuffle(x.raw, y.raw, typename LaneMask<T>::Raw{GPULLS_SOURCE});
+#endif
+#undef GPULLS_SOURCE
+}
+
+// out[e] holds, in lane l, lane[l][at + e], for one granule of e.
+template <class T>
+GPULLS_INLINE void load_transposed(const T* const* lane, Index at, Lanes<T> (&out)[kGranule<T>]) {
+  constexpr int G = kGranule<T>;
+  using Raw = typename Lanes<T>::Raw;
+  Lanes<T> in[G];
+  GPULLS_UNROLL for (int g = 0; g < G; ++g) {
+    auto granule = [&](int position) {
+      Vector<float, 4> bytes;
+      __builtin_memcpy(&bytes, lane[position * G + g] + at, sizeof bytes);
+      return bytes;
+    };
+#if defined(__AVX512F__)
+    __m512 whole = _mm512_maskz_broadcast_f32x4(0xffff, granule(0));
+    whole = _mm512_mask_broadcast_f32x4(whole, 0x00f0, granule(1));
+    whole = _mm512_mask_broadcast_f32x4(whole, 0x0f00, granule(2));
+    in[g] = Raw(_mm512_mask_broadcast_f32x4(whole, 0xf000, granule(3)));
+#elif defined(__AVX2__)
+    in[g] = Raw(_mm256_insertf128_ps(_mm256_castps128_ps256(granule(0)), granule(1), 1));
+#else
+    in[g] = Raw(granule(0));
+#endif
+  }
+  constexpr auto all = std::make_integer_sequence<int, kLanes<T>>{};
+  if constexpr (G == 2) {
+    out[0] = interleave<1, false>(in[0], in[1], all);
+    out[1] = interleave<1, true>(in[0], in[1], all);
+  } else {
+    const auto low01 = interleave<1, false>(in[0], in[1], all);
+    const auto low23 = interleave<1, false>(in[2], in[3], all);
+    const auto high01 = interleave<1, true>(in[0], in[1], all);
+    const auto high23 = interleave<1, true>(in[2], in[3], all);
+    out[0] = interleave<2, false>(low01, low23, all);
+    out[1] = interleave<2, true>(low01, low23, all);
+    out[2] = interleave<2, false>(high01, high23, all);
+    out[3] = interleave<2, true>(high01, high23, all);
+  }
+}
+
+}  // namespace
+
+template <class T>
+struct Traits<Lanes<T>> {
+  using Scalar = T;
+  using Mask = LaneMask<T>;
+  static constexpr int panel = 4, tile = kRegisters / 8;
+};
+
+}  // namespace gpulls

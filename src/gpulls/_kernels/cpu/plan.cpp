@@ -1,0 +1,86 @@
+#include "plan.h"
+
+#include <algorithm>
+#include <array>
+#include <cstdlib>
+#include <vector>
+
+namespace gpulls {
+namespace {
+
+struct Axis {
+  Index length;
+  std::array<Index, kSlots> stride;
+};
+
+// Axes [first, end) of the job, outermost in memory first, and joined where every operand allows.
+std::vector<Axis> simplified(const Job& job, int first, int end) {
+  std::vector<Axis> axes, joined;
+  for (int index = first; index < end; ++index) {
+    if (job.shape[index] == 1) continue;
+    Axis& axis = axes.emplace_back(Axis{job.shape[index], {}});
+    for (int slot = 0; slot < kSlots; ++slot) axis.stride[slot] = job.operand[slot].batch[index];
+  }
+  auto reach = [](const Axis& axis) {
+    return std::abs(axis.stride[kA]) + std::abs(axis.stride[kB]) + std::abs(axis.stride[kWeights]);
+  };
+  std::stable_sort(axes.begin(), axes.end(),
+                   [&](const Axis& x, const Axis& y) { return reach(x) > reach(y); });
+  for (const Axis& axis : axes) {
+    bool continues = !joined.empty();
+    for (int slot = 0; continues && slot < kSlots; ++slot) {
+      continues = joined.back().stride[slot] == axis.length * axis.stride[slot];
+    }
+    if (continues) {
+      joined.back() = {joined.back().length * axis.length, axis.stride};
+    } else {
+      joined.push_back(axis);
+    }
+  }
+  return joined;
+}
+
+// The same on every instruction set and for any number of threads, as it decides the rounding.
+int block_rows(const Job& job) {
+  const Request& request = job.request;
+  if (request.m < request.n) return int(request.m);
+  const Index most = job.kernel == Kernel::kFactored ? 256 : 32;
+  const Index blocks = (request.m + most - 1) / most;
+  return int((request.m + blocks - 1) / blocks);
+}
+
+}  // namespace
+
+void plan(Job& job, int matrix_axes) {
+  std::vector<Axis> axes = simplified(job, 0, matrix_axes);
+  std::vector<Axis> shared = simplified(job, matrix_axes, job.axes);
+  Axis rhs{1, {}};
+  if (job.kernel != Kernel::kFactored && !shared.empty()) {
+    // A lane takes one axis of right-hand sides with its matrix. Further such axes spread over
+    // lanes.
+    const auto longest =
+        std::max_element(shared.begin(), shared.end(),
+                         [](const Axis& x, const Axis& y) { return x.length < y.length; });
+    rhs = *longest;
+    shared.erase(longest);
+  }
+  Index per_matrix = 1;
+  for (const Axis& axis : shared) per_matrix *= axis.length;
+  axes.insert(axes.end(), shared.begin(), shared.end());
+  if (axes.empty()) axes.push_back({1, {}});
+
+  job.axes = int(axes.size());
+  job.problems = 1;
+  for (int index = 0; index < job.axes; ++index) {
+    job.shape[index] = axes[index].length;
+    job.problems *= axes[index].length;
+    for (int slot = 0; slot < kSlots; ++slot)
+      job.operand[slot].batch[index] = axes[index].stride[slot];
+  }
+  for (int slot = 0; slot < kSlots; ++slot) job.operand[slot].rhs = rhs.stride[slot];
+  job.segment = job.kernel == Kernel::kFactored ? per_matrix : job.problems;
+  job.request.k = int(rhs.length);
+  job.request.block_rows = block_rows(job);
+}
+
+}  // namespace gpulls

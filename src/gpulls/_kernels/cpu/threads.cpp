@@ -1,0 +1,108 @@
+// Threads live for one call, so there is no pool to repair after fork or to share between callers.
+#include "threads.h"
+
+#include <algorithm>
+#include <atomic>
+#include <chrono>
+#include <future>
+#include <memory>
+#include <system_error>
+#include <vector>
+
+namespace gpulls {
+namespace {
+
+using Clock = std::chrono::steady_clock;
+
+constexpr auto kPollInterval = std::chrono::milliseconds(50);
+// In vector operations, roughly cycles: a task hides the cost of claiming it, and a thread's share
+// the cost of starting it.
+constexpr double kTaskCost = 2e5, kThreadCost = 4e5;
+// The work space of all threads together.
+constexpr Index kWorkBytes = Index(96) << 20;
+
+struct Interrupted {};
+
+struct Queue {
+  Index groups, groups_per_task;
+  std::atomic<Index> next{0};
+  std::atomic<bool> stopped{false};
+};
+
+struct alignas(64) CacheLine {
+  char bytes[64];
+};
+
+double group_cost(const Request& request) {
+  const double order = double(std::min<Index>(request.m, request.n));
+  return 500 + double(request.m) * (request.n + request.k) * (12 + order / 2);
+}
+
+}  // namespace
+
+class Worker {
+ public:
+  Queue& queue;
+  const std::function<void()>* poll;  // null except on the caller's thread
+  Clock::time_point next_poll = Clock::now() + kPollInterval;
+};
+
+void checkpoint(Worker& worker) {
+  if (worker.queue.stopped.load(std::memory_order_relaxed)) throw Interrupted{};
+  if (worker.poll && Clock::now() >= worker.next_poll) {
+    (*worker.poll)();
+    worker.next_poll = Clock::now() + kPollInterval;
+  }
+}
+
+bool claim(Worker& worker, Index& first, Index& last) {
+  checkpoint(worker);
+  Queue& queue = worker.queue;
+  first = queue.next.fetch_add(queue.groups_per_task, std::memory_order_relaxed);
+  last = std::min(first + queue.groups_per_task, queue.groups);
+  return first < last;
+}
+
+void run_job(const Job& job, const InstructionSet& set, int threads,
+             const std::function<void()>& poll) {
+  const int lanes = set.vector_bytes / (job.single ? 4 : 8);
+  const Index groups = job.problems / job.segment * ((job.segment + lanes - 1) / lanes);
+  const Index bytes = set.work_bytes(job);
+  const double cost = group_cost(job.request);
+  Queue queue{groups, std::max<Index>(1, Index(kTaskCost / cost))};
+  const Index useful = std::min(
+      {Index(threads), groups, Index(double(groups) * cost / kThreadCost), kWorkBytes / bytes});
+
+  auto work = [&](const std::function<void()>* own_poll) {
+    try {
+      const std::unique_ptr<CacheLine[]> space(new CacheLine[bytes / sizeof(CacheLine) + 1]);
+      Worker worker{queue, own_poll};
+      set.run(job, space.get(), worker);
+    } catch (const Interrupted&) {
+      // The thread that stopped the queue has the exception to report.
+    } catch (...) {
+      queue.stopped = true;
+      throw;
+    }
+  };
+
+  std::vector<std::future<void>> helpers;  // each waits for its thread when destroyed
+  try {
+    try {
+      for (Index i = 1; i < useful; ++i)
+        helpers.push_back(std::async(std::launch::async, work, nullptr));
+    } catch (const std::system_error&) {
+      // The system has no more threads to give: those that started do the job.
+    }
+    work(&poll);
+    for (auto& helper : helpers) {
+      while (helper.wait_for(kPollInterval) != std::future_status::ready) poll();
+      helper.get();
+    }
+  } catch (...) {
+    queue.stopped = true;
+    throw;
+  }
+}
+
+}  // namespace gpulls

@@ -1,0 +1,91 @@
+// One right-hand side against a matrix that is already factored: x = R⁻¹·Qᵀ·b.
+#pragma once
+
+#include "answer.h"
+#include "triangular.h"
+#include "work.h"
+
+namespace gpulls {
+
+// The reduced Q, by rows, and √weight by row or null. Both are the same for every lane.
+template <class T>
+struct Basis {
+  const T* q;
+  const T* root_weight;
+};
+
+// Kahan's sum, so that the error does not grow with the number of blocks.
+template <class V>
+GPULLS_INLINE void add_compensated(V& sum, V& lost, V term) {
+  term -= lost;
+  const V next = sum + term;
+  lost = (next - sum) - term;
+  sum = next;
+}
+
+// `fetch(first, count, into)` copies entries of b.
+template <class V, class Fetch, class Sink>
+GPULLS_INLINE void lstsq_factored(const Request& request, const Work<V>& work,
+                                  Basis<Scalar<V>> basis, const Triangular<V>& r, Fetch&& fetch,
+                                  Sink& sink) {
+  constexpr int kTile = 2 * Traits<V>::panel;
+  const int n = request.n;
+  V *b = work.weight, *c = work.x, *lost = work.y;
+  V peak(0);  // of the raw entries; infinite if one is NaN
+  auto load = [&](Index first) {
+    const int count = int(smaller(Index(request.block_rows), request.m - first));
+    fetch(first, count, b);
+    const V infinity = V(1) / V(0);
+    for (int i = 0; i < count; ++i) {
+      if (basis.root_weight && basis.root_weight[first + i] == 0) b[i] = V(0);
+      peak = larger(smaller(magnitude(b[i]), infinity), peak);
+      if (basis.root_weight) b[i] *= V(basis.root_weight[first + i]);
+    }
+    return count;
+  };
+
+  int count = 0;
+  for (int j = 0; j < n; ++j) c[j] = lost[j] = V(0);
+  for (Index first = 0; first < request.m; first += count) {
+    count = load(first);
+    for_tiles<kTile>(0, n, [&](int j, auto size) {
+      constexpr int C = decltype(size)::value;
+      const auto* q = basis.q + first * n + j;
+      // Short sums, added up with compensation, keep a long b accurate.
+      for (int start = 0; start < count; start += 32) {
+        V sum[C] = {};
+        for (int i = start, end = smaller(start + 32, count); i < end; ++i) {
+          GPULLS_UNROLL for (int p = 0; p < C; ++p) sum[p] += V(q[i * n + p]) * b[i];
+        }
+        GPULLS_UNROLL for (int p = 0; p < C; ++p) add_compensated(c[j + p], lost[j + p], sum[p]);
+      }
+    });
+  }
+
+  V rss(0), rss_lost(0);  // ‖b − Q·c‖², as ‖b‖² − ‖c‖² would cancel
+  for (Index first = 0; first < request.m; first += count) {
+    if (request.m > request.block_rows) count = load(first);
+    for_tiles<kTile>(0, n, [&](int j, auto size) {
+      constexpr int C = decltype(size)::value;
+      const auto* q = basis.q + first * n + j;
+      V part[C];
+      GPULLS_UNROLL for (int p = 0; p < C; ++p) part[p] = c[j + p];
+      for (int i = 0; i < count; ++i) {
+        V entry = b[i];
+        GPULLS_UNROLL for (int p = 0; p < C; ++p) entry -= V(q[i * n + p]) * part[p];
+        b[i] = entry;
+      }
+    });
+    add_compensated(rss, rss_lost, dot(b, b, count));
+  }
+
+  // Nothing here multiplies b by itself but rss, so b need only stay clear of the very ends.
+  V largest = square_root(rss);
+  for (int j = 0; j < n; ++j) largest = larger(magnitude(c[j]), largest);
+  const Mask<V> fit = (peak == V(0)) | ((largest > negligible_square<V>()) & is_finite(rss));
+  const V status = select(is_finite(peak), select(fit, V(kOk), V(kOutOfRange)), V(kNonfinite));
+  r.solve(c);
+  answer(sink, 0, c, n, rss, V(Scalar<V>(n)), status);
+}
+
+}  // namespace gpulls

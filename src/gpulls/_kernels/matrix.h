@@ -1,0 +1,94 @@
+// Views of work space, and the inner products on them.
+#pragma once
+
+#include "number.h"
+
+namespace gpulls {
+
+// Rows of [A | B], stored by columns.
+template <class V>
+struct Block {
+  V* data;
+  int stride;
+  GPULLS_INLINE V* column(int j) const { return data + j * stride; }
+};
+
+// A matrix stored either way round.
+template <class V>
+struct Strided {
+  V* data;
+  int row_stride, column_stride;
+  GPULLS_INLINE V& operator()(int i, int j) const {
+    return data[i * row_stride + j * column_stride];
+  }
+};
+
+// [R | C], n rows of `width` columns, packed. Row i starts at column i. A last row, under C alone,
+// holds a sum of squares for each right-hand side.
+template <class V>
+struct Triangle {
+  V* data;
+  int n, width;
+
+  GPULLS_INLINE V* row(int i) const { return data + i * width - i * (i + 1) / 2; }
+  GPULLS_INLINE V* rss() const { return row(n) + n; }
+  GPULLS_INLINE int size() const { return (n + 1) * width - n * (n + 1) / 2; }
+  GPULLS_INLINE Triangle next() const { return {data + size(), n, width}; }
+  GPULLS_INLINE Triangle previous() const { return {data - size(), n, width}; }
+  GPULLS_INLINE void clear() const {
+    for (int i = 0, end = size(); i < end; ++i) data[i] = V(0);
+  }
+};
+
+// sum[p][c] = (column left + p) · (column right + c)
+template <int P, int C, class V>
+GPULLS_INLINE void inner_products(Block<V> block, int rows, int left, int right, V (&sum)[P][C]) {
+  // A small tile keeps two sets of sums, or each addition would wait for the one before.
+  constexpr int kSets = P * C < 8 ? 2 : 1;
+  V partial[kSets][P][C] = {};
+  const V *x = block.column(left), *y = block.column(right);
+  auto add_row = [&](int set, int i) {
+    GPULLS_UNROLL for (int c = 0; c < C; ++c) {
+      const V entry = y[c * block.stride + i];
+      GPULLS_UNROLL for (int p = 0; p < P; ++p) partial[set][p][c] +=
+          x[p * block.stride + i] * entry;
+    }
+  };
+  int i = 0;
+  for (; i + kSets <= rows; i += kSets) {
+    GPULLS_UNROLL for (int set = 0; set < kSets; ++set) add_row(set, i + set);
+  }
+  if (kSets > 1 && i < rows) add_row(0, i);
+  GPULLS_UNROLL for (int p = 0; p < P; ++p) {
+    GPULLS_UNROLL for (int c = 0; c < C; ++c) {
+      sum[p][c] = kSets > 1 ? partial[0][p][c] + partial[kSets - 1][p][c] : partial[0][p][c];
+    }
+  }
+}
+
+template <class V>
+GPULLS_INLINE V dot(const V* x, const V* y, int count) {
+  V sum[4] = {};
+  int i = 0;
+  for (; i + 4 <= count; i += 4) {
+    GPULLS_UNROLL for (int set = 0; set < 4; ++set) sum[set] += x[i + set] * y[i + set];
+  }
+  for (; i < count; ++i) sum[0] += x[i] * y[i];
+  return (sum[0] + sum[1]) + (sum[2] + sum[3]);
+}
+
+// y −= factor·x
+template <class V>
+GPULLS_INLINE void subtract_multiple(V* y, V factor, const V* x, int count) {
+  for (int i = 0; i < count; ++i) y[i] -= factor * x[i];
+}
+
+// Calls body(first, Constant<size>) for tiles of at most Most that cover [first, end).
+template <int Most, class Body>
+GPULLS_INLINE void for_tiles(int first, int end, Body&& body) {
+  for (; first < end; first += Most) {
+    with_constant<Most>(end - first, [&](auto size) { body(first, size); });
+  }
+}
+
+}  // namespace gpulls

@@ -1,0 +1,122 @@
+// Reads the rows of a problem a block at a time, and applies weights, gaps and scales to them.
+//
+// A Source has:
+//   fetch(first, count, into, weight)   copies raw rows of [A | B], and their weights if any
+//   tally(present, restart)             adds to its exact count of the rows present
+#pragma once
+
+#include "work.h"
+
+namespace gpulls {
+
+template <class V, class Source>
+struct Rows {
+  Source& source;
+  const Request& request;
+  const Work<V>& work;
+  Strided<V> block;
+  bool scaled = false;  // whether work.scale and work.exponent apply
+  // As of the last pass. The count is rounded where it is large.
+  V n_obs = V(0);
+  Mask<V> negative_weight = V(0) < V(0);
+
+  GPULLS_INLINE int width() const { return request.n + request.k; }
+  GPULLS_INLINE bool may_lack_rows() const { return request.weighted || request.omit_nan; }
+
+  // Reads raw rows. If any may be absent, those are the ones left with a weight of 0.
+  GPULLS_FUNCTION int read(Index first) {
+    const int count = int(smaller(Index(request.block_rows), request.m - first));
+    V* weight = work.weight;
+    source.fetch(first, count, block, weight);
+    V present = V(Scalar<V>(count));
+    if (may_lack_rows()) {
+      if (!request.weighted) {
+        for (int i = 0; i < count; ++i) weight[i] = V(1);
+      }
+      for (int c = 0; request.omit_nan && c < width(); ++c) {
+        const V* column = &block(0, c);
+        for (int i = 0, stride = block.row_stride; i < count; ++i) {
+          weight[i] = select(column[i * stride] == column[i * stride], weight[i], V(0));
+        }
+      }
+      V lowest(0);
+      for (int i = 0; i < count; ++i) {
+        present = select(weight[i] == V(0), present - V(1), present);
+        lowest = smaller(weight[i], lowest);
+      }
+      negative_weight = negative_weight | (lowest < V(0));
+    }
+    n_obs = first == 0 ? present : n_obs + present;
+    source.tally(present, first == 0);
+    return count;
+  }
+
+  // Reads rows as the factorization wants them: scaled, times √weight, and zero where absent.
+  GPULLS_FUNCTION int load(Index first) {
+    const int count = read(first), stride = block.row_stride;
+    V* root = work.weight;
+    for (int i = 0; request.weighted && i < count; ++i) {
+      root[i] = scaled ? square_root(root[i]) * work.scale[width()] : square_root(root[i]);
+    }
+    for (int c = 0; (scaled || may_lack_rows()) && c < width(); ++c) {
+      V* column = &block(0, c);
+      for (int i = 0; scaled && i < count; ++i) column[i * stride] *= work.scale[c];
+      for (int i = 0; may_lack_rows() && i < count; ++i) {
+        column[i * stride] = select(root[i] == V(0), V(0), column[i * stride] * root[i]);
+      }
+    }
+    return count;
+  }
+
+  // Sets work.peak to the largest raw magnitude in each column, and the largest √weight, over the
+  // rows present. NaN counts as infinity. Returns whether A and the weights are finite.
+  GPULLS_FUNCTION Mask<V> survey() {
+    const V infinity = V(1) / V(0);
+    V* peak = work.peak;
+    for (int c = 0; c <= width(); ++c) peak[c] = V(0);
+    for (Index first = 0; first < request.m; first += request.block_rows) {
+      const int count = read(first);
+      for (int c = 0; c < width() + request.weighted; ++c) {
+        V most = peak[c];
+        for (int i = 0; i < count; ++i) {
+          V size = smaller(magnitude(c < width() ? block(i, c) : work.weight[i]), infinity);
+          if (may_lack_rows()) size = select(work.weight[i] == V(0), V(0), size);
+          most = larger(size, most);
+        }
+        peak[c] = most;
+      }
+    }
+    peak[width()] = square_root(peak[width()]);
+    Mask<V> finite = is_finite(peak[width()]);
+    for (int c = 0; c < request.n; ++c) finite = finite & is_finite(peak[c]);
+    return finite;
+  }
+
+  // Where `wanted`, has later loads bring the surveyed peaks near 1. Column c is then the true
+  // weighted column times 2^−exponent[c].
+  GPULLS_FUNCTION void equilibrate(Mask<V> wanted) {
+    const V limit = V(Limits<Scalar<V>>::max_exponent);
+    for (int c = width(); c >= 0; --c) {
+      const V peak =
+          select(wanted & (work.peak[c] > V(0)) & is_finite(work.peak[c]), work.peak[c], V(1));
+      const V exponent = smaller(larger(exponent_of(peak), -limit), limit);
+      work.scale[c] = shifted(V(1), -exponent);
+      work.exponent[c] = c == width() ? exponent : exponent + work.exponent[width()];
+    }
+    scaled = true;
+  }
+
+  // Whether column c needs no more scaling, given its norm and a survey.
+  GPULLS_INLINE Mask<V> settled(int c, V norm2) const {
+    return in_range(norm2) | (work.peak[c] == V(0)) | !is_finite(work.peak[c]);
+  }
+
+  // The status of right-hand side k as far as the data alone decide it, after a survey.
+  GPULLS_INLINE V verdict(int k, Mask<V> finite_matrix, Mask<V> well_scaled) const {
+    const Mask<V> finite = finite_matrix & is_finite(work.peak[request.n + k]);
+    const V status = select(finite, select(well_scaled, V(kOk), V(kOutOfRange)), V(kNonfinite));
+    return select(negative_weight, V(kNegativeWeight), status);
+  }
+};
+
+}  // namespace gpulls

@@ -1,0 +1,142 @@
+// Least squares with m ≥ n: min ‖A·x − b‖² + λ‖x‖², for problems whose full rank is certified.
+#pragma once
+
+#include "answer.h"
+#include "cholesky.h"
+#include "householder.h"
+#include "reduce.h"
+#include "triangular.h"
+
+namespace gpulls {
+
+// The step from a reduced problem, in `work`, to its answers.
+template <class Method, class V>
+struct TallSolver {
+  const Request& request;
+  const Work<V>& work;
+  bool scaled;  // whether work.exponent applies
+  V n_obs, ridge;
+
+  // R of the penalised problem, with its failures marked in work.status.
+  GPULLS_INLINE Triangular<V> factor() const {
+    const int n = request.n;
+    Triangle<V> triangle = work.triangle;
+    Mask<V> unfit = V(0) < V(0);
+    if (request.penalised) {
+      // The rows √λ·I go on top: below, a large λ would cancel the digits of x.
+      const Triangle<V> penalty = triangle.next();
+      const V root = square_root(ridge);
+      penalty.clear();
+      for (int j = 0; j < n; ++j) {
+        const V entry = scaled ? shifted(root, -work.exponent[j]) : root;
+        penalty.row(j)[j] = Method::kSquaresCondition ? entry * entry : entry;
+        work.norm2[j] += entry * entry;
+        unfit = unfit | ((ridge > V(0)) & !in_range(work.norm2[j]));
+      }
+      Method::merge(penalty, triangle, work.block);
+      triangle = penalty;
+    }
+    if constexpr (Method::kSquaresCondition) Method::factor(triangle);
+
+    V floor(0);
+    if (request.rcond > 0) {
+      for (int j = 0; j < n; ++j) {
+        floor += work.norm2[j];
+        if (scaled) unfit = unfit | !(work.exponent[j] == V(0));  // rcond is on the unscaled matrix
+      }
+      floor = square_root(floor) * V(Scalar<V>(request.rcond));
+    }
+    const V tolerance = V(Scalar<V>(larger(request.rank_tolerance, request.gram_tolerance)));
+    for (int j = 0; j < n; ++j)
+      work.noise[j] = larger(square_root(work.norm2[j]) * tolerance, floor);
+    const Triangular<V> r(triangle, work.reciprocal);
+    const Mask<V> certified =
+        r.certify(work.noise, (n_obs > V(0)) & is_finite(work.norm2[n - 1]), work.y);
+
+    for (int k = 0; k < request.k; ++k) {
+      const V status = fail_where(n_obs == V(0), kNoData, work.status[k]);
+      work.status[k] = fail_where(!certified, kSingular, fail_where(unfit, kOutOfRange, status));
+    }
+    return r;
+  }
+
+  // work.x = R⁻¹·c_k, in the scale of the triangle.
+  GPULLS_INLINE void substitute(const Triangular<V>& r, int k) const {
+    for (int j = 0; j < request.n; ++j) work.x[j] = r.r.row(j)[request.n + k];
+    r.solve(work.x);
+  }
+
+  template <class Sink>
+  GPULLS_INLINE void finish(Sink& sink, int k, V rss) const {
+    const int n = request.n;
+    const V rank = V(Scalar<V>(n));
+    rss = select((n_obs == rank) & (ridge == V(0)), V(0), rss);
+    if (scaled) {
+      const V exponent = work.exponent[n + k];
+      for (int j = 0; j < n; ++j) work.x[j] = shifted(work.x[j], exponent - work.exponent[j]);
+      rss = shifted(rss, exponent + exponent);
+    }
+    answer(sink, k, work.x, n, rss, rank, work.status[k]);
+  }
+};
+
+// The solve primitive: from [R | QᵀB] in work.triangle, with work.norm2 and work.status.
+template <class V, class Sink>
+GPULLS_INLINE void solve(const TallSolver<Householder, V>& solver, Sink& sink) {
+  const Triangular<V> r = solver.factor();
+  const Triangle<V> data = solver.work.triangle;
+  for (int k = 0; k < solver.request.k; ++k) {
+    solver.substitute(r, k);
+    // With a ridge, rss gains ‖R·x − c‖². Taking λ‖x‖² from the penalised rss would cancel.
+    V misfit(0);
+    for (int i = 0; solver.request.penalised && i < data.n; ++i) {
+      const V gap = data.row(i)[data.n + k] - dot(data.row(i) + i, solver.work.x + i, data.n - i);
+      misfit += gap * gap;
+    }
+    solver.finish(sink, k, data.rss()[k] + select(solver.ridge > V(0), misfit, V(0)));
+  }
+}
+
+// The same from [AᵀA | AᵀB]. bᵀb − cᵀc would cancel, so rss takes a second pass over the rows.
+template <class V, class Source, class Sink>
+GPULLS_INLINE void solve(const TallSolver<Cholesky, V>& solver, Rows<V, Source>& rows, Sink& sink) {
+  const Request& request = solver.request;
+  const Work<V>& work = solver.work;
+  const int n = request.n;
+  const Triangular<V> r = solver.factor();
+  const Triangle<V> answers = r.r;  // each x replaces its c
+  for (int k = 0; k < request.k; ++k) {
+    solver.substitute(r, k);
+    for (int j = 0; j < n; ++j) answers.row(j)[n + k] = work.x[j];
+    answers.rss()[k] = V(0);
+  }
+  for (Index first = 0; first < request.m; first += request.block_rows) {
+    const int count = request.m <= request.block_rows ? int(request.m) : rows.load(first);
+    for (int k = 0; k < request.k; ++k) {
+      V* residual = work.block.column(n + k);
+      for (int j = 0; j < n; ++j) {
+        subtract_multiple(residual, answers.row(j)[n + k], work.block.column(j), count);
+      }
+      answers.rss()[k] += dot(residual, residual, count);
+    }
+  }
+  for (int k = 0; k < request.k; ++k) {
+    for (int j = 0; j < n; ++j) work.x[j] = answers.row(j)[n + k];
+    solver.finish(sink, k, answers.rss()[k]);
+  }
+}
+
+template <class Method, class V, class Source, class Sink>
+GPULLS_INLINE void lstsq_tall(const Request& request, const Work<V>& work, Source& source, V ridge,
+                              Sink& sink) {
+  Rows<V, Source> rows{source, request, work, {work.block.data, 1, work.block.stride}};
+  reduce<Method>(rows, work);
+  const TallSolver<Method, V> solver{request, work, rows.scaled, rows.n_obs, ridge};
+  if constexpr (Method::kSquaresCondition) {
+    solve(solver, rows, sink);
+  } else {
+    solve(solver, sink);
+  }
+}
+
+}  // namespace gpulls

@@ -1,0 +1,85 @@
+// Least squares with m < n: the least-norm (s, x) with √λ·s + A·x = b, from RᵀR = λI + A·Aᵀ.
+#pragma once
+
+#include "answer.h"
+#include "cholesky.h"
+#include "householder.h"
+#include "rows.h"
+#include "triangular.h"
+
+namespace gpulls {
+
+template <class Method, class V, class Source, class Sink>
+GPULLS_INLINE void lstsq_wide(const Request& request, const Work<V>& work, Source& source, V ridge,
+                              Sink& sink) {
+  const int m = int(request.m), n = request.n;
+  const Block<V> block = work.block;  // column i is row i of [A | B]
+  Rows<V, Source> rows{source, request, work, {block.data, block.stride, 1}};
+  rows.load(0);
+
+  V widest(0), total(0);  // the largest squared norm of a column of A, and the sum of them
+  for (int c = 0; c < rows.width(); ++c) {
+    V sum(0);
+    for (int i = 0; i < m; ++i) sum += block.column(i)[c] * block.column(i)[c];
+    work.norm2[c] = sum;
+    if (c < n) widest = larger(sum, widest), total += sum;
+  }
+  Mask<V> plain = in_range(total);
+  for (int c = n; c < rows.width(); ++c) plain = plain & in_range(work.norm2[c]);
+  for (int k = 0; k < request.k; ++k) work.status[k] = V(kOk);
+  if (any(!plain)) {
+    const Mask<V> finite = rows.survey();
+    V peak(0);
+    for (int c = 0; c < n; ++c) peak = larger(work.peak[c], peak);
+    const Mask<V> settled = in_range(total) | (peak == V(0));
+    for (int k = 0; k < request.k; ++k) {
+      work.status[k] = rows.verdict(k, finite, settled & rows.settled(n + k, work.norm2[n + k]));
+    }
+    rows.load(0);
+  }
+
+  const Triangle<V> triangle = work.triangle;
+  const V root = request.penalised ? square_root(ridge) : V(0);
+  triangle.clear();
+  for (int i = 0; i < m; ++i) triangle.row(i)[i] = Method::kSquaresCondition ? ridge : root;
+  Method::fold(triangle, block, n);
+
+  // Scaling A's columns to unit norm divides no singular value by more than the largest norm.
+  const V floor = larger(square_root(widest + ridge) * V(Scalar<V>(request.rank_tolerance)),
+                         square_root(total + ridge) * V(Scalar<V>(request.rcond)));
+  const Mask<V> ridge_fills_rank = root > floor;
+  for (int i = 0; i < m; ++i) {
+    work.noise[i] = select(ridge_fills_rank, V(0), floor);
+    if constexpr (Method::kSquaresCondition) {
+      const V noise = square_root(triangle.row(i)[i]) * V(Scalar<V>(request.gram_tolerance));
+      work.noise[i] = larger(noise, work.noise[i]);
+    }
+  }
+  if constexpr (Method::kSquaresCondition) Method::factor(triangle);
+  const Triangular<V> r(triangle, work.reciprocal);
+  const Mask<V> certified = r.certify(work.noise, is_finite(total), work.y);
+  const Mask<V> unfit = (ridge > V(0)) & !in_range(total + ridge);
+  const V rank = select(ridge_fills_rank, V(Scalar<V>(n)), V(Scalar<V>(m)));
+
+  for (int k = 0; k < request.k; ++k) {
+    V *x = work.x, *y = work.y;
+    for (int i = 0; i < m; ++i) y[i] = block.column(i)[n + k];
+    r.solve_transposed(y);
+    if constexpr (Method::kSquaresCondition) {
+      r.solve(y);
+      for (int j = 0; j < n; ++j) x[j] = V(0);
+      for (int i = 0; i < m; ++i) {
+        subtract_multiple(x, -y[i], block.column(i), n);
+        y[i] *= root;
+      }
+    } else {
+      Method::apply_q(triangle, root, block, n, y, x);
+    }
+    for (int i = 0; i < m; ++i) y[i] *= root;  // from s to the residual
+    V status = fail_where(rows.n_obs == V(0), kNoData, work.status[k]);
+    status = fail_where(!certified, kSingular, fail_where(unfit, kOutOfRange, status));
+    answer(sink, k, x, n, dot(y, y, m), rank, status);
+  }
+}
+
+}  // namespace gpulls
