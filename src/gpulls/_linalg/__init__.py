@@ -1,0 +1,1 @@
+"""Public linear algebra: docstrings, checks and composition."""

@@ -1,0 +1,114 @@
+"""The public `lstsq`."""
+
+import math
+from typing import Any, Literal, get_args
+
+import numpy as np
+
+from gpulls._core.arrays import precision_of
+from gpulls._core.checks import check_choice, check_flag, check_rcond
+from gpulls._core.devices import workplace
+from gpulls._core.gaps import raise_on_nan
+from gpulls._core.intake import take_in
+from gpulls._core.progress import run_with_progress
+from gpulls._core.rank import tolerances
+from gpulls._core.results import LstsqResult
+from gpulls._core.status import NONFINITE
+from gpulls._dispatch import choose_engine
+from gpulls._linalg.routes import refine_batch, solve_batch
+
+Method = Literal["auto", "qr", "cholesky", "pivoted_qr", "svd"]
+_METHODS = get_args(Method)
+
+
+def lstsq(
+    a: Any,
+    b: Any,
+    *,
+    method: Method = "auto",
+    refine: bool = False,
+    weights: Any = None,
+    ridge: Any = None,
+    rcond: float | None = None,
+    nan_policy: Literal["propagate", "omit", "raise"] = "propagate",
+    axis: int | None = None,
+    device: str | None = None,
+) -> LstsqResult:
+    """Minimise Σ weights·|a·x − b|² + ridge·‖x‖² for every problem of a batch.
+
+    Where many x do equally well, because `a` is wide or rank-deficient, the answer is the one of
+    least norm. Bad data never raise: that problem gets a status, and its neighbours are solved.
+
+    Parameters
+    ----------
+    a
+        Matrices of shape (..., m, n). Batch axes broadcast.
+    b
+        Read by its number of axes. 1-D, or one axis fewer than `a`: vectors (..., m). As many
+        axes as `a`: matrices (..., m, k), each column a problem. See also `axis`.
+    method
+        - `"auto"`: QR, and the SVD for just those problems whose full rank QR cannot certify.
+        - `"qr"`: Householder QR. `SINGULAR` where it cannot certify full rank.
+        - `"cholesky"`: the normal equations. They lose twice the digits that QR does, and give
+          `SINGULAR` where hardly any would be left.
+        - `"pivoted_qr"`, `"svd"`: find the rank of every problem. Much slower.
+    refine
+        Improve x and the residual together, with residuals in twice the working precision. This
+        gives nearly every digit for the numbers as stored, at many times the cost.
+    weights
+        Inverse variances, which multiply the squared residuals. 1-D of length m, or with as many
+        axes as the broadcast `b`. A row of weight 0 is absent, whatever it holds.
+    ridge
+        The penalty λ ≥ 0: a scalar, or with as many axes as the result's `status`.
+    rcond
+        Singular values of at most `rcond` times the largest count as zero, as in NumPy. The
+        default decision is made on columns scaled to unit norm, so it does not depend on their
+        units. Its price: a column of pure rounding noise counts as a column.
+    nan_policy
+        `"propagate"`: a problem with NaN fails. `"omit"`: a row with NaN in `a` or `b` is absent
+        from that problem. `"raise"`: raise `ValueError`. Masked entries are always absent.
+    axis
+        Read `b` as a stack of vectors along this axis: with any number of axes against a 2-D `a`,
+        else with one axis fewer than `a`. The coefficients take that axis in `x`.
+    device
+        Where the work is done: `"cpu"`, `"cuda"`, `"cuda:1"` or `"auto"`. By default, as set by
+        `options`, else where the data is. Results have the type and device of the arguments.
+
+    Returns
+    -------
+    LstsqResult
+        With `x`, `rss`, `rank`, `n_obs`, `status` and `check()`.
+
+    Examples
+    --------
+    Two matrices, of which the second has rank 1, and one right-hand side:
+
+    >>> import gpulls
+    >>> a = [[[1, 0], [1, 1], [1, 2]], [[1, 2], [2, 4], [3, 6]]]
+    >>> result = gpulls.lstsq(a, [1, 2, 4])
+    >>> result.x.round(4)
+    array([[0.8333, 1.5   ],
+           [0.2429, 0.4857]])
+    >>> [gpulls.Status(code).name for code in result.status]
+    ['OK', 'RANK_DEFICIENT']
+    """
+    check_choice("method", method, _METHODS)
+    refine, rcond = check_flag("refine", refine), check_rcond(rcond)
+    # Bad data are reported by status, not by warnings.
+    with np.errstate(all="ignore"):
+        batch, outputs = take_in(a, b, weights, ridge, nan_policy, axis)
+        home = outputs.home
+        place = workplace(device, home)
+        limits = tolerances(
+            batch.n, precision_of(batch.a).epsilon, batch.precision.epsilon, rcond, method
+        )
+        engine = choose_engine(batch, home, place, method, limits)
+        with place.activate():
+            steps = solve_batch(engine, batch, outputs)
+            if refine:
+                sum(steps)  # a small part of the time, so progress counts the refinement
+                steps = refine_batch(engine, batch, outputs)
+            run_with_progress(steps, math.prod(batch.grid))
+            if nan_policy == "raise" and home.xp.any(outputs.arrays.status >= NONFINITE):
+                raise_on_nan(batch, place)
+        return outputs.result()

@@ -1,0 +1,189 @@
+"""The kernels: each primitive alone, every size of tile and group, and the shared headers."""
+
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+import gpulls
+from gpulls._core.devices import HOST
+from gpulls._core.intake import take_in
+from gpulls._core.outputs import Solution
+from gpulls._core.rank import tolerances
+from gpulls._dispatch import Engine
+
+from helpers import assert_matches, eps, lapack, normal
+
+real_dtypes = pytest.mark.parametrize("dtype", [np.float32, np.float64])
+
+
+def batch_of(a, b, weights=None, ridge=None):
+    return take_in(a, b, weights, ridge, "propagate", None)[0]
+
+
+def limits(n, dtype, method="qr"):
+    return tolerances(n, eps(dtype), eps(dtype), None, method)
+
+
+def unscaled(t):
+    r_scale, c_scale = (2.0 ** e.astype(float) for e in (t.r_exponent, t.c_exponent))
+    return t.r * r_scale[:, None, :], t.c * c_scale[:, None, :], np.sqrt(t.rss) * c_scale
+
+
+def assert_same_triangle(actual, expected, dtype):
+    for x, y in zip(unscaled(actual), unscaled(expected), strict=True):
+        scale = np.abs(y).max(axis=1, keepdims=True)
+        assert_allclose(x / scale, y / scale, rtol=0, atol=200 * eps(dtype))
+    assert_array_equal(actual.n_obs, expected.n_obs)
+    assert_array_equal(actual.status, expected.status)
+
+
+@real_dtypes
+@pytest.mark.parametrize(("m", "n", "k"), [(20, 3, 1), (700, 9, 3)])
+def test_primitives_match_the_portable_code(kernels, rng, dtype, m, n, k):
+    a, b = normal(rng, (19, m, n), dtype), normal(rng, (19, m, k), dtype)
+    weights, ridge = rng.random(m, dtype), rng.random(19, dtype)
+    weights[1] = 0
+    a[4] *= np.finfo(dtype).max ** 0.7
+    b[5, : m // 2] *= np.finfo(dtype).smallest_normal ** 0.7
+    batch = batch_of(a, b, weights)
+    portable = Engine(HOST, None, "qr", limits(n, dtype), insist=False)
+    with np.errstate(all="ignore"):
+        whole = portable.reduce(batch)
+        halves = [kernels.reduce(batch.rows_between(*span)) for span in ((0, m // 2), (m // 2, m))]
+        merged = portable._replace(kernels=kernels).merge(*halves)
+        assert_same_triangle(kernels.reduce(batch), whole, dtype)
+        assert_same_triangle(merged, whole, dtype)
+        assert_same_triangle(portable.merge(*halves), whole, dtype)
+        expected = portable.solve(whole, ridge, m)
+    # Either back end solves the other's triangles.
+    for triangle in (whole, merged):
+        for actual, wanted in zip(
+            kernels.solve(triangle, ridge, portable.tolerances), expected, strict=True
+        ):
+            assert_allclose(actual, wanted, rtol=300 * eps(dtype), atol=300 * eps(dtype))
+
+
+def test_reduce_gives_the_r_of_lapack(kernels, rng):
+    a, b = normal(rng, (9, 40, 6)), normal(rng, (9, 40))
+    r = np.linalg.qr(a, mode="r")
+    assert_allclose(
+        kernels.reduce(batch_of(a, b)).r,
+        r * np.sign(np.diagonal(r, 0, 1, 2))[..., None],
+        atol=1e-13,
+    )
+
+
+def run_guarded(kernels, method, a, b, **keywords):
+    """The kernel alone, with no fallback, into outputs that have a margin all round."""
+    batch = batch_of(a, b, **keywords)
+    shapes = [(*batch.grid, batch.n), *[batch.grid] * 4]
+    dtypes = [a.dtype, a.dtype, np.int32, np.int64, np.int8]
+    padded = [
+        np.full(np.add(shape, 2), 99, dtype) for shape, dtype in zip(shapes, dtypes, strict=True)
+    ]
+    out = Solution(*(x[(slice(1, -1),) * x.ndim] for x in padded))
+    kernels.lstsq(batch, method, limits(batch.n, a.dtype, method), out)
+    result = gpulls.LstsqResult(*(x.copy() for x in out))
+    for inside, whole in zip(out, padded, strict=True):
+        inside[...] = 99
+        assert np.all(whole == 99)
+    return result
+
+
+@real_dtypes
+@pytest.mark.parametrize("method", ["qr", "cholesky"])
+def test_batches_that_leave_lanes_empty(kernels, rng, dtype, method):
+    a, b = normal(rng, (35, 19, 3), dtype), normal(rng, (35, 19), dtype)
+    full = run_guarded(kernels, method, a, b)
+    assert_matches(full, lapack(a, b), 200 * eps(dtype))
+    for count in range(1, 35):
+        assert_array_equal(run_guarded(kernels, method, a[-count:], b[-count:]).x, full.x[-count:])
+
+
+@real_dtypes
+@pytest.mark.parametrize("method", ["qr", "cholesky"])
+def test_every_size_of_tile_and_block(kernels, rng, dtype, method):
+    sizes = [
+        (m, n, k) for n in range(1, 14) for m, k in ((1, 2), (n // 2 + 1, 1), (n + 2, n % 7 + 2))
+    ]
+    sizes += [(m, 5, 1) for m in (31, 32, 33, 64, 65, 256, 257, 513, 769, 1800, 4097)] + [
+        (600, 70, 2)
+    ]
+    for m, n, k in sizes:
+        a, b = normal(rng, (3, m, n), dtype), normal(rng, (3, m, k), dtype)
+        result = run_guarded(kernels, method, a, b, ridge=1.0)
+        expected = [np.squeeze(x, 1) if k == 1 else x for x in lapack(a[:, None], b.mT, ridge=1.0)]
+        if k == 1:
+            result = gpulls.LstsqResult(*(np.squeeze(x, 1) for x in vars(result).values()))
+        assert_matches(result, expected, 1000 * eps(dtype))
+
+
+@real_dtypes
+def test_the_kernel_itself_settles_bad_and_badly_scaled_data(kernels, rng, dtype):
+    a, b = normal(rng, (6, 50, 3), dtype), normal(rng, (6, 50), dtype)
+    a[0] *= np.finfo(dtype).max ** 0.9
+    b[1] *= np.finfo(dtype).smallest_normal ** 0.9
+    b[2], b[3, 0], a[4, :, 1] = 0, np.nan, 0
+    status = run_guarded(kernels, "qr", a, b).status
+    assert [gpulls.Status(code).name for code in status] == ["OK"] * 3 + [
+        "NONFINITE",
+        "SINGULAR",
+        "OK",
+    ]
+
+
+@pytest.mark.parametrize("k", [1, 300])
+def test_threads_do_not_change_a_bit(rng, k):
+    a, b = normal(rng, (30_000 // k, 24, 4)), normal(rng, (30_000 // k, 24, k))
+    a[::70, :, 1] = 0
+    results = []
+    for threads in (1, 2, 7):
+        with gpulls.options(threads=threads):
+            results.append(gpulls.lstsq(a, b))
+    for other in results[1:]:
+        assert_array_equal(other.x, results[0].x)
+        assert_array_equal(other.rss, results[0].rss)
+
+
+ONE_PROBLEM_PER_THREAD = """
+#include "factored.h"
+#include "tall.h"
+#include "wide.h"
+using namespace gpulls;
+template <class T> struct Ends {
+  T* data;
+  __device__ void fetch(Index first, int, Strided<T> into, T*) { into(0, 0) = data[first]; }
+  __device__ void tally(T, bool) {}
+  __device__ void put(int k, const T* x, T rss, T rank, T status) { data[k] = *x + rss + rank + status; }
+};
+template <class T> __device__ void all(Request request, T* data) {
+  Ends<T> ends{data};
+  const Work<T> work(request, request.m < request.n, data);
+  lstsq_tall<Householder>(request, work, ends, *data, ends);
+  lstsq_tall<Cholesky>(request, work, ends, *data, ends);
+  lstsq_wide<Householder>(request, work, ends, *data, ends);
+  lstsq_wide<Cholesky>(request, work, ends, *data, ends);
+  lstsq_factored(request, work, Basis<T>{data, data}, Triangular<T>(work.triangle, data),
+                 [](Index, int, T*) {}, ends);
+}
+__global__ void entry(Request request, float* single, double* twice) {
+  all(request, single);
+  all(request, twice);
+}
+"""
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="the test extra has NVRTC on Linux alone")
+def test_nvrtc_compiles_the_shared_arithmetic():
+    from cuda.bindings import nvrtc
+
+    headers = Path(gpulls.__file__).parent / "_kernels"
+    flags = [b"--std=c++17", b"--gpu-architecture=compute_80", f"-I{headers}".encode()]
+    _, program = nvrtc.nvrtcCreateProgram(ONE_PROBLEM_PER_THREAD.encode(), b"all.cu", 0, [], [])
+    (outcome,) = nvrtc.nvrtcCompileProgram(program, len(flags), flags)
+    log = b" " * nvrtc.nvrtcGetProgramLogSize(program)[1]
+    nvrtc.nvrtcGetProgramLog(program, log)
+    assert outcome == nvrtc.nvrtcResult.NVRTC_SUCCESS, log.decode()

@@ -1,0 +1,128 @@
+"""Memory, threads, fork, signals, and life without the kernels."""
+
+import subprocess
+import sys
+import textwrap
+import tracemalloc
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pytest
+from numpy.testing import assert_array_equal
+
+import gpulls
+
+from helpers import normal
+
+posix = pytest.mark.skipif(sys.platform == "win32", reason="needs fork and signals")
+
+
+def python(program):
+    command = [sys.executable, "-c", textwrap.dedent(program)]
+    done = subprocess.run(command, capture_output=True, text=True, timeout=120, check=False)
+    assert done.returncode == 0, done.stderr
+    return done.stdout.strip()
+
+
+def sliding(rng, count, shape, dtype):
+    """Distinct problems that overlap in memory: large to a solver, and cheap to make."""
+    values = (rng.random(count + np.prod(shape) - 1) * 100).astype(dtype)
+    return np.lib.stride_tricks.sliding_window_view(values, np.prod(shape)).reshape(count, *shape)
+
+
+@pytest.mark.parametrize("kind", ["integers", "shared", "shared with weights", "one tall"])
+def test_memory_does_not_grow_with_the_batch(backend, rng, kind):
+    # In each case one float64 copy of the largest argument, or of the broadcast a, is 288 MB.
+    keywords = {"axis": -1}
+    if kind == "integers":
+        a, b = sliding(rng, 45_000, (100, 8), np.int16), sliding(rng, 45_000, (100,), ">f4")
+    elif kind == "shared":
+        a, b = normal(rng, (100, 3)), sliding(rng, 360_000, (100,), np.int16)
+    elif kind == "shared with weights":
+        a, b = normal(rng, (100, 8)), sliding(rng, 45_000, (100,), np.float64)
+        keywords["weights"] = sliding(rng, 45_000, (100,), np.float32)
+    else:
+        a, b = sliding(rng, 4_500_000, (8,), np.int16), np.ones(4_500_000, np.int8)
+    tracemalloc.start()
+    try:
+        result = gpulls.lstsq(a, b, **keywords)
+        kept, peak = tracemalloc.get_traced_memory()
+    finally:
+        tracemalloc.stop()
+    assert np.all(result.status == gpulls.Status.OK)
+    assert peak - kept < 100e6
+
+
+def test_calls_from_several_threads(rng):
+    problems = [(normal(rng, (4000, 12 + i, 3)), normal(rng, (4000, 12 + i))) for i in range(8)]
+    expected = [gpulls.lstsq(*problem).x for problem in problems]
+
+    def call(i):
+        with gpulls.options(threads=1 + i % 3):
+            return gpulls.lstsq(*problems[i % 8]).x
+
+    with ThreadPoolExecutor(6) as pool:
+        for i, x in enumerate(pool.map(call, range(48))):
+            assert_array_equal(x, expected[i % 8])
+
+
+@posix
+def test_after_fork():
+    assert python("""
+        import os, numpy as np, gpulls
+        gpulls.set_options(threads=4)
+        a = np.random.default_rng(0).random((50_000, 8, 3))
+        before = gpulls.lstsq(a, np.ones(8)).x
+        if (child := os.fork()) == 0:
+            os._exit(not np.array_equal(gpulls.lstsq(a, np.ones(8)).x, before))
+        print(os.waitpid(child, 0)[1])
+    """) == "0"
+
+
+@posix
+@pytest.mark.parametrize(
+    ("backend", "a_shape", "method"),
+    [
+        ("kernel", (20_000_000, 2000, 40), "auto"),
+        ("portable", (20_000_000, 50, 40), "auto"),
+        ("kernel", (64, 10**11, 2), "cholesky"),
+    ],
+)
+def test_ctrl_c_stops_a_call_of_many_minutes(backend, a_shape, method):
+    # The signal comes from another thread, which can run only if the call releases the GIL.
+    count, m, n = a_shape
+    assert python(f"""
+        import os, signal, threading, numpy as np, gpulls
+        from numpy.lib.stride_tricks import as_strided
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+        gpulls.set_options(backend="{backend}", threads=2)
+        values = np.random.default_rng(0).random({count} // 20 + 200_000)
+        row_step = 8 * {n} if {m} < 10**6 else 0
+        a = as_strided(values, (max({count} // 20, 64), {m}, {n}), (8, row_step, 8))
+        threading.Timer(0.3, os.kill, (os.getpid(), signal.SIGINT)).start()
+        try:
+            gpulls.lstsq(a, a[..., 0], method="{method}")
+        except KeyboardInterrupt:
+            print("interrupted, then", round(gpulls.lstsq([[1], [1]], [1, 3]).x[0], 9))
+    """) == "interrupted, then 2.0"
+
+
+def test_without_the_kernels_it_warns_once_and_solves():
+    assert python("""
+        import sys, warnings
+        sys.modules["gpulls._kernels.cpu._native"] = None
+        import gpulls
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            for _ in range(3):
+                x = gpulls.lstsq([[1], [1]], [1, 3]).x
+        print(len(caught), round(x[0], 9), "without its compiled kernels" in str(caught[0].message))
+    """) == "1 2.0 True"
+
+
+def test_import_loads_no_optional_library():
+    assert python("""
+        import sys, gpulls
+        gpulls.lstsq([[1], [1]], [1, 3])
+        print({"cupy", "scipy", "pandas", "tqdm", "torch", "dask"} & set(sys.modules))
+    """) == "set()"
