@@ -15,7 +15,7 @@ find_package(nanobind CONFIG REQUIRED)
 find_package(Threads REQUIRED)
 
 set(cpu src/gpulls/_kernels/cpu)
-nanobind_add_module(_native ${cpu}/binding.cpp ${cpu}/plan.cpp ${cpu}/threads.cpp)
+nanobind_add_module(_native NOSTRIP ${cpu}/binding.cpp ${cpu}/plan.cpp ${cpu}/threads.cpp)
 target_link_libraries(_native PRIVATE Threads::Threads)
 
 # Never -ffast-math, which breaks the tests for NaN, nor -march=native, which breaks wheels.
@@ -23,6 +23,12 @@ function(add_instruction_set name)
   add_library(${name} OBJECT ${cpu}/kernels.cpp)
   target_compile_options(${name} PRIVATE
     -O3 -fno-math-errno -ffp-contract=fast -Wall -Wextra -Wno-psabi ${ARGN})
+  if(CMAKE_CXX_COMPILER_ID STREQUAL GNU)
+    # Short loops must not become calls of memset. And GCC cannot see that arrays which are filled
+    # under a condition are read only under the same one.
+    target_compile_options(${name} PRIVATE
+      -fno-tree-loop-distribute-patterns -fno-tree-vectorize -Wno-maybe-uninitialized)
+  endif()
   target_link_libraries(_native PRIVATE ${name})
 endfunction()
 

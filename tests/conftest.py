@@ -15,7 +15,7 @@ ARRAY_ARGUMENTS = ("weights", "ridge")
 
 
 def _solve_on_strict(a, b, **keywords):
-    """On array-api-strict's second device, which NumPy cannot read and which mixes with no other."""
+    """On a device of array-api-strict that NumPy cannot read, and that mixes with no other."""
     device = strict.Device("device1")
 
     def move(x):

@@ -108,5 +108,5 @@ def test_check_reports_failures():
     assert lines[0] == "8 of 18 problems failed."
     assert lines[1].startswith("1 NONFINITE at (0, 4): ")
     assert lines[2].startswith("7 NO_DATA at (1, 2), (1, 3), (1, 4), (1, 5), (1, 6), ...: ")
-    with pytest.raises(gpulls.LinAlgError, match='1 SINGULAR: .*method="auto"'):
+    with pytest.raises(gpulls.LinAlgError, match=r'1 SINGULAR: .*method="auto"'):
         gpulls.lstsq(np.ones((3, 2)), np.ones(3), method="qr").check()

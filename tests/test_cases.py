@@ -102,6 +102,21 @@ def test_dummy_trap(solve, rng, dtype, count, m):
 
 
 @rank_revealing
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize(("m", "n"), [(2, 20_000), (2, 300), (20_000, 2), (300, 2)])
+def test_long_sums_of_equal_terms_do_not_pass_for_rank(solve, rng, method, dtype, m, n):
+    a = np.ones((20, m, n)) * rng.uniform(0.1, 10, (20, 2, 1) if m == 2 else (20, 1, 2))
+    assert np.all(solve(a.astype(dtype), np.ones(m, dtype), method=method).rank == 1)
+
+
+@pytest.mark.parametrize("n", [12, 40, 100])
+def test_two_intercepts_among_many_columns(solve, rng, n):
+    a = rng.standard_normal((12, 16 * n, n))
+    a[:, :, :2] = rng.uniform(0.1, 10, (12, 1, 2))
+    assert np.all(solve(a, np.ones(16 * n)).rank == n - 1)
+
+
+@rank_revealing
 def test_dependent_columns_dwarf_a_real_one(solve, rng, method):
     u, v = rng.standard_normal((2, 50, 20))
     result = solve(np.stack([1e9 * u, 3e9 * u, 1e-9 * v], axis=-1), u + v, method=method)

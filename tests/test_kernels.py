@@ -24,7 +24,7 @@ def batch_of(a, b, weights=None, ridge=None):
 
 
 def limits(n, dtype, method="qr"):
-    return tolerances(n, eps(dtype), eps(dtype), None, method)
+    return tolerances(n, n, eps(dtype), eps(dtype), None, method)
 
 
 def unscaled(t):
@@ -157,7 +157,8 @@ template <class T> struct Ends {
   T* data;
   __device__ void fetch(Index first, int, Strided<T> into, T*) { into(0, 0) = data[first]; }
   __device__ void tally(T, bool) {}
-  __device__ void put(int k, const T* x, T rss, T rank, T status) { data[k] = *x + rss + rank + status; }
+  __device__ auto pause() { return [] {}; }
+  __device__ void put(int k, const T* x, T rss, T rank, T) { data[k] = *x + rss + rank; }
 };
 template <class T> __device__ void all(Request request, T* data) {
   Ends<T> ends{data};
@@ -167,7 +168,7 @@ template <class T> __device__ void all(Request request, T* data) {
   lstsq_wide<Householder>(request, work, ends, *data, ends);
   lstsq_wide<Cholesky>(request, work, ends, *data, ends);
   lstsq_factored(request, work, Basis<T>{data, data}, Triangular<T>(work.triangle, data),
-                 [](Index, int, T*) {}, ends);
+                 [](Index, int, T*) {}, ends.pause(), ends);
 }
 __global__ void entry(Request request, float* single, double* twice) {
   all(request, single);

@@ -68,7 +68,8 @@ def test_calls_from_several_threads(rng):
 
 @posix
 def test_after_fork():
-    assert python("""
+    assert (
+        python("""
         import os, numpy as np, gpulls
         gpulls.set_options(threads=4)
         a = np.random.default_rng(0).random((50_000, 8, 3))
@@ -76,7 +77,9 @@ def test_after_fork():
         if (child := os.fork()) == 0:
             os._exit(not np.array_equal(gpulls.lstsq(a, np.ones(8)).x, before))
         print(os.waitpid(child, 0)[1])
-    """) == "0"
+    """)
+        == "0"
+    )
 
 
 @posix
@@ -91,7 +94,8 @@ def test_after_fork():
 def test_ctrl_c_stops_a_call_of_many_minutes(backend, a_shape, method):
     # The signal comes from another thread, which can run only if the call releases the GIL.
     count, m, n = a_shape
-    assert python(f"""
+    assert (
+        python(f"""
         import os, signal, threading, numpy as np, gpulls
         from numpy.lib.stride_tricks import as_strided
         signal.signal(signal.SIGINT, signal.default_int_handler)
@@ -104,11 +108,14 @@ def test_ctrl_c_stops_a_call_of_many_minutes(backend, a_shape, method):
             gpulls.lstsq(a, a[..., 0], method="{method}")
         except KeyboardInterrupt:
             print("interrupted, then", round(gpulls.lstsq([[1], [1]], [1, 3]).x[0], 9))
-    """) == "interrupted, then 2.0"
+    """)
+        == "interrupted, then 2.0"
+    )
 
 
 def test_without_the_kernels_it_warns_once_and_solves():
-    assert python("""
+    assert (
+        python("""
         import sys, warnings
         sys.modules["gpulls._kernels.cpu._native"] = None
         import gpulls
@@ -117,12 +124,17 @@ def test_without_the_kernels_it_warns_once_and_solves():
             for _ in range(3):
                 x = gpulls.lstsq([[1], [1]], [1, 3]).x
         print(len(caught), round(x[0], 9), "without its compiled kernels" in str(caught[0].message))
-    """) == "1 2.0 True"
+    """)
+        == "1 2.0 True"
+    )
 
 
 def test_import_loads_no_optional_library():
-    assert python("""
+    assert (
+        python("""
         import sys, gpulls
         gpulls.lstsq([[1], [1]], [1, 3])
         print({"cupy", "scipy", "pandas", "tqdm", "torch", "dask"} & set(sys.modules))
-    """) == "set()"
+    """)
+        == "set()"
+    )

@@ -31,19 +31,17 @@ if TYPE_CHECKING:
 
 # Bytes of problems that are worked on at a time. The portable code holds some ten times its chunk,
 # and on the host it is fastest when that stays in the cache.
-PORTABLE_HOST_BYTES = 2 << 20
+PORTABLE_HOST_BYTES = 4 << 20
 PORTABLE_DEVICE_BYTES = 64 << 20
-KERNEL_COPY_BYTES = 16 << 20  # when the kernel needs a converted copy
+KERNEL_COPY_BYTES = 30 << 20  # when the kernel needs a converted copy
 KERNEL_BYTES = 256 << 20  # when it does not: this bounds only the scan of the statuses
 
-# Past this many columns the triangles of all lanes overflow the cache, and LAPACK wins.
-KERNEL_COLUMNS = 192
+# Past this many columns LAPACK wins; for a few matrices, which leave lanes idle, past the second.
+KERNEL_COLUMNS, IDLE_KERNEL_COLUMNS = 512, 200
 # Entries of one lane's work space, times the widest vector, stay under 32 MB.
 KERNEL_ENTRIES = 1 << 19
 # With more right-hand sides than this, they go across the lanes instead of down one.
 LANE_RHS = 256
-# Past this many columns, BLAS applies one Q faster than the kernel does.
-FACTORED_COLUMNS = 64
 # So few matrices leave most lanes idle, which matters once a lane has this many multiplications:
 # about the time that Python takes over any other route.
 FEW_MATRICES, LANE_WORK = 3, 4_000_000
@@ -93,7 +91,7 @@ def choose_engine(
         obstacle = "the kernels take real data"
     elif method in ("pivoted_qr", "svd"):
         obstacle = f'there is no kernel for method="{method}"'
-    elif order * (batch.n + min(batch.k, LANE_RHS)) > KERNEL_ENTRIES or batch.n > KERNEL_ENTRIES:
+    elif (order + 8) * (batch.n + min(batch.k, LANE_RHS)) > KERNEL_ENTRIES:
         obstacle = "the matrices are too large for the kernels"
     else:
         obstacle, kernels = "", backend.Kernels(threads, backend.DEFAULT_SET)
@@ -122,16 +120,16 @@ class Engine(NamedTuple):
             return self, Route.TRIANGLES if by_qr and k <= n else Route.FACTORED
         at_once = min(batch.matrices, self.chunk_bytes(batch) // batch.matrix_bytes)
         lanes_idle = at_once <= FEW_MATRICES and m * (n + k) * (min(m, n) + 12) > LANE_WORK
-        if by_qr and lanes_idle and k <= n and self.pieces(batch) > 1:
-            return self, Route.TRIANGLES
-        if k > LANE_RHS or (lanes_idle and k > n):
-            if by_qr and (n <= FACTORED_COLUMNS or self.insist):
-                return self, Route.FACTORED
-            if not self.insist:
-                return self.portable(), Route.FACTORED
-        too_large = min(m, n) > KERNEL_COLUMNS or (lanes_idle and min(m, n) > 32)
-        if too_large and not self.insist:
+        many_rhs = k > LANE_RHS or (lanes_idle and k > n)
+        split = by_qr and lanes_idle and not many_rhs and self.pieces(batch) > 1
+        idle = lanes_idle and not (split or many_rhs)
+        too_large = min(m, n) > (IDLE_KERNEL_COLUMNS if idle else KERNEL_COLUMNS)
+        if not self.insist and (too_large or (many_rhs and not by_qr)):
             return self.portable().plan(batch)
+        if split:
+            return self, Route.TRIANGLES
+        if many_rhs and by_qr:
+            return self, Route.FACTORED
         return self, Route.FUSED
 
     def chunk_bytes(self, batch: Batch) -> int:
@@ -204,7 +202,7 @@ class Engine(NamedTuple):
         return solution
 
     def factor(self, batch: Batch) -> Callable[[Batch, Outputs, Index], None]:
-        """Factor the batch's matrices. What this returns solves for some of their right-hand sides."""
+        """Factor the batch's matrices, and return a solver for parts of their right-hand sides."""
         place, kernels = self.place, self.kernels
         first = batch.part(whole(batch.matrix_grid + (1,) * len(batch.rhs_grid)))
         factored = Factored(

@@ -20,11 +20,11 @@ class Tolerances(NamedTuple):
 
 
 def tolerances(
-    n: int, data_epsilon: float, working_epsilon: float, rcond: float | None, method: str
+    m: int, n: int, data_epsilon: float, working_epsilon: float, rcond: float | None, method: str
 ) -> Tolerances:
     # What rounding leaves in a singular direction. It does not grow with the rows, which are
     # reduced pairwise; NumPy's m·ε would drop real directions of a tall float32 problem.
-    units = 10 + 2 * math.sqrt(n)
+    units = 10 + 2 * math.sqrt(n) + min(m, n) / 4
     noise = units * data_epsilon if rcond is None else 0.0
     # σ_max ≤ √n, with a margin for the rounding of the certificate itself.
     rank_tolerance = 1.25 * math.sqrt(n) * noise

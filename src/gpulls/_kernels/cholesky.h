@@ -9,15 +9,18 @@ struct Cholesky {
   static constexpr bool kSquaresCondition = true;
 
   // Adds the block's rows to the upper triangle of [AᵀA | AᵀB], and to each bᵀb.
-  template <class V>
-  GPULLS_FUNCTION static void fold(Triangle<V> gram, Block<V> block, int rows) {
+  template <class V, class Pause>
+  GPULLS_OUTLINE static void fold(Triangle<V> gram, Block<V> block, int rows, Pause pause) {
     for_tiles<Traits<V>::panel>(0, gram.n, [&](int left, auto height) {
       for_tiles<Traits<V>::tile>(left, gram.width, [&](int right, auto length) {
         constexpr int P = decltype(height)::value, C = decltype(length)::value;
         V sum[P][C];
         inner_products(block, rows, left, right, sum);
-        GPULLS_UNROLL for (int p = 0; p < P; ++p) {
-          GPULLS_UNROLL for (int c = 0; c < C; ++c) {
+        pause();
+        GPULLS_UNROLL
+        for (int p = 0; p < P; ++p) {
+          GPULLS_UNROLL
+          for (int c = 0; c < C; ++c) {
             if (right + c >= left + p) gram.row(left + p)[right + c] += sum[p][c];
           }
         }
@@ -28,8 +31,8 @@ struct Cholesky {
     }
   }
 
-  template <class V>
-  GPULLS_INLINE static void merge(Triangle<V> into, Triangle<V> other, Block<V>) {
+  template <class V, class Pause>
+  GPULLS_INLINE static void merge(Triangle<V> into, Triangle<V> other, Block<V>, Pause) {
     for (int i = 0, end = into.size(); i < end; ++i) into.data[i] += other.data[i];
   }
 
@@ -41,18 +44,21 @@ struct Cholesky {
 
   // [AᵀA | AᵀB] to [R | C], in place. A pivot that is not positive leaves NaN on the diagonal.
   template <class V>
-  GPULLS_FUNCTION static void factor(Triangle<V> gram) {
+  GPULLS_OUTLINE static void factor(Triangle<V> gram) {
     for (int j = 0; j < gram.n; ++j) {
       V* row = gram.row(j);
       for_tiles<Traits<V>::tile>(j, gram.width, [&](int first, auto length) {
         constexpr int C = decltype(length)::value;
         V sum[C];
-        GPULLS_UNROLL for (int c = 0; c < C; ++c) sum[c] = row[first + c];
+        GPULLS_UNROLL
+        for (int c = 0; c < C; ++c) sum[c] = row[first + c];
         for (int i = 0; i < j; ++i) {
           const V* above = gram.row(i);
-          GPULLS_UNROLL for (int c = 0; c < C; ++c) sum[c] -= above[j] * above[first + c];
+          GPULLS_UNROLL
+          for (int c = 0; c < C; ++c) sum[c] -= above[j] * above[first + c];
         }
-        GPULLS_UNROLL for (int c = 0; c < C; ++c) row[first + c] = sum[c];
+        GPULLS_UNROLL
+        for (int c = 0; c < C; ++c) row[first + c] = sum[c];
       });
       const V scale = V(1) / square_root(row[j]);
       for (int c = j; c < gram.width; ++c) row[c] *= scale;

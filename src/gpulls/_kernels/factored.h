@@ -23,11 +23,11 @@ GPULLS_INLINE void add_compensated(V& sum, V& lost, V term) {
   sum = next;
 }
 
-// `fetch(first, count, into)` copies entries of b.
-template <class V, class Fetch, class Sink>
+// `fetch(first, count, into)` copies entries of b, and `pause` is as in rows.h.
+template <class V, class Fetch, class Pause, class Sink>
 GPULLS_INLINE void lstsq_factored(const Request& request, const Work<V>& work,
                                   Basis<Scalar<V>> basis, const Triangular<V>& r, Fetch&& fetch,
-                                  Sink& sink) {
+                                  Pause pause, Sink& sink) {
   constexpr int kTile = 2 * Traits<V>::panel;
   const int n = request.n;
   V *b = work.weight, *c = work.x, *lost = work.y;
@@ -36,11 +36,14 @@ GPULLS_INLINE void lstsq_factored(const Request& request, const Work<V>& work,
     const int count = int(smaller(Index(request.block_rows), request.m - first));
     fetch(first, count, b);
     const V infinity = V(1) / V(0);
+    const Scalar<V>* root = basis.root_weight ? basis.root_weight + first : nullptr;
+    V most = peak;
     for (int i = 0; i < count; ++i) {
-      if (basis.root_weight && basis.root_weight[first + i] == 0) b[i] = V(0);
-      peak = larger(smaller(magnitude(b[i]), infinity), peak);
-      if (basis.root_weight) b[i] *= V(basis.root_weight[first + i]);
+      const V entry = root && root[i] == 0 ? V(0) : b[i];
+      most = larger(smaller(magnitude(entry), infinity), most);
+      if (root) b[i] = entry * V(root[i]);
     }
+    peak = most;
     return count;
   };
 
@@ -52,12 +55,15 @@ GPULLS_INLINE void lstsq_factored(const Request& request, const Work<V>& work,
       constexpr int C = decltype(size)::value;
       const auto* q = basis.q + first * n + j;
       // Short sums, added up with compensation, keep a long b accurate.
-      for (int start = 0; start < count; start += 32) {
+      for (int start = 0; start < count; start += kRunningSumRows) {
         V sum[C] = {};
-        for (int i = start, end = smaller(start + 32, count); i < end; ++i) {
-          GPULLS_UNROLL for (int p = 0; p < C; ++p) sum[p] += V(q[i * n + p]) * b[i];
+        for (int i = start, end = smaller(start + kRunningSumRows, count); i < end; ++i) {
+          GPULLS_UNROLL
+          for (int p = 0; p < C; ++p) sum[p] += V(q[i * n + p]) * b[i];
         }
-        GPULLS_UNROLL for (int p = 0; p < C; ++p) add_compensated(c[j + p], lost[j + p], sum[p]);
+        GPULLS_UNROLL
+        for (int p = 0; p < C; ++p) add_compensated(c[j + p], lost[j + p], sum[p]);
+        pause();
       }
     });
   }
@@ -69,11 +75,14 @@ GPULLS_INLINE void lstsq_factored(const Request& request, const Work<V>& work,
       constexpr int C = decltype(size)::value;
       const auto* q = basis.q + first * n + j;
       V part[C];
-      GPULLS_UNROLL for (int p = 0; p < C; ++p) part[p] = c[j + p];
+      GPULLS_UNROLL
+      for (int p = 0; p < C; ++p) part[p] = c[j + p];
       for (int i = 0; i < count; ++i) {
         V entry = b[i];
-        GPULLS_UNROLL for (int p = 0; p < C; ++p) entry -= V(q[i * n + p]) * part[p];
+        GPULLS_UNROLL
+        for (int p = 0; p < C; ++p) entry -= V(q[i * n + p]) * part[p];
         b[i] = entry;
+        if (i % 16 == 15) pause();
       }
     });
     add_compensated(rss, rss_lost, dot(b, b, count));

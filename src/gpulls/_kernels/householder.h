@@ -36,10 +36,11 @@ struct Panel {
 };
 
 // Makes `count` reflectors from the Width columns at `first`, and applies them to those columns.
-template <int Width, class V>
+template <int Width, class V, class Pause>
 GPULLS_INLINE void factor_panel(Triangle<V> triangle, Block<V> block, int rows, int first,
-                                int count, Panel<V>& panel) {
-  GPULLS_UNROLL for (int j = 0; j < Width; ++j) {
+                                int count, Panel<V>& panel, Pause pause) {
+  GPULLS_UNROLL
+  for (int j = 0; j < Width; ++j) {
     if (j >= count) break;
     V dots[1][Width], w[Width];
     inner_products(block, rows, first + j, first, dots);
@@ -49,7 +50,9 @@ GPULLS_INLINE void factor_panel(Triangle<V> triangle, Block<V> block, int rows, 
     const auto reflector = Reflector<V>::between(top[j], norm);
     top[j] = norm;
     panel.reflector[j] = reflector;
-    GPULLS_UNROLL for (int c = 0; c < Width; ++c) {
+    pause();  // while the root and the division are under way
+    GPULLS_UNROLL
+    for (int c = 0; c < Width; ++c) {
       if (c < j) panel.overlap[j][c] = dots[0][c];
       if (c > j) w[c] = reflector.reflect(top[c], dots[0][c]);
     }
@@ -57,7 +60,8 @@ GPULLS_INLINE void factor_panel(Triangle<V> triangle, Block<V> block, int rows, 
     V* y = block.column(first);
     for (int i = 0; i < rows; ++i) {
       const V v = y[j * block.stride + i];
-      GPULLS_UNROLL for (int c = 0; c < Width; ++c) {
+      GPULLS_UNROLL
+      for (int c = 0; c < Width; ++c) {
         if (c > j) y[c * block.stride + i] -= w[c] * v;
       }
     }
@@ -70,11 +74,14 @@ GPULLS_INLINE void apply_panel(Triangle<V> triangle, Block<V> block, int rows, i
                                int target, const Panel<V>& panel) {
   V w[P][C];
   inner_products(block, rows, first, target, w);
-  GPULLS_UNROLL for (int p = 0; p < P; ++p) {
+  GPULLS_UNROLL
+  for (int p = 0; p < P; ++p) {
     V* top = triangle.row(first + p) + target;
-    GPULLS_UNROLL for (int c = 0; c < C; ++c) {
+    GPULLS_UNROLL
+    for (int c = 0; c < C; ++c) {
       // v_p·y, for the y that the earlier reflectors will have left.
-      GPULLS_UNROLL for (int q = 0; q < p; ++q) w[p][c] -= panel.overlap[p][q] * w[q][c];
+      GPULLS_UNROLL
+      for (int q = 0; q < p; ++q) w[p][c] -= panel.overlap[p][q] * w[q][c];
       w[p][c] = panel.reflector[p].reflect(top[c], w[p][c]);
     }
   }
@@ -82,10 +89,13 @@ GPULLS_INLINE void apply_panel(Triangle<V> triangle, Block<V> block, int rows, i
   V* y = block.column(target);
   for (int i = 0; i < rows; ++i) {
     V v[P];
-    GPULLS_UNROLL for (int p = 0; p < P; ++p) v[p] = vectors[p * block.stride + i];
-    GPULLS_UNROLL for (int c = 0; c < C; ++c) {
+    GPULLS_UNROLL
+    for (int p = 0; p < P; ++p) v[p] = vectors[p * block.stride + i];
+    GPULLS_UNROLL
+    for (int c = 0; c < C; ++c) {
       V entry = y[c * block.stride + i];
-      GPULLS_UNROLL for (int p = 0; p < P; ++p) entry -= w[p][c] * v[p];
+      GPULLS_UNROLL
+      for (int p = 0; p < P; ++p) entry -= w[p][c] * v[p];
       y[c * block.stride + i] = entry;
     }
   }
@@ -95,22 +105,23 @@ struct Householder {
   static constexpr bool kSquaresCondition = false;
 
   // Folds the block's rows into the triangle. An `upper` block is zero below its diagonal.
-  template <class V>
-  GPULLS_FUNCTION static void fold(Triangle<V> triangle, Block<V> block, int rows,
-                                   bool upper = false) {
+  template <class V, class Pause>
+  GPULLS_OUTLINE static void fold(Triangle<V> triangle, Block<V> block, int rows, Pause pause,
+                                  bool upper = false) {
     constexpr int kPanel = Traits<V>::panel;
     const int n = triangle.n, width = triangle.width;
-    Panel<V> panel = {};
+    Panel<V> panel;
     for (int first = 0; first < n; first += kPanel) {
       const int count = smaller(kPanel, n - first);
       const int live = upper ? first + count : rows;
       with_constant<kPanel>(width - first, [&](auto size) {
-        factor_panel<decltype(size)::value>(triangle, block, live, first, count, panel);
+        factor_panel<decltype(size)::value>(triangle, block, live, first, count, panel, pause);
       });
       with_constant<kPanel>(count, [&](auto p) {
         for_tiles<Traits<V>::tile>(first + kPanel, width, [&](int target, auto c) {
           apply_panel<decltype(p)::value, decltype(c)::value>(triangle, block, live, first, target,
                                                               panel);
+          pause();
         });
       });
     }
@@ -119,13 +130,14 @@ struct Householder {
   }
 
   // The triangle of the rows of both. `block` is work space of n rows.
-  template <class V>
-  GPULLS_FUNCTION static void merge(Triangle<V> into, Triangle<V> other, Block<V> block) {
+  template <class V, class Pause>
+  GPULLS_OUTLINE static void merge(Triangle<V> into, Triangle<V> other, Block<V> block,
+                                   Pause pause) {
     for (int i = 0; i < other.n; ++i) {
       for (int c = 0; c < other.width; ++c) block.column(c)[i] = c < i ? V(0) : other.row(i)[c];
     }
     for (int c = other.n; c < other.width; ++c) into.row(into.n)[c] += other.row(other.n)[c];
-    fold(into, block, other.n, true);
+    fold(into, block, other.n, pause, true);
   }
 
   // The squared norms of the columns of [A | B].

@@ -9,7 +9,7 @@ namespace gpulls {
 template <class V>
 struct Block {
   V* data;
-  int stride;
+  Index stride;
   GPULLS_INLINE V* column(int j) const { return data + j * stride; }
 };
 
@@ -17,7 +17,7 @@ struct Block {
 template <class V>
 struct Strided {
   V* data;
-  int row_stride, column_stride;
+  Index row_stride, column_stride;
   GPULLS_INLINE V& operator()(int i, int j) const {
     return data[i * row_stride + j * column_stride];
   }
@@ -40,30 +40,64 @@ struct Triangle {
   }
 };
 
-// sum[p][c] = (column left + p) · (column right + c)
+// sum[p][c] = (column left + p) · (column right + c), in one running sum.
 template <int P, int C, class V>
-GPULLS_INLINE void inner_products(Block<V> block, int rows, int left, int right, V (&sum)[P][C]) {
+GPULLS_INLINE void short_inner_products(Block<V> block, int rows, int left, int right,
+                                        V (&sum)[P][C]) {
   // A small tile keeps two sets of sums, or each addition would wait for the one before.
   constexpr int kSets = P * C < 8 ? 2 : 1;
-  V partial[kSets][P][C] = {};
+  V partial[kSets][P][C];
+  GPULLS_UNROLL
+  for (int i = 0; i < kSets * P * C; ++i) partial[i / (P * C)][i / C % P][i % C] = V(0);
   const V *x = block.column(left), *y = block.column(right);
-  auto add_row = [&](int set, int i) {
-    GPULLS_UNROLL for (int c = 0; c < C; ++c) {
+
+  auto add_row = [&](int set, Index i) GPULLS_LAMBDA {
+    GPULLS_UNROLL
+    for (int c = 0; c < C; ++c) {
       const V entry = y[c * block.stride + i];
-      GPULLS_UNROLL for (int p = 0; p < P; ++p) partial[set][p][c] +=
-          x[p * block.stride + i] * entry;
+      GPULLS_UNROLL
+      for (int p = 0; p < P; ++p) partial[set][p][c] += x[p * block.stride + i] * entry;
     }
   };
-  int i = 0;
+  Index i = 0;
   for (; i + kSets <= rows; i += kSets) {
-    GPULLS_UNROLL for (int set = 0; set < kSets; ++set) add_row(set, i + set);
+    GPULLS_UNROLL
+    for (int set = 0; set < kSets; ++set) add_row(set, i + set);
   }
   if (kSets > 1 && i < rows) add_row(0, i);
-  GPULLS_UNROLL for (int p = 0; p < P; ++p) {
-    GPULLS_UNROLL for (int c = 0; c < C; ++c) {
+  GPULLS_UNROLL
+  for (int p = 0; p < P; ++p) {
+    GPULLS_UNROLL
+    for (int c = 0; c < C; ++c) {
       sum[p][c] = kSets > 1 ? partial[0][p][c] + partial[kSets - 1][p][c] : partial[0][p][c];
     }
   }
+}
+
+// The rounding errors of a running sum of like terms add up, and would pass for rank.
+constexpr int kRunningSumRows = 32;
+
+template <int P, int C, class V>
+GPULLS_OUTLINE void long_inner_products(Block<V> block, int rows, int left, int right,
+                                        V (&sum)[P][C]) {
+  for (int first = 0; first < rows; first += kRunningSumRows) {
+    V part[P][C];
+    short_inner_products(Block<V>{block.data + first, block.stride},
+                         smaller(kRunningSumRows, rows - first), left, right, part);
+    for (int p = 0; p < P; ++p) {
+      for (int c = 0; c < C; ++c) sum[p][c] = first ? sum[p][c] + part[p][c] : part[p][c];
+    }
+  }
+}
+
+// The same for any number of rows.
+template <int P, int C, class V>
+GPULLS_INLINE void inner_products(Block<V> block, int rows, int left, int right, V (&sum)[P][C]) {
+  if (rows <= kRunningSumRows) return short_inner_products(block, rows, left, right, sum);
+  V total[P][C];  // apart, so that `sum` can live in registers
+  long_inner_products(block, rows, left, right, total);
+  GPULLS_UNROLL
+  for (int i = 0; i < P * C; ++i) sum[i / C][i % C] = total[i / C][i % C];
 }
 
 template <class V>
@@ -71,7 +105,8 @@ GPULLS_INLINE V dot(const V* x, const V* y, int count) {
   V sum[4] = {};
   int i = 0;
   for (; i + 4 <= count; i += 4) {
-    GPULLS_UNROLL for (int set = 0; set < 4; ++set) sum[set] += x[i + set] * y[i + set];
+    GPULLS_UNROLL
+    for (int set = 0; set < 4; ++set) sum[set] += x[i + set] * y[i + set];
   }
   for (; i < count; ++i) sum[0] += x[i] * y[i];
   return (sum[0] + sum[1]) + (sum[2] + sum[3]);
@@ -87,7 +122,7 @@ GPULLS_INLINE void subtract_multiple(V* y, V factor, const V* x, int count) {
 template <int Most, class Body>
 GPULLS_INLINE void for_tiles(int first, int end, Body&& body) {
   for (; first < end; first += Most) {
-    with_constant<Most>(end - first, [&](auto size) { body(first, size); });
+    with_constant<Most>(end - first, [&](auto size) GPULLS_LAMBDA { body(first, size); });
   }
 }
 

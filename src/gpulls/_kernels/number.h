@@ -7,12 +7,14 @@
 #pragma once
 
 #ifdef __CUDACC__
-#define GPULLS_FUNCTION __device__
+#define GPULLS_OUTLINE __device__ __noinline__
 #define GPULLS_INLINE __device__ __forceinline__
+#define GPULLS_LAMBDA
 #define GPULLS_UNROLL _Pragma("unroll")
 #else
-#define GPULLS_FUNCTION
+#define GPULLS_OUTLINE __attribute__((noinline))
 #define GPULLS_INLINE inline __attribute__((always_inline))
+#define GPULLS_LAMBDA __attribute__((always_inline))
 #define GPULLS_UNROLL _Pragma("GCC unroll 16")
 #endif
 

@@ -12,14 +12,14 @@ GPULLS_INLINE void fold_rows(Rows<V, Source>& rows, const Work<V>& work) {
   // The stack holds a triangle for each set bit of `finished`, like a binary counter.
   Triangle<V> top = work.triangle;
   auto merge_top = [&] {
-    Method::merge(top.previous(), top, work.block);
+    Method::merge(top.previous(), top, work.block, rows.source.pause());
     top = top.previous();
   };
   for (Index first = 0, finished = 0;; top = top.next()) {
     top.clear();
     for (int fold = 0; fold < kFoldsPerTriangle && first < request.m; ++fold) {
       const int count = rows.load(first);
-      Method::fold(top, work.block, count);
+      Method::fold(top, work.block, count, rows.source.pause());
       first += count;
     }
     if (first == request.m) break;

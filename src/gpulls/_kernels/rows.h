@@ -3,6 +3,9 @@
 // A Source has:
 //   fetch(first, count, into, weight)   copies raw rows of [A | B], and their weights if any
 //   tally(present, restart)             adds to its exact count of the rows present
+//   pause()                             a callable, to call between passes over a block: a chance
+//   to
+//                                       prefetch
 #pragma once
 
 #include "work.h"
@@ -11,6 +14,8 @@ namespace gpulls {
 
 template <class V, class Source>
 struct Rows {
+  static constexpr int kColumns = 8;  // of a pass over the block
+
   Source& source;
   const Request& request;
   const Work<V>& work;
@@ -24,21 +29,28 @@ struct Rows {
   GPULLS_INLINE bool may_lack_rows() const { return request.weighted || request.omit_nan; }
 
   // Reads raw rows. If any may be absent, those are the ones left with a weight of 0.
-  GPULLS_FUNCTION int read(Index first) {
+  GPULLS_OUTLINE int read(Index first) {
     const int count = int(smaller(Index(request.block_rows), request.m - first));
     V* weight = work.weight;
+    const Strided<V> view = block;  // a copy that no store can alias
     source.fetch(first, count, block, weight);
     V present = V(Scalar<V>(count));
     if (may_lack_rows()) {
       if (!request.weighted) {
         for (int i = 0; i < count; ++i) weight[i] = V(1);
       }
-      for (int c = 0; request.omit_nan && c < width(); ++c) {
-        const V* column = &block(0, c);
-        for (int i = 0, stride = block.row_stride; i < count; ++i) {
-          weight[i] = select(column[i * stride] == column[i * stride], weight[i], V(0));
+      for_tiles<kColumns>(0, request.omit_nan ? width() : 0, [&](int first_column, auto size) {
+        for (int i = 0; i < count; ++i) {
+          V kept = weight[i];
+          GPULLS_UNROLL
+          for (int c = 0; c < decltype(size)::value; ++c) {
+            const V entry = view(i, first_column + c);
+            kept = select(entry == entry, kept, V(0));
+          }
+          weight[i] = kept;
         }
-      }
+        source.pause()();
+      });
       V lowest(0);
       for (int i = 0; i < count; ++i) {
         present = select(weight[i] == V(0), present - V(1), present);
@@ -52,25 +64,34 @@ struct Rows {
   }
 
   // Reads rows as the factorization wants them: scaled, times √weight, and zero where absent.
-  GPULLS_FUNCTION int load(Index first) {
-    const int count = read(first), stride = block.row_stride;
+  GPULLS_OUTLINE int load(Index first) {
+    const int count = read(first);
+    const Strided<V> view = block;
     V* root = work.weight;
-    for (int i = 0; request.weighted && i < count; ++i) {
-      root[i] = scaled ? square_root(root[i]) * work.scale[width()] : square_root(root[i]);
+    for (int c = 0; scaled && c < width(); ++c) {
+      for (int i = 0; i < count; ++i) view(i, c) *= work.scale[c];
     }
-    for (int c = 0; (scaled || may_lack_rows()) && c < width(); ++c) {
-      V* column = &block(0, c);
-      for (int i = 0; scaled && i < count; ++i) column[i * stride] *= work.scale[c];
-      for (int i = 0; may_lack_rows() && i < count; ++i) {
-        column[i * stride] = select(root[i] == V(0), V(0), column[i * stride] * root[i]);
+    for_tiles<kColumns>(0, may_lack_rows() ? width() : 0, [&](int first_column, auto size) {
+      // The first pass takes the roots, whose wait it can hide.
+      const bool take_root = request.weighted && first_column == 0;
+      const V root_scale = scaled ? work.scale[width()] : V(1);
+      for (int i = 0; i < count; ++i) {
+        if (take_root) root[i] = square_root(root[i]) * root_scale;
+        const V factor = root[i];
+        GPULLS_UNROLL
+        for (int c = 0; c < decltype(size)::value; ++c) {
+          V& entry = view(i, first_column + c);
+          entry = select(factor == V(0), V(0), entry * factor);
+        }
       }
-    }
+      source.pause()();
+    });
     return count;
   }
 
   // Sets work.peak to the largest raw magnitude in each column, and the largest √weight, over the
   // rows present. NaN counts as infinity. Returns whether A and the weights are finite.
-  GPULLS_FUNCTION Mask<V> survey() {
+  GPULLS_OUTLINE Mask<V> survey() {
     const V infinity = V(1) / V(0);
     V* peak = work.peak;
     for (int c = 0; c <= width(); ++c) peak[c] = V(0);
@@ -94,7 +115,7 @@ struct Rows {
 
   // Where `wanted`, has later loads bring the surveyed peaks near 1. Column c is then the true
   // weighted column times 2^−exponent[c].
-  GPULLS_FUNCTION void equilibrate(Mask<V> wanted) {
+  GPULLS_OUTLINE void equilibrate(Mask<V> wanted) {
     const V limit = V(Limits<Scalar<V>>::max_exponent);
     for (int c = width(); c >= 0; --c) {
       const V peak =

@@ -18,7 +18,8 @@ struct TallSolver {
   V n_obs, ridge;
 
   // R of the penalised problem, with its failures marked in work.status.
-  GPULLS_INLINE Triangular<V> factor() const {
+  template <class Pause>
+  GPULLS_INLINE Triangular<V> factor(Pause pause) const {
     const int n = request.n;
     Triangle<V> triangle = work.triangle;
     Mask<V> unfit = V(0) < V(0);
@@ -33,7 +34,7 @@ struct TallSolver {
         work.norm2[j] += entry * entry;
         unfit = unfit | ((ridge > V(0)) & !in_range(work.norm2[j]));
       }
-      Method::merge(penalty, triangle, work.block);
+      Method::merge(penalty, triangle, work.block, pause);
       triangle = penalty;
     }
     if constexpr (Method::kSquaresCondition) Method::factor(triangle);
@@ -81,9 +82,9 @@ struct TallSolver {
 };
 
 // The solve primitive: from [R | QᵀB] in work.triangle, with work.norm2 and work.status.
-template <class V, class Sink>
-GPULLS_INLINE void solve(const TallSolver<Householder, V>& solver, Sink& sink) {
-  const Triangular<V> r = solver.factor();
+template <class V, class Pause, class Sink>
+GPULLS_INLINE void solve(const TallSolver<Householder, V>& solver, Pause pause, Sink& sink) {
+  const Triangular<V> r = solver.factor(pause);
   const Triangle<V> data = solver.work.triangle;
   for (int k = 0; k < solver.request.k; ++k) {
     solver.substitute(r, k);
@@ -103,7 +104,7 @@ GPULLS_INLINE void solve(const TallSolver<Cholesky, V>& solver, Rows<V, Source>&
   const Request& request = solver.request;
   const Work<V>& work = solver.work;
   const int n = request.n;
-  const Triangular<V> r = solver.factor();
+  const Triangular<V> r = solver.factor(rows.source.pause());
   const Triangle<V> answers = r.r;  // each x replaces its c
   for (int k = 0; k < request.k; ++k) {
     solver.substitute(r, k);
@@ -135,7 +136,7 @@ GPULLS_INLINE void lstsq_tall(const Request& request, const Work<V>& work, Sourc
   if constexpr (Method::kSquaresCondition) {
     solve(solver, rows, sink);
   } else {
-    solve(solver, sink);
+    solve(solver, source.pause(), sink);
   }
 }
 

@@ -42,7 +42,7 @@ GPULLS_INLINE void lstsq_wide(const Request& request, const Work<V>& work, Sourc
   const V root = request.penalised ? square_root(ridge) : V(0);
   triangle.clear();
   for (int i = 0; i < m; ++i) triangle.row(i)[i] = Method::kSquaresCondition ? ridge : root;
-  Method::fold(triangle, block, n);
+  Method::fold(triangle, block, n, source.pause());
 
   // Scaling A's columns to unit norm divides no singular value by more than the largest norm.
   const V floor = larger(square_root(widest + ridge) * V(Scalar<V>(request.rank_tolerance)),

@@ -100,7 +100,7 @@ def lstsq(
         home = outputs.home
         place = workplace(device, home)
         limits = tolerances(
-            batch.n, precision_of(batch.a).epsilon, batch.precision.epsilon, rcond, method
+            batch.m, batch.n, precision_of(batch.a).epsilon, batch.precision.epsilon, rcond, method
         )
         engine = choose_engine(batch, home, place, method, limits)
         with place.activate():

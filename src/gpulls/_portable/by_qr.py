@@ -50,6 +50,7 @@ def _factor_wide(xp: Namespace, system: System, tolerances: Tolerances) -> Solve
     noise, rank = wide_noise(xp, matrix, damping, tolerances)
 
     def solve(c: Array, c_exponent: Array) -> Array:
-        return unscale(xp, multiply(xp, q, solve_upper_adjoint(xp, r, c)), exponent, c_exponent)
+        y = unscale(xp, solve_upper_adjoint(xp, r, c), exponent, c_exponent)
+        return multiply(xp, q, y)
 
     return Solver(rank_where(xp, certify(xp, r, noise), rank), solve)

@@ -4,15 +4,18 @@ from gpulls._core.arrays import Array, Namespace
 from gpulls._core.rank import Tolerances
 from gpulls._portable import minimum_norm
 from gpulls._portable.elementary import Subset, adjoint, count, inner
+from gpulls._portable.householder import triangularise
 from gpulls._portable.scaling import shift
 from gpulls._portable.system import Solver, System, fall_back, rank_where, unscale
 
 
 def factor(xp: Namespace, system: System, tolerances: Tolerances) -> Solver:
     """For a system with no more rows than columns."""
-    n = system.matrix.shape[2]
+    _, p, n = system.matrix.shape
     judged, divisors, exponent = minimum_norm.as_judged(xp, system, tolerances)
-    u, s, vh = xp.linalg.svd(judged, full_matrices=False)
+    if p < n:  # only U and σ are needed, and LAPACK's sums along long rows could pass for rank
+        judged = adjoint(xp, triangularise(xp, adjoint(xp, judged)))
+    u, s, vh = xp.linalg.svd(judged)
     rank = penalised_rank = count(xp, s > s[:, :1] * max(tolerances.noise, tolerances.rcond))
     plain = rank == n
     if system.damping is not None:

@@ -4,8 +4,8 @@ import numpy as np
 
 from gpulls._core.arrays import Array, Namespace, device_of
 
-# Sums run over at most this many rows before they are combined in a tree.
-LEAF_ROWS = 256
+# A matrix product sums at most this many rows before they are combined in a tree.
+_PRODUCT_ROWS = 2048
 # NumPy runs its inner loops along the fastest axis of memory, and a short loop is slow.
 _SHORT_ROWS = 32
 
@@ -100,13 +100,14 @@ def split_rows(xp: Namespace, matrix: Array, rows: int) -> Array:
     rows = -(-m // pieces)
     if pieces * rows > m:
         matrix = xp.concat([matrix, zeros(xp, (batch, pieces * rows - m, n), matrix)], axis=1)
-    return xp.reshape(matrix, (batch * pieces, rows, n))
+    by_columns = xp.permute_dims(xp.reshape(matrix.mT, (batch, n, pieces, rows)), (0, 2, 1, 3))
+    return xp.reshape(by_columns, (batch * pieces, n, rows)).mT
 
 
 def inner(xp: Namespace, left: Array, right: Array) -> Array:
     """leftᴴ·right, with an error that grows only with the logarithm of the rows."""
-    m, leaf = left.shape[1], 8 * LEAF_ROWS  # a matrix product keeps many partial sums of its own
-    if m <= leaf:
+    m = left.shape[1]
+    if m <= _PRODUCT_ROWS:
         return multiply(xp, adjoint(xp, left), right)
     half = m // 2
     top = inner(xp, left[:, :half, :], right[:, :half, :])

@@ -5,7 +5,6 @@ from typing import NamedTuple
 
 from gpulls._core.arrays import Array, Namespace, is_cupy_namespace
 from gpulls._portable.elementary import (
-    LEAF_ROWS,
     arrange,
     conj,
     diagonal,
@@ -16,8 +15,8 @@ from gpulls._portable.elementary import (
     zeros,
 )
 
-# From this many columns, or up to this many matrices, LAPACK's loop beats our array operations.
-_LAPACK_COLUMNS, _LAPACK_MATRICES = 8, 16
+# Past this many entries, or up to this many matrices, LAPACK's loop beats our array operations.
+_LAPACK_ENTRIES, _LAPACK_MATRICES = 80, 16
 
 
 class Reflector(NamedTuple):
@@ -77,11 +76,12 @@ def _prefers_lapack(xp: Namespace, matrix: Array) -> bool:
     if matrix.shape[0] <= _LAPACK_MATRICES:
         return True
     # CuPy's stacked QR is a Python loop over the matrices.
-    return min(matrix.shape[1:]) >= _LAPACK_COLUMNS and not is_cupy_namespace(xp)
+    return matrix.shape[1] * matrix.shape[2] > _LAPACK_ENTRIES and not is_cupy_namespace(xp)
 
 
 def _leaf_rows(matrix: Array) -> int:
-    return int(max(LEAF_ROWS, 16 * matrix.shape[2]))
+    """Sums of like terms err by up to rows·ε/25, which must stay under the rank tolerance."""
+    return int(max(128, 4 * matrix.shape[2]))
 
 
 def triangularise(xp: Namespace, matrix: Array) -> Array:

@@ -59,8 +59,8 @@ def read_weighting(xp: Namespace, rows: Rows) -> Weighting:
     factor = power_of_two(xp, -exponent)[:, None]
     weights = keep(xp, (status == 0)[:, None], weights) * factor * factor
     dtype = real(xp, rows.a[:, :0, :]).dtype
-    scaled = (xp.astype(x, dtype) for x in (weights, xp.sqrt(weights), exponent))
-    return Weighting(present, *scaled, n_obs, status)
+    weights, root, exponent = (xp.astype(x, dtype) for x in (weights, xp.sqrt(weights), exponent))
+    return Weighting(present, weights, root, exponent, n_obs, status)
 
 
 def scale(xp: Namespace, weighting: Weighting, matrix: Array) -> Columns:

@@ -43,12 +43,15 @@ def answer(xp: Namespace, system: System, solver: Solver, targets: Targets, m: i
     """`m` counts the rows of the original problem, absent ones too."""
     _, p, n = system.matrix.shape
     x = solver.solve(targets.c, targets.exponent)
-    y = shift(xp, x, system.exponent[:, :, None] - targets.exponent[:, None, :])
-    # With a ridge too: taking λ‖x‖² from the penalised sum would cancel.
-    misfit = sum_squares(xp, targets.c - multiply(xp, system.matrix, y), axis=1)
     # What is exactly zero is given as zero, not as rounding.
     penalised = solver.rank < 0 if system.damping is None else system.damping > 0
-    rss = targets.rss + keep(xp, (penalised | (solver.rank != p))[:, None], misfit)
+    rss = targets.rss + xp.zeros_like(targets.exponent)
+    inexact = (solver.rank >= 0) & (penalised | (solver.rank != p))
+    if xp.any(inexact):
+        # With a ridge too: taking λ‖x‖² from the penalised sum would cancel.
+        y = shift(xp, x, system.exponent[:, :, None] - targets.exponent[:, None, :])
+        misfit = sum_squares(xp, targets.c - multiply(xp, system.matrix, y), axis=1)
+        rss = rss + keep(xp, inexact[:, None], misfit)
     rss = keep(xp, (penalised | (solver.rank != targets.n_obs))[:, None], rss)
     rss = shift(xp, rss, 2 * targets.exponent)
     return conclude(xp, x, rss, solver.rank, targets, full_rank=min(m, n))

@@ -132,14 +132,14 @@ class Kernels(NamedTuple):
         self._run("factored", arrays, batch.grid, batch.matrix_axes, q.shape)
 
     def reduce(self, batch: Batch) -> Triangle:
-        arrays, (count, n, k) = (
-            _operands(batch._replace(ridge=None)),
-            (batch.matrices, batch.n, batch.k),
-        )
-        dtype = batch.precision.dtype(np)
+        count, n, k = batch.matrices, batch.n, batch.k
+        arrays, dtype = _operands(batch._replace(ridge=None)), batch.precision.dtype(np)
         t = Triangle(
-            *(np.zeros(shape, dtype) for shape in ((count, n, n), (count, n, k), (count, n))),
-            *(np.zeros((count, k), dtype) for _ in range(2)),
+            r=np.zeros((count, n, n), dtype),
+            c=np.zeros((count, n, k), dtype),
+            r_exponent=np.zeros((count, n), dtype),
+            c_exponent=np.zeros((count, k), dtype),
+            rss=np.zeros((count, k), dtype),
             n_obs=np.zeros(count, np.int64),
             status=np.full((count, k), OUT_OF_RANGE, np.int8),
         )

@@ -3,6 +3,7 @@
 
 #include "job.h"
 #include "lanes.h"
+#include "lookahead.h"
 
 namespace gpulls {
 namespace {
@@ -40,57 +41,75 @@ struct Group {
 // Where each lane's problem starts in one operand, whose entries are of type T.
 template <class T, int L>
 struct Cursor {
-  static constexpr Index kIrregular = Index(1) << 62;
   const Operand& operand;
-  int count;
-  Index step;  // from lane to lane
-  T* lane[L];
+  bool regular;  // whether the lanes are `step` apart; if not, `listed` has them
+  Index step;
+  T* first;
+  T* listed[L];
 
-  Cursor(const Group<L>& group, Slot slot)
-      : operand(group.job.operand[slot]), count(group.count), step(kIrregular) {
-    auto start = [&](int l) {
-      Index offset = 0;
-      for (int axis = 0; axis < group.job.axes; ++axis) {
-        offset += group.position[axis][l] * operand.batch[axis];
-      }
-      return static_cast<T*>(operand.data) + offset;
-    };
-    T* const first = start(0);
-    if (group.in_line) {
-      step = operand.batch[group.job.axes - 1];
-      GPULLS_UNROLL for (int l = 0; l < L; ++l) lane[l] = first + l * step;
-      return;
+  GPULLS_INLINE Cursor(const Group<L>& group, Slot slot)
+      : operand(group.job.operand[slot]),
+        regular(true),
+        step(operand.batch[group.job.axes - 1]),
+        first(start(group, 0)) {
+    if (!group.in_line) list(group);
+  }
+
+  GPULLS_INLINE T* start(const Group<L>& group, int l) const {
+    Index offset = group.position[0][l] * operand.batch[0];
+    for (int axis = 1; axis < group.job.axes; ++axis) {
+      offset += group.position[axis][l] * operand.batch[axis];
     }
+    return static_cast<T*>(operand.data) + offset;
+  }
+
+  void list(const Group<L>& group) {
     step = 0;
     for (int l = 0; l < L; ++l) {
-      lane[l] = start(l);
-      if (lane[l] != first) step = kIrregular;
+      listed[l] = start(group, l);
+      regular = regular && listed[l] == first;
     }
   }
 
+  GPULLS_INLINE T* lane(int l) const { return regular ? first + l * step : listed[l]; }
+  GPULLS_INLINE bool broadcast() const { return regular && step == 0; }
+  GPULLS_INLINE bool adjacent() const { return step == 1; }
+
   GPULLS_INLINE Vector<T, L> get(Index at) const {
+    if (broadcast()) return first[at] - Vector<T, L>{};
     Vector<T, L> values;
-    if (step == 0) return lane[0][at] - Vector<T, L>{};
-    if (step == 1) {
-      __builtin_memcpy(&values, lane[0] + at, sizeof values);
+    if (adjacent()) {
+      __builtin_memcpy(&values, first + at, sizeof values);
     } else {
-      T gathered[L];
-      GPULLS_UNROLL for (int l = 0; l < L; ++l) gathered[l] = lane[l][at];
-      __builtin_memcpy(&values, gathered, sizeof values);
+      gather(at, values);
     }
     return values;
   }
 
   template <class Values>
-  void set(Index at, const Values& values) const {
+  GPULLS_INLINE void set(Index at, const Values& values) const {
     const auto converted = __builtin_convertvector(values, Vector<T, L>);
-    if (step == 1) {
-      __builtin_memcpy(lane[0] + at, &converted, sizeof converted);
+    if (adjacent()) {
+      __builtin_memcpy(first + at, &converted, sizeof converted);
     } else {
-      // Spare lanes hold the last problem's answer, and write it again.
-      T scattered[L];
-      __builtin_memcpy(scattered, &converted, sizeof converted);
-      GPULLS_UNROLL for (int l = 0; l < L; ++l) lane[l][at] = scattered[l];
+      scatter(at, converted);
+    }
+  }
+
+  GPULLS_OUTLINE void gather(Index at, Vector<T, L>& values) const {
+    GPULLS_UNROLL
+    for (int l = 0; l < L; ++l) values[l] = lane(l)[at];
+  }
+
+  // Spare lanes hold the last problem's answer, and write it again.
+  GPULLS_OUTLINE void scatter(Index at, const Vector<T, L>& values) const {
+    if (regular) {
+      T* to = first + at;
+      const Index pitch = step;
+      GPULLS_UNROLL
+      for (int l = 0; l < L; ++l) to[l * pitch] = values[l];
+    } else {
+      for (int l = 0; l < L; ++l) listed[l][at] = values[l];
     }
   }
 };
@@ -98,66 +117,57 @@ struct Cursor {
 template <class T>
 using Input = Cursor<T, kLanes<T>>;
 
-GPULLS_INLINE void prefetch(const void* base, Index bytes) {
-  // Integer arithmetic, since the address may lie outside the array. A prefetch cannot fault.
-  __builtin_prefetch(reinterpret_cast<const void*>(reinterpret_cast<std::uintptr_t>(base) + bytes),
-                     0, 2);
-}
-
 // Copies `count` consecutive entries of each lane's problem, from `at`, to place(0), place(1), ...
-// Meanwhile prefetches the entries `ahead` of them.
 template <class T, class Place>
-GPULLS_INLINE void load_run(const Input<T>& from, Index at, int count, Index ahead, Place&& place) {
-  constexpr int G = kGranule<T>, L = kLanes<T>, kLine = 64 / sizeof(T);
+GPULLS_INLINE void load_run(const Input<T>& from, Index at, int count, Place place) {
+  constexpr int G = kGranule<T>, L = kLanes<T>;
   const T* lane[L];
-  GPULLS_UNROLL for (int l = 0; l < L; ++l) lane[l] = from.lane[l] + at;
-  auto move = [&](int e) {
+  GPULLS_UNROLL
+  for (int l = 0; l < L; ++l) lane[l] = from.lane(l) + at;
+  auto move = [&](Index e) GPULLS_LAMBDA {
     Lanes<T> values[G];
     load_transposed(lane, e, values);
-    GPULLS_UNROLL for (int g = 0; g < G; ++g) place(e + g) = values[g];
+    GPULLS_UNROLL
+    for (int g = 0; g < G; ++g) place(e + g) = values[g];
   };
-  int e = 0;
-  for (; e + G <= count; e += G) {
-    if (e % kLine == 0) {
-      GPULLS_UNROLL for (int l = 0; l < L; ++l) prefetch(lane[l], (e + ahead) * Index(sizeof(T)));
-    }
-    move(e);
-  }
-  if (e < count) move(count - G);
+  for (Index e = 0; e < count - G; e += G) move(e);
+  move(count - G);
 }
 
 // Copies a rows × columns matrix of each lane's problem, whichever way it lies in memory.
 // `row_major` lists the offsets in `into` of the entries in row-major order.
 template <class T>
 void load_matrix(const Input<T>& from, Index at, int rows, int columns, Index row_stride,
-                 Index column_stride, Index ahead, Strided<Lanes<T>> into, const int* row_major) {
+                 Index column_stride, Strided<Lanes<T>> into, const int* row_major) {
+  using V = Lanes<T>;
   constexpr int G = kGranule<T>;
-  const bool transposing = from.step != 0 && from.step != 1;
-  if (transposing && row_stride == 1 && rows >= G) {
+  const Index down = into.row_stride, across = into.column_stride;
+  if (from.broadcast()) {
     for (int j = 0; j < columns; ++j) {
-      Lanes<T>* const column = &into(0, j);
-      load_run(from, at + j * column_stride, rows, ahead,
-               [&](int i) -> Lanes<T>& { return column[i * into.row_stride]; });
+      const T* const column = from.first + at + j * column_stride;
+      V* const to = &into(0, j);
+      _Pragma("GCC unroll 4") for (Index i = 0; i < rows; ++i) to[i * down] =
+          V(column[i * row_stride]);
     }
-  } else if (transposing && column_stride == 1 && row_stride == columns && rows * columns >= G) {
-    load_run(from, at, rows * columns, ahead,
-             [&](int e) -> Lanes<T>& { return into.data[row_major[e]]; });
-  } else if (transposing && column_stride == 1 && columns >= G) {
+  } else if (!from.adjacent() && row_stride == 1 && rows >= G) {
+    for (int j = 0; j < columns; ++j) {
+      load_run(from, at + j * column_stride, rows,
+               [=, to = &into(0, j)](Index i) -> V& { return to[i * down]; });
+    }
+  } else if (!from.adjacent() && column_stride == 1 && row_stride == columns &&
+             rows * columns >= G) {
+    load_run(from, at, rows * columns, [=](Index e) -> V& { return into.data[row_major[e]]; });
+  } else if (!from.adjacent() && column_stride == 1 && columns >= G) {
     for (int i = 0; i < rows; ++i) {
-      load_run(from, at + i * row_stride, columns, ahead,
-               [&](int j) -> Lanes<T>& { return into(i, j); });
-    }
-  } else if (from.step == 0) {
-    for (int j = 0; j < columns; ++j) {
-      const T* const column = from.lane[0] + at + j * column_stride;
-      for (int i = 0; i < rows; ++i) into(i, j) = Lanes<T>(column[i * row_stride]);
+      load_run(from, at + i * row_stride, columns,
+               [=, to = &into(i, 0)](Index j) -> V& { return to[j * across]; });
     }
   } else {
     for (int j = 0; j < columns; ++j) {
       for (int i = 0; i < rows; ++i) {
         const Index entry = at + i * row_stride + j * column_stride;
         // With time on the first axis, each row is a stream of its own: too many for the hardware.
-        prefetch(from.lane[0] + entry, 128);
+        prefetch(reinterpret_cast<std::uintptr_t>(from.first + entry) + 2 * kLineBytes);
         into(i, j) = from.get(entry);
       }
     }

@@ -27,6 +27,7 @@ struct Runner {
   const Work<V> work;
   int *const a_offsets, *const b_offsets;  // for load_matrix
   Group<L> group;
+  Lookahead lookahead;
   Counts n_obs = {};
   unsigned fetches = 0;
 
@@ -51,16 +52,24 @@ struct Runner {
     }
   }
 
-  // Rows of one operand. The next read is the following block, or else the next group's first.
-  GPULLS_INLINE void load_rows(const Input<T>& from, Index first, int count, int columns,
-                               Index column_stride, Strided<V> into, const int* offsets) const {
+  GPULLS_INLINE static void load_rows(const Input<T>& from, Index first, int count, int columns,
+                                      Index column_stride, Strided<V> into, const int* offsets) {
     const Index row_stride = from.operand.core[0];
-    const Index ahead = first + count < request.m
-                            ? count * row_stride
-                            : L * from.operand.batch[job.axes - 1] - first * row_stride;
-    load_matrix(from, first * row_stride, count, columns, row_stride, column_stride, ahead, into,
-                offsets);
+    load_matrix(from, first * row_stride, count, columns, row_stride, column_stride, into, offsets);
   }
+
+  // Prefetches the next group's part of an operand, if its problems lie one after another.
+  GPULLS_INLINE void follow(const Input<T>& from, int columns) {
+    const Index entries = request.m * columns;
+    if (from.step >= entries && from.step <= 2 * entries) {
+      lookahead.follow(from.first, L * from.step * Index(sizeof(T)));
+    }
+  }
+
+  struct Pause {
+    Lookahead* lookahead;
+    GPULLS_INLINE void operator()() const { lookahead->advance(); }
+  };
 
   GPULLS_INLINE void stay_responsive() {
     if (++fetches % 256 == 0) checkpoint(worker);
@@ -69,6 +78,14 @@ struct Runner {
   struct Source {
     Runner& runner;
     const Input<T> a{runner.group, kA}, b{runner.group, kB}, weights{runner.group, kWeights};
+
+    GPULLS_INLINE explicit Source(Runner& runner) : runner(runner) {
+      runner.follow(a, runner.request.n);
+      runner.follow(b, runner.request.k);
+      runner.follow(weights, 1);
+    }
+
+    GPULLS_INLINE Pause pause() const { return {&runner.lookahead}; }
 
     GPULLS_INLINE void fetch(Index first, int count, Strided<V> into, V* weight) const {
       const Request& request = runner.request;
@@ -88,6 +105,7 @@ struct Runner {
 
   struct Sink {
     const Runner& runner;
+    GPULLS_INLINE explicit Sink(const Runner& runner) : runner(runner) {}
     const Input<T> x{runner.group, kX}, rss{runner.group, kRss};
     const Cursor<std::int32_t, L> rank{runner.group, kRank};
     const Cursor<std::int64_t, L> n_obs{runner.group, kNObs};
@@ -154,14 +172,15 @@ struct Runner {
   void factored(bool new_matrix) {
     const Input<T> q(group, kA), b(group, kB), root_weights(group, kWeights);
     if (new_matrix) each_entry(work.triangle, kR, kC, get);
-    const Basis<T> basis{q.lane[0], request.weighted ? root_weights.lane[0] : nullptr};
+    const Basis<T> basis{q.first, root_weights.first};
+    follow(b, 1);
     Sink sink{*this};
     auto fetch = [&](Index first, int count, V* into) {
       if (first > 0) stay_responsive();
       load_rows(b, first, count, 1, 0, {into, 1, 0}, nullptr);
     };
     lstsq_factored(request, work, basis, Triangular<V>(work.triangle, work.reciprocal), fetch,
-                   sink);
+                   Pause{&lookahead}, sink);
   }
 
   void reduce() {
@@ -186,7 +205,7 @@ struct Runner {
       into.rss()[k] = rss.get(k * rss.operand.rhs);
       other.rss()[k] = V(0);
     }
-    Householder::merge(into, other, work.block);
+    Householder::merge(into, other, work.block, Pause{&lookahead});
     each_entry(into, kR, kC, set);
     for (int k = 0; k < request.k; ++k) set(into.rss()[k], rss, k * rss.operand.rhs);
   }
@@ -198,7 +217,7 @@ struct Runner {
     each_exponent(get);
     bool scaled = false;
     for (int c = 0; c < request.n + request.k; ++c) scaled |= any(!(work.exponent[c] == V(0)));
-    for (int l = 0; l < L; ++l) n_obs[l] = *sink.n_obs.lane[l];
+    for (int l = 0; l < L; ++l) n_obs[l] = *sink.n_obs.lane(l);
     for (int k = 0; k < request.k; ++k) {
       work.triangle.rss()[k] = sink.rss.get(k * sink.rss.operand.rhs);
       work.status[k] =
@@ -206,7 +225,8 @@ struct Runner {
     }
     Householder::measure(work.triangle, work.norm2);
     const V present = __builtin_convertvector(n_obs, typename V::Raw);
-    gpulls::solve(TallSolver<Householder, V>{request, work, scaled, present, ridge()}, sink);
+    gpulls::solve(TallSolver<Householder, V>{request, work, scaled, present, ridge()},
+                  Pause{&lookahead}, sink);
   }
 
   void run() {
@@ -216,6 +236,7 @@ struct Runner {
             within = index % groups_per_segment * L;
       for (bool new_segment = true; index < last; ++index) {
         group.move_to(start + within, int(smaller(Index(L), job.segment - within)));
+        lookahead.restart();
         switch (job.kernel) {
           case Kernel::kQr:
             lstsq<Householder>();

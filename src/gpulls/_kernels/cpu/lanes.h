@@ -151,7 +151,8 @@ GPULLS_INLINE void load_transposed(const T* const* lane, Index at, Lanes<T> (&ou
   constexpr int G = kGranule<T>;
   using Raw = typename Lanes<T>::Raw;
   Lanes<T> in[G];
-  GPULLS_UNROLL for (int g = 0; g < G; ++g) {
+  GPULLS_UNROLL
+  for (int g = 0; g < G; ++g) {
     auto granule = [&](int position) {
       Vector<float, 4> bytes;
       __builtin_memcpy(&bytes, lane[position * G + g] + at, sizeof bytes);

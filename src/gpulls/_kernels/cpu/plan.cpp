@@ -40,11 +40,12 @@ std::vector<Axis> simplified(const Job& job, int first, int end) {
   return joined;
 }
 
+// Short blocks stay in the first cache, and their sums accurate; 64 rows were no faster than 32.
 // The same on every instruction set and for any number of threads, as it decides the rounding.
 int block_rows(const Job& job) {
   const Request& request = job.request;
   if (request.m < request.n) return int(request.m);
-  const Index most = job.kernel == Kernel::kFactored ? 256 : 32;
+  const Index most = job.kernel == Kernel::kFactored ? 256 : kRunningSumRows;
   const Index blocks = (request.m + most - 1) / most;
   return int((request.m + blocks - 1) / blocks);
 }

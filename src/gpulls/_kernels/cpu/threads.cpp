@@ -15,9 +15,10 @@ namespace {
 using Clock = std::chrono::steady_clock;
 
 constexpr auto kPollInterval = std::chrono::milliseconds(50);
-// In vector operations, roughly cycles: a task hides the cost of claiming it, and a thread's share
-// the cost of starting it.
-constexpr double kTaskCost = 2e5, kThreadCost = 4e5;
+// In vector operations, roughly cycles. Long tasks keep memory streaming, but Ctrl-C waits for one.
+// A thread's share must hide the cost of starting it.
+constexpr double kLongestTask = 1e7, kThreadCost = 4e5;
+constexpr Index kTasksPerThread = 32;
 // The work space of all threads together.
 constexpr Index kWorkBytes = Index(96) << 20;
 
@@ -69,9 +70,11 @@ void run_job(const Job& job, const InstructionSet& set, int threads,
   const Index groups = job.problems / job.segment * ((job.segment + lanes - 1) / lanes);
   const Index bytes = set.work_bytes(job);
   const double cost = group_cost(job.request);
-  Queue queue{groups, std::max<Index>(1, Index(kTaskCost / cost))};
+
   const Index useful = std::min(
       {Index(threads), groups, Index(double(groups) * cost / kThreadCost), kWorkBytes / bytes});
+  const Index share = groups / (kTasksPerThread * std::max<Index>(useful, 1));
+  Queue queue{groups, std::max<Index>(1, std::min(share, Index(kLongestTask / cost)))};
 
   auto work = [&](const std::function<void()>* own_poll) {
     try {

@@ -1,0 +1,106 @@
+"""Races gpulls against its peers, and prints Markdown tables of microseconds per problem."""
+
+import argparse
+import json
+import os
+import platform
+import subprocess
+import sys
+from pathlib import Path
+
+from jobs import BETWEEN, MAIN, SHARED, Job
+
+LABELS = {
+    "scipy_gelsy": "SciPy `lstsq`, gelsy",
+    "torch_gels": "PyTorch `lstsq`, gels",
+    "numpy_qr": "NumPy stacked QR",
+    "numpy_lstsq": "NumPy `lstsq`, all at once",
+    "numpy_normal": "NumPy normal equations (unstable)",
+    "gpulls": "**gpulls**",
+    "gpulls_one_thread": "gpulls, one thread",
+    "gpulls_avx2": "gpulls, AVX2 at most",
+    "gpulls_float32": "gpulls, float32",
+    "gpulls_portable": "gpulls, portable code",
+    "read_only": "only reading the inputs",
+}
+STABLE_PEERS = ("scipy_gelsy", "torch_gels", "numpy_qr", "numpy_lstsq")
+PEERS = {
+    "own": ("scipy_gelsy", "torch_gels", "numpy_qr", "numpy_normal"),
+    "shared": ("numpy_lstsq",),
+    "weighted": ("numpy_normal",),
+}
+OURS = [name for name in LABELS if name not in (*STABLE_PEERS, "numpy_normal")]
+CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+class Race:
+    def __init__(self, scipy_python: str) -> None:
+        self.scipy_python = scipy_python
+        self.versions: set[str] = set()
+
+    def measure(self, solver: str, job: Job, threads: int = CORES) -> float:
+        # These two pin OpenBLAS to slower kernels than the processor has.
+        unwanted = ("OPENBLAS_CORETYPE", "OPENBLAS_L2_SIZE", "GPULLS_NUM_THREADS")
+        environment = {name: value for name, value in os.environ.items() if name not in unwanted}
+        for library in ("OMP", "OPENBLAS", "MKL"):
+            environment[f"{library}_NUM_THREADS"] = str(threads)
+        python = self.scipy_python if solver == "scipy_gelsy" else sys.executable
+        script = Path(__file__).with_name("measure.py")
+        command = [python, script, solver, *map(str, job), str(CORES)]
+        report = json.loads(subprocess.check_output(command, env=environment))
+        self.versions.add(report["version"])
+        return report["microseconds"]
+
+    def column(self, job: Job) -> dict[str, float]:
+        print(f"{job} {job.kind}", file=sys.stderr)
+        times = {solver: self.measure(solver, job) for solver in OURS}
+        for peer in PEERS[job.kind]:  # threads can slow LAPACK down on small matrices
+            times[peer] = min(self.measure(peer, job, threads) for threads in {1, CORES})
+        return times
+
+    def table(self, jobs: list[Job]) -> str:
+        columns = [self.column(job) for job in jobs]
+        rows = [["m×n", *(str(job) + f", {job.kind}" * (job.kind != "own") for job in jobs)]]
+        rows.append(["---"] + ["---:"] * len(jobs))
+        for solver, label in LABELS.items():
+            if any(solver in times for times in columns):
+                rows.append([label, *(figure(times.get(solver)) for times in columns)])
+        for label, peers in (
+            ("**times faster than the fastest stable peer**", STABLE_PEERS),
+            ("times faster than the normal equations", ("numpy_normal",)),
+        ):
+            rows.append([label, *(figure(speedup(times, peers)) for times in columns)])
+        return "\n".join(f"| {' | '.join(row)} |" for row in rows)
+
+
+def speedup(times: dict[str, float], peers: tuple[str, ...]) -> float | None:
+    return min((times[peer] / times["gpulls"] for peer in peers if peer in times), default=None)
+
+
+def figure(value: float | None) -> str:
+    if value is None:
+        return ""
+    return f"{value:.0f}" if value >= 100 else f"{value:#.3g}"
+
+
+def processor() -> str:
+    info = Path("/proc/cpuinfo")
+    lines = info.read_text().splitlines() if info.exists() else []
+    names = (line.partition(":")[2].strip() for line in lines if line.startswith("model name"))
+    return next(names, platform.processor())
+
+
+def main() -> None:
+    tables = {"main": MAIN, "between": BETWEEN, "shared": SHARED}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--scipy-python", default=sys.executable, help="one with SciPy 1.18+")
+    parser.add_argument("--tables", nargs="+", choices=tables, default=list(tables))
+    arguments = parser.parse_args()
+    race = Race(arguments.scipy_python)
+    for name in arguments.tables:
+        print(race.table(tables[name]), end="\n\n", flush=True)
+    print(f"{processor()}, {CORES} cores; {', '.join(sorted(race.versions))}")
+
+
+if __name__ == "__main__":
+    main()

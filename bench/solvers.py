@@ -1,0 +1,89 @@
+"""The contestants. Each takes a, b and the weights, and returns a call that gives x."""
+
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import numpy as np
+
+Call = Callable[[], Any]
+
+
+def gpulls(a: Any, b: Any, weights: Any, **settings: Any) -> Call:
+    import gpulls
+
+    keywords = {"axis": -1, "weights": weights} if a.ndim == 2 else {}
+    gpulls.set_options(**settings)
+    return lambda: gpulls.lstsq(a, b, **keywords).x
+
+
+def gpulls_one_thread(a: Any, b: Any, weights: Any) -> Call:
+    return gpulls(a, b, weights, threads=1)
+
+
+def gpulls_portable(a: Any, b: Any, weights: Any) -> Call:
+    return gpulls(a, b, weights, backend="portable")
+
+
+def gpulls_float32(*arrays: Any) -> Call:
+    return gpulls(*(None if x is None else x.astype(np.float32) for x in arrays))
+
+
+def gpulls_avx2(*arrays: Any) -> Call:
+    from gpulls._kernels.cpu import backend
+
+    backend.DEFAULT_SET = "avx2" if "avx2" in backend.INSTRUCTION_SETS else backend.DEFAULT_SET
+    return gpulls(*arrays)
+
+
+def scipy_gelsy(a: Any, b: Any, _: None) -> Call:
+    from scipy.linalg import lstsq
+
+    return lambda: lstsq(a, b[..., None], lapack_driver="gelsy", check_finite=False)[0][..., 0]
+
+
+def torch_gels(a: Any, b: Any, _: None) -> Call:
+    import torch
+
+    a, b = torch.from_numpy(a), torch.from_numpy(b[..., None])
+    return lambda: torch.linalg.lstsq(a, b, driver="gels").solution.numpy()[..., 0]
+
+
+def numpy_qr(a: Any, b: Any, _: None) -> Call:
+    m, n = a.shape[1:]
+
+    def tall() -> Any:  # Q is never formed
+        r = np.linalg.qr(np.concatenate([a, b[..., None]], axis=2), mode="r")
+        return np.linalg.solve(r[:, :n, :n], r[:, :n, n:])[..., 0]
+
+    def wide() -> Any:
+        q, r = np.linalg.qr(a.mT)
+        return (q @ np.linalg.solve(r.mT, b[..., None]))[..., 0]
+
+    return tall if m >= n else wide
+
+
+def numpy_normal(a: Any, b: Any, weights: Any) -> Call:
+    m, n = a.shape[-2:]
+
+    def weighted() -> Any:  # every Gram matrix from one product
+        outer = (a[:, :, None] * a[:, None, :]).reshape(m, n * n)
+        gram = (weights @ outer).reshape(-1, n, n)
+        return np.linalg.solve(gram, ((weights * b) @ a)[..., None])[..., 0]
+
+    if weights is not None:
+        return weighted
+    if m < n:
+        return lambda: (a.mT @ np.linalg.solve(a @ a.mT, b[..., None]))[..., 0]
+    return lambda: np.linalg.solve(a.mT @ a, a.mT @ b[..., None])[..., 0]
+
+
+def numpy_lstsq(a: Any, b: Any, _: None) -> Call:
+    return lambda: np.linalg.lstsq(a, b.T)[0].T
+
+
+def read_only(*arrays: Any, threads: int) -> Call:
+    """No solver: the time that memory takes to deliver the inputs."""
+    pieces = [np.array_split(x.reshape(-1), threads) for x in arrays if x is not None]
+    pool = ThreadPoolExecutor(threads)
+    return lambda: list(pool.map(lambda *own: [x.max() for x in own], *pieces)) and None
