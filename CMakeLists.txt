@@ -15,7 +15,7 @@ find_package(nanobind CONFIG REQUIRED)
 find_package(Threads REQUIRED)
 
 set(cpu src/gpulls/_kernels/cpu)
-nanobind_add_module(_native NOSTRIP ${cpu}/binding.cpp ${cpu}/plan.cpp ${cpu}/threads.cpp)
+nanobind_add_module(_native ${cpu}/binding.cpp ${cpu}/plan.cpp ${cpu}/threads.cpp)
 target_link_libraries(_native PRIVATE Threads::Threads)
 
 # Never -ffast-math, which breaks the tests for NaN, nor -march=native, which breaks wheels.
@@ -24,8 +24,8 @@ function(add_instruction_set name)
   target_compile_options(${name} PRIVATE
     -O3 -fno-math-errno -ffp-contract=fast -Wall -Wextra -Wno-psabi ${ARGN})
   if(CMAKE_CXX_COMPILER_ID STREQUAL GNU)
-    # Short loops must not become calls of memset. And GCC cannot see that arrays which are filled
-    # under a condition are read only under the same one.
+    # The loops are short and already on vectors, so calls of memset and vectorising only cost.
+    # And GCC cannot see that arrays filled under a condition are read only under the same one.
     target_compile_options(${name} PRIVATE
       -fno-tree-loop-distribute-patterns -fno-tree-vectorize -Wno-maybe-uninitialized)
   endif()

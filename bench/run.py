@@ -2,6 +2,7 @@
 
 import argparse
 import json
+import math
 import os
 import platform
 import subprocess
@@ -34,8 +35,8 @@ CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os
 
 
 class Race:
-    def __init__(self, scipy_python: str) -> None:
-        self.scipy_python = scipy_python
+    def __init__(self, pythons: dict[str, str]) -> None:
+        self.pythons = pythons  # of the solvers that have an environment of their own
         self.versions: set[str] = set()
 
     def measure(self, solver: str, job: Job, threads: int = CORES) -> float:
@@ -44,7 +45,7 @@ class Race:
         environment = {name: value for name, value in os.environ.items() if name not in unwanted}
         for library in ("OMP", "OPENBLAS", "MKL"):
             environment[f"{library}_NUM_THREADS"] = str(threads)
-        python = self.scipy_python if solver == "scipy_gelsy" else sys.executable
+        python = self.pythons.get(solver, sys.executable)
         script = Path(__file__).with_name("measure.py")
         command = [python, script, solver, *map(str, job), str(CORES)]
         report = json.loads(subprocess.check_output(command, env=environment))
@@ -53,9 +54,13 @@ class Race:
 
     def column(self, job: Job) -> dict[str, float]:
         print(f"{job} {job.kind}", file=sys.stderr)
-        times = {solver: self.measure(solver, job) for solver in OURS}
-        for peer in PEERS[job.kind]:  # threads can slow LAPACK down on small matrices
-            times[peer] = min(self.measure(peer, job, threads) for threads in {1, CORES})
+        # Threads can slow LAPACK down on small matrices, so each peer is tried both ways.
+        entries = [(peer, threads) for peer in PEERS[job.kind] for threads in {1, CORES}]
+        # gpulls runs before and after them, and so as often as each.
+        entries = [*((solver, CORES) for solver in OURS), *entries, ("gpulls", CORES)]
+        times: dict[str, float] = {}
+        for solver, threads in entries:
+            times[solver] = min(self.measure(solver, job, threads), times.get(solver, math.inf))
         return times
 
     def table(self, jobs: list[Job]) -> str:
@@ -94,9 +99,10 @@ def main() -> None:
     tables = {"main": MAIN, "between": BETWEEN, "shared": SHARED}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--scipy-python", default=sys.executable, help="one with SciPy 1.18+")
+    parser.add_argument("--torch-python", default=sys.executable, help="one with PyTorch")
     parser.add_argument("--tables", nargs="+", choices=tables, default=list(tables))
     arguments = parser.parse_args()
-    race = Race(arguments.scipy_python)
+    race = Race({"scipy_gelsy": arguments.scipy_python, "torch_gels": arguments.torch_python})
     for name in arguments.tables:
         print(race.table(tables[name]), end="\n\n", flush=True)
     print(f"{processor()}, {CORES} cores; {', '.join(sorted(race.versions))}")

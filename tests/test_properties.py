@@ -1,13 +1,16 @@
 """Seeded property tests."""
 
+import itertools
+
 import numpy as np
+import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 import gpulls
 
-from helpers import RANK_REVEALING, exact, lapack, normal
+from helpers import METHODS, RANK_REVEALING, exact, lapack, normal
 
 backends = st.sampled_from(["auto", "portable"])
 methods = st.sampled_from(RANK_REVEALING)
@@ -36,6 +39,25 @@ def test_small_integer_problems_are_solved_exactly(backend, method, rng, m, n, r
     assert_allclose(result.x, x, atol=1e-12)
     assert_allclose(result.rss, rss, atol=1e-12)
     assert result.rank == (n if ridge else np.linalg.matrix_rank(a[weights > 0]))
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_options_scales_and_zero_columns_together(backend, seed):
+    """Against exact arithmetic. Refinement never spoils an answer, and rss is that of x."""
+    rng = np.random.default_rng(seed)
+    for _ in range(20):
+        m, n, rank = rng.integers(1, 7, 3)
+        a = rng.integers(-4, 5, (m, rank)) @ rng.integers(-2, 3, (rank, n)) * (rng.random(n) < 0.8)
+        a_scale, b_scale, weight_scale = 2.0 ** rng.choice([-150, 0, 0, 150], 3)
+        a, b = a * a_scale, rng.integers(1, 10, m) * b_scale
+        weights = np.r_[1, rng.integers(0, 4, m - 1)] * weight_scale
+        ridge = rng.choice([0, 1, 1e4]) * a_scale**2 * weight_scale
+        x, rss = exact(a, b, weights, ridge)
+        for method, refine in itertools.product(METHODS, (False, True)):
+            result = gpulls.lstsq(a, b, weights=weights, ridge=ridge, method=method, refine=refine)
+            if method in RANK_REVEALING or result.status != gpulls.Status.SINGULAR:
+                assert_allclose(result.x, x, rtol=1e-8, atol=1e-8 * b_scale / a_scale)
+                assert_allclose(result.rss, rss, rtol=1e-8, atol=1e-8 * b_scale**2 * weight_scale)
 
 
 @settings(max_examples=150)

@@ -59,6 +59,12 @@ def test_helps_a_rank_deficient_problem(solve, rng):
     assert relative_error(refined.x, expected) < relative_error(plain.x, expected) / 1000
 
 
+def test_keeps_a_wide_problem_with_graded_columns_right(solve, rng):
+    a, b = normal(rng, (12, 3, 4)) * 2.0 ** np.array([46, 51, -64, -59]), normal(rng, (12, 3))
+    expected = np.array([exact(*pair)[0] for pair in zip(a, b, strict=True)])
+    assert relative_error(solve(a, b, refine=True).x, expected) < 1e-13
+
+
 def test_leaves_failures_and_gaps_alone(solve, rng):
     a, b = hard_problems(rng, 9, 4, np.float64)
     b[0, 0], b[1, 0], a[2] = np.nan, np.inf, 0

@@ -9,6 +9,8 @@ import numpy as np
 Array: TypeAlias = Any
 Namespace: TypeAlias = Any
 
+_DTYPE_NAMES = (("float32", "float64"), ("complex64", "complex128"))
+
 device_of = compat.device
 is_cupy_namespace = compat.is_cupy_namespace
 to_device = compat.to_device
@@ -66,7 +68,7 @@ class Precision(NamedTuple):
         return 2.0**-52 if self.double else 2.0**-23
 
     def dtype(self, xp: Namespace) -> Any:
-        return getattr(xp, f"{'complex' if self.complex else 'float'}{8 * self.itemsize}")
+        return getattr(xp, _DTYPE_NAMES[self.complex][self.double])
 
 
 def precision_of(x: Array) -> Precision:

@@ -20,7 +20,8 @@ struct Rows {
   const Request& request;
   const Work<V>& work;
   Strided<V> block;
-  bool scaled = false;  // whether work.scale and work.exponent apply
+  bool scaled = false;     // whether work.scale and work.exponent apply
+  bool holds_all = false;  // whether the block has every row, as `load` left it
   // As of the last pass. The count is rounded where it is large.
   V n_obs = V(0);
   Mask<V> negative_weight = V(0) < V(0);
@@ -34,6 +35,7 @@ struct Rows {
     V* weight = work.weight;
     const Strided<V> view = block;  // a copy that no store can alias
     source.fetch(first, count, block, weight);
+    holds_all = false;
     V present = V(Scalar<V>(count));
     if (may_lack_rows()) {
       if (!request.weighted) {
@@ -86,6 +88,7 @@ struct Rows {
       }
       source.pause()();
     });
+    holds_all = count == request.m;
     return count;
   }
 

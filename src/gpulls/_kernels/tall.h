@@ -112,7 +112,7 @@ GPULLS_INLINE void solve(const TallSolver<Cholesky, V>& solver, Rows<V, Source>&
     answers.rss()[k] = V(0);
   }
   for (Index first = 0; first < request.m; first += request.block_rows) {
-    const int count = request.m <= request.block_rows ? int(request.m) : rows.load(first);
+    const int count = rows.holds_all ? int(request.m) : rows.load(first);
     for (int k = 0; k < request.k; ++k) {
       V* residual = work.block.column(n + k);
       for (int j = 0; j < n; ++j) {

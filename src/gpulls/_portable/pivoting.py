@@ -38,7 +38,7 @@ def pivoted_qr(
     rest = arrange(xp, xp.concat([matrix, identities(xp, p, like=matrix)], axis=2))
     columns = arange(xp, n, like=matrix)
     free = xp.broadcast_to(columns >= 0, (batch, n))
-    # combination[i, j]: how much of pivot column i was taken from column j, times the pivot's noise.
+    # combination[i, j]: how much of pivot column i was taken from column j, times i's noise.
     combination = zeros(xp, (batch, 0, n), matrix)
     rows, order, pivots = [], [], []
     for _ in range(p):

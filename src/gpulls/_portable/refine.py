@@ -10,7 +10,7 @@ taken in twice the working precision on the caller's own numbers, scaled exactly
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple
 
 from gpulls._core.arrays import Array, Namespace
 from gpulls._core.batch import Rows
@@ -28,13 +28,14 @@ from gpulls._portable.elementary import (
     keep,
     multiply,
     nonzero_or_one,
+    norm,
     sum_squares,
 )
 from gpulls._portable.householder import qr
 from gpulls._portable.loading import read_weighting, scale
 from gpulls._portable.scaling import normalise_columns, peak, shift
 from gpulls._portable.system import System, unscale
-from gpulls._portable.triangular import solve_upper, solve_upper_adjoint
+from gpulls._portable.triangular import certify, solve_upper, solve_upper_adjoint
 
 _MOST_STEPS = 12
 
@@ -58,8 +59,10 @@ class _Problem(NamedTuple):
         return add(matrix_product(xp, ah, high), exact(xp, multiply(xp, ah, low)))
 
 
-# From y and its partner in the augmented system to the corrections of both.
-_Step: TypeAlias = Callable[[Array, Array], tuple[Array, Array]]
+class _Iteration(NamedTuple):
+    partner: Array  # of y in the augmented system, to start from
+    step: Callable[[Array, Array], tuple[Array, Array]]  # from y and partner to their corrections
+    trusted: Array  # (B,): whether the factorization is good enough to correct with
 
 
 def refine(
@@ -74,26 +77,30 @@ def refine(
     weights, weight_exponent = weighting.weights, weighting.exponent
     if weights is None or weight_exponent is None:
         weights, weight_exponent = xp.ones_like(peak(xp, b, axis=2)), xp.zeros_like(exponent[:, 0])
-    exponent = xp.where(peak(xp, a, axis=1) > 0, exponent, 0.0)
     penalty = xp.zeros_like(exponent)
     if ridge is not None:
         power = xp.astype(-2 * (exponent + weight_exponent[:, None]), ridge.dtype)
         penalty = xp.astype(shift(xp, ridge[:, None], power), exponent.dtype)
+        if m >= n:  # a zero column has no scale, and any penalty holds its entry at 0
+            penalty = xp.where((penalty > 0) & (peak(xp, a, axis=1) == 0), 1.0, penalty)
     problem = _Problem(a, b, weights[:, :, None], penalty[:, :, None], exponent)
 
     solved = solution.status < NONFINITE
     x = solution.x.mT
     start = keep(xp, solved[:, None, :], unscale(xp, x, -exponent, -b_exponent))
-    rank, unpenalised = xp.max(solution.rank, axis=1), xp.all(penalty == 0, axis=1)
-    y = start
-    # A ridge too small to give full rank leaves no well-defined problem to converge to.
-    for subset, prepare in (
-        (Subset(xp, rank >= min(m, n)), _wide_step if m < n else _tall_step),
-        (Subset(xp, (rank > 0) & (rank < min(m, n)) & unpenalised), _deficient_step),
+    rank = xp.max(solution.rank, axis=1)
+    y, refined = start, rank < 0
+    # By QR where it can be trusted, else by the pseudoinverse. A ridge that is lost in the noise of
+    # dependent columns leaves no problem to converge to, and keeps its answer.
+    for prepare, eligible in (
+        (_wide_step if m < n else _tall_step, rank >= min(m, n)),
+        (_pseudoinverse_step, (rank > 0) & xp.all(penalty == 0, axis=1)),
     ):
-        if subset:
+        if subset := Subset(xp, eligible & ~refined):
             part, guess = _Problem(*map(subset.take, problem)), subset.take(start)
-            y = subset.put(y, _iterate(xp, guess, *prepare(xp, part, guess, tolerances)))
+            iteration = prepare(xp, part, guess, tolerances)
+            y = subset.put(y, _iterate(xp, guess, iteration))
+            refined = subset.put(refined, iteration.trusted)
 
     residual = problem.residual(xp, y).rounded() * xp.sqrt(problem.weights)
     rss = shift(xp, sum_squares(xp, residual, axis=1), 2 * (b_exponent + weight_exponent[:, None]))
@@ -105,13 +112,15 @@ def refine(
     )
 
 
-def _iterate(xp: Namespace, y: Array, partner: Array, step: _Step) -> Array:
+def _iterate(xp: Namespace, y: Array, iteration: _Iteration) -> Array:
     """Correct each problem until its corrections vanish or stop shrinking."""
-    epsilon = xp.finfo(y.dtype).eps
+    epsilon, partner = xp.finfo(y.dtype).eps, iteration.partner
     previous = earlier = xp.full_like(peak(xp, y, axis=1), math.inf)
-    active = previous > 0
+    active = xp.broadcast_to(iteration.trusted[:, None], previous.shape)
     for _ in range(_MOST_STEPS):
-        dy, d_partner = step(y, partner)
+        if not xp.any(active):
+            break
+        dy, d_partner = iteration.step(y, partner)
         size = peak(xp, dy, axis=1)
         # Against two steps back: an error passes from the partner to y a step late.
         active = active & (size < xp.maximum(previous, earlier))
@@ -119,15 +128,26 @@ def _iterate(xp: Namespace, y: Array, partner: Array, step: _Step) -> Array:
         partner = partner + keep(xp, active[:, None, :], d_partner)
         moving = xp.any(xp.abs(dy) > epsilon * xp.abs(y), axis=1)
         active = active & ((moving & (size < earlier / 2)) | xp.isinf(previous))
-        if not xp.any(active):
-            break
         previous, earlier = size, previous
     return y
 
 
-def _residual_step(
-    xp: Namespace, problem: _Problem, y: Array, correct: Callable[[Array, Array], Array]
-) -> tuple[Array, _Step]:
+def _factor(xp: Namespace, matrix: Array, penalty: Array) -> tuple[Array, Array, Array]:
+    """Q and R with the penalty, and whether ε·κ is small enough for the corrections to shrink."""
+    finite = xp.isfinite(penalty[:, :, 0])
+    damping = xp.sqrt(keep(xp, finite, penalty[:, :, 0])) if xp.any(penalty > 0) else None
+    q, r = damped_qr(xp, matrix, damping)
+    noise = norm(xp, r, axis=1) * (8 * xp.finfo(r.dtype).eps)
+    return q, r, certify(xp, r, noise) & xp.all(finite, axis=1)
+
+
+def _on_residual(
+    xp: Namespace,
+    problem: _Problem,
+    y: Array,
+    correct: Callable[[Array, Array], Array],
+    trusted: Array,
+) -> _Iteration:
     """The partner is r. `correct(√W·f, g)` solves (AᴴWA + λ)·dy = AᴴW·f + g."""
     root = xp.sqrt(problem.weights)
 
@@ -137,43 +157,43 @@ def _residual_step(
         dy = correct(root * f, g)
         return dy, f - multiply(xp, problem.a, dy)
 
-    return problem.residual(xp, y).rounded(), step
+    return _Iteration(problem.residual(xp, y).rounded(), step, trusted)
 
 
-def _tall_step(xp: Namespace, problem: _Problem, y: Array, _: Tolerances) -> tuple[Array, _Step]:
-    q, r = damped_qr(xp, problem.a * xp.sqrt(problem.weights), _damping(xp, problem.penalty))
+def _tall_step(xp: Namespace, problem: _Problem, y: Array, _: Tolerances) -> _Iteration:
+    q, r, trusted = _factor(xp, problem.a * xp.sqrt(problem.weights), problem.penalty)
 
     def correct(f: Array, g: Array) -> Array:
         return solve_upper(xp, r, inner(xp, q, f) + solve_upper_adjoint(xp, r, g))
 
-    return _residual_step(xp, problem, y, correct)
+    return _on_residual(xp, problem, y, correct, trusted)
 
 
-def _deficient_step(
+def _pseudoinverse_step(
     xp: Namespace, problem: _Problem, y: Array, tolerances: Tolerances
-) -> tuple[Array, _Step]:
-    """With the pseudoinverse, so that the corrections keep the norm least."""
+) -> _Iteration:
+    """Its corrections stay in the row space, and so keep the norm least."""
     _, m, n = problem.a.shape
     matrix = problem.a * xp.sqrt(problem.weights)
     q, matrix = qr(xp, matrix) if m >= n else (identities(xp, m, like=matrix), matrix)
     matrix, more = normalise_columns(xp, matrix)
     exponent = problem.exponent - xp.max(problem.exponent, axis=1, keepdims=True)
     solver = by_svd.factor(xp, System(matrix, exponent + more), tolerances)
-    inverse = solver.solve(
-        identities(xp, min(m, n), like=matrix), xp.zeros_like(more[:, : min(m, n)])
-    )
+    p = min(m, n)
+    inverse = solver.solve(identities(xp, p, like=matrix), xp.zeros_like(more[:, :p]))
     inverse = shift(xp, inverse, exponent[:, :, None])
 
     def correct(f: Array, g: Array) -> Array:
         return multiply(xp, inverse, inner(xp, q, f) + inner(xp, inverse, g))
 
-    return _residual_step(xp, problem, y, correct)
+    condition = norm(xp, inverse * peak(xp, problem.a, axis=1)[:, :, None], axis=(1, 2))
+    return _on_residual(xp, problem, y, correct, condition * xp.finfo(y.dtype).eps < 1 / 8)
 
 
-def _wide_step(xp: Namespace, problem: _Problem, y: Array, _: Tolerances) -> tuple[Array, _Step]:
+def _wide_step(xp: Namespace, problem: _Problem, y: Array, _: Tolerances) -> _Iteration:
     """The partner is the multiplier z of y = Aᴴ·W·z and A·y + λ·z = b."""
     root, penalty = xp.sqrt(problem.weights), problem.penalty[:, :1, :]
-    q, r = damped_qr(xp, adjoint(xp, problem.a * root), _damping(xp, penalty))
+    q, r, trusted = _factor(xp, adjoint(xp, problem.a * root), penalty)
 
     def multiplier(t: Array) -> Array:
         return keep(xp, root > 0, solve_upper(xp, r, t) / nonzero_or_one(xp, root))
@@ -184,11 +204,4 @@ def _wide_step(xp: Namespace, problem: _Problem, y: Array, _: Tolerances) -> tup
         t = solve_upper_adjoint(xp, r, root * f) - inner(xp, q, g)
         return g + multiply(xp, q, t), multiplier(t)
 
-    return multiplier(solve_upper_adjoint(xp, r, root * problem.b)), step
-
-
-def _damping(xp: Namespace, penalty: Array) -> Array | None:
-    # An infinite one would spoil the factorization, and its problem's corrections are NaN anyway.
-    if not xp.any(penalty > 0):
-        return None
-    return xp.sqrt(keep(xp, xp.isfinite(penalty), penalty))[:, :, 0]
+    return _Iteration(multiplier(solve_upper_adjoint(xp, r, root * problem.b)), step, trusted)
