@@ -1,5 +1,6 @@
 """Types, layouts and misuse."""
 
+import importlib.metadata
 import pickle
 
 import array_api_strict as strict
@@ -207,3 +208,7 @@ def test_a_result_is_a_record():
 def test_status_values():
     names = "OK RANK_DEFICIENT NONFINITE NO_DATA NEGATIVE_WEIGHT SINGULAR NOT_CONVERGED"
     assert [gpulls.Status(value).name for value in range(7)] == names.split()
+
+
+def test_version_is_that_of_the_package():
+    assert gpulls.__version__ == importlib.metadata.version("gpulls")

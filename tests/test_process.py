@@ -30,7 +30,9 @@ def sliding(rng, count, shape, dtype):
     return np.lib.stride_tricks.sliding_window_view(values, np.prod(shape)).reshape(count, *shape)
 
 
-@pytest.mark.parametrize("kind", ["integers", "shared", "shared with weights", "one tall"])
+@pytest.mark.parametrize(
+    "kind", ["integers", "shared", "shared with weights", "tiny ridge", "one tall"]
+)
 def test_memory_does_not_grow_with_the_batch(backend, rng, kind):
     # In each case one float64 copy of the largest argument, or of the broadcast a, is 288 MB.
     keywords = {"axis": -1}
@@ -41,6 +43,9 @@ def test_memory_does_not_grow_with_the_batch(backend, rng, kind):
     elif kind == "shared with weights":
         a, b = normal(rng, (100, 8)), sliding(rng, 45_000, (100,), np.float64)
         keywords["weights"] = sliding(rng, 45_000, (100,), np.float32)
+    elif kind == "tiny ridge":  # that float32 cannot hold
+        a, b = sliding(rng, 45_000, (100, 8), np.float32), sliding(rng, 45_000, (100,), np.float32)
+        keywords["ridge"] = 1e-60
     else:
         a, b = sliding(rng, 4_500_000, (8,), np.int16), np.ones(4_500_000, np.int8)
     tracemalloc.start()
@@ -68,8 +73,7 @@ def test_calls_from_several_threads(rng):
 
 @posix
 def test_after_fork():
-    assert (
-        python("""
+    report = python("""
         import os, numpy as np, gpulls
         gpulls.set_options(threads=4)
         a = np.random.default_rng(0).random((50_000, 8, 3))
@@ -78,44 +82,37 @@ def test_after_fork():
             os._exit(not np.array_equal(gpulls.lstsq(a, np.ones(8)).x, before))
         print(os.waitpid(child, 0)[1])
     """)
-        == "0"
-    )
+    assert report == "0"
 
 
 @posix
 @pytest.mark.parametrize(
-    ("backend", "a_shape", "method"),
+    ("backend", "method", "shape", "row_step"),
     [
-        ("kernel", (20_000_000, 2000, 40), "auto"),
-        ("portable", (20_000_000, 50, 40), "auto"),
-        ("kernel", (64, 10**11, 2), "cholesky"),
+        ("kernel", "auto", (1_000_000, 4000, 100), 100),
+        ("portable", "auto", (1_000_000, 400, 100), 100),
+        ("kernel", "cholesky", (64, 10**11, 2), 0),  # inside one problem
     ],
 )
-def test_ctrl_c_stops_a_call_of_many_minutes(backend, a_shape, method):
+def test_ctrl_c_stops_a_call_of_many_minutes(backend, method, shape, row_step):
     # The signal comes from another thread, which can run only if the call releases the GIL.
-    count, m, n = a_shape
-    assert (
-        python(f"""
+    report = python(f"""
         import os, signal, threading, numpy as np, gpulls
         from numpy.lib.stride_tricks import as_strided
         signal.signal(signal.SIGINT, signal.default_int_handler)
         gpulls.set_options(backend="{backend}", threads=2)
-        values = np.random.default_rng(0).random({count} // 20 + 200_000)
-        row_step = 8 * {n} if {m} < 10**6 else 0
-        a = as_strided(values, (max({count} // 20, 64), {m}, {n}), (8, row_step, 8))
+        a = as_strided(np.random.default_rng(0).random(1_500_000), {shape}, (8, 8 * {row_step}, 8))
         threading.Timer(0.3, os.kill, (os.getpid(), signal.SIGINT)).start()
         try:
             gpulls.lstsq(a, a[..., 0], method="{method}")
         except KeyboardInterrupt:
             print("interrupted, then", round(gpulls.lstsq([[1], [1]], [1, 3]).x[0], 9))
     """)
-        == "interrupted, then 2.0"
-    )
+    assert report == "interrupted, then 2.0"
 
 
 def test_without_the_kernels_it_warns_once_and_solves():
-    assert (
-        python("""
+    report = python("""
         import sys, warnings
         sys.modules["gpulls._kernels.cpu._native"] = None
         import gpulls
@@ -125,16 +122,13 @@ def test_without_the_kernels_it_warns_once_and_solves():
                 x = gpulls.lstsq([[1], [1]], [1, 3]).x
         print(len(caught), round(x[0], 9), "without its compiled kernels" in str(caught[0].message))
     """)
-        == "1 2.0 True"
-    )
+    assert report == "1 2.0 True"
 
 
 def test_import_loads_no_optional_library():
-    assert (
-        python("""
+    report = python("""
         import sys, gpulls
         gpulls.lstsq([[1], [1]], [1, 3])
         print({"cupy", "scipy", "pandas", "tqdm", "torch", "dask"} & set(sys.modules))
     """)
-        == "set()"
-    )
+    assert report == "set()"

@@ -108,7 +108,9 @@ def lstsq(
             if refine:
                 sum(steps)  # a small part of the time, so progress counts the refinement
                 steps = refine_batch(engine, batch, outputs)
-            run_with_progress(steps, math.prod(batch.grid))
-            if nan_policy == "raise" and home.xp.any(outputs.arrays.status >= NONFINITE):
+            total = math.prod(batch.grid)
+            run_with_progress(steps, total)
+            # NaN makes its problem fail, so only a failure is worth a search.
+            if nan_policy == "raise" and total and home.xp.max(outputs.arrays.status) >= NONFINITE:
                 raise_on_nan(batch, place)
         return outputs.result()

@@ -22,6 +22,7 @@ DEFAULT_SET = INSTRUCTION_SETS[0]
 
 _DOUBLE = Precision(double=True, complex=False)
 _MOST_THREADS = 4096
+_SMALL_COPY = 1 << 16  # entries
 
 
 def _fits(x: Array, dtype: type) -> bool:
@@ -32,18 +33,23 @@ def _convert(x: Array, dtype: type) -> Array:
     return x if _fits(x, dtype) else x.astype(dtype)
 
 
-def _operands(batch: Batch) -> dict[str, Array]:
-    """In the batch's precision, or in float64 if float32 cannot hold its weights or ridge."""
-    dtype = batch.precision.dtype(np)
+def _factors(batch: Batch) -> dict[str, Array] | None:
+    """The weights and the ridge in the batch's precision, or None if it cannot hold them."""
     given = {"weights": batch.weights_with_masks(HOST), "ridge": batch.ridge}
-    arrays = {name: x for name, x in given.items() if x is not None}
-    if arrays:
-        try:
-            with np.errstate(over="raise", under="raise"):
-                arrays = {name: _convert(x, dtype) for name, x in arrays.items()}
-        except FloatingPointError:
-            return _operands(batch._replace(precision=_DOUBLE))
-    return {"a": _convert(batch.a, dtype), "b": _convert(batch.b, dtype), **arrays}
+    dtype = batch.precision.dtype(np)
+    try:
+        with np.errstate(over="raise", under="raise"):
+            return {name: _convert(x, dtype) for name, x in given.items() if x is not None}
+    except FloatingPointError:
+        return None
+
+
+def _operands(batch: Batch) -> dict[str, Array]:
+    """In the batch's precision, or in float64 if its weights or ridge need that."""
+    factors, dtype = _factors(batch), batch.precision.dtype(np)
+    if factors is None:
+        return _operands(batch._replace(precision=_DOUBLE))
+    return {"a": _convert(batch.a, dtype), "b": _convert(batch.b, dtype), **factors}
 
 
 def _slots(t: Triangle) -> dict[str, Array]:
@@ -92,9 +98,9 @@ class Kernels(NamedTuple):
         """Whether the kernels need no copy of any part of the batch that grows with it."""
         dtype = batch.precision.dtype(np)
         for x in (batch.a, batch.b, batch.weights, batch.ridge):
-            if x is not None and not _fits(x, dtype) and x.size > 1 << 16:
+            if x is not None and not _fits(x, dtype) and x.size > _SMALL_COPY:
                 return False
-        return not batch.masks
+        return not batch.masks and (batch.precision.double or _factors(batch) is not None)
 
     def lstsq(self, batch: Batch, method: str, tolerances: Tolerances, out: Solution) -> None:
         """Reduce and solve in one pass, by "qr" or "cholesky"."""

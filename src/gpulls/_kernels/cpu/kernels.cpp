@@ -29,7 +29,7 @@ struct Runner {
   Group<L> group;
   Lookahead lookahead;
   Counts n_obs = {};
-  unsigned fetches = 0;
+  int unchecked = 0;  // multiplications per row of a block, since the last checkpoint
 
   static Index work_bytes(const Job& job) {
     const Request& request = job.request;
@@ -72,7 +72,10 @@ struct Runner {
   };
 
   GPULLS_INLINE void stay_responsive() {
-    if (++fetches % 256 == 0) checkpoint(worker);
+    unchecked += (request.n + 16) * (request.n + request.k);
+    if (unchecked < 1 << 16) return;
+    unchecked = 0;
+    checkpoint(worker);
   }
 
   struct Source {
