@@ -146,9 +146,8 @@ class Engine(NamedTuple):
     def fused(self, batch: Batch, out: Solution) -> Array | None:
         """Solve into `out`. Returns where the kernel left a problem, or None if nowhere."""
         assert self.kernels is not None
-        self.kernels.lstsq(
-            batch, "cholesky" if self.method == "cholesky" else "qr", self.tolerances, out
-        )
+        kernel = "cholesky" if self.method == "cholesky" else "qr"
+        self.kernels.lstsq(batch, kernel, self.tolerances, out)
         return self._left(out.status)
 
     def _left(self, status: Array) -> Array | None:
@@ -162,9 +161,8 @@ class Engine(NamedTuple):
         for matrix in np.flatnonzero((triangle.status == OUT_OF_RANGE).any(axis=1)):
             where = np.unravel_index(matrix, batch.matrix_grid)
             index = tuple(slice(i, i + 1) for i in where)
-            _patch(
-                triangle, slice(matrix, matrix + 1), self.portable().reduce_all(batch.part(index))
-            )
+            again = self.portable().reduce_all(batch.part(index))
+            _patch(triangle, slice(matrix, matrix + 1), again)
         return triangle
 
     def reduce_all(self, batch: Batch) -> Triangle:
@@ -181,9 +179,8 @@ class Engine(NamedTuple):
     def merge(self, first: Triangle, second: Triangle) -> Triangle:
         if self.kernels is None:
             return triangles.merge(self.place.xp, first, second)
-        if (first.r_exponent != second.r_exponent).any() or (
-            first.c_exponent != second.c_exponent
-        ).any():
+        same_r = np.array_equal(first.r_exponent, second.r_exponent)
+        if not (same_r and np.array_equal(first.c_exponent, second.c_exponent)):
             first, second = triangles.align(np, first, second)
         return self.kernels.merge(first, second)
 
@@ -194,11 +191,8 @@ class Engine(NamedTuple):
         if (left := self._left(solution.status)) is not None:
             rest = left.any(axis=1)
             part = Triangle(*(x[rest] for x in triangle))
-            _patch(
-                solution,
-                rest,
-                self.portable().solve(part, None if ridge is None else ridge[rest], m),
-            )
+            again = self.portable().solve(part, None if ridge is None else ridge[rest], m)
+            _patch(solution, rest, again)
         return solution
 
     def factor(self, batch: Batch) -> Callable[[Batch, Outputs, Index], None]:

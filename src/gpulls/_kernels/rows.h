@@ -3,9 +3,7 @@
 // A Source has:
 //   fetch(first, count, into, weight)   copies raw rows of [A | B], and their weights if any
 //   tally(present, restart)             adds to its exact count of the rows present
-//   pause()                             a callable, to call between passes over a block: a chance
-//   to
-//                                       prefetch
+//   pause()                             gives what to call between passes: a chance to prefetch
 #pragma once
 
 #include "work.h"

@@ -57,8 +57,7 @@ void plan(Job& job, int matrix_axes) {
   std::vector<Axis> shared = simplified(job, matrix_axes, job.axes);
   Axis rhs{1, {}};
   if (job.kernel != Kernel::kFactored && !shared.empty()) {
-    // A lane takes one axis of right-hand sides with its matrix. Further such axes spread over
-    // lanes.
+    // A lane takes one axis of right-hand sides with its matrix. Any others go across lanes.
     const auto longest =
         std::max_element(shared.begin(), shared.end(),
                          [](const Axis& x, const Axis& y) { return x.length < y.length; });
