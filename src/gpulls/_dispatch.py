@@ -9,11 +9,11 @@ import warnings
 from collections.abc import Callable
 from enum import Enum, auto
 from types import ModuleType
-from typing import TYPE_CHECKING, NamedTuple, TypeVar
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from gpulls._core.arrays import Array
+from gpulls._core.arrays import Array, patch
 from gpulls._core.batch import Batch
 from gpulls._core.chunks import Index, chunks, whole, within
 from gpulls._core.devices import HOST, Place
@@ -47,8 +47,6 @@ LANE_RHS = 256
 FEW_MATRICES, LANE_WORK = 3, 4_000_000
 # The rows of a few tall problems are split into pieces for the lanes, of at least this many rows.
 PIECE_ROWS, FEWEST_PIECES, MOST_PIECES = 512, 8, 128
-
-_Record = TypeVar("_Record", Triangle, Solution)
 
 
 class Route(Enum):
@@ -162,7 +160,7 @@ class Engine(NamedTuple):
             where = np.unravel_index(matrix, batch.matrix_grid)
             index = tuple(slice(i, i + 1) for i in where)
             again = self.portable().reduce_all(batch.part(index))
-            _patch(triangle, slice(matrix, matrix + 1), again)
+            patch(triangle, slice(matrix, matrix + 1), again)
         return triangle
 
     def reduce_all(self, batch: Batch) -> Triangle:
@@ -192,7 +190,7 @@ class Engine(NamedTuple):
             rest = left.any(axis=1)
             part = Triangle(*(x[rest] for x in triangle))
             again = self.portable().solve(part, None if ridge is None else ridge[rest], m)
-            _patch(solution, rest, again)
+            patch(solution, rest, again)
         return solution
 
     def factor(self, batch: Batch) -> Callable[[Batch, Outputs, Index], None]:
@@ -227,8 +225,3 @@ class Engine(NamedTuple):
         return refine(
             place.xp, batch.load(place), batch.load_ridge(place), solution, self.tolerances
         )
-
-
-def _patch(record: _Record, where: Array, part: _Record) -> None:
-    for array, values in zip(record, part, strict=True):
-        array[where] = values

@@ -41,6 +41,12 @@ def assign(x: Array, index: tuple[Any, ...], values: Array) -> Array:
     return x
 
 
+def patch(record: tuple[Array, ...], where: Any, part: tuple[Array, ...]) -> None:
+    """`x[where] = values`, for each NumPy array of a record of our own and its twin in `part`."""
+    for x, values in zip(record, part, strict=True):
+        x[where] = values
+
+
 def permute_first(x: Array, order: tuple[int, ...]) -> Array:
     """Permute the first axes of `x`, and leave the others."""
     return namespace(x).permute_dims(x, (*order, *range(len(order), x.ndim)))

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from gpulls._core.arrays import Array
+from gpulls._core.arrays import Array, patch
 from gpulls._core.batch import Batch
 from gpulls._core.chunks import Index, chunks, whole
 from gpulls._core.devices import HOST
@@ -74,8 +74,7 @@ def _solve_again(engine: Engine, batch: Batch, out: Solution, left: Array) -> No
         rest = batch.gather(where)
         answers = Outputs.allocate(HOST, batch.precision, rest.grid, batch.n)
         sum(solve_batch(engine, rest, answers))
-        for array, values in zip(out, answers.arrays, strict=True):
-            array[where] = values
+        patch(out, where, answers.arrays)
 
 
 def _by_triangles(engine: Engine, batch: Batch, outputs: Outputs) -> Iterator[int]:

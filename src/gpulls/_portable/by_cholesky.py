@@ -4,7 +4,6 @@ from gpulls._core.arrays import Array, Namespace
 from gpulls._core.rank import Tolerances
 from gpulls._portable.elementary import (
     adjoint,
-    diagonal,
     diagonal_matrix,
     inner,
     multiply,
@@ -38,7 +37,7 @@ def factor(xp: Namespace, system: System, tolerances: Tolerances) -> Solver:
     gram = inner(xp, tall, tall)
     if damping is not None:
         gram = gram + diagonal_matrix(xp, xp.broadcast_to(damping**2, gram.shape[:2]), like=gram)
-    r, norms = cholesky(xp, gram), xp.sqrt(real(xp, diagonal(xp, gram)))
+    r, norms = cholesky(xp, gram), xp.sqrt(real(xp, xp.linalg.diagonal(gram)))
     if wide:
         noise, rank = wide_noise(xp, matrix, damping, tolerances)
         noise = xp.maximum(noise, norms * tolerances.gram_tolerance)

@@ -35,7 +35,7 @@ def factor(xp: Namespace, system: System, tolerances: Tolerances) -> Solver:
     kept = arange(xp, p, like=rank) < rank[:, None]
     leading = xp.where(kept[:, None, :], triangle, identities(xp, p, like=triangle))
     proven = certify(xp, leading, keep(xp, kept, cut * tails[:, :1]))
-    unpenalised = rank >= 0 if system.damping is None else system.damping == 0
+    unpenalised = ~system.penalised(xp)
     if tolerances.unscaled:
         # An rcond that cuts more than rounding, or meets a ridge, means the truncated SVD itself.
         rounding = 10 * n * xp.finfo(u.dtype).eps * tails[:, :1]

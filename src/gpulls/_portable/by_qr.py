@@ -29,11 +29,17 @@ def factor(xp: Namespace, system: System, tolerances: Tolerances) -> Solver:
     return (_factor_wide if p < n else _factor_triangle)(xp, system, tolerances)
 
 
-def _factor_triangle(xp: Namespace, system: System, tolerances: Tolerances) -> Solver:
+def penalise(xp: Namespace, system: System) -> tuple[Array | None, Array, Array]:
+    """For a triangle: the Q that folds its ridge in (None without one), R and R's exponents."""
     exponent = system.covering(xp, system.exponent)
     q, r = None, system.matrix_in(xp, exponent)
     if system.damping is not None:
         q, r = damped_qr(xp, r, system.damping_in(xp, exponent))
+    return q, r, exponent
+
+
+def _factor_triangle(xp: Namespace, system: System, tolerances: Tolerances) -> Solver:
+    q, r, exponent = penalise(xp, system)
 
     def solve(c: Array, c_exponent: Array) -> Array:
         y = solve_upper(xp, r, c if q is None else inner(xp, q, c))

@@ -17,11 +17,9 @@ def factor(xp: Namespace, system: System, tolerances: Tolerances) -> Solver:
         judged = adjoint(xp, triangularise(xp, adjoint(xp, judged)))
     u, s, vh = xp.linalg.svd(judged)
     rank = penalised_rank = count(xp, s > s[:, :1] * max(tolerances.noise, tolerances.rcond))
-    plain = rank == n
-    if system.damping is not None:
-        plain = plain & (system.damping == 0)
-        if tolerances.unscaled:
-            rank, penalised_rank = _ranks_with_ridge(xp, system, s, exponent, tolerances.rcond)
+    plain = (rank == n) & ~system.penalised(xp)
+    if system.damping is not None and tolerances.unscaled:
+        rank, penalised_rank = _ranks_with_ridge(xp, system, s, exponent, tolerances.rcond)
 
     def solve(c: Array, c_exponent: Array) -> Array:
         y = inner(xp, vh, inner(xp, u, c) / s[:, :, None])

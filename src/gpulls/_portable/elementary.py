@@ -47,10 +47,6 @@ def identities(xp: Namespace, count: int, like: Array) -> Array:
     return xp.broadcast_to(identity, (like.shape[0], count, count))
 
 
-def diagonal(xp: Namespace, matrix: Array) -> Array:
-    return xp.linalg.diagonal(matrix)
-
-
 def count(xp: Namespace, condition: Array) -> Array:
     return xp.sum(xp.astype(condition, xp.int32), axis=-1, dtype=xp.int32)
 

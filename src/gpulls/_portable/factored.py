@@ -1,17 +1,19 @@
 """Factors matrices once, to solve for any number of right-hand sides a chunk at a time."""
 
+from functools import cached_property
+
 from gpulls._core.arrays import Array, Namespace, device_of
 from gpulls._core.batch import Rows
 from gpulls._core.outputs import Solution
 from gpulls._core.rank import Tolerances
 from gpulls._core.status import OK
-from gpulls._portable.by_qr import certify_tall, damped_qr
+from gpulls._portable.by_qr import certify_tall, penalise
 from gpulls._portable.elementary import inner, multiply, real, sum_squares, zeros
 from gpulls._portable.householder import qr
 from gpulls._portable.loading import Columns, data_status, read_weighting, weigh
 from gpulls._portable.methods import METHODS, Targets, answer, conclude
 from gpulls._portable.scaling import shift
-from gpulls._portable.system import make_system
+from gpulls._portable.system import Solver, make_system
 
 
 class Factored:
@@ -20,7 +22,7 @@ class Factored:
     def __init__(
         self, xp: Namespace, rows: Rows, ridge: Array | None, method: str, tolerances: Tolerances
     ) -> None:
-        self._xp, self._tolerances = xp, tolerances
+        self._xp, self._method, self._tolerances = xp, method, tolerances
         _, self._m, n = rows.a.shape
         self.weighting = read_weighting(xp, rows)
         a = weigh(xp, self.weighting, rows.a)
@@ -29,7 +31,11 @@ class Factored:
             self._q, matrix = qr(xp, matrix)
         self._a = a._replace(values=None)
         self._system = make_system(xp, matrix, a.exponent, ridge)
-        self._solver = METHODS[method](xp, self._system, tolerances)
+
+    @cached_property
+    def _solver(self) -> Solver:
+        """Made on demand: a kernel that takes the `explicit` factors has no use for it."""
+        return METHODS[self._method](self._xp, self._system, self._tolerances)
 
     def solve(self, b: Array) -> Solution:
         xp, q = self._xp, self._q
@@ -54,11 +60,9 @@ class Factored:
         )
         if q is None or not sound:
             return None
-        exponent = system.covering(xp, system.exponent)
-        r = system.matrix_in(xp, exponent)
-        if system.damping is not None:
-            more, r = damped_qr(xp, r, system.damping_in(xp, exponent))
-            q = q @ more
+        ridge_q, r, exponent = penalise(xp, system)
+        if ridge_q is not None:
+            q = q @ ridge_q
         root = weighting.root
         if root is not None and weighting.exponent is not None:
             root = shift(xp, root, weighting.exponent[:, None])

@@ -3,11 +3,12 @@
 import math
 from typing import NamedTuple
 
+import numpy as np
+
 from gpulls._core.arrays import Array, Namespace, is_cupy_namespace
 from gpulls._portable.elementary import (
     arrange,
     conj,
-    diagonal,
     identities,
     keep,
     norm,
@@ -92,11 +93,11 @@ def triangularise(xp: Namespace, matrix: Array) -> Array:
         return triangularise(xp, xp.reshape(pieces, (batch, -1, n)))
     if not _prefers_lapack(xp, matrix):
         r = _reflect_all(xp, matrix)[1]
-    elif xp.__name__ == "numpy":
+    elif xp is np:
         r = xp.linalg.qr(matrix, mode="r")  # a mode that the standard lacks, for half the work
     else:
         r = xp.linalg.qr(matrix)[1]
-    return r * conj(xp, _phase(xp, diagonal(xp, r)))[:, :, None]
+    return r * conj(xp, _phase(xp, xp.linalg.diagonal(r)))[:, :, None]
 
 
 def qr(xp: Namespace, matrix: Array) -> tuple[Array, Array]:
@@ -113,5 +114,5 @@ def qr(xp: Namespace, matrix: Array) -> tuple[Array, Array]:
     else:
         reflectors, r = _reflect_all(xp, matrix)
         q = _form_q(xp, reflectors, m)
-    phase = _phase(xp, diagonal(xp, r))
+    phase = _phase(xp, xp.linalg.diagonal(r))
     return q * phase[:, None, :], r * conj(xp, phase)[:, :, None]

@@ -44,7 +44,7 @@ def answer(xp: Namespace, system: System, solver: Solver, targets: Targets, m: i
     _, p, n = system.matrix.shape
     x = solver.solve(targets.c, targets.exponent)
     # What is exactly zero is given as zero, not as rounding.
-    penalised = solver.rank < 0 if system.damping is None else system.damping > 0
+    penalised = system.penalised(xp)
     rss = targets.rss + xp.zeros_like(targets.exponent)
     inexact = (solver.rank >= 0) & (penalised | (solver.rank != p))
     if xp.any(inexact):

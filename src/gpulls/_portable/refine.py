@@ -29,6 +29,7 @@ from gpulls._portable.elementary import (
     multiply,
     nonzero_or_one,
     norm,
+    real,
     sum_squares,
 )
 from gpulls._portable.householder import qr
@@ -76,7 +77,7 @@ def refine(
         a, exponent = shift(xp, a, (exponent - common)[:, None, :]), common
     weights, weight_exponent = weighting.weights, weighting.exponent
     if weights is None or weight_exponent is None:
-        weights, weight_exponent = xp.ones_like(peak(xp, b, axis=2)), xp.zeros_like(exponent[:, 0])
+        weights, weight_exponent = xp.ones_like(real(xp, b[:, :, 0])), xp.zeros_like(exponent[:, 0])
     penalty = xp.zeros_like(exponent)
     if ridge is not None:
         power = xp.astype(-2 * (exponent + weight_exponent[:, None]), ridge.dtype)

@@ -23,6 +23,12 @@ class System(NamedTuple):
     def take(self, subset: Subset) -> "System":
         return System(*map(subset.take, self))
 
+    def penalised(self, xp: Namespace) -> Array:
+        """(B,): where λ > 0."""
+        if self.damping is None:
+            return xp.zeros_like(self.exponent[:, 0], dtype=xp.bool)
+        return self.damping > 0
+
     def damping_in(self, xp: Namespace, exponent: Array) -> Array | None:
         """√λ in units of 2^exponent, for an exponent of shape (B, any)."""
         if self.damping is None or self.damping_exponent is None:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpulls._core.arrays import Array, Precision
+from gpulls._core.arrays import Array, Precision, patch
 from gpulls._core.batch import Batch
 from gpulls._core.devices import HOST
 from gpulls._core.outputs import Outputs, Solution
@@ -118,8 +118,7 @@ class Kernels(NamedTuple):
             tolerances=tolerances,
         )
         if into is not out:
-            for narrow, wide in zip(out, into, strict=True):
-                narrow[...] = wide
+            patch(out, ..., into)
             out.status[np.isinf(out.x).any(axis=-1)] = OUT_OF_RANGE
 
     def lstsq_factored(
