@@ -4,7 +4,9 @@ import numpy as np
 import pytest
 import scipy.linalg
 
+import gpulls
 from gpulls import Status
+from gpulls._portable import householder
 
 from helpers import (
     DTYPES,
@@ -33,6 +35,16 @@ def test_well_conditioned(solve, rng, method, dtype, m, n):
     assert_matches(result, lapack(a, b), 100 * eps(dtype))
     assert result.x.dtype == dtype
     assert np.all(result.status == Status.OK)
+
+
+@every_dtype
+@pytest.mark.parametrize(("m", "n", "k"), [(300, 12, 1), (300, 12, 13), (9, 200, 1)])
+def test_our_householder_at_sizes_that_numpy_gives_to_lapack(rng, monkeypatch, dtype, m, n, k):
+    monkeypatch.setattr(householder, "_prefers_lapack", lambda *_: False)  # as on CuPy
+    a, b = normal(rng, (3, m, n), dtype), normal(rng, (3, m, k), dtype)
+    with gpulls.options(backend="portable"):
+        result = gpulls.lstsq(a, b, method="qr")
+    assert relative_error(result.x.mT, lapack(a[:, None], b.mT)[0]) < 100 * eps(dtype)
 
 
 @every_method
