@@ -1,6 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 CXX_SOURCES := $(wildcard $(addprefix src/gpulls/_kernels/,*.h cpu/*.h cpu/*.cpp))
+CUDA_SOURCES := $(wildcard src/gpulls/_kernels/cuda/*.h src/gpulls/_kernels/cuda/*.cu tests/stand_in/*.h tests/stand_in/*.cpp)
 BUILD_INPUTS := pyproject.toml CMakeLists.txt $(CXX_SOURCES)
 
 .PHONY: demo test lint format bench test-install clean
@@ -17,12 +18,12 @@ lint: .venv/.gpulls .venv/.group-lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
-	$(BIN)/clang-format --dry-run --Werror $(CXX_SOURCES)
+	$(BIN)/clang-format --dry-run --Werror $(CXX_SOURCES) $(CUDA_SOURCES)
 
 format: .venv/.group-lint
 	$(BIN)/ruff check --fix-only .
 	$(BIN)/ruff format .
-	$(BIN)/clang-format -i $(CXX_SOURCES)
+	$(BIN)/clang-format -i $(CXX_SOURCES) $(CUDA_SOURCES)
 
 # The peers have environments of their own: PyTorch is large, and SciPy 1.18 needs Python 3.12.
 bench: .venv/.gpulls .venv-torch/.ready .venv-scipy/.ready

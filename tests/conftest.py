@@ -1,4 +1,5 @@
 import dataclasses
+import functools
 
 import array_api_strict as strict
 import numpy as np
@@ -6,7 +7,9 @@ import pytest
 from hypothesis import settings
 
 import gpulls
+from gpulls._core import devices
 from gpulls._kernels.cpu import backend as cpu
+from gpulls._kernels.cuda.backend import CudaKernels
 
 settings.register_profile("seeded", derandomize=True, database=None, deadline=None)
 settings.load_profile("seeded")
@@ -44,26 +47,80 @@ def _solve_on_portable(a, b, **keywords):
         return gpulls.lstsq(a, b, **keywords)
 
 
-@pytest.fixture(params=["portable", "strict", *cpu.INSTRUCTION_SETS])
+def _solve_on_cupy(a, b, **keywords):
+    import cupy
+
+    def move(x):
+        return cupy.asarray(x) if x is not None and not np.ma.isMaskedArray(x) else x
+
+    keywords |= {name: move(keywords[name]) for name in ARRAY_ARGUMENTS if name in keywords}
+    result = _solve_on_kernel(move(a), move(b), **keywords)
+    return gpulls.LstsqResult(*(x.get() for x in vars(result).values()))
+
+
+@functools.cache
+def _why_no_gpu():
+    try:
+        devices.gpu(None)
+    except gpulls.DeviceError as error:
+        return f"no GPU: {str(error).partition(';')[0]}"
+    return None
+
+
+def _need_gpu():
+    if reason := _why_no_gpu():
+        pytest.skip(reason)
+
+
+def pytest_configure(config):
+    if config.pluginmanager.has_plugin("stand_in") and (reason := _why_no_gpu()):
+        raise pytest.UsageError(f"the stand-in is broken: {reason}")
+
+
+def pytest_ignore_collect(collection_path, config):
+    if collection_path.name == "cuda_host" and not config.pluginmanager.has_plugin("stand_in"):
+        return True
+    return None
+
+
+CUDA = pytest.param("cuda", marks=pytest.mark.cuda)
+
+
+@pytest.fixture(params=["portable", "strict", *cpu.INSTRUCTION_SETS, CUDA])
 def solve(request, monkeypatch):
     """`lstsq` on each back end, and on each instruction set that this machine has."""
     if request.param == "portable":
         return _solve_on_portable
     if request.param == "strict":
         return _solve_on_strict
+    if request.param == "cuda":
+        _need_gpu()
+        return _solve_on_cupy
     monkeypatch.setattr(cpu, "DEFAULT_SET", request.param)
     return _solve_on_kernel
 
 
 @pytest.fixture(params=["auto", "portable"])
-def backend(request):
+def host_backend(request):
     with gpulls.options(backend=request.param):
         yield request.param
 
 
-@pytest.fixture(params=cpu.INSTRUCTION_SETS)
+@pytest.fixture(params=["auto", "portable", CUDA])
+def backend(request):
+    """Options for calls on NumPy arrays, which "cuda" stages to the GPU."""
+    if request.param == "cuda":
+        _need_gpu()
+    with gpulls.options(**{"device" if request.param == "cuda" else "backend": request.param}):
+        yield request.param
+
+
+@pytest.fixture(params=[*cpu.INSTRUCTION_SETS, CUDA])
 def kernels(request):
-    return cpu.Kernels(threads=2, instruction_set=request.param)
+    if request.param != "cuda":
+        return cpu.CpuKernels(threads=2, instruction_set=request.param)
+    _need_gpu()
+    return CudaKernels(devices.gpu(None))
 
 
 @pytest.fixture

@@ -1,18 +1,17 @@
-"""The kernels: each primitive alone, every size of tile and group, and the shared headers."""
-
-import sys
-from pathlib import Path
+"""The kernels: each primitive alone, and every size of tile and group."""
 
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import gpulls
+from gpulls._core.arrays import to_numpy
 from gpulls._core.devices import HOST
 from gpulls._core.intake import take_in
 from gpulls._core.outputs import Solution
 from gpulls._core.rank import tolerances
-from gpulls._dispatch import Engine
+from gpulls._dispatch.engine import Engine
+from gpulls._dispatch.memory import Memory
 
 from helpers import assert_matches, eps, lapack, normal
 
@@ -27,12 +26,17 @@ def limits(n, dtype, method="qr"):
     return tolerances(n, n, eps(dtype), eps(dtype), None, method)
 
 
+def on_host(record):
+    return type(record)(*map(to_numpy, record))
+
+
 def unscaled(t):
     r_scale, c_scale = (2.0 ** e.astype(float) for e in (t.r_exponent, t.c_exponent))
     return t.r * r_scale[:, None, :], t.c * c_scale[:, None, :], np.sqrt(t.rss) * c_scale
 
 
 def assert_same_triangle(actual, expected, dtype):
+    actual = on_host(actual)
     for x, y in zip(unscaled(actual), unscaled(expected), strict=True):
         scale = np.abs(y).max(axis=1, keepdims=True)
         assert_allclose(x / scale, y / scale, rtol=0, atol=200 * eps(dtype))
@@ -49,20 +53,20 @@ def test_primitives_match_the_portable_code(kernels, rng, dtype, m, n, k):
     a[4] *= np.finfo(dtype).max ** 0.7
     b[5, : m // 2] *= np.finfo(dtype).smallest_normal ** 0.7
     batch = batch_of(a, b, weights)
-    portable = Engine(HOST, None, "qr", limits(n, dtype), insist=False)
+    portable = Engine(HOST, None, "qr", limits(n, dtype), insist=False, memory=Memory(HOST))
     with np.errstate(all="ignore"):
         whole = portable.reduce(batch)
         halves = [kernels.reduce(batch.rows_between(*span)) for span in ((0, m // 2), (m // 2, m))]
-        merged = portable._replace(kernels=kernels).merge(*halves)
+        merged = kernels.merge(*halves)
         assert_same_triangle(kernels.reduce(batch), whole, dtype)
         assert_same_triangle(merged, whole, dtype)
-        assert_same_triangle(portable.merge(*halves), whole, dtype)
+        assert_same_triangle(portable.merge(*map(on_host, halves)), whole, dtype)
         expected = portable.solve(whole, ridge, m)
     # Either back end solves the other's triangles.
-    for triangle in (whole, merged):
-        for actual, wanted in zip(
-            kernels.solve(triangle, ridge, portable.tolerances), expected, strict=True
-        ):
+    put = kernels.place.put
+    for triangle in (type(whole)(*map(put, whole)), merged):
+        solution = on_host(kernels.solve(triangle, put(ridge), portable.tolerances))
+        for actual, wanted in zip(solution, expected, strict=True):
             assert_allclose(actual, wanted, rtol=300 * eps(dtype), atol=300 * eps(dtype))
 
 
@@ -70,7 +74,7 @@ def test_reduce_gives_the_r_of_lapack(kernels, rng):
     a, b = normal(rng, (9, 40, 6)), normal(rng, (9, 40))
     r = np.linalg.qr(a, mode="r")
     assert_allclose(
-        kernels.reduce(batch_of(a, b)).r,
+        to_numpy(kernels.reduce(batch_of(a, b)).r),
         r * np.sign(np.diagonal(r, 0, 1, 2))[..., None],
         atol=1e-13,
     )
@@ -82,14 +86,15 @@ def run_guarded(kernels, method, a, b, **keywords):
     shapes = [(*batch.grid, batch.n), *[batch.grid] * 4]
     dtypes = [a.dtype, a.dtype, np.int32, np.int64, np.int8]
     padded = [
-        np.full(np.add(shape, 2), 99, dtype) for shape, dtype in zip(shapes, dtypes, strict=True)
+        kernels.place.put(np.full(np.add(shape, 2), 99, dtype))
+        for shape, dtype in zip(shapes, dtypes, strict=True)
     ]
     out = Solution(*(x[(slice(1, -1),) * x.ndim] for x in padded))
     kernels.lstsq(batch, method, limits(batch.n, a.dtype, method), out)
-    result = gpulls.LstsqResult(*(x.copy() for x in out))
+    result = gpulls.LstsqResult(*(to_numpy(x).copy() for x in out))
     for inside, whole in zip(out, padded, strict=True):
         inside[...] = 99
-        assert np.all(whole == 99)
+        assert np.all(to_numpy(whole) == 99)
     return result
 
 
@@ -110,7 +115,7 @@ def test_every_size_of_tile_and_block(kernels, rng, dtype, method):
         (m, n, k) for n in range(1, 14) for m, k in ((1, 2), (n // 2 + 1, 1), (n + 2, n % 7 + 2))
     ]
     sizes += [(m, 5, 1) for m in (31, 32, 33, 64, 65, 256, 257, 513, 769, 1800, 4097)] + [
-        (600, 70, 2)
+        (600, 70 if kernels.place.on_host else 50, 2)
     ]
     for m, n, k in sizes:
         a, b = normal(rng, (3, m, n), dtype), normal(rng, (3, m, k), dtype)
@@ -146,45 +151,3 @@ def test_threads_do_not_change_a_bit(rng, k):
     for other in results[1:]:
         assert_array_equal(other.x, results[0].x)
         assert_array_equal(other.rss, results[0].rss)
-
-
-ONE_PROBLEM_PER_THREAD = """
-#include "factored.h"
-#include "tall.h"
-#include "wide.h"
-using namespace gpulls;
-template <class T> struct Ends {
-  T* data;
-  __device__ void fetch(Index first, int, Strided<T> into, T*) { into(0, 0) = data[first]; }
-  __device__ void tally(T, bool) {}
-  __device__ auto pause() { return [] {}; }
-  __device__ void put(int k, const T* x, T rss, T rank, T) { data[k] = *x + rss + rank; }
-};
-template <class T> __device__ void all(Request request, T* data) {
-  Ends<T> ends{data};
-  const Work<T> work(request, request.m < request.n, data);
-  lstsq_tall<Householder>(request, work, ends, *data, ends);
-  lstsq_tall<Cholesky>(request, work, ends, *data, ends);
-  lstsq_wide<Householder>(request, work, ends, *data, ends);
-  lstsq_wide<Cholesky>(request, work, ends, *data, ends);
-  lstsq_factored(request, work, Basis<T>{data, data}, Triangular<T>(work.triangle, data),
-                 [](Index, int, T*) {}, ends.pause(), ends);
-}
-__global__ void entry(Request request, float* single, double* twice) {
-  all(request, single);
-  all(request, twice);
-}
-"""
-
-
-@pytest.mark.skipif(sys.platform != "linux", reason="the test extra has NVRTC on Linux alone")
-def test_nvrtc_compiles_the_shared_arithmetic():
-    from cuda.bindings import nvrtc
-
-    headers = Path(gpulls.__file__).parent / "_kernels"
-    flags = [b"--std=c++17", b"--gpu-architecture=compute_80", f"-I{headers}".encode()]
-    _, program = nvrtc.nvrtcCreateProgram(ONE_PROBLEM_PER_THREAD.encode(), b"all.cu", 0, [], [])
-    (outcome,) = nvrtc.nvrtcCompileProgram(program, len(flags), flags)
-    log = b" " * nvrtc.nvrtcGetProgramLogSize(program)[1]
-    nvrtc.nvrtcGetProgramLog(program, log)
-    assert outcome == nvrtc.nvrtcResult.NVRTC_SUCCESS, log.decode()

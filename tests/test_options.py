@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 import gpulls
-from gpulls import _dispatch
 from gpulls._core.options import current_backend, current_threads
+from gpulls._dispatch import memory
 
 
 @pytest.fixture(autouse=True)
@@ -85,7 +85,7 @@ def test_backend_kernel_raises_where_none_applies(arguments, reason):
 def test_cuda_without_cupy(monkeypatch):
     monkeypatch.setitem(sys.modules, "cupy", None)
     assert mean(device="auto") == mean(device="cpu") == pytest.approx(2)
-    with pytest.raises(gpulls.DeviceError, match="pip install cupy"):
+    with pytest.raises(gpulls.DeviceError, match='pip install "cupy'):
         mean(device="cuda:1")
     monkeypatch.setenv("GPULLS_DEVICE", "cuda")
     with pytest.raises(gpulls.DeviceError):
@@ -96,7 +96,7 @@ def test_cuda_without_cupy(monkeypatch):
 
 @pytest.mark.parametrize("refine", [False, True])
 def test_progress_counts_every_problem_once(backend, rng, monkeypatch, refine):
-    monkeypatch.setattr(_dispatch, "KERNEL_BYTES", 1 << 20)
+    monkeypatch.setattr(memory, "KERNEL_BYTES", 1 << 20)
     calls = []
     with gpulls.options(progress=lambda *counts: calls.append(counts)):
         gpulls.lstsq(rng.random((20_000, 8, 2)), np.ones(8), refine=refine)

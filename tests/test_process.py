@@ -33,7 +33,7 @@ def sliding(rng, count, shape, dtype):
 @pytest.mark.parametrize(
     "kind", ["integers", "shared", "shared with weights", "tiny ridge", "one tall"]
 )
-def test_memory_does_not_grow_with_the_batch(backend, rng, kind):
+def test_memory_does_not_grow_with_the_batch(host_backend, rng, kind):
     # In each case one float64 copy of the largest argument, or of the broadcast a, is 288 MB.
     keywords = {"axis": -1}
     if kind == "integers":

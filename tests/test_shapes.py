@@ -5,7 +5,8 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import gpulls
-from gpulls import Status, _dispatch
+from gpulls import Status
+from gpulls._dispatch import memory
 from gpulls._portable import factored
 
 from helpers import METHODS, assert_matches, lapack, normal, relative_error, with_singular_values
@@ -178,8 +179,8 @@ def test_one_tall_problem_in_trouble(backend, rng, trouble):
 def test_chunks_of_any_size_give_the_same_answer(
     backend, rng, monkeypatch, method, a_grid, b_grid, m
 ):
-    for name in ("PORTABLE_HOST_BYTES", "KERNEL_BYTES", "KERNEL_COPY_BYTES"):
-        monkeypatch.setattr(_dispatch, name, 2000)
+    for name in ("PORTABLE_HOST_BYTES", "KERNEL_BYTES", "KERNEL_COPY_BYTES", "CUDA_COPY_BYTES"):
+        monkeypatch.setattr(memory, name, 2000)
     a, b = normal(rng, (*a_grid, m, 2)), normal(rng, (*b_grid, m))
     if method == "auto":
         a[:, 1::3, :, 1] = 0

@@ -12,6 +12,7 @@ Namespace: TypeAlias = Any
 _DTYPE_NAMES = (("float32", "float64"), ("complex64", "complex128"))
 
 device_of = compat.device
+is_cupy_array = compat.is_cupy_array
 is_cupy_namespace = compat.is_cupy_namespace
 to_device = compat.to_device
 
@@ -24,6 +25,8 @@ def namespace(x: Array) -> Namespace:
 def to_numpy(x: Array) -> Array:
     if isinstance(x, np.ndarray):
         return x
+    if is_cupy_array(x):
+        return x.get()
     if is_on_host(x):
         return np.from_dlpack(x)
     return np.from_dlpack(x, device="cpu")
@@ -42,9 +45,15 @@ def assign(x: Array, index: tuple[Any, ...], values: Array) -> Array:
 
 
 def patch(record: tuple[Array, ...], where: Any, part: tuple[Array, ...]) -> None:
-    """`x[where] = values`, for each NumPy array of a record of our own and its twin in `part`."""
+    """`x[where] = values`, for each mutable array of a record of our own and its twin in `part`."""
     for x, values in zip(record, part, strict=True):
         x[where] = values
+
+
+def memory_order(x: Array) -> tuple[int, ...]:
+    """The axes from the outermost in memory to the innermost, where the array tells."""
+    strides = getattr(x, "strides", range(x.ndim, 0, -1))
+    return tuple(sorted(range(x.ndim), key=lambda axis: -abs(strides[axis])))
 
 
 def permute_first(x: Array, order: tuple[int, ...]) -> Array:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpulls._core.arrays import Array, Precision, namespace, precision_of
+from gpulls._core.arrays import Array, Precision, namespace, precision_of, to_numpy
 from gpulls._core.chunks import Index, cut, shape_of
 from gpulls._core.devices import Place
 from gpulls._core.shapes import Shape
@@ -90,15 +90,22 @@ class Batch(NamedTuple):
             return self
         return self.map(lambda x: cut(x, index), grid, self.matrix_axes)
 
-    def gather(self, where: tuple[Array, ...]) -> "Batch":
-        """A copy of the matrices at these NumPy indices, with their right-hand sides."""
+    def gather(self, matrices: Array, place: Place) -> "Batch":
+        """The matrices at these flat NumPy indices, with their right-hand sides: a copy, unless
+        there is only one, which may be too large for that."""
+        where = np.unravel_index(matrices, self.matrix_grid) if self.matrix_axes else ()
+        if len(matrices) == 1:
+            return self.part(tuple(slice(i.item(), i.item() + 1) for i in where))
 
         def pick(x: Array) -> Array:
+            x = x if place.holds(x) else to_numpy(x)
             if all(length == 1 for length in x.shape[: self.matrix_axes]):
                 return x.reshape(1, *x.shape[self.matrix_axes :])
-            return np.broadcast_to(x, self.matrix_grid + x.shape[self.matrix_axes :])[where]
+            xp = namespace(x)
+            x = xp.broadcast_to(x, self.matrix_grid + x.shape[self.matrix_axes :])
+            return x[tuple(map(xp.asarray, where))]
 
-        return self.map(pick, (len(where[0]), *self.rhs_grid), 1)
+        return self.map(pick, (len(matrices), *self.rhs_grid), 1)
 
     def rows_between(self, start: int, stop: int) -> "Batch":
         """The same problems, cut down to some of their rows and without their ridge."""

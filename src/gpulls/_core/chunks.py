@@ -5,7 +5,9 @@ import math
 from collections.abc import Iterator
 from typing import TypeAlias
 
-from gpulls._core.arrays import Array
+import numpy as np
+
+from gpulls._core.arrays import Array, is_on_host
 from gpulls._core.shapes import Shape
 
 Index: TypeAlias = tuple[slice, ...]
@@ -24,6 +26,12 @@ def chunks(grid: Shape, most: int) -> Iterator[Index]:
         head = tuple(slice(i, i + 1) for i in outer)
         for start in range(0, length, step):
             yield (*head, slice(start, min(start + step, length)), *inner)
+
+
+def scan_entries(x: Array) -> int:
+    """How much of `x` to search at a time: little on the host, where the first chunk often settles
+    the question, and much on a GPU, where each chunk is a wait."""
+    return 1 << 17 if isinstance(x, np.ndarray) or is_on_host(x) else 1 << 24
 
 
 def whole(grid: Shape) -> Index:

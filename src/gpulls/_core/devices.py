@@ -1,5 +1,6 @@
 """Where the data is, where the work is done, and how arrays travel between the two."""
 
+import functools
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any, NamedTuple
 
@@ -12,11 +13,17 @@ from gpulls._core.arrays import (
     device_of,
     is_cupy_namespace,
     is_on_host,
+    memory_order,
     namespace,
     to_device,
     to_numpy,
 )
 from gpulls._core.options import check_device, current_device
+
+_INSTALL = (
+    'run pip install "cupy-cuda13x[ctk]", or "cupy-cuda12x[ctk]" if nvidia-smi shows CUDA 12; '
+    'or pass device="cpu"'
+)
 
 
 class DeviceError(RuntimeError):
@@ -30,23 +37,39 @@ class Place(NamedTuple):
     device: Any
     on_host: bool
 
+    @property
+    def is_cuda(self) -> bool:
+        """Whether the arrays are CuPy's."""
+        return not self.on_host and is_cupy_namespace(self.xp)
+
+    def holds(self, x: Array) -> bool:
+        return namespace(x) is self.xp and (self.xp is np or device_of(x) == self.device)
+
     def put(self, x: Array, precision: Precision | None = None) -> Array:
         """`x` here, in this precision. It is copied only if it must be."""
         xp = self.xp
-        if namespace(x) is not xp:
+        if self.holds(x):
+            pass
+        elif namespace(x) is xp and not self.is_cuda:
+            x = to_device(x, self.device)
+        else:  # between two GPUs too, as only this waits for the stream of the first
             x = to_numpy(x)
             if xp is not np:
-                # Other libraries refuse some strides and byte orders, or warn of read-only memory.
-                dtype = precision.dtype(np) if precision else x.dtype
-                return xp.asarray(np.array(x, dtype=dtype, order="C"), device=self.device)
-        elif xp is not np and device_of(x) != self.device:
-            x = to_device(x, self.device)
+                return self._from_numpy(x, precision.dtype(np) if precision else x.dtype)
         return xp.astype(x, precision.dtype(xp), copy=False) if precision else x
 
+    def _from_numpy(self, x: Array, dtype: Any) -> Array:
+        xp = self.xp
+        if not self.is_cuda:
+            # Other libraries refuse some strides and byte orders, or warn of read-only memory.
+            return xp.asarray(np.array(x, dtype=dtype, order="C"), device=self.device)
+        order = memory_order(x)  # kept, since the kernels take any and the host transposes slowly
+        x = xp.asarray(np.asarray(x.transpose(order), dtype=dtype, order="C"), device=self.device)
+        return xp.permute_dims(x, tuple(map(order.index, range(x.ndim))))
+
     def activate(self) -> AbstractContextManager[Any]:
-        """CuPy computes on the current device, not on that of its operands."""
-        is_cupy = self.xp is not np and is_cupy_namespace(self.xp)
-        return self.xp.cuda.Device(self.device.id) if is_cupy else nullcontext()
+        """CuPy allocates and computes on the current device, not on that of its operands."""
+        return self.xp.cuda.Device(self.device.id) if self.is_cuda else nullcontext()
 
 
 HOST = Place(np, "cpu", on_host=True)
@@ -87,33 +110,61 @@ def workplace(device: str | None, home: Place) -> Place:
         return on_cpu
     if device == "auto":
         try:
-            return _gpu(None) if home.on_host else home
+            return gpu(None) if home.on_host else home
         except DeviceError:
             return on_cpu
     number = device.partition(":")[2]
     if not number and not home.on_host:
         return home
-    return _gpu(int(number) if number else None)
+    return gpu(int(number) if number else None)
 
 
-def _gpu(number: int | None) -> Place:
-    try:
-        import cupy
-    except ImportError as error:
-        raise DeviceError(
-            f"CUDA needs CuPy, which could not be imported ({error}); run "
-            '"pip install cupy-cuda12x" or "pip install cupy-cuda13x", to match the driver, '
-            'or pass device="cpu"'
-        ) from error
-    try:
-        count = cupy.cuda.runtime.getDeviceCount()
-    except cupy.cuda.runtime.CUDARuntimeError as error:
-        raise DeviceError(
-            f'CUDA found no usable GPU ({error}); install an NVIDIA driver, or pass device="cpu"'
-        ) from error
+def gpu(number: int | None) -> Place:
+    """That GPU, or the current one. Raises `DeviceError` unless CuPy can compute on it."""
+    count = gpu_count()
     if (number or 0) >= count:
         raise DeviceError(
             f"device cuda:{number or 0} was asked for, but CUDA sees {count} GPUs, numbered from 0"
         )
+    import cupy
+
+    try:
+        return _try_gpu(cupy.cuda.Device(number).id)
+    except Exception as error:  # a missing NVRTC, an old driver and a busy GPU each have their own
+        raise DeviceError(
+            f"CuPy cannot compute on the GPU ({type(error).__name__}: {error}); {_INSTALL}"
+        ) from error
+
+
+def gpu_count() -> int:
+    try:
+        import cupy
+    except ImportError as error:
+        raise DeviceError(
+            f"CUDA needs CuPy, which could not be imported ({error}); {_INSTALL}"
+        ) from error
+    try:
+        return int(cupy.cuda.runtime.getDeviceCount())
+    except cupy.cuda.runtime.CUDARuntimeError as error:
+        raise DeviceError(
+            f"CUDA found no usable GPU ({error}); install an NVIDIA driver, then {_INSTALL}"
+        ) from error
+
+
+@functools.cache
+def _try_gpu(number: int) -> Place:
+    import cupy
+
     with cupy.cuda.Device(number) as device:
-        return Place(namespace(cupy.empty(0)), device, on_host=False)
+        x = cupy.zeros(1) + 1  # CuPy compiles even this
+        x.get()
+        return Place(namespace(x), device, on_host=False)
+
+
+def free_bytes(place: Place) -> int:
+    """What CuPy could allocate on a GPU, which must be the current one."""
+    import cupy
+
+    pool = cupy.get_default_memory_pool()
+    free = place.device.mem_info[0] + pool.free_bytes()
+    return int(min(free, pool.get_limit() - pool.used_bytes()) if pool.get_limit() else free)

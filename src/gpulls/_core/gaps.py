@@ -2,13 +2,10 @@
 
 from collections.abc import Callable
 
-from gpulls._core.arrays import Array, namespace
+from gpulls._core.arrays import Array, memory_order, namespace
 from gpulls._core.batch import Batch
-from gpulls._core.chunks import chunks, cut
+from gpulls._core.chunks import chunks, cut, scan_entries
 from gpulls._core.devices import Place
-
-# Small, since the first chunk often settles the question.
-_SCAN_ENTRIES = 1 << 17
 
 
 def gaps_differ(batch: Batch, axes: tuple[int, ...]) -> bool:
@@ -27,20 +24,18 @@ def _differs(
         return False
     xp = namespace(x)
     first = x[(*(slice(1 if axis in axes else None) for axis in range(grid_axes)), ...)]
-    # Chunks that follow the order of memory, where the array tells it.
-    strides = getattr(x, "strides", range(x.ndim, 0, -1))
-    order = tuple(sorted(range(x.ndim), key=lambda axis: -abs(strides[axis])))
+    order = memory_order(x)
     x, first = xp.permute_dims(x, order), xp.permute_dims(first, order)
     return any(
         xp.any(absent(cut(x, index)) != absent(cut(first, index)))
-        for index in chunks(tuple(x.shape), _SCAN_ENTRIES)
+        for index in chunks(tuple(x.shape), scan_entries(x))
     )
 
 
 def raise_on_nan(batch: Batch, place: Place) -> None:
     """For `nan_policy="raise"`. A row that is absent may hold anything."""
-    xp = place.xp
-    for index in chunks(batch.grid, _SCAN_ENTRIES // max(batch.m * (batch.n + 1), 1)):
+    xp, entries = place.xp, max(scan_entries(batch.a), scan_entries(batch.b))
+    for index in chunks(batch.grid, entries // max(batch.m * (batch.n + 1), 1)):
         rows = batch.part(index).load(place)
         found = {"a": xp.any(xp.isnan(rows.a), axis=-1), "b": xp.any(xp.isnan(rows.b), axis=-1)}
         if rows.weights is not None:

@@ -5,16 +5,22 @@ from typing import Any
 
 import numpy as np
 
-from gpulls._core.arrays import Argument, Array, adopt, namespace, permute_first, precision_of
+from gpulls._core.arrays import (
+    Argument,
+    Array,
+    adopt,
+    is_cupy_array,
+    namespace,
+    permute_first,
+    precision_of,
+)
 from gpulls._core.batch import Batch
 from gpulls._core.checks import check_choice
-from gpulls._core.chunks import chunks, cut
+from gpulls._core.chunks import chunks, cut, scan_entries
 from gpulls._core.devices import home_of
 from gpulls._core.gaps import gaps_differ
 from gpulls._core.outputs import Outputs
 from gpulls._core.shapes import read_shapes
-
-_SCAN_ENTRIES = 1 << 20
 
 
 def take_in(
@@ -42,8 +48,9 @@ def take_in(
         return _unbroadcast(x, axes)
 
     lined = {name: line_up(name, x) for name, x in values.items()}
-    if ridge is not None and not _check_ridge(given["ridge"]):
-        del lined["ridge"]
+    with home.activate():
+        if ridge is not None and not _check_ridge(given["ridge"]):
+            del lined["ridge"]
     masks = [
         line_up(name, mask) if name == "a" else line_up(name, mask)[..., None]
         for name, (_, mask) in given.items()
@@ -61,14 +68,15 @@ def take_in(
         grid,
         axes,
     )
-    # Before any pass over the data: a request that cannot fit in memory should fail at once.
-    outputs = Outputs.allocate(home, precision, grid, batch.n, layout.axis)
-    return _group_by_matrix(batch, outputs)
+    with home.activate():
+        # Before any pass over the data: a request that cannot fit in memory should fail at once.
+        outputs = Outputs.allocate(home, precision, grid, batch.n, layout.axis)
+        return _group_by_matrix(batch, outputs)
 
 
 def _unbroadcast(x: Array, axes: int) -> Array:
     """Undo `numpy.broadcast_to` on the first axes, so that what is shared is seen to be."""
-    if isinstance(x, np.ndarray) and 0 in x.strides[:axes]:
+    if (isinstance(x, np.ndarray) or is_cupy_array(x)) and 0 in x.strides[:axes]:
         return x[(*(slice(None if stride else 1) for stride in x.strides[:axes]), ...)]
     return x
 
@@ -78,11 +86,15 @@ def _check_ridge(ridge: Argument) -> bool:
     if ridge.mask is not None and ridge.mask.any():
         raise ValueError("ridge has masked entries; fill them, as with ridge.filled(0)")
     xp, values, penalised = namespace(ridge.values), ridge.values, False
-    for index in chunks(tuple(values.shape), _SCAN_ENTRIES):
+    for index in chunks(tuple(values.shape), scan_entries(values)):
         part = xp.astype(cut(values, index), precision_of(values).dtype(xp))
-        if not xp.all((part >= 0) & (part < math.inf)):
-            raise ValueError("ridge must be finite and at least 0; use 0 for no penalty")
-        penalised = penalised or bool(xp.any(part > 0))
+        if math.prod(part.shape):
+            # One number, and so one wait for a GPU.
+            valid = (part >= 0) & (part < math.inf)
+            verdict = int(xp.max(xp.where(valid, xp.astype(part > 0, xp.int8), 2)))
+            if verdict > 1:
+                raise ValueError("ridge must be finite and at least 0; use 0 for no penalty")
+            penalised = penalised or verdict > 0
     return penalised
 
 

@@ -3,7 +3,7 @@
 import math
 from typing import NamedTuple
 
-from gpulls._core.arrays import Array, Precision, assign, permute_first
+from gpulls._core.arrays import Array, Precision, assign, permute_first, precision_of
 from gpulls._core.chunks import Index, shape_of
 from gpulls._core.devices import Place
 from gpulls._core.results import LstsqResult
@@ -55,6 +55,17 @@ class Outputs:
             return self.arrays
         return Solution(*(x[(*index, ...)] for x in self.arrays))
 
+    def lend(self, index: Index, place: Place) -> Solution:
+        """Arrays in `place` for the answers in a box on every axis, to `take_back` when filled."""
+        if place == self.home:
+            return self.view(index)
+        x = self.arrays.x
+        return Outputs.allocate(place, precision_of(x), shape_of(index), x.shape[-1]).arrays
+
+    def take_back(self, index: Index, place: Place, lent: Solution) -> None:
+        if place != self.home:
+            self.write(index, lent)
+
     def read(self, index: Index, place: Place, matrices: int) -> Solution:
         view = self.view(index)
         axes, k = view.status.ndim, math.prod(view.status.shape) // matrices
@@ -65,9 +76,10 @@ class Outputs:
     def write(self, index: Index, solution: Solution) -> None:
         xp, box = self.home.xp, shape_of(index)
         written = []
-        for whole, part in zip(self.arrays, solution, strict=True):
-            values = xp.reshape(self.home.put(part), (*box, *whole.shape[len(box) :]))
-            written.append(assign(whole, (*index, ...), values))
+        with self.home.activate():
+            for whole, part in zip(self.arrays, solution, strict=True):
+                values = xp.reshape(self.home.put(part), (*box, *whole.shape[len(box) :]))
+                written.append(assign(whole, (*index, ...), values))
         self.arrays = Solution(*written)
 
     def result(self) -> LstsqResult:

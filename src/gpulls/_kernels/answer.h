@@ -1,7 +1,7 @@
 // Hands the answer for one right-hand side to a Sink, which has put(k, x, rss, rank, status).
 #pragma once
 
-#include "number.h"
+#include "team.h"
 
 namespace gpulls {
 
@@ -19,7 +19,7 @@ GPULLS_INLINE void answer(Sink& sink, int k, V* x, int n, V rss, V rank, V statu
   const Mask<V> failed = !(status == V(kOk));
   if (any(failed)) {
     const V nan = not_a_number<V>();
-    for (int j = 0; j < n; ++j) x[j] = select(failed, nan, x[j]);
+    for (int j : each(0, n)) x[j] = select(failed, nan, x[j]);
     rss = select(failed, nan, rss);
     rank = select(failed, V(-1), rank);
   }

@@ -12,7 +12,7 @@ struct Cholesky {
   template <class V, class Pause>
   GPULLS_OUTLINE static void fold(Triangle<V> gram, Block<V> block, int rows, Pause pause) {
     for_tiles<Traits<V>::panel>(0, gram.n, [&](int left, auto height) {
-      for_tiles<Traits<V>::tile>(left, gram.width, [&](int right, auto length) {
+      each_tile<Traits<V>::tile>(left, gram.width, [&](int right, auto length) {
         constexpr int P = decltype(height)::value, C = decltype(length)::value;
         V sum[P][C];
         inner_products(block, rows, left, right, sum);
@@ -26,32 +26,34 @@ struct Cholesky {
         }
       });
     });
-    for (int c = gram.n; c < gram.width; ++c) {
+    for (int c : each(gram.n, gram.width)) {
       gram.row(gram.n)[c] += dot(block.column(c), block.column(c), rows);
     }
   }
 
   template <class V, class Pause>
   GPULLS_INLINE static void merge(Triangle<V> into, Triangle<V> other, Block<V>, Pause) {
-    for (int i = 0, end = into.size(); i < end; ++i) into.data[i] += other.data[i];
+    for (int i : each(0, into.size())) into.data[i] += other.data[i];
   }
 
   // The squared norms of the columns of [A | B].
   template <class V>
   GPULLS_INLINE static void measure(Triangle<V> gram, V* norm2) {
-    for (int c = 0; c < gram.width; ++c) norm2[c] = gram.row(smaller(c, gram.n))[c];
+    for (int c : each(0, gram.width)) norm2[c] = gram.row(smaller(c, gram.n))[c];
   }
 
   // [AᵀA | AᵀB] to [R | C], in place. A pivot that is not positive leaves NaN on the diagonal.
   template <class V>
   GPULLS_OUTLINE static void factor(Triangle<V> gram) {
+    GPULLS_ROLLED
     for (int j = 0; j < gram.n; ++j) {
       V* row = gram.row(j);
-      for_tiles<Traits<V>::tile>(j, gram.width, [&](int first, auto length) {
+      each_tile<Traits<V>::tile>(j, gram.width, [&](int first, auto length) {
         constexpr int C = decltype(length)::value;
         V sum[C];
         GPULLS_UNROLL
         for (int c = 0; c < C; ++c) sum[c] = row[first + c];
+        GPULLS_ROLLED
         for (int i = 0; i < j; ++i) {
           const V* above = gram.row(i);
           GPULLS_UNROLL
@@ -61,7 +63,7 @@ struct Cholesky {
         for (int c = 0; c < C; ++c) row[first + c] = sum[c];
       });
       const V scale = V(1) / square_root(row[j]);
-      for (int c = j; c < gram.width; ++c) row[c] *= scale;
+      for (int c : each(j, gram.width)) row[c] *= scale;
     }
   }
 };

@@ -7,7 +7,7 @@
 
 namespace gpulls {
 
-// The reduced Q, by rows, and √weight by row or null. Both are the same for every lane.
+// The reduced Q, by rows, and √weight by row or null. Both are the same for every SIMD lane.
 template <class T>
 struct Basis {
   const T* q;
@@ -38,31 +38,37 @@ GPULLS_INLINE void lstsq_factored(const Request& request, const Work<V>& work,
     const V infinity = V(1) / V(0);
     const Scalar<V>* root = basis.root_weight ? basis.root_weight + first : nullptr;
     V most = peak;
-    for (int i = 0; i < count; ++i) {
+    for (int i : each(0, count)) {
       const V entry = root && root[i] == 0 ? V(0) : b[i];
       most = larger(smaller(magnitude(entry), infinity), most);
       if (root) b[i] = entry * V(root[i]);
     }
-    peak = most;
+    peak = team_largest(most);
     return count;
   };
 
   int count = 0;
-  for (int j = 0; j < n; ++j) c[j] = lost[j] = V(0);
+  for (int j : each(0, n)) c[j] = lost[j] = V(0);
   for (Index first = 0; first < request.m; first += count) {
     count = load(first);
     for_tiles<kTile>(0, n, [&](int j, auto size) {
       constexpr int C = decltype(size)::value;
       const auto* q = basis.q + first * n + j;
       // Short sums, added up with compensation, keep a long b accurate.
-      for (int start = 0; start < count; start += kRunningSumRows) {
+      const int span = kRunningSumRows * team_size();
+      GPULLS_ROLLED
+      for (int start = 0; start < count; start += span) {
         V sum[C] = {};
-        for (int i = start, end = smaller(start + kRunningSumRows, count); i < end; ++i) {
+        for (int i : each(start, smaller(start + span, count))) {
           GPULLS_UNROLL
           for (int p = 0; p < C; ++p) sum[p] += V(q[i * n + p]) * b[i];
         }
         GPULLS_UNROLL
-        for (int p = 0; p < C; ++p) add_compensated(c[j + p], lost[j + p], sum[p]);
+        for (int p = 0; p < C; ++p) sum[p] = team_sum(sum[p]);
+        if (Alone alone{}) {
+          GPULLS_UNROLL
+          for (int p = 0; p < C; ++p) add_compensated(c[j + p], lost[j + p], sum[p]);
+        }
         pause();
       }
     });
@@ -77,7 +83,7 @@ GPULLS_INLINE void lstsq_factored(const Request& request, const Work<V>& work,
       V part[C];
       GPULLS_UNROLL
       for (int p = 0; p < C; ++p) part[p] = c[j + p];
-      for (int i = 0; i < count; ++i) {
+      for (int i : each(0, count)) {
         V entry = b[i];
         GPULLS_UNROLL
         for (int p = 0; p < C; ++p) entry -= V(q[i * n + p]) * part[p];
@@ -85,7 +91,7 @@ GPULLS_INLINE void lstsq_factored(const Request& request, const Work<V>& work,
         if (i % 16 == 15) pause();
       }
     });
-    add_compensated(rss, rss_lost, dot(b, b, count));
+    add_compensated(rss, rss_lost, team_dot(b, b, count));
   }
 
   // Nothing here multiplies b by itself but rss, so b need only stay clear of the very ends.

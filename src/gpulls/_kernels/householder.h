@@ -42,23 +42,28 @@ GPULLS_INLINE void factor_panel(Triangle<V> triangle, Block<V> block, int rows, 
   GPULLS_UNROLL
   for (int j = 0; j < Width; ++j) {
     if (j >= count) break;
-    V dots[1][Width], w[Width];
-    inner_products(block, rows, first + j, first, dots);
-    V* top = triangle.row(first + j) + first;
-    const V norm2 = top[j] * top[j] + dots[0][j];
-    const V norm = select(norm2 < negligible_square<V>(), V(0), square_root(norm2));
-    const auto reflector = Reflector<V>::between(top[j], norm);
-    top[j] = norm;
+    V dots[1][Width], w[Width], top[Width];
+    team_inner_products(block, rows, first + j, first, dots);
+    V* row = triangle.row(first + j) + first;
+    const V norm2 = row[j] * row[j] + dots[0][j];
+    top[j] = select(norm2 < negligible_square<V>(), V(0), square_root(norm2));
+    const auto reflector = Reflector<V>::between(row[j], top[j]);
     panel.reflector[j] = reflector;
     pause();  // while the root and the division are under way
     GPULLS_UNROLL
     for (int c = 0; c < Width; ++c) {
       if (c < j) panel.overlap[j][c] = dots[0][c];
-      if (c > j) w[c] = reflector.reflect(top[c], dots[0][c]);
+      if (c > j) w[c] = reflector.reflect(top[c] = row[c], dots[0][c]);
+    }
+    if (Alone alone{}) {
+      GPULLS_UNROLL
+      for (int c = 0; c < Width; ++c) {
+        if (c >= j) row[c] = top[c];
+      }
     }
     if (j + 1 == Width) break;
     V* y = block.column(first);
-    for (int i = 0; i < rows; ++i) {
+    for (int i : each(0, rows)) {
       const V v = y[j * block.stride + i];
       GPULLS_UNROLL
       for (int c = 0; c < Width; ++c) {
@@ -87,6 +92,7 @@ GPULLS_INLINE void apply_panel(Triangle<V> triangle, Block<V> block, int rows, i
   }
   const V* vectors = block.column(first);
   V* y = block.column(target);
+  GPULLS_IN_PAIRS
   for (int i = 0; i < rows; ++i) {
     V v[P];
     GPULLS_UNROLL
@@ -111,6 +117,7 @@ struct Householder {
     constexpr int kPanel = Traits<V>::panel;
     const int n = triangle.n, width = triangle.width;
     Panel<V> panel;
+    GPULLS_ROLLED
     for (int first = 0; first < n; first += kPanel) {
       const int count = smaller(kPanel, n - first);
       const int live = upper ? first + count : rows;
@@ -118,50 +125,55 @@ struct Householder {
         factor_panel<decltype(size)::value>(triangle, block, live, first, count, panel, pause);
       });
       with_constant<kPanel>(count, [&](auto p) {
-        for_tiles<Traits<V>::tile>(first + kPanel, width, [&](int target, auto c) {
+        each_tile<Traits<V>::tile>(first + kPanel, width, [&](int target, auto c) {
           apply_panel<decltype(p)::value, decltype(c)::value>(triangle, block, live, first, target,
                                                               panel);
           pause();
         });
       });
     }
-    for (int c = n; c < width; ++c)
-      triangle.row(n)[c] += dot(block.column(c), block.column(c), rows);
+    for (int c : each(n, width)) triangle.row(n)[c] += dot(block.column(c), block.column(c), rows);
   }
 
   // The triangle of the rows of both. `block` is work space of n rows.
   template <class V, class Pause>
   GPULLS_OUTLINE static void merge(Triangle<V> into, Triangle<V> other, Block<V> block,
                                    Pause pause) {
+    GPULLS_ROLLED
     for (int i = 0; i < other.n; ++i) {
-      for (int c = 0; c < other.width; ++c) block.column(c)[i] = c < i ? V(0) : other.row(i)[c];
+      for (int c : each(0, other.width)) block.column(c)[i] = c < i ? V(0) : other.row(i)[c];
     }
-    for (int c = other.n; c < other.width; ++c) into.row(into.n)[c] += other.row(other.n)[c];
+    for (int c : each(other.n, other.width)) into.row(into.n)[c] += other.row(other.n)[c];
     fold(into, block, other.n, pause, true);
   }
 
-  // The squared norms of the columns of [A | B].
+  // The squared norm of column c of [A | B].
+  template <class V>
+  GPULLS_INLINE static V norm2_of(Triangle<V> triangle, int c) {
+    V sum = c < triangle.n ? V(0) : triangle.row(triangle.n)[c];
+    GPULLS_ROLLED
+    for (int i = 0, end = smaller(c + 1, triangle.n); i < end; ++i) {
+      sum += triangle.row(i)[c] * triangle.row(i)[c];
+    }
+    return sum;
+  }
+
   template <class V>
   GPULLS_INLINE static void measure(Triangle<V> triangle, V* norm2) {
-    for (int c = 0; c < triangle.width; ++c) {
-      V sum = c < triangle.n ? V(0) : triangle.row(triangle.n)[c];
-      for (int i = 0, end = smaller(c + 1, triangle.n); i < end; ++i) {
-        sum += triangle.row(i)[c] * triangle.row(i)[c];
-      }
-      norm2[c] = sum;
-    }
+    for (int c : each(0, triangle.width)) norm2[c] = norm2_of(triangle, c);
   }
 
   // (top, y) = Q·(top, 0), after one fold into the triangle start·I.
   template <class V>
   GPULLS_INLINE static void apply_q(Triangle<V> triangle, V start, Block<V> block, int rows, V* top,
                                     V* y) {
-    for (int i = 0; i < rows; ++i) y[i] = V(0);
+    for (int i : each(0, rows)) y[i] = V(0);
+    GPULLS_ROLLED
     for (int j = triangle.n - 1; j >= 0; --j) {
       const auto reflector = Reflector<V>::between(start, triangle.row(j)[j]);
       V entry = -top[j];  // undoes the negation of row j, as the line after next undoes reflect's
-      const V w = reflector.reflect(entry, dot(block.column(j), y, rows));
-      top[j] = -entry;
+      const V w = reflector.reflect(entry, team_dot(block.column(j), y, rows));
+      store(top[j], -entry);
       subtract_multiple(y, w, block.column(j), rows);
     }
   }

@@ -1,7 +1,7 @@
 // Views of work space, and the inner products on them.
 #pragma once
 
-#include "number.h"
+#include "team.h"
 
 namespace gpulls {
 
@@ -36,7 +36,7 @@ struct Triangle {
   GPULLS_INLINE Triangle next() const { return {data + size(), n, width}; }
   GPULLS_INLINE Triangle previous() const { return {data - size(), n, width}; }
   GPULLS_INLINE void clear() const {
-    for (int i = 0, end = size(); i < end; ++i) data[i] = V(0);
+    for (int i : each(0, size())) data[i] = V(0);
   }
 };
 
@@ -60,6 +60,7 @@ GPULLS_INLINE void short_inner_products(Block<V> block, int rows, int left, int 
     }
   };
   Index i = 0;
+  GPULLS_ROLLED
   for (; i + kSets <= rows; i += kSets) {
     GPULLS_UNROLL
     for (int set = 0; set < kSets; ++set) add_row(set, i + set);
@@ -80,6 +81,7 @@ constexpr int kRunningSumRows = 32;
 template <int P, int C, class V>
 GPULLS_OUTLINE void long_inner_products(Block<V> block, int rows, int left, int right,
                                         V (&sum)[P][C]) {
+  GPULLS_ROLLED
   for (int first = 0; first < rows; first += kRunningSumRows) {
     V part[P][C];
     short_inner_products(Block<V>{block.data + first, block.stride},
@@ -93,6 +95,10 @@ GPULLS_OUTLINE void long_inner_products(Block<V> block, int rows, int left, int 
 // The same for any number of rows.
 template <int P, int C, class V>
 GPULLS_INLINE void inner_products(Block<V> block, int rows, int left, int right, V (&sum)[P][C]) {
+#ifdef __CUDACC__
+  // Only a wide problem has a long block, and code that never runs still takes time to compile.
+  if (GPULLS_FORM == 0) return short_inner_products(block, rows, left, right, sum);
+#endif
   if (rows <= kRunningSumRows) return short_inner_products(block, rows, left, right, sum);
   V total[P][C];  // apart, so that `sum` can live in registers
   long_inner_products(block, rows, left, right, total);
@@ -104,25 +110,52 @@ template <class V>
 GPULLS_INLINE V dot(const V* x, const V* y, int count) {
   V sum[4] = {};
   int i = 0;
+  GPULLS_ROLLED
   for (; i + 4 <= count; i += 4) {
     GPULLS_UNROLL
     for (int set = 0; set < 4; ++set) sum[set] += x[i + set] * y[i + set];
   }
+  GPULLS_ROLLED
   for (; i < count; ++i) sum[0] += x[i] * y[i];
   return (sum[0] + sum[1]) + (sum[2] + sum[3]);
+}
+
+// The same two, with the rows shared by the team.
+template <int C, class V>
+GPULLS_INLINE void team_inner_products(Block<V> block, int rows, int left, int right,
+                                       V (&sum)[1][C]) {
+  const Share own(rows);
+  inner_products(Block<V>{block.data + own.first, block.stride}, own.count, left, right, sum);
+  GPULLS_UNROLL
+  for (int c = 0; c < C; ++c) sum[0][c] = team_sum(sum[0][c]);
+}
+
+template <class V>
+GPULLS_INLINE V team_dot(const V* x, const V* y, int count) {
+  const Share own(count);
+  return team_sum(dot(x + own.first, y + own.first, own.count));
 }
 
 // y −= factor·x
 template <class V>
 GPULLS_INLINE void subtract_multiple(V* y, V factor, const V* x, int count) {
-  for (int i = 0; i < count; ++i) y[i] -= factor * x[i];
+  for (int i : each(0, count)) y[i] -= factor * x[i];
 }
 
 // Calls body(first, Constant<size>) for tiles of at most Most that cover [first, end).
 template <int Most, class Body>
 GPULLS_INLINE void for_tiles(int first, int end, Body&& body) {
+  GPULLS_ROLLED
   for (; first < end; first += Most) {
     with_constant<Most>(end - first, [&](auto size) GPULLS_LAMBDA { body(first, size); });
+  }
+}
+
+// The same, with the tiles dealt out to the team.
+template <int Most, class Body>
+GPULLS_INLINE void each_tile(int first, int end, Body&& body) {
+  for (int start : each(first, end, Most)) {
+    with_constant<Most>(end - start, [&](auto size) GPULLS_LAMBDA { body(start, size); });
   }
 }
 

@@ -1,21 +1,27 @@
 // The number type of the kernels.
 //
 // Every routine in this folder reads as the scalar algorithm for one problem, over a type V. V is
-// float or double (one problem per thread) or a SIMD vector (one problem per lane), so a branch on
-// data is a `select`, or is guarded by `any`. No header here includes the standard library, which
-// NVRTC lacks.
+// float or double (on CUDA) or a SIMD vector (one problem per lane). Several problems always move
+// in step, so a branch on data is a `select`, or is guarded by `any`. No header here includes the
+// standard library, which NVRTC lacks.
 #pragma once
 
 #ifdef __CUDACC__
-#define GPULLS_OUTLINE __device__ __noinline__
+// A call would hide the constant shape from its callee, and put its arguments in local memory.
+#define GPULLS_OUTLINE __device__ __forceinline__
 #define GPULLS_INLINE __device__ __forceinline__
 #define GPULLS_LAMBDA
 #define GPULLS_UNROLL _Pragma("unroll")
+// Left to itself, NVRTC unrolls until the kernel is far larger than the instruction cache.
+#define GPULLS_ROLLED _Pragma("unroll 1")
+#define GPULLS_IN_PAIRS _Pragma("unroll 2")
 #else
 #define GPULLS_OUTLINE __attribute__((noinline))
 #define GPULLS_INLINE inline __attribute__((always_inline))
 #define GPULLS_LAMBDA __attribute__((always_inline))
 #define GPULLS_UNROLL _Pragma("GCC unroll 16")
+#define GPULLS_ROLLED
+#define GPULLS_IN_PAIRS
 #endif
 
 namespace gpulls {
@@ -53,8 +59,8 @@ template <class V>
 struct Traits {
   using Scalar = V;
   using Mask = bool;
-  // A tile of panel × tile running sums should fill about half of the registers.
-  static constexpr int panel = 1, tile = 1;
+  // A tile of panel × tile running sums lives in registers.
+  static constexpr int panel = 2, tile = 1;
 };
 
 template <class V>
@@ -66,9 +72,10 @@ template <class T>
 GPULLS_INLINE T select(bool condition, T chosen, T otherwise) {
   return condition ? chosen : otherwise;
 }
-GPULLS_INLINE bool any(bool condition) { return condition; }
 
 #ifdef __CUDACC__
+constexpr unsigned kWholeWarp = 0xffffffff;
+GPULLS_INLINE bool any(bool condition) { return __any_sync(kWholeWarp, condition); }
 #define GPULLS_MATH(name) name
 #else
 #define GPULLS_MATH(name) __builtin_##name

@@ -1,6 +1,7 @@
 // Rows to a triangle: [R | QᵀB] with Householder, [AᵀA | AᵀB] with Cholesky.
 #pragma once
 
+#include "householder.h"
 #include "rows.h"
 
 namespace gpulls {
@@ -11,21 +12,24 @@ GPULLS_INLINE void fold_rows(Rows<V, Source>& rows, const Work<V>& work) {
   const Request& request = rows.request;
   // The stack holds a triangle for each set bit of `finished`, like a binary counter.
   Triangle<V> top = work.triangle;
-  auto merge_top = [&] {
-    Method::merge(top.previous(), top, work.block, rows.source.pause());
-    top = top.previous();
-  };
   for (Index first = 0, finished = 0;; top = top.next()) {
     top.clear();
+    GPULLS_ROLLED
     for (int fold = 0; fold < kFoldsPerTriangle && first < request.m; ++fold) {
       const int count = rows.load(first);
       Method::fold(top, work.block, count, rows.source.pause());
       first += count;
     }
-    if (first == request.m) break;
-    for (Index carry = ++finished; carry % 2 == 0; carry /= 2) merge_top();
+    const bool last = first == request.m;
+    for (Index carry = ++finished; last ? top.data != work.triangle.data : carry % 2 == 0;
+         carry /= 2) {
+      Method::merge(top.previous(), top, work.block, rows.source.pause());
+      top = top.previous();
+    }
+    if (last) break;
+    // Where the stack is too shallow for the rows, its bottom takes one subtree after another.
+    if (finished >> (request.depth - 1)) finished /= 2;
   }
-  while (top.data != work.triangle.data) merge_top();
   Method::measure(top, work.norm2);
 }
 
@@ -41,22 +45,55 @@ GPULLS_INLINE void reduce(Rows<V, Source>& rows, const Work<V>& work) {
     Mask<V> plain = in_range(work.norm2[0]);
     for (int c = 1; c < width; ++c) plain = plain & in_range(work.norm2[c]);
     if (!any(!(plain | rows.negative_weight | (rows.n_obs == V(0))))) {
-      for (int k = 0; k < width - n; ++k) {
+      for (int k : each(0, width - n)) {
         work.status[k] = select(rows.negative_weight, V(kNegativeWeight), V(kOk));
       }
       return;
     }
     finite = rows.survey();
     Mask<V> settled = rows.settled(0, work.norm2[0]);
+    GPULLS_ROLLED
     for (int c = 1; c < width; ++c) settled = settled & rows.settled(c, work.norm2[c]);
     const Mask<V> rescale = finite & !settled & !rows.negative_weight;
     if (!any(rescale)) break;
     rows.equilibrate(rescale);
   }
   Mask<V> settled = finite;
+  GPULLS_ROLLED
   for (int c = 0; c < n; ++c) settled = settled & rows.settled(c, work.norm2[c]);
-  for (int c = n; c < width; ++c) {
+  for (int c : each(n, width)) {
     work.status[c - n] = rows.verdict(c - n, finite, settled & rows.settled(c, work.norm2[c]));
+  }
+}
+
+// Gives two triangles the exponents `first_exponent`: where they differ, those of the larger
+// column.
+template <class V>
+GPULLS_OUTLINE void align(Triangle<V> first, V* first_exponent, Triangle<V> second,
+                          const V* second_exponent) {
+  Mask<V> differ = V(0) < V(0);
+  for (int c = 0; c < first.width; ++c)
+    differ = differ | !(first_exponent[c] == second_exponent[c]);
+  if (!any(differ)) return;
+  constexpr int kZeroExponent = -16384;  // of a zero column, as in _portable/scaling.py
+  for (int c : each(0, first.width)) {
+    auto true_exponent = [&](Triangle<V> triangle, V exponent) {
+      const V norm = square_root(Householder::norm2_of(triangle, c));
+      const Mask<V> real = (norm > V(0)) & is_finite(norm);
+      return select(real, exponent + exponent_of(select(real, norm, V(1))), V(kZeroExponent));
+    };
+    auto shift_column = [&](Triangle<V> triangle, V by) {
+      GPULLS_ROLLED
+      for (int i = 0, end = smaller(c, triangle.n); i <= end; ++i) {
+        triangle.row(i)[c] = shifted(triangle.row(i)[c], i == triangle.n ? by + by : by);
+      }
+    };
+    const V own = first_exponent[c], other = second_exponent[c];
+    const V common =
+        select(own == other, own, larger(true_exponent(first, own), true_exponent(second, other)));
+    shift_column(first, own - common);
+    shift_column(second, other - common);
+    first_exponent[c] = common;
   }
 }
 

@@ -37,10 +37,10 @@ struct Rows {
     V present = V(Scalar<V>(count));
     if (may_lack_rows()) {
       if (!request.weighted) {
-        for (int i = 0; i < count; ++i) weight[i] = V(1);
+        for (int i : each(0, count)) weight[i] = V(1);
       }
       for_tiles<kColumns>(0, request.omit_nan ? width() : 0, [&](int first_column, auto size) {
-        for (int i = 0; i < count; ++i) {
+        for (int i : each(0, count)) {
           V kept = weight[i];
           GPULLS_UNROLL
           for (int c = 0; c < decltype(size)::value; ++c) {
@@ -52,6 +52,7 @@ struct Rows {
         source.pause()();
       });
       V lowest(0);
+      GPULLS_ROLLED
       for (int i = 0; i < count; ++i) {
         present = select(weight[i] == V(0), present - V(1), present);
         lowest = smaller(weight[i], lowest);
@@ -68,14 +69,15 @@ struct Rows {
     const int count = read(first);
     const Strided<V> view = block;
     V* root = work.weight;
+    GPULLS_ROLLED
     for (int c = 0; scaled && c < width(); ++c) {
-      for (int i = 0; i < count; ++i) view(i, c) *= work.scale[c];
+      for (int i : each(0, count)) view(i, c) *= work.scale[c];
     }
     for_tiles<kColumns>(0, may_lack_rows() ? width() : 0, [&](int first_column, auto size) {
       // The first pass takes the roots, whose wait it can hide.
       const bool take_root = request.weighted && first_column == 0;
       const V root_scale = scaled ? work.scale[width()] : V(1);
-      for (int i = 0; i < count; ++i) {
+      for (int i : each(0, count)) {
         if (take_root) root[i] = square_root(root[i]) * root_scale;
         const V factor = root[i];
         GPULLS_UNROLL
@@ -95,11 +97,13 @@ struct Rows {
   GPULLS_OUTLINE Mask<V> survey() {
     const V infinity = V(1) / V(0);
     V* peak = work.peak;
-    for (int c = 0; c <= width(); ++c) peak[c] = V(0);
+    for (int c : each(0, width() + 1)) peak[c] = V(0);
+    GPULLS_ROLLED
     for (Index first = 0; first < request.m; first += request.block_rows) {
       const int count = read(first);
-      for (int c = 0; c < width() + request.weighted; ++c) {
+      for (int c : each(0, width() + request.weighted)) {
         V most = peak[c];
+        GPULLS_ROLLED
         for (int i = 0; i < count; ++i) {
           V size = smaller(magnitude(c < width() ? block(i, c) : work.weight[i]), infinity);
           if (may_lack_rows()) size = select(work.weight[i] == V(0), V(0), size);
@@ -108,8 +112,9 @@ struct Rows {
         peak[c] = most;
       }
     }
-    peak[width()] = square_root(peak[width()]);
+    store(peak[width()], square_root(peak[width()]));
     Mask<V> finite = is_finite(peak[width()]);
+    GPULLS_ROLLED
     for (int c = 0; c < request.n; ++c) finite = finite & is_finite(peak[c]);
     return finite;
   }
@@ -118,13 +123,13 @@ struct Rows {
   // weighted column times 2^−exponent[c].
   GPULLS_OUTLINE void equilibrate(Mask<V> wanted) {
     const V limit = V(Limits<Scalar<V>>::max_exponent);
-    for (int c = width(); c >= 0; --c) {
+    for (int c : each(0, width() + 1)) {
       const V peak =
           select(wanted & (work.peak[c] > V(0)) & is_finite(work.peak[c]), work.peak[c], V(1));
-      const V exponent = smaller(larger(exponent_of(peak), -limit), limit);
-      work.scale[c] = shifted(V(1), -exponent);
-      work.exponent[c] = c == width() ? exponent : exponent + work.exponent[width()];
+      work.exponent[c] = smaller(larger(exponent_of(peak), -limit), limit);
+      work.scale[c] = shifted(V(1), -work.exponent[c]);
     }
+    for (int c : each(0, width())) work.exponent[c] += work.exponent[width()];
     scaled = true;
   }
 

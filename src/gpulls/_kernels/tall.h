@@ -28,12 +28,12 @@ struct TallSolver {
       const Triangle<V> penalty = triangle.next();
       const V root = square_root(ridge);
       penalty.clear();
-      for (int j = 0; j < n; ++j) {
+      for (int j : each(0, n)) {
         const V entry = scaled ? shifted(root, -work.exponent[j]) : root;
         penalty.row(j)[j] = Method::kSquaresCondition ? entry * entry : entry;
         work.norm2[j] += entry * entry;
-        unfit = unfit | ((ridge > V(0)) & !in_range(work.norm2[j]));
       }
+      for (int j = 0; j < n; ++j) unfit = unfit | ((ridge > V(0)) & !in_range(work.norm2[j]));
       Method::merge(penalty, triangle, work.block, pause);
       triangle = penalty;
     }
@@ -41,6 +41,7 @@ struct TallSolver {
 
     V floor(0);
     if (request.rcond > 0) {
+      GPULLS_ROLLED
       for (int j = 0; j < n; ++j) {
         floor += work.norm2[j];
         if (scaled) unfit = unfit | !(work.exponent[j] == V(0));  // rcond is on the unscaled matrix
@@ -48,13 +49,12 @@ struct TallSolver {
       floor = square_root(floor) * V(Scalar<V>(request.rcond));
     }
     const V tolerance = V(Scalar<V>(larger(request.rank_tolerance, request.gram_tolerance)));
-    for (int j = 0; j < n; ++j)
-      work.noise[j] = larger(square_root(work.norm2[j]) * tolerance, floor);
+    for (int j : each(0, n)) work.noise[j] = larger(square_root(work.norm2[j]) * tolerance, floor);
     const Triangular<V> r(triangle, work.reciprocal);
     const Mask<V> certified =
         r.certify(work.noise, (n_obs > V(0)) & is_finite(work.norm2[n - 1]), work.y);
 
-    for (int k = 0; k < request.k; ++k) {
+    for (int k : each(0, request.k)) {
       const V status = fail_where(n_obs == V(0), kNoData, work.status[k]);
       work.status[k] = fail_where(!certified, kSingular, fail_where(unfit, kOutOfRange, status));
     }
@@ -63,7 +63,7 @@ struct TallSolver {
 
   // work.x = R⁻¹·c_k, in the scale of the triangle.
   GPULLS_INLINE void substitute(const Triangular<V>& r, int k) const {
-    for (int j = 0; j < request.n; ++j) work.x[j] = r.r.row(j)[request.n + k];
+    for (int j : each(0, request.n)) work.x[j] = r.r.row(j)[request.n + k];
     r.solve(work.x);
   }
 
@@ -74,7 +74,7 @@ struct TallSolver {
     rss = select((n_obs == rank) & (ridge == V(0)), V(0), rss);
     if (scaled) {
       const V exponent = work.exponent[n + k];
-      for (int j = 0; j < n; ++j) work.x[j] = shifted(work.x[j], exponent - work.exponent[j]);
+      for (int j : each(0, n)) work.x[j] = shifted(work.x[j], exponent - work.exponent[j]);
       rss = shifted(rss, exponent + exponent);
     }
     answer(sink, k, work.x, n, rss, rank, work.status[k]);
@@ -86,12 +86,15 @@ template <class V, class Pause, class Sink>
 GPULLS_INLINE void solve(const TallSolver<Householder, V>& solver, Pause pause, Sink& sink) {
   const Triangular<V> r = solver.factor(pause);
   const Triangle<V> data = solver.work.triangle;
+  GPULLS_ROLLED
   for (int k = 0; k < solver.request.k; ++k) {
     solver.substitute(r, k);
     // With a ridge, rss gains ‖R·x − c‖². Taking λ‖x‖² from the penalised rss would cancel.
     V misfit(0);
+    GPULLS_ROLLED
     for (int i = 0; solver.request.penalised && i < data.n; ++i) {
-      const V gap = data.row(i)[data.n + k] - dot(data.row(i) + i, solver.work.x + i, data.n - i);
+      const V gap =
+          data.row(i)[data.n + k] - team_dot(data.row(i) + i, solver.work.x + i, data.n - i);
       misfit += gap * gap;
     }
     solver.finish(sink, k, data.rss()[k] + select(solver.ridge > V(0), misfit, V(0)));
@@ -106,23 +109,27 @@ GPULLS_INLINE void solve(const TallSolver<Cholesky, V>& solver, Rows<V, Source>&
   const int n = request.n;
   const Triangular<V> r = solver.factor(rows.source.pause());
   const Triangle<V> answers = r.r;  // each x replaces its c
+  GPULLS_ROLLED
   for (int k = 0; k < request.k; ++k) {
     solver.substitute(r, k);
-    for (int j = 0; j < n; ++j) answers.row(j)[n + k] = work.x[j];
-    answers.rss()[k] = V(0);
+    for (int j : each(0, n)) answers.row(j)[n + k] = work.x[j];
+    store(answers.rss()[k], V(0));
   }
   for (Index first = 0; first < request.m; first += request.block_rows) {
     const int count = rows.holds_all ? int(request.m) : rows.load(first);
+    GPULLS_ROLLED
     for (int k = 0; k < request.k; ++k) {
       V* residual = work.block.column(n + k);
+      GPULLS_ROLLED
       for (int j = 0; j < n; ++j) {
         subtract_multiple(residual, answers.row(j)[n + k], work.block.column(j), count);
       }
-      answers.rss()[k] += dot(residual, residual, count);
+      store(answers.rss()[k], answers.rss()[k] + team_dot(residual, residual, count));
     }
   }
+  GPULLS_ROLLED
   for (int k = 0; k < request.k; ++k) {
-    for (int j = 0; j < n; ++j) work.x[j] = answers.row(j)[n + k];
+    for (int j : each(0, n)) work.x[j] = answers.row(j)[n + k];
     solver.finish(sink, k, answers.rss()[k]);
   }
 }

@@ -11,22 +11,26 @@ struct Triangular {
   V* reciprocal;  // of the diagonal
 
   GPULLS_INLINE Triangular(Triangle<V> triangle, V* space) : r(triangle), reciprocal(space) {
-    for (int j = 0; j < r.n; ++j) reciprocal[j] = V(1) / r.row(j)[j];
+    for (int j : each(0, r.n)) reciprocal[j] = V(1) / r.row(j)[j];
   }
 
   // x = R⁻¹·x
   GPULLS_INLINE void solve(V* x) const {
+    GPULLS_ROLLED
     for (int j = r.n - 1; j >= 0; --j) {
-      V sum = x[j];
-      for (int c = r.n - 1; c > j; --c) sum -= r.row(j)[c] * x[c];
-      x[j] = sum * reciprocal[j];
+      // From the right, so that the entry found last is needed last.
+      const V *row = r.row(j) + r.n - 1, *known = x + r.n - 1;
+      const V sum =
+          sum_of(x[j], r.n - 1 - j, [&](int i) GPULLS_LAMBDA { return -(row[-i] * known[-i]); });
+      store(x[j], sum * reciprocal[j]);
     }
   }
 
   // x = R⁻ᵀ·x, for an x that is zero before `first`.
   GPULLS_INLINE void solve_transposed(V* x, int first = 0) const {
+    GPULLS_ROLLED
     for (int j = first; j < r.n; ++j) {
-      x[j] *= reciprocal[j];
+      store(x[j], x[j] * reciprocal[j]);
       subtract_multiple(x + j + 1, x[j], r.row(j) + j + 1, r.n - j - 1);
     }
   }
@@ -36,20 +40,22 @@ struct Triangular {
   GPULLS_INLINE Mask<V> certify(const V* noise, Mask<V> wanted, V* z) const {
     // |R⁻¹| is at most the inverse of R's comparison matrix, which costs n² and mostly suffices.
     V bound(0);
+    GPULLS_ROLLED
     for (int j = 0; j < r.n; ++j) {
-      V sum = noise[j];
-      for (int i = 0; i < j; ++i) sum += magnitude(r.row(i)[j]) * z[i];
-      z[j] = sum * reciprocal[j];
+      const V sum =
+          sum_of(noise[j], j, [&](int i) GPULLS_LAMBDA { return magnitude(r.row(i)[j]) * z[i]; });
+      store(z[j], sum * reciprocal[j]);
       bound += z[j] * z[j];
     }
     const Mask<V> certified = bound < V(1);
     if (!any(wanted & !certified)) return certified;
 
     V norm2(0);
+    GPULLS_ROLLED
     for (int j = 0; j < r.n; ++j) {
-      for (int c = j; c < r.n; ++c) z[c] = c == j ? noise[j] : V(0);
+      for (int c : each(j, r.n)) z[c] = c == j ? noise[j] : V(0);
       solve_transposed(z, j);
-      norm2 += dot(z + j, z + j, r.n - j);
+      norm2 += team_dot(z + j, z + j, r.n - j);
     }
     return certified | (norm2 < V(1));
   }

@@ -17,22 +17,23 @@ GPULLS_INLINE void lstsq_wide(const Request& request, const Work<V>& work, Sourc
   Rows<V, Source> rows{source, request, work, {block.data, block.stride, 1}};
   rows.load(0);
 
-  V widest(0), total(0);  // the largest squared norm of a column of A, and the sum of them
-  for (int c = 0; c < rows.width(); ++c) {
+  for (int c : each(0, rows.width())) {
     V sum(0);
+    GPULLS_ROLLED
     for (int i = 0; i < m; ++i) sum += block.column(i)[c] * block.column(i)[c];
     work.norm2[c] = sum;
-    if (c < n) widest = larger(sum, widest), total += sum;
   }
+  V widest(0), total(0);  // the largest squared norm of a column of A, and the sum of them
+  for (int c = 0; c < n; ++c) widest = larger(work.norm2[c], widest), total += work.norm2[c];
   Mask<V> plain = in_range(total);
   for (int c = n; c < rows.width(); ++c) plain = plain & in_range(work.norm2[c]);
-  for (int k = 0; k < request.k; ++k) work.status[k] = V(kOk);
+  for (int k : each(0, request.k)) work.status[k] = V(kOk);
   if (any(!plain)) {
     const Mask<V> finite = rows.survey();
     V peak(0);
     for (int c = 0; c < n; ++c) peak = larger(work.peak[c], peak);
     const Mask<V> settled = in_range(total) | (peak == V(0));
-    for (int k = 0; k < request.k; ++k) {
+    for (int k : each(0, request.k)) {
       work.status[k] = rows.verdict(k, finite, settled & rows.settled(n + k, work.norm2[n + k]));
     }
     rows.load(0);
@@ -41,14 +42,14 @@ GPULLS_INLINE void lstsq_wide(const Request& request, const Work<V>& work, Sourc
   const Triangle<V> triangle = work.triangle;
   const V root = request.penalised ? square_root(ridge) : V(0);
   triangle.clear();
-  for (int i = 0; i < m; ++i) triangle.row(i)[i] = Method::kSquaresCondition ? ridge : root;
+  for (int i : each(0, m)) triangle.row(i)[i] = Method::kSquaresCondition ? ridge : root;
   Method::fold(triangle, block, n, source.pause());
 
   // Scaling A's columns to unit norm divides no singular value by more than the largest norm.
   const V floor = larger(square_root(widest + ridge) * V(Scalar<V>(request.rank_tolerance)),
                          square_root(total + ridge) * V(Scalar<V>(request.rcond)));
   const Mask<V> ridge_fills_rank = root > floor;
-  for (int i = 0; i < m; ++i) {
+  for (int i : each(0, m)) {
     work.noise[i] = select(ridge_fills_rank, V(0), floor);
     if constexpr (Method::kSquaresCondition) {
       const V noise = square_root(triangle.row(i)[i]) * V(Scalar<V>(request.gram_tolerance));
@@ -61,24 +62,24 @@ GPULLS_INLINE void lstsq_wide(const Request& request, const Work<V>& work, Sourc
   const Mask<V> unfit = (ridge > V(0)) & !in_range(total + ridge);
   const V rank = select(ridge_fills_rank, V(Scalar<V>(n)), V(Scalar<V>(m)));
 
+  GPULLS_ROLLED
   for (int k = 0; k < request.k; ++k) {
     V *x = work.x, *y = work.y;
-    for (int i = 0; i < m; ++i) y[i] = block.column(i)[n + k];
+    for (int i : each(0, m)) y[i] = block.column(i)[n + k];
     r.solve_transposed(y);
     if constexpr (Method::kSquaresCondition) {
       r.solve(y);
-      for (int j = 0; j < n; ++j) x[j] = V(0);
-      for (int i = 0; i < m; ++i) {
-        subtract_multiple(x, -y[i], block.column(i), n);
-        y[i] *= root;
-      }
+      for (int j : each(0, n)) x[j] = V(0);
+      GPULLS_ROLLED
+      for (int i = 0; i < m; ++i) subtract_multiple(x, -y[i], block.column(i), n);
+      for (int i : each(0, m)) y[i] *= root;
     } else {
       Method::apply_q(triangle, root, block, n, y, x);
     }
-    for (int i = 0; i < m; ++i) y[i] *= root;  // from s to the residual
+    for (int i : each(0, m)) y[i] *= root;  // from s to the residual
     V status = fail_where(rows.n_obs == V(0), kNoData, work.status[k]);
     status = fail_where(!certified, kSingular, fail_where(unfit, kOutOfRange, status));
-    answer(sink, k, x, n, dot(y, y, m), rank, status);
+    answer(sink, k, x, n, team_dot(y, y, m), rank, status);
   }
 }
 

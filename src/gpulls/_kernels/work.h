@@ -7,12 +7,17 @@ namespace gpulls {
 
 // Rounding errors grow with the number of folds into one triangle, but only with the logarithm of
 // the number of triangles that are merged pairwise.
-constexpr int kFoldsPerTriangle = 8;
+enum { kFoldsPerTriangle = 8 };
+
+// What the work space holds: a block of [A | B] and a stack of triangles; all of [A | B],
+// transposed, and one triangle; or a block of b alone and R.
+enum class Form { kTall, kWide, kFactored };
 
 struct Request {
   Index m;
   int n, k;        // columns of A, and right-hand sides that share it
   int block_rows;  // rows read at a time; all of them for a wide problem
+  int depth;       // of the stack of triangles: at least 2 to merge or to add a ridge
   bool weighted, omit_nan, penalised;
   // The fields of Tolerances in _core/rank.py.
   double rank_tolerance, gram_tolerance, rcond;
@@ -29,17 +34,17 @@ struct Work {
   Index size;  // in units of V
 
   // Lays the arrays out from `space`, which may be null to learn the size.
-  GPULLS_INLINE Work(const Request& request, bool wide, V* space) : size(0) {
+  GPULLS_INLINE Work(const Request& request, Form form, V* space) : size(0) {
     auto take = [&](Index count) {
       size += count;
       return space ? space + (size - count) : space;
     };
     const int width = request.n + request.k;
-    const int order = wide ? int(request.m) : request.n;
-    triangle = {nullptr, order, wide ? order : width};
-    // An odd stride keeps the columns out of each other's cache sets.
-    block.stride = (wide ? width : larger(request.block_rows, request.n)) | 1;
-    block.data = take(Index(block.stride) * triangle.width);
+    const int order = form == Form::kWide ? int(request.m) : request.n;
+    triangle = {nullptr, order, form == Form::kTall ? width : order};
+    // An odd stride keeps the columns out of each other's cache sets and memory banks.
+    block.stride = (form == Form::kWide ? width : larger(request.block_rows, request.n)) | 1;
+    block.data = take(form == Form::kFactored ? 0 : Index(block.stride) * triangle.width);
     weight = take(request.block_rows);
     norm2 = take(width + 1);
     peak = take(width + 1);
@@ -50,11 +55,7 @@ struct Work {
     noise = take(order);
     x = take(request.n);
     y = take(order);
-    int depth = wide ? 1 : 2;
-    for (Index rows = Index(request.block_rows) * kFoldsPerTriangle; rows < request.m; rows *= 2) {
-      ++depth;
-    }
-    triangle.data = take(Index(depth) * triangle.size());
+    triangle.data = take(Index(request.depth) * triangle.size());
   }
 };
 

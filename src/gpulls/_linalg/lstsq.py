@@ -14,7 +14,7 @@ from gpulls._core.progress import run_with_progress
 from gpulls._core.rank import tolerances
 from gpulls._core.results import LstsqResult
 from gpulls._core.status import NONFINITE
-from gpulls._dispatch import choose_engine
+from gpulls._dispatch.choice import choose_engine
 from gpulls._linalg.routes import refine_batch, solve_batch
 
 Method = Literal["auto", "qr", "cholesky", "pivoted_qr", "svd"]
@@ -102,15 +102,17 @@ def lstsq(
         limits = tolerances(
             batch.m, batch.n, precision_of(batch.a).epsilon, batch.precision.epsilon, rcond, method
         )
-        engine = choose_engine(batch, home, place, method, limits)
         with place.activate():
+            engine = choose_engine(batch, place, method, limits)
             steps = solve_batch(engine, batch, outputs)
             if refine:
                 sum(steps)  # a small part of the time, so progress counts the refinement
                 steps = refine_batch(engine, batch, outputs)
             total = math.prod(batch.grid)
             run_with_progress(steps, total)
-            # NaN makes its problem fail, so only a failure is worth a search.
-            if nan_policy == "raise" and total and home.xp.max(outputs.arrays.status) >= NONFINITE:
-                raise_on_nan(batch, place)
+        # NaN makes its problem fail, so only a failure is worth a search.
+        if nan_policy == "raise" and total:
+            with home.activate():
+                if home.xp.max(outputs.arrays.status) >= NONFINITE:
+                    raise_on_nan(batch, home)
         return outputs.result()

@@ -4,35 +4,47 @@ Each route is a generator that yields the number of problems that it has just fi
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
 from gpulls._core.arrays import Array, patch
 from gpulls._core.batch import Batch
 from gpulls._core.chunks import Index, chunks, whole
-from gpulls._core.devices import HOST
 from gpulls._core.outputs import Outputs, Solution
 from gpulls._core.triangle import Triangle
-from gpulls._dispatch import LANE_RHS, Engine, Route
+from gpulls._dispatch.choice import after_failure
+from gpulls._dispatch.engine import Engine
+from gpulls._dispatch.plans import Route
+from gpulls._kernels.calls import KernelError
 
 
 def solve_batch(engine: Engine, batch: Batch, outputs: Outputs) -> Iterator[int]:
     if 0 in batch.grid:
-        return iter(())
+        return
     if batch.m == 0 or batch.n == 0:
-        return _empty(engine.portable(), batch, outputs)
+        yield from _empty(engine.portable(), batch, outputs)
+        return
     engine, route = engine.plan(batch)
-    return _ROUTES[route](engine, batch, outputs)
+    reported = 0
+    try:
+        for count in _ROUTES[route](engine, batch, outputs):
+            reported += count
+            yield count
+        return
+    except KernelError as error:
+        engine = after_failure(engine, error)
+    for count in solve_batch(engine, batch, outputs):
+        reported -= count
+        if reported < 0:
+            yield min(count, -reported)
 
 
 def refine_batch(engine: Engine, batch: Batch, outputs: Outputs) -> Iterator[int]:
     """Improve the answers in `outputs`."""
-    if 0 in batch.grid:
-        return
     engine = engine.portable()
-    problem_bytes = (batch.m + 1) * (batch.n + 1) * batch.precision.itemsize
-    for index in chunks(batch.grid, engine.chunk_bytes(batch) // (2 * problem_bytes)):
+
+    def work(index: Index) -> Iterator[int]:
         part = batch.part(index)
         if batch.m and batch.n:
             outputs.write(
@@ -40,49 +52,68 @@ def refine_batch(engine: Engine, batch: Batch, outputs: Outputs) -> Iterator[int
             )
         yield math.prod(part.grid)
 
+    return _by_problems(engine, batch, 2 * (batch.m + 1) * (batch.n + 1), work)
 
-def _matrix_chunks(engine: Engine, batch: Batch) -> Iterator[Index]:
-    return chunks(batch.matrix_grid, engine.chunk_bytes(batch) // batch.matrix_bytes)
+
+def _by_problems(
+    engine: Engine, batch: Batch, entries: int, work: Callable[[Index], Iterator[int]]
+) -> Iterator[int]:
+    if 0 in batch.grid:
+        return iter(())
+    size = entries * batch.precision.itemsize
+    return engine.memory.in_chunks(batch.grid, lambda: engine.chunk_bytes(batch) // size, work)
+
+
+def _by_matrices(
+    engine: Engine, batch: Batch, work: Callable[[Index], Iterator[int]]
+) -> Iterator[int]:
+    return engine.memory.in_chunks(
+        batch.matrix_grid, lambda: engine.chunk_bytes(batch) // batch.matrix_bytes, work
+    )
 
 
 def _empty(engine: Engine, batch: Batch, outputs: Outputs) -> Iterator[int]:
-    problem_bytes = (batch.m + batch.n + 8) * batch.precision.itemsize
-    for index in chunks(batch.grid, engine.chunk_bytes(batch) // problem_bytes):
+    def work(index: Index) -> Iterator[int]:
         part = batch.part(index)
         outputs.write(index, engine.solve_empty(part))
         yield math.prod(part.grid)
 
+    return _by_problems(engine, batch, batch.m + batch.n + 8, work)
+
 
 def _fused(engine: Engine, batch: Batch, outputs: Outputs) -> Iterator[int]:
-    for matrices in _matrix_chunks(engine, batch):
-        for rhs in chunks(batch.rhs_grid, LANE_RHS):
-            part, out = batch.part(matrices + rhs), outputs.view(matrices + rhs)
-            left = engine.fused(part, out)
-            if left is not None:
+    def work(matrices: Index) -> Iterator[int]:
+        for rhs in chunks(batch.rhs_grid, engine.most_rhs(batch)):
+            index = matrices + rhs
+            part, out = batch.part(index), outputs.lend(index, engine.place)
+            if (left := engine.fused(part, out)).size:
                 _solve_again(engine.portable(), part, out, left)
-            yield math.prod(part.grid)
+            outputs.take_back(index, engine.place, out)
+        yield math.prod(part.matrix_grid) * batch.k
+
+    return _by_matrices(engine, batch, work)
 
 
 def _solve_again(engine: Engine, batch: Batch, out: Solution, left: Array) -> None:
-    """Solve the matrices that have a problem marked in `left`."""
-    if batch.matrices == 1:  # it may be too large to copy
-        sum(solve_batch(engine, batch, Outputs(HOST, out, len(batch.grid))))
-        return
-    matrices = np.flatnonzero(left.reshape(batch.matrices, -1).any(axis=1))
-    for (span,) in chunks(matrices.shape, engine.chunk_bytes(batch) // batch.matrix_bytes):
-        where = np.unravel_index(matrices[span], batch.matrix_grid)
-        rest = batch.gather(where)
-        answers = Outputs.allocate(HOST, batch.precision, rest.grid, batch.n)
+    """Solve the matrices at the flat indices `left`."""
+    place = engine.place
+    for matrices, rest in engine.gathered(batch, left):
+        answers = Outputs.allocate(place, batch.precision, rest.grid, batch.n)
         sum(solve_batch(engine, rest, answers))
-        patch(out, where, answers.arrays)
+        where = np.unravel_index(matrices, batch.matrix_grid) if batch.matrix_axes else ()
+        shape = (len(matrices),) * bool(where) + batch.rhs_grid
+        found = tuple(x.reshape(shape + x.shape[len(rest.grid) :]) for x in answers.arrays)
+        patch(out, (*map(place.put, where), ...), found)
 
 
 def _by_triangles(engine: Engine, batch: Batch, outputs: Outputs) -> Iterator[int]:
-    for index in _matrix_chunks(engine, batch):
+    def work(index: Index) -> Iterator[int]:
         part = batch.part(index)
         triangle = _reduce_in_pieces(engine, part)
         outputs.write(index, engine.solve(triangle, part.load_ridge(engine.place), part.m))
         yield math.prod(part.grid)
+
+    return _by_matrices(engine, batch, work)
 
 
 def _reduce_in_pieces(engine: Engine, batch: Batch) -> Triangle:
@@ -95,23 +126,35 @@ def _reduce_in_pieces(engine: Engine, batch: Batch) -> Triangle:
     while (count := triangle.r.shape[0]) > batch.matrices:
         triangle = engine.merge(triangle.part(0, count // 2), triangle.part(count // 2, count))
     if even < batch.m:
-        triangle = engine.merge(triangle, engine.reduce(batch.rows_between(even, batch.m)))
+        rest = _reduce_in_pieces(engine, batch.rows_between(even, batch.m))
+        triangle = engine.merge(triangle, rest)
     return triangle
 
 
 def _factored(engine: Engine, batch: Batch, outputs: Outputs) -> Iterator[int]:
-    size, budget = batch.precision.itemsize, engine.chunk_bytes(batch)
-    # The factors come from the portable code, whichever back end applies them.
-    factor_bytes = (batch.m + min(batch.m, batch.n)) * (batch.n + 1) * size
-    most = min(engine.portable().chunk_bytes(batch) // factor_bytes, budget // batch.matrix_bytes)
-    for matrices in chunks(batch.matrix_grid, most):
+    m, n, size = batch.m, batch.n, batch.precision.itemsize
+
+    def most_matrices() -> int:
+        # The factors come from the portable code, whichever back end applies them.
+        factors = engine.portable().chunk_bytes(batch) // ((m + min(m, n)) * (n + 1) * size)
+        return min(factors, engine.chunk_bytes(batch) // batch.matrix_bytes)
+
+    def factor(matrices: Index) -> Iterator[int]:
         shared = batch.part(matrices)
         solve = engine.factor(shared)
-        rhs_bytes = (batch.m + batch.n + 4) * shared.matrices * size
-        for rhs in chunks(batch.rhs_grid, max(budget // rhs_bytes, min(batch.n, 64))):
+
+        def most_rhs() -> int:
+            rhs_bytes = (m + n + 4) * shared.matrices * size
+            return max(engine.chunk_bytes(batch) // rhs_bytes, min(n, 64))
+
+        def work(rhs: Index) -> Iterator[int]:
             part = shared.part(whole(shared.matrix_grid) + rhs)
             solve(part, outputs, matrices + rhs)
             yield math.prod(part.grid)
+
+        yield from engine.memory.in_chunks(batch.rhs_grid, most_rhs, work)
+
+    return engine.memory.in_chunks(batch.matrix_grid, most_matrices, factor)
 
 
 _ROUTES = {Route.FUSED: _fused, Route.TRIANGLES: _by_triangles, Route.FACTORED: _factored}

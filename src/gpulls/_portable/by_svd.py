@@ -5,6 +5,7 @@ from gpulls._core.rank import Tolerances
 from gpulls._portable import minimum_norm
 from gpulls._portable.elementary import Subset, adjoint, count, inner
 from gpulls._portable.householder import triangularise
+from gpulls._portable.jacobi import square_svd
 from gpulls._portable.scaling import shift
 from gpulls._portable.system import Solver, System, fall_back, rank_where, unscale
 
@@ -15,7 +16,7 @@ def factor(xp: Namespace, system: System, tolerances: Tolerances) -> Solver:
     judged, divisors, exponent = minimum_norm.as_judged(xp, system, tolerances)
     if p < n:  # only U and σ are needed, and LAPACK's sums along long rows could pass for rank
         judged = adjoint(xp, triangularise(xp, adjoint(xp, judged)))
-    u, s, vh = xp.linalg.svd(judged)
+    u, s, vh = square_svd(xp, judged)
     rank = penalised_rank = count(xp, s > s[:, :1] * max(tolerances.noise, tolerances.rcond))
     plain = (rank == n) & ~system.penalised(xp)
     if system.damping is not None and tolerances.unscaled:

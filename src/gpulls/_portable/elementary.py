@@ -10,6 +10,12 @@ _PRODUCT_ROWS = 2048
 _SHORT_ROWS = 32
 
 
+def suits_cusolver(matrix: Array) -> bool:
+    """CuPy's stacked QR and SVD take one matrix at a time, which suits one, or a few large ones."""
+    batch, m, n = matrix.shape
+    return bool(batch == 1 or (batch <= 16 and min(m, n) > 64))
+
+
 def is_complex(xp: Namespace, x: Array) -> bool:
     return bool(x.dtype in (xp.complex64, xp.complex128))
 

@@ -55,23 +55,21 @@ class Factored:
         None unless every matrix is tall, sound, certified and of a moderate scale.
         """
         xp, system, weighting, q = self._xp, self._system, self.weighting, self._q
-        sound = (
-            xp.all(self._a.finite) & xp.all(weighting.status == OK) & xp.all(weighting.n_obs > 0)
-        )
-        if q is None or not sound:
+        if q is None:
             return None
+        # One verdict, and so one wait for a GPU.
+        fit = xp.all(self._a.finite, axis=1) & (weighting.status == OK) & (weighting.n_obs > 0)
         ridge_q, r, exponent = penalise(xp, system)
         if ridge_q is not None:
             q = q @ ridge_q
         root = weighting.root
         if root is not None and weighting.exponent is not None:
             root = shift(xp, root, weighting.exponent[:, None])
-            if xp.any(((root == 0) & weighting.present) | xp.isinf(root)):
-                return None
+            fit = fit & ~xp.any(((root == 0) & weighting.present) | xp.isinf(root), axis=1)
         elif weighting.present is not None:
             root = xp.astype(weighting.present, exponent.dtype)
-        moderate = xp.abs(exponent) < xp.finfo(r.dtype).bits
-        if not (xp.all(moderate) and xp.all(certify_tall(xp, r, exponent, self._tolerances))):
+        moderate = xp.all(xp.abs(exponent) < xp.finfo(r.dtype).bits, axis=1)
+        if not xp.all(fit & moderate & certify_tall(xp, r, exponent, self._tolerances)):
             return None
         return q, shift(xp, r, exponent[:, None, :]), root
 

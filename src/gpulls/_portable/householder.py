@@ -13,6 +13,7 @@ from gpulls._portable.elementary import (
     keep,
     norm,
     split_rows,
+    suits_cusolver,
     zeros,
 )
 
@@ -74,10 +75,10 @@ def _form_q(xp: Namespace, reflectors: list[Reflector], m: int) -> Array:
 
 
 def _prefers_lapack(xp: Namespace, matrix: Array) -> bool:
-    if matrix.shape[0] <= _LAPACK_MATRICES:
-        return True
-    # CuPy's stacked QR is a Python loop over the matrices.
-    return matrix.shape[1] * matrix.shape[2] > _LAPACK_ENTRIES and not is_cupy_namespace(xp)
+    if is_cupy_namespace(xp):
+        return suits_cusolver(matrix)
+    batch, m, n = matrix.shape
+    return bool(batch <= _LAPACK_MATRICES or m * n > _LAPACK_ENTRIES)
 
 
 def _leaf_rows(matrix: Array) -> int:

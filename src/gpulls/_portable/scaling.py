@@ -2,7 +2,7 @@
 
 import math
 
-from gpulls._core.arrays import Array, Namespace
+from gpulls._core.arrays import Array, Namespace, is_cupy_namespace
 from gpulls._portable.elementary import is_complex
 
 # The exponent of zero: below all others, however many of them are added to it.
@@ -32,7 +32,10 @@ def exponent_of(xp: Namespace, size: Array) -> Array:
 
 def power_of_two(xp: Namespace, exponent: Array) -> Array:
     """2^exponent, held within the normal numbers."""
-    return 2.0 ** clamp(xp, exponent, _largest_exponent(xp, exponent))
+    exponent = clamp(xp, exponent, _largest_exponent(xp, exponent))
+    if is_cupy_namespace(xp):  # CUDA's pow need not be exact, even here
+        return xp.ldexp(xp.ones_like(exponent), xp.astype(exponent, xp.int32))
+    return 2.0**exponent
 
 
 def shift(xp: Namespace, x: Array, exponent: Array) -> Array:

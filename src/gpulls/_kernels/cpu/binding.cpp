@@ -25,10 +25,10 @@ struct SlotRule {
 };
 
 constexpr SlotRule kSlotRules[kSlots] = {
-    {"a", "mn", 0},    {"b", "m", 0},  {"weights", "m", 0},    {"ridge", "", 0},
-    {"r", "nn", 0},    {"c", "n", 0},  {"r_exponent", "n", 0}, {"c_exponent", "", 0},
-    {"x", "n", 0},     {"rss", "", 0}, {"rank", "", 32},       {"n_obs", "", 64},
-    {"status", "", 8},
+    {"a", "mn", 0},         {"b", "m", 0},         {"weights", "m", 0},    {"ridge", "", 0},
+    {"r", "nn", 0},         {"c", "n", 0},         {"r_exponent", "n", 0}, {"c_exponent", "", 0},
+    {"a_exponent", "n", 0}, {"b_exponent", "", 0}, {"b_rss", "", 0},       {"x", "n", 0},
+    {"rss", "", 0},         {"rank", "", 32},      {"n_obs", "", 64},      {"status", "", 8},
 };
 
 template <class... Slots>
@@ -49,7 +49,7 @@ constexpr KernelRule kKernelRules[] = {
     {"cholesky", Kernel::kCholesky, kRows | kAnswer},
     {"factored", Kernel::kFactored, kRows | bits(kR) | kAnswer},
     {"reduce", Kernel::kReduce, kRows | kTriangle},
-    {"merge", Kernel::kMerge, kRows | bits(kR, kC, kRss)},
+    {"merge", Kernel::kMerge, kRows | bits(kAExponent, kBExponent, kBRss) | kTriangle},
     {"solve", Kernel::kSolve, kTriangle | kAnswer},
 };
 
@@ -116,6 +116,7 @@ void run(std::string_view name, nb::dict arrays, const std::vector<Index>& grid,
   job.single = single;
   job.request = {m,
                  n,
+                 0,
                  0,
                  0,
                  arrays.contains("weights"),

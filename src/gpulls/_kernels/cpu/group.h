@@ -38,9 +38,11 @@ struct Group {
   }
 };
 
-// Where each lane's problem starts in one operand, whose entries are of type T.
-template <class T, int L>
+// Where each lane's problem starts in one operand, whose entries are of type T, in a job that
+// computes with Number.
+template <class T, class Number>
 struct Cursor {
+  static constexpr int L = kLanes<Number>;
   const Operand& operand;
   bool regular;  // whether the lanes are `step` apart; if not, `listed` has them
   Index step;
@@ -96,6 +98,18 @@ struct Cursor {
     }
   }
 
+  GPULLS_INLINE Lanes<Number> read(Index at) const {
+    return __builtin_convertvector(get(at), Vector<Number, L>);
+  }
+
+  GPULLS_INLINE void write(Index at, Lanes<Number> values) const {
+    if constexpr (std::is_integral_v<T>) {
+      set(at, __builtin_convertvector(values.raw, Vector<std::int32_t, L>));
+    } else {
+      set(at, values.raw);
+    }
+  }
+
   GPULLS_OUTLINE void gather(Index at, Vector<T, L>& values) const {
     GPULLS_UNROLL
     for (int l = 0; l < L; ++l) values[l] = lane(l)[at];
@@ -115,7 +129,7 @@ struct Cursor {
 };
 
 template <class T>
-using Input = Cursor<T, kLanes<T>>;
+using Input = Cursor<T, T>;
 
 // Copies `count` consecutive entries of each lane's problem, from `at`, to place(0), place(1), ...
 template <class T, class Place>

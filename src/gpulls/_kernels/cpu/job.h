@@ -2,42 +2,20 @@
 // only: an inline function here would be compiled once for each set, and any copy might be linked.
 #pragma once
 
+#include "../slots.h"
 #include "../work.h"
 
 namespace gpulls {
 
 enum class Kernel { kQr, kCholesky, kFactored, kReduce, kMerge, kSolve };
 
-enum Slot {
-  kA,
-  kB,
-  kWeights,
-  kRidge,
-  kR,
-  kC,
-  kRExponent,
-  kCExponent,
-  kX,
-  kRss,
-  kRank,
-  kNObs,
-  kStatus,
-  kSlots
-};
-
 constexpr int kMaxAxes = 64;
-
-// An array over the batch. Strides count entries, and are 0 along an axis that is broadcast.
-struct Operand {
-  void* data;  // null if absent
-  Index batch[kMaxAxes];
-  Index rhs;      // between right-hand sides that share a matrix
-  Index core[2];  // within one problem's vector or matrix
-};
+using Operand = OperandOf<kMaxAxes>;
 
 struct Job {
   Kernel kernel;
   bool single;  // float, not double
+  Form form;
   Request request;
   int axes;  // of the batch; at least 1
   Index shape[kMaxAxes];

@@ -44,10 +44,26 @@ std::vector<Axis> simplified(const Job& job, int first, int end) {
 // The same on every instruction set and for any number of threads, as it decides the rounding.
 int block_rows(const Job& job) {
   const Request& request = job.request;
-  if (request.m < request.n) return int(request.m);
+  if (job.form == Form::kWide) return int(request.m);
   const Index most = job.kernel == Kernel::kFactored ? 256 : kRunningSumRows;
   const Index blocks = (request.m + most - 1) / most;
   return int((request.m + blocks - 1) / blocks);
+}
+
+Form form_of(const Job& job) {
+  if (job.kernel == Kernel::kFactored) return Form::kFactored;
+  const bool fused = job.kernel == Kernel::kQr || job.kernel == Kernel::kCholesky;
+  return fused && job.request.m < job.request.n ? Form::kWide : Form::kTall;
+}
+
+// Enough for every merge to be of equals.
+int depth_of(const Job& job) {
+  if (job.form != Form::kTall) return 1;
+  int depth = 2;
+  const Request& request = job.request;
+  for (Index rows = Index(request.block_rows) * kFoldsPerTriangle; rows < request.m; rows *= 2)
+    ++depth;
+  return depth;
 }
 
 }  // namespace
@@ -80,7 +96,9 @@ void plan(Job& job, int matrix_axes) {
   for (int slot = 0; slot < kSlots; ++slot) job.operand[slot].rhs = rhs.stride[slot];
   job.segment = job.kernel == Kernel::kFactored ? per_matrix : job.problems;
   job.request.k = int(rhs.length);
+  job.form = form_of(job);
   job.request.block_rows = block_rows(job);
+  job.request.depth = depth_of(job);
 }
 
 }  // namespace gpulls

@@ -1,0 +1,83 @@
+"""Picks the kernels for a call, or finds why none apply."""
+
+import functools
+import warnings
+from types import ModuleType
+
+from gpulls._core.batch import Batch
+from gpulls._core.devices import HOST, DeviceError, Place
+from gpulls._core.options import current_backend, current_threads
+from gpulls._core.rank import Tolerances
+from gpulls._dispatch.engine import Engine
+from gpulls._dispatch.memory import Memory
+from gpulls._dispatch.plans import most_rhs
+from gpulls._kernels.calls import KernelError, Kernels
+from gpulls._kernels.cuda.backend import CudaKernels
+
+_warned: set[str] = set()
+
+
+@functools.cache
+def cpu_backend() -> ModuleType | ImportError:
+    try:
+        from gpulls._kernels.cpu import backend
+    except ImportError as error:
+        return error
+    return backend
+
+
+def _warn_once(topic: str, message: str) -> None:
+    if topic not in _warned:
+        _warned.add(topic)
+        warnings.warn(message, RuntimeWarning, stacklevel=5)
+
+
+def choose_engine(batch: Batch, place: Place, method: str, tolerances: Tolerances) -> Engine:
+    """The place's device must be the current one."""
+    wanted = current_backend()
+    found = "" if wanted == "portable" else _kernels_for(batch, place, method, wanted)
+    if isinstance(found, str) and wanted == "kernel":
+        raise ValueError(f'backend="kernel" does not apply: {found}; use backend="auto"')
+    kernels = None if isinstance(found, str) else found
+    return Engine(place, kernels, method, tolerances, wanted == "kernel", Memory(place))
+
+
+def _kernels_for(batch: Batch, place: Place, method: str, wanted: str) -> Kernels | str:
+    """The kernels, or the obstacle."""
+    kernels: Kernels
+    if place.is_cuda:
+        kernels = CudaKernels(place)
+    elif place is not HOST:
+        return "the kernels take NumPy and CuPy arrays"
+    elif isinstance(backend := cpu_backend(), ImportError):
+        obstacle = (
+            f"gpulls runs without its compiled kernels, many times slower ({backend}); "
+            "install GCC or Clang, then reinstall it with pip's --no-cache-dir --force-reinstall"
+        )
+        if wanted == "auto":
+            _warn_once("cpu", obstacle)
+        return obstacle
+    else:
+        kernels = backend.CpuKernels(current_threads(), backend.DEFAULT_SET)
+    if batch.precision.complex:
+        return "the kernels take real data"
+    if method in ("pivoted_qr", "svd"):
+        return f'there is no kernel for method="{method}"'
+    if batch.m and batch.n and not most_rhs(kernels, batch):
+        return "the matrices are too large for the kernels"
+    return kernels
+
+
+def after_failure(engine: Engine, error: KernelError) -> Engine:
+    """The engine to go on with, once a CUDA kernel has failed to compile or to start."""
+    advice = '"python -m gpulls check --device cuda" prints a report to send us'
+    if engine.insist:
+        raise DeviceError(
+            f'A CUDA kernel failed; use backend="auto", and note that {advice}. The cause: {error}'
+        ) from error
+    _warn_once(
+        "cuda",
+        f"A CUDA kernel failed, so gpulls uses its slower portable code; {advice}. "
+        f"The cause: {error}",
+    )
+    return engine.portable()

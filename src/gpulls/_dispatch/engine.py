@@ -1,0 +1,142 @@
+"""The primitives for one call: by a kernel where there is one, and else by the portable code."""
+
+import functools
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from gpulls._core.arrays import Array, patch, to_numpy
+from gpulls._core.batch import Batch
+from gpulls._core.chunks import Index, chunks, whole, within
+from gpulls._core.devices import Place
+from gpulls._core.outputs import Outputs, Solution
+from gpulls._core.rank import Tolerances
+from gpulls._core.status import OUT_OF_RANGE, SINGULAR
+from gpulls._core.triangle import Triangle
+from gpulls._dispatch import plans
+from gpulls._dispatch.memory import Memory
+from gpulls._dispatch.plans import Route
+from gpulls._kernels.calls import Kernels
+from gpulls._portable import triangles
+from gpulls._portable.factored import Factored, solve_empty
+from gpulls._portable.refine import refine
+
+
+class Engine(NamedTuple):
+    place: Place
+    kernels: Kernels | None
+    method: str
+    tolerances: Tolerances
+    insist: bool  # on a kernel, even where the portable code would be faster
+    memory: Memory
+
+    def portable(self) -> "Engine":
+        return self._replace(kernels=None)
+
+    def plan(self, batch: Batch) -> tuple["Engine", Route]:
+        """The fastest route for the batch, and the engine to take it with."""
+        by_qr = batch.m >= batch.n and self.method != "cholesky"
+        if self.kernels is None:
+            return self, Route.TRIANGLES if by_qr and batch.k <= batch.n else Route.FACTORED
+        route, pays = plans.plan(self.kernels, batch, by_qr, self.chunk_bytes(batch))
+        return (self, route) if pays or self.insist else self.portable().plan(batch)
+
+    def chunk_bytes(self, batch: Batch) -> int:
+        return self.memory.chunk_bytes(self.kernels, batch)
+
+    def pieces(self, batch: Batch) -> int:
+        return plans.pieces(self.kernels, batch, self.chunk_bytes(batch)) if self.kernels else 1
+
+    def most_rhs(self, batch: Batch) -> int:
+        assert self.kernels is not None
+        return plans.most_rhs(self.kernels, batch)
+
+    def fused(self, batch: Batch, out: Solution) -> Array:
+        """Solve into `out`. Returns the flat indices of the matrices that the kernel left."""
+        assert self.kernels is not None
+        kernel = "cholesky" if self.method == "cholesky" else "qr"
+        self.kernels.lstsq(batch, kernel, self.tolerances, out)
+        return self._left(out.status, batch.matrices)
+
+    def _left(self, status: Array, matrices: int) -> Array:
+        """On the host: the matrices with a problem that a kernel has left."""
+        first_left = SINGULAR if self.method == "auto" else OUT_OF_RANGE
+        if status.max() < first_left:
+            return np.empty(0, np.intp)
+        return np.flatnonzero(to_numpy((status >= first_left).reshape(matrices, -1).any(axis=1)))
+
+    def gathered(self, batch: Batch, matrices: Array) -> Iterator[tuple[Array, Batch]]:
+        """The matrices at these flat indices, a chunk at a time, each chunk with its indices."""
+        for (span,) in chunks(matrices.shape, self.chunk_bytes(batch) // batch.matrix_bytes):
+            yield matrices[span], batch.gather(matrices[span], self.place)
+
+    def reduce(self, batch: Batch) -> Triangle:
+        if self.kernels is None:
+            return triangles.reduce(self.place.xp, batch.load(self.place))
+        triangle, portable = self.kernels.reduce(batch), self.portable()
+        if (left := self._left(triangle.status, batch.matrices)).size:
+            for matrices, rest in portable.gathered(batch, left):
+                patch(triangle, self.place.put(matrices), portable.reduce_all(rest))
+        return triangle
+
+    def reduce_all(self, batch: Batch) -> Triangle:
+        """`reduce`, a slab of rows at a time, merged pairwise like the carries of a counter."""
+        slabs = -(-batch.matrices * batch.matrix_bytes // self.chunk_bytes(batch))
+        rows = max(-(-batch.m // slabs), 16 * batch.n)
+        stack: list[Triangle] = []
+        for count, start in enumerate(range(0, batch.m, rows), start=1):
+            stack.append(self.reduce(batch.rows_between(start, min(start + rows, batch.m))))
+            for _ in range((count & -count).bit_length() - 1):
+                stack.append(self.merge(stack.pop(), stack.pop()))
+        return functools.reduce(self.merge, reversed(stack))
+
+    def merge(self, first: Triangle, second: Triangle) -> Triangle:
+        if self.kernels is None:
+            return triangles.merge(self.place.xp, first, second)
+        return self.kernels.merge(first, second)
+
+    def solve(self, triangle: Triangle, ridge: Array | None, m: int) -> Solution:
+        if self.kernels is None:
+            return triangles.solve(self.place.xp, triangle, ridge, m, self.method, self.tolerances)
+        solution = self.kernels.solve(triangle, ridge, self.tolerances)
+        if (left := self._left(solution.status, triangle.r.shape[0])).size:
+            rest = self.place.put(left)
+            part = Triangle(*(x[rest] for x in triangle))
+            again = self.portable().solve(part, None if ridge is None else ridge[rest], m)
+            patch(solution, rest, again)
+        return solution
+
+    def factor(self, batch: Batch) -> Callable[[Batch, Outputs, Index], None]:
+        """Factor the batch's matrices, and return a solver for parts of their right-hand sides."""
+        place, kernels = self.place, self.kernels
+        first = batch.part(whole(batch.matrix_grid + (1,) * len(batch.rhs_grid)))
+        factored = Factored(
+            place.xp, first.load(place), first.load_ridge(place), self.method, self.tolerances
+        )
+        explicit = factored.explicit() if kernels else None
+
+        def solve(part: Batch, outputs: Outputs, index: Index) -> None:
+            if kernels and explicit:
+                out = outputs.lend(index, place)
+                kernels.lstsq_factored(part, *explicit, out)
+                out.n_obs[...] = factored.weighting.n_obs.reshape(first.grid)
+                if out.status.max() < OUT_OF_RANGE:
+                    outputs.take_back(index, place, out)
+                    return
+            column_bytes = (batch.m + 4 * batch.n) * batch.matrices * batch.precision.itemsize
+            most = max(self.portable().chunk_bytes(part) // column_bytes, min(batch.n, 64))
+            for piece in chunks(part.rhs_grid, most):
+                piece = whole(part.matrix_grid) + piece
+                outputs.write(within(index, piece), factored.solve(part.part(piece).load_b(place)))
+
+        return solve
+
+    def solve_empty(self, batch: Batch) -> Solution:
+        return solve_empty(self.place.xp, batch.load(self.place))
+
+    def refine(self, batch: Batch, solution: Solution) -> Solution:
+        place = self.place
+        return refine(
+            place.xp, batch.load(place), batch.load_ridge(place), solution, self.tolerances
+        )

@@ -1,0 +1,67 @@
+"""How many bytes of problems are worked on at a time, and what to do when they are too many."""
+
+import math
+from collections.abc import Callable, Iterator
+
+from gpulls._core.batch import Batch
+from gpulls._core.chunks import Index, chunks, shape_of, within
+from gpulls._core.devices import Place, free_bytes
+from gpulls._core.shapes import Shape
+from gpulls._kernels.calls import Kernels
+
+# The portable code holds some ten times its chunk, and on the host it is fastest when that stays
+# in the cache.
+PORTABLE_HOST_BYTES = 4 << 20
+PORTABLE_DEVICE_BYTES = 64 << 20
+KERNEL_COPY_BYTES = 30 << 20  # when the kernel needs a converted copy
+KERNEL_BYTES = 256 << 20  # when it does not: this bounds only the scan of the statuses
+CUDA_COPY_BYTES = 256 << 20  # CuPy pins as much host memory to stage it
+CUDA_BYTES = 2 << 30  # Ctrl-C and a display's watchdog get their turn between launches
+
+# The most of a GPU's free memory that a chunk may be: for the portable code, and for a copy.
+_PORTABLE_SHARE, _COPY_SHARE = 16, 3
+_MOST_HALVINGS = 16
+
+
+class Memory:
+    """For one call."""
+
+    def __init__(self, place: Place) -> None:
+        self._place, self._halvings = place, 0
+        self._free = free_bytes(place) if place.is_cuda else 0
+
+    def chunk_bytes(self, kernels: Kernels | None, batch: Batch) -> int:
+        in_place = kernels is not None and kernels.reads_in_place(batch)
+        if not self._place.is_cuda:
+            if kernels is None:
+                return PORTABLE_HOST_BYTES if self._place.on_host else PORTABLE_DEVICE_BYTES
+            return KERNEL_BYTES if in_place else KERNEL_COPY_BYTES
+        if kernels is None:
+            size = min(PORTABLE_DEVICE_BYTES, self._free // _PORTABLE_SHARE)
+        else:
+            size = CUDA_BYTES if in_place else min(CUDA_COPY_BYTES, self._free // _COPY_SHARE)
+        return max(size >> self._halvings, 1)
+
+    def in_chunks(
+        self, grid: Shape, most: Callable[[], int], work: Callable[[Index], Iterator[int]]
+    ) -> Iterator[int]:
+        """Run `work` on boxes of `most()` cells. Where a GPU runs out of memory, cut them finer."""
+        for box in chunks(grid, most()):
+            yield from self._with_retries(box, most, work)
+
+    def _with_retries(
+        self, box: Index, most: Callable[[], int], work: Callable[[Index], Iterator[int]]
+    ) -> Iterator[int]:
+        if self._halvings and math.prod(shape_of(box)) > max(cells := most(), 1):
+            for part in chunks(shape_of(box), cells):
+                yield from self._with_retries(within(box, part), most, work)
+            return
+        try:
+            yield from work(box)
+            return
+        except MemoryError:
+            if not self._place.is_cuda or self._halvings == _MOST_HALVINGS:
+                raise
+        # Outside the handler, whose traceback holds the arrays of the failed attempt.
+        self._halvings += 1
+        yield from self._with_retries(box, most, work)

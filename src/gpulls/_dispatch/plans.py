@@ -1,0 +1,83 @@
+"""Which route a batch takes through the kernels, and the thresholds that decide it."""
+
+from enum import Enum, auto
+from typing import NamedTuple
+
+from gpulls._core.batch import Batch
+from gpulls._kernels.calls import Kernels
+from gpulls._kernels.cuda.backend import CudaKernels
+
+# The rows of a few tall problems are split into pieces of at least this many rows.
+PIECE_ROWS, FEWEST_PIECES = 512, 8
+
+# On the CPU. Past this many columns LAPACK wins; with idle lanes, past the second.
+KERNEL_COLUMNS, IDLE_KERNEL_COLUMNS = 512, 200
+# Entries of one lane's work space, times the widest vector, stay under 32 MB.
+KERNEL_ENTRIES = 1 << 19
+# With more right-hand sides than this, they go across the lanes instead of down one.
+LANE_RHS = 256
+# So few matrices leave most lanes idle, which matters once a lane has this many multiplications:
+# about the time that Python takes over any other route.
+FEW_MATRICES, LANE_WORK = 3, 4_000_000
+LANE_PIECES, LANE_PIECE_BYTES = 128, 30 << 20  # at most; the second for all their triangles
+
+# On CUDA, from the sizes of GPUs and not from measurements.
+TEAM_RHS = 64  # as LANE_RHS
+BUSY_TEAMS = 8192  # fill a hundred multiprocessors
+TEAM_ROWS = 1 << 15  # the most that one team should take by itself
+FEW_TEAMS = 256  # too few for that many rows, where cuBLAS can form a Gram matrix instead
+
+
+class Route(Enum):
+    FUSED = auto()  # one kernel from rows to answers
+    TRIANGLES = auto()  # reduce, merge and solve
+    FACTORED = auto()  # factor the matrix, then take the right-hand sides a chunk at a time
+
+
+class Plan(NamedTuple):
+    route: Route
+    pays: bool  # whether it should beat the portable code
+
+
+def most_rhs(kernels: Kernels, batch: Batch) -> int:
+    """How many right-hand sides a kernel takes with one matrix; 0 if that alone is too large."""
+    if isinstance(kernels, CudaKernels):
+        k = min(batch.k, TEAM_RHS) or 1
+        while k and not kernels.holds(batch, k):
+            k //= 2
+        return k
+    entries = (min(batch.m, batch.n) + 8) * (batch.n + min(batch.k, LANE_RHS))
+    return LANE_RHS if entries <= KERNEL_ENTRIES else 0
+
+
+def pieces(kernels: Kernels, batch: Batch, chunk_bytes: int) -> int:
+    """A power of two: into how many runs of rows to split each problem, to keep the device busy."""
+    m, n = batch.m, batch.n
+    at_once = max(min(batch.matrices, chunk_bytes // batch.matrix_bytes), 1)
+    entry_bytes = n * (n + batch.k + 1) * batch.precision.itemsize * at_once
+    if isinstance(kernels, CudaKernels):
+        wanted = max(BUSY_TEAMS // at_once, FEWEST_PIECES * m // TEAM_ROWS)
+        most = min(wanted, chunk_bytes // (16 * entry_bytes))  # a slab has 16·n rows of each
+    else:
+        most = min(LANE_PIECES, LANE_PIECE_BYTES // entry_bytes)
+    most = min(most, m // max(PIECE_ROWS, 4 * n))
+    return 1 << (most.bit_length() - 1) if most >= FEWEST_PIECES else 1
+
+
+def plan(kernels: Kernels, batch: Batch, by_qr: bool, chunk_bytes: int) -> Plan:
+    """`by_qr`: whether the problems are tall and go by Householder QR."""
+    m, n, k = batch.m, batch.n, batch.k
+    at_once = min(batch.matrices, chunk_bytes // batch.matrix_bytes)
+    many_rhs = k > most_rhs(kernels, batch)
+    if isinstance(kernels, CudaKernels):
+        # A matrix that is larger than a chunk can only be taken a slab at a time.
+        split = by_qr and not many_rhs and (not at_once or pieces(kernels, batch, chunk_bytes) > 1)
+        too_large = not by_qr and m > TEAM_ROWS and at_once < FEW_TEAMS
+    else:
+        lanes_idle = at_once <= FEW_MATRICES and m * (n + k) * (min(m, n) + 12) > LANE_WORK
+        many_rhs = many_rhs or (lanes_idle and k > n)
+        split = by_qr and lanes_idle and not many_rhs and pieces(kernels, batch, chunk_bytes) > 1
+        idle = lanes_idle and not (split or many_rhs)
+        too_large = min(m, n) > (IDLE_KERNEL_COLUMNS if idle else KERNEL_COLUMNS)
+    route = Route.TRIANGLES if split else Route.FACTORED if many_rhs and by_qr else Route.FUSED
+    return Plan(route, pays=not too_large and (by_qr or not many_rhs))

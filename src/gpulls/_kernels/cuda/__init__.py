@@ -1,0 +1,1 @@
+"""The CUDA kernels: their entry point, layout, compilation and launch."""

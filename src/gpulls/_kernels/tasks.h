@@ -1,0 +1,180 @@
+// What each kernel does for one group of problems: those in the lanes of a vector, or of a warp.
+//
+// A Group has:
+//   V, Counts           the number type, and 64-bit integers to match
+//   request, work       as in work.h
+//   n_obs, present()    the exact count of rows, and the same as a V
+//   Cursor<E>           made from (group, slot): an operand with entries of type E. It has
+//   `operand`,
+//                       get(at) and set(at, Counts), and read(at) and write(at, V) that convert
+//   Source              made from the group: as in rows.h
+//   pause()             as a Source's
+//   column(b)           for a cursor on one right-hand side, the `fetch` of factored.h
+#pragma once
+
+#include "factored.h"
+#include "slots.h"
+#include "tall.h"
+#include "wide.h"
+
+namespace gpulls {
+
+template <class Group>
+struct Tasks {
+  using V = typename Group::V;
+  template <class E>
+  using Cursor = typename Group::template Cursor<E>;
+  using Numbers = Cursor<Scalar<V>>;
+
+  Group& group;
+  const Request& request;
+  const Work<V>& work;
+
+  GPULLS_INLINE explicit Tasks(Group& group)
+      : group(group), request(group.request), work(group.work) {}
+
+  struct Sink {
+    const Group& group;
+    const Numbers x{group, kX}, rss{group, kRss};
+    const Cursor<int> rank{group, kRank};
+    const Cursor<Index> n_obs{group, kNObs};
+    const Cursor<signed char> status{group, kStatus};
+
+    GPULLS_INLINE explicit Sink(const Group& group) : group(group) {}
+
+    GPULLS_INLINE void put(int k, const V* values, V sum, V found_rank, V code) const {
+      for (int j : each(0, group.request.n)) {
+        x.write(k * x.operand.rhs + j * x.operand.core[0], values[j]);
+      }
+      if (Alone alone{}) {
+        rank.write(k * rank.operand.rhs, found_rank);
+        put_summary(k, sum, code);
+      }
+    }
+
+    GPULLS_INLINE void put_summary(int k, V sum, V code) const {
+      rss.write(k * rss.operand.rhs, sum);
+      if (n_obs.operand.data) n_obs.set(k * n_obs.operand.rhs, group.n_obs);
+      status.write(k * status.operand.rhs, code);
+    }
+  };
+
+  struct Read {
+    GPULLS_INLINE void operator()(V& entry, const Numbers& from, Index at) const {
+      entry = from.read(at);
+    }
+  };
+  // A failed problem's triangle means nothing, but it must be safe to compute with.
+  GPULLS_INLINE static V finite_or_zero(V entry) { return select(is_finite(entry), entry, V(0)); }
+  struct Write {
+    GPULLS_INLINE void operator()(V entry, const Numbers& to, Index at) const {
+      to.write(at, finite_or_zero(entry));
+    }
+  };
+
+  // Calls visit(entry, operand, offset) for each entry of [R | C].
+  template <class Visit>
+  GPULLS_OUTLINE void each_entry(Triangle<V> triangle, Slot r_slot, Slot c_slot,
+                                 Visit visit) const {
+    const Numbers r(group, r_slot), c(group, c_slot);
+    GPULLS_ROLLED
+    for (int i = 0; i < triangle.n; ++i) {
+      V* row = triangle.row(i);
+      for (int j : each(i, triangle.n)) {
+        visit(row[j], r, i * r.operand.core[0] + j * r.operand.core[1]);
+      }
+      for (int k : each(0, triangle.width - triangle.n)) {
+        visit(row[triangle.n + k], c, k * c.operand.rhs + i * c.operand.core[0]);
+      }
+    }
+  }
+
+  // The same for a number for each right-hand side.
+  template <class Visit>
+  GPULLS_OUTLINE void each_rhs(V* values, Slot slot, Visit visit) const {
+    const Numbers numbers(group, slot);
+    for (int k : each(0, request.k)) visit(values[k], numbers, k * numbers.operand.rhs);
+  }
+
+  // The same for the exponents of the columns.
+  template <class Visit>
+  GPULLS_OUTLINE void each_exponent(V* exponent, Slot r_slot, Slot c_slot, Visit visit) const {
+    const Numbers r(group, r_slot);
+    for (int j : each(0, request.n)) visit(exponent[j], r, j * r.operand.core[0]);
+    each_rhs(exponent + request.n, c_slot, visit);
+  }
+
+  GPULLS_INLINE V ridge() const {
+    return request.penalised ? Numbers(group, kRidge).read(0) : V(0);
+  }
+
+  template <class Method>
+  GPULLS_OUTLINE void tall() const {
+    typename Group::Source source{group};
+    Sink sink{group};
+    lstsq_tall<Method>(request, work, source, ridge(), sink);
+  }
+
+  template <class Method>
+  GPULLS_OUTLINE void wide() const {
+    typename Group::Source source{group};
+    Sink sink{group};
+    lstsq_wide<Method>(request, work, source, ridge(), sink);
+  }
+
+  // Slot kA holds Q, and kWeights the square roots of the weights.
+  GPULLS_OUTLINE void factored(bool new_matrix) const {
+    const Numbers q(group, kA), b(group, kB), root_weights(group, kWeights);
+    if (new_matrix) each_entry(work.triangle, kR, kC, Read{});
+    const Basis<Scalar<V>> basis{q.first, request.weighted ? root_weights.first : nullptr};
+    Sink sink{group};
+    lstsq_factored(request, work, basis, Triangular<V>(work.triangle, work.reciprocal),
+                   group.column(b), group.pause(), sink);
+  }
+
+  GPULLS_OUTLINE void reduce() const {
+    using Source = typename Group::Source;
+    Source source{group};
+    Rows<V, Source> rows{source, request, work, {work.block.data, 1, work.block.stride}};
+    gpulls::reduce<Householder>(rows, work);
+    each_entry(work.triangle, kR, kC, Write{});
+    if (rows.scaled) each_exponent(work.exponent, kRExponent, kCExponent, Write{});
+    const Sink sink{group};
+    for (int k : each(0, request.k)) {
+      sink.put_summary(k, finite_or_zero(work.triangle.rss()[k]), work.status[k]);
+    }
+  }
+
+  // Folds the triangle in the slots named for A and B into that in the slots named for R and C.
+  GPULLS_OUTLINE void merge() const {
+    const Triangle<V> into = work.triangle, other = into.next();
+    each_entry(into, kR, kC, Read{});
+    each_entry(other, kA, kB, Read{});
+    each_rhs(into.rss(), kRss, Read{});
+    each_rhs(other.rss(), kBRss, Read{});
+    each_exponent(work.exponent, kRExponent, kCExponent, Read{});
+    each_exponent(work.scale, kAExponent, kBExponent, Read{});
+    align(into, work.exponent, other, work.scale);
+    Householder::merge(into, other, work.block, group.pause());
+    each_entry(into, kR, kC, Write{});
+    each_rhs(into.rss(), kRss, Write{});
+    each_exponent(work.exponent, kRExponent, kCExponent, Write{});
+  }
+
+  // Slots kRss, kNObs and kStatus come in as the triangle's, and go out as the answer's.
+  GPULLS_OUTLINE void solve() const {
+    Sink sink{group};
+    each_entry(work.triangle, kR, kC, Read{});
+    each_rhs(work.triangle.rss(), kRss, Read{});
+    each_exponent(work.exponent, kRExponent, kCExponent, Read{});
+    Mask<V> scaled = V(0) < V(0);
+    for (int c = 0; c < request.n + request.k; ++c) scaled = scaled | !(work.exponent[c] == V(0));
+    group.n_obs = sink.n_obs.get(0);
+    for (int k : each(0, request.k)) work.status[k] = sink.status.read(k * sink.status.operand.rhs);
+    Householder::measure(work.triangle, work.norm2);
+    gpulls::solve(TallSolver<Householder, V>{request, work, any(scaled), group.present(), ridge()},
+                  group.pause(), sink);
+  }
+};
+
+}  // namespace gpulls

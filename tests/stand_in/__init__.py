@@ -1,0 +1,50 @@
+"""A stand-in GPU, for tests alone. `pytest -p stand_in` puts it inside the real CuPy.
+
+What is replaced must exist in CuPy, and takes no argument that CuPy's own does not. What is not
+replaced still needs a driver, and fails.
+"""
+
+import sys
+
+import cupy
+import numpy as np
+import pytest
+
+from stand_in import arrays, kernels
+from stand_in.state import Device, Machine, MemoryPool, machine
+
+assert "array_api_compat.cupy" not in sys.modules, "it would keep CuPy's own functions"
+
+
+def _replace(owner, name, stand_in):
+    real = getattr(owner, name)
+    if isinstance(stand_in, type):
+        public = {member for member in vars(stand_in) if not member.startswith("_")}
+        assert public <= set(dir(real)), f"{name} has no {public - set(dir(real))}"
+    setattr(owner, name, stand_in)
+
+
+def _install():
+    for owner, source in ((cupy, np), (cupy.linalg, np.linalg)):
+        for name, real in list(vars(owner).items()):
+            function = vars(source).get(name)
+            if callable(function) and function is not real and not isinstance(real, type):
+                _replace(owner, name, arrays.function_like(name, real, function))
+    _replace(cupy, "ndarray", arrays.Array)
+    _replace(cupy, "asarray", arrays.asarray)
+    _replace(cupy, "RawModule", kernels.RawModule)
+    _replace(cupy.cuda, "MemoryPool", MemoryPool)
+    _replace(cupy, "get_default_memory_pool", lambda: MemoryPool())
+    _replace(cupy.cuda, "Device", Device)
+    _replace(cupy.cuda.runtime, "getDeviceCount", lambda: 2)
+    _replace(cupy.cuda.runtime, "getDeviceProperties", lambda _: {"name": b"stand-in, on the host"})
+
+
+_install()
+
+
+@pytest.fixture(autouse=True)
+def gpu():
+    """The machine, with its settings and counts as new."""
+    vars(machine).update(vars(Machine(used=machine.used)))
+    return machine

@@ -1,0 +1,203 @@
+"""CuPy's arrays and functions, computed by NumPy, with CuPy's refusals and a GPU's arithmetic."""
+
+import inspect
+import operator
+import weakref
+from types import SimpleNamespace
+
+import cupy
+import numpy as np
+
+from stand_in.state import Device, machine
+
+pointed_at = weakref.WeakValueDictionary()  # arrays whose address has been taken, by their id
+
+_NEVER_COPY = {"broadcast_to", "moveaxis", "transpose", "swapaxes", "flip", "real", "imag"}
+_ONLY_MOVE = _NEVER_COPY | {"reshape", "copy", "ascontiguousarray", "getitem", "diagonal"}
+_WAIT = {"nonzero", "flatnonzero"}
+
+
+class _Allocation:
+    def __init__(self, size):
+        self.size = 0
+        if machine.used + size > machine.capacity - machine.hidden:
+            machine.refusals += 1
+            raise cupy.cuda.memory.OutOfMemoryError(size, machine.used)
+        self.size, self.device = size, machine.current
+        machine.used += size
+
+    def __del__(self):
+        machine.used -= self.size
+
+
+def _owner(values):
+    return values if values.base is None or not isinstance(values.base, np.ndarray) else values.base
+
+
+def _flushed(values):
+    """CuPy compiles with -ftz=true."""
+    if not isinstance(values, np.ndarray) or values.dtype != np.float32:
+        return values
+    tiny = np.abs(values) < np.float32(2.0**-126)
+    return np.where(tiny, values * 0, values) if values[tiny].any() else values
+
+
+def _unwrap(x, found):
+    if isinstance(x, Array):
+        found.append(x)
+        return x.values
+    if isinstance(x, np.ndarray):
+        raise TypeError(f"Unsupported type {type(x)}")
+    return type(x)(_unwrap(item, found) for item in x) if type(x) in (list, tuple) else x
+
+
+def _require_current(arrays):
+    if any(x.allocation.device != machine.current for x in arrays):
+        raise ValueError("The device where the array resides is not the current device")
+
+
+def call(name, function, *args, **keywords):
+    inputs = []
+    args = _unwrap(args, inputs)
+    keywords = {key: _unwrap(value, inputs) for key, value in keywords.items()}
+    arithmetic = name not in _ONLY_MOVE
+    machine.waits += name in _WAIT
+    with np.errstate(all="ignore"):
+        result = function(*(map(_flushed, args) if arithmetic else args), **keywords)
+        if name in ("pow", "rpow", "power") and np.ndim(args[name != "rpow"]):
+            result = np.nextafter(result, 0)  # CUDA's is not exact
+
+    def wrap(values):
+        if isinstance(values, tuple | list):
+            return tuple(map(wrap, values))
+        if not isinstance(values, np.ndarray | np.generic):
+            return values
+        values = np.asarray(values)
+        for x in inputs:
+            if _owner(values) is _owner(x.values):
+                return x if values is x.values else Array(values, x.allocation)
+        _require_current(inputs)
+        return Array(_flushed(values) if arithmetic else values)
+
+    return wrap(result)
+
+
+class Array:
+    __array_ufunc__ = None
+
+    def __init__(self, values, allocation=None):
+        self.values, self.allocation = values, allocation or _Allocation(values.nbytes)
+
+    def __array__(self, *_, **__):
+        raise TypeError("Implicit conversion to a NumPy array is not allowed")
+
+    def __dlpack_device__(self):
+        return 2, self.allocation.device
+
+    def __len__(self):
+        return len(self.values)
+
+    def __str__(self):
+        return str(self.get())
+
+    @property
+    def device(self):
+        return Device(self.allocation.device)
+
+    @property
+    def data(self):
+        pointed_at[id(self)] = self
+        return SimpleNamespace(ptr=self.values.ctypes.data)
+
+    def get(self):
+        machine.waits += 1
+        return self.values.copy()
+
+    def __getitem__(self, index):
+        _count_masks(index)
+        return call("getitem", lambda x, at: x[_with_ellipsis(at)], self, index)
+
+    def __setitem__(self, index, value):
+        _count_masks(index)
+        inputs = []
+        values, index, value = _unwrap((self, index, value), inputs)
+        _require_current(inputs)
+        with np.errstate(all="ignore"):
+            values[index] = value
+
+
+def _with_ellipsis(index):
+    index = index if isinstance(index, tuple) else (index,)
+    return index if any(part is Ellipsis for part in index) else (*index, ...)
+
+
+def _count_masks(index):
+    parts = index if isinstance(index, tuple) else (index,)
+    machine.waits += any(isinstance(x, Array) and x.dtype == bool for x in parts)
+
+
+def _define_members():
+    def forward(name):
+        function = getattr(np.ndarray, name)
+        return lambda *args, **keywords: call(name.strip("_"), function, *args, **keywords)
+
+    binary = ["add", "sub", "mul", "truediv", "floordiv", "mod", "pow", "matmul", "and", "or"]
+    others = ["lt", "le", "gt", "ge", "eq", "ne", "neg", "abs", "invert"]
+    for name in [*binary, *(f"r{name}" for name in binary), *others]:
+        setattr(Array, f"__{name}__", forward(f"__{name}__"))
+    for name in ("any", "astype", "copy", "max", "reshape"):
+        setattr(Array, name, forward(name))
+    for name in ("dtype", "itemsize", "ndim", "shape", "size", "strides"):
+        setattr(Array, name, property(operator.attrgetter(f"values.{name}")))
+    Array.mT = property(lambda x: call("swapaxes", np.swapaxes, x, -1, -2))
+    for kind in (bool, int, float):
+        setattr(Array, f"__{kind.__name__}__", lambda x, kind=kind: kind(x.get()))
+
+
+_define_members()
+
+
+def asarray(a, dtype=None):
+    if isinstance(a, Array):
+        if a.allocation.device != machine.current:
+            raise ValueError(
+                "a direct copy between GPUs is not ordered with the first one's stream"
+            )
+        return a if dtype is None else a.astype(dtype, copy=False)
+    values = np.array(a, dtype)
+    if values.dtype.kind not in "biufc" or not values.dtype.isnative:
+        raise ValueError(f"Unsupported dtype {values.dtype}")
+    machine.uploaded += values.nbytes
+    return Array(values)
+
+
+def function_like(name, real, function):
+    """`function` on stand-in arrays, taking only the arguments that CuPy's `real` takes."""
+    ufunc = isinstance(real, cupy.ufunc)
+    try:
+        signature = None if ufunc else inspect.signature(real)
+    except ValueError:
+        signature = None
+    checked = set()
+
+    def stand_in(*args, **keywords):
+        if (form := (len(args), *keywords)) not in checked:
+            assert not (ufunc and keywords), f"cupy.{name} got keywords"
+            if signature:
+                signature.bind(*args, **keywords)
+            checked.add(form)
+        if name in ("qr", "svd"):
+            _refuse_loop(name, args[0])
+        result = call(name, function, *args, **keywords)
+        if name.startswith("empty"):
+            result.values.fill(99)
+        return result
+
+    return stand_in
+
+
+def _refuse_loop(name, a):
+    """CuPy's stacked QR loops over cuSOLVER, and so does its SVD past 32×32."""
+    count, small = a.size // max(a.shape[-1] * a.shape[-2], 1), max(a.shape[-2:]) <= 32
+    few_and_large = count <= 16 and min(a.shape[-2:]) > 64
+    assert count <= 1 or few_and_large or (name == "svd" and small), f"{name} loops over {a.shape}"

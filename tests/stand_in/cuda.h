@@ -1,0 +1,65 @@
+// What the kernel's source needs of CUDA, on the host. fibers.cpp defines it.
+#pragma once
+
+#include <math.h>
+#include <string.h>
+
+#define __CUDACC__
+#define __device__
+#define __global__
+#define __shared__
+#define __forceinline__ inline
+#define __launch_bounds__(...)
+
+struct Dimension {
+  unsigned x;
+};
+extern Dimension threadIdx, blockIdx;
+
+// The constants of a variant are variables here, so that one program runs every shape. kernels.py
+// points each GPULLS_ macro at one.
+extern int variant_constants[];
+
+// Waits for the whole warp, which must come from the same line. Returns what each thread brought.
+const long long* rendezvous(int line, unsigned mask, long long value);
+void count_load(const void* address, int bytes);
+
+template <class T>
+T value_of_thread(int line, unsigned mask, T value, int thread) {
+  long long bits = 0;
+  __builtin_memcpy(&bits, &value, sizeof value);
+  bits = rendezvous(line, mask, bits)[thread & 31];
+  __builtin_memcpy(&value, &bits, sizeof value);
+  return value;
+}
+bool any_thread(int line, unsigned mask, bool condition);
+
+#define __syncwarp() rendezvous(__LINE__, ~0u, 0)
+#define __any_sync(mask, condition) any_thread(__LINE__, mask, condition)
+#define __shfl_sync(mask, value, thread) value_of_thread(__LINE__, mask, value, thread)
+#define __shfl_xor_sync(mask, value, flip) \
+  value_of_thread(__LINE__, mask, value, threadIdx.x ^ (flip))
+#define __trap() __builtin_trap()
+
+inline float __fadd_rn(float x, float y) { return x + y; }
+inline double __dadd_rn(double x, double y) { return x + y; }
+
+template <class T>
+T __ldg(const T* address) {
+  count_load(address, sizeof(T));
+  return *address;
+}
+
+// Follows the kernel's source.
+#define STAND_IN_FOR(entry)                                             \
+  template <class Argument>                                             \
+  void call_with(void (*kernel)(Argument), const void* bytes) {         \
+    kernel(*static_cast<const Argument*>(bytes));                       \
+  }                                                                     \
+  template <class Argument>                                             \
+  constexpr long size_of(void (*)(Argument)) {                          \
+    return sizeof(Argument);                                            \
+  }                                                                     \
+  void run_thread(const void* argument) { call_with(entry, argument); } \
+  extern const long kArgumentBytes = size_of(entry);                    \
+  extern const bool kFlushesSubnormals = sizeof(GPULLS_REAL) == 4;

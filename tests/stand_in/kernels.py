@@ -1,0 +1,162 @@
+"""`cupy.RawModule`, for which g++ compiles the very source it is given, with AddressSanitizer."""
+
+import atexit
+import ctypes
+import fcntl
+import functools
+import hashlib
+import os
+import subprocess
+import tempfile
+from pathlib import Path
+from typing import NamedTuple
+
+import cupy
+import numpy as np
+from numpy.lib.array_utils import byte_bounds
+
+from stand_in.arrays import pointed_at
+from stand_in.state import machine
+
+HERE = Path(__file__).parent
+BUILD = HERE.parents[1] / "build" / "stand-in"
+ORDERS = ("forward", "backward", "shuffled")
+_SPARSE_BYTES = 1 << 30
+_FLAGS = ["-std=c++17", "-w", "-fcf-protection=none", "-U_FORTIFY_SOURCE"]
+
+
+class Fault(Exception):
+    """The kernel broke a rule. A GPU would not recover, so nothing in gpulls may catch this."""
+
+
+class Launched(NamedTuple):
+    constants: dict
+    task: str
+    blocks: int
+    loaded_bytes: int  # through __ldg, which is how rows are read
+    sectors: int  # of 32 bytes, that those loads asked for
+
+
+def _build(stem, text, *arguments):
+    """Compiles once for all processes and runs: the name holds a hash of every input."""
+    key = repr((text, (HERE / "cuda.h").read_text(), _FLAGS, arguments))
+    target = BUILD / f"{stem}-{hashlib.sha256(key.encode()).hexdigest()[:16]}"
+    BUILD.mkdir(parents=True, exist_ok=True)
+    with open(target.with_suffix(".lock"), "w") as lock:
+        fcntl.flock(lock, fcntl.LOCK_EX)
+        if not target.exists():
+            draft = target.with_suffix(".draft")
+            command = ["g++", *_FLAGS, f"-I{HERE}", *arguments, "-xc++", "-", "-o", draft]
+            done = subprocess.run(command, input=text, capture_output=True, text=True, check=False)
+            if done.returncode:
+                raise cupy.cuda.compiler.CompileException(done.stderr, text, stem, (), "g++")
+            draft.rename(target)
+    return target
+
+
+@functools.cache
+def _program(code, entry, definitions):
+    fibers = _build("fibers", (HERE / "fibers.cpp").read_text(), "-O2", "-c")
+    text = f'#include "cuda.h"\n{code}\nSTAND_IN_FOR({entry})\n'
+    return _build("kernel", text, "-O1", "-fsanitize=address", *definitions, str(fibers))
+
+
+_running = {}
+
+
+def _process(program):
+    if program not in _running or _running[program][0].poll() is not None:
+        log = tempfile.TemporaryFile()  # noqa: SIM115
+        settings = "detect_leaks=0:detect_stack_use_after_return=0:quarantine_size_mb=1:symbolize=0"
+        process = subprocess.Popen(
+            [program],
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+            stderr=log,
+            env=os.environ | {"ASAN_OPTIONS": settings},
+        )
+        _running[program] = process, log
+    return _running[program]
+
+
+def _stop(program):
+    process, log = _running.pop(program)
+    process.kill()
+    process.communicate()
+    with log:
+        log.seek(0)
+        return log.read().decode()
+
+
+atexit.register(lambda: [_stop(program) for program in list(_running)])
+
+
+def _memory_of(argument):
+    """(address, bytes, offsets of runs, bytes of a run) for each array that it points to."""
+    words, spans = set(np.frombuffer(argument, np.uint64).tolist()), []
+    for x in list(pointed_at.values()):
+        if x.values.ctypes.data in words:
+            if x.allocation.device != machine.current:
+                raise Fault("an argument points to another GPU")
+            spans.append((*byte_bounds(x.values), x.values))
+    memory = []
+    for low, high, values in sorted(spans, key=lambda span: span[:2]):
+        if high - low > _SPARSE_BYTES:
+            places = np.tensordot(values.strides, np.indices(values.shape), 1).ravel()
+            memory.append((low, high - low, places + values.ctypes.data - low, values.itemsize))
+            continue
+        if memory and low < memory[-1][0] + memory[-1][1]:  # views that overlap stay together
+            start, size = memory.pop()[:2]
+            low, high = start, max(high, start + size)
+        memory.append((low, high - low, np.zeros(1, np.int64), high - low))
+    return memory
+
+
+class RawKernel:
+    def __init__(self, code, name, options):
+        given = dict(option[2:].split("=", 1) for option in options if option.startswith("-D"))
+        self._task = given["GPULLS_TASK"]
+        self._constants = {key: int(value) for key, value in given.items() if value.isdigit()}
+        given |= {key: f"variant_constants[{i}]" for i, key in enumerate(self._constants)}
+        self._program = _program(code, name, tuple(f"-D{key}={x}" for key, x in given.items()))
+        self.max_dynamic_shared_size_bytes = 48 << 10
+
+    def __call__(self, grid, block, args, *, shared_mem=0):
+        (blocks,), (argument,) = grid, args
+        most_shared = min(self.max_dynamic_shared_size_bytes, machine.shared_bytes)
+        if not (0 < blocks < 2**31 and block == (32,) and shared_mem <= most_shared):
+            raise Fault(f"a GPU would refuse {grid}, {block} and {shared_mem} bytes")
+        if not (type(argument) is np.ndarray and argument.size == 1 and argument.nbytes <= 4096):
+            raise Fault("a struct goes as a NumPy array of size 1, and of at most 4 KB")
+        memory = _memory_of(argument.tobytes())
+        process, _ = _process(self._program)
+        header = [ORDERS.index(machine.order), blocks, shared_mem, argument.nbytes, len(memory)]
+        constants = np.zeros(32, np.int32)
+        constants[: len(self._constants)] = list(self._constants.values())
+        parts, runs = [np.array(header, np.int64), constants, argument.tobytes()], []
+        for address, size, offsets, length in memory:
+            own = [(ctypes.c_char * length).from_address(address + int(at)) for at in offsets]
+            parts += [np.array([address, size, len(own), length, *offsets], np.int64), *own]
+            runs += own
+        loads = np.zeros(2, np.int64)
+        try:
+            process.stdin.writelines(parts)
+            process.stdin.flush()
+            answered = process.stdout.readinto(loads) == loads.nbytes
+        except BrokenPipeError:
+            answered = False
+        if not answered:
+            raise Fault(_stop(self._program) or "the kernel trapped")
+        for run in runs:
+            process.stdout.readinto(run)
+        machine.launches.append(Launched(self._constants, self._task, blocks, *loads.tolist()))
+
+
+class RawModule:
+    def __init__(self, *, code, options):
+        assert code.isascii()
+        assert isinstance(options, tuple)
+        self._code, self._options = code, options
+
+    def get_function(self, name):
+        return RawKernel(self._code, name, self._options)

@@ -1,0 +1,69 @@
+"""The stand-in machine: two GPUs, and a record of what was asked of them."""
+
+from dataclasses import dataclass, field
+
+
+@dataclass
+class Machine:
+    current: int = 0
+    capacity: int = 1 << 32  # bytes of each GPU
+    hidden: int = 0  # of them, bytes that another process takes once it has been asked what is free
+    shared_bytes: int = 64 << 10  # as on sm_75, which has the least
+    order: str = "shuffled"  # of a block's threads: or "forward", or "backward"
+    used: int = 0
+    refusals: int = 0  # allocations that ran out of memory
+    waits: int = 0
+    uploaded: int = 0  # bytes
+    launches: list = field(default_factory=list)
+
+
+machine = Machine()
+
+
+class Device:
+    def __init__(self, device=None):
+        self.id = machine.current if device is None else int(device)
+        self._outer = []
+
+    def __int__(self):
+        return self.id
+
+    def __eq__(self, other):
+        return isinstance(other, Device) and self.id == other.id
+
+    def __repr__(self):
+        return f"<CUDA Device {self.id}>"
+
+    def __enter__(self):
+        self._outer.append(machine.current)
+        machine.current = self.id
+        return self
+
+    def __exit__(self, *_):
+        machine.current = self._outer.pop()
+
+    @property
+    def attributes(self):
+        return {"MaxSharedMemoryPerBlockOptin": machine.shared_bytes}
+
+    @property
+    def compute_capability(self):
+        return "75"
+
+    @property
+    def mem_info(self):
+        return machine.capacity - machine.used, machine.capacity
+
+    def synchronize(self):
+        machine.waits += 1
+
+
+class MemoryPool:
+    def free_bytes(self):
+        return 0
+
+    def used_bytes(self):
+        return machine.used
+
+    def get_limit(self):
+        return 0
