@@ -1,52 +1,71 @@
 PYTHON ?= python3
-BIN := .venv/bin
+# With DEVICE=cuda, test, check and bench use a GPU, through the CuPy for this CUDA: 12 or 13.
+DEVICE ?= cpu
+CUDA ?= 13
+EXTRA := $(if $(filter cuda,$(DEVICE)),cuda$(CUDA))
+VENV := .venv$(EXTRA:%=-%)
+BIN := $(VENV)/bin
+PYTEST := $(BIN)/python -m pytest -q -n auto --maxprocesses 4
 CXX_SOURCES := $(wildcard $(addprefix src/gpulls/_kernels/,*.h cpu/*.h cpu/*.cpp))
 CUDA_SOURCES := $(wildcard src/gpulls/_kernels/cuda/*.h src/gpulls/_kernels/cuda/*.cu tests/stand_in/*.h tests/stand_in/*.cpp)
 BUILD_INPUTS := pyproject.toml CMakeLists.txt $(CXX_SOURCES)
 
-.PHONY: demo test lint format bench test-install clean
+.PHONY: demo environment test test-cuda-host cuda-table check lint format bench test-install clean
 
-demo: .venv/.gpulls .venv/.group-demo
+demo: $(VENV)/.gpulls $(VENV)/.group-demo
 	$(BIN)/python examples/slope_map.py slope.png
 
-test: .venv/.gpulls .venv/.group-test
-	@$(BIN)/python -c "import gpulls._kernels.cpu.backend" || { rm .venv/.gpulls; \
-	  echo "The kernels did not build. To see why: $(BIN)/pip install -v -e ."; exit 1; }
-	$(BIN)/python -m pytest -q -n auto --maxprocesses 4
+environment: $(VENV)/.gpulls $(VENV)/.group-test
 
-lint: .venv/.gpulls .venv/.group-lint
+test: environment $(if $(EXTRA),check)
+	@$(BIN)/python -c "import gpulls._kernels.cpu.backend" || { rm $(VENV)/.gpulls; \
+	  echo "The kernels did not build. To see why: $(BIN)/pip install -v -e ."; exit 1; }
+	$(PYTEST)
+
+# Needs Linux and g++, and no GPU.
+test-cuda-host: $(VENV)/.gpulls $(VENV)/.group-cuda-host
+	$(PYTEST) -p stand_in -m cuda --dist worksteal
+
+cuda-table: $(VENV)/.gpulls $(VENV)/.group-cuda-host
+	@$(BIN)/python tests/cuda_table.py
+
+check: $(VENV)/.gpulls
+	$(BIN)/python -m gpulls check --device $(DEVICE)
+
+lint: $(VENV)/.gpulls $(VENV)/.group-lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/clang-format --dry-run --Werror $(CXX_SOURCES) $(CUDA_SOURCES)
+	$(BIN)/hadolint docker/*.Dockerfile
 
-format: .venv/.group-lint
+format: $(VENV)/.group-lint
 	$(BIN)/ruff check --fix-only .
 	$(BIN)/ruff format .
 	$(BIN)/clang-format -i $(CXX_SOURCES) $(CUDA_SOURCES)
 
 # The peers have environments of their own: PyTorch is large, and SciPy 1.18 needs Python 3.12.
-bench: .venv/.gpulls .venv-torch/.ready .venv-scipy/.ready
-	$(BIN)/python bench/run.py --torch-python .venv-torch/bin/python \
+bench: check .venv-torch/.ready $(if $(EXTRA),,.venv-scipy/.ready)
+	$(BIN)/python bench/run.py --device $(DEVICE) --torch-python .venv-torch/bin/python \
 	  --scipy-python .venv-scipy/bin/python $(BENCH_ARGS)
 
 test-install:
 	PYTHON=$(PYTHON) bash tests/install.sh
 
 clean:
-	rm -rf .venv .venv-torch .venv-scipy build dist slope.png
+	rm -rf .venv .venv-* build dist slope.png
 
-.venv/.ready:
-	$(PYTHON) -m venv .venv
+$(VENV)/.ready:
+	$(PYTHON) -m venv $(VENV)
 	$(BIN)/python -m pip install -q --upgrade 'pip>=25.1'
 	touch $@
 
-.venv/.gpulls: .venv/.ready $(BUILD_INPUTS)
+$(VENV)/.gpulls: $(VENV)/.ready $(BUILD_INPUTS)
 	@echo "Compiling the kernels, which takes a minute or two."
-	$(BIN)/pip install -q -e .
+	$(BIN)/pip install -q -e '.$(EXTRA:%=[%])'
 	touch $@
 
-.venv/.group-%: .venv/.ready pyproject.toml
+$(VENV)/.group-%: $(VENV)/.ready pyproject.toml
 	$(BIN)/pip install -q --group $*
 	touch $@
 

@@ -24,17 +24,31 @@ LABELS = {
     "gpulls_portable": "gpulls, portable code",
     "read_only": "only reading the inputs",
 }
-STABLE_PEERS = ("scipy_gelsy", "torch_gels", "numpy_qr", "numpy_lstsq")
+STABLE_PEERS = ("scipy_gelsy", "torch_gels", "numpy_qr", "numpy_lstsq", "cupy_qr", "cupy_lstsq")
 PEERS = {
     "own": ("scipy_gelsy", "torch_gels", "numpy_qr", "numpy_normal"),
     "shared": ("numpy_lstsq",),
     "weighted": ("numpy_normal",),
 }
 OURS = [name for name in LABELS if name not in (*STABLE_PEERS, "numpy_normal")]
+CUDA_LABELS = {
+    "torch_gels": "PyTorch `lstsq`, gels",
+    "cupy_qr": "CuPy stacked QR",
+    "cupy_lstsq": "CuPy `lstsq`, all at once",
+    "cupy_normal": "CuPy normal equations (unstable)",
+    "gpulls": "**gpulls**",
+}
+CUDA_PEERS = {
+    "own": ("torch_gels", "cupy_qr", "cupy_normal"),
+    "shared": ("torch_gels", "cupy_lstsq"),
+    "weighted": ("torch_gels", "cupy_normal"),
+}
 CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 class Race:
+    device, labels, suffix = "cpu", LABELS, ""
+
     def __init__(self, pythons: dict[str, str]) -> None:
         self.pythons = pythons  # of the solvers that have an environment of their own
         self.versions: set[str] = set()
@@ -47,7 +61,7 @@ class Race:
             environment[f"{library}_NUM_THREADS"] = str(threads)
         python = self.pythons.get(solver, sys.executable)
         script = Path(__file__).with_name("measure.py")
-        command = [python, script, solver, *map(str, job), str(CORES)]
+        command = [python, script, self.device, solver + self.suffix, *map(str, job), str(CORES)]
         report = json.loads(subprocess.check_output(command, env=environment))
         self.versions.add(report["version"])
         return report["microseconds"]
@@ -67,15 +81,38 @@ class Race:
         columns = [self.column(job) for job in jobs]
         rows = [["m×n", *(str(job) + f", {job.kind}" * (job.kind != "own") for job in jobs)]]
         rows.append(["---"] + ["---:"] * len(jobs))
-        for solver, label in LABELS.items():
+        for solver, label in self.labels.items():
             if any(solver in times for times in columns):
                 rows.append([label, *(figure(times.get(solver)) for times in columns)])
         for label, peers in (
             ("**times faster than the fastest stable peer**", STABLE_PEERS),
-            ("times faster than the normal equations", ("numpy_normal",)),
+            ("times faster than the normal equations", ("numpy_normal", "cupy_normal")),
         ):
             rows.append([label, *(figure(speedup(times, peers)) for times in columns)])
         return "\n".join(f"| {' | '.join(row)} |" for row in rows)
+
+
+class CudaRace(Race):
+    device, labels = "cuda", CUDA_LABELS
+
+    def column(self, job: Job) -> dict[str, float]:
+        print(f"{job} {job.kind}", file=sys.stderr)
+        times = {}
+        for solver in ("gpulls", *CUDA_PEERS[job.kind]):
+            try:
+                times[solver] = self.measure(solver, job)
+            except subprocess.CalledProcessError:
+                if solver == "gpulls":
+                    raise
+                print(f"{solver} failed as above, so its cell is empty", file=sys.stderr)
+        return times
+
+    def table(self, jobs: list[Job]) -> str:
+        tables = []
+        for title, suffix in (("Data on the GPU", ""), ("With both transfers", "_from_host")):
+            self.suffix = suffix
+            tables.append(f"{title}:\n\n{super().table(jobs)}")
+        return "\n\n".join(tables)
 
 
 def speedup(times: dict[str, float], peers: tuple[str, ...]) -> float | None:
@@ -98,11 +135,14 @@ def processor() -> str:
 def main() -> None:
     tables = {"main": MAIN, "between": BETWEEN, "shared": SHARED}
     parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--device", choices=("cpu", "cuda"), default="cpu")
     parser.add_argument("--scipy-python", default=sys.executable, help="one with SciPy 1.18+")
     parser.add_argument("--torch-python", default=sys.executable, help="one with PyTorch")
     parser.add_argument("--tables", nargs="+", choices=tables, default=list(tables))
     arguments = parser.parse_args()
-    race = Race({"scipy_gelsy": arguments.scipy_python, "torch_gels": arguments.torch_python})
+    race = (CudaRace if arguments.device == "cuda" else Race)(
+        {"scipy_gelsy": arguments.scipy_python, "torch_gels": arguments.torch_python}
+    )
     for name in arguments.tables:
         print(race.table(tables[name]), end="\n\n", flush=True)
     print(f"{processor()}, {CORES} cores; {', '.join(sorted(race.versions))}")

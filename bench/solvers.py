@@ -63,19 +63,19 @@ def numpy_qr(a: Any, b: Any, _: None) -> Call:
     return tall if m >= n else wide
 
 
-def numpy_normal(a: Any, b: Any, weights: Any) -> Call:
+def normal_equations(xp: Any, a: Any, b: Any, weights: Any) -> Any:
     m, n = a.shape[-2:]
-
-    def weighted() -> Any:  # every Gram matrix from one product
+    if weights is not None:  # every Gram matrix from one product
         outer = (a[:, :, None] * a[:, None, :]).reshape(m, n * n)
         gram = (weights @ outer).reshape(-1, n, n)
-        return np.linalg.solve(gram, ((weights * b) @ a)[..., None])[..., 0]
-
-    if weights is not None:
-        return weighted
+        return xp.linalg.solve(gram, ((weights * b) @ a)[..., None])[..., 0]
     if m < n:
-        return lambda: (a.mT @ np.linalg.solve(a @ a.mT, b[..., None]))[..., 0]
-    return lambda: np.linalg.solve(a.mT @ a, a.mT @ b[..., None])[..., 0]
+        return (a.mT @ xp.linalg.solve(a @ a.mT, b[..., None]))[..., 0]
+    return xp.linalg.solve(a.mT @ a, a.mT @ b[..., None])[..., 0]
+
+
+def numpy_normal(a: Any, b: Any, weights: Any) -> Call:
+    return lambda: normal_equations(np, a, b, weights)
 
 
 def numpy_lstsq(a: Any, b: Any, _: None) -> Call:

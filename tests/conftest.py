@@ -54,7 +54,10 @@ def _solve_on_cupy(a, b, **keywords):
         return cupy.asarray(x) if x is not None and not np.ma.isMaskedArray(x) else x
 
     keywords |= {name: move(keywords[name]) for name in ARRAY_ARGUMENTS if name in keywords}
-    result = _solve_on_kernel(move(a), move(b), **keywords)
+    fits_shared_memory = np.shape(a)[-1] <= 48
+    result = (_solve_on_kernel if fits_shared_memory else gpulls.lstsq)(
+        move(a), move(b), **keywords
+    )
     return gpulls.LstsqResult(*(x.get() for x in vars(result).values()))
 
 
@@ -78,6 +81,11 @@ def pytest_configure(config):
 
 
 def pytest_ignore_collect(collection_path, config):
+    if collection_path.name in (
+        "stand_in",
+        "cuda_table.py",
+    ):  # importing them replaces CuPy's parts
+        return True
     if collection_path.name == "cuda_host" and not config.pluginmanager.has_plugin("stand_in"):
         return True
     return None

@@ -182,7 +182,7 @@ def test_extreme_ridge(solve, method, a, ridge):
 @pytest.mark.parametrize(
     ("dtype", "scale"),
     [(np.float64, s) for s in (1e200, 1e-200, 4e307, 2.0**-1060, 1e-140, 1e150)]
-    + [(np.float32, s) for s in (1e30, 1e-30, 1e-12, 1e18, 2.0**-140)],
+    + [(np.float32, s) for s in (1e30, 1e-30, 1e-12, 1e18, 2.0**-126)],
 )
 def test_extreme_scale(solve, method, dtype, scale):
     scales = np.array([1, scale, 1])[:, None]
@@ -193,6 +193,18 @@ def test_extreme_scale(solve, method, dtype, scale):
         (L.T * scales[..., None]).astype(dtype), (Y[:2] * scales).astype(dtype), method=method
     )
     assert_allclose(wide.x, [[-1 / 6, 1 / 3, 5 / 6]] * 3, rtol=100 * eps(dtype))
+
+
+@every_method
+@pytest.mark.parametrize(("a", "b", "x"), [(L, Y, LINE), (L.T, Y[:2], [-1 / 6, 1 / 3, 5 / 6])])
+def test_float32_subnormals_count_except_on_a_gpu(solve, request, method, a, b, x):
+    result = solve(*((y * 2.0**-140).astype(np.float32) for y in (a, b)), method=method)
+    if request.node.get_closest_marker("cuda"):  # CuPy compiles them to zero
+        assert result.status == (
+            Status.RANK_DEFICIENT if method in RANK_REVEALING else Status.SINGULAR
+        )
+    else:
+        assert_allclose(result.x, x, rtol=50 * eps(np.float32))
 
 
 @every_method

@@ -96,7 +96,8 @@ def test_cuda_without_cupy(monkeypatch):
 
 @pytest.mark.parametrize("refine", [False, True])
 def test_progress_counts_every_problem_once(backend, rng, monkeypatch, refine):
-    monkeypatch.setattr(memory, "KERNEL_BYTES", 1 << 20)
+    for name in ("KERNEL_BYTES", "CUDA_COPY_BYTES", "PORTABLE_DEVICE_BYTES"):
+        monkeypatch.setattr(memory, name, 1 << 20)
     calls = []
     with gpulls.options(progress=lambda *counts: calls.append(counts)):
         gpulls.lstsq(rng.random((20_000, 8, 2)), np.ones(8), refine=refine)

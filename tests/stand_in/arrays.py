@@ -17,7 +17,7 @@ _ONLY_MOVE = _NEVER_COPY | {"reshape", "copy", "ascontiguousarray", "getitem", "
 _WAIT = {"nonzero", "flatnonzero"}
 
 
-class _Allocation:
+class Allocation:
     def __init__(self, size):
         self.size = 0
         if machine.used + size > machine.capacity - machine.hidden:
@@ -62,31 +62,34 @@ def call(name, function, *args, **keywords):
     keywords = {key: _unwrap(value, inputs) for key, value in keywords.items()}
     arithmetic = name not in _ONLY_MOVE
     machine.waits += name in _WAIT
+    machine.operations += 1
     with np.errstate(all="ignore"):
         result = function(*(map(_flushed, args) if arithmetic else args), **keywords)
         if name in ("pow", "rpow", "power") and np.ndim(args[name != "rpow"]):
             result = np.nextafter(result, 0)  # CUDA's is not exact
+    if isinstance(result, tuple | list):
+        return tuple(_wrap(values, inputs, arithmetic) for values in result)
+    return _wrap(result, inputs, arithmetic)
 
-    def wrap(values):
-        if isinstance(values, tuple | list):
-            return tuple(map(wrap, values))
-        if not isinstance(values, np.ndarray | np.generic):
-            return values
+
+def _wrap(values, inputs, arithmetic):
+    if isinstance(values, np.generic):
         values = np.asarray(values)
-        for x in inputs:
-            if _owner(values) is _owner(x.values):
-                return x if values is x.values else Array(values, x.allocation)
-        _require_current(inputs)
-        return Array(_flushed(values) if arithmetic else values)
-
-    return wrap(result)
+    elif not isinstance(values, np.ndarray):
+        return values
+    owner = _owner(values)
+    for x in inputs:
+        if owner is _owner(x.values):
+            return x if values is x.values else Array(values, x.allocation)
+    _require_current(inputs)
+    return Array(_flushed(values) if arithmetic else values)
 
 
 class Array:
     __array_ufunc__ = None
 
     def __init__(self, values, allocation=None):
-        self.values, self.allocation = values, allocation or _Allocation(values.nbytes)
+        self.values, self.allocation = values, allocation or Allocation(values.nbytes)
 
     def __array__(self, *_, **__):
         raise TypeError("Implicit conversion to a NumPy array is not allowed")
@@ -186,7 +189,7 @@ def function_like(name, real, function):
             if signature:
                 signature.bind(*args, **keywords)
             checked.add(form)
-        if name in ("qr", "svd"):
+        if name in ("qr", "svd") and not machine.may_loop:
             _refuse_loop(name, args[0])
         result = call(name, function, *args, **keywords)
         if name.startswith("empty"):

@@ -10,9 +10,11 @@ class Machine:
     hidden: int = 0  # of them, bytes that another process takes once it has been asked what is free
     shared_bytes: int = 64 << 10  # as on sm_75, which has the least
     order: str = "shuffled"  # of a block's threads: or "forward", or "backward"
+    may_loop: bool = False  # whether a CuPy call may hide a loop over problems
     used: int = 0
     refusals: int = 0  # allocations that ran out of memory
     waits: int = 0
+    operations: int = 0
     uploaded: int = 0  # bytes
     launches: list = field(default_factory=list)
 

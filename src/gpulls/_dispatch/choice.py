@@ -1,6 +1,9 @@
 """Picks the kernels for a call, or finds why none apply."""
 
 import functools
+import itertools
+import sys
+import traceback
 import warnings
 from types import ModuleType
 
@@ -29,7 +32,12 @@ def cpu_backend() -> ModuleType | ImportError:
 def _warn_once(topic: str, message: str) -> None:
     if topic not in _warned:
         _warned.add(topic)
-        warnings.warn(message, RuntimeWarning, stacklevel=5)
+        stack = (
+            frame.f_globals.get("__name__", "")
+            for frame, _ in traceback.walk_stack(sys._getframe())
+        )
+        ours = itertools.takewhile(lambda module: module.startswith("gpulls."), stack)
+        warnings.warn(message, RuntimeWarning, stacklevel=len(list(ours)) + 1)
 
 
 def choose_engine(batch: Batch, place: Place, method: str, tolerances: Tolerances) -> Engine:

@@ -1,0 +1,1 @@
+"""What `python -m gpulls` prints and checks."""

@@ -1,0 +1,85 @@
+"""NVRTC compiles what dispatch launches, for each architecture, with nothing in local memory."""
+
+import inspect
+import itertools
+import os
+
+import numpy as np
+import pytest
+from cupy.cuda import compiler
+
+from stand_in.calls import launches
+from stand_in.nvrtc import ADDED_BY_CUPY, ARCHITECTURES, compile_for
+
+pytestmark = pytest.mark.cuda
+
+DTYPES = (np.float32, np.float64)
+# Between them, these launch every kernel.
+EVERY_KERNEL = [
+    {"m": 8, "n": 3},
+    {"m": 5, "n": 9, "extras": True},
+    {"m": 12, "n": 2, "method": "cholesky"},
+    {"m": 2, "n": 4, "method": "cholesky"},
+    {"m": 160, "n": 7, "shared": True, "count": 70},
+    {"m": 4096, "n": 1, "count": 1},
+]
+SHAPES = [
+    {"m": 300, "n": 2, "shared": True, "extras": True},
+    {"m": 16, "n": 4},
+    {"m": 500, "n": 6, "k": 3},
+    {"m": 32, "n": 8, "extras": True},
+    {"m": 64, "n": 16},
+    {"m": 90, "n": 23, "method": "cholesky", "extras": True},
+    {"m": 300, "n": 32, "extras": True},
+    {"m": 256, "n": 64},
+]
+EVERYWHERE = list(itertools.product(ARCHITECTURES, DTYPES))
+SWEEP = [(call, *target) for call in EVERY_KERNEL for target in EVERYWHERE]
+if os.environ.get("GPULLS_FULL_SWEEP"):
+    SHAPES += [
+        {"m": m, "n": n, "extras": extras, "method": method, "k": k}
+        for n in (1, 2, 3, 4, 5, 7, 9, 12, 17, 24, 33, 48, 100)
+        for m, extras, method, k in (
+            (n + 1, False, "auto", 1),
+            (40 * n, True, "auto", 2),
+            (3 * n, True, "cholesky", 5),
+            (n // 2 + 1, False, "auto", 64),
+        )
+    ]
+    SWEEP += [(call, *target) for call in SHAPES for target in EVERYWHERE]
+else:
+    SWEEP += [(call, *target) for call, target in zip(SHAPES, EVERYWHERE, strict=True)]
+
+
+def name(value):
+    if isinstance(value, dict):
+        return ",".join(f"{key}={x}" for key, x in value.items())
+    return None
+
+
+@pytest.mark.parametrize(("call", "architecture", "dtype"), SWEEP, ids=name)
+def test_no_spills(gpu, call, architecture, dtype):
+    gpu.shared_bytes = 227 << 10  # the most of any GPU, so that dispatch picks every kernel it can
+    variants = {launch.options for launch in launches(dtype=dtype, **call)}
+    assert variants
+    for options in variants:
+        assert compile_for(architecture, options).local_bytes == 0, options
+
+
+def test_the_sweep_has_every_kernel():
+    tasks = {launch.task for call in EVERY_KERNEL for launch in launches(**call)}
+    fused = {f"{form}<{how}>()" for form in ("tall", "wide") for how in ("Householder", "Cholesky")}
+    assert tasks == fused | {"factored(true)", "reduce()", "merge()", "solve()"}
+
+
+def test_a_spill_is_seen(monkeypatch):
+    from stand_in import nvrtc
+
+    cramped = nvrtc.source().replace("gpulls::kWarpSize, 1)", "1024, 2)")  # 32 registers
+    monkeypatch.setattr(nvrtc, "source", lambda: cramped)
+    assert compile_for(80, launches(8, 3)[0].options).local_bytes > 0
+
+
+def test_cupy_still_adds_the_options_that_the_sweep_does():
+    for option in ADDED_BY_CUPY:
+        assert f"options += ('{option}',)" in inspect.getsource(compiler)

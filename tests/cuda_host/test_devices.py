@@ -1,0 +1,213 @@
+"""Placement, staging, memory, waits and failures, from `lstsq` down."""
+
+import warnings
+
+import cupy
+import numpy as np
+import pytest
+from numpy.testing import assert_array_equal
+
+import gpulls
+from gpulls._dispatch import choice, memory
+from gpulls._kernels.cuda import variants
+
+from helpers import assert_matches, lapack, normal, relative_error
+from stand_in import kernels
+
+pytestmark = pytest.mark.cuda
+
+
+def on_host(result):
+    return gpulls.LstsqResult(*(x.get() for x in vars(result).values()))
+
+
+def mixed(rng, count=40, m=9, n=3):
+    a, b = normal(rng, (count, m, n)), normal(rng, (count, m))
+    a[::7, :, 1] = a[::7, :, 0]
+    return a, b
+
+
+def test_the_stand_in_refuses_what_cupy_does():
+    x = cupy.asarray([1.0, 2.0])
+    for misuse in (np.asarray, np.sum, lambda x: x + np.ones(2), lambda _: cupy.sum(np.ones(2))):
+        with pytest.raises(TypeError):
+            misuse(x)
+    with pytest.raises(TypeError, match="initial"):
+        cupy.max(x, initial=0)
+    with cupy.cuda.Device(1), pytest.raises(ValueError, match="current device"):
+        x + 1
+
+
+@pytest.mark.parametrize("device", [None, "auto", "cpu", "cuda", "cuda:0", "cuda:1"])
+@pytest.mark.parametrize("refine", [False, True])
+def test_results_stay_on_the_device_of_the_data(gpu, rng, device, refine):
+    a, b = mixed(rng)
+    weights, ridge = rng.random(9), np.r_[np.zeros(39), 2]
+    with cupy.cuda.Device(1):
+        arrays = {"a": cupy.asarray(a), "b": cupy.asarray(b), "ridge": cupy.asarray(ridge)}
+    result = gpulls.lstsq(
+        **arrays, weights=weights, device=device, refine=refine, nan_policy="raise"
+    )
+    assert {x.device.id for x in vars(result).values()} == {1}
+    assert gpu.current == 0
+    assert bool(gpu.launches) == (device != "cpu")
+    assert_matches(on_host(result.check()), lapack(a, b, weights, ridge))
+    assert "6 RANK_DEFICIENT" in repr(result)
+
+
+def test_auto_takes_the_gpu_and_the_default_does_not(gpu, rng):
+    a, b = mixed(rng)
+    gpulls.lstsq(a, b)
+    assert not gpu.launches
+    assert_matches(gpulls.lstsq(a, b, device="auto"), lapack(a, b))
+    assert gpu.launches
+
+
+def test_other_host_arrays_are_staged_and_come_back(rng):
+    import array_api_strict as strict
+
+    a, b = mixed(rng)
+    x = gpulls.lstsq(strict.asarray(a), strict.asarray(b), device="cuda").x
+    assert x.__array_namespace__() is strict
+    assert relative_error(np.asarray(x), lapack(a, b)[0]) < 1e-12
+
+
+def test_devices_that_cannot_be():
+    first = cupy.asarray(np.eye(2))
+    with cupy.cuda.Device(1):
+        second = cupy.asarray(np.ones(2))
+    with pytest.raises(ValueError, match="move them to one device"):
+        gpulls.lstsq(first, second)
+    with pytest.raises(gpulls.DeviceError, match="sees 2 GPUs"):
+        gpulls.lstsq(np.eye(2), np.ones(2), device="cuda:2")
+
+
+def test_cupy_views_are_read_where_they_lie(gpu, rng):
+    a, b = normal(rng, (3, 8, 4, 12, 6)), normal(rng, (3, 4, 4, 6))
+    view = np.s_[:, ::-2, :, 1::2, ::-3]
+    on_gpu = cupy.asarray(a)[view], cupy.asarray(b)
+    gpu.capacity = gpu.used + 3000  # for the results alone
+    assert_matches(on_host(gpulls.lstsq(*on_gpu)), lapack(a[view], b))
+    assert gpu.launches[0].constants["GPULLS_AXES"] == 3
+
+
+def test_a_broadcast_cupy_matrix_is_factored_once(gpu, rng):
+    a, b = normal(rng, (20, 3)), normal(rng, (100, 20))
+    result = gpulls.lstsq(cupy.broadcast_to(cupy.asarray(a), (100, 20, 3)), cupy.asarray(b))
+    assert_matches(on_host(result), lapack(a, b))
+    assert [launch.task for launch in gpu.launches] == ["factored(true)"]
+
+
+BATCHES = {
+    "own matrices": ((3000, 12, 3), (3000, 12)),
+    "shared matrix": ((1, 12, 3), (12_000, 12)),
+    "one tall": ((1, 36_000, 3), (1, 36_000)),
+}
+
+
+@pytest.mark.parametrize("kind", BATCHES)
+@pytest.mark.parametrize("backend", ["auto", "portable"])
+@pytest.mark.parametrize("rival", [False, True], ids=["alone", "with a rival for the memory"])
+def test_a_batch_larger_than_the_gpu(gpu, rng, kind, backend, rival):
+    a, b = (normal(rng, shape) for shape in BATCHES[kind])
+    a[5::600, :, 0] = 0
+    expected, calls = gpulls.lstsq(a, b), []
+    gpu.hidden = 50_000_000 * rival
+    gpu.capacity = gpu.used + gpu.hidden + 800_000
+    assert a.nbytes + b.nbytes > 1_100_000
+    with gpulls.options(backend=backend, progress=lambda done, _: calls.append(done)):
+        result = gpulls.lstsq(a, b, device="cuda")
+    assert_matches(result, (expected.x, expected.rss, expected.rank))
+    assert (gpu.refusals > 0) == rival
+    assert calls == sorted(set(calls))
+    assert calls[-1] == len(b)
+
+
+def test_no_memory_at_all_raises(gpu, rng):
+    a, b = mixed(rng)
+    gpulls.lstsq(a, b, device="cuda")
+    gpu.capacity = gpu.used + 100
+    with pytest.raises(MemoryError):
+        gpulls.lstsq(a, b, device="cuda")
+
+
+@pytest.mark.parametrize(
+    ("shapes", "keywords", "waits"),
+    [
+        (((500, 9, 3), (500, 9)), {}, 1),
+        (((500, 3, 9), (500, 3)), {"method": "cholesky", "ridge": 1.0}, 1),
+        (((9, 3), (9, 500)), {"nan_policy": "omit"}, 3),
+        (((9, 3), (9, 500)), {}, 2),
+        (((1, 8192, 3), (1, 8192)), {}, 2),
+        (((500, 9, 3), (500, 9)), {"method": "svd"}, 2),
+    ],
+)
+def test_waits_are_those_that_the_docs_list(gpu, rng, shapes, keywords, waits):
+    a, b = (cupy.asarray(normal(rng, shape)) for shape in shapes)
+    gpulls.lstsq(a, b, **keywords)
+    assert gpu.waits == waits
+
+
+@pytest.mark.parametrize("n", [3, 34])
+@pytest.mark.parametrize("keywords", [{}, {"refine": True}, {"method": "pivoted_qr"}], ids=str)
+def test_nothing_loops_over_problems(gpu, rng, n, keywords):
+    a, b = mixed(rng, 14, n + 2, n)
+    counts = []
+    for copies in (1, 3):
+        arrays = [cupy.asarray(np.concatenate([x] * copies)) for x in (a, b)]
+        gpu.waits = gpu.operations = 0
+        result = gpulls.lstsq(*arrays, **keywords)
+        counts.append((gpu.waits, gpu.operations))
+    assert counts[0] == counts[1]
+    assert relative_error(result.x.get()[:14], lapack(a, b)[0]) < 1e-11
+
+
+@pytest.fixture(params=["compile", "launch"])
+def broken(request, monkeypatch):
+    """Kernels that do not compile, or of which only the first starts."""
+    monkeypatch.setattr(choice, "_warned", set())
+    monkeypatch.setattr(memory, "CUDA_BYTES", 4000)
+    assert issubclass(cupy.cuda.driver.CUDADriverError, RuntimeError)
+    start, calls = kernels.RawKernel.__call__, []
+
+    def launch(*arguments, **keywords):
+        calls.append(None)
+        if len(calls) > 1:
+            raise RuntimeError("CUDA_ERROR_LAUNCH_OUT_OF_RESOURCES")
+        start(*arguments, **keywords)
+
+    if request.param == "compile":
+        monkeypatch.setattr(variants, "source", lambda: "#error CUDA_ERROR_OF_A_KIND")
+    else:
+        monkeypatch.setattr(kernels.RawKernel, "__call__", launch)
+    variants._compile.cache_clear()
+    yield
+    variants._compile.cache_clear()
+
+
+def test_a_failed_kernel_warns_once_and_the_portable_code_answers(broken, rng):
+    (a, b), calls = mixed(rng), []
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        with gpulls.options(progress=lambda done, _: calls.append(done)):
+            assert_matches(gpulls.lstsq(a, b, device="cuda"), lapack(a, b))
+        assert_matches(gpulls.lstsq(a, b, device="cuda"), lapack(a, b))
+    (warning,) = caught
+    assert "CUDA_ERROR" in str(warning.message)
+    assert warning.filename == __file__
+    assert calls == sorted(set(calls))
+    assert calls[-1] == len(a)
+
+
+def test_a_failed_kernel_raises_if_it_was_insisted_on(broken, rng):
+    with gpulls.options(backend="kernel"), pytest.raises(gpulls.DeviceError, match="CUDA_ERROR"):
+        gpulls.lstsq(*mixed(rng), device="cuda")
+
+
+def test_matrices_past_shared_memory_take_the_portable_code(gpu, rng):
+    a, b = normal(rng, (2, 140, 70)), normal(rng, (2, 140))
+    assert_matches(gpulls.lstsq(a, b, device="cuda"), lapack(a, b))
+    assert not gpu.launches
+    gpu.shared_bytes = 99 << 10
+    assert_array_equal(gpulls.lstsq(a, b, device="cuda").rank, 70)
+    assert gpu.launches[0].shared_bytes > 64 << 10

@@ -1,0 +1,35 @@
+"""Calls of `lstsq` on the stand-in, for what they launch."""
+
+import cupy
+import numpy as np
+
+import gpulls
+
+from stand_in.state import machine
+
+
+def launches(
+    m,
+    n,
+    dtype=np.float64,
+    *,
+    count=5,
+    k=1,
+    shared=False,
+    weighted=False,
+    extras=False,
+    method="auto",
+):
+    """With `extras`: weights, gaps and a ridge. A `shared` matrix serves every problem."""
+    rng = np.random.default_rng(m)
+    shapes = {"a": (1 if shared else count, m, n), "b": (count, m, k)}
+    if weighted or extras:
+        shapes["weights"] = (count, m, 1)
+    if extras:
+        shapes["ridge"] = (count, 1)
+    arrays = {name: cupy.asarray(rng.random(shape, dtype)) for name, shape in shapes.items()}
+    machine.launches.clear()
+    with gpulls.options(backend="kernel"):
+        result = gpulls.lstsq(**arrays, method=method, nan_policy="omit" if extras else "propagate")
+    assert result.status.shape == (count, k)
+    return list(machine.launches)

@@ -1,0 +1,50 @@
+"""`python -m gpulls`."""
+
+import sys
+
+import pytest
+
+import gpulls
+from gpulls.__main__ import main
+from gpulls._kernels.cpu import backend as cpu
+
+
+def test_the_report(capsys, monkeypatch):
+    monkeypatch.setitem(sys.modules, "cupy", None)
+    monkeypatch.setenv("GPULLS_NUM_THREADS", "many")
+    assert main([]) == 0
+    lines = {line[:17].strip(): line[17:] for line in capsys.readouterr().out.splitlines()}
+    assert lines["gpulls"] == gpulls.__version__
+    assert lines["instruction set"].startswith(cpu.DEFAULT_SET)
+    assert "GPULLS_NUM_THREADS must be" in lines["threads"]
+    assert lines["CUDA"].startswith("missing: CUDA needs CuPy")
+
+
+def test_the_check_passes(capsys):
+    assert main(["check", "--device", "cpu"]) == 0
+    assert {*cpu.INSTRUCTION_SETS} < {*capsys.readouterr().out.split()}
+
+
+@pytest.mark.parametrize("kernel", ["qr", "cholesky", "factored", "reduce", "merge", "solve"])
+@pytest.mark.parametrize("fault", ["rounding", "crash"])
+def test_the_check_fails_on_any_faulty_kernel(capsys, monkeypatch, kernel, fault):
+    run = cpu.CpuKernels.run
+
+    def faulty(self, call):
+        run(self, call)
+        if call.kernel == kernel and fault == "crash":
+            raise RuntimeError("out of luck")
+        if call.kernel == kernel:
+            call.arrays["x" if "x" in call.arrays else "c"][-1] *= 1 + 1e-9
+
+    monkeypatch.setattr(cpu, "INSTRUCTION_SETS", cpu.INSTRUCTION_SETS[:1])
+    monkeypatch.setattr(cpu.CpuKernels, "run", faulty)
+    assert main(["check", "--device", "cpu"]) == 1
+    assert "FAILED" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize("device", ["cuda", "gpu"])
+def test_the_check_fails_on_a_missing_device(capsys, monkeypatch, device):
+    monkeypatch.setitem(sys.modules, "cupy", None)
+    assert main(["check", "--device", device]) == 1
+    assert "FAILED: " in capsys.readouterr().out
