@@ -24,8 +24,8 @@ def row(label, launch, count, n, operations):
         " / ".join(map(str, registers)),
         f"{launch.shared_bytes / 1024:.1f}",
         f"{loaded:,}",
+        f"{32 * launch.sectors // count:,}",
         written,
-        f"{launch.loaded_bytes / (32 * launch.sectors):.0%}",
         f"{operations:,}",
     ]
     print(f"| {' | '.join(map(str, cells))} |", flush=True)

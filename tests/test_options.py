@@ -96,7 +96,7 @@ def test_cuda_without_cupy(monkeypatch):
 
 @pytest.mark.parametrize("refine", [False, True])
 def test_progress_counts_every_problem_once(backend, rng, monkeypatch, refine):
-    for name in ("KERNEL_BYTES", "CUDA_COPY_BYTES", "PORTABLE_DEVICE_BYTES"):
+    for name in ("KERNEL_BYTES", "KERNEL_COPY_BYTES", "CUDA_COPY_BYTES", "PORTABLE_DEVICE_BYTES"):
         monkeypatch.setattr(memory, name, 1 << 20)
     calls = []
     with gpulls.options(progress=lambda *counts: calls.append(counts)):

@@ -26,7 +26,8 @@ def with_real_cupy(*arguments, given=""):
 
 
 def test_the_check_runs_every_kernel(gpu, capsys):
-    assert main(["check", "--device", "cuda:1"]) == 0
+    with gpulls.options(threads=1):  # the stand-in serves one thread
+        assert main(["check", "--device", "cuda:1"]) == 0
     assert "cuda:1           stand-in, on the host, sm_75" in capsys.readouterr().out
     assert len({(launch.task, launch.options[2]) for launch in gpu.launches}) == 16
     assert {1, 32} < {launch.constants["GPULLS_TEAM"] for launch in gpu.launches}

@@ -48,11 +48,11 @@ class Place(NamedTuple):
     def put(self, x: Array, precision: Precision | None = None) -> Array:
         """`x` here, in this precision. It is copied only if it must be."""
         xp = self.xp
-        if self.holds(x):
-            pass
-        elif namespace(x) is xp and not self.is_cuda:
-            x = to_device(x, self.device)
-        else:  # between two GPUs too, as only this waits for the stream of the first
+        if namespace(x) is xp and not self.is_cuda:
+            x = x if self.holds(x) else to_device(x, self.device)
+        elif not self.holds(
+            x
+        ):  # between two GPUs too, as only this waits for the stream of the first
             x = to_numpy(x)
             if xp is not np:
                 return self._from_numpy(x, precision.dtype(np) if precision else x.dtype)

@@ -5,6 +5,7 @@ The kernels are called by themselves: through `lstsq`, the portable code would c
 
 import time
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -127,11 +128,20 @@ def _kernels_of(place: Place) -> dict[str, Kernels]:
     return {name: backend.CpuKernels(current_threads(), name) for name in backend.INSTRUCTION_SETS}
 
 
+def _report(where: str, kernels: Kernels | None, case: _Case, dtype: type) -> tuple[bool, str]:
+    try:
+        passed, detail = _compare(case, dtype, kernels, where if "cuda" in where else "cpu")
+    except Exception as error:  # the other cases may tell more
+        passed, detail = False, f"{type(error).__name__}: {error}"
+    verdict, shape = "ok" if passed else "FAILED", f"{case.m}x{case.n}{' weighted' * case.weighted}"
+    return passed, f"{verdict:<7}{where:<9}{case.name:<21}{dtype.__name__:<8}{shape:<16}{detail}"
+
+
 def check(device: str) -> bool:
     """Prints a line for each case, and returns whether all passed."""
-    start, outcomes = time.perf_counter(), []
+    start, agreed = time.perf_counter(), 0
     try:
-        every = _kernels_of(workplace(device, HOST))
+        every, threads = _kernels_of(workplace(device, HOST)), current_threads()
     except (DeviceError, ValueError) as error:
         print(f"\nFAILED: {error}")
         return False
@@ -143,18 +153,9 @@ def check(device: str) -> bool:
     ]
     runs.append((next(iter(every)), None, _CASES[1]._replace(name="lstsq"), np.float64))
     print()
-    for where, kernels, case, dtype in runs:
-        try:
-            passed, detail = _compare(case, dtype, kernels, device)
-        except Exception as error:  # the other cases may tell more
-            passed, detail = False, f"{type(error).__name__}: {error}"
-        outcomes.append(passed)
-        shape = f"{case.m}x{case.n}{' weighted' * case.weighted}"
-        verdict = "ok" if passed else "FAILED"
-        print(
-            f"{verdict:<7}{where:<9}{case.name:<21}{dtype.__name__:<8}{shape:<16}{detail}",
-            flush=True,
-        )
-    seconds = time.perf_counter() - start
-    print(f"\n{sum(outcomes)} of {len(outcomes)} cases agree, in {seconds:.1f} s")
-    return all(outcomes)
+    with ThreadPoolExecutor(min(threads, 8)) as pool:  # nearly all of the time goes to NVRTC
+        for passed, line in pool.map(lambda run: _report(*run), runs):
+            agreed += passed
+            print(line, flush=True)
+    print(f"\n{agreed} of {len(runs)} cases agree, in {time.perf_counter() - start:.1f} s")
+    return agreed == len(runs)

@@ -1,6 +1,6 @@
 // Reads the rows of a problem a block at a time, and applies weights, gaps and scales to them.
 //
-// A Source has:
+// A Source has these, which the whole team calls:
 //   fetch(first, count, into, weight)   copies raw rows of [A | B], and their weights if any
 //   tally(present, restart)             adds to its exact count of the rows present
 //   pause()                             gives what to call between passes: a chance to prefetch
