@@ -5,7 +5,8 @@ CUDA ?= 13
 EXTRA := $(if $(filter cuda,$(DEVICE)),cuda$(CUDA))
 VENV := .venv$(EXTRA:%=-%)
 BIN := $(VENV)/bin
-PYTEST := $(BIN)/python -m pytest -q -n auto --maxprocesses 4
+# The workers fill the cores, so threads of BLAS would only spin.
+PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal
 CXX_SOURCES := $(wildcard $(addprefix src/gpulls/_kernels/,*.h cpu/*.h cpu/*.cpp))
 CUDA_SOURCES := $(wildcard src/gpulls/_kernels/cuda/*.h src/gpulls/_kernels/cuda/*.cu tests/stand_in/*.h tests/stand_in/*.cpp)
 BUILD_INPUTS := pyproject.toml CMakeLists.txt $(CXX_SOURCES)
@@ -24,7 +25,7 @@ test: environment $(if $(EXTRA),check)
 
 # Needs Linux and g++, and no GPU.
 test-cuda-host: $(VENV)/.gpulls $(VENV)/.group-cuda-host
-	$(PYTEST) -p stand_in -m cuda --dist worksteal
+	$(PYTEST) -p stand_in -m cuda
 
 cuda-table: $(VENV)/.gpulls $(VENV)/.group-cuda-host
 	@$(BIN)/python tests/cuda_table.py
@@ -66,7 +67,7 @@ $(VENV)/.gpulls: $(VENV)/.ready $(BUILD_INPUTS)
 	touch $@
 
 $(VENV)/.group-%: $(VENV)/.ready pyproject.toml
-	$(BIN)/pip install -q --group $*
+	$(BIN)/pip install -q --no-compile --group $*
 	touch $@
 
 .venv-torch/.ready:
