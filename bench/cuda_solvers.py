@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
-from solvers import normal_equations
+from solvers import normal_equations, stacked_qr
 
 # CuPy's QR takes one matrix at a time, so a sample gives its time for each.
 LOOPED_PROBLEMS = 2000
@@ -19,12 +19,7 @@ def gpulls(a: Any, b: Any, weights: Any) -> Any:
 def cupy_qr(a: Any, b: Any, _: None) -> Any:
     import cupy
 
-    m, n = a.shape[-2:]
-    if m < n:
-        q, r = cupy.linalg.qr(a.mT)
-        return (q @ cupy.linalg.solve(r.mT, b[..., None]))[..., 0]
-    r = cupy.linalg.qr(cupy.concatenate([a, b[..., None]], axis=2), mode="r")
-    return cupy.linalg.solve(r[:, :n, :n], r[:, :n, n:])[..., 0]
+    return stacked_qr(cupy, a, b)
 
 
 def cupy_lstsq(a: Any, b: Any, _: None) -> Any:

@@ -49,18 +49,17 @@ def torch_gels(a: Any, b: Any, _: None) -> Call:
     return lambda: torch.linalg.lstsq(a, b, driver="gels").solution.numpy()[..., 0]
 
 
-def numpy_qr(a: Any, b: Any, _: None) -> Call:
+def stacked_qr(xp: Any, a: Any, b: Any) -> Any:
     m, n = a.shape[1:]
+    if m < n:
+        q, r = xp.linalg.qr(a.mT)
+        return (q @ xp.linalg.solve(r.mT, b[..., None]))[..., 0]
+    r = xp.linalg.qr(xp.concatenate([a, b[..., None]], axis=2), mode="r")  # Q is never formed
+    return xp.linalg.solve(r[:, :n, :n], r[:, :n, n:])[..., 0]
 
-    def tall() -> Any:  # Q is never formed
-        r = np.linalg.qr(np.concatenate([a, b[..., None]], axis=2), mode="r")
-        return np.linalg.solve(r[:, :n, :n], r[:, :n, n:])[..., 0]
 
-    def wide() -> Any:
-        q, r = np.linalg.qr(a.mT)
-        return (q @ np.linalg.solve(r.mT, b[..., None]))[..., 0]
-
-    return tall if m >= n else wide
+def numpy_qr(a: Any, b: Any, _: None) -> Call:
+    return lambda: stacked_qr(np, a, b)
 
 
 def normal_equations(xp: Any, a: Any, b: Any, weights: Any) -> Any:

@@ -90,10 +90,14 @@ class Batch(NamedTuple):
             return self
         return self.map(lambda x: cut(x, index), grid, self.matrix_axes)
 
+    def locate(self, matrices: Array) -> tuple[Array, ...]:
+        """From flat NumPy indices of matrices to indices on the axes of their grid."""
+        return np.unravel_index(matrices, self.matrix_grid) if self.matrix_axes else ()
+
     def gather(self, matrices: Array, place: Place) -> "Batch":
         """The matrices at these flat NumPy indices, with their right-hand sides: a copy, unless
         there is only one, which may be too large for that."""
-        where = np.unravel_index(matrices, self.matrix_grid) if self.matrix_axes else ()
+        where = self.locate(matrices)
         if len(matrices) == 1:
             return self.part(tuple(slice(i.item(), i.item() + 1) for i in where))
 

@@ -50,9 +50,8 @@ class Place(NamedTuple):
         xp = self.xp
         if namespace(x) is xp and not self.is_cuda:
             x = x if self.holds(x) else to_device(x, self.device)
-        elif not self.holds(
-            x
-        ):  # between two GPUs too, as only this waits for the stream of the first
+        elif not self.holds(x):
+            # Between two GPUs too, as only this waits for the stream of the first.
             x = to_numpy(x)
             if xp is not np:
                 return self._from_numpy(x, precision.dtype(np) if precision else x.dtype)

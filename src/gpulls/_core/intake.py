@@ -48,9 +48,6 @@ def take_in(
         return _unbroadcast(x, axes)
 
     lined = {name: line_up(name, x) for name, x in values.items()}
-    with home.activate():
-        if ridge is not None and not _check_ridge(given["ridge"]):
-            del lined["ridge"]
     masks = [
         line_up(name, mask) if name == "a" else line_up(name, mask)[..., None]
         for name, (_, mask) in given.items()
@@ -69,6 +66,8 @@ def take_in(
         axes,
     )
     with home.activate():
+        if ridge is not None and not _check_ridge(given["ridge"]):
+            batch = batch._replace(ridge=None)
         # Before any pass over the data: a request that cannot fit in memory should fail at once.
         outputs = Outputs.allocate(home, precision, grid, batch.n, layout.axis)
         return _group_by_matrix(batch, outputs)

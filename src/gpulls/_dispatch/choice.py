@@ -1,9 +1,7 @@
 """Picks the kernels for a call, or finds why none apply."""
 
 import functools
-import itertools
 import sys
-import traceback
 import warnings
 from types import ModuleType
 
@@ -15,7 +13,6 @@ from gpulls._dispatch.engine import Engine
 from gpulls._dispatch.memory import Memory
 from gpulls._dispatch.plans import most_rhs
 from gpulls._kernels.calls import KernelError, Kernels
-from gpulls._kernels.cuda.backend import CudaKernels
 
 _warned: set[str] = set()
 
@@ -32,12 +29,10 @@ def cpu_backend() -> ModuleType | ImportError:
 def _warn_once(topic: str, message: str) -> None:
     if topic not in _warned:
         _warned.add(topic)
-        stack = (
-            frame.f_globals.get("__name__", "")
-            for frame, _ in traceback.walk_stack(sys._getframe())
-        )
-        ours = itertools.takewhile(lambda module: module.startswith("gpulls."), stack)
-        warnings.warn(message, RuntimeWarning, stacklevel=len(list(ours)) + 1)
+        level = 1  # of the first caller outside the package
+        while sys._getframe(level - 1).f_globals.get("__name__", "").startswith("gpulls."):
+            level += 1
+        warnings.warn(message, RuntimeWarning, stacklevel=level)
 
 
 def choose_engine(batch: Batch, place: Place, method: str, tolerances: Tolerances) -> Engine:
@@ -54,6 +49,8 @@ def _kernels_for(batch: Batch, place: Place, method: str, wanted: str) -> Kernel
     """The kernels, or the obstacle."""
     kernels: Kernels
     if place.is_cuda:
+        from gpulls._kernels.cuda.backend import CudaKernels  # not for every import of gpulls
+
         kernels = CudaKernels(place)
     elif place is not HOST:
         return "the kernels take NumPy and CuPy arrays"

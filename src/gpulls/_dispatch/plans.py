@@ -5,7 +5,6 @@ from typing import NamedTuple
 
 from gpulls._core.batch import Batch
 from gpulls._kernels.calls import Kernels
-from gpulls._kernels.cuda.backend import CudaKernels
 
 # The rows of a few tall problems are split into pieces of at least this many rows.
 PIECE_ROWS, FEWEST_PIECES = 512, 8
@@ -41,7 +40,7 @@ class Plan(NamedTuple):
 
 def most_rhs(kernels: Kernels, batch: Batch) -> int:
     """How many right-hand sides a kernel takes with one matrix; 0 if that alone is too large."""
-    if isinstance(kernels, CudaKernels):
+    if kernels.place.is_cuda:
         k = min(batch.k, TEAM_RHS) or 1
         while k and not kernels.holds(batch, k):
             k //= 2
@@ -55,7 +54,7 @@ def pieces(kernels: Kernels, batch: Batch, chunk_bytes: int) -> int:
     m, n = batch.m, batch.n
     at_once = max(min(batch.matrices, chunk_bytes // batch.matrix_bytes), 1)
     entry_bytes = n * (n + batch.k + 1) * batch.precision.itemsize * at_once
-    if isinstance(kernels, CudaKernels):
+    if kernels.place.is_cuda:
         wanted = max(BUSY_TEAMS // at_once, FEWEST_PIECES * m // TEAM_ROWS)
         most = min(wanted, chunk_bytes // (16 * entry_bytes))  # a slab has 16·n rows of each
     else:
@@ -69,7 +68,7 @@ def plan(kernels: Kernels, batch: Batch, by_qr: bool, chunk_bytes: int) -> Plan:
     m, n, k = batch.m, batch.n, batch.k
     at_once = min(batch.matrices, chunk_bytes // batch.matrix_bytes)
     many_rhs = k > most_rhs(kernels, batch)
-    if isinstance(kernels, CudaKernels):
+    if kernels.place.is_cuda:
         # A matrix that is larger than a chunk can only be taken a slab at a time.
         split = by_qr and not many_rhs and (not at_once or pieces(kernels, batch, chunk_bytes) > 1)
         too_large = not by_qr and m > TEAM_ROWS and at_once < FEW_TEAMS

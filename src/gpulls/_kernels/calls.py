@@ -69,6 +69,10 @@ class Kernels(ABC):
     def can_read(self, x: Array, precision: Precision) -> bool:
         """Whether a kernel of this precision takes `x` as it is."""
 
+    def holds(self, batch: Batch, k: int) -> bool:
+        """Whether the work space of one matrix with k right-hand sides fits the device."""
+        return True
+
     def _take(self, x: Array, precision: Precision) -> Array:
         if self.can_read(x, precision):
             return x

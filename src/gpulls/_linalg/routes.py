@@ -6,8 +6,6 @@ Each route is a generator that yields the number of problems that it has just fi
 import math
 from collections.abc import Callable, Iterator
 
-import numpy as np
-
 from gpulls._core.arrays import Array, patch
 from gpulls._core.batch import Batch
 from gpulls._core.chunks import Index, chunks, whole
@@ -100,7 +98,7 @@ def _solve_again(engine: Engine, batch: Batch, out: Solution, left: Array) -> No
     for matrices, rest in engine.gathered(batch, left):
         answers = Outputs.allocate(place, batch.precision, rest.grid, batch.n)
         sum(solve_batch(engine, rest, answers))
-        where = np.unravel_index(matrices, batch.matrix_grid) if batch.matrix_axes else ()
+        where = batch.locate(matrices)
         shape = (len(matrices),) * bool(where) + batch.rhs_grid
         found = tuple(x.reshape(shape + x.shape[len(rest.grid) :]) for x in answers.arrays)
         patch(out, (*map(place.put, where), ...), found)

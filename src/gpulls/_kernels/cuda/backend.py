@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from gpulls._core.arrays import Array, Precision, is_cupy_array, precision_of
+from gpulls._core.arrays import Array, Precision, precision_of
 from gpulls._core.batch import Batch
 from gpulls._core.devices import Place
 from gpulls._kernels.calls import Call, KernelError, Kernels
@@ -32,10 +32,7 @@ class CudaKernels(Kernels):
             raise KernelError(f"it did not start: {type(error).__name__}: {error}") from error
 
     def can_read(self, x: Array, precision: Precision) -> bool:
-        place = self.place
-        return bool(
-            is_cupy_array(x) and x.device == place.device and x.dtype == precision.dtype(place.xp)
-        )
+        return self.place.holds(x) and x.dtype == precision.dtype(self.place.xp)
 
     def holds(self, batch: Batch, k: int) -> bool:
         """Whether a matrix of the batch fits in shared memory with k right-hand sides."""
