@@ -5,8 +5,10 @@ CUDA ?= 13
 EXTRA := $(if $(filter cuda,$(DEVICE)),cuda$(CUDA))
 VENV := .venv$(EXTRA:%=-%)
 BIN := $(VENV)/bin
-# The workers fill the cores, so threads of BLAS would only spin.
-PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal
+# The workers fill the cores, so threads of BLAS would only spin. And as packages are installed
+# uncompiled, each process would compile them again unless it may keep the bytecode.
+PYTEST := OPENBLAS_NUM_THREADS=1 PYTHONDONTWRITEBYTECODE= \
+  $(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal
 CXX_SOURCES := $(wildcard $(addprefix src/gpulls/_kernels/,*.h cpu/*.h cpu/*.cpp))
 CUDA_SOURCES := $(wildcard src/gpulls/_kernels/cuda/*.h src/gpulls/_kernels/cuda/*.cu tests/stand_in/*.h tests/stand_in/*.cpp)
 BUILD_INPUTS := pyproject.toml CMakeLists.txt $(CXX_SOURCES)
