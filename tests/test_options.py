@@ -75,7 +75,7 @@ def test_bad_environment(monkeypatch, name):
 
 @pytest.mark.parametrize(
     ("arguments", "reason"),
-    [({"b": [1j, 1]}, "real data"), ({"b": [1, 1], "method": "svd"}, 'method="svd"')],
+    [({"b": [1j, 1]}, "real data"), ({"b": [1, 1], "method": "pivoted_qr"}, 'method="pivoted_qr"')],
 )
 def test_backend_kernel_raises_where_none_applies(arguments, reason):
     with gpulls.options(backend="kernel"), pytest.raises(ValueError, match=reason):

@@ -6,16 +6,35 @@ from gpulls._core.devices import DeviceError
 from gpulls._core.options import options, set_options
 from gpulls._core.results import LstsqResult
 from gpulls._core.status import Status
+from gpulls._linalg.cholesky import CholeskyResult, cholesky, solve_triangular
+from gpulls._linalg.conditioning import cond, error_bound
 from gpulls._linalg.lstsq import lstsq
+from gpulls._linalg.pinv import matrix_rank, pinv
+from gpulls._linalg.qr import QRResult, qr
+from gpulls._linalg.subspaces import project, projector
+from gpulls._linalg.svd import SVDResult, svd
 
 __version__ = "0.1.0"
 
 __all__ = [
+    "CholeskyResult",
     "DeviceError",
     "LinAlgError",
     "LstsqResult",
+    "QRResult",
+    "SVDResult",
     "Status",
+    "cholesky",
+    "cond",
+    "error_bound",
     "lstsq",
+    "matrix_rank",
     "options",
+    "pinv",
+    "project",
+    "projector",
+    "qr",
     "set_options",
+    "solve_triangular",
+    "svd",
 ]

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gpulls._core.arrays import Array, Precision, namespace, precision_of, to_numpy
-from gpulls._core.chunks import Index, cut, shape_of
+from gpulls._core.chunks import Index, cut, shape_of, whole
 from gpulls._core.devices import Place
 from gpulls._core.shapes import Shape
 
@@ -29,7 +29,7 @@ class Batch(NamedTuple):
     """
 
     a: Array  # (*grid, m, n)
-    b: Array  # (*grid, m)
+    b: Array  # (*grid, m), or (*grid, n) for vectors of the row space
     weights: Array | None  # (*grid, m)
     ridge: Array | None  # grid
     masks: tuple[Array, ...]  # each (*grid, m, any); a true entry makes its row absent
@@ -37,6 +37,7 @@ class Batch(NamedTuple):
     precision: Precision
     grid: Shape
     matrix_axes: int
+    factors: tuple[Array, ...] = ()  # each (*grid, any...): more of what is known of the matrix
 
     @property
     def m(self) -> int:
@@ -81,6 +82,7 @@ class Batch(NamedTuple):
             self.precision,
             grid,
             matrix_axes,
+            tuple(map(change, self.factors)),
         )
 
     def part(self, index: Index) -> "Batch":
@@ -89,6 +91,10 @@ class Batch(NamedTuple):
         if grid == self.grid:
             return self
         return self.map(lambda x: cut(x, index), grid, self.matrix_axes)
+
+    def first_problems(self) -> "Batch":
+        """Each matrix with the first of its right-hand sides."""
+        return self.part(whole(self.matrix_grid + (1,) * len(self.rhs_grid)))
 
     def locate(self, matrices: Array) -> tuple[Array, ...]:
         """From flat NumPy indices of matrices to indices on the axes of their grid."""
@@ -149,10 +155,25 @@ class Batch(NamedTuple):
             self.omit_nan,
         )
 
+    def load_a(self, place: Place) -> Array:
+        """(B, m, n), with zeros in each row that has a masked entry."""
+        a = place.put(self.a, self.precision)
+        for mask in self.masks:
+            a = place.xp.where(place.put(np.any(mask, axis=-1, keepdims=True)), 0.0, a)
+        return self._by_matrix(a)
+
     def load_b(self, place: Place) -> Array:
-        xp = place.xp
-        b = xp.broadcast_to(place.put(self.b, self.precision), (*self.grid, self.m))
-        return xp.reshape(b, (self.matrices, self.k, self.m)).mT
+        xp, length = place.xp, self.b.shape[-1]
+        b = xp.broadcast_to(place.put(self.b, self.precision), (*self.grid, length))
+        return xp.reshape(b, (self.matrices, self.k, length)).mT
+
+    def load_factors(self, place: Place) -> list[Array]:
+        """In the batch's precision, but for integers."""
+        loaded = []
+        for x in self.factors:
+            exact = namespace(x).isdtype(x.dtype, "integral")
+            loaded.append(self._by_matrix(place.put(x, None if exact else self.precision)))
+        return loaded
 
     def load_ridge(self, place: Place) -> Array | None:
         """The ridge of each matrix, in its own precision."""

@@ -25,16 +25,22 @@ def check_integer(name: str, value: Any) -> int:
     return operator.index(value)
 
 
-def check_rcond(rcond: Any) -> float | None:
-    if rcond is None:
+def check_size(name: str, value: Any, hint: str = "") -> float | None:
+    """One number that is finite and at least 0, or None."""
+    if value is None:
         return None
-    if isinstance(rcond, np.ndarray) and rcond.ndim == 0:
-        rcond = rcond[()]
-    if isinstance(rcond, bool) or not isinstance(rcond, Real):
-        raise TypeError(f"rcond must be one real number, or None for the default, not {rcond!r}")
-    if not 0 <= float(rcond) < math.inf:
+    if isinstance(value, np.ndarray) and value.ndim == 0:
+        value = value[()]
+    if isinstance(value, bool) or not isinstance(value, Real):
+        raise TypeError(f"{name} must be one real number, or None for the default, not {value!r}")
+    if not 0 <= float(value) < math.inf:
         raise ValueError(
-            f"rcond must be finite and at least 0, not {rcond}; leave it out for the default, or "
-            "pass numpy.finfo(a.dtype).eps for what NumPy's -1 means"
+            f"{name} must be finite and at least 0, not {value}; leave it out for the default{hint}"
         )
-    return float(rcond)
+    return float(value)
+
+
+def check_rcond(rcond: Any) -> float | None:
+    return check_size(
+        "rcond", rcond, ", or pass numpy.finfo(a.dtype).eps for what NumPy's -1 means"
+    )

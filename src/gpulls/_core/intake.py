@@ -1,13 +1,15 @@
 """From the arguments of a public call to a batch, and the arrays for its answers."""
 
 import math
-from typing import Any
+from collections.abc import Callable
+from typing import Any, TypeAlias
 
 import numpy as np
 
 from gpulls._core.arrays import (
     Argument,
     Array,
+    Precision,
     adopt,
     is_cupy_array,
     namespace,
@@ -19,24 +21,66 @@ from gpulls._core.checks import check_choice
 from gpulls._core.chunks import chunks, cut, scan_entries
 from gpulls._core.devices import home_of
 from gpulls._core.gaps import gaps_differ
-from gpulls._core.outputs import Outputs
-from gpulls._core.shapes import read_shapes
+from gpulls._core.outputs import Outputs, Record, Solution
+from gpulls._core.shapes import Roles, check_matrices, read_shapes
+
+Fields: TypeAlias = Callable[[Precision, int, int], Record]  # from the precision, m and n
+_LSTSQ = Roles()
+
+
+def _adopt(key: str, x: Any, roles: Roles) -> Argument:
+    name = getattr(roles, key)
+    argument = adopt(name, x)
+    if argument.mask is None or key in roles.masked:
+        return argument
+    if argument.mask.any():
+        raise ValueError(
+            f"{name} has masked entries, which have no meaning here; fill them, as with "
+            f"{name}.filled(0), or use lstsq, which drops their rows"
+        )
+    return argument._replace(mask=None)
+
+
+def take_matrices(
+    a: Any, fields: Fields, roles: Roles = _LSTSQ, factors: tuple[Array, ...] = ()
+) -> tuple[Batch, Outputs]:
+    """For a function of matrices alone. The batch's `b` means nothing."""
+    values, mask = _adopt("a", a, roles)
+    check_matrices(roles.a, tuple(values.shape), roles.square)
+    *grid, m, n = values.shape
+    home, precision = home_of({roles.a: values}), precision_of(values)
+    b, masks = np.broadcast_to(0.0, (1,) * len(grid) + (m,)), () if mask is None else (mask,)
+    batch = Batch(values, b, None, None, masks, False, precision, tuple(grid), len(grid), factors)
+    with home.activate():
+        return batch, Outputs(home, batch.grid, fields(precision, m, n))
 
 
 def take_in(
-    a: Any, b: Any, weights: Any, ridge: Any, nan_policy: str, axis: int | None
+    a: Any,
+    b: Any,
+    weights: Any = None,
+    ridge: Any = None,
+    nan_policy: str = "propagate",
+    axis: int | None = None,
+    *,
+    fields: Fields = Solution.fields,
+    roles: Roles = _LSTSQ,
+    factors: tuple[Array, ...] = (),
 ) -> tuple[Batch, Outputs]:
+    """`factors` have the batch axes of `a`."""
     check_choice("nan_policy", nan_policy, ("propagate", "omit", "raise"))
-    given = {"a": adopt("a", a), "b": adopt("b", b)}
+    given = {"a": _adopt("a", a, roles), "b": _adopt("b", b, roles)}
     for name, value in (("weights", weights), ("ridge", ridge)):
         if value is not None:
             given[name] = adopt(name, value)
             if precision_of(given[name].values).complex:
                 raise TypeError(f"{name} must be real; pass its real part or its magnitude")
     values = {name: argument.values for name, argument in given.items()}
-    home = home_of(values)
+    home = home_of({getattr(roles, name, name): x for name, x in values.items()})
     shapes = {name: tuple(x.shape) for name, x in values.items()}
-    layout = read_shapes(shapes["a"], shapes["b"], shapes.get("weights"), shapes.get("ridge"), axis)
+    layout = read_shapes(
+        shapes["a"], shapes["b"], shapes.get("weights"), shapes.get("ridge"), axis, roles
+    )
     grid, axes = layout.grid, len(layout.grid)
 
     def line_up(name: str, x: Array) -> Array:
@@ -64,13 +108,17 @@ def take_in(
         precision,
         grid,
         axes,
+        tuple(
+            namespace(x).reshape(x, (*layout.a[:-2], *x.shape[len(shapes["a"]) - 2 :]))
+            for x in factors
+        ),
     )
     with home.activate():
         if ridge is not None and not _check_ridge(given["ridge"]):
             batch = batch._replace(ridge=None)
         # Before any pass over the data: a request that cannot fit in memory should fail at once.
-        outputs = Outputs.allocate(home, precision, grid, batch.n, layout.axis)
-        return _group_by_matrix(batch, outputs)
+        outputs = Outputs(home, grid, fields(precision, batch.m, batch.n), layout.axis)
+        return _group_by_matrix(batch, outputs), outputs
 
 
 def _unbroadcast(x: Array, axes: int) -> Array:
@@ -97,18 +145,20 @@ def _check_ridge(ridge: Argument) -> bool:
     return penalised
 
 
-def _group_by_matrix(batch: Batch, outputs: Outputs) -> tuple[Batch, Outputs]:
-    """Move last the axes along which only `b` varies."""
+def _group_by_matrix(batch: Batch, outputs: Outputs) -> Batch:
+    """Move last, in the outputs too, the axes along which only `b` varies."""
     grid = batch.grid
-    factors = [x.shape for x in (batch.a, batch.weights, batch.ridge) if x is not None]
+    factors = [
+        x.shape for x in (batch.a, batch.weights, batch.ridge, *batch.factors) if x is not None
+    ]
     shared = tuple(
         axis for axis in range(len(grid)) if grid[axis] > 1 and all(s[axis] == 1 for s in factors)
     )
     if not shared or 0 in grid or gaps_differ(batch, shared):
-        return batch, outputs
+        return batch
     first = tuple(slice(0, 1 if axis in shared else length) for axis, length in enumerate(grid))
     batch = batch._replace(masks=tuple(cut(mask, first) for mask in batch.masks))
     order = (*(axis for axis in range(len(grid)) if axis not in shared), *shared)
     reordered = tuple(grid[axis] for axis in order)
-    batch = batch.map(lambda x: permute_first(x, order), reordered, len(grid) - len(shared))
-    return batch, outputs.reordered(order)
+    outputs.reorder(order)
+    return batch.map(lambda x: permute_first(x, order), reordered, len(grid) - len(shared))

@@ -1,13 +1,38 @@
 """The arrays that answers are written to, with their axes in the order of the batch."""
 
-import math
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeAlias
 
-from gpulls._core.arrays import Array, Precision, assign, permute_first, precision_of
+from gpulls._core.arrays import Array, Namespace, Precision, assign, permute_first
 from gpulls._core.chunks import Index, shape_of
 from gpulls._core.devices import Place
-from gpulls._core.results import LstsqResult
 from gpulls._core.shapes import Shape
+
+Record: TypeAlias = Any  # a NamedTuple of arrays, or of the Fields that describe them
+
+
+class Field(NamedTuple):
+    """What each problem has of one output."""
+
+    core: Shape
+    kind: Precision | str  # or the name of an integer type
+
+    def dtype(self, xp: Namespace) -> Any:
+        return getattr(xp, self.kind) if isinstance(self.kind, str) else self.kind.dtype(xp)
+
+
+RANK, STATUS = Field((), "int32"), Field((), "int8")
+
+
+class Values(NamedTuple):
+    """The record of a function that returns a bare array."""
+
+    x: Array
+
+
+def vector_of(length: int | None = None) -> Callable[[Precision, int, int], Values]:
+    """The fields of an answer that is one vector, by default of n entries."""
+    return lambda precision, _, n: Values(Field((n if length is None else length,), precision))
 
 
 class Solution(NamedTuple):
@@ -19,74 +44,81 @@ class Solution(NamedTuple):
     n_obs: Array
     status: Array
 
+    @classmethod
+    def fields(cls, precision: Precision, _: int, n: int) -> "Solution":
+        rss = Field((), precision.real)
+        return cls(Field((n,), precision), rss, RANK, Field((), "int64"), STATUS)
+
+
+def allocate(place: Place, grid: Shape, fields: Record) -> Record:
+    xp = place.xp
+    return fields._make(
+        [xp.empty((*grid, *x.core), dtype=x.dtype(xp), device=place.device) for x in fields]
+    )
+
 
 class Outputs:
-    def __init__(
-        self, home: Place, arrays: Solution, axis: int, order: tuple[int, ...] | None = None
-    ) -> None:
-        self.home = home
-        self.arrays = arrays
-        self._axis = axis  # where the caller expects the coefficients
-        self._order = order  # the caller's axis for each of the grid's
-
-    @classmethod
-    def allocate(
-        cls, home: Place, precision: Precision, grid: Shape, n: int, axis: int | None = None
-    ) -> "Outputs":
-        xp, device = home.xp, home.device
-        axis = len(grid) if axis is None else axis
-        x = xp.empty((*grid[:axis], n, *grid[axis:]), dtype=precision.dtype(xp), device=device)
-        arrays = Solution(
-            x if axis == len(grid) else xp.moveaxis(x, axis, len(grid)),
-            xp.empty(grid, dtype=precision.real.dtype(xp), device=device),
-            xp.empty(grid, dtype=xp.int32, device=device),
-            xp.empty(grid, dtype=xp.int64, device=device),
-            xp.empty(grid, dtype=xp.int8, device=device),
+    def __init__(self, home: Place, grid: Shape, fields: Record, axis: int | None = None) -> None:
+        """With `axis`, the first field is a vector, which the caller expects on that axis."""
+        self.home, self._grid, self._fields = home, grid, fields
+        self._axis = None if axis == len(grid) or len(fields[0].core) != 1 else axis
+        self._order: tuple[int, ...] | None = None  # the caller's axis for each of the grid's
+        if self._axis is None:
+            self.arrays = allocate(home, grid, fields)
+            return
+        xp, (first, *rest) = home.xp, fields
+        shapes = [(*grid[:axis], *first.core, *grid[axis:]), *(grid + x.core for x in rest)]
+        x, *others = (
+            xp.empty(shape, dtype=field.dtype(xp), device=home.device)
+            for shape, field in zip(shapes, fields, strict=True)
         )
-        return cls(home, arrays, axis)
+        self.arrays = fields._make([xp.moveaxis(x, axis, len(grid)), *others])
 
-    def reordered(self, order: tuple[int, ...]) -> "Outputs":
-        arrays = Solution(*(permute_first(x, order) for x in self.arrays))
-        return Outputs(self.home, arrays, self._axis, order)
+    def reorder(self, order: tuple[int, ...]) -> None:
+        self.arrays = self.arrays._make(permute_first(x, order) for x in self.arrays)
+        self._grid, self._order = tuple(self._grid[axis] for axis in order), order
 
-    def view(self, index: Index) -> Solution:
+    def view(self, index: Index) -> Record:
         """The answers in a box on the first axes of the grid."""
-        if shape_of(index) == tuple(self.arrays.status.shape[: len(index)]):
+        if shape_of(index) == self._grid[: len(index)]:
             return self.arrays
-        return Solution(*(x[(*index, ...)] for x in self.arrays))
+        return self.arrays._make(x[(*index, ...)] for x in self.arrays)
 
-    def lend(self, index: Index, place: Place) -> Solution:
+    def lend(self, index: Index, place: Place) -> Record:
         """Arrays in `place` for the answers in a box on every axis, to `take_back` when filled."""
         if place == self.home:
             return self.view(index)
-        x = self.arrays.x
-        return Outputs.allocate(place, precision_of(x), shape_of(index), x.shape[-1]).arrays
+        return allocate(place, shape_of(index), self._fields)
 
-    def take_back(self, index: Index, place: Place, lent: Solution) -> None:
+    def take_back(self, index: Index, place: Place, lent: Record) -> None:
         if place != self.home:
             self.write(index, lent)
 
-    def read(self, index: Index, place: Place, matrices: int) -> Solution:
-        view = self.view(index)
-        axes, k = view.status.ndim, math.prod(view.status.shape) // matrices
-        return Solution(
-            *(place.xp.reshape(place.put(x), (matrices, k, *x.shape[axes:])) for x in view)
+    def read(self, index: Index, place: Place, *grid: int) -> Record:
+        """The answers in a box on every axis, on a grid of this shape."""
+        return self.arrays._make(
+            place.xp.reshape(place.put(x), grid + field.core)
+            for x, field in zip(self.view(index), self._fields, strict=True)
         )
 
-    def write(self, index: Index, solution: Solution) -> None:
+    def write(self, index: Index, record: tuple[Array | None, ...]) -> None:
+        """A field that is None stays as it is."""
         xp, box = self.home.xp, shape_of(index)
         written = []
         with self.home.activate():
-            for whole, part in zip(self.arrays, solution, strict=True):
-                values = xp.reshape(self.home.put(part), (*box, *whole.shape[len(box) :]))
-                written.append(assign(whole, (*index, ...), values))
-        self.arrays = Solution(*written)
+            for whole, part in zip(self.arrays, record, strict=True):
+                if part is not None:
+                    values = xp.reshape(self.home.put(part), (*box, *whole.shape[len(box) :]))
+                    whole = assign(whole, (*index, ...), values)
+                written.append(whole)
+        self.arrays = self.arrays._make(written)
 
-    def result(self) -> LstsqResult:
+    def result(self) -> Record:
+        """With the axes in the caller's order."""
         x, *rest = self.arrays
         if self._order is not None:
             back = tuple(map(self._order.index, range(len(self._order))))
             x, *rest = (permute_first(array, back) for array in self.arrays)
-        if self._axis != x.ndim - 1:
+        if self._axis is not None:
             x = self.home.xp.moveaxis(x, x.ndim - 1, self._axis)
-        return LstsqResult(x, *rest)
+        return self.arrays._make([x, *rest])

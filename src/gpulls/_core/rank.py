@@ -18,6 +18,14 @@ class Tolerances(NamedTuple):
     def unscaled(self) -> bool:
         return self.noise == 0
 
+    @property
+    def cut(self) -> float:
+        """Whichever of the two applies."""
+        return max(self.noise, self.rcond)
+
+
+EXACT = Tolerances(0.0, 0.0, 0.0, 0.0)  # for work that decides no rank
+
 
 def tolerances(
     m: int, n: int, data_epsilon: float, working_epsilon: float, rcond: float | None, method: str
@@ -31,3 +39,17 @@ def tolerances(
     # The normal equations err by about ε·‖R⁻¹‖², which this holds under a hundredth.
     gram_tolerance = math.sqrt(16 * units * working_epsilon) if method == "cholesky" else 0.0
     return Tolerances(noise, rcond or 0.0, rank_tolerance, gram_tolerance)
+
+
+def numpy_rcond(m: int, n: int, epsilon: float, rcond: float | None) -> float:
+    """For the factors of a matrix as given: the caller's cut, or that of `matrix_rank` in NumPy."""
+    return max(m, n) * epsilon if rcond is None else rcond
+
+
+def definite_tolerances(n: int, epsilon: float) -> Tolerances:
+    """For `cholesky`, on the matrix scaled to a unit diagonal.
+
+    An entry may differ from its mirror image by `noise`. The smallest eigenvalue must be above
+    `gram_tolerance`², which is what rounding can leave of a zero one.
+    """
+    return Tolerances(1e-3, 0.0, 0.0, math.sqrt((1 + math.sqrt(n)) * epsilon))

@@ -1,7 +1,7 @@
 """The records that public functions return."""
 
 from dataclasses import dataclass, fields
-from typing import NoReturn, Self
+from typing import ClassVar, NoReturn, Self
 
 import numpy as np
 
@@ -15,12 +15,15 @@ class Result:
     """A record with a `status` array, read by attribute so that it can grow."""
 
     status: Array
+    _advice: ClassVar[dict[Status, str]] = ADVICE
+    _methods: ClassVar[tuple[str, ...]] = ()
 
     def _names(self) -> list[str]:
-        return [field.name for field in fields(self)]  # type: ignore[arg-type]
+        names = (field.name for field in fields(self))  # type: ignore[arg-type]
+        return [name for name in names if not name.startswith("_")]
 
     def _refuse_position(self, *_: object) -> NoReturn:
-        names = ", ".join(f".{name}" for name in self._names())
+        names = ", ".join(f".{name}" for name in (*self._names(), *self._methods))
         raise TypeError(
             f"{type(self).__name__} cannot be unpacked or indexed; read its fields by name: {names}"
         )
@@ -37,7 +40,7 @@ class Result:
         if failures == 0:
             return self
         lines = [f"{failures} of {status.size} problems failed."]
-        for code, advice in ADVICE.items():
+        for code, advice in self._advice.items():
             where = np.flatnonzero(status == int(code))
             if where.size:
                 place = _list_indices(where, status.shape)

@@ -18,25 +18,52 @@ class Layout(NamedTuple):
     ridge: Shape | None
 
 
+class Roles(NamedTuple):
+    """What a function calls its matrix and its vectors, and what it asks of them."""
+
+    a: str = "a"
+    b: str = "b"
+    side: int = -2  # the axis of `a` that is as long as each vector
+    square: bool = False
+    masked: tuple[str, ...] = ("a", "b", "weights", "ridge")  # those that may have masked entries
+    if_transposed: str = "if the rows of a are its last axis, pass a.mT"
+
+    @property
+    def line(self) -> str:
+        return "row" if self.side == -2 else "column"
+
+
 def without(shape: Shape, axis: int) -> Shape:
     return shape[:axis] + shape[axis + 1 :]
 
 
+def check_matrices(name: str, a: Shape, square: bool = False) -> None:
+    if len(a) < 2:
+        mend = f"for a single column, pass {name}[:, None]"
+        raise ValueError(f"{name} must have shape (..., m, n), not {a}; {mend}")
+    if square and a[-2] != a[-1]:
+        raise ValueError(
+            f"{name} must be square, of shape (..., n, n), not {a}; for other matrices, use "
+            "lstsq or qr"
+        )
+
+
 def read_shapes(
-    a: Shape, b: Shape, weights: Shape | None, ridge: Shape | None, axis: int | None
+    a: Shape, b: Shape, weights: Shape | None, ridge: Shape | None, axis: int | None, roles: Roles
 ) -> Layout:
-    lined_a, lined_b, rows_axis = _line_up(a, b, axis)
-    m = a[-2]
+    check_matrices(roles.a, a, roles.square)
+    lined_a, lined_b, rows_axis = _line_up(a, b, axis, roles)
+    m = a[roles.side]
     if lined_b[rows_axis] != m:
         raise ValueError(
-            f"a of shape {a} has {m} rows, but b of shape {b} has {lined_b[rows_axis]} "
-            f"observations{_suggest(a, b, axis)}"
+            f"{roles.a} of shape {a} has {m} {roles.line}s, but {roles.b} of shape {b} has "
+            f"{lined_b[rows_axis]} observations{_suggest(a, b, axis, roles)}"
         )
     grid = _broadcast(lined_a[:-2], without(lined_b, rows_axis))
     if grid is None:
         raise ValueError(
-            f"the batch axes of a, of shape {a}, and of b, of shape {b}, do not broadcast"
-            f"{_suggest(a, b, axis)}"
+            f"the batch axes of {roles.a}, of shape {a}, and of {roles.b}, of shape {b}, do not "
+            f"broadcast{_suggest(a, b, axis, roles)}"
         )
     if weights is not None:
         weights, grid = _fit_weights(weights, grid, rows_axis, m)
@@ -45,22 +72,22 @@ def read_shapes(
     return Layout(grid, rows_axis, lined_a, lined_b, weights, ridge)
 
 
-def _line_up(a: Shape, b: Shape, axis: int | None) -> tuple[Shape, Shape, int]:
+def _line_up(a: Shape, b: Shape, axis: int | None, roles: Roles) -> tuple[Shape, Shape, int]:
     """The shapes of `a` and `b` with an axis for each of the grid's, and the axis of b's rows."""
-    if len(a) < 2:
-        raise ValueError(
-            f"a must have shape (..., m, n), not {a}; for a single column, pass a[:, None]"
-        )
     if not b:
-        raise ValueError(f"b must hold the {a[-2]} observations of a, of shape {a}, not a scalar")
+        raise ValueError(
+            f"{roles.b} must hold the {a[roles.side]} observations of {roles.a}, of shape {a}, "
+            "not a scalar"
+        )
     if axis is not None:
         axis = check_integer("axis", axis)
         if not -len(b) <= axis < len(b):
-            raise ValueError(f"axis={axis} is out of range for b of shape {b}")
+            raise ValueError(f"axis={axis} is out of range for {roles.b} of shape {b}")
         if len(a) > 2 and len(b) != len(a) - 1:
             raise ValueError(
-                f"with axis=, b must have one axis fewer than a batched a, but a has shape {a} "
-                f"and b {b}; leave axis out, or line the batch axes up by indexing with None"
+                f"with axis=, {roles.b} must have one axis fewer than a batched {roles.a}, but "
+                f"{roles.a} has shape {a} and {roles.b} {b}; leave axis out, or line the batch "
+                "axes up by indexing with None"
             )
         return (1,) * (len(b) + 1 - len(a)) + a, b, axis % len(b)
     if len(b) in (1, len(a) - 1):
@@ -68,24 +95,28 @@ def _line_up(a: Shape, b: Shape, axis: int | None) -> tuple[Shape, Shape, int]:
     if len(b) == len(a):
         return (*a[:-2], 1, *a[-2:]), b, len(a) - 2
     raise ValueError(
-        f"b of shape {b} fits no rule for a of shape {a}: it must be 1-D, have one axis fewer "
-        f"than a (vectors) or as many (matrices){_suggest(a, b, axis)}"
+        f"{roles.b} of shape {b} fits no rule for {roles.a} of shape {a}: it must be 1-D, have one "
+        f"axis fewer than {roles.a} (vectors) or as many (matrices){_suggest(a, b, axis, roles)}"
     )
 
 
-def _suggest(a: Shape, b: Shape, axis: int | None) -> str:
+def _suggest(a: Shape, b: Shape, axis: int | None, roles: Roles) -> str:
     """The call that was probably meant."""
-    m, n = a[-2:]
+    m, n = a[roles.side], a[-3 - roles.side]
     if len(a) == 2 or len(b) == len(a) - 1:
         for other in reversed(range(len(b))):
             if b[other] == m and (len(a) == 2 or _broadcast(a[:-2], without(b, other)) is not None):
                 named = -1 if other == len(b) - 1 else other
-                return f"; for vectors along that axis of b, pass axis={named}"
+                return f"; for vectors along that axis of {roles.b}, pass axis={named}"
     if axis is None and 1 < len(b) < len(a) and b[-2] == m:
-        return f"; for matrices that share batch axes, pass b[{'None, ' * (len(a) - len(b))}...]"
-    if n != m and n in b:
-        return "; if the rows of a are its last axis, pass a.mT"
-    return "; give b one observation for each row of a, and batch axes of equal length or length 1"
+        index = "None, " * (len(a) - len(b))
+        return f"; for matrices that share batch axes, pass {roles.b}[{index}...]"
+    if n != m and n in b and roles.if_transposed:
+        return f"; {roles.if_transposed}"
+    return (
+        f"; give {roles.b} one observation for each {roles.line} of {roles.a}, and batch axes of "
+        "equal length or length 1"
+    )
 
 
 def _broadcast(first: Shape, second: Shape) -> Shape | None:

@@ -30,3 +30,7 @@ ADVICE = {
     Status.SINGULAR: 'this method needs full rank; try method="auto", or a ridge',
     Status.NOT_CONVERGED: "the iteration ran out of steps; allow more, or loosen its tolerance",
 }
+
+FACTOR_ADVICE = ADVICE | {
+    Status.NONFINITE: "the matrix holds NaN or infinity, or a factor overflows; mend or rescale it"
+}

@@ -15,7 +15,7 @@ from gpulls._core.batch import Batch
 from gpulls._core.devices import HOST, DeviceError, Place, workplace
 from gpulls._core.intake import take_in
 from gpulls._core.options import current_threads, options
-from gpulls._core.outputs import Outputs, Solution
+from gpulls._core.outputs import Solution, allocate
 from gpulls._core.rank import Tolerances, tolerances
 from gpulls._dispatch.choice import cpu_backend
 from gpulls._kernels.calls import Kernels
@@ -36,8 +36,13 @@ class _Case(NamedTuple):
     weighted: bool = False  # and with gaps and a ridge
 
 
+def _room(kernels: Kernels, batch: Batch) -> Solution:
+    fields = Solution.fields(batch.precision, batch.m, batch.n)
+    return Solution(*allocate(kernels.place, batch.grid, fields))
+
+
 def _fused(kernels: Kernels, batch: Batch, method: str, limits: Tolerances) -> Solution:
-    out = Outputs.allocate(kernels.place, batch.precision, batch.grid, batch.n).arrays
+    out = _room(kernels, batch)
     kernels.lstsq(batch, method, limits, out)
     return out
 
@@ -52,7 +57,7 @@ def _factored(kernels: Kernels, batch: Batch, method: str, limits: Tolerances) -
     place = kernels.place
     factors = Factored(np, batch.load(HOST), None, method, limits).explicit()
     assert factors is not None
-    out = Outputs.allocate(place, batch.precision, batch.grid, batch.n).arrays
+    out = _room(kernels, batch)
     kernels.lstsq_factored(batch, place.put(factors[0]), place.put(factors[1]), None, out)
     return out._replace(n_obs=np.full(batch.grid, batch.m))
 

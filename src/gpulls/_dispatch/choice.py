@@ -4,6 +4,7 @@ import functools
 import sys
 import warnings
 from types import ModuleType
+from typing import NoReturn
 
 from gpulls._core.batch import Batch
 from gpulls._core.devices import HOST, DeviceError, Place
@@ -11,8 +12,10 @@ from gpulls._core.options import current_backend, current_threads
 from gpulls._core.rank import Tolerances
 from gpulls._dispatch.engine import Engine
 from gpulls._dispatch.memory import Memory
-from gpulls._dispatch.plans import most_rhs
+from gpulls._dispatch.plans import holds, most_rhs
 from gpulls._kernels.calls import KernelError, Kernels
+
+TOO_LARGE = "the matrices are too large for the kernels"
 
 _warned: set[str] = set()
 
@@ -40,9 +43,14 @@ def choose_engine(batch: Batch, place: Place, method: str, tolerances: Tolerance
     wanted = current_backend()
     found = "" if wanted == "portable" else _kernels_for(batch, place, method, wanted)
     if isinstance(found, str) and wanted == "kernel":
-        raise ValueError(f'backend="kernel" does not apply: {found}; use backend="auto"')
+        refuse_kernel(found)
     kernels = None if isinstance(found, str) else found
-    return Engine(place, kernels, method, tolerances, wanted == "kernel", Memory(place))
+    insist, by_svd = wanted == "kernel", method == "svd"
+    return Engine(place, kernels, method, tolerances, insist, Memory(place), by_svd)
+
+
+def refuse_kernel(obstacle: str) -> NoReturn:
+    raise ValueError(f'backend="kernel" does not apply: {obstacle}; use backend="auto"')
 
 
 def _kernels_for(batch: Batch, place: Place, method: str, wanted: str) -> Kernels | str:
@@ -66,10 +74,12 @@ def _kernels_for(batch: Batch, place: Place, method: str, wanted: str) -> Kernel
         kernels = backend.CpuKernels(current_threads(), backend.DEFAULT_SET)
     if batch.precision.complex:
         return "the kernels take real data"
-    if method in ("pivoted_qr", "svd"):
+    if method == "pivoted_qr":
         return f'there is no kernel for method="{method}"'
     if batch.m and batch.n and not most_rhs(kernels, batch):
-        return "the matrices are too large for the kernels"
+        return TOO_LARGE
+    if method == "svd" and not holds(kernels, "svd", batch, 1):
+        return TOO_LARGE
     return kernels
 
 

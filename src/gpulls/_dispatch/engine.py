@@ -30,9 +30,15 @@ class Engine(NamedTuple):
     tolerances: Tolerances
     insist: bool  # on a kernel, even where the portable code would be faster
     memory: Memory
+    by_svd: bool = False  # whether the fused kernel is the one that finds the rank
 
     def portable(self) -> "Engine":
         return self._replace(kernels=None)
+
+    def second_choice(self) -> "Engine":
+        """For the problems that the fused kernel leaves."""
+        may_try_svd = self.method == "auto" and not self.by_svd
+        return self._replace(by_svd=True) if may_try_svd else self.portable()
 
     def plan(self, batch: Batch) -> tuple["Engine", Route]:
         """The fastest route for the batch, and the engine to take it with."""
@@ -40,6 +46,11 @@ class Engine(NamedTuple):
         if self.kernels is None:
             return self, Route.TRIANGLES if by_qr and batch.k <= batch.n else Route.FACTORED
         route, pays = plans.plan(self.kernels, batch, by_qr, self.chunk_bytes(batch))
+        if self.by_svd:
+            fused = route is Route.FUSED and batch.k <= self.most_rhs(batch)
+            if not (fused and plans.holds(self.kernels, "svd", batch, batch.k)):
+                return self.portable().plan(batch)
+            pays = pays and plans.jacobi_pays(self.kernels, batch.matrices, min(batch.m, batch.n))
         return (self, route) if pays or self.insist else self.portable().plan(batch)
 
     def chunk_bytes(self, batch: Batch) -> int:
@@ -55,7 +66,7 @@ class Engine(NamedTuple):
     def fused(self, batch: Batch, out: Solution) -> Array:
         """Solve into `out`. Returns the flat indices of the matrices that the kernel left."""
         assert self.kernels is not None
-        kernel = "cholesky" if self.method == "cholesky" else "qr"
+        kernel = "svd" if self.by_svd else "cholesky" if self.method == "cholesky" else "qr"
         self.kernels.lstsq(batch, kernel, self.tolerances, out)
         return self._left(out.status, batch.matrices)
 
@@ -110,7 +121,7 @@ class Engine(NamedTuple):
     def factor(self, batch: Batch) -> Callable[[Batch, Outputs, Index], None]:
         """Factor the batch's matrices, and return a solver for parts of their right-hand sides."""
         place, kernels = self.place, self.kernels
-        first = batch.part(whole(batch.matrix_grid + (1,) * len(batch.rhs_grid)))
+        first = batch.first_problems()
         factored = Factored(
             place.xp, first.load(place), first.load_ridge(place), self.method, self.tolerances
         )

@@ -30,15 +30,17 @@ class Memory:
         self._place, self._halvings = place, 0
         self._free = free_bytes(place) if place.is_cuda else 0
 
-    def chunk_bytes(self, kernels: Kernels | None, batch: Batch) -> int:
+    def chunk_bytes(self, kernels: Kernels | None, batch: Batch | None = None) -> int:
+        """Without a batch: for work that may copy its chunk."""
         if not self._place.is_cuda:
             if kernels is None:
                 return PORTABLE_HOST_BYTES if self._place.on_host else PORTABLE_DEVICE_BYTES
-            large = batch.matrices * batch.matrix_bytes > KERNEL_COPY_BYTES
-            return KERNEL_BYTES if large and kernels.reads_in_place(batch) else KERNEL_COPY_BYTES
+            if batch is None or batch.matrices * batch.matrix_bytes <= KERNEL_COPY_BYTES:
+                return KERNEL_COPY_BYTES
+            return KERNEL_BYTES if kernels.reads_in_place(batch) else KERNEL_COPY_BYTES
         if kernels is None:
             size = min(PORTABLE_DEVICE_BYTES, self._free // _PORTABLE_SHARE)
-        elif kernels.reads_in_place(batch):
+        elif batch is not None and kernels.reads_in_place(batch):
             size = CUDA_BYTES
         else:
             size = min(CUDA_COPY_BYTES, self._free // _COPY_SHARE)

@@ -3,6 +3,7 @@
 from enum import Enum, auto
 from typing import NamedTuple
 
+from gpulls._core.arrays import precision_of
 from gpulls._core.batch import Batch
 from gpulls._kernels.calls import Kernels
 
@@ -11,14 +12,18 @@ PIECE_ROWS, FEWEST_PIECES = 512, 8
 
 # On the CPU. Past this many columns LAPACK wins; with idle lanes, past the second.
 KERNEL_COLUMNS, IDLE_KERNEL_COLUMNS = 512, 200
-# Entries of one lane's work space, times the widest vector, stay under 32 MB.
-KERNEL_ENTRIES = 1 << 19
 # With more right-hand sides than this, they go across the lanes instead of down one.
 LANE_RHS = 256
 # So few matrices leave most lanes idle, which matters once a lane has this many multiplications:
 # about the time that Python takes over any other route.
 FEW_MATRICES, LANE_WORK = 3, 4_000_000
 LANE_PIECES, LANE_PIECE_BYTES = 128, 30 << 20  # at most; the second for all their triangles
+
+JACOBI_ORDER, IDLE_JACOBI_ORDER = 128, 48  # as KERNEL_COLUMNS, for an SVD
+WHOLE_ENTRIES = 1 << 15  # past this, whole matrices in the lanes are far out of the cache
+
+# The sums down a longer column would be too inexact to decide a rank by.
+WHOLE_ROWS = 2048
 
 # On CUDA, from the sizes of GPUs and not from measurements.
 TEAM_RHS = 64  # as LANE_RHS
@@ -38,15 +43,36 @@ class Plan(NamedTuple):
     pays: bool  # whether it should beat the portable code
 
 
+def holds(kernels: Kernels, kernel: str, batch: Batch, k: int) -> bool:
+    precision, penalised = batch.precision, batch.ridge is not None
+    for x in (batch.weights, batch.ridge):  # their range may call for float64
+        precision = precision if x is None else precision | precision_of(x)
+    return kernels.holds(kernel, batch.m, batch.n, k, precision.itemsize, penalised)
+
+
 def most_rhs(kernels: Kernels, batch: Batch) -> int:
     """How many right-hand sides a kernel takes with one matrix; 0 if that alone is too large."""
     if kernels.place.is_cuda:
         k = min(batch.k, TEAM_RHS) or 1
-        while k and not kernels.holds(batch, k):
+        while k and not holds(kernels, "qr", batch, k):
             k //= 2
         return k
-    entries = (min(batch.m, batch.n) + 8) * (batch.n + min(batch.k, LANE_RHS))
-    return LANE_RHS if entries <= KERNEL_ENTRIES else 0
+    return LANE_RHS if holds(kernels, "qr", batch, min(batch.k, LANE_RHS)) else 0
+
+
+def jacobi_pays(kernels: Kernels, count: int, order: int) -> bool:
+    most = IDLE_JACOBI_ORDER if count <= FEW_MATRICES else JACOBI_ORDER
+    return kernels.place.is_cuda or order <= most
+
+
+def whole_pays(kernels: Kernels, kernel: str, count: int, m: int, n: int, k: int) -> bool:
+    """For a kernel that holds whole matrices, and has the room."""
+    if kernels.place.is_cuda:
+        return True
+    if kernel == "factor_svd" and not jacobi_pays(kernels, count, n):
+        return False
+    lanes_idle = count <= FEW_MATRICES and m * (n + k) * (min(m, n) + 12) > LANE_WORK // 4
+    return not lanes_idle and m * (n + k) <= WHOLE_ENTRIES
 
 
 def pieces(kernels: Kernels, batch: Batch, chunk_bytes: int) -> int:

@@ -12,11 +12,16 @@ import numpy as np
 from gpulls._core.arrays import Array, Precision, namespace, patch, precision_of
 from gpulls._core.batch import Batch
 from gpulls._core.devices import Place
-from gpulls._core.outputs import Outputs, Solution
-from gpulls._core.rank import Tolerances
+from gpulls._core.factors import QR, SVD, Cholesky, ImplicitQ
+from gpulls._core.outputs import Solution, allocate
+from gpulls._core.rank import EXACT, Tolerances
 from gpulls._core.shapes import Shape
 from gpulls._core.status import OUT_OF_RANGE
 from gpulls._core.triangle import Triangle
+
+# The kernels that hold a whole matrix, and those that hold more for its SVD.
+WHOLE = ("factor_qr", "factor_cholesky", "factor_svd", "reflect")
+BY_SVD = ("svd", "factor_svd")
 
 DOUBLE = Precision(double=True, complex=False)
 _SMALL_COPY = 1 << 16  # entries
@@ -34,7 +39,12 @@ class Call(NamedTuple):
     m: int
     n: int
     omit_nan: bool = False
-    tolerances: Tolerances = Tolerances(0.0, 0.0, 0.0, 0.0)
+    tolerances: Tolerances = EXACT
+    adjoint: bool = False
+
+    @property
+    def itemsize(self) -> int:
+        return int(self.arrays["a" if "a" in self.arrays else "r"].itemsize)
 
 
 def fits_single(x: Array | None) -> bool:
@@ -69,9 +79,11 @@ class Kernels(ABC):
     def can_read(self, x: Array, precision: Precision) -> bool:
         """Whether a kernel of this precision takes `x` as it is."""
 
-    def holds(self, batch: Batch, k: int) -> bool:
+    @abstractmethod
+    def holds(
+        self, kernel: str, m: int, n: int, k: int, itemsize: int, penalised: bool = False
+    ) -> bool:
         """Whether the work space of one matrix with k right-hand sides fits the device."""
-        return True
 
     def _take(self, x: Array, precision: Precision) -> Array:
         if self.can_read(x, precision):
@@ -100,10 +112,10 @@ class Kernels(ABC):
         )
 
     def lstsq(self, batch: Batch, method: str, tolerances: Tolerances, out: Solution) -> None:
-        """Reduce and solve in one pass, by "qr" or "cholesky"."""
+        """Reduce and solve in one pass, by "qr", "cholesky" or "svd"."""
         xp, arrays, into = self.place.xp, self._operands(batch), out
         if arrays["a"].dtype != out.x.dtype:
-            into = Outputs.allocate(self.place, DOUBLE, batch.grid, batch.n).arrays
+            into = allocate(self.place, batch.grid, Solution.fields(DOUBLE, batch.m, batch.n))
         arrays |= into._asdict()
         shape = batch.grid, batch.matrix_axes, batch.m, batch.n
         self.run(Call(method, arrays, *shape, batch.omit_nan, tolerances))
@@ -182,6 +194,51 @@ class Kernels(ABC):
             return out
         lost = (ridge > 0) & (ridge < float(np.finfo(dtype).smallest_normal))
         return out._replace(status=xp.where(lost[:, None], OUT_OF_RANGE, out.status))
+
+    def _factor(
+        self, kernel: str, a: Array, slots: dict[str, Array], tolerances: Tolerances = EXACT
+    ) -> None:
+        count, m, n = a.shape
+        arrays = slots | {"a": self._take(a, precision_of(a))}
+        self.run(Call(kernel, arrays, (count,), 1, m, n, tolerances=tolerances))
+
+    def factor_qr(self, a: Array, out: QR) -> None:
+        """Leaves `out.perm` to the caller."""
+        slots = {"left": out.vectors, "right": out.r, "gain": out.gain, "diagonal": out.phase}
+        self._factor("factor_qr", a, slots | {"status": out.status})
+
+    def factor_cholesky(self, s: Array, tolerances: Tolerances, out: Cholesky) -> None:
+        self._factor("factor_cholesky", s, {"left": out.lower, "status": out.status}, tolerances)
+
+    def factor_svd(self, a: Array, out: SVD) -> None:
+        u, vh = out.u, out.vh
+        if a.shape[1] < a.shape[2]:
+            a, u, vh = a.mT, vh.mT, u.mT
+        slots = {"left": u, "right": vh, "diagonal": out.s, "status": out.status}
+        self._factor("factor_svd", a, slots)
+
+    def reflect(self, q: ImplicitQ, b: Array, adjoint: bool, out: Array) -> None:
+        """Q·b or Qᵀ·b, for b of shape (B, m, K)."""
+        (count, m, p), precision = q.vectors.shape, precision_of(b)
+        factors = zip(("a", "gain", "diagonal"), q, strict=True)
+        arrays = {name: self._take(x, precision)[:, None] for name, x in factors}
+        arrays |= {"b": self._take(b, precision).mT, "image": out.mT}
+        self.run(Call("reflect", arrays, (count, b.shape[2]), 1, m, p, adjoint=adjoint))
+
+    def substitute(self, r: Array, c: Array) -> Solution:
+        """R⁻¹·c, by the solve kernel with nothing to scale and nothing to certify."""
+        xp, (count, n, k), precision = self.place.xp, c.shape, precision_of(c)
+        zeros = xp.zeros((count, k), dtype=c.dtype)
+        t = Triangle(
+            self._take(r, precision),
+            self._take(c, precision),
+            r_exponent=xp.zeros((1, n), dtype=c.dtype),
+            c_exponent=zeros,
+            rss=zeros,
+            n_obs=xp.ones(1, dtype=xp.int64),
+            status=xp.zeros((count, k), dtype=xp.int8),
+        )
+        return self.solve(t, None, EXACT)
 
 
 def _one_rhs_axis(batch: Batch, x: Array) -> Array:

@@ -32,10 +32,12 @@ using Index = long long;
 // the kernel, and the portable code must take the problem.
 enum Status {
   kOk = 0,
+  kRankDeficient = 1,
   kNonfinite = 2,
   kNoData = 3,
   kNegativeWeight = 4,
   kSingular = 5,
+  kNotConverged = 6,
   kOutOfRange = 7,
 };
 
@@ -72,6 +74,9 @@ template <class T>
 GPULLS_INLINE T select(bool condition, T chosen, T otherwise) {
   return condition ? chosen : otherwise;
 }
+
+// As `any`, but for one thread's own problems alone, so that it may guard steps inside `each`.
+GPULLS_INLINE bool any_lane(bool condition) { return condition; }
 
 #ifdef __CUDACC__
 constexpr unsigned kWholeWarp = 0xffffffff;

@@ -33,14 +33,15 @@ GPULLS_INLINE void fold_rows(Rows<V, Source>& rows, const Work<V>& work) {
   Method::measure(top, work.norm2);
 }
 
-// Sets work.triangle, work.norm2 and work.status. Well-scaled, finite data are read once: trouble
-// shows in the norms of the columns, and only then are the rows surveyed, and folded again scaled.
-template <class Method, class V, class Source>
-GPULLS_INLINE void reduce(Rows<V, Source>& rows, const Work<V>& work) {
+// Runs `pass`, which reads the rows and sets work.norm2, and then sets work.status. Well-scaled,
+// finite data are read once: trouble shows in the norms of the columns, and only then are the rows
+// surveyed, and read again scaled. Returns whether A is finite.
+template <class V, class Source, class Pass>
+GPULLS_INLINE Mask<V> read_in_range(Rows<V, Source>& rows, const Work<V>& work, Pass&& pass) {
   const int n = rows.request.n, width = rows.width();
   Mask<V> finite = V(0) == V(0);
   for (;;) {
-    fold_rows<Method>(rows, work);
+    pass();
     if (rows.scaled) break;
     Mask<V> plain = in_range(work.norm2[0]);
     for (int c = 1; c < width; ++c) plain = plain & in_range(work.norm2[c]);
@@ -48,7 +49,7 @@ GPULLS_INLINE void reduce(Rows<V, Source>& rows, const Work<V>& work) {
       for (int k : each(0, width - n)) {
         work.status[k] = select(rows.negative_weight, V(kNegativeWeight), V(kOk));
       }
-      return;
+      return finite;
     }
     finite = rows.survey();
     Mask<V> settled = rows.settled(0, work.norm2[0]);
@@ -64,6 +65,21 @@ GPULLS_INLINE void reduce(Rows<V, Source>& rows, const Work<V>& work) {
   for (int c : each(n, width)) {
     work.status[c - n] = rows.verdict(c - n, finite, settled & rows.settled(c, work.norm2[c]));
   }
+  return finite;
+}
+
+// Sets work.triangle, work.norm2 and work.status.
+template <class Method, class V, class Source>
+GPULLS_INLINE void reduce(Rows<V, Source>& rows, const Work<V>& work) {
+  read_in_range(rows, work, [&]() GPULLS_LAMBDA { fold_rows<Method>(rows, work); });
+}
+
+// The same with no triangle: the block is left with every row.
+template <class V, class Source>
+GPULLS_OUTLINE Mask<V> load_whole(Rows<V, Source>& rows, const Work<V>& work) {
+  const Mask<V> finite = read_in_range(rows, work, [&]() GPULLS_LAMBDA { rows.load_all(); });
+  if (!rows.holds_all) rows.load(0);
+  return finite;
 }
 
 // Gives two triangles the exponents `first_exponent`: where they differ, those of the larger

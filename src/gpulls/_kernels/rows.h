@@ -17,7 +17,7 @@ struct Rows {
   Source& source;
   const Request& request;
   const Work<V>& work;
-  Strided<V> block;
+  Strided<V> block = work.rows();
   bool scaled = false;     // whether work.scale and work.exponent apply
   bool holds_all = false;  // whether the block has every row, as `load` left it
   // As of the last pass. The count is rounded where it is large.
@@ -90,6 +90,18 @@ struct Rows {
     });
     holds_all = count == request.m;
     return count;
+  }
+
+  // Loads every row into the block, and sets work.norm2.
+  GPULLS_INLINE void load_all() {
+    const int count = load(0);
+    const Strided<V> view = block;
+    for (int c : each(0, width())) {
+      V sum(0);
+      GPULLS_ROLLED
+      for (int i = 0; i < count; ++i) sum += view(i, c) * view(i, c);
+      work.norm2[c] = sum;
+    }
   }
 
   // Sets work.peak to the largest raw magnitude in each column, and the largest √weight, over the

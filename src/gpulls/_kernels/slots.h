@@ -22,6 +22,11 @@ enum Slot {
   kRank,
   kNObs,
   kStatus,
+  kLeft,
+  kRight,
+  kDiagonal,
+  kGain,
+  kImage,
   kSlots
 };
 

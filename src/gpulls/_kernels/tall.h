@@ -137,7 +137,7 @@ GPULLS_INLINE void solve(const TallSolver<Cholesky, V>& solver, Rows<V, Source>&
 template <class Method, class V, class Source, class Sink>
 GPULLS_INLINE void lstsq_tall(const Request& request, const Work<V>& work, Source& source, V ridge,
                               Sink& sink) {
-  Rows<V, Source> rows{source, request, work, {work.block.data, 1, work.block.stride}};
+  Rows<V, Source> rows{source, request, work};
   reduce<Method>(rows, work);
   const TallSolver<Method, V> solver{request, work, rows.scaled, rows.n_obs, ridge};
   if constexpr (Method::kSquaresCondition) {

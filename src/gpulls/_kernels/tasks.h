@@ -10,9 +10,12 @@
 //   Source              made from the group: as in rows.h
 //   pause()             as a Source's
 //   column(b)           for a cursor on one right-hand side, the `fetch` of factored.h
+//   store_rows(cursor, rows, columns, column_stride, entry)   writes entry(i, j)
 #pragma once
 
 #include "factored.h"
+#include "factors.h"
+#include "least_norm.h"
 #include "slots.h"
 #include "tall.h"
 #include "wide.h"
@@ -122,6 +125,12 @@ struct Tasks {
     lstsq_wide<Method>(request, work, source, ridge(), sink);
   }
 
+  GPULLS_OUTLINE void svd() const {
+    typename Group::Source source{group};
+    Sink sink{group};
+    lstsq_by_svd(request, work, source, ridge(), sink);
+  }
+
   // Slot kA holds Q, and kWeights the square roots of the weights.
   GPULLS_OUTLINE void factored(bool new_matrix) const {
     const Numbers q(group, kA), b(group, kB), root_weights(group, kWeights);
@@ -135,7 +144,7 @@ struct Tasks {
   GPULLS_OUTLINE void reduce() const {
     using Source = typename Group::Source;
     Source source{group};
-    Rows<V, Source> rows{source, request, work, {work.block.data, 1, work.block.stride}};
+    Rows<V, Source> rows{source, request, work};
     gpulls::reduce<Householder>(rows, work);
     each_entry(work.triangle, kR, kC, Write{});
     if (rows.scaled) each_exponent(work.exponent, kRExponent, kCExponent, Write{});
@@ -174,6 +183,54 @@ struct Tasks {
     Householder::measure(work.triangle, work.norm2);
     gpulls::solve(TallSolver<Householder, V>{request, work, any(scaled), group.present(), ridge()},
                   group.pause(), sink);
+  }
+
+  struct Output {
+    const Group& group;
+
+    template <class Entry>
+    GPULLS_INLINE void put(Slot slot, int rows, int columns, Entry entry) const {
+      const Numbers to(group, slot);
+      group.store_rows(to, rows, columns, to.operand.core[1], entry);
+    }
+    GPULLS_INLINE void put_vector(Slot slot, int count, const V* values, V blank) const {
+      put(slot, count, 1, [=](int i, int) GPULLS_LAMBDA { return values[i] + blank; });
+    }
+    GPULLS_INLINE void finish(V status) const {
+      if (Alone alone{}) Cursor<signed char>(group, kStatus).write(0, status);
+    }
+  };
+
+  GPULLS_OUTLINE void factor_qr() const {
+    typename Group::Source source{group};
+    gpulls::factor_qr(request, work, source, Output{group});
+  }
+
+  GPULLS_OUTLINE void factor_cholesky() const {
+    typename Group::Source source{group};
+    gpulls::factor_cholesky(request, work, source, Output{group});
+  }
+
+  GPULLS_OUTLINE void factor_svd() const {
+    typename Group::Source source{group};
+    gpulls::factor_svd(request, work, source, Output{group});
+  }
+
+  // Q·B or Qᵀ·B to kImage. Slots kA, kGain and kDiagonal hold what factor_qr wrote.
+  GPULLS_OUTLINE void reflect() const {
+    const int m = int(request.m), n = request.n;
+    typename Group::Source source{group};
+    source.fetch(0, m, work.rows(), nullptr);
+    const Reflections<V> q{work.block, m, n, work.reciprocal, work.noise};
+    const Numbers gain(group, kGain), sign(group, kDiagonal), image(group, kImage);
+    for (int j : each(0, n)) {
+      q.gain[j] = gain.read(j * gain.operand.core[0]);
+      q.sign[j] = sign.read(j * sign.operand.core[0]);
+    }
+    q.apply(n, n + request.k, request.adjoint, group.pause());
+    const Block<V> b{work.block.column(n), work.block.stride};
+    group.store_rows(image, m, request.k, image.operand.rhs,
+                     [=](int i, int k) GPULLS_LAMBDA { return b.column(k)[i]; });
   }
 };
 

@@ -14,15 +14,9 @@ GPULLS_INLINE void lstsq_wide(const Request& request, const Work<V>& work, Sourc
                               Sink& sink) {
   const int m = int(request.m), n = request.n;
   const Block<V> block = work.block;  // column i is row i of [A | B]
-  Rows<V, Source> rows{source, request, work, {block.data, block.stride, 1}};
-  rows.load(0);
+  Rows<V, Source> rows{source, request, work};
+  rows.load_all();
 
-  for (int c : each(0, rows.width())) {
-    V sum(0);
-    GPULLS_ROLLED
-    for (int i = 0; i < m; ++i) sum += block.column(i)[c] * block.column(i)[c];
-    work.norm2[c] = sum;
-  }
   V widest(0), total(0);  // the largest squared norm of a column of A, and the sum of them
   for (int c = 0; c < n; ++c) widest = larger(work.norm2[c], widest), total += work.norm2[c];
   Mask<V> plain = in_range(total);

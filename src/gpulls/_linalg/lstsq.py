@@ -5,16 +5,15 @@ from typing import Any, Literal, get_args
 
 import numpy as np
 
-from gpulls._core.arrays import precision_of
 from gpulls._core.checks import check_choice, check_flag, check_rcond
 from gpulls._core.devices import workplace
 from gpulls._core.gaps import raise_on_nan
 from gpulls._core.intake import take_in
 from gpulls._core.progress import run_with_progress
-from gpulls._core.rank import tolerances
 from gpulls._core.results import LstsqResult
 from gpulls._core.status import NONFINITE
 from gpulls._dispatch.choice import choose_engine
+from gpulls._linalg.mapping import rank_tolerances
 from gpulls._linalg.routes import refine_batch, solve_batch
 
 Method = Literal["auto", "qr", "cholesky", "pivoted_qr", "svd"]
@@ -51,7 +50,7 @@ def lstsq(
         - `"qr"`: Householder QR. `SINGULAR` where it cannot certify full rank.
         - `"cholesky"`: the normal equations. They lose twice the digits that QR does, and give
           `SINGULAR` where hardly any would be left.
-        - `"pivoted_qr"`, `"svd"`: find the rank of every problem. Much slower.
+        - `"pivoted_qr"`, `"svd"`: find the rank of every problem. Slower.
     refine
         Improve x and the residual together, with residuals in twice the working precision. This
         gives nearly every digit for the numbers as stored, at many times the cost.
@@ -99,9 +98,7 @@ def lstsq(
         batch, outputs = take_in(a, b, weights, ridge, nan_policy, axis)
         home = outputs.home
         place = workplace(device, home)
-        limits = tolerances(
-            batch.m, batch.n, precision_of(batch.a).epsilon, batch.precision.epsilon, rcond, method
-        )
+        limits = rank_tolerances(batch, rcond, method)
         with place.activate():
             engine = choose_engine(batch, place, method, limits)
             steps = solve_batch(engine, batch, outputs)
@@ -115,4 +112,4 @@ def lstsq(
             with home.activate():
                 if home.xp.max(outputs.arrays.status) >= NONFINITE:
                     raise_on_nan(batch, home)
-        return outputs.result()
+        return LstsqResult(*outputs.result())

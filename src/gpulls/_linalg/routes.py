@@ -6,7 +6,7 @@ Each route is a generator that yields the number of problems that it has just fi
 import math
 from collections.abc import Callable, Iterator
 
-from gpulls._core.arrays import Array, patch
+from gpulls._core.arrays import patch
 from gpulls._core.batch import Batch
 from gpulls._core.chunks import Index, chunks, whole
 from gpulls._core.outputs import Outputs, Solution
@@ -23,19 +23,36 @@ def solve_batch(engine: Engine, batch: Batch, outputs: Outputs) -> Iterator[int]
     if batch.m == 0 or batch.n == 0:
         yield from _empty(engine.portable(), batch, outputs)
         return
-    engine, route = engine.plan(batch)
+
+    def steps(chosen: Engine) -> Iterator[int]:
+        chosen, route = chosen.plan(batch)
+        return _ROUTES[route](chosen, batch, outputs)
+
+    yield from with_fallback(engine, steps)
+
+
+def with_fallback(engine: Engine, steps: Callable[[Engine], Iterator[int]]) -> Iterator[int]:
+    """Where a CUDA kernel fails, start again without kernels."""
     reported = 0
     try:
-        for count in _ROUTES[route](engine, batch, outputs):
+        for count in steps(engine):
             reported += count
             yield count
         return
     except KernelError as error:
         engine = after_failure(engine, error)
-    for count in solve_batch(engine, batch, outputs):
+    for count in steps(engine):
         reported -= count
         if reported < 0:
             yield min(count, -reported)
+
+
+def solved(engine: Engine, batch: Batch) -> Solution:
+    """The answers of a batch of bounded size, in the engine's place."""
+    answers = Outputs(engine.place, batch.grid, Solution.fields(batch.precision, batch.m, batch.n))
+    sum(solve_batch(engine, batch, answers))
+    solution: Solution = answers.arrays
+    return solution
 
 
 def refine_batch(engine: Engine, batch: Batch, outputs: Outputs) -> Iterator[int]:
@@ -45,9 +62,8 @@ def refine_batch(engine: Engine, batch: Batch, outputs: Outputs) -> Iterator[int
     def work(index: Index) -> Iterator[int]:
         part = batch.part(index)
         if batch.m and batch.n:
-            outputs.write(
-                index, engine.refine(part, outputs.read(index, engine.place, part.matrices))
-            )
+            first = outputs.read(index, engine.place, part.matrices, part.k)
+            outputs.write(index, engine.refine(part, first))
         yield math.prod(part.grid)
 
     return _by_problems(engine, batch, 2 * (batch.m + 1) * (batch.n + 1), work)
@@ -84,23 +100,25 @@ def _fused(engine: Engine, batch: Batch, outputs: Outputs) -> Iterator[int]:
         for rhs in chunks(batch.rhs_grid, engine.most_rhs(batch)):
             index = matrices + rhs
             part, out = batch.part(index), outputs.lend(index, engine.place)
-            if (left := engine.fused(part, out)).size:
-                _solve_again(engine.portable(), part, out, left)
+            _fuse(engine, part, out)
             outputs.take_back(index, engine.place, out)
         yield math.prod(part.matrix_grid) * batch.k
 
     return _by_matrices(engine, batch, work)
 
 
-def _solve_again(engine: Engine, batch: Batch, out: Solution, left: Array) -> None:
-    """Solve the matrices at the flat indices `left`."""
-    place = engine.place
-    for matrices, rest in engine.gathered(batch, left):
-        answers = Outputs.allocate(place, batch.precision, rest.grid, batch.n)
-        sum(solve_batch(engine, rest, answers))
+def _fuse(engine: Engine, batch: Batch, out: Solution) -> None:
+    """The fused kernel, and then the second choice for the matrices that it leaves."""
+    if not (left := engine.fused(batch, out)).size:
+        return
+    engine, place = engine.second_choice(), engine.place
+    if left.size == batch.matrices and engine.plan(batch)[0].kernels:
+        _fuse(engine, batch, out)
+        return
+    for matrices, rest in engine.portable().gathered(batch, left):
         where = batch.locate(matrices)
         shape = (len(matrices),) * bool(where) + batch.rhs_grid
-        found = tuple(x.reshape(shape + x.shape[len(rest.grid) :]) for x in answers.arrays)
+        found = tuple(x.reshape(shape + x.shape[len(rest.grid) :]) for x in solved(engine, rest))
         patch(out, (*map(place.put, where), ...), found)
 
 
@@ -130,20 +148,31 @@ def _reduce_in_pieces(engine: Engine, batch: Batch) -> Triangle:
 
 
 def _factored(engine: Engine, batch: Batch, outputs: Outputs) -> Iterator[int]:
+    return factor_then_solve(engine, batch, outputs, engine.factor, engine.chunk_bytes)
+
+
+def factor_then_solve(
+    engine: Engine,
+    batch: Batch,
+    outputs: Outputs,
+    solver_for: Callable[[Batch], Callable[[Batch, Outputs, Index], None]],
+    chunk_bytes: Callable[[Batch], int],
+) -> Iterator[int]:
+    """Makes a solver for each chunk of matrices, and gives it their vectors a chunk at a time."""
     m, n, size = batch.m, batch.n, batch.precision.itemsize
 
     def most_matrices() -> int:
         # The factors come from the portable code, whichever back end applies them.
-        factors = engine.portable().chunk_bytes(batch) // ((m + min(m, n)) * (n + 1) * size)
-        return min(factors, engine.chunk_bytes(batch) // batch.matrix_bytes)
+        factors = engine.portable().chunk_bytes(batch) // ((m + min(m, n) + 1) * (n + 1) * size)
+        return min(factors, chunk_bytes(batch) // batch.matrix_bytes)
 
     def factor(matrices: Index) -> Iterator[int]:
         shared = batch.part(matrices)
-        solve = engine.factor(shared)
+        solve = solver_for(shared)
 
         def most_rhs() -> int:
             rhs_bytes = (m + n + 4) * shared.matrices * size
-            return max(engine.chunk_bytes(batch) // rhs_bytes, min(n, 64))
+            return max(chunk_bytes(batch) // rhs_bytes, min(n, 64))
 
         def work(rhs: Index) -> Iterator[int]:
             part = shared.part(whole(shared.matrix_grid) + rhs)

@@ -2,29 +2,16 @@
 
 from gpulls._core.arrays import Array, Namespace
 from gpulls._core.rank import Tolerances
+from gpulls._portable.definite import cholesky
 from gpulls._portable.elementary import (
     adjoint,
     diagonal_matrix,
     inner,
     multiply,
     real,
-    zeros,
 )
 from gpulls._portable.system import Solver, System, rank_where, tall_noise, unscale, wide_noise
 from gpulls._portable.triangular import certify, solve_upper, solve_upper_adjoint
-
-
-def cholesky(xp: Namespace, gram: Array) -> Array:
-    """The upper R with RᴴR = gram. A pivot that is not positive gives NaN, in that matrix alone."""
-    batch, n, _ = gram.shape
-    if n == 1:
-        return xp.astype(xp.sqrt(real(xp, gram)), gram.dtype)
-    half = n // 2
-    first = cholesky(xp, gram[:, :half, :half])
-    corner = solve_upper_adjoint(xp, first, gram[:, :half, half:])
-    second = cholesky(xp, gram[:, half:, half:] - inner(xp, corner, corner))
-    lower = xp.concat([zeros(xp, (batch, n - half, half), gram), second], axis=2)
-    return xp.concat([xp.concat([first, corner], axis=2), lower], axis=1)
 
 
 def factor(xp: Namespace, system: System, tolerances: Tolerances) -> Solver:

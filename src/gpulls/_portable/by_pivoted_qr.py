@@ -9,32 +9,32 @@ from gpulls._core.rank import Tolerances
 from gpulls._portable import by_svd, minimum_norm
 from gpulls._portable.elementary import (
     Subset,
-    arange,
     count,
     identities,
     keep,
+    leading,
     multiply,
     sum_squares,
 )
 from gpulls._portable.pivoting import pivoted_qr
 from gpulls._portable.system import Solver, System, fall_back, rank_where, unscale
-from gpulls._portable.triangular import certify, solve_upper
+from gpulls._portable.triangular import certify, leading_block, solve_upper
 
 
 def factor(xp: Namespace, system: System, tolerances: Tolerances) -> Solver:
     """For a system with no more rows than columns."""
     _, p, n = system.matrix.shape
     judged, divisors, exponent = minimum_norm.as_judged(xp, system, tolerances)
-    qh, u, order, _ = pivoted_qr(xp, judged)
+    pivoted = pivoted_qr(xp, judged)
+    qh, u, order = pivoted.qh_times(xp, identities(xp, p, judged)), pivoted.u, pivoted.order
     triangle = xp.take_along_axis(u, order[:, None, :], axis=2)
 
     # The rows from i on bound σ_i from above, and σ_0 lies between one row's norm and that of all.
-    squares, cut = sum_squares(xp, u, axis=2), max(tolerances.noise, tolerances.rcond)
+    squares, cut = sum_squares(xp, u, axis=2), tolerances.cut
     tails = xp.sqrt(xp.flip(xp.cumulative_sum(xp.flip(squares, axis=1), axis=1), axis=1))
     rank = count(xp, tails > cut * xp.sqrt(xp.max(squares, axis=1, keepdims=True)))
-    kept = arange(xp, p, like=rank) < rank[:, None]
-    leading = xp.where(kept[:, None, :], triangle, identities(xp, p, like=triangle))
-    proven = certify(xp, leading, keep(xp, kept, cut * tails[:, :1]))
+    kept = leading(xp, rank, p)
+    proven = certify(xp, leading_block(xp, triangle, kept), keep(xp, kept, cut * tails[:, :1]))
     unpenalised = ~system.penalised(xp)
     if tolerances.unscaled:
         # An rcond that cuts more than rounding, or meets a ridge, means the truncated SVD itself.

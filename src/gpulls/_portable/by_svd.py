@@ -10,6 +10,11 @@ from gpulls._portable.scaling import shift
 from gpulls._portable.system import Solver, System, fall_back, rank_where, unscale
 
 
+def count_above(xp: Namespace, s: Array, cut: float) -> Array:
+    """From singular values that descend."""
+    return count(xp, s > s[:, :1] * cut) if s.shape[1] else count(xp, s > 0)
+
+
 def factor(xp: Namespace, system: System, tolerances: Tolerances) -> Solver:
     """For a system with no more rows than columns."""
     _, p, n = system.matrix.shape
@@ -17,7 +22,7 @@ def factor(xp: Namespace, system: System, tolerances: Tolerances) -> Solver:
     if p < n:  # only U and σ are needed, and LAPACK's sums along long rows could pass for rank
         judged = adjoint(xp, triangularise(xp, adjoint(xp, judged)))
     u, s, vh = square_svd(xp, judged)
-    rank = penalised_rank = count(xp, s > s[:, :1] * max(tolerances.noise, tolerances.rcond))
+    rank = penalised_rank = count_above(xp, s, tolerances.cut)
     plain = (rank == n) & ~system.penalised(xp)
     if system.damping is not None and tolerances.unscaled:
         rank, penalised_rank = _ranks_with_ridge(xp, system, s, exponent, tolerances.rcond)

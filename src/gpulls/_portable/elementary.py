@@ -1,5 +1,7 @@
 """Small array operations that the array API lacks."""
 
+import math
+
 import numpy as np
 
 from gpulls._core.arrays import Array, Namespace, device_of
@@ -47,10 +49,21 @@ def diagonal_matrix(xp: Namespace, entries: Array, like: Array) -> Array:
     return xp.where(identity == 0, identity, xp.astype(entries, like.dtype)[:, None, :])
 
 
-def identities(xp: Namespace, count: int, like: Array) -> Array:
-    """An identity of this order for each matrix of `like`."""
-    identity = xp.eye(count, dtype=like.dtype, device=device_of(like))
-    return xp.broadcast_to(identity, (like.shape[0], count, count))
+def identities(xp: Namespace, order: int, like: Array, columns: int | None = None) -> Array:
+    """An identity, or its first columns, for each matrix of `like`."""
+    columns = order if columns is None else columns
+    identity = xp.eye(order, columns, dtype=like.dtype, device=device_of(like))
+    return xp.broadcast_to(identity, (like.shape[0], order, columns))
+
+
+def unpermuted(xp: Namespace, matrix: Array) -> Array:
+    """(B, n): the columns in their own order."""
+    return xp.broadcast_to(arange(xp, matrix.shape[2], like=matrix), matrix.shape[::2])
+
+
+def leading(xp: Namespace, rank: Array, length: int) -> Array:
+    """(B, length): true for the first `rank`."""
+    return arange(xp, length, like=rank) < rank[:, None]
 
 
 def count(xp: Namespace, condition: Array) -> Array:
@@ -84,6 +97,18 @@ def nonzero_or_one(xp: Namespace, x: Array) -> Array:
 def keep(xp: Namespace, condition: Array, x: Array) -> Array:
     """`x` where the condition holds, else 0, whatever `x` holds there."""
     return xp.where(condition, x, xp.zeros((), dtype=x.dtype, device=device_of(x)))
+
+
+def nan_unless(xp: Namespace, condition: Array, x: Array) -> Array:
+    """`x` where the condition, on its first axes, holds, and else NaN."""
+    condition = xp.reshape(condition, (*condition.shape, *(1,) * (x.ndim - condition.ndim)))
+    return xp.where(condition, x, xp.full((), math.nan, dtype=x.dtype, device=device_of(x)))
+
+
+def phase(xp: Namespace, x: Array) -> Array:
+    """x / |x|, and 1 for an x too small to divide by."""
+    x = xp.where(xp.abs(x) > xp.finfo(x.dtype).smallest_normal, x, xp.ones_like(x))
+    return x / xp.abs(x)
 
 
 def multiply(xp: Namespace, left: Array, right: Array) -> Array:

@@ -6,19 +6,27 @@ from typing import NamedTuple
 import numpy as np
 
 from gpulls._core.arrays import Array, Namespace, is_cupy_namespace
+from gpulls._core.factors import ImplicitQ
 from gpulls._portable.elementary import (
     arrange,
     conj,
+    diagonal_matrix,
     identities,
+    inner,
     keep,
+    multiply,
+    nonzero_or_one,
     norm,
+    phase,
     split_rows,
     suits_cusolver,
     zeros,
 )
+from gpulls._portable.triangular import solve_upper, solve_upper_adjoint
 
 # Past this many entries, or up to this many matrices, LAPACK's loop beats our array operations.
 _LAPACK_ENTRIES, _LAPACK_MATRICES = 80, 16
+_PANEL = 32  # reflectors that are applied together
 
 
 class Reflector(NamedTuple):
@@ -33,19 +41,13 @@ class Reflector(NamedTuple):
         return matrix - self.v * (self.gain * dots)
 
 
-def _phase(xp: Namespace, x: Array) -> Array:
-    """x / |x|, and 1 for an x too small to divide by."""
-    x = xp.where(xp.abs(x) > xp.finfo(x.dtype).smallest_normal, x, xp.ones_like(x))
-    return x / xp.abs(x)
-
-
 def reflector(xp: Namespace, column: Array) -> Reflector:
     head, length = column[:, :1, :], norm(xp, column, axis=1)[:, None, :]
     # A column whose squares underflow is far below rounding, and would give no true reflection.
     limits = xp.finfo(column.dtype)
     usable = length > math.sqrt(limits.smallest_normal / limits.eps)
     # The sign of the head, so that adding to it does not cancel.
-    step = keep(xp, usable, _phase(xp, head) * length)
+    step = keep(xp, usable, phase(xp, head) * length)
     gain = keep(xp, usable, 1 / (length * (length + xp.abs(head))))
     return Reflector(xp.concat([head + step, column[:, 1:, :]], axis=1), gain, -step)
 
@@ -61,17 +63,54 @@ def _reflect_all(xp: Namespace, matrix: Array) -> tuple[list[Reflector], Array]:
     return reflectors, xp.concat(rows, axis=1)
 
 
-def _form_q(xp: Namespace, reflectors: list[Reflector], m: int) -> Array:
-    """The first columns of Q, built from the last reflector back."""
-    like = reflectors[0].v
-    batch, p = like.shape[0], len(reflectors)
-    q = zeros(xp, (batch, m - p, 0), like)
-    for h in reversed(reflectors):
-        _, height, width = q.shape
-        below = xp.concat([zeros(xp, (batch, height, 1), like), q], axis=2)
-        above = identities(xp, width + 1, like)[:, :1, :]
-        q = h.apply(xp, arrange(xp, xp.concat([above, below], axis=1)))
-    return q
+def pack(xp: Namespace, reflectors: list[Reflector]) -> tuple[Array, Array]:
+    """The `vectors` and `gain` of an ImplicitQ."""
+    vectors, gains = [], []
+    for j, (v, gain, _) in enumerate(reflectors):
+        head = xp.where(gain == 0, xp.ones_like(v[:, :1, :]), v[:, :1, :])
+        vectors.append(xp.concat([zeros(xp, (v.shape[0], j, 1), v), v / head], axis=1))
+        gains.append(xp.astype(gain * xp.abs(head) ** 2, v.dtype)[:, :, 0])
+    return xp.concat(vectors, axis=2), xp.concat(gains, axis=1)
+
+
+def with_positive_diagonal(xp: Namespace, r: Array) -> tuple[Array, Array]:
+    """The phases to take out of the rows of R and into Q, and what is left of R."""
+    signs = phase(xp, xp.linalg.diagonal(r))
+    return signs, r * conj(xp, signs)[:, :, None]
+
+
+def factor(xp: Namespace, matrix: Array) -> tuple[ImplicitQ, Array]:
+    if xp is np and _prefers_lapack(xp, matrix):
+        packed, gain = np.linalg.qr(matrix, mode="raw")
+        p = gain.shape[1]
+        r = np.triu(packed.mT[:, :p, :])
+        vectors = np.tril(packed.mT[:, :, :p], -1) + identities(xp, matrix.shape[1], r, p)
+    else:
+        reflectors, r = _reflect_all(xp, matrix)
+        vectors, gain = pack(xp, reflectors)
+    signs, r = with_positive_diagonal(xp, r)
+    return ImplicitQ(vectors, gain, signs), r
+
+
+def with_phase(xp: Namespace, q: ImplicitQ, b: Array, transposed: bool) -> Array:
+    """diag(phase, 1, …)·b, or its adjoint's."""
+    p, signs = q.phase.shape[1], conj(xp, q.phase) if transposed else q.phase
+    return xp.concat([b[:, :p, :] * signs[:, :, None], b[:, p:, :]], axis=1)
+
+
+def apply(xp: Namespace, q: ImplicitQ, b: Array, transposed: bool) -> Array:
+    """Q·b or Qᴴ·b. A run of reflectors V is I − V·T·Vᴴ, with T⁻¹ = triu(Vᴴ·V, 1) + diag(1 / gain)."""
+    p = q.gain.shape[1]
+    starts = range(0, p, _PANEL)
+    b = b if transposed else with_phase(xp, q, b, transposed)
+    for j in starts if transposed else reversed(starts):
+        gain = q.gain[:, j : min(j + _PANEL, p)]
+        v = keep(xp, (gain != 0)[:, None, :], q.vectors[:, j:, j : min(j + _PANEL, p)])
+        t = xp.triu(inner(xp, v, v), k=1) + diagonal_matrix(xp, 1 / nonzero_or_one(xp, gain), v)
+        solve = solve_upper_adjoint if transposed else solve_upper
+        rest = b[:, j:, :] - multiply(xp, v, solve(xp, t, inner(xp, v, b[:, j:, :])))
+        b = xp.concat([b[:, :j, :], rest], axis=1) if j else rest
+    return with_phase(xp, q, b, transposed) if transposed else b
 
 
 def _prefers_lapack(xp: Namespace, matrix: Array) -> bool:
@@ -98,7 +137,7 @@ def triangularise(xp: Namespace, matrix: Array) -> Array:
         r = xp.linalg.qr(matrix, mode="r")  # a mode that the standard lacks, for half the work
     else:
         r = xp.linalg.qr(matrix)[1]
-    return r * conj(xp, _phase(xp, xp.linalg.diagonal(r)))[:, :, None]
+    return with_positive_diagonal(xp, r)[1]
 
 
 def qr(xp: Namespace, matrix: Array) -> tuple[Array, Array]:
@@ -110,10 +149,9 @@ def qr(xp: Namespace, matrix: Array) -> tuple[Array, Array]:
         root, r = qr(xp, xp.reshape(pieces, (batch, -1, n)))
         q = leaves @ xp.reshape(root, (-1, n, n))
         return xp.reshape(q, (batch, -1, n))[:, :m, :], r
-    if _prefers_lapack(xp, matrix):
-        q, r = xp.linalg.qr(matrix)
-    else:
-        reflectors, r = _reflect_all(xp, matrix)
-        q = _form_q(xp, reflectors, m)
-    phase = _phase(xp, xp.linalg.diagonal(r))
-    return q * phase[:, None, :], r * conj(xp, phase)[:, :, None]
+    if not _prefers_lapack(xp, matrix):
+        q, r = factor(xp, matrix)
+        return apply(xp, q, identities(xp, m, r, n), transposed=False), r
+    q, r = xp.linalg.qr(matrix)
+    signs, r = with_positive_diagonal(xp, r)
+    return q * signs[:, None, :], r

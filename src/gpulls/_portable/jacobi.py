@@ -12,12 +12,12 @@ from gpulls._portable.elementary import (
     conj,
     identities,
     keep,
-    nonzero_or_one,
     norm,
     suits_cusolver,
     sum_squares,
     zeros,
 )
+from gpulls._portable.householder import qr
 
 _BATCHED_ORDER = 32  # up to here, CuPy's SVD is one batched call
 _MOST_SWEEPS = 60  # convergence is quadratic, and takes about ten
@@ -32,7 +32,6 @@ def square_svd(xp: Namespace, matrix: Array) -> tuple[Array, Array, Array]:
 
 
 def jacobi_svd(xp: Namespace, matrix: Array) -> tuple[Array, Array, Array]:
-    """U is unitary. A row of Vᴴ whose σ is under ε² times the largest means nothing."""
     batch, n, _ = matrix.shape
     half, epsilon = (n + 1) // 2, float(xp.finfo(matrix.dtype).eps)
     rows = xp.concat([matrix, identities(xp, n, like=matrix)], axis=2)  # [Uᴴ·A | Uᴴ]
@@ -61,7 +60,8 @@ def jacobi_svd(xp: Namespace, matrix: Array) -> tuple[Array, Array, Array]:
         xp.take_along_axis(rows, order[:, :, None], axis=1),
         xp.take_along_axis(s, order, axis=1),
     )
-    return adjoint(xp, rows[:, :, n:]), s, rows[:, :, :n] / nonzero_or_one(xp, s)[:, :, None]
+    # V is the Q of V·Σ, which is orthonormal where σ is zero too.
+    return adjoint(xp, rows[:, :, n:]), s, adjoint(xp, qr(xp, adjoint(xp, rows[:, :, :n]))[0])
 
 
 def _rotate(

@@ -6,7 +6,7 @@ from gpulls._core.arrays import Array, Namespace, device_of
 from gpulls._core.batch import Rows
 from gpulls._core.status import NEGATIVE_WEIGHT, NONFINITE
 from gpulls._portable.elementary import arrange, keep, real
-from gpulls._portable.scaling import exponent_of, normalise_columns, peak, power_of_two
+from gpulls._portable.scaling import exponent_of, normalise_columns, peak, power_of_two, shift
 
 
 class Weighting(NamedTuple):
@@ -26,6 +26,11 @@ class Columns(NamedTuple):
     values: Array  # (B, m, columns)
     exponent: Array  # (B, columns)
     finite: Array  # (B, columns)
+
+    def uniform(self, xp: Namespace) -> tuple[Array, Array]:
+        """The matrix in one scale, that of its largest column, and the exponent of that, (B, 1)."""
+        exponent = xp.max(self.exponent, axis=1, keepdims=True)
+        return shift(xp, self.values, (self.exponent - exponent)[:, None, :]), exponent
 
 
 def flag(xp: Namespace, condition: Array, code: int) -> Array:
@@ -63,15 +68,19 @@ def read_weighting(xp: Namespace, rows: Rows) -> Weighting:
     return Weighting(present, weights, root, exponent, n_obs, status)
 
 
+def equilibrate(xp: Namespace, matrix: Array) -> Columns:
+    size = peak(xp, matrix, axis=1)
+    finite = xp.isfinite(size)
+    matrix, exponent = normalise_columns(xp, matrix, size)
+    return Columns(keep(xp, finite[:, None, :], matrix), exponent, finite)
+
+
 def scale(xp: Namespace, weighting: Weighting, matrix: Array) -> Columns:
     """The columns scaled exactly, with zeros in the rows that are absent."""
     matrix = arrange(xp, matrix)
     if weighting.present is not None:
         matrix = arrange(xp, keep(xp, weighting.present[:, :, None], matrix))
-    size = peak(xp, matrix, axis=1)
-    finite = xp.isfinite(size)
-    matrix, exponent = normalise_columns(xp, matrix, size)
-    return Columns(keep(xp, finite[:, None, :], matrix), exponent, finite)
+    return equilibrate(xp, matrix)
 
 
 def weigh(xp: Namespace, weighting: Weighting, matrix: Array) -> Columns:

@@ -4,69 +4,75 @@ import math
 from typing import NamedTuple
 
 from gpulls._core.arrays import Array, Namespace
-from gpulls._portable.elementary import (
-    arange,
-    arrange,
-    identities,
-    keep,
-    nonzero_or_one,
-    norm,
-    zeros,
-)
-from gpulls._portable.householder import reflector
+from gpulls._core.factors import ImplicitQ
+from gpulls._portable.elementary import arange, arrange, keep, nonzero_or_one, norm, zeros
+from gpulls._portable.householder import Reflector, apply, pack, reflector, with_positive_diagonal
+from gpulls._portable.scaling import exponent_of, shift
 
 
 class Pivoted(NamedTuple):
-    """qh·matrix = u, and the columns `order` of u form an upper triangle."""
+    """Qᴴ·matrix = u, and the columns `order` of u form an upper triangle. p is min(m, n)."""
 
-    qh: Array  # (B, p, p)
+    reflectors: list[Reflector]
     u: Array  # (B, p, n)
     order: Array  # (B, p)
     pivot: Array  # (B, p): the diagonal of that triangle
+
+    def qh_times(self, xp: Namespace, b: Array) -> Array:
+        q = ImplicitQ(*pack(xp, self.reflectors), xp.ones_like(self.pivot))
+        return apply(xp, q, b, transposed=True)
 
 
 def pivoted_qr(
     xp: Namespace, matrix: Array, exponent: Array | None = None, noise: Array | None = None
 ) -> Pivoted:
-    """For p ≤ n. Pivots on the largest column, as it would be if multiplied by 2^exponent.
+    """Pivots on the largest column, as it would be if multiplied by 2^exponent.
 
     With `noise`, the uncertainty of each column, what is left of a column is set to zero once
     noise can account for it. Else the noise of a large column would be chosen before the substance
     of a small one (Hough and Vavasis, 1997).
     """
-    batch, p, n = matrix.shape
-    rest = arrange(xp, xp.concat([matrix, identities(xp, p, like=matrix)], axis=2))
-    columns = arange(xp, n, like=matrix)
+    batch, m, n = matrix.shape
+    rest, columns = arrange(xp, matrix), arange(xp, n, like=matrix)
     free = xp.broadcast_to(columns >= 0, (batch, n))
     # combination[i, j]: how much of pivot column i was taken from column j, times i's noise.
     combination = zeros(xp, (batch, 0, n), matrix)
-    rows, order, pivots = [], [], []
-    for _ in range(p):
-        left, right = rest[:, :, :n], rest[:, :, n:]
-        norms = norm(xp, left, axis=1)  # recomputed: downdating cancels just where it matters
+    reflectors, rows, order = [], [], []
+    for _ in range(min(m, n)):
+        norms = norm(xp, rest, axis=1)  # recomputed: downdating cancels just where it matters
         if noise is not None:
             stays = _above_noise(xp, norms, noise, combination)
-            left, norms = keep(xp, stays[:, None, :], left), keep(xp, stays, norms)
-        size = xp.where(norms > 0, xp.log2(norms) + (0.0 if exponent is None else exponent), -1e6)
-        chosen = xp.argmax(xp.where(free, size, -math.inf), axis=1)
+            rest, norms = keep(xp, stays[:, None, :], rest), keep(xp, stays, norms)
+        if exponent is not None:  # exactly, in units of the largest
+            largest = xp.max(exponent + exponent_of(xp, norms), axis=1, keepdims=True)
+            norms = shift(xp, norms, exponent - largest)
+        chosen = xp.argmax(xp.where(free, norms, -1.0), axis=1)
         at, is_chosen = chosen[:, None, None], columns == chosen[:, None]
-        h = reflector(xp, xp.take_along_axis(left, at, axis=2))
-        left, right = h.apply(xp, left), h.apply(xp, right)
+        reflectors.append(h := reflector(xp, xp.take_along_axis(rest, at, axis=2)))
+        rest = h.apply(xp, rest)
         free = free & ~is_chosen
-        row = xp.where(is_chosen[:, None, :], h.diagonal, left[:, :1, :])
+        rows.append(row := xp.where(is_chosen[:, None, :], h.diagonal, rest[:, :1, :]))
         if noise is not None:
             ratio = row / nonzero_or_one(xp, h.diagonal)
             combination = combination - xp.take_along_axis(combination, at, axis=2) * ratio
             own = xp.take_along_axis(noise[:, None, :], at, axis=2) * ratio
             combination = xp.concat([combination, own], axis=1)
-        rows.append(xp.concat([row, right[:, :1, :]], axis=2))
         order.append(chosen)
-        pivots.append(h.diagonal[:, 0, 0])
-        rest = xp.concat([keep(xp, free[:, None, :], left[:, 1:, :]), right[:, 1:, :]], axis=2)
-    done = xp.concat(rows, axis=1)
-    return Pivoted(
-        done[:, :, n:], done[:, :, :n], xp.stack(order, axis=1), xp.stack(pivots, axis=1)
-    )
+        rest = keep(xp, free[:, None, :], rest[:, 1:, :])
+    pivot = xp.concat([h.diagonal[:, :, 0] for h in reflectors], axis=1)
+    return Pivoted(reflectors, xp.concat(rows, axis=1), xp.stack(order, axis=1), pivot)
+
+
+def factor(xp: Namespace, matrix: Array, exponent: Array) -> tuple[ImplicitQ, Array, Array]:
+    """Q, R and the order of all the columns, with matrix[:, order] = Q·R."""
+    pivoted, n = pivoted_qr(xp, matrix, exponent), matrix.shape[2]
+    order = pivoted.order
+    if order.shape[1] < n:
+        taken = xp.any(order[:, :, None] == arange(xp, n, like=order), axis=1)
+        place = xp.astype(taken, order.dtype) * n + arange(xp, n, like=order)
+        order = xp.concat([order, xp.argsort(place, axis=1)[:, : n - order.shape[1]]], axis=1)
+    signs, r = with_positive_diagonal(xp, xp.take_along_axis(pivoted.u, order[:, None, :], axis=2))
+    return ImplicitQ(*pack(xp, pivoted.reflectors), signs), r, order
 
 
 def _above_noise(xp: Namespace, norms: Array, noise: Array, combination: Array) -> Array:

@@ -5,7 +5,14 @@ gives infinity or NaN, in that problem alone.
 """
 
 from gpulls._core.arrays import Array, Namespace
-from gpulls._portable.elementary import adjoint, conj, diagonal_matrix, multiply, sum_squares
+from gpulls._portable.elementary import (
+    adjoint,
+    conj,
+    diagonal_matrix,
+    identities,
+    multiply,
+    sum_squares,
+)
 
 
 def solve_upper(xp: Namespace, r: Array, c: Array) -> Array:
@@ -26,6 +33,11 @@ def solve_upper_adjoint(xp: Namespace, r: Array, c: Array) -> Array:
     high = solve_upper_adjoint(xp, r[:, :half, :half], c[:, :half, :])
     rest = c[:, half:, :] - multiply(xp, adjoint(xp, r[:, :half, half:]), high)
     return xp.concat([high, solve_upper_adjoint(xp, r[:, half:, half:], rest)], axis=1)
+
+
+def leading_block(xp: Namespace, r: Array, kept: Array) -> Array:
+    """R in the columns that are kept, which come first, and the identity in the others."""
+    return xp.where(kept[:, None, :], r, identities(xp, r.shape[1], like=r))
 
 
 def certify(xp: Namespace, r: Array, noise: Array) -> Array:

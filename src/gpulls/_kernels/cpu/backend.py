@@ -7,13 +7,14 @@ import numpy as np
 from gpulls._core.arrays import Array, Precision
 from gpulls._core.batch import Batch
 from gpulls._core.devices import HOST
-from gpulls._kernels.calls import Call, Kernels, fits_single
+from gpulls._kernels.calls import BY_SVD, WHOLE, Call, Kernels, fits_single
 from gpulls._kernels.cpu import _native
 
 INSTRUCTION_SETS = tuple(_native.instruction_sets())  # those of this processor, fastest first
 DEFAULT_SET = INSTRUCTION_SETS[0]
 
 _MOST_THREADS = 4096
+_MOST_ENTRIES = 1 << 19  # of one lane's work space: times the widest vector, 32 MB
 
 
 @dataclass
@@ -23,7 +24,6 @@ class CpuKernels(Kernels):
     place = HOST
 
     def run(self, call: Call) -> None:
-        limits = call.tolerances
         _native.run(
             call.kernel,
             call.arrays,
@@ -31,15 +31,22 @@ class CpuKernels(Kernels):
             call.matrix_axes,
             call.m,
             call.n,
-            call.arrays["rss"].dtype == np.float32,
+            call.itemsize == 4,
             call.omit_nan,
-            (limits.rank_tolerance, limits.gram_tolerance, limits.rcond),
+            call.adjoint,
+            call.tolerances,
             INSTRUCTION_SETS.index(self.instruction_set),
             min(self.threads, _MOST_THREADS),
         )
 
     def can_read(self, x: Array, precision: Precision) -> bool:
         return isinstance(x, np.ndarray) and x.dtype == precision.dtype(np) and x.flags.aligned
+
+    def holds(
+        self, kernel: str, m: int, n: int, k: int, itemsize: int, penalised: bool = False
+    ) -> bool:
+        rows = m if kernel in WHOLE else min(m, n) + 8
+        return rows * (n + k) * (4 if kernel in BY_SVD else 1) <= _MOST_ENTRIES
 
     def reads_in_place(self, batch: Batch) -> bool:
         return super().reads_in_place(batch) and (

@@ -5,6 +5,7 @@
 #include <nanobind/stl/string_view.h>
 #include <nanobind/stl/vector.h>
 
+#include <algorithm>
 #include <stdexcept>
 #include <string>
 
@@ -20,7 +21,7 @@ using Array = nb::ndarray<nb::ro, nb::device::cpu>;
 
 struct SlotRule {
   std::string_view name;
-  std::string_view core;  // its axes after those of the batch
+  std::string_view core;  // its axes after those of the batch; p is min(m, n)
   int integer_bits;       // 0 for the job's floating type
 };
 
@@ -29,6 +30,8 @@ constexpr SlotRule kSlotRules[kSlots] = {
     {"r", "nn", 0},         {"c", "n", 0},         {"r_exponent", "n", 0}, {"c_exponent", "", 0},
     {"a_exponent", "n", 0}, {"b_exponent", "", 0}, {"b_rss", "", 0},       {"x", "n", 0},
     {"rss", "", 0},         {"rank", "", 32},      {"n_obs", "", 64},      {"status", "", 8},
+    {"left", "mp", 0},      {"right", "pn", 0},    {"diagonal", "p", 0},   {"gain", "p", 0},
+    {"image", "m", 0},
 };
 
 template <class... Slots>
@@ -47,10 +50,15 @@ constexpr unsigned kTriangle = bits(kR, kC, kRExponent, kCExponent, kRss, kNObs,
 constexpr KernelRule kKernelRules[] = {
     {"qr", Kernel::kQr, kRows | kAnswer},
     {"cholesky", Kernel::kCholesky, kRows | kAnswer},
+    {"svd", Kernel::kSvd, kRows | kAnswer},
     {"factored", Kernel::kFactored, kRows | bits(kR) | kAnswer},
     {"reduce", Kernel::kReduce, kRows | kTriangle},
     {"merge", Kernel::kMerge, kRows | bits(kAExponent, kBExponent, kBRss) | kTriangle},
     {"solve", Kernel::kSolve, kTriangle | kAnswer},
+    {"factor_qr", Kernel::kFactorQr, bits(kA, kLeft, kRight, kDiagonal, kGain, kStatus)},
+    {"factor_cholesky", Kernel::kFactorCholesky, bits(kA, kLeft, kStatus)},
+    {"factor_svd", Kernel::kFactorSvd, bits(kA, kLeft, kRight, kDiagonal, kStatus)},
+    {"reflect", Kernel::kReflect, kRows | bits(kDiagonal, kGain, kImage)},
 };
 
 void require(bool condition, std::string_view subject, const char* complaint) {
@@ -98,7 +106,9 @@ void attach(Job& job, const SlotRule& rule, const Array& array) {
       require(length == 1 || length == job.shape[axis], rule.name, " does not fit the batch");
       operand.batch[axis] = stride;
     } else {
-      const Index wanted = rule.core[axis - job.axes] == 'm' ? job.request.m : job.request.n;
+      const Index m = job.request.m, n = job.request.n;
+      const char letter = rule.core[axis - job.axes];
+      const Index wanted = letter == 'm' ? m : letter == 'n' ? n : std::min(m, n);
       require(length == wanted, rule.name, " does not fit the problem");
       operand.core[axis - job.axes] = stride;
     }
@@ -106,7 +116,7 @@ void attach(Job& job, const SlotRule& rule, const Array& array) {
 }
 
 void run(std::string_view name, nb::dict arrays, const std::vector<Index>& grid, int matrix_axes,
-         Index m, int n, bool single, bool omit_nan, std::array<double, 3> tolerances,
+         Index m, int n, bool single, bool omit_nan, bool adjoint, std::array<double, 4> tolerances,
          size_t instruction_set, int threads) {
   const KernelRule& kernel = find(kKernelRules, name);
   require(grid.size() <= kMaxAxes && size_t(matrix_axes) <= grid.size(), name, ": too many axes");
@@ -122,9 +132,12 @@ void run(std::string_view name, nb::dict arrays, const std::vector<Index>& grid,
                  arrays.contains("weights"),
                  omit_nan,
                  arrays.contains("ridge"),
+                 false,
+                 adjoint,
                  tolerances[0],
                  tolerances[1],
-                 tolerances[2]};
+                 tolerances[2],
+                 tolerances[3]};
   for (const Index length : grid) {
     if (length == 0) return;
     job.shape[job.axes++] = length;

@@ -7,7 +7,20 @@
 
 namespace gpulls {
 
-enum class Kernel { kQr, kCholesky, kFactored, kReduce, kMerge, kSolve };
+enum class Kernel {
+  kQr,
+  kCholesky,
+  kSvd,
+  kFactored,
+  kReduce,
+  kMerge,
+  kSolve,
+  // These and no others have Form::kWhole.
+  kFactorQr,
+  kFactorCholesky,
+  kFactorSvd,
+  kReflect
+};
 
 constexpr int kMaxAxes = 64;
 using Operand = OperandOf<kMaxAxes>;

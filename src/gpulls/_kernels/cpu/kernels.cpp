@@ -38,8 +38,7 @@ struct Runner : Group<kLanes<T>> {
         work(request, job.form, static_cast<V*>(space)),
         a_offsets(reinterpret_cast<int*>(static_cast<V*>(space) + work.size)),
         b_offsets(a_offsets + request.block_rows * request.n) {
-    const int row = job.form == Form::kWide ? work.block.stride : 1,
-              column = work.block.stride / row;
+    const int row = work.rows().row_stride, column = work.rows().column_stride;
     for (int i = 0; i < request.block_rows; ++i) {
       for (int j = 0; j < request.n; ++j) a_offsets[i * request.n + j] = i * row + j * column;
       for (int k = 0; k < request.k; ++k) b_offsets[i * request.k + k] = i * row + k * column;
@@ -50,6 +49,12 @@ struct Runner : Group<kLanes<T>> {
                                       Index column_stride, Strided<V> into, const int* offsets) {
     const Index row_stride = from.operand.core[0];
     load_matrix(from, first * row_stride, count, columns, row_stride, column_stride, into, offsets);
+  }
+
+  template <class Entry>
+  GPULLS_INLINE static void store_rows(const Cursor<T>& to, int rows, int columns,
+                                       Index column_stride, Entry entry) {
+    store_matrix(to, rows, columns, to.operand.core[0], column_stride, entry);
   }
 
   // Prefetches the next group's part of an operand, if its problems lie one after another.
@@ -120,6 +125,8 @@ struct Runner : Group<kLanes<T>> {
         return wide ? tasks.template wide<Householder>() : tasks.template tall<Householder>();
       case Kernel::kCholesky:
         return wide ? tasks.template wide<Cholesky>() : tasks.template tall<Cholesky>();
+      case Kernel::kSvd:
+        return tasks.svd();
       case Kernel::kFactored:
         return tasks.factored(new_segment);
       case Kernel::kReduce:
@@ -128,6 +135,14 @@ struct Runner : Group<kLanes<T>> {
         return tasks.merge();
       case Kernel::kSolve:
         return tasks.solve();
+      case Kernel::kFactorQr:
+        return tasks.factor_qr();
+      case Kernel::kFactorCholesky:
+        return tasks.factor_cholesky();
+      case Kernel::kFactorSvd:
+        return tasks.factor_svd();
+      case Kernel::kReflect:
+        return tasks.reflect();
     }
   }
 

@@ -56,6 +56,7 @@ struct LaneMask {
     return (halves[0] | halves[1]) != 0;
 #endif
   }
+  friend GPULLS_INLINE bool any_lane(LaneMask x) { return any(x); }
 };
 
 template <class T>
@@ -145,6 +146,26 @@ GPULLS_INLINE Lanes<T> interleave(Lanes<T> x, Lanes<T> y, std::integer_sequence<
 #undef GPULLS_SOURCE
 }
 
+// Transposes each square that the vectors form within a granule.
+template <class T>
+GPULLS_INLINE void transpose_granules(const Lanes<T> (&in)[kGranule<T>],
+                                      Lanes<T> (&out)[kGranule<T>]) {
+  constexpr auto all = std::make_integer_sequence<int, kLanes<T>>{};
+  if constexpr (kGranule<T> == 2) {
+    out[0] = interleave<1, false>(in[0], in[1], all);
+    out[1] = interleave<1, true>(in[0], in[1], all);
+  } else {
+    const auto low01 = interleave<1, false>(in[0], in[1], all);
+    const auto low23 = interleave<1, false>(in[2], in[3], all);
+    const auto high01 = interleave<1, true>(in[0], in[1], all);
+    const auto high23 = interleave<1, true>(in[2], in[3], all);
+    out[0] = interleave<2, false>(low01, low23, all);
+    out[1] = interleave<2, true>(low01, low23, all);
+    out[2] = interleave<2, false>(high01, high23, all);
+    out[3] = interleave<2, true>(high01, high23, all);
+  }
+}
+
 // out[e] holds, in lane l, lane[l][at + e], for one granule of e.
 template <class T>
 GPULLS_INLINE void load_transposed(const T* const* lane, Index at, Lanes<T> (&out)[kGranule<T>]) {
@@ -169,19 +190,18 @@ GPULLS_INLINE void load_transposed(const T* const* lane, Index at, Lanes<T> (&ou
     in[g] = Raw(granule(0));
 #endif
   }
-  constexpr auto all = std::make_integer_sequence<int, kLanes<T>>{};
-  if constexpr (G == 2) {
-    out[0] = interleave<1, false>(in[0], in[1], all);
-    out[1] = interleave<1, true>(in[0], in[1], all);
-  } else {
-    const auto low01 = interleave<1, false>(in[0], in[1], all);
-    const auto low23 = interleave<1, false>(in[2], in[3], all);
-    const auto high01 = interleave<1, true>(in[0], in[1], all);
-    const auto high23 = interleave<1, true>(in[2], in[3], all);
-    out[0] = interleave<2, false>(low01, low23, all);
-    out[1] = interleave<2, true>(low01, low23, all);
-    out[2] = interleave<2, false>(high01, high23, all);
-    out[3] = interleave<2, true>(high01, high23, all);
+  transpose_granules(in, out);
+}
+
+// The reverse.
+template <class T>
+GPULLS_INLINE void store_transposed(T* const* lane, Index at, const Lanes<T> (&in)[kGranule<T>]) {
+  constexpr int G = kGranule<T>;
+  Lanes<T> out[G];
+  transpose_granules(in, out);
+  GPULLS_UNROLL
+  for (int l = 0; l < kLanes<T>; ++l) {
+    __builtin_memcpy(lane[l] + at, reinterpret_cast<const char*>(out + l % G) + l / G * 16, 16);
   }
 }
 

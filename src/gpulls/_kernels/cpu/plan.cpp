@@ -44,7 +44,7 @@ std::vector<Axis> simplified(const Job& job, int first, int end) {
 // The same on every instruction set and for any number of threads, as it decides the rounding.
 int block_rows(const Job& job) {
   const Request& request = job.request;
-  if (job.form == Form::kWide) return int(request.m);
+  if (job.form == Form::kWide || job.form == Form::kWhole) return int(request.m);
   const Index most = job.kernel == Kernel::kFactored ? 256 : kRunningSumRows;
   const Index blocks = (request.m + most - 1) / most;
   return int((request.m + blocks - 1) / blocks);
@@ -52,12 +52,15 @@ int block_rows(const Job& job) {
 
 Form form_of(const Job& job) {
   if (job.kernel == Kernel::kFactored) return Form::kFactored;
-  const bool fused = job.kernel == Kernel::kQr || job.kernel == Kernel::kCholesky;
+  if (job.kernel >= Kernel::kFactorQr) return Form::kWhole;
+  const bool fused =
+      job.kernel == Kernel::kQr || job.kernel == Kernel::kCholesky || job.kernel == Kernel::kSvd;
   return fused && job.request.m < job.request.n ? Form::kWide : Form::kTall;
 }
 
 // Enough for every merge to be of equals.
 int depth_of(const Job& job) {
+  if (job.form == Form::kWhole) return job.kernel == Kernel::kFactorCholesky;
   if (job.form != Form::kTall) return 1;
   int depth = 2;
   const Request& request = job.request;
@@ -95,7 +98,8 @@ void plan(Job& job, int matrix_axes) {
   }
   for (int slot = 0; slot < kSlots; ++slot) job.operand[slot].rhs = rhs.stride[slot];
   job.segment = job.kernel == Kernel::kFactored ? per_matrix : job.problems;
-  job.request.k = int(rhs.length);
+  job.request.k = job.operand[kB].data || job.operand[kC].data ? int(rhs.length) : 0;
+  job.request.by_svd = job.kernel == Kernel::kSvd || job.kernel == Kernel::kFactorSvd;
   job.form = form_of(job);
   job.request.block_rows = block_rows(job);
   job.request.depth = depth_of(job);

@@ -2,8 +2,7 @@
 
 from dataclasses import dataclass
 
-from gpulls._core.arrays import Array, Precision, precision_of
-from gpulls._core.batch import Batch
+from gpulls._core.arrays import Array, Precision
 from gpulls._core.devices import Place
 from gpulls._kernels.calls import Call, KernelError, Kernels
 from gpulls._kernels.cuda import variants
@@ -34,10 +33,7 @@ class CudaKernels(Kernels):
     def can_read(self, x: Array, precision: Precision) -> bool:
         return self.place.holds(x) and x.dtype == precision.dtype(self.place.xp)
 
-    def holds(self, batch: Batch, k: int) -> bool:
-        """Whether a matrix of the batch fits in shared memory with k right-hand sides."""
-        precision, penalised = batch.precision, batch.ridge is not None
-        for x in (batch.weights, batch.ridge):  # their range may call for float64
-            precision = precision if x is None else precision | precision_of(x)
-        shape = batch.m, batch.n, k
-        return bool(lay_out("qr", *shape, penalised, precision.itemsize, self.most_shared_bytes))
+    def holds(
+        self, kernel: str, m: int, n: int, k: int, itemsize: int, penalised: bool = False
+    ) -> bool:
+        return bool(lay_out(kernel, m, n, k, penalised, itemsize, self.most_shared_bytes))

@@ -14,16 +14,16 @@ from gpulls._kernels.cuda.variants import Variant
 SLOTS = (
     *("a", "b", "weights", "ridge", "r", "c", "r_exponent", "c_exponent"),
     *("a_exponent", "b_exponent", "b_rss", "x", "rss", "rank", "n_obs", "status"),
+    *("left", "right", "diagonal", "gain", "image"),
 )
-MAX_AXES = 24
+MAX_AXES = 18
 _OPERAND = np.dtype([("data", "u8"), ("batch", "i8", MAX_AXES), ("rhs", "i8"), ("core", "i8", 2)])
 JOB = np.dtype(
     [
         ("problems", "i8"),
         ("m", "i8"),
-        ("rank_tolerance", "f8"),
-        ("gram_tolerance", "f8"),
-        ("rcond", "f8"),
+        ("adjoint", "i8"),
+        ("tolerances", "f8", 4),
         ("shape", "i8", MAX_AXES),
         ("operand", _OPERAND, len(SLOTS)),
     ]
@@ -47,18 +47,15 @@ def prepare(call: Call, most_shared_bytes: int) -> Launch:
     arrays, rank = call.arrays, len(call.grid)
     strides = {name: _strides(x) for name, x in arrays.items()}
     axes, rhs = _arrange_axes(call, strides)
-    itemsize, penalised = arrays["rss"].itemsize, "ridge" in arrays
-    layout = lay_out(
-        call.kernel, call.m, call.n, rhs.length, penalised, itemsize, most_shared_bytes
-    )
+    itemsize, penalised = call.itemsize, "ridge" in arrays
+    k = rhs.length if "b" in arrays or "c" in arrays else 0
+    layout = lay_out(call.kernel, call.m, call.n, k, penalised, itemsize, most_shared_bytes)
     if layout is None or len(axes) > MAX_AXES:
         raise KernelError(f"no layout holds {call.m}×{call.n} problems on the grid {call.grid}")
 
     job = np.zeros(1, JOB)
     job["problems"] = problems = math.prod(axis.length for axis in axes)
-    job["m"] = call.m
-    for name in ("rank_tolerance", "gram_tolerance", "rcond"):
-        job[name] = getattr(call.tolerances, name)
+    job["m"], job["adjoint"], job["tolerances"] = call.m, call.adjoint, call.tolerances
     job["shape"][0, : len(axes)] = [axis.length for axis in axes]
     for name, x in arrays.items():
         operand, core = job["operand"][0, SLOTS.index(name)], strides[name][rank:]
@@ -79,7 +76,7 @@ def prepare(call: Call, most_shared_bytes: int) -> Launch:
         layout,
         call.m if call.m == layout.block_rows else 0,
         call.n,
-        rhs.length,
+        k,
         len(axes),
         "weights" in arrays,
         call.omit_nan,

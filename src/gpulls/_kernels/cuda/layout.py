@@ -3,6 +3,8 @@
 from enum import IntEnum
 from typing import NamedTuple
 
+from gpulls._kernels.calls import BY_SVD, WHOLE
+
 WARP = 32
 _FOLDS_PER_TRIANGLE = 8  # as in work.h
 
@@ -19,6 +21,7 @@ class Form(IntEnum):
     TALL = 0
     WIDE = 1
     FACTORED = 2
+    WHOLE = 3
 
 
 class Layout(NamedTuple):
@@ -38,7 +41,7 @@ def lay_out(
     """None if even a whole warp for one problem needs more than `most_bytes`."""
     form, rows, depths = _blocks(kernel, m, n, penalised)
     for depth in depths:
-        size = _work_size(form, m, n, k, rows, depth)
+        size = _work_size(form, m, n, k, rows, depth, kernel in BY_SVD)
         for team in (1, 2, 4, 8, 16, WARP):
             # An odd multiple of the team keeps a warp's threads in different memory banks.
             layout = Layout(form, rows, depth, team, (-(-size // team) | 1) * team)
@@ -52,7 +55,10 @@ def _blocks(kernel: str, m: int, n: int, penalised: bool) -> tuple[Form, int, ra
     """The form, the rows of a block, and the depths that would do, best first."""
     if kernel == "factored":
         return Form.FACTORED, min(m, _WHOLE_COLUMN_ROWS), range(1, 2)
-    if kernel in ("qr", "cholesky") and m < n:
+    if kernel in WHOLE:
+        triangles = int(kernel == "factor_cholesky")
+        return Form.WHOLE, m, range(triangles, triangles + 1)
+    if kernel in ("qr", "cholesky", "svd") and m < n:
         return Form.WIDE, m, range(1, 2)
     # Eight rows fill a 32-byte sector. More pay once they are small beside the triangle.
     rows = min(m, 8 if n <= 4 else 16 if n <= 8 else 32) if kernel not in ("merge", "solve") else 1
@@ -61,11 +67,14 @@ def _blocks(kernel: str, m: int, n: int, penalised: bool) -> tuple[Form, int, ra
     return Form.TALL, rows, range(max(merges.bit_length() + 1, least), least - 1, -1)
 
 
-def _work_size(form: Form, m: int, n: int, k: int, rows: int, depth: int) -> int:
+def _work_size(form: Form, m: int, n: int, k: int, rows: int, depth: int, by_svd: bool) -> int:
     """Work::size of work.h. The kernel traps if this is too small."""
     order = m if form is Form.WIDE else n
     width = n + k if form is Form.TALL else order
-    stride = (n + k if form is Form.WIDE else max(rows, n)) | 1
-    block = 0 if form is Form.FACTORED else stride * width
+    if form is Form.WHOLE:
+        block, spare = (m | 1) * (n + k + by_svd * n), n * (2 * n + 1)
+    else:
+        stride = (n + k if form is Form.WIDE else max(rows, n)) | 1
+        block, spare = 0 if form is Form.FACTORED else stride * width, order * n
     triangle = (order + 1) * width - order * (order + 1) // 2
-    return block + rows + 4 * (n + k + 1) + k + 3 * order + n + depth * triangle
+    return block + rows + 4 * (n + k + 1) + k + 3 * order + n + depth * triangle + by_svd * spare

@@ -5,7 +5,7 @@ import re
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from gpulls._kernels.calls import KernelError
+from gpulls._kernels.calls import BY_SVD, KernelError
 from gpulls._kernels.cuda.layout import Form, Layout
 
 ENTRY_POINT = "gpulls_kernel"
@@ -36,6 +36,7 @@ class Variant(NamedTuple):
 
     def options(self) -> tuple[str, ...]:
         numbers = self.layout._asdict() | dict(zip(self._fields[3:], self[3:], strict=True))
+        numbers["by_svd"] = self.kernel in BY_SVD
         task = "factored(true)" if self.kernel == "factored" else f"{self.kernel}()"
         if self.kernel in _METHODS:
             shape = "wide" if self.layout.form is Form.WIDE else "tall"

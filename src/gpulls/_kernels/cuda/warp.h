@@ -8,13 +8,13 @@
 namespace gpulls {
 
 constexpr int kWarpSize = 32;
-constexpr int kMaxAxes = 24;
+constexpr int kMaxAxes = 18;  // the Job must fit in 4 KB
 using Operand = OperandOf<kMaxAxes>;
 
 // The kernel's one argument: JOB in launch.py.
 struct Job {
-  Index problems, m;
-  double rank_tolerance, gram_tolerance, rcond;
+  Index problems, m, adjoint;
+  double noise, rcond, rank_tolerance, gram_tolerance;
   Index shape[kMaxAxes];
   Operand operand[kSlots];
 };
@@ -45,9 +45,12 @@ struct Warp {
                 GPULLS_WEIGHTED != 0,
                 GPULLS_OMIT_NAN != 0,
                 GPULLS_PENALISED != 0,
+                GPULLS_BY_SVD != 0,
+                job.adjoint != 0,
+                job.noise,
+                job.rcond,
                 job.rank_tolerance,
-                job.gram_tolerance,
-                job.rcond},
+                job.gram_tolerance},
         own_team(threadIdx.x / GPULLS_TEAM),
         work(request, Form(GPULLS_FORM), shared + own_team * GPULLS_PITCH) {
     if (work.size > GPULLS_PITCH) __trap();
@@ -123,6 +126,15 @@ struct Warp {
     __syncwarp();
   }
 
+  template <class Entry>
+  GPULLS_INLINE void store_rows(const Cursor<T>& to, int rows, int columns, Index column_stride,
+                                Entry entry) const {
+    for (int e : each(0, rows * columns)) {
+      const int i = e / columns, j = e % columns;
+      to.write(i * to.operand.core[0] + j * column_stride, entry(i, j));
+    }
+  }
+
   struct Pause {
     GPULLS_INLINE void operator()() const {}
   };
@@ -139,7 +151,7 @@ struct Warp {
     GPULLS_INLINE void fetch(Index first, int count, Strided<V> into, V* weight) const {
       warp.load_rows(a, GPULLS_A_ORDER, first, count, GPULLS_N, a.operand.core[1], into);
       into.data = &into(0, GPULLS_N);
-      warp.load_rows(b, GPULLS_B_ORDER, first, count, GPULLS_K, b.operand.rhs, into);
+      if (GPULLS_K) warp.load_rows(b, GPULLS_B_ORDER, first, count, GPULLS_K, b.operand.rhs, into);
       if (GPULLS_WEIGHTED) {
         warp.load_rows(weights, GPULLS_WEIGHTS_ORDER, first, count, 1, 0, {weight, 1, 0});
       }

@@ -1,0 +1,114 @@
+"""The primitives of the factorizations, on one chunk of matrices, (B, m, n), in the engine's place.
+
+Given `out`, arrays for the answer, a kernel writes there. The portable code makes its own.
+"""
+
+from gpulls._core.arrays import Array, precision_of
+from gpulls._core.factors import QR, SVD, Cholesky, ImplicitQ
+from gpulls._core.outputs import Record, allocate
+from gpulls._core.shapes import Shape
+from gpulls._core.status import NONFINITE
+from gpulls._dispatch import plans
+from gpulls._dispatch.engine import Engine
+from gpulls._kernels.calls import Kernels
+from gpulls._portable import definite, factorizations
+from gpulls._portable.elementary import Subset, identities, unpermuted
+from gpulls._portable.triangular import solve_upper
+
+
+def kernels_for(
+    engine: Engine, kernel: str, shape: Shape, itemsize: int, k: int = 0
+) -> Kernels | None:
+    """The kernels, if that one should take matrices of this shape with k right-hand sides."""
+    kernels, (count, m, n) = engine.kernels, shape
+    if kernel == "factor_svd":
+        m, n = max(m, n), min(m, n)
+    if kernels is None or 0 in shape or m > plans.WHOLE_ROWS:
+        return None
+    if not kernels.holds(kernel, m, n, k, itemsize):
+        return None
+    return kernels if engine.insist or plans.whole_pays(kernels, kernel, count, m, n, k) else None
+
+
+def _kernels(engine: Engine, kernel: str, a: Array, k: int = 0) -> Kernels | None:
+    return kernels_for(engine, kernel, tuple(a.shape), precision_of(a).itemsize, k)
+
+
+def _room(engine: Engine, a: Array, kind: Record, out: Record) -> Record:
+    count, m, n = a.shape
+    return out or allocate(engine.place, (count,), kind.fields(precision_of(a), m, n))
+
+
+def qr(
+    engine: Engine,
+    a: Array,
+    method: str = "householder",
+    pivoting: bool = False,
+    out: QR | None = None,
+) -> QR:
+    xp, plain = engine.place.xp, method == "householder" and not pivoting
+    if not (plain and (kernels := _kernels(engine, "factor_qr", a))):
+        return factorizations.qr(xp, a, method, pivoting)
+    found: QR = _room(engine, a, QR, out)
+    kernels.factor_qr(a, found)
+    return found._replace(perm=unpermuted(xp, a))
+
+
+def apply_q(
+    engine: Engine, method: str, q: ImplicitQ, b: Array, adjoint: bool, out: Array | None = None
+) -> Array:
+    """The complete Q, or Qᴴ, times b, (B, m, K). Not for Gram-Schmidt, which has none."""
+    xp, k = engine.place.xp, b.shape[2]
+    kernels = _kernels(engine, "reflect", q.vectors, k) if method == "householder" else None
+    if kernels is None or k > plans.LANE_RHS:
+        return factorizations.APPLY_Q[method](xp, q, b, adjoint)
+    out = xp.empty(b.shape, dtype=b.dtype) if out is None else out
+    kernels.reflect(q, b, adjoint, out)
+    return out
+
+
+def form_q(
+    engine: Engine, method: str, q: ImplicitQ, columns: int, out: Array | None = None
+) -> Array:
+    first = identities(engine.place.xp, q.vectors.shape[1], q.vectors, columns)
+    return apply_q(engine, method, q, first, adjoint=False, out=out)
+
+
+def reduced_qr(engine: Engine, a: Array) -> tuple[Array, Array]:
+    """Q and R, for m ≥ n > 0, exact enough to decide a rank by at any m. NaN for bad data."""
+    if not (_kernels(engine, "factor_qr", a) and _kernels(engine, "reflect", a, a.shape[2])):
+        return factorizations.reduced_qr(engine.place.xp, a)
+    found = qr(engine, a)
+    return form_q(engine, "householder", found.q, a.shape[2]), found.r
+
+
+def cholesky(engine: Engine, s: Array, out: Cholesky | None = None) -> Cholesky:
+    if not (kernels := _kernels(engine, "factor_cholesky", s)):
+        return definite.factor(engine.place.xp, s, engine.tolerances)
+    found: Cholesky = _room(engine, s, Cholesky, out)
+    kernels.factor_cholesky(s, engine.tolerances, found)
+    return found
+
+
+def svd(engine: Engine, a: Array, out: SVD | None = None) -> SVD:
+    if not (kernels := _kernels(engine, "factor_svd", a)):
+        return factorizations.svd(engine.place.xp, a)
+    found: SVD = _room(engine, a, SVD, out)
+    kernels.factor_svd(a, found)
+    return found
+
+
+def substitute(engine: Engine, t: Array, c: Array, lower: bool = False) -> Array:
+    """t⁻¹·c, from one triangle of t. Not finite where that is singular."""
+    xp, (_, n, k) = engine.place.xp, c.shape
+    if n == 0:
+        return c
+    if lower:  # with both axes reversed, it is an upper triangle
+        return xp.flip(substitute(engine, xp.flip(t, axis=(1, 2)), xp.flip(c, axis=1)), axis=1)
+    if k > plans.TEAM_RHS or not (kernels := _kernels(engine, "solve", t, k)):
+        return solve_upper(xp, t, c)
+    found = kernels.substitute(t, c)
+    # The kernel multiplies by reciprocals, which can overflow where the quotient does not.
+    if failed := Subset(xp, xp.any(found.status >= NONFINITE, axis=1)):
+        return failed.put(found.x.mT, solve_upper(xp, failed.take(t), failed.take(c)))
+    return found.x.mT

@@ -1,0 +1,160 @@
+"""The public `project` and `projector`."""
+
+from typing import Any, Literal, get_args
+
+from gpulls._core.arrays import Array
+from gpulls._core.batch import Batch
+from gpulls._core.checks import check_choice, check_rcond
+from gpulls._core.intake import take_in, take_matrices
+from gpulls._core.outputs import Field, Values
+from gpulls._core.shapes import Roles
+from gpulls._dispatch import factoring
+from gpulls._dispatch.engine import Engine
+from gpulls._linalg.mapping import Transform, map_matrices, map_vectors, rank_tolerances
+from gpulls._portable import minimum_norm
+from gpulls._portable.by_svd import count_above
+from gpulls._portable.elementary import (
+    Subset,
+    adjoint,
+    identities,
+    inner,
+    keep,
+    leading,
+    multiply,
+    nan_unless,
+)
+from gpulls._portable.loading import equilibrate
+from gpulls._portable.scaling import ZERO_EXPONENT, shift
+from gpulls._portable.system import System
+
+Subspace = Literal["range", "left_null", "row", "null"]
+_OF_ROWS, _COMPLEMENTS = ("row", "null"), ("left_null", "null")
+# Columns whose exponents differ by more than this magnify the rounding of V too much.
+_MOST_SPREAD = 4
+
+
+def project(
+    a: Any,
+    v: Any,
+    *,
+    onto: Subspace = "range",
+    rcond: float | None = None,
+    axis: int | None = None,
+    device: str | None = None,
+) -> Array:
+    """Project vectors orthogonally onto a fundamental subspace of each matrix, at any rank.
+
+    No projector is formed, so `a` may be very tall or very wide.
+
+    Parameters
+    ----------
+    a
+        Matrices of shape (..., m, n). A row with a masked entry counts as zeros.
+    v
+        Read as the `b` of `lstsq`, with m or n entries as `onto` needs.
+    onto
+        - `"range"`: the span of the columns, where `a @ x` lies. Vectors have m entries.
+        - `"left_null"`: its complement, where the residuals lie.
+        - `"row"`: the range of aᴴ, where the least-norm x lies. Vectors have n entries.
+        - `"null"`: its complement, the x with `a @ x = 0`.
+    rcond, axis, device
+        As for `lstsq`: by default the rank does not depend on the units of the columns.
+
+    Returns
+    -------
+    array
+        In the shape of the broadcast `v`. NaN for a problem whose data are not finite.
+
+    Examples
+    --------
+    >>> import gpulls
+    >>> gpulls.project([[1], [1], [1]], [1, 2, 6], onto="left_null").round(9)
+    array([-2., -1.,  3.])
+    """
+    check_choice("onto", onto, get_args(Subspace))
+    rcond, side = check_rcond(rcond), -1 if onto in _OF_ROWS else -2
+    others = '"range" or "left_null"' if onto in _OF_ROWS else '"row" or "null"'
+    hint = f"vectors of that length go with onto={others}"
+    batch, outputs = take_in(
+        a,
+        v,
+        axis=axis,
+        fields=lambda kind, *shape: Values(Field((shape[side],), kind)),
+        roles=Roles("a", "v", side, masked=("a",), if_transposed=hint),
+    )
+
+    def prepare(engine: Engine, part: Batch) -> Transform:
+        xp, basis = engine.place.xp, _basis(engine, part.load_a(engine.place), onto in _OF_ROWS)
+
+        def transform(v: Array) -> Array:
+            inside = multiply(xp, basis, inner(xp, basis, v))
+            return v - inside if onto in _COMPLEMENTS else inside
+
+        return transform
+
+    return map_vectors(batch, outputs, device, rank_tolerances(batch, rcond), prepare)
+
+
+def projector(
+    a: Any, *, onto: Subspace = "range", rcond: float | None = None, device: str | None = None
+) -> Array:
+    """The matrix of `project`, for every matrix of a batch. The arguments are as there.
+
+    Returns
+    -------
+    array
+        Of shape (..., m, m) for `"range"` and `"left_null"`, and (..., n, n) for `"row"` and
+        `"null"`. NaN for a matrix that is not finite.
+
+    Examples
+    --------
+    >>> import gpulls
+    >>> gpulls.projector([[1, 2], [2, 4], [3, 6]], onto="null").round(9)
+    array([[ 0.8, -0.4],
+           [-0.4,  0.2]])
+    """
+    check_choice("onto", onto, get_args(Subspace))
+    rcond, side = check_rcond(rcond), -1 if onto in _OF_ROWS else -2
+    batch, outputs = take_matrices(a, lambda kind, *shape: Values(Field((shape[side],) * 2, kind)))
+
+    def compute(engine: Engine, part: Batch, _: None) -> Values:
+        xp, basis = engine.place.xp, _basis(engine, part.load_a(engine.place), onto in _OF_ROWS)
+        inside = multiply(xp, basis, adjoint(xp, basis))
+        if onto in _COMPLEMENTS:
+            return Values(identities(xp, basis.shape[1], like=basis) - inside)
+        return Values(inside)
+
+    return map_matrices(batch, outputs, device, rank_tolerances(batch, rcond), compute).x
+
+
+def _basis(engine: Engine, a: Array, of_rows: bool) -> Array:
+    """Orthonormal columns that span the range or the row space, then zeros. NaN for bad data."""
+    xp, (_, m, n) = engine.place.xp, a.shape
+    if 0 in a.shape:
+        return (a.mT if of_rows else a)[:, :, :0]
+    columns = equilibrate(xp, a)
+    system = System(columns.values, columns.exponent)
+    judged, divisors, _ = minimum_norm.as_judged(xp, system, engine.tolerances)
+    u, s, vh, _, _ = factoring.svd(engine, judged)
+    rank = count_above(xp, s, engine.tolerances.cut)
+    basis = adjoint(xp, vh) if of_rows else u
+    if of_rows and not engine.tolerances.unscaled and (part := Subset(xp, rank < n)):
+        factors = map(part.take, (u, basis * divisors[:, :, None], rank))
+        basis = part.put(basis, _row_space(engine, system.take(part), *factors))
+    basis, length = keep(xp, leading(xp, rank, min(m, n))[:, None, :], basis), basis.shape[1]
+    if length == min(m, n):  # the whole space, exactly, so that its complement is zero
+        basis = xp.where((rank == length)[:, None, None], identities(xp, length, basis), basis)
+    return nan_unless(xp, xp.all(columns.finite, axis=1), basis)
+
+
+def _row_space(engine: Engine, system: System, u: Array, v: Array, rank: Array) -> Array:
+    """From the singular vectors of the scaled matrix to a basis in the caller's units."""
+    xp, exponent = engine.place.xp, system.exponent
+    below_largest = exponent - xp.max(exponent, axis=1, keepdims=True)
+    span = shift(xp, v, below_largest[:, :, None])
+    uneven = xp.any((below_largest < -_MOST_SPREAD) & (exponent > ZERO_EXPONENT), axis=1)
+    if graded := Subset(xp, uneven):
+        rows, part = adjoint(xp, graded.take(u)), system.take(graded)
+        found = minimum_norm.decompose(xp, part, rows, graded.take(rank), engine.tolerances)
+        span = graded.put(span, found.q)
+    return factoring.reduced_qr(engine, span)[0]

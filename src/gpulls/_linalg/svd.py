@@ -1,0 +1,114 @@
+"""The public `svd`."""
+
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+from gpulls._core.arrays import Array
+from gpulls._core.batch import Batch
+from gpulls._core.checks import check_rcond
+from gpulls._core.factors import SVD
+from gpulls._core.intake import take_in, take_matrices
+from gpulls._core.outputs import vector_of
+from gpulls._core.rank import EXACT, numpy_rcond
+from gpulls._core.results import Result
+from gpulls._core.shapes import Roles
+from gpulls._core.status import FACTOR_ADVICE, Status
+from gpulls._dispatch import factoring
+from gpulls._dispatch.engine import Engine
+from gpulls._linalg.inverse import status_with_rank
+from gpulls._linalg.mapping import Transform, map_matrices, map_vectors
+from gpulls._portable.by_svd import count_above
+from gpulls._portable.elementary import inner, keep, leading, real
+
+
+def svd(a: Any, *, rcond: float | None = None, device: str | None = None) -> "SVDResult":
+    """The reduced singular value decomposition `a = (u * s) @ vh` of every matrix of a batch.
+
+    Parameters
+    ----------
+    a
+        Matrices of shape (..., m, n). A row with a masked entry counts as zeros.
+    rcond
+        For `rank` and `solve`: singular values of at most `rcond` times the largest count as
+        zero. The default is NumPy's, max(m, n)·ε, on the matrix as given.
+    device
+        Where the work is done, as for `lstsq`.
+
+    Returns
+    -------
+    SVDResult
+        With `u`, `s`, `vh`, `rank`, `status`, `solve()` and `check()`.
+
+    Examples
+    --------
+    >>> import gpulls
+    >>> factors = gpulls.svd([[[3, 0], [0, 4], [0, 0]], [[1, 2], [2, 4], [2, 4]]])
+    >>> factors.s.round(4)
+    array([[4.    , 3.    ],
+           [6.7082, 0.    ]])
+    >>> factors.rank.tolist()
+    [2, 1]
+    """
+    rcond = check_rcond(rcond)
+    batch, outputs = take_matrices(a, SVD.fields)
+    cut = numpy_rcond(batch.m, batch.n, batch.precision.epsilon, rcond)
+
+    def compute(engine: Engine, part: Batch, out: SVD | None) -> SVD:
+        found = factoring.svd(engine, part.load_a(engine.place), out)
+        rank = count_above(engine.place.xp, found.s, cut)
+        status, rank = status_with_rank(engine, found.status, rank, min(batch.m, batch.n))
+        return found._replace(status=status, rank=rank)
+
+    found = map_matrices(batch, outputs, device, EXACT, compute, "factor_svd")
+    return SVDResult(found.u, found.s, found.vh, found.rank, found.status)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class SVDResult(Result):
+    """What `svd` returns. With p = min(m, n), and NaN in the factors of a matrix that failed:
+
+    Attributes
+    ----------
+    u
+        (..., m, p), with orthonormal columns at any rank.
+    s
+        (..., p): the singular values, in descending order.
+    vh
+        (..., p, n), with orthonormal rows.
+    rank
+        The numerical rank, or -1 where the factorization failed.
+    status
+        The values of `Status`.
+    """
+
+    u: Array
+    s: Array
+    vh: Array
+    rank: Array
+    status: Array
+
+    _methods: ClassVar[tuple[str, ...]] = ("solve(b)",)
+    _advice: ClassVar[dict[Status, str]] = FACTOR_ADVICE
+
+    def solve(self, b: Any, *, axis: int | None = None, device: str | None = None) -> Array:
+        """The least-norm x that minimises ‖a·x − b‖, from the first `rank` singular values.
+
+        `b` and `axis` are read as in `lstsq`.
+        """
+        batch, outputs = take_in(
+            self.u,
+            b,
+            axis=axis,
+            fields=vector_of(self.vh.shape[-1]),
+            roles=Roles("u", masked=(), if_transposed=""),
+            factors=(self.s, self.vh, self.rank),
+        )
+
+        def prepare(engine: Engine, part: Batch) -> Transform:
+            xp, u = engine.place.xp, part.load_a(engine.place)
+            s, vh, rank = part.load_factors(engine.place)
+            kept, values = leading(xp, rank, s.shape[1])[:, :, None], real(xp, s)[:, :, None]
+            # Where the factorization failed, vh brings the NaN.
+            return lambda b: inner(xp, vh, keep(xp, kept, inner(xp, u, b) / values))
+
+        return map_vectors(batch, outputs, device, EXACT, prepare)
