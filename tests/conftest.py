@@ -11,54 +11,34 @@ from gpulls._core import devices
 from gpulls._kernels.cpu import backend as cpu
 from gpulls._kernels.cuda.backend import CudaKernels
 
+from helpers import Through
+
 settings.register_profile("seeded", derandomize=True, database=None, deadline=None)
 settings.load_profile("seeded")
 
-ARRAY_ARGUMENTS = ("weights", "ridge")
 
-
-def _solve_on_strict(a, b, **keywords):
-    """On a device of array-api-strict that NumPy cannot read, and that mixes with no other."""
+def _on_strict():
+    """A device of array-api-strict that NumPy cannot read, and that mixes with no other."""
     device = strict.Device("device1")
 
-    def move(x):
-        plain = x is not None and not np.ma.isMaskedArray(x)
-        return strict.asarray(np.asarray(x), device=device) if plain else x
+    def back(x):
+        assert x.device == device
+        return np.asarray(x.to_device(strict.Device("CPU_DEVICE")))
 
-    keywords |= {name: move(keywords[name]) for name in ARRAY_ARGUMENTS if name in keywords}
-    result = gpulls.lstsq(move(a), move(b), **keywords)
-    arrays = [getattr(result, field.name) for field in dataclasses.fields(result)]
-    assert all(x.device == device for x in arrays)
-    return gpulls.LstsqResult(
-        *(np.asarray(x.to_device(strict.Device("CPU_DEVICE"))) for x in arrays)
-    )
+    return Through(gpulls, "auto", lambda x: strict.asarray(np.asarray(x), device=device), back)
 
 
-def _solve_on_kernel(a, b, **keywords):
-    has_kernel = keywords.get("method") not in ("svd", "pivoted_qr") and not (
-        np.iscomplexobj(a) or np.iscomplexobj(b)
-    )
-    with gpulls.options(backend="kernel" if has_kernel else "auto"):
-        return gpulls.lstsq(a, b, **keywords)
+def _library(name, monkeypatch):
+    if name == "strict":
+        return _on_strict()
+    if name == "cuda":
+        _need_gpu()
+        import cupy
 
-
-def _solve_on_portable(a, b, **keywords):
-    with gpulls.options(backend="portable"):
-        return gpulls.lstsq(a, b, **keywords)
-
-
-def _solve_on_cupy(a, b, **keywords):
-    import cupy
-
-    def move(x):
-        return cupy.asarray(x) if x is not None and not np.ma.isMaskedArray(x) else x
-
-    keywords |= {name: move(keywords[name]) for name in ARRAY_ARGUMENTS if name in keywords}
-    fits_shared_memory = np.shape(a)[-1] <= 48
-    result = (_solve_on_kernel if fits_shared_memory else gpulls.lstsq)(
-        move(a), move(b), **keywords
-    )
-    return gpulls.LstsqResult(*(x.get() for x in vars(result).values()))
+        return Through(gpulls, "auto", cupy.asarray, lambda x: x.get())
+    if name != "portable":
+        monkeypatch.setattr(cpu, "DEFAULT_SET", name)
+    return Through(gpulls, "portable" if name == "portable" else "auto")
 
 
 @functools.cache
@@ -91,21 +71,49 @@ def pytest_ignore_collect(collection_path, config):
     return None
 
 
+def _adds_nothing(item):
+    """Whether another back end's run of this test covers it."""
+    given = item.callspec.params if hasattr(item, "callspec") else {}
+    name = given.get("solve", given.get("any_lib"))
+    if name == "strict":
+        return item.get_closest_marker("numerical") is not None
+    no_kernel = np.dtype(given.get("dtype")).kind == "c" or given.get("method") == "pivoted_qr"
+    return no_kernel and name in cpu.INSTRUCTION_SETS[1:]
+
+
+def pytest_collection_modifyitems(items):
+    items[:] = [item for item in items if not _adds_nothing(item)]
+
+
 CUDA = pytest.param("cuda", marks=pytest.mark.cuda)
 
 
 @pytest.fixture(params=["portable", "strict", *cpu.INSTRUCTION_SETS, CUDA])
 def solve(request, monkeypatch):
     """`lstsq` on each back end, and on each instruction set that this machine has."""
-    if request.param == "portable":
-        return _solve_on_portable
-    if request.param == "strict":
-        return _solve_on_strict
-    if request.param == "cuda":
-        _need_gpu()
-        return _solve_on_cupy
-    monkeypatch.setattr(cpu, "DEFAULT_SET", request.param)
-    return _solve_on_kernel
+    library = _library(request.param, monkeypatch)
+
+    def solve(a, b, **keywords):
+        real = not (np.iscomplexobj(a) or np.iscomplexobj(b))
+        has_kernel = request.param not in ("portable", "strict") and real
+        most_columns = 24 if keywords.get("method") == "svd" else 48  # for shared memory
+        fits = request.param != "cuda" or np.shape(a)[-1] <= most_columns
+        insist = has_kernel and fits and keywords.get("method") != "pivoted_qr"
+        chosen = dataclasses.replace(library, backend="kernel") if insist else library
+        return chosen.lstsq(a, b, **keywords)
+
+    return solve
+
+
+@pytest.fixture(params=["portable", cpu.DEFAULT_SET, CUDA])
+def lib(request, monkeypatch):
+    """gpulls on each back end. The other instruction sets are held to it kernel by kernel."""
+    return _library(request.param, monkeypatch)
+
+
+@pytest.fixture(params=["portable", "strict", *cpu.INSTRUCTION_SETS, CUDA])
+def any_lib(request, monkeypatch):
+    return _library(request.param, monkeypatch)
 
 
 @pytest.fixture(params=["auto", "portable"])

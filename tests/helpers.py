@@ -1,12 +1,51 @@
 """Test matrices, and reference answers from LAPACK and from exact arithmetic."""
 
+from collections.abc import Callable
+from dataclasses import dataclass
 from fractions import Fraction
 
 import numpy as np
+import scipy.linalg
+
+import gpulls
 
 METHODS = ("auto", "qr", "cholesky", "pivoted_qr", "svd")
 RANK_REVEALING = ("auto", "pivoted_qr", "svd")
 DTYPES = (np.float32, np.float64, np.complex64, np.complex128)
+
+
+@dataclass
+class Through:
+    """gpulls, or one of its results, on some back end: NumPy arrays go in and come out."""
+
+    target: object
+    backend: str
+    move: Callable = lambda x: x
+    back: Callable = lambda x: x
+
+    def __getattr__(self, name):
+        member = getattr(self.target, name)
+        if not callable(member):
+            return self._brought(member)
+
+        def call(*arguments, **keywords):
+            for key in {"weights", "ridge"} & set(keywords):
+                keywords[key] = self._moved(keywords[key])
+            with gpulls.options(backend=self.backend):
+                lists = (self._moved(x) if np.ndim(x) else x for x in arguments)
+                return self._brought(member(*lists, **keywords))
+
+        return call
+
+    def _moved(self, x):
+        return x if x is None or np.ma.isMaskedArray(x) else self.move(x)
+
+    def _brought(self, x):
+        if isinstance(x, gpulls.LstsqResult):
+            return gpulls.LstsqResult(*map(self.back, vars(x).values()))
+        if hasattr(x, "status"):
+            return Through(x, self.backend, self.move, self.back)
+        return self.back(x)
 
 
 def eps(dtype):
@@ -25,6 +64,63 @@ def with_singular_values(rng, count, m, n, values, dtype=np.float64):
     u = np.linalg.qr(normal(rng, (count, m, len(values)), wide))[0]
     v = np.linalg.qr(normal(rng, (count, n, len(values)), wide))[0]
     return ((u * values) @ v.conj().mT).astype(dtype)
+
+
+def sliding(rng, count, shape, dtype):
+    """Distinct problems that overlap in memory: large to a solver, and cheap to make."""
+    values = (rng.random(count + np.prod(shape) - 1) * 100).astype(dtype)
+    return np.lib.stride_tricks.sliding_window_view(values, np.prod(shape)).reshape(count, *shape)
+
+
+def adjoint(a):
+    return a.conj().mT
+
+
+def kahan(n, angle):
+    rows = np.sin(angle) ** np.arange(n)[:, None]
+    shrink = (1 - 1e-10) ** np.arange(n)  # so that pivoting keeps the order
+    return rows * (np.eye(n) - np.cos(angle) * np.triu(np.ones(n), 1)) * shrink
+
+
+def hard_matrices(rng, m, n, dtype):
+    """Random, ill-conditioned, graded by column and by row, Kahan, Hilbert and rank-deficient."""
+    p, span = min(m, n), eps(dtype) ** 0.7
+    repeated = normal(rng, (m, n), dtype)
+    repeated[:, n // 2], repeated[:, -1] = repeated[:, 0], 0
+    matrices = [
+        normal(rng, (m, n), dtype),
+        with_singular_values(rng, 1, m, n, np.geomspace(1, span, p), dtype)[0],
+        normal(rng, (m, n), dtype) * rng.permutation(np.geomspace(1, span, n)),
+        normal(rng, (m, n), dtype) * rng.permutation(np.geomspace(1, span, m))[:, None],
+        kahan(max(m, n), 0.6)[:m, :n],
+        scipy.linalg.hilbert(max(m, n))[:m, :n],
+        with_singular_values(rng, 1, m, n, np.linspace(1, 0.1, (p + 1) // 2), dtype)[0],
+        repeated,
+        np.ones((m, n)),
+        np.eye(m, n),
+        np.zeros((m, n)),
+    ]
+    return np.stack(matrices).astype(dtype)
+
+
+def wider(x):
+    return np.asarray(x, np.result_type(x, np.float64))
+
+
+def size(a):
+    """The 2-norm of each matrix."""
+    return np.linalg.norm(wider(a), 2, axis=(-2, -1))
+
+
+def assert_near(actual, expected, bound):
+    """In the 2-norm of each matrix."""
+    assert actual.shape == np.broadcast_shapes(actual.shape, np.shape(expected))
+    error = size(wider(actual) - expected)
+    assert np.all(error <= bound), (error, bound)
+
+
+def loss_of_orthogonality(q):
+    return size(adjoint(wider(q)) @ wider(q) - np.eye(q.shape[-1]))
 
 
 def lapack(a, b, weights=None, ridge=0.0, rcond=None):

@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from gpulls import Status
 
-from helpers import METHODS, RANK_REVEALING, eps, exact, relative_error
+from helpers import METHODS, RANK_REVEALING, eps, exact, kahan, relative_error
 
 L = np.array([[1.0, 0], [1, 1], [1, 2]])
 D = np.array([[1.0, 2], [2, 4], [3, 6]])
@@ -82,6 +82,7 @@ def test_a_row_of_weight_zero_may_hold_anything(solve, method, junk):
     assert result.rss == 0
 
 
+@pytest.mark.numerical
 def test_tall_float32(solve):
     t = np.arange(1_000_000, dtype=np.float32)
     result = solve(np.column_stack([np.ones_like(t), t]), 100 + 2 * t)
@@ -93,6 +94,7 @@ def test_tall_float32(solve):
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 @pytest.mark.parametrize(("count", "m"), [(1, 1_000_000), (20, 50_000), (500, 256), (500, 33)])
+@pytest.mark.numerical
 def test_dummy_trap(solve, rng, dtype, count, m):
     dummy = rng.random((count, m)) < 0.5
     a = np.stack([np.ones_like(dummy), dummy, ~dummy], axis=-1).astype(dtype)
@@ -104,12 +106,14 @@ def test_dummy_trap(solve, rng, dtype, count, m):
 @rank_revealing
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 @pytest.mark.parametrize(("m", "n"), [(2, 20_000), (2, 300), (20_000, 2), (300, 2)])
+@pytest.mark.numerical
 def test_long_sums_of_equal_terms_do_not_pass_for_rank(solve, rng, method, dtype, m, n):
     a = np.ones((20, m, n)) * rng.uniform(0.1, 10, (20, 2, 1) if m == 2 else (20, 1, 2))
     assert np.all(solve(a.astype(dtype), np.ones(m, dtype), method=method).rank == 1)
 
 
 @pytest.mark.parametrize("n", [12, 40, 100])
+@pytest.mark.numerical
 def test_two_intercepts_among_many_columns(solve, rng, n):
     a = rng.standard_normal((12, 16 * n, n))
     a[:, :, :2] = rng.uniform(0.1, 10, (12, 1, 2))
@@ -138,6 +142,7 @@ def test_a_difference_of_large_columns_dwarfs_a_real_one(solve, rng, method):
 @rank_revealing
 @pytest.mark.parametrize(("m", "n", "rank"), [(8, 5, 3), (7, 6, 2), (4, 7, 3)])
 @pytest.mark.parametrize("ridge", [0.0, 2.0**-300])
+@pytest.mark.numerical
 def test_dependent_columns_of_any_scales(solve, rng, method, m, n, rank, ridge):
     # Small integers times powers of two: the dependence is exact, and sparse, as in a real design.
     mixing = rng.integers(-2, 3, (12, rank, n)) * (rng.random((12, rank, n)) < 0.6)
@@ -239,13 +244,11 @@ def test_an_answer_that_overflows_is_a_failure(solve, method):
 
 
 @rank_revealing
+@pytest.mark.numerical
 def test_kahan_matrix_hides_its_rank_from_the_diagonal(solve, method):
-    n, angle = 100, 1.15
-    kahan = np.sin(angle) ** np.arange(n)[:, None] * (
-        np.eye(n) - np.cos(angle) * np.triu(np.ones(n), 1)
-    )
-    kahan *= (1 - 1e-10) ** np.arange(n)  # so that pivoting keeps the order
-    expected, _, rank, _ = np.linalg.lstsq(kahan, np.ones(n), rcond=1e-14)
-    result = solve(kahan, np.ones(n), method=method)
+    n = 100
+    a = kahan(n, 1.15)
+    expected, _, rank, _ = np.linalg.lstsq(a, np.ones(n), rcond=1e-14)
+    result = solve(a, np.ones(n), method=method)
     assert result.rank == rank == n - 1
     assert relative_error(result.x, expected) < 1e-8

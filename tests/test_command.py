@@ -25,8 +25,19 @@ def test_the_check_passes(capsys):
     assert {*cpu.INSTRUCTION_SETS} < {*capsys.readouterr().out.split()}
 
 
-@pytest.mark.parametrize("kernel", ["qr", "cholesky", "factored", "reduce", "merge", "solve"])
-@pytest.mark.parametrize("fault", ["rounding", "crash"])
+OUTPUTS = {
+    **dict.fromkeys(["qr", "cholesky", "svd", "factored", "solve"], ("x",)),
+    **dict.fromkeys(["reduce", "merge"], ("c",)),
+    "factor_qr": ("left", "right", "gain", "diagonal"),
+    "factor_cholesky": ("left",),
+    "factor_svd": ("left", "right", "diagonal"),
+    "reflect": ("image",),
+}
+
+
+@pytest.mark.parametrize(
+    ("kernel", "fault"), [("qr", "crash"), *((k, slot) for k in OUTPUTS for slot in OUTPUTS[k])]
+)
 def test_the_check_fails_on_any_faulty_kernel(capsys, monkeypatch, kernel, fault):
     run = cpu.CpuKernels.run
 
@@ -35,7 +46,7 @@ def test_the_check_fails_on_any_faulty_kernel(capsys, monkeypatch, kernel, fault
         if call.kernel == kernel and fault == "crash":
             raise RuntimeError("out of luck")
         if call.kernel == kernel:
-            call.arrays["x" if "x" in call.arrays else "c"][-1] *= 1 + 1e-9
+            call.arrays[fault][-1] *= 1 + 1e-9
 
     monkeypatch.setattr(cpu, "INSTRUCTION_SETS", cpu.INSTRUCTION_SETS[:1])
     monkeypatch.setattr(cpu.CpuKernels, "run", faulty)

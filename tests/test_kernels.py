@@ -1,19 +1,32 @@
 """The kernels: each primitive alone, and every size of tile and group."""
 
+import functools
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import gpulls
-from gpulls._core.arrays import to_numpy
+from gpulls._core.arrays import precision_of, to_numpy
 from gpulls._core.devices import HOST
+from gpulls._core.factors import QR, SVD, Cholesky
 from gpulls._core.intake import take_in
-from gpulls._core.outputs import Solution
-from gpulls._core.rank import tolerances
+from gpulls._core.outputs import Field, Solution, Values
+from gpulls._core.rank import definite_tolerances, tolerances
 from gpulls._dispatch.engine import Engine
 from gpulls._dispatch.memory import Memory
 
-from helpers import assert_matches, eps, lapack, normal
+from helpers import (
+    assert_matches,
+    assert_near,
+    eps,
+    lapack,
+    loss_of_orthogonality,
+    normal,
+    size,
+    wider,
+    with_singular_values,
+)
 
 real_dtypes = pytest.mark.parametrize("dtype", [np.float32, np.float64])
 
@@ -80,22 +93,90 @@ def test_reduce_gives_the_r_of_lapack(kernels, rng):
     )
 
 
-def run_guarded(kernels, method, a, b, **keywords):
-    """The kernel alone, with no fallback, into outputs that have a margin all round."""
-    batch = batch_of(a, b, **keywords)
-    shapes = [(*batch.grid, batch.n), *[batch.grid] * 4]
-    dtypes = [a.dtype, a.dtype, np.int32, np.int64, np.int8]
+def guarded(kernels, grid, fields, fill):
+    """What `fill` writes into outputs that have a margin all round."""
     padded = [
-        kernels.place.put(np.full(np.add(shape, 2), 99, dtype))
-        for shape, dtype in zip(shapes, dtypes, strict=True)
+        kernels.place.put(np.full(np.add((*grid, *x.core), 2), 99, x.dtype(np))) for x in fields
     ]
-    out = Solution(*(x[(slice(1, -1),) * x.ndim] for x in padded))
-    kernels.lstsq(batch, method, limits(batch.n, a.dtype, method), out)
-    result = gpulls.LstsqResult(*(to_numpy(x).copy() for x in out))
+    out = fields._make(x[(slice(1, -1),) * x.ndim] for x in padded)
+    fill(out)
+    result = fields._make(to_numpy(x).copy() for x in out)
     for inside, whole in zip(out, padded, strict=True):
         inside[...] = 99
         assert np.all(to_numpy(whole) == 99)
     return result
+
+
+def run_guarded(kernels, method, a, b, **keywords):
+    """The kernel alone, with no fallback."""
+    batch, tolerances = batch_of(a, b, **keywords), limits(a.shape[-1], a.dtype, method)
+    fields = Solution.fields(batch.precision, batch.m, batch.n)
+    fill = functools.partial(kernels.lstsq, batch, method, tolerances)
+    return gpulls.LstsqResult(*guarded(kernels, batch.grid, fields, fill))
+
+
+def factor_guarded(kernels, a):
+    """Q and R; U, σ and Vᵀ; and the Cholesky factor of aᵀa + I: by the kernels alone."""
+    (count, m, n), precision, put = a.shape, precision_of(a), kernels.place.put
+
+    def run(kind, rows, kernel, *arguments):
+        fields = kind.fields(precision, rows, n)
+        found = guarded(kernels, (count,), fields, functools.partial(kernel, *arguments))
+        assert not found.status.any()
+        return found
+
+    qr, svd = run(QR, m, kernels.factor_qr, put(a)), run(SVD, m, kernels.factor_svd, put(a))
+    gram = put((wider(a).mT @ a + np.eye(n)).astype(a.dtype))
+    cholesky = run(Cholesky, n, kernels.factor_cholesky, gram, definite_tolerances(n, eps(a.dtype)))
+    identity = put(np.eye(m, min(m, n), dtype=a.dtype)[None])
+    (q,) = guarded(
+        kernels,
+        (count,),
+        Values(Field(identity.shape[1:], precision)),
+        lambda out: kernels.reflect(qr.q._make(map(put, qr.q)), identity, False, out.x),
+    )
+    return q, qr.r, svd.u, svd.s, svd.vh, cholesky.lower
+
+
+@real_dtypes
+def test_factors_of_batches_that_leave_lanes_empty(kernels, rng, dtype):
+    a = normal(rng, (19, 7, 3), dtype)
+    full = factor_guarded(kernels, a)
+    for count in (1, 2, 3, 5, 8, 9, 17):
+        for part, whole in zip(factor_guarded(kernels, a[-count:]), full, strict=True):
+            assert_array_equal(part, whole[-count:])
+
+
+@real_dtypes
+def test_factors_of_every_size_of_tile_and_store(kernels, rng, dtype):
+    sizes = [(n + 2 * (n % 3) - 2 * (n > 2), n) for n in range(1, 14)] + [(1, 5), (33, 2), (70, 17)]
+    for m, n in sizes:
+        a, unit = normal(rng, (2, m, n), dtype), 20 * eps(dtype)
+        q, r, u, s, vh, lower = map(wider, factor_guarded(kernels, a))
+        assert_near(q @ r, a, unit * size(a))
+        assert_near(u * s[:, None] @ vh, a, unit * size(a))
+        assert_near(lower @ lower.mT, wider(a).mT @ a + np.eye(n), unit * (size(a) ** 2 + 1))
+        assert max(loss_of_orthogonality(x).max() for x in (q, u, vh.mT)) < unit
+        assert_array_equal(r, np.triu(r))
+        assert_array_equal(lower, np.tril(lower))
+
+
+@real_dtypes
+def test_the_svd_kernel_itself_solves_at_every_rank(kernels, rng, dtype):
+    for m, n in [(1, 3), (3, 2), (4, 4), (5, 8), (40, 7), (300, 9)]:
+        spectra = (np.linspace(1, 0.2, rank + 1) for rank in range(min(m, n)))
+        a = np.concatenate([with_singular_values(rng, 1, m, n, s, dtype) for s in spectra])
+        b = normal(rng, (len(a), m, 2), dtype)
+        expected = lapack(a[:, None], b.mT, rcond=1e-4)
+        assert_matches(run_guarded(kernels, "svd", a, b), expected, 300 * eps(dtype))
+
+
+@pytest.mark.parametrize("every", [1, 3])
+def test_deficient_problems_stay_in_the_kernels(rng, monkeypatch, every):
+    a, b = normal(rng, (50, 32, 8)), normal(rng, (50, 32))
+    a[::every, :, 7] = a[::every, :, 0]
+    monkeypatch.delattr(np.linalg, "svd")
+    assert_matches(gpulls.lstsq(a, b), lapack(a, b))
 
 
 @real_dtypes
@@ -147,7 +228,9 @@ def test_threads_do_not_change_a_bit(rng, k):
     results = []
     for threads in (1, 2, 7):
         with gpulls.options(threads=threads):
-            results.append(gpulls.lstsq(a, b))
+            fit, qr, svd = gpulls.lstsq(a, b), gpulls.qr(a), gpulls.svd(a)
+            lower = gpulls.cholesky(a.mT @ a).lower
+            results.append((fit.x, fit.rss, qr.r, qr.q(), svd.u, svd.s, svd.vh, lower))
     for other in results[1:]:
-        assert_array_equal(other.x, results[0].x)
-        assert_array_equal(other.rss, results[0].rss)
+        for x, first in zip(other, results[0], strict=True):
+            assert_array_equal(x, first)

@@ -63,6 +63,7 @@ def test_weights_gaps_and_ridge_together(solve, rng, method, dtype, m, n):
 @every_method
 @every_dtype
 @pytest.mark.parametrize(("m", "n"), [(30, 6), (6, 11)])
+@pytest.mark.numerical
 def test_ill_conditioned(solve, rng, method, dtype, m, n):
     condition = eps(dtype) ** -0.6
     a = with_singular_values(rng, 19, m, n, np.geomspace(1, 1 / condition, 6), dtype)
@@ -79,6 +80,7 @@ def test_ill_conditioned(solve, rng, method, dtype, m, n):
 
 @every_method
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.numerical
 def test_no_condition_gives_noise(solve, rng, method, dtype):
     conditions = np.geomspace(1, 100 / eps(dtype), 40)
     a = np.concatenate(
@@ -94,6 +96,7 @@ def test_no_condition_gives_noise(solve, rng, method, dtype):
 
 @every_method
 @every_dtype
+@pytest.mark.numerical
 def test_graded_columns(solve, rng, method, dtype):
     a, b = normal(rng, (19, 30, 5), dtype), normal(rng, (19, 30), dtype)
     units = (2.0 ** rng.integers(-50, 50, (19, 5))).astype(a.real.dtype)
@@ -148,6 +151,7 @@ def test_rank_tolerance_follows_the_precision_of_a(solve, rng):
 
 
 @pytest.mark.parametrize(("count", "k"), [(1, 1), (5, 1), (1, 3)])
+@pytest.mark.numerical
 def test_a_million_float32_rows_match_lapack(solve, rng, count, k):
     a = (normal(rng, (count, 1_000_000, 3)) + 3).astype(np.float32)
     b = (a @ normal(rng, (3, k)) + normal(rng, (count, 1_000_000, k))).astype(np.float32)

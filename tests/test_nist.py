@@ -29,6 +29,7 @@ def test_rows_in_any_order(solve, rng, name):
     assert nist.digits(result.x, certified) >= 4.5
 
 
+@pytest.mark.numerical
 def test_refined(solve, rng, name):
     a, b, certified = nist.load(name)
     wanted = 7 if name == "Filip" else 12.5  # Filip's powers are rounded on the way in

@@ -12,7 +12,7 @@ from numpy.testing import assert_array_equal
 
 import gpulls
 
-from helpers import normal
+from helpers import normal, sliding
 
 posix = pytest.mark.skipif(sys.platform == "win32", reason="needs fork and signals")
 
@@ -22,12 +22,6 @@ def python(program):
     done = subprocess.run(command, capture_output=True, text=True, timeout=120, check=False)
     assert done.returncode == 0, done.stderr
     return done.stdout.strip()
-
-
-def sliding(rng, count, shape, dtype):
-    """Distinct problems that overlap in memory: large to a solver, and cheap to make."""
-    values = (rng.random(count + np.prod(shape) - 1) * 100).astype(dtype)
-    return np.lib.stride_tricks.sliding_window_view(values, np.prod(shape)).reshape(count, *shape)
 
 
 @pytest.mark.parametrize(

@@ -8,7 +8,9 @@ import numpy as np
 import pytest
 from cupy.cuda import compiler
 
-from stand_in.calls import launches
+from gpulls._kernels.calls import WHOLE
+
+from stand_in.calls import factor_launches, launches
 from stand_in.nvrtc import ADDED_BY_CUPY, ARCHITECTURES, compile_for
 
 pytestmark = pytest.mark.cuda
@@ -22,10 +24,14 @@ EVERY_KERNEL = [
     {"m": 2, "n": 4, "method": "cholesky"},
     {"m": 160, "n": 7, "shared": True, "count": 70},
     {"m": 4096, "n": 1, "count": 1},
+    {"m": 8, "n": 3, "method": "svd"},
+    {"m": 32, "n": 8, "function": "qr"},
+    {"m": 8, "n": 8, "function": "cholesky"},
+    {"m": 32, "n": 8, "function": "svd"},
 ]
 SHAPES = [
     {"m": 300, "n": 2, "shared": True, "extras": True},
-    {"m": 16, "n": 4},
+    {"m": 4, "n": 16, "method": "svd"},
     {"m": 500, "n": 6, "k": 3},
     {"m": 32, "n": 8, "extras": True},
     {"m": 64, "n": 16},
@@ -34,7 +40,6 @@ SHAPES = [
     {"m": 256, "n": 64},
 ]
 EVERYWHERE = list(itertools.product(ARCHITECTURES, DTYPES))
-SWEEP = [(call, *target) for call in EVERY_KERNEL for target in EVERYWHERE]
 if os.environ.get("GPULLS_FULL_SWEEP"):
     SHAPES += [
         {"m": m, "n": n, "extras": extras, "method": method, "k": k}
@@ -46,9 +51,25 @@ if os.environ.get("GPULLS_FULL_SWEEP"):
             (n // 2 + 1, False, "auto", 64),
         )
     ]
-    SWEEP += [(call, *target) for call in SHAPES for target in EVERYWHERE]
+    SHAPES += [
+        {"m": m, "n": n, **how}
+        for m, n in ((1, 1), (2, 2), (5, 3), (3, 7), (17, 17), (300, 4), (64, 33))
+        for how in ({"method": "svd"}, {"function": "qr"}, {"function": "svd"})
+    ]
+    SHAPES += [{"m": n, "n": n, "function": "cholesky"} for n in (1, 2, 3, 17, 64)]
+    SWEEP = [(call, *target) for call in EVERY_KERNEL + SHAPES for target in EVERYWHERE]
 else:
+    # Each kernel for each architecture, with the precisions in turn.
+    SWEEP = [
+        (call, architecture, DTYPES[(i + j) % 2])
+        for i, call in enumerate(EVERY_KERNEL)
+        for j, architecture in enumerate(ARCHITECTURES)
+    ]
     SWEEP += [(call, *target) for call, target in zip(SHAPES, EVERYWHERE, strict=True)]
+
+
+def launched_by(call, dtype=np.float64):
+    return (factor_launches if "function" in call else launches)(dtype=dtype, **call)
 
 
 def name(value):
@@ -60,16 +81,17 @@ def name(value):
 @pytest.mark.parametrize(("call", "architecture", "dtype"), SWEEP, ids=name)
 def test_no_spills(gpu, call, architecture, dtype):
     gpu.shared_bytes = 227 << 10  # the most of any GPU, so that dispatch picks every kernel it can
-    variants = {launch.options for launch in launches(dtype=dtype, **call)}
+    variants = {launch.options for launch in launched_by(call, dtype)}
     assert variants
     for options in variants:
         assert compile_for(architecture, options).local_bytes == 0, options
 
 
 def test_the_sweep_has_every_kernel():
-    tasks = {launch.task for call in EVERY_KERNEL for launch in launches(**call)}
+    tasks = {launch.task for call in EVERY_KERNEL for launch in launched_by(call)}
     fused = {f"{form}<{how}>()" for form in ("tall", "wide") for how in ("Householder", "Cholesky")}
-    assert tasks == fused | {"factored(true)", "reduce()", "merge()", "solve()"}
+    others = {f"{task}()" for task in ("reduce", "merge", "solve", "svd", *WHOLE)}
+    assert tasks == fused | others | {"factored(true)"}
 
 
 def test_a_spill_is_seen(monkeypatch):

@@ -139,7 +139,8 @@ def test_no_memory_at_all_raises(gpu, rng):
         (((9, 3), (9, 500)), {"nan_policy": "omit"}, 3),
         (((9, 3), (9, 500)), {}, 2),
         (((1, 8192, 3), (1, 8192)), {}, 2),
-        (((500, 9, 3), (500, 9)), {"method": "svd"}, 2),
+        (((500, 9, 3), (500, 9)), {"method": "svd"}, 1),
+        (((500, 9, 3), (500, 9)), {"method": "pivoted_qr"}, 2),
     ],
 )
 def test_waits_are_those_that_the_docs_list(gpu, rng, shapes, keywords, waits):
@@ -160,6 +161,55 @@ def test_nothing_loops_over_problems(gpu, rng, n, keywords):
         counts.append((gpu.waits, gpu.operations))
     assert counts[0] == counts[1]
     assert relative_error(result.x.get()[:14], lapack(a, b)[0]) < 1e-11
+
+
+FUNCTIONS = {
+    "qr": (lambda a, b: gpulls.qr(a, rcond=1e-9).solve(b)),
+    "pivoted": (lambda a, b: gpulls.qr(a, pivoting=True).rank),
+    "svd": (lambda a, b: gpulls.svd(a).solve(b)),
+    "cholesky": (lambda a, b: gpulls.cholesky(a.mT @ a).logdet),
+    "pinv": (lambda a, b: gpulls.pinv(a)),
+    "project": gpulls.project,
+    "error_bound": gpulls.error_bound,
+}
+every_function = pytest.mark.parametrize("name", FUNCTIONS)
+
+
+def assert_as_on_the_cpu(found, name, a, b):
+    with gpulls.options(device="cpu"):
+        np.testing.assert_allclose(found, FUNCTIONS[name](a, b), rtol=1e-9, atol=1e-12)
+
+
+@every_function
+def test_factorizations_stay_on_their_device_and_do_not_loop(gpu, rng, name):
+    (a, b), counts = mixed(rng, 14), []
+    for copies in (1, 3):
+        with cupy.cuda.Device(1):
+            arrays = [cupy.asarray(np.concatenate([x] * copies)) for x in (a, b)]
+        gpu.waits = gpu.operations = 0
+        with cupy.cuda.Device(int(name == "cholesky")):  # its product is the test's own
+            found = FUNCTIONS[name](*arrays)
+        counts.append((gpu.waits, gpu.operations))
+    assert counts[0] == counts[1]
+    assert found.device.id == 1
+    assert_as_on_the_cpu(found.get()[:14], name, a, b)
+
+
+@pytest.mark.parametrize(("function", "waits"), [("qr", 1), ("svd", 0), ("cholesky", 0)])
+def test_the_waits_of_a_factorization(gpu, rng, function, waits):
+    getattr(gpulls, function)(cupy.asarray(normal(rng, (500, 4, 4))))
+    assert gpu.waits == waits
+
+
+@every_function
+def test_factorizations_of_a_batch_larger_than_the_gpu(gpu, rng, name):
+    a, b = mixed(rng, 300)
+    gpu.hidden = 50_000_000
+    gpu.capacity = gpu.used + gpu.hidden + 60_000
+    assert a.nbytes > 60_000
+    with gpulls.options(device="cuda"):
+        assert_as_on_the_cpu(FUNCTIONS[name](a, b), name, a, b)
+    assert gpu.refusals
 
 
 @pytest.fixture(params=["compile", "launch"])
@@ -197,6 +247,14 @@ def test_a_failed_kernel_warns_once_and_the_portable_code_answers(broken, rng):
     assert warning.filename == __file__
     assert calls == sorted(set(calls))
     assert calls[-1] == len(a)
+
+
+@every_function
+def test_a_failed_kernel_of_a_factorization(broken, rng, name):
+    a, b = mixed(rng)
+    with gpulls.options(device="cuda"), pytest.warns(RuntimeWarning, match="CUDA_ERROR"):
+        found = FUNCTIONS[name](a, b)
+    assert_as_on_the_cpu(found, name, a, b)
 
 
 def test_a_failed_kernel_raises_if_it_was_insisted_on(broken, rng):

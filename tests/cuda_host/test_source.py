@@ -63,6 +63,35 @@ def test_teams_of_any_size_in_any_order(gpu, rng, monkeypatch, warp_bytes, metho
             assert_array_equal(other, first)
 
 
+def factors_and_answers(a, b):
+    qr, svd = gpulls.qr(a), gpulls.svd(a)
+    definite = gpulls.cholesky(np.nan_to_num(a, posinf=0).clip(-9, 9).mT @ a + np.eye(a.shape[2]))
+    full = np.delete(np.arange(len(a)), [2, 3])  # elsewhere Q is not unique
+    deficient = np.concatenate([a[..., :2], a[..., :2]], axis=2)[full]
+    return [
+        *(qr.r[full], qr.q()[full], qr.apply_qh(b)[full], qr.status),
+        *(svd.s[full], (svd.u @ svd.vh)[full], svd.status, definite.lower, definite.status),
+        *vars(gpulls.lstsq(deficient, b[full], method="svd")).values(),
+    ]
+
+
+@pytest.mark.parametrize("warp_bytes", [0, 5000, 14_000, 200_000], ids="warps of {} bytes".format)
+@pytest.mark.parametrize(("m", "n"), [(37, 5), (3, 6)])
+def test_factorizations_by_teams_of_any_size_in_any_order(gpu, rng, monkeypatch, warp_bytes, m, n):
+    monkeypatch.setattr(layout, "_WARP_BYTES", warp_bytes)
+    (a, b), results, gpu.shared_bytes = troubled(rng, 7, m, n, 2), [], 227 << 10
+    with np.errstate(all="ignore"):
+        with gpulls.options(backend="portable"):
+            expected = factors_and_answers(a, b)
+        for gpu.order in ORDERS:
+            with gpulls.options(backend="kernel", device="cuda"):
+                results.append(factors_and_answers(a, b))
+    for wanted, first, *others in zip(expected, *results, strict=True):
+        np.testing.assert_allclose(first, wanted, rtol=1e-9, atol=1e-12)
+        for other in others:
+            assert_array_equal(other, first)
+
+
 def test_a_thread_for_small_problems_and_a_warp_for_large():
     teams = [launches(4 * n, n)[0].constants["GPULLS_TEAM"] for n in (1, 2, 3, 4, 8, 16, 32, 48)]
     assert teams == [1, 1, 1, 2, 4, 16, 32, 32]

@@ -1,9 +1,10 @@
-"""Calls of `lstsq` on the stand-in, for what they launch."""
+"""Calls of gpulls on the stand-in, for what they launch."""
 
 import cupy
 import numpy as np
 
 import gpulls
+from gpulls._kernels.calls import WHOLE
 
 from stand_in.state import machine
 
@@ -33,3 +34,14 @@ def launches(
         result = gpulls.lstsq(**arrays, method=method, nan_policy="omit" if extras else "propagate")
     assert result.status.shape == (count, k)
     return list(machine.launches)
+
+
+def factor_launches(m, n, dtype=np.float64, *, function, count=5):
+    """Those of the kernels that hold a whole matrix: `qr` also solves, to find the rank."""
+    a = cupy.asarray(np.random.default_rng(m).random((count, m, n), dtype))
+    machine.launches.clear()
+    with gpulls.options(backend="kernel"):
+        found = getattr(gpulls, function)(a)
+        if function == "qr":
+            found.q()
+    return [launch for launch in machine.launches if launch.task.removesuffix("()") in WHOLE]

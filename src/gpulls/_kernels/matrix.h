@@ -76,7 +76,7 @@ GPULLS_INLINE void short_inner_products(Block<V> block, int rows, int left, int 
 }
 
 // The rounding errors of a running sum of like terms add up, and would pass for rank.
-constexpr int kRunningSumRows = 32;
+[[maybe_unused]] constexpr int kRunningSumRows = 32;
 
 template <int P, int C, class V>
 GPULLS_OUTLINE void long_inner_products(Block<V> block, int rows, int left, int right,

@@ -18,6 +18,7 @@ from gpulls._portable.elementary import (
     nonzero_or_one,
     norm,
     phase,
+    real,
     split_rows,
     suits_cusolver,
     zeros,
@@ -30,7 +31,10 @@ _PANEL = 32  # reflectors that are applied together
 
 
 class Reflector(NamedTuple):
-    """H = I − gain·v·vᴴ, which takes its column to `diagonal`·e₀."""
+    """I − gain·v·vᴴ, which takes its column to `diagonal`·e₀.
+
+    That is real, as in LAPACK, so that the complete Q is the same whichever of the two made it.
+    """
 
     v: Array  # (B, rows, 1)
     gain: Array  # (B, 1, 1)
@@ -47,8 +51,9 @@ def reflector(xp: Namespace, column: Array) -> Reflector:
     limits = xp.finfo(column.dtype)
     usable = length > math.sqrt(limits.smallest_normal / limits.eps)
     # The sign of the head, so that adding to it does not cancel.
-    step = keep(xp, usable, phase(xp, head) * length)
-    gain = keep(xp, usable, 1 / (length * (length + xp.abs(head))))
+    step = keep(xp, usable, xp.where(real(xp, head) < 0, -length, length))
+    step = xp.astype(step, column.dtype, copy=False)
+    gain = keep(xp, usable, 1 / (step * (head + step)))
     return Reflector(xp.concat([head + step, column[:, 1:, :]], axis=1), gain, -step)
 
 
@@ -66,10 +71,10 @@ def _reflect_all(xp: Namespace, matrix: Array) -> tuple[list[Reflector], Array]:
 def pack(xp: Namespace, reflectors: list[Reflector]) -> tuple[Array, Array]:
     """The `vectors` and `gain` of an ImplicitQ."""
     vectors, gains = [], []
-    for j, (v, gain, _) in enumerate(reflectors):
+    for j, (v, gain, diagonal) in enumerate(reflectors):
         head = xp.where(gain == 0, xp.ones_like(v[:, :1, :]), v[:, :1, :])
         vectors.append(xp.concat([zeros(xp, (v.shape[0], j, 1), v), v / head], axis=1))
-        gains.append(xp.astype(gain * xp.abs(head) ** 2, v.dtype)[:, :, 0])
+        gains.append(keep(xp, gain != 0, -head / diagonal)[:, :, 0])
     return xp.concat(vectors, axis=2), xp.concat(gains, axis=1)
 
 
@@ -99,14 +104,17 @@ def with_phase(xp: Namespace, q: ImplicitQ, b: Array, transposed: bool) -> Array
 
 
 def apply(xp: Namespace, q: ImplicitQ, b: Array, transposed: bool) -> Array:
-    """Q·b or Qᴴ·b. A run of reflectors V is I − V·T·Vᴴ, with T⁻¹ = triu(Vᴴ·V, 1) + diag(1 / gain)."""
+    """Q·b or Qᴴ·b. A run of reflectors V is I − V·T·Vᴴ, for T⁻¹ = triu(Vᴴ·V, 1) + 1 / gain."""
     p = q.gain.shape[1]
     starts = range(0, p, _PANEL)
     b = b if transposed else with_phase(xp, q, b, transposed)
     for j in starts if transposed else reversed(starts):
         gain = q.gain[:, j : min(j + _PANEL, p)]
         v = keep(xp, (gain != 0)[:, None, :], q.vectors[:, j:, j : min(j + _PANEL, p)])
-        t = xp.triu(inner(xp, v, v), k=1) + diagonal_matrix(xp, 1 / nonzero_or_one(xp, gain), v)
+        gram, reciprocal = inner(xp, v, v), 1 / nonzero_or_one(xp, gain)
+        # Its real part is ‖v‖² / 2, and Q is nearer to orthogonal if that comes from v itself.
+        reciprocal = reciprocal - real(xp, reciprocal) + real(xp, xp.linalg.diagonal(gram)) / 2
+        t = xp.triu(gram, k=1) + diagonal_matrix(xp, nonzero_or_one(xp, reciprocal), v)
         solve = solve_upper_adjoint if transposed else solve_upper
         rest = b[:, j:, :] - multiply(xp, v, solve(xp, t, inner(xp, v, b[:, j:, :])))
         b = xp.concat([b[:, :j, :], rest], axis=1) if j else rest
