@@ -56,7 +56,7 @@ test-install:
 	PYTHON=$(PYTHON) bash tests/install.sh
 
 clean:
-	rm -rf .venv .venv-* build dist slope.png
+	rm -rf .venv .venv-* build dist slope.png methods.png
 
 $(VENV)/.ready:
 	$(PYTHON) -m venv $(VENV)

@@ -4,11 +4,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-BATCH_BYTES = 100e6
+BATCH_BYTES, MOST_FACTORED = 100e6, 40_000
+
+# Each problem has its "own" matrix, or one is "shared", or one is shared and "weighted".
+RACES = ("own", "shared", "weighted")
 
 
 class Job(NamedTuple):
-    kind: str  # "own" matrix for each problem, one "shared", or one shared and "weighted"
+    kind: str  # one of RACES; else "qr", "cholesky", "svd", "lstsq" or a "deficient" lstsq
     m: int
     n: int
 
@@ -16,13 +19,24 @@ class Job(NamedTuple):
         return f"{self.m}×{self.n}"
 
     @property
+    def shares_matrix(self) -> bool:
+        return self.kind in ("shared", "weighted")
+
+    @property
     def count(self) -> int:
-        return int(BATCH_BYTES / (8 * self.m * (self.n + 1))) if self.kind == "own" else 80_000
+        if self.shares_matrix:
+            return 80_000
+        count = int(BATCH_BYTES / (8 * self.m * (self.n + 1)))
+        return count if self.kind == "own" else min(count, MOST_FACTORED)
 
     def inputs(self) -> tuple[Any, Any, Any]:
         """a, b and the weights or None, with the observations on the last axis of both."""
         rng = np.random.default_rng(self.m * 1000 + self.n)
-        a = rng.standard_normal((self.count,) * (self.kind == "own") + (self.m, self.n))
+        a = rng.standard_normal((self.count,) * (not self.shares_matrix) + (self.m, self.n))
+        if self.kind == "cholesky":
+            a = a.mT @ a + np.eye(self.n)
+        if self.kind == "deficient":
+            a[..., -1:] = a[..., :-1] @ rng.standard_normal((self.count, self.n - 1, 1))
         b = rng.standard_normal((self.count, self.m))
         return a, b, rng.uniform(0.5, 2, b.shape) if self.kind == "weighted" else None
 
@@ -33,3 +47,5 @@ MAIN = [
 ]
 BETWEEN = [Job("own", m, n) for m, n in [(11, 3), (23, 5), (47, 11), (90, 23), (181, 45), (5, 9)]]
 SHARED = [Job("shared", 160, 7), Job("weighted", 160, 7)]
+FACTORS = [Job("qr", 32, 8), Job("cholesky", 8, 8), Job("svd", 32, 8), Job("deficient", 32, 8)]
+METHOD_SHAPES = [(8, 3), (32, 8), (64, 16)]

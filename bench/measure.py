@@ -3,22 +3,29 @@
 import json
 import sys
 import time
+from typing import Any
 
 import cuda_solvers
+import factor_solvers
 import numpy as np
 import solvers
-from jobs import Job
+from jobs import RACES, Job
 
 SECONDS, FEWEST_RUNS, MOST_RUNS = 0.6, 2, 40
 
 
-def check(x: np.ndarray, job: Job, inputs: tuple) -> None:
+def check(answer: Any, job: Job, inputs: tuple) -> None:
     """A time counts only with a right answer."""
     a, b, weights = inputs
-    for i in (0, len(x) // 2, len(x) - 1):
+    if job.kind not in RACES:
+        for i in (0, len(a) // 2, len(a) - 1):
+            factors = [None if x is None else np.asarray(x[i]) for x in answer]
+            factor_solvers.check(job.kind, factors, a[i], b[i])
+        return
+    for i in (0, len(answer) // 2, len(answer) - 1):
         root = np.ones(job.m) if weights is None else np.sqrt(weights[i])
         expected = np.linalg.lstsq((a[i] if a.ndim == 3 else a) * root[:, None], b[i] * root)[0]
-        np.testing.assert_allclose(x[i], expected, atol=np.finfo(x.dtype).eps ** 0.6)
+        np.testing.assert_allclose(answer[i], expected, atol=np.finfo(answer.dtype).eps ** 0.6)
 
 
 def main(device: str, solver: str, kind: str, m: str, n: str, cores: str) -> None:
@@ -27,17 +34,19 @@ def main(device: str, solver: str, kind: str, m: str, n: str, cores: str) -> Non
     if device == "cuda":
         call, to_host = cuda_solvers.prepare(solver, inputs)
         call()  # compiles
-    else:
+    elif kind in RACES:
         keywords = {"threads": int(cores)} if solver == "read_only" else {}
         call, to_host = getattr(solvers, solver)(*inputs, **keywords), np.asarray
+    else:
+        call, to_host = factor_solvers.prepare(solver, kind, *inputs[:2]), tuple
     times: list[float] = []
     while len(times) < FEWEST_RUNS or (sum(times) < SECONDS and len(times) < MOST_RUNS):
         start = time.perf_counter()
-        x = call()
+        answer = call()
         times.append(time.perf_counter() - start)
     if solver != "read_only":
-        check(to_host(x), job, inputs)
-    count = job.count if solver == "read_only" else len(x)
+        check(to_host(answer), job, inputs)
+    count = len(answer) if device == "cuda" else job.count  # some peers there take a sample
     library = sys.modules.get(solver.partition("_")[0], np)
     version = f"{library.__name__} {library.__version__}"
     print(json.dumps({"microseconds": min(times) / count * 1e6, "version": version}))

@@ -7,9 +7,10 @@ import os
 import platform
 import subprocess
 import sys
+from collections.abc import Iterable
 from pathlib import Path
 
-from jobs import BETWEEN, MAIN, SHARED, Job
+from jobs import BETWEEN, FACTORS, MAIN, METHOD_SHAPES, SHARED, Job
 
 LABELS = {
     "scipy_gelsy": "SciPy `lstsq`, gelsy",
@@ -43,6 +44,17 @@ CUDA_PEERS = {
     "shared": ("torch_gels", "cupy_lstsq"),
     "weighted": ("torch_gels", "cupy_normal"),
 }
+FACTOR_LABELS = {
+    "numpy": "NumPy",
+    "torch": "PyTorch",
+    "torch_gelsd": "PyTorch `lstsq`, gelsd",
+    "torch_gelsy": "PyTorch `lstsq`, gelsy",
+    "gpulls": "**gpulls**",
+}
+METHODS = {
+    "lstsq": ("auto", "qr", "cholesky", "pivoted_qr", "svd"),
+    "qr": ("householder", "pivoting", "givens", "mgs", "cgs"),
+}
 CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
@@ -50,7 +62,7 @@ class Race:
     device, labels, suffix = "cpu", LABELS, ""
 
     def __init__(self, pythons: dict[str, str]) -> None:
-        self.pythons = pythons  # of the solvers that have an environment of their own
+        self.pythons = pythons  # of the libraries that have an environment of their own
         self.versions: set[str] = set()
 
     def measure(self, solver: str, job: Job, threads: int = CORES) -> float:
@@ -59,7 +71,7 @@ class Race:
         environment = {name: value for name, value in os.environ.items() if name not in unwanted}
         for library in ("OMP", "OPENBLAS", "MKL"):
             environment[f"{library}_NUM_THREADS"] = str(threads)
-        python = self.pythons.get(solver, sys.executable)
+        python = self.pythons.get(solver.partition("_")[0], sys.executable)
         script = Path(__file__).with_name("measure.py")
         command = [python, script, self.device, solver + self.suffix, *map(str, job), str(CORES)]
         report = json.loads(subprocess.check_output(command, env=environment))
@@ -67,11 +79,14 @@ class Race:
         return report["microseconds"]
 
     def column(self, job: Job) -> dict[str, float]:
+        return self.race(job, OURS, PEERS[job.kind])
+
+    def race(self, job: Job, ours: Iterable[str], peers: Iterable[str]) -> dict[str, float]:
         print(f"{job} {job.kind}", file=sys.stderr)
         # Threads can slow LAPACK down on small matrices, so each peer is tried both ways.
-        entries = [(peer, threads) for peer in PEERS[job.kind] for threads in {1, CORES}]
+        entries = [(peer, threads) for peer in peers for threads in {1, CORES}]
         # gpulls runs before and after them, and so as often as each.
-        entries = [*((solver, CORES) for solver in OURS), *entries, ("gpulls", CORES)]
+        entries = [*((solver, CORES) for solver in ours), *entries, ("gpulls", CORES)]
         times: dict[str, float] = {}
         for solver, threads in entries:
             times[solver] = min(self.measure(solver, job, threads), times.get(solver, math.inf))
@@ -79,17 +94,37 @@ class Race:
 
     def table(self, jobs: list[Job]) -> str:
         columns = [self.column(job) for job in jobs]
-        rows = [["m×n", *(str(job) + f", {job.kind}" * (job.kind != "own") for job in jobs)]]
-        rows.append(["---"] + ["---:"] * len(jobs))
-        for solver, label in self.labels.items():
-            if any(solver in times for times in columns):
-                rows.append([label, *(figure(times.get(solver)) for times in columns)])
+        heads = [str(job) + f", {job.kind}" * (job.kind != "own") for job in jobs]
+        rows = time_rows(self.labels, columns)
         for label, peers in (
             ("**times faster than the fastest stable peer**", STABLE_PEERS),
             ("times faster than the normal equations", ("numpy_normal", "cupy_normal")),
         ):
             rows.append([label, *(figure(speedup(times, peers)) for times in columns)])
-        return "\n".join(f"| {' | '.join(row)} |" for row in rows)
+        return markdown(["m×n", *heads], rows)
+
+    def factor_table(self) -> str:
+        peers = [name for name in FACTOR_LABELS if name != "gpulls"]
+        columns = [
+            self.race(job, ["gpulls"], peers if job.kind == "deficient" else ["numpy", "torch"])
+            for job in FACTORS
+        ]
+        rows = time_rows(FACTOR_LABELS, columns)
+        for label, some in (
+            ("**times faster than NumPy**", peers[:1]),
+            ("than PyTorch", peers[1:]),
+        ):
+            rows.append([label, *(figure(speedup(times, some)) for times in columns)])
+        return markdown(["job", *(f"{job.kind} {job}" for job in FACTORS)], rows)
+
+    def method_table(self) -> str:
+        rows = []
+        for kind, methods in METHODS.items():
+            jobs = [Job(kind, m, n) for m, n in METHOD_SHAPES]
+            for method in methods:
+                times = (self.measure(f"gpulls_{method}", job) for job in jobs)
+                rows.append([f"{kind}, {method}", *map(figure, times)])
+        return markdown(["method", *map(str, jobs)], rows)
 
 
 class CudaRace(Race):
@@ -115,7 +150,20 @@ class CudaRace(Race):
         return "\n\n".join(tables)
 
 
-def speedup(times: dict[str, float], peers: tuple[str, ...]) -> float | None:
+def time_rows(labels: dict[str, str], columns: list[dict[str, float]]) -> list[list[str]]:
+    return [
+        [label, *(figure(times.get(solver)) for times in columns)]
+        for solver, label in labels.items()
+        if any(solver in times for times in columns)
+    ]
+
+
+def markdown(heads: list[str], rows: list[list[str]]) -> str:
+    rule = ["---"] + ["---:"] * (len(heads) - 1)
+    return "\n".join(f"| {' | '.join(row)} |" for row in (heads, rule, *rows))
+
+
+def speedup(times: dict[str, float], peers: Iterable[str]) -> float | None:
     return min((times[peer] / times["gpulls"] for peer in peers if peer in times), default=None)
 
 
@@ -133,18 +181,23 @@ def processor() -> str:
 
 
 def main() -> None:
-    tables = {"main": MAIN, "between": BETWEEN, "shared": SHARED}
+    races = {"main": MAIN, "between": BETWEEN, "shared": SHARED}
+    cpu_only = {"factors": Race.factor_table, "methods": Race.method_table}
+    tables = [*races, *cpu_only]
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--device", choices=("cpu", "cuda"), default="cpu")
     parser.add_argument("--scipy-python", default=sys.executable, help="one with SciPy 1.18+")
     parser.add_argument("--torch-python", default=sys.executable, help="one with PyTorch")
-    parser.add_argument("--tables", nargs="+", choices=tables, default=list(tables))
+    parser.add_argument("--tables", nargs="+", choices=tables, default=tables)
     arguments = parser.parse_args()
     race = (CudaRace if arguments.device == "cuda" else Race)(
-        {"scipy_gelsy": arguments.scipy_python, "torch_gels": arguments.torch_python}
+        {"scipy": arguments.scipy_python, "torch": arguments.torch_python}
     )
     for name in arguments.tables:
-        print(race.table(tables[name]), end="\n\n", flush=True)
+        if name in races:
+            print(race.table(races[name]), end="\n\n", flush=True)
+        elif race.device == "cpu":
+            print(cpu_only[name](race), end="\n\n", flush=True)
     print(f"{processor()}, {CORES} cores; {', '.join(sorted(race.versions))}")
 
 

@@ -50,7 +50,7 @@ def test_what_is_not_definite_is_singular_alone(lib, dtype):
     x = found.solve(np.array([6, 12], dtype))
     assert_allclose(x[[0, -1]], 1, rtol=4 * eps(dtype))
     assert all(np.isnan(y[1:-1]).all() for y in (found.lower, found.logdet, x))
-    with pytest.raises(gpulls.LinAlgError, match="7 SINGULAR at 1, 2.*not Hermitian positive"):
+    with pytest.raises(gpulls.LinAlgError, match=r"7 SINGULAR at 1, 2.*not Hermitian positive"):
         found.check()
 
 

@@ -14,3 +14,16 @@ def test_slope_map(tmp_path, capsys):
     assert "138,632 fits" in report
     assert float(re.search(r"at most (\S+)°", report)[1]) < 1e-8
     assert imread(picture).std() > 0.1
+
+
+def test_choosing_a_method(tmp_path):
+    picture, script = tmp_path / "methods.png", runpy.run_path(EXAMPLES / "choosing_a_method.py")
+    error, loss = script["main"](str(picture))
+    kappa, epsilon = script["CONDITIONS"], script["EPSILON"]
+    for method in ("auto", "qr", "pivoted_qr", "svd"):
+        assert (error[method] < 10 * epsilon * kappa)[kappa < 1e13].all()
+    (middle,) = (kappa == 1e5).nonzero()[0]
+    assert error["cholesky"][middle] > 1000 * error["qr"][middle]
+    assert loss["cgs"][middle] > 100 * loss["mgs"][middle] > 1e5 * loss["householder"][middle]
+    assert max(loss["householder"].max(), loss["givens"].max()) < 10 * epsilon
+    assert imread(picture).std() > 0.1

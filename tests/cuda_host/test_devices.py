@@ -205,8 +205,8 @@ def test_the_waits_of_a_factorization(gpu, rng, function, waits):
 def test_factorizations_of_a_batch_larger_than_the_gpu(gpu, rng, name):
     a, b = mixed(rng, 300)
     gpu.hidden = 50_000_000
-    gpu.capacity = gpu.used + gpu.hidden + 60_000
-    assert a.nbytes > 60_000
+    gpu.capacity = gpu.used + gpu.hidden + 40_000
+    assert a.nbytes > 40_000
     with gpulls.options(device="cuda"):
         assert_as_on_the_cpu(FUNCTIONS[name](a, b), name, a, b)
     assert gpu.refusals
@@ -216,7 +216,8 @@ def test_factorizations_of_a_batch_larger_than_the_gpu(gpu, rng, name):
 def broken(request, monkeypatch):
     """Kernels that do not compile, or of which only the first starts."""
     monkeypatch.setattr(choice, "_warned", set())
-    monkeypatch.setattr(memory, "CUDA_BYTES", 4000)
+    for limit in ("CUDA_BYTES", "CUDA_COPY_BYTES", "PORTABLE_DEVICE_BYTES"):
+        monkeypatch.setattr(memory, limit, 4000)
     assert issubclass(cupy.cuda.driver.CUDADriverError, RuntimeError)
     start, calls = kernels.RawKernel.__call__, []
 

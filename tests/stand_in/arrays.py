@@ -39,7 +39,7 @@ def _flushed(values):
     if not isinstance(values, np.ndarray) or values.dtype != np.float32:
         return values
     tiny = np.abs(values) < np.float32(2.0**-126)
-    return np.where(tiny, values * 0, values) if values[tiny].any() else values
+    return np.where(tiny, np.copysign(0, values), values) if values[tiny].any() else values
 
 
 def _unwrap(x, found):

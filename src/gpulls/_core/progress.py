@@ -1,6 +1,7 @@
 """Reports how far a call has come."""
 
-from collections.abc import Iterable
+import itertools
+from collections.abc import Iterable, Iterator
 
 from gpulls._core.options import current_progress
 
@@ -26,3 +27,16 @@ def _run_with_bar(steps: Iterable[int], total: int) -> None:
     with tqdm(total=total, unit=" problems", unit_scale=True) as bar:
         for count in steps:
             bar.update(count)
+
+
+class Tally:
+    """Keeps work that is started again from being reported twice."""
+
+    def __init__(self) -> None:
+        self._reported = 0
+
+    def news(self, attempt: Iterator[int]) -> Iterator[int]:
+        for done in itertools.accumulate(attempt):
+            if done > self._reported:
+                count, self._reported = done - self._reported, done
+                yield count

@@ -76,11 +76,10 @@ def _kernels_for(batch: Batch, place: Place, method: str, wanted: str) -> Kernel
         return "the kernels take real data"
     if method == "pivoted_qr":
         return f'there is no kernel for method="{method}"'
-    if batch.m and batch.n and not most_rhs(kernels, batch):
-        return TOO_LARGE
-    if method == "svd" and not holds(kernels, "svd", batch, 1):
-        return TOO_LARGE
-    return kernels
+    if batch.m == 0 or batch.n == 0:
+        return kernels
+    fits = most_rhs(kernels, batch) and (method != "svd" or holds(kernels, "svd", batch, 1))
+    return kernels if fits else TOO_LARGE
 
 
 def after_failure(engine: Engine, error: KernelError) -> Engine:

@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator
 from gpulls._core.batch import Batch
 from gpulls._core.chunks import Index, chunks, shape_of, within
 from gpulls._core.devices import Place, free_bytes
+from gpulls._core.progress import Tally
 from gpulls._core.shapes import Shape
 from gpulls._kernels.calls import Kernels
 
@@ -27,7 +28,7 @@ class Memory:
     """For one call."""
 
     def __init__(self, place: Place) -> None:
-        self._place, self._halvings = place, 0
+        self._place, self._halvings, self._within_box = place, 0, False
         self._free = free_bytes(place) if place.is_cuda else 0
 
     def chunk_bytes(self, kernels: Kernels | None, batch: Batch | None = None) -> int:
@@ -50,22 +51,25 @@ class Memory:
         self, grid: Shape, most: Callable[[], int], work: Callable[[Index], Iterator[int]]
     ) -> Iterator[int]:
         """Run `work` on boxes of `most()` cells. Where a GPU runs out of memory, cut them finer."""
+        # An inner loop leaves that to the outermost, whose chunk may be what fills the GPU.
+        may_retry = self._place.is_cuda and not self._within_box
         for box in chunks(grid, most()):
-            yield from self._with_retries(box, most, work)
+            yield from self._with_retries(box, most, work) if may_retry else work(box)
 
     def _with_retries(
         self, box: Index, most: Callable[[], int], work: Callable[[Index], Iterator[int]]
     ) -> Iterator[int]:
-        if self._halvings and math.prod(shape_of(box)) > max(cells := most(), 1):
-            for part in chunks(shape_of(box), cells):
-                yield from self._with_retries(within(box, part), most, work)
-            return
-        try:
-            yield from work(box)
-            return
-        except MemoryError:
-            if not self._place.is_cuda or self._halvings == _MOST_HALVINGS:
-                raise
-        # Outside the handler, whose traceback holds the arrays of the failed attempt.
-        self._halvings += 1
-        yield from self._with_retries(box, most, work)
+        tally = Tally()
+        while not self._halvings or math.prod(shape_of(box)) <= max(most(), 1):
+            self._within_box = True
+            try:
+                yield from tally.news(work(box))
+                return
+            except MemoryError:
+                if self._halvings == _MOST_HALVINGS:
+                    raise
+                self._halvings += 1
+            finally:
+                self._within_box = False
+        parts = (within(box, part) for part in chunks(shape_of(box), most()))
+        yield from tally.news(n for part in parts for n in self._with_retries(part, most, work))

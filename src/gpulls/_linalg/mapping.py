@@ -53,7 +53,7 @@ def map_matrices(
     k: int = 0,
 ) -> Record:
     """`compute` takes a part of the batch, and arrays that it may fill, or None. It returns the
-    answers with one batch axis. `kernel`, with k right-hand sides, is the one that does its work."""
+    answers with one batch axis. `kernel`, with k right-hand sides, does its work."""
     shape, itemsize = (batch.matrices, batch.m, batch.n), batch.precision.itemsize
     entries = sum(math.prod(x.shape[len(batch.grid) :]) for x in (batch.a, *outputs.arrays))
 

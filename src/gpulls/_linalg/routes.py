@@ -10,6 +10,7 @@ from gpulls._core.arrays import patch
 from gpulls._core.batch import Batch
 from gpulls._core.chunks import Index, chunks, whole
 from gpulls._core.outputs import Outputs, Solution
+from gpulls._core.progress import Tally
 from gpulls._core.triangle import Triangle
 from gpulls._dispatch.choice import after_failure
 from gpulls._dispatch.engine import Engine
@@ -33,18 +34,13 @@ def solve_batch(engine: Engine, batch: Batch, outputs: Outputs) -> Iterator[int]
 
 def with_fallback(engine: Engine, steps: Callable[[Engine], Iterator[int]]) -> Iterator[int]:
     """Where a CUDA kernel fails, start again without kernels."""
-    reported = 0
+    tally = Tally()
     try:
-        for count in steps(engine):
-            reported += count
-            yield count
+        yield from tally.news(steps(engine))
         return
     except KernelError as error:
         engine = after_failure(engine, error)
-    for count in steps(engine):
-        reported -= count
-        if reported < 0:
-            yield min(count, -reported)
+    yield from tally.news(steps(engine))
 
 
 def solved(engine: Engine, batch: Batch) -> Solution:
