@@ -166,7 +166,8 @@ def test_the_svd_kernel_itself_solves_at_every_rank(kernels, rng, dtype):
     for m, n in [(1, 3), (3, 2), (4, 4), (5, 8), (40, 7), (300, 9)]:
         spectra = (np.linspace(1, 0.2, rank + 1) for rank in range(min(m, n)))
         a = np.concatenate([with_singular_values(rng, 1, m, n, s, dtype) for s in spectra])
-        b = normal(rng, (len(a), m, 2), dtype)
+        # Well inside the range: the error of any solver grows with the angle to it.
+        b = normal(rng, (len(a), m, 2), dtype) + 10 * np.linalg.svd(a, False).U[:, :, :1]
         expected = lapack(a[:, None], b.mT, rcond=1e-4)
         assert_matches(run_guarded(kernels, "svd", a, b), expected, 300 * eps(dtype))
 

@@ -19,8 +19,11 @@ LANE_RHS = 256
 FEW_MATRICES, LANE_WORK = 3, 4_000_000
 LANE_PIECES, LANE_PIECE_BYTES = 128, 30 << 20  # at most; the second for all their triangles
 
-JACOBI_ORDER, IDLE_JACOBI_ORDER = 128, 48  # as KERNEL_COLUMNS, for an SVD
-WHOLE_ENTRIES = 1 << 15  # past this, whole matrices in the lanes are far out of the cache
+# As KERNEL_COLUMNS: for least squares by the SVD, for the SVD itself, and for a Cholesky factor.
+JACOBI_ORDER, IDLE_JACOBI_ORDER = 256, 128
+SVD_ORDER, IDLE_SVD_ORDER = 80, 24
+IDLE_CHOLESKY_ORDER = 300
+WHOLE_ENTRIES = 1 << 18  # past this, whole matrices in the lanes are far out of the cache
 
 # The sums down a longer column would be too inexact to decide a rank by.
 WHOLE_ROWS = 2048
@@ -69,9 +72,12 @@ def whole_pays(kernels: Kernels, kernel: str, count: int, m: int, n: int, k: int
     """For a kernel that holds whole matrices, and has the room."""
     if kernels.place.is_cuda:
         return True
-    if kernel == "factor_svd" and not jacobi_pays(kernels, count, n):
-        return False
-    lanes_idle = count <= FEW_MATRICES and m * (n + k) * (min(m, n) + 12) > LANE_WORK // 4
+    few = count <= FEW_MATRICES
+    if kernel == "factor_svd":
+        return n <= (IDLE_SVD_ORDER if few else SVD_ORDER)
+    if kernel == "factor_cholesky":
+        return n <= (IDLE_CHOLESKY_ORDER if few else KERNEL_COLUMNS)
+    lanes_idle = few and m * (n + k) * (min(m, n) + 12) > LANE_WORK // 2
     return not lanes_idle and m * (n + k) <= WHOLE_ENTRIES
 
 

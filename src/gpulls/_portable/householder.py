@@ -13,6 +13,7 @@ from gpulls._portable.elementary import (
     diagonal_matrix,
     identities,
     inner,
+    is_complex,
     keep,
     multiply,
     nonzero_or_one,
@@ -103,6 +104,16 @@ def with_phase(xp: Namespace, q: ImplicitQ, b: Array, transposed: bool) -> Array
     return xp.concat([b[:, :p, :] * signs[:, :, None], b[:, p:, :]], axis=1)
 
 
+def _gram(xp: Namespace, v: Array) -> Array:
+    """Vᴴ·V to one rounding, for columns of norm at most √2: the products of their leading bits add
+    up exactly. Plain sums of like terms, as from a constant matrix, cost Q its orthogonality."""
+    lift = (
+        6 * 2.0 ** (-math.log2(xp.finfo(v.dtype).eps) // 2) * (1 + 1j if is_complex(xp, v) else 1)
+    )
+    high = (v + lift) - lift
+    return inner(xp, high, high) + (inner(xp, high, v - high) + inner(xp, v - high, v))
+
+
 def apply(xp: Namespace, q: ImplicitQ, b: Array, transposed: bool) -> Array:
     """Q·b or Qᴴ·b. A run of reflectors V is I − V·T·Vᴴ, for T⁻¹ = triu(Vᴴ·V, 1) + 1 / gain."""
     p = q.gain.shape[1]
@@ -111,7 +122,7 @@ def apply(xp: Namespace, q: ImplicitQ, b: Array, transposed: bool) -> Array:
     for j in starts if transposed else reversed(starts):
         gain = q.gain[:, j : min(j + _PANEL, p)]
         v = keep(xp, (gain != 0)[:, None, :], q.vectors[:, j:, j : min(j + _PANEL, p)])
-        gram, reciprocal = inner(xp, v, v), 1 / nonzero_or_one(xp, gain)
+        gram, reciprocal = _gram(xp, v), 1 / nonzero_or_one(xp, gain)
         # Its real part is ‖v‖² / 2, and Q is nearer to orthogonal if that comes from v itself.
         reciprocal = reciprocal - real(xp, reciprocal) + real(xp, xp.linalg.diagonal(gram)) / 2
         t = xp.triu(gram, k=1) + diagonal_matrix(xp, nonzero_or_one(xp, reciprocal), v)
