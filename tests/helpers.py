@@ -1,5 +1,7 @@
 """Test matrices, and reference answers from LAPACK and from exact arithmetic."""
 
+import copy
+import pickle
 from collections.abc import Callable
 from dataclasses import dataclass
 from fractions import Fraction
@@ -186,6 +188,19 @@ def _solve_consistent(matrix, rhs):
     return solution
 
 
+def _remembered(function):
+    """Every back end and method asks about the same seeded problems."""
+    answers = {}
+
+    def remembering(*arguments, **keywords):
+        if (key := pickle.dumps((arguments, keywords))) not in answers:
+            answers[key] = function(*arguments, **keywords)
+        return copy.deepcopy(answers[key])
+
+    return remembering
+
+
+@_remembered
 def exact(a, b, weights=None, ridge=0.0):
     """The minimum-norm answer and its rss, in rational arithmetic, for one problem."""
     if np.iscomplexobj(a) or np.iscomplexobj(b):
