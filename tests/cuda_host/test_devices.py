@@ -195,9 +195,26 @@ def test_factorizations_stay_on_their_device_and_do_not_loop(gpu, rng, name):
     assert_as_on_the_cpu(found.get()[:14], name, a, b)
 
 
-@pytest.mark.parametrize(("function", "waits"), [("qr", 1), ("svd", 0), ("cholesky", 0)])
-def test_the_waits_of_a_factorization(gpu, rng, function, waits):
-    getattr(gpulls, function)(cupy.asarray(normal(rng, (500, 4, 4))))
+WAITS = {
+    "qr": (lambda a, b: gpulls.qr(a), 1),
+    "q": (lambda a, b: gpulls.qr(a).q(), 1),
+    "qr, solve": (lambda a, b: gpulls.qr(a).solve(b), 3),
+    "svd, solve": (lambda a, b: gpulls.svd(a).solve(b), 0),
+    "cholesky": (lambda a, b: gpulls.cholesky(a), 0),
+    "cholesky, solve": (lambda a, b: gpulls.cholesky(a).solve(b), 2),
+    "pinv": (lambda a, b: gpulls.pinv(a), 1),
+    "matrix_rank": (lambda a, b: gpulls.matrix_rank(a), 1),
+    "cond": (lambda a, b: gpulls.cond(a), 1),
+    "project": (gpulls.project, 0),
+    "error_bound": (gpulls.error_bound, 1),
+    "solve_triangular": (gpulls.solve_triangular, 1),
+}
+
+
+@pytest.mark.parametrize("name", WAITS)
+def test_the_waits_of_a_factorization(gpu, rng, name):
+    (function, waits), a = WAITS[name], normal(rng, (40, 9, 4))
+    function(cupy.asarray(a.mT @ a), cupy.asarray(a[:, 0]))
     assert gpu.waits == waits
 
 
