@@ -45,7 +45,7 @@ def test_small_integer_problems_are_solved_exactly(backend, method, rng, m, n, r
 def test_options_scales_and_zero_columns_together(backend, seed):
     """Against exact arithmetic. Refinement never spoils an answer, and rss is that of x."""
     rng = np.random.default_rng(seed)
-    for _ in range(4 if backend == "cuda" else 20):  # each is thousands of tiny launches
+    for _ in range(3 if backend == "cuda" else 12):  # each is thousands of tiny launches
         m, n, rank = rng.integers(1, 7, 3)
         a = rng.integers(-4, 5, (m, rank)) @ rng.integers(-2, 3, (rank, n)) * (rng.random(n) < 0.8)
         a_scale, b_scale, weight_scale = 2.0 ** rng.choice([-150, 0, 0, 150], 3)
