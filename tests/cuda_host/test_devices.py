@@ -8,6 +8,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 import gpulls
+from gpulls._core import devices
 from gpulls._dispatch import choice, memory
 from gpulls._kernels.cuda import variants
 
@@ -227,6 +228,22 @@ def test_factorizations_of_a_batch_larger_than_the_gpu(gpu, rng, name):
     with gpulls.options(device="cuda"):
         assert_as_on_the_cpu(FUNCTIONS[name](a, b), name, a, b)
     assert gpu.refusals
+
+
+def test_a_chunk_that_is_started_again_is_reported_once(gpu):
+    sizes, place = [], devices.gpu(None)
+
+    def work(box):
+        sizes.append(size := box[0].stop - box[0].start)
+        for _ in room.in_chunks((size,), lambda: 1, lambda _: iter([1])):
+            yield 1
+            if size > 2:
+                raise MemoryError
+
+    room = memory.Memory(place)
+    most = room.chunk_bytes(None)
+    assert sum(room.in_chunks((8,), lambda: 8 * room.chunk_bytes(None) // most, work)) == 8
+    assert sizes == [8, 4, 2, 2, 2, 2]
 
 
 @pytest.fixture(params=["compile", "launch"])
