@@ -2,11 +2,13 @@
 
 import copy
 import pickle
+import tracemalloc
 from collections.abc import Callable
 from dataclasses import dataclass
 from fractions import Fraction
 
 import numpy as np
+import pytest
 import scipy.linalg
 
 import gpulls
@@ -14,6 +16,7 @@ import gpulls
 METHODS = ("auto", "qr", "cholesky", "pivoted_qr", "svd")
 RANK_REVEALING = ("auto", "pivoted_qr", "svd")
 DTYPES = (np.float32, np.float64, np.complex64, np.complex128)
+every_dtype = pytest.mark.parametrize("dtype", DTYPES)
 
 
 @dataclass
@@ -72,6 +75,17 @@ def sliding(rng, count, shape, dtype):
     """Distinct problems that overlap in memory: large to a solver, and cheap to make."""
     values = (rng.random(count + np.prod(shape) - 1) * 100).astype(dtype)
     return np.lib.stride_tricks.sliding_window_view(values, np.prod(shape)).reshape(count, *shape)
+
+
+def with_work_space(call):
+    """What `call` returns, and the most bytes that it held beyond those."""
+    tracemalloc.start()
+    try:
+        result = call()
+        kept, peak = tracemalloc.get_traced_memory()
+    finally:
+        tracemalloc.stop()
+    return result, peak - kept
 
 
 def adjoint(a):
@@ -145,11 +159,15 @@ def lapack(a, b, weights=None, ridge=0.0, rcond=None):
     return x, rss, rank
 
 
-def relative_error(x, expected):
-    """The largest over the batch, in the 2-norm of each problem."""
+def relative_errors(x, expected):
+    """In the 2-norm of each problem."""
     scale = np.abs(expected).max(axis=-1, keepdims=True)
     error = np.linalg.norm((x - expected) / scale, axis=-1)
-    return np.max(error / np.linalg.norm(expected / scale, axis=-1))
+    return error / np.linalg.norm(expected / scale, axis=-1)
+
+
+def relative_error(x, expected):
+    return np.max(relative_errors(x, expected))
 
 
 def assert_matches(result, expected, tolerance=1e-11):

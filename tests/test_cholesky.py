@@ -11,9 +11,16 @@ from numpy.testing import assert_allclose, assert_array_equal
 import gpulls
 from gpulls import Status
 
-from helpers import DTYPES, adjoint, assert_near, eps, normal, relative_error, size, wider
-
-every_dtype = pytest.mark.parametrize("dtype", DTYPES)
+from helpers import (
+    adjoint,
+    assert_near,
+    eps,
+    every_dtype,
+    normal,
+    relative_error,
+    size,
+    wider,
+)
 
 
 @every_dtype

@@ -7,13 +7,24 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import gpulls
 
-from helpers import DTYPES, eps, exact, fractions, lapack, normal, size, wider, with_singular_values
+from helpers import (
+    eps,
+    every_dtype,
+    exact,
+    fractions,
+    lapack,
+    normal,
+    relative_errors,
+    size,
+    wider,
+    with_singular_values,
+)
 
 every_norm = pytest.mark.parametrize("p", [1, 2, np.inf, "fro"])
 
 
 @every_norm
-@pytest.mark.parametrize("dtype", DTYPES)
+@every_dtype
 @pytest.mark.parametrize(("m", "n"), [(1, 1), (9, 4), (5, 5), (3, 7)])
 def test_cond_against_lapack(lib, rng, p, dtype, m, n):
     a = with_singular_values(rng, 5, m, n, np.geomspace(1, 0.01, min(m, n)), dtype)
@@ -52,10 +63,6 @@ def problems(rng, m, n, dtype):
     return a, b, conditions.ravel(), tangents
 
 
-def errors(x, expected):
-    return np.linalg.norm(x - expected, axis=-1) / np.linalg.norm(expected, axis=-1)
-
-
 shapes = pytest.mark.parametrize(("m", "n"), [(9, 3), (4, 4), (3, 6)])
 kinds = pytest.mark.parametrize("dtype", [np.float64, np.complex128])
 
@@ -76,7 +83,7 @@ def test_it_bounds_the_error_of_perturbed_data_and_not_idly(rng, m, n, dtype):
     da, db = normal(rng, (30, *a.shape), dtype), normal(rng, (30, *b.shape), dtype)
     da *= (size(a) / size(da))[..., None, None]
     db *= (np.linalg.norm(b, axis=-1) / np.linalg.norm(db, axis=-1))[..., None]
-    worst = errors(lapack(a + 1e-11 * da, b + 1e-11 * db)[0], lapack(a, b)[0]).max(axis=0)
+    worst = relative_errors(lapack(a + 1e-11 * da, b + 1e-11 * db)[0], lapack(a, b)[0]).max(axis=0)
     ratio = worst / gpulls.error_bound(a, b, perturbation=1e-11)
     assert ratio.max() <= 1
     assert np.median(ratio) > 0.05
@@ -88,16 +95,18 @@ def test_by_default_it_bounds_the_effect_of_rounding(rng, m, n):
     single = [x.astype(np.float32) for x in (a, b)]
     bound, true = gpulls.error_bound(*single), lapack(a, b)[0]
     assert bound.dtype == np.float32
-    assert np.all(errors(lapack(*single)[0], true) <= bound)
+    assert np.all(relative_errors(lapack(*single)[0], true) <= bound)
     # A solver rounds several times, which shows only where the bound is a few ε itself.
-    assert np.all(errors(gpulls.lstsq(*single).x, true) <= bound * np.where(kappa > 1, 1, 4))
+    assert np.all(
+        relative_errors(gpulls.lstsq(*single).x, true) <= bound * np.where(kappa > 1, 1, 4)
+    )
     assert_allclose(gpulls.error_bound(a, single[1]), bound, rtol=0.05)
 
 
 def test_it_bounds_the_error_of_lstsq_on_a_hilbert_problem(lib):
     a = scipy.linalg.hilbert(12)[:, :7]
     for b in ((fractions(a) @ np.arange(1, 8)).astype(float), np.cos(np.arange(12.0))):
-        assert 0 < errors(lib.lstsq(a, b).x, exact(a, b)[0]) < lib.error_bound(a, b)
+        assert 0 < relative_errors(lib.lstsq(a, b).x, exact(a, b)[0]) < lib.error_bound(a, b)
 
 
 def test_where_there_is_no_bound(lib):

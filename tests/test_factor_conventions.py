@@ -1,7 +1,6 @@
 """What the factorizations, and all that is built on them, have in common with `lstsq`."""
 
 import pickle
-import tracemalloc
 
 import numpy as np
 import pytest
@@ -11,7 +10,7 @@ import gpulls
 from gpulls import Status
 from gpulls._dispatch import memory
 
-from helpers import DTYPES, adjoint, eps, normal, sliding
+from helpers import adjoint, eps, every_dtype, normal, sliding, with_work_space
 
 # Each takes gpulls, a and b. With it: the powers of a and of b by which the answer scales.
 OF_MATRICES = {
@@ -85,7 +84,7 @@ def test_bad_data_and_extreme_scales_keep_to_themselves(lib, rng, name):
         assert np.isnan(call(lib, a, b)[5]).all()
 
 
-@pytest.mark.parametrize("dtype", DTYPES)
+@every_dtype
 def test_statuses(lib, dtype):
     largest = np.finfo(dtype).max
     a = np.array([np.eye(2), [[1, np.nan], [0, 1]], np.ones((2, 2)), [[largest] * 2] * 2], dtype)
@@ -234,10 +233,4 @@ def test_memory_does_not_grow_with_the_batch(rng, name):
         "project": lambda: gpulls.project(a[0], a.mT[:, 0, :], axis=-1),
         "deficient": lambda: gpulls.lstsq(a, np.ones(100)),
     }[name]
-    tracemalloc.start()
-    try:
-        _result = call()
-        kept, peak = tracemalloc.get_traced_memory()
-    finally:
-        tracemalloc.stop()
-    assert peak - kept < 100e6
+    assert with_work_space(call)[1] < 100e6

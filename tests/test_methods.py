@@ -9,18 +9,17 @@ from gpulls import Status
 from gpulls._portable import householder
 
 from helpers import (
-    DTYPES,
     METHODS,
     RANK_REVEALING,
     assert_matches,
     eps,
+    every_dtype,
     lapack,
     normal,
     relative_error,
     with_singular_values,
 )
 
-every_dtype = pytest.mark.parametrize("dtype", DTYPES)
 every_method = pytest.mark.parametrize("method", METHODS)
 rank_revealing = pytest.mark.parametrize("method", RANK_REVEALING)
 

@@ -3,7 +3,6 @@
 import subprocess
 import sys
 import textwrap
-import tracemalloc
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -12,7 +11,7 @@ from numpy.testing import assert_array_equal
 
 import gpulls
 
-from helpers import normal, sliding
+from helpers import normal, sliding, with_work_space
 
 posix = pytest.mark.skipif(sys.platform == "win32", reason="needs fork and signals")
 
@@ -42,14 +41,9 @@ def test_memory_does_not_grow_with_the_batch(host_backend, rng, kind):
         keywords["ridge"] = 1e-60
     else:
         a, b = sliding(rng, 4_500_000, (8,), np.int16), np.ones(4_500_000, np.int8)
-    tracemalloc.start()
-    try:
-        result = gpulls.lstsq(a, b, **keywords)
-        kept, peak = tracemalloc.get_traced_memory()
-    finally:
-        tracemalloc.stop()
+    result, work_space = with_work_space(lambda: gpulls.lstsq(a, b, **keywords))
     assert np.all(result.status == gpulls.Status.OK)
-    assert peak - kept < 100e6
+    assert work_space < 100e6
 
 
 def test_calls_from_several_threads(rng):

@@ -9,10 +9,10 @@ import gpulls
 from gpulls import Status
 
 from helpers import (
-    DTYPES,
     adjoint,
     assert_near,
     eps,
+    every_dtype,
     exact,
     hard_matrices,
     kahan,
@@ -27,7 +27,6 @@ from helpers import (
 
 METHODS = ("householder", "givens", "mgs", "cgs")
 ORTHOGONAL = [{}, {"method": "givens"}, {"pivoting": True}]
-every_dtype = pytest.mark.parametrize("dtype", DTYPES)
 every_method = pytest.mark.parametrize("method", METHODS)
 orthogonal = pytest.mark.parametrize("how", ORTHOGONAL, ids=str)
 every_shape = pytest.mark.parametrize(("m", "n"), [(1, 1), (13, 5), (9, 9), (4, 7)])

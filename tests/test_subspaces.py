@@ -6,12 +6,22 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import gpulls
 
-from helpers import DTYPES, adjoint, assert_near, eps, exact, hard_matrices, normal, size, wider
+from helpers import (
+    adjoint,
+    assert_near,
+    eps,
+    every_dtype,
+    exact,
+    hard_matrices,
+    normal,
+    size,
+    wider,
+)
 
 SUBSPACES = ("range", "left_null", "row", "null")
 
 
-@pytest.mark.parametrize("dtype", DTYPES)
+@every_dtype
 @pytest.mark.parametrize(("m", "n"), [(7, 4), (4, 4), (3, 6)])
 def test_every_rank_against_the_bases_it_was_made_from(lib, rng, dtype, m, n):
     p, wide = min(m, n), np.result_type(dtype, float)
@@ -29,7 +39,7 @@ def test_every_rank_against_the_bases_it_was_made_from(lib, rng, dtype, m, n):
         assert_near(images, expected @ vectors, 20 * eps(dtype) * size(vectors))
 
 
-@pytest.mark.parametrize("dtype", DTYPES)
+@every_dtype
 @pytest.mark.parametrize(("m", "n"), [(13, 5), (9, 9), (4, 7)])
 def test_hard_matrices_give_true_projectors(lib, rng, dtype, m, n):
     a, unit = hard_matrices(rng, m, n, dtype), 30 * eps(dtype)

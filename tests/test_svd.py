@@ -7,10 +7,10 @@ from numpy.testing import assert_allclose, assert_array_equal
 from gpulls import Status
 
 from helpers import (
-    DTYPES,
     adjoint,
     assert_near,
     eps,
+    every_dtype,
     exact,
     hard_matrices,
     lapack,
@@ -22,7 +22,6 @@ from helpers import (
     with_singular_values,
 )
 
-every_dtype = pytest.mark.parametrize("dtype", DTYPES)
 every_shape = pytest.mark.parametrize(("m", "n"), [(1, 1), (5, 1), (13, 5), (12, 12), (4, 7)])
 
 

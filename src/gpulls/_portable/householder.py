@@ -107,11 +107,11 @@ def with_phase(xp: Namespace, q: ImplicitQ, b: Array, transposed: bool) -> Array
 def _gram(xp: Namespace, v: Array) -> Array:
     """Vᴴ·V to one rounding, for columns of norm at most √2: the products of their leading bits add
     up exactly. Plain sums of like terms, as from a constant matrix, cost Q its orthogonality."""
-    lift = (
-        6 * 2.0 ** (-math.log2(xp.finfo(v.dtype).eps) // 2) * (1 + 1j if is_complex(xp, v) else 1)
-    )
+    half_the_bits = -math.log2(xp.finfo(v.dtype).eps) // 2
+    lift = 6 * 2.0**half_the_bits * (1 + 1j if is_complex(xp, v) else 1)
     high = (v + lift) - lift
-    return inner(xp, high, high) + (inner(xp, high, v - high) + inner(xp, v - high, v))
+    low = v - high
+    return inner(xp, high, high) + (inner(xp, high, low) + inner(xp, low, v))
 
 
 def apply(xp: Namespace, q: ImplicitQ, b: Array, transposed: bool) -> Array:
