@@ -2,10 +2,12 @@
 
 import sys
 
+import numpy as np
 import pytest
 
 import gpulls
 from gpulls.__main__ import main
+from gpulls._diagnostics.comparison import PROBLEMS, compare
 from gpulls._kernels.cpu import backend as cpu
 
 
@@ -59,3 +61,10 @@ def test_the_check_fails_on_a_missing_device(capsys, monkeypatch, device):
     monkeypatch.setitem(sys.modules, "cupy", None)
     assert main(["check", "--device", device]) == 1
     assert "FAILED: " in capsys.readouterr().out
+
+
+def test_an_error_that_is_nan_fails_the_check():
+    expected = np.ones(PROBLEMS)
+    expected[0] = np.inf
+    with np.errstate(invalid="ignore"):
+        assert not compare({"rss": 2 * expected}, {"rss": expected}, np.float64)[0]

@@ -17,7 +17,8 @@ def compare(found: Answers, expected: Answers, dtype: type) -> tuple[bool, str]:
     for name in expected:
         actual, wanted = (to_numpy(x[name]).reshape(PROBLEMS, -1) for x in (found, expected))
         if wanted.dtype.kind == "f":
-            error = max(error, _error(actual, wanted) / float(np.finfo(dtype).eps))
+            units = _error(actual, wanted) / float(np.finfo(dtype).eps)
+            error = float(np.maximum(error, units))  # max() would drop a NaN
         elif (wrong := np.flatnonzero(actual != wanted)).size:
             i = wrong[0]
             return False, f"{name} of problem {i} is {actual[i, 0]}, not {wanted[i, 0]}"
