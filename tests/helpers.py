@@ -43,14 +43,17 @@ class Through:
         return call
 
     def _moved(self, x):
-        return x if x is None or np.ma.isMaskedArray(x) else self.move(x)
+        if isinstance(x, tuple):  # of coordinates
+            return tuple(map(self._moved, x))
+        stays = x is None or np.ma.isMaskedArray(x) or np.asarray(x).dtype.kind not in "biufc"
+        return x if stays else self.move(x)
 
     def _brought(self, x):
-        if isinstance(x, gpulls.LstsqResult):
+        if type(x) is gpulls.LstsqResult:
             return gpulls.LstsqResult(*map(self.back, vars(x).values()))
         if hasattr(x, "status"):
             return Through(x, self.backend, self.move, self.back)
-        return self.back(x)
+        return x if isinstance(x, str) else self.back(x)
 
 
 def eps(dtype):
@@ -186,7 +189,7 @@ def assert_matches(result, expected, tolerance=1e-11):
 
 
 def fractions(x):
-    return np.vectorize(lambda value: Fraction(float(value)), otypes=[object])(x)
+    return np.vectorize(Fraction, otypes=[object])(np.asarray(x).astype(object))
 
 
 def _solve_consistent(matrix, rhs):

@@ -18,17 +18,29 @@ NAMES = (
 FOLDER = os.environ.get("GPULLS_NIST_DIR")
 
 
-def load(name):
-    """The design matrix, the observations and the certified coefficients."""
+def _read(name):
+    """The text, the data, and for each coefficient its number, value and standard deviation."""
     text = Path(FOLDER, f"{name}.dat").read_text()
     first, last = map(int, re.search(r"Data\s+\(lines (\d+) to (\d+)\)", text).groups())
-    data = np.loadtxt(text.splitlines()[first - 1 : last])
-    certified = re.findall(r"^\s+B(\d+)\s+(\S+)\s+\S+\s*$", text, re.MULTILINE)
+    certified = re.findall(r"^\s+B(\d+)\s+(\S+)\s+(\S+)\s*$", text, re.MULTILINE)
+    return text, np.loadtxt(text.splitlines()[first - 1 : last]), np.array(certified, float)
+
+
+def load(name):
+    """The design matrix, the observations and the certified coefficients."""
+    _, data, certified = _read(name)
     if data.shape[1] > 2:
         a = np.column_stack([np.ones(len(data)), data[:, 1:]])
     else:
-        a = data[:, 1:] ** np.array([int(power) for power, _ in certified])
-    return a, data[:, 0], np.array([float(value) for _, value in certified])
+        a = data[:, 1:] ** certified[:, 0].astype(int)
+    return a, data[:, 0], certified[:, 1]
+
+
+def statistics(name):
+    """The certified standard deviations of the coefficients and of the residuals, and R²."""
+    text, _, certified = _read(name)
+    found = re.search(r"Residual\s+Standard Deviation\s+(\S+)\s+R-Squared\s+(\S+)", text)
+    return certified[:, 2], float(found[1]), float(found[2])
 
 
 def digits(x, certified):

@@ -6,6 +6,12 @@ from gpulls._core.devices import DeviceError
 from gpulls._core.options import options, set_options
 from gpulls._core.results import LstsqResult
 from gpulls._core.status import Status
+from gpulls._fitting.basisfit import BasisfitResult, basisfit
+from gpulls._fitting.nnls import NNLSResult, nnls
+from gpulls._fitting.polyfit import PolyfitResult, polyfit
+from gpulls._fitting.regress import regress
+from gpulls._fitting.regress_result import RegressResult
+from gpulls._fitting.rolling import rolling_lstsq
 from gpulls._linalg.cholesky import CholeskyResult, cholesky, solve_triangular
 from gpulls._linalg.conditioning import cond, error_bound
 from gpulls._linalg.lstsq import lstsq
@@ -17,23 +23,32 @@ from gpulls._linalg.svd import SVDResult, svd
 __version__ = "0.1.0"
 
 __all__ = [
+    "BasisfitResult",
     "CholeskyResult",
     "DeviceError",
     "LinAlgError",
     "LstsqResult",
+    "NNLSResult",
+    "PolyfitResult",
     "QRResult",
+    "RegressResult",
     "SVDResult",
     "Status",
+    "basisfit",
     "cholesky",
     "cond",
     "error_bound",
     "lstsq",
     "matrix_rank",
+    "nnls",
     "options",
     "pinv",
+    "polyfit",
     "project",
     "projector",
     "qr",
+    "regress",
+    "rolling_lstsq",
     "set_options",
     "solve_triangular",
     "svd",

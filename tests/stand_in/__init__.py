@@ -30,6 +30,11 @@ def _install():
             function = vars(source).get(name)
             if callable(function) and function is not real and not isinstance(real, type):
                 _replace(owner, name, arrays.function_like(name, real, function))
+    tricks = cupy.lib.stride_tricks
+    as_strided = np.lib.stride_tricks.as_strided
+    _replace(
+        tricks, "as_strided", arrays.function_like("as_strided", tricks.as_strided, as_strided)
+    )
     _replace(cupy, "ndarray", arrays.Array)
     _replace(cupy, "asarray", arrays.asarray)
     _replace(cupy, "RawModule", kernels.RawModule)

@@ -13,7 +13,14 @@ from stand_in.state import Device, machine
 pointed_at = weakref.WeakValueDictionary()  # arrays whose address has been taken, by their id
 
 _NEVER_COPY = {"broadcast_to", "moveaxis", "transpose", "swapaxes", "flip", "real", "imag"}
-_ONLY_MOVE = _NEVER_COPY | {"reshape", "copy", "ascontiguousarray", "getitem", "diagonal"}
+_ONLY_MOVE = _NEVER_COPY | {
+    "reshape",
+    "copy",
+    "ascontiguousarray",
+    "getitem",
+    "diagonal",
+    "as_strided",
+}
 _WAIT = {"nonzero", "flatnonzero"}
 
 
@@ -31,7 +38,10 @@ class Allocation:
 
 
 def _owner(values):
-    return values if values.base is None or not isinstance(values.base, np.ndarray) else values.base
+    base = values.base
+    if not isinstance(base, np.ndarray):
+        base = getattr(base, "base", None)  # as_strided puts an object in between
+    return _owner(base) if isinstance(base, np.ndarray) else values
 
 
 def _flushed(values):

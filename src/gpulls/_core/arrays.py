@@ -50,6 +50,20 @@ def patch(record: tuple[Array, ...], where: Any, part: tuple[Array, ...]) -> Non
         x[where] = values
 
 
+def sliding_windows(x: Array, length: int) -> Array:
+    """(..., N) to (..., N − length + 1, length): a view, for the array types that have strides."""
+    xp, shape = namespace(x), (*x.shape[:-1], x.shape[-1] - length + 1, length)
+    if xp is np:
+        return np.lib.stride_tricks.sliding_window_view(x, length, axis=-1)
+    if is_cupy_array(x):
+        import cupy
+
+        # Its sliding_window_view waits for the device.
+        return cupy.lib.stride_tricks.as_strided(x, shape, (*x.strides, x.strides[-1]))
+    starts, steps = (xp.arange(count, device=device_of(x)) for count in shape[-2:])
+    return xp.reshape(xp.take(x, xp.reshape(starts[:, None] + steps, (-1,)), axis=-1), shape)
+
+
 def memory_order(x: Array) -> tuple[int, ...]:
     """The axes from the outermost in memory to the innermost, where the array tells."""
     strides = getattr(x, "strides", range(x.ndim, 0, -1))
@@ -86,6 +100,9 @@ class Precision(NamedTuple):
         return getattr(xp, _DTYPE_NAMES[self.complex][self.double])
 
 
+DOUBLE = Precision(double=True, complex=False)
+
+
 def precision_of(x: Array) -> Precision:
     """Integers and booleans count as float64, and half precision as float32."""
     xp = namespace(x)
@@ -93,7 +110,7 @@ def precision_of(x: Array) -> Precision:
         kind, size = x.dtype.kind, x.dtype.itemsize
         return Precision(kind not in "fc" or size > (8 if kind == "c" else 4), kind == "c")
     if xp.isdtype(x.dtype, ("bool", "integral")):
-        return Precision(double=True, complex=False)
+        return DOUBLE
     return Precision(xp.finfo(x.dtype).bits > 32, xp.isdtype(x.dtype, "complex floating"))
 
 
@@ -106,6 +123,8 @@ def adopt(name: str, x: Any) -> Argument:
     """View `x` as a numeric array. An array is never copied."""
     mask = None
     if type(x) is not np.ndarray:
+        if isinstance(x, Argument):
+            return x
         if compat.is_dask_array(x):
             raise TypeError(f"{name} is a Dask array; pass {name}.compute(), or use map_blocks")
         if not isinstance(x, np.ndarray | np.generic) and compat.is_array_api_obj(x):

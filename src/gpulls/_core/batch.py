@@ -1,7 +1,7 @@
 """A batch of problems, as views of the caller's arrays with their axes in a fixed order."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -122,6 +122,37 @@ class Batch(NamedTuple):
         index = (*(slice(None),) * len(self.grid), slice(start, stop), ...)
         return self._replace(ridge=None).map(lambda x: x[index], self.grid, self.matrix_axes)
 
+    def slabs(self, most_bytes: int) -> Iterator["Batch"]:
+        """Runs of the rows, each of about this size, but several times that of its triangle."""
+        count = -(-self.matrices * self.matrix_bytes // most_bytes)
+        rows = max(-(-self.m // count), 16 * self.n)
+        return (self.rows_between(i, min(i + rows, self.m)) for i in range(0, self.m, rows))
+
+    def with_matrices(self, a: Array) -> "Batch":
+        """With `a`, (B, m, n), as its matrices. If B is 1, that one serves for all."""
+        grid = self.matrix_grid if a.shape[0] > 1 else ()
+        shape = (*grid, *(1,) * (len(self.grid) - len(grid)), *a.shape[1:])
+        return self._replace(a=namespace(a).reshape(a, shape), factors=())
+
+    def with_a_row(self) -> "Batch":
+        """The batch, but with one row that is absent if it has none."""
+        if self.m:
+            return self
+        row = np.zeros((1,) * (len(self.grid) + 1))
+        a = np.zeros((*row.shape, self.n), precision_of(self.a).dtype(np))
+        return self._replace(a=a, b=row, weights=row, masks=(), factors=(row,) * len(self.factors))
+
+    def in_groups(self, size: int) -> "Batch":
+        """The same problems in the same order, where only runs of `size` share a matrix. That must
+        divide the last axis of the grid."""
+        axis = len(self.grid) - 1
+
+        def split(x: Array) -> Array:
+            lengths = (1, 1) if x.shape[axis] == 1 else (x.shape[axis] // size, size)
+            return namespace(x).reshape(x, (*x.shape[:axis], *lengths, *x.shape[axis + 1 :]))
+
+        return self.map(split, (*self.grid[:-1], self.grid[-1] // size, size), axis + 1)
+
     def split_rows(self, pieces: int) -> "Batch":
         """Equal runs of rows as problems of their own, along a new first axis of the grid."""
         axis = len(self.grid)
@@ -174,6 +205,10 @@ class Batch(NamedTuple):
             exact = namespace(x).isdtype(x.dtype, "integral")
             loaded.append(self._by_matrix(place.put(x, None if exact else self.precision)))
         return loaded
+
+    def load_points(self, place: Place) -> Array:
+        """The first of the factors, (B, m), in its own type."""
+        return self._by_matrix(place.put(self.factors[0]))
 
     def load_ridge(self, place: Place) -> Array | None:
         """The ridge of each matrix, in its own precision."""

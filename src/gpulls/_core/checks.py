@@ -25,6 +25,12 @@ def check_integer(name: str, value: Any) -> int:
     return operator.index(value)
 
 
+def check_count(name: str, value: Any, least: int, hint: str = "") -> int:
+    if (count := check_integer(name, value)) < least:
+        raise ValueError(f"{name} must be at least {least}, not {count}{hint}")
+    return count
+
+
 def check_size(name: str, value: Any, hint: str = "") -> float | None:
     """One number that is finite and at least 0, or None."""
     if value is None:

@@ -1,11 +1,16 @@
 """Looks for NaN and masked entries, a chunk at a time."""
 
 from collections.abc import Callable
+from typing import Literal, TypeAlias
 
 from gpulls._core.arrays import Array, memory_order, namespace
 from gpulls._core.batch import Batch
 from gpulls._core.chunks import chunks, cut, scan_entries
 from gpulls._core.devices import Place
+from gpulls._core.shapes import Roles
+from gpulls._core.status import NONFINITE
+
+NanPolicy: TypeAlias = Literal["propagate", "omit", "raise"]
 
 
 def gaps_differ(batch: Batch, axes: tuple[int, ...]) -> bool:
@@ -32,18 +37,29 @@ def _differs(
     )
 
 
-def raise_on_nan(batch: Batch, place: Place) -> None:
+def may_hold_nan(place: Place, status: Array) -> bool:
+    """NaN makes its problem fail, so only a failure is worth a search."""
+    with place.activate():
+        return 0 not in status.shape and bool(place.xp.max(status) >= NONFINITE)
+
+
+def raise_on_nan(batch: Batch, place: Place, roles: Roles) -> None:
     """For `nan_policy="raise"`. A row that is absent may hold anything."""
     xp, entries = place.xp, max(scan_entries(batch.a), scan_entries(batch.b))
-    for index in chunks(batch.grid, entries // max(batch.m * (batch.n + 1), 1)):
-        rows = batch.part(index).load(place)
-        found = {"a": xp.any(xp.isnan(rows.a), axis=-1), "b": xp.any(xp.isnan(rows.b), axis=-1)}
-        if rows.weights is not None:
-            found = {name: nan & (rows.weights != 0) for name, nan in found.items()}
-            found["weights"] = xp.isnan(rows.weights)
-        for name, nan in found.items():
-            if xp.any(nan):
-                mend = "use weight 0" if name == "weights" else 'pass nan_policy="omit"'
-                raise ValueError(
-                    f'{name} holds NaN, and nan_policy is "raise"; {mend} to drop those rows'
-                )
+    most = entries // max(batch.m * (batch.n + 1), 1)
+    with place.activate():
+        for index in chunks(batch.grid, most):
+            rows = batch.part(index).load(place)
+            found = {
+                name: xp.any(xp.isnan(x), axis=-1)
+                for name, x in ((roles.a, rows.a), (roles.b, rows.b))
+            }
+            if rows.weights is not None:
+                found = {name: nan & (rows.weights != 0) for name, nan in found.items()}
+                found["weights"] = xp.isnan(rows.weights)
+            for name, nan in found.items():
+                if xp.any(nan):
+                    mend = "use weight 0" if name == "weights" else 'pass nan_policy="omit"'
+                    raise ValueError(
+                        f'{name} holds NaN, and nan_policy is "raise"; {mend} to drop those rows'
+                    )

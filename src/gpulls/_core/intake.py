@@ -22,7 +22,7 @@ from gpulls._core.chunks import chunks, cut, scan_entries
 from gpulls._core.devices import home_of
 from gpulls._core.gaps import gaps_differ
 from gpulls._core.outputs import Outputs, Record, Solution
-from gpulls._core.shapes import Roles, check_matrices, read_shapes
+from gpulls._core.shapes import Roles, check_matrices, inserted, read_shapes, without
 
 Fields: TypeAlias = Callable[[Precision, int, int], Record]  # from the precision, m and n
 _LSTSQ = Roles()
@@ -67,7 +67,8 @@ def take_in(
     roles: Roles = _LSTSQ,
     factors: tuple[Array, ...] = (),
 ) -> tuple[Batch, Outputs]:
-    """`factors` have the batch axes of `a`."""
+    """`factors` have the batch axes of `a`. Under `roles.by_row`, the ridge and the grid of the
+    outputs have one more axis at the end, for the rows."""
     check_choice("nan_policy", nan_policy, ("propagate", "omit", "raise"))
     given = {"a": _adopt("a", a, roles), "b": _adopt("b", b, roles)}
     for name, value in (("weights", weights), ("ridge", ridge)):
@@ -82,12 +83,13 @@ def take_in(
         shapes["a"], shapes["b"], shapes.get("weights"), shapes.get("ridge"), axis, roles
     )
     grid, axes = layout.grid, len(layout.grid)
+    along_rows = ("b", "weights", "ridge") if roles.by_row else ("b", "weights")
 
     def line_up(name: str, x: Array) -> Array:
         shape = getattr(layout, name)
         if tuple(x.shape) != shape:
             x = namespace(x).reshape(x, shape)
-        if name in ("b", "weights") and layout.axis != axes:
+        if name in along_rows and layout.axis != axes:
             x = namespace(x).moveaxis(x, layout.axis, axes)
         return _unbroadcast(x, axes)
 
@@ -109,7 +111,9 @@ def take_in(
         grid,
         axes,
         tuple(
-            namespace(x).reshape(x, (*layout.a[:-2], *x.shape[len(shapes["a"]) - 2 :]))
+            _unbroadcast(
+                namespace(x).reshape(x, (*layout.a[:-2], *x.shape[len(shapes["a"]) - 2 :])), axes
+            )
             for x in factors
         ),
     )
@@ -117,7 +121,12 @@ def take_in(
         if ridge is not None and not _check_ridge(given["ridge"]):
             batch = batch._replace(ridge=None)
         # Before any pass over the data: a request that cannot fit in memory should fail at once.
-        outputs = Outputs(home, grid, fields(precision, batch.m, batch.n), layout.axis)
+        record = fields(precision, batch.m, batch.n)
+        if roles.by_row:
+            outputs = Outputs(home, inserted(grid, layout.axis, batch.m), record)
+            outputs.reorder((*without(tuple(range(axes + 1)), layout.axis), layout.axis))
+        else:
+            outputs = Outputs(home, grid, record, layout.axis)
         return _group_by_matrix(batch, outputs), outputs
 
 

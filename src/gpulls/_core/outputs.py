@@ -59,28 +59,42 @@ def allocate(place: Place, grid: Shape, fields: Record) -> Record:
 
 class Outputs:
     def __init__(self, home: Place, grid: Shape, fields: Record, axis: int | None = None) -> None:
-        """With `axis`, the first field is a vector, which the caller expects on that axis."""
-        self.home, self._grid, self._fields = home, grid, fields
-        self._axis = None if axis == len(grid) or len(fields[0].core) != 1 else axis
+        """The caller expects each field that is a vector on `axis`, by default the last."""
+        self.home, self.grid, self._fields = home, grid, fields
+        self.axis = axis = len(grid) if axis is None else axis
         self._order: tuple[int, ...] | None = None  # the caller's axis for each of the grid's
-        if self._axis is None:
+        if axis == len(grid):
             self.arrays = allocate(home, grid, fields)
             return
-        xp, (first, *rest) = home.xp, fields
-        shapes = [(*grid[:axis], *first.core, *grid[axis:]), *(grid + x.core for x in rest)]
-        x, *others = (
-            xp.empty(shape, dtype=field.dtype(xp), device=home.device)
-            for shape, field in zip(shapes, fields, strict=True)
-        )
-        self.arrays = fields._make([xp.moveaxis(x, axis, len(grid)), *others])
+        xp, arrays = home.xp, []
+        for field in fields:
+            shape = (*grid[:axis], *field.core, *grid[axis:])
+            x = xp.empty(shape, dtype=field.dtype(xp), device=home.device)
+            arrays.append(xp.moveaxis(x, axis, len(grid)) if field.core else x)
+        self.arrays = fields._make(arrays)
 
     def reorder(self, order: tuple[int, ...]) -> None:
+        """Permute the first axes of the grid."""
+        order = (*order, *range(len(order), len(self.grid)))
         self.arrays = self.arrays._make(permute_first(x, order) for x in self.arrays)
-        self._grid, self._order = tuple(self._grid[axis] for axis in order), order
+        self.grid = tuple(self.grid[axis] for axis in order)
+        self._order = tuple(self._order[axis] for axis in order) if self._order else order
+
+    @property
+    def row_axis(self) -> int:
+        """Where the caller has the last axis of the grid."""
+        return self._order[-1] if self._order else len(self.grid) - 1
+
+    def beside(self, grid: Shape, fields: Record) -> "Outputs":
+        """More outputs, with the axes in the same order, and each field's own axes last."""
+        with self.home.activate():
+            other = Outputs(self.home, grid, fields)
+        other._order = self._order
+        return other
 
     def view(self, index: Index) -> Record:
         """The answers in a box on the first axes of the grid."""
-        if shape_of(index) == self._grid[: len(index)]:
+        if shape_of(index) == self.grid[: len(index)]:
             return self.arrays
         return self.arrays._make(x[(*index, ...)] for x in self.arrays)
 
@@ -115,10 +129,12 @@ class Outputs:
 
     def result(self) -> Record:
         """With the axes in the caller's order."""
-        x, *rest = self.arrays
+        arrays = list(self.arrays)
         if self._order is not None:
             back = tuple(map(self._order.index, range(len(self._order))))
-            x, *rest = (permute_first(array, back) for array in self.arrays)
-        if self._axis is not None:
-            x = self.home.xp.moveaxis(x, x.ndim - 1, self._axis)
-        return self.arrays._make([x, *rest])
+            arrays = [permute_first(x, back) for x in arrays]
+        if (last := len(self.grid)) != self.axis:
+            arrays = [
+                self.home.xp.moveaxis(x, last, self.axis) if x.ndim > last else x for x in arrays
+            ]
+        return self.arrays._make(arrays)

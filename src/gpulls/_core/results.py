@@ -30,12 +30,15 @@ class Result:
 
     __iter__ = __getitem__ = _refuse_position
 
+    def _checked_status(self) -> Array:
+        return to_numpy(self.status)
+
     def check(self) -> Self:
         """Return this result, or raise `LinAlgError` if any problem failed.
 
         A rank-deficient problem has a valid answer, and is no failure.
         """
-        status = to_numpy(self.status)
+        status = self._checked_status()
         failures = np.count_nonzero(status >= NONFINITE)
         if failures == 0:
             return self
@@ -52,11 +55,11 @@ class Result:
         counts = {code.name: np.count_nonzero(status == int(code)) for code in Status}
         summary = ", ".join(f"{count} {name}" for name, count in counts.items() if count)
         lines = [f"{type(self).__name__}: {summary or 'no problems'}"]
+        width = max(map(len, self._names())) + 2
         with np.printoptions(threshold=24, edgeitems=2):
             for name in self._names():
-                lines.append(
-                    f"  {name:>6}: " + str(getattr(self, name)).replace("\n", "\n" + " " * 10)
-                )
+                text = str(getattr(self, name)).replace("\n", "\n" + " " * (width + 2))
+                lines.append(f"{name:>{width}}: {text}")
         return "\n".join(lines)
 
 

@@ -27,6 +27,7 @@ class Roles(NamedTuple):
     square: bool = False
     masked: tuple[str, ...] = ("a", "b", "weights", "ridge")  # those that may have masked entries
     if_transposed: str = "if the rows of a are its last axis, pass a.mT"
+    by_row: bool = False  # whether each observation ends a problem of its own, with its own ridge
 
     @property
     def line(self) -> str:
@@ -35,6 +36,18 @@ class Roles(NamedTuple):
 
 def without(shape: Shape, axis: int) -> Shape:
     return shape[:axis] + shape[axis + 1 :]
+
+
+def inserted(shape: Shape, axis: int, length: int) -> Shape:
+    return (*shape[:axis], length, *shape[axis:])
+
+
+def check_axis(axis: int, name: str, shape: Shape) -> int:
+    """The axis, counted from 0."""
+    axis = check_integer("axis", axis)
+    if not -len(shape) <= axis < len(shape):
+        raise ValueError(f"axis={axis} is out of range for {name} of shape {shape}")
+    return axis % len(shape)
 
 
 def check_matrices(name: str, a: Shape, square: bool = False) -> None:
@@ -59,15 +72,20 @@ def read_shapes(
             f"{roles.a} of shape {a} has {m} {roles.line}s, but {roles.b} of shape {b} has "
             f"{lined_b[rows_axis]} observations{_suggest(a, b, axis, roles)}"
         )
-    grid = _broadcast(lined_a[:-2], without(lined_b, rows_axis))
+    grid = broadcast(lined_a[:-2], without(lined_b, rows_axis))
     if grid is None:
         raise ValueError(
             f"the batch axes of {roles.a}, of shape {a}, and of {roles.b}, of shape {b}, do not "
             f"broadcast{_suggest(a, b, axis, roles)}"
         )
     if weights is not None:
-        weights, grid = _fit_weights(weights, grid, rows_axis, m)
-    if ridge is not None:
+        weights, grid = _fit_weights(weights, grid, rows_axis, m, roles)
+    if ridge is not None and roles.by_row:
+        ridge, problems = _fit_ridge(ridge, inserted(grid, rows_axis, m))
+        if problems[rows_axis] != m:
+            raise ValueError(f"ridge of shape {ridge} must have length 1 on axis {rows_axis}")
+        grid = without(problems, rows_axis)
+    elif ridge is not None:
         ridge, grid = _fit_ridge(ridge, grid)
     return Layout(grid, rows_axis, lined_a, lined_b, weights, ridge)
 
@@ -80,16 +98,14 @@ def _line_up(a: Shape, b: Shape, axis: int | None, roles: Roles) -> tuple[Shape,
             "not a scalar"
         )
     if axis is not None:
-        axis = check_integer("axis", axis)
-        if not -len(b) <= axis < len(b):
-            raise ValueError(f"axis={axis} is out of range for {roles.b} of shape {b}")
+        axis = check_axis(axis, roles.b, b)
         if len(a) > 2 and len(b) != len(a) - 1:
             raise ValueError(
                 f"with axis=, {roles.b} must have one axis fewer than a batched {roles.a}, but "
                 f"{roles.a} has shape {a} and {roles.b} {b}; leave axis out, or line the batch "
                 "axes up by indexing with None"
             )
-        return (1,) * (len(b) + 1 - len(a)) + a, b, axis % len(b)
+        return (1,) * (len(b) + 1 - len(a)) + a, b, axis
     if len(b) in (1, len(a) - 1):
         return a, (1,) * (len(a) - 1 - len(b)) + b, len(a) - 2
     if len(b) == len(a):
@@ -105,7 +121,7 @@ def _suggest(a: Shape, b: Shape, axis: int | None, roles: Roles) -> str:
     m, n = a[roles.side], a[-3 - roles.side]
     if len(a) == 2 or len(b) == len(a) - 1:
         for other in reversed(range(len(b))):
-            if b[other] == m and (len(a) == 2 or _broadcast(a[:-2], without(b, other)) is not None):
+            if b[other] == m and (len(a) == 2 or broadcast(a[:-2], without(b, other)) is not None):
                 named = -1 if other == len(b) - 1 else other
                 return f"; for vectors along that axis of {roles.b}, pass axis={named}"
     if axis is None and 1 < len(b) < len(a) and b[-2] == m:
@@ -119,7 +135,7 @@ def _suggest(a: Shape, b: Shape, axis: int | None, roles: Roles) -> str:
     )
 
 
-def _broadcast(first: Shape, second: Shape) -> Shape | None:
+def broadcast(first: Shape, second: Shape) -> Shape | None:
     if first == second:
         return first
     if len(first) != len(second):
@@ -130,25 +146,27 @@ def _broadcast(first: Shape, second: Shape) -> Shape | None:
     return tuple(y if x == 1 else x for x, y in pairs)
 
 
-def _fit_weights(weights: Shape, grid: Shape, axis: int, m: int) -> tuple[Shape, Shape]:
+def _fit_weights(
+    weights: Shape, grid: Shape, axis: int, m: int, roles: Roles
+) -> tuple[Shape, Shape]:
     if weights == (m,):
         return (*(1,) * axis, m, *(1,) * (len(grid) - axis)), grid
     if len(weights) == len(grid) + 1 and weights[axis] == m:
-        stretched = _broadcast(grid, without(weights, axis))
+        stretched = broadcast(grid, without(weights, axis))
         if stretched is not None:
             return weights, stretched
-    full = (*grid[:axis], m, *grid[axis:])
     raise ValueError(
-        f"weights of shape {weights} must have shape {(m,)}, or broadcast with b's {full} on as "
-        f"many axes, with the {m} observations on axis {axis}; weights never add axes, so add any "
-        "that are missing, to them or to b, by indexing with None"
+        f"weights of shape {weights} must have shape {(m,)}, or broadcast with {roles.b}'s "
+        f"{inserted(grid, axis, m)} on as many axes, with the {m} observations on axis {axis}; "
+        f"weights never add axes, so add any that are missing, to them or to {roles.b}, by "
+        "indexing with None"
     )
 
 
 def _fit_ridge(ridge: Shape, grid: Shape) -> tuple[Shape, Shape]:
     if not ridge:
         return (1,) * len(grid), grid
-    stretched = _broadcast(grid, ridge)
+    stretched = broadcast(grid, ridge)
     if stretched is None:
         raise ValueError(
             f"ridge of shape {ridge} must be a scalar, or broadcast with the problems' {grid} on "

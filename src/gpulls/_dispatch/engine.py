@@ -1,7 +1,7 @@
 """The primitives for one call: by a kernel where there is one, and else by the portable code."""
 
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -20,7 +20,7 @@ from gpulls._dispatch.plans import Route
 from gpulls._kernels.calls import Kernels
 from gpulls._portable import triangles
 from gpulls._portable.factored import Factored, solve_empty
-from gpulls._portable.refine import refine
+from gpulls._portable.refine import Refined, refine
 
 
 class Engine(NamedTuple):
@@ -52,6 +52,13 @@ class Engine(NamedTuple):
                 return self.portable().plan(batch)
             pays = pays and plans.jacobi_pays(self.kernels, batch.matrices, min(batch.m, batch.n))
         return (self, route) if pays or self.insist else self.portable().plan(batch)
+
+    def for_triangles(self, batch: Batch, n: int) -> tuple["Engine", int]:
+        """The engine to reduce, merge and solve the batch with, given n columns, and how many
+        right-hand sides it should take with each matrix."""
+        if self.kernels and (k := plans.triangle_rhs(self.kernels, batch, n, self.insist)):
+            return self, k
+        return self.portable(), max(n, plans.GROUP_RHS // 4)
 
     def chunk_bytes(self, batch: Batch) -> int:
         return self.memory.chunk_bytes(self.kernels, batch)
@@ -92,12 +99,14 @@ class Engine(NamedTuple):
         return triangle
 
     def reduce_all(self, batch: Batch) -> Triangle:
-        """`reduce`, a slab of rows at a time, merged pairwise like the carries of a counter."""
-        slabs = -(-batch.matrices * batch.matrix_bytes // self.chunk_bytes(batch))
-        rows = max(-(-batch.m // slabs), 16 * batch.n)
+        """`reduce`, a slab of rows at a time."""
+        return self.merge_all(map(self.reduce, batch.slabs(self.chunk_bytes(batch))))
+
+    def merge_all(self, triangles: Iterable[Triangle]) -> Triangle:
+        """Pairwise, like the carries of a counter."""
         stack: list[Triangle] = []
-        for count, start in enumerate(range(0, batch.m, rows), start=1):
-            stack.append(self.reduce(batch.rows_between(start, min(start + rows, batch.m))))
+        for count, triangle in enumerate(triangles, start=1):
+            stack.append(triangle)
             for _ in range((count & -count).bit_length() - 1):
                 stack.append(self.merge(stack.pop(), stack.pop()))
         return functools.reduce(self.merge, reversed(stack))
@@ -146,8 +155,6 @@ class Engine(NamedTuple):
     def solve_empty(self, batch: Batch) -> Solution:
         return solve_empty(self.place.xp, batch.load(self.place))
 
-    def refine(self, batch: Batch, solution: Solution) -> Solution:
-        place = self.place
-        return refine(
-            place.xp, batch.load(place), batch.load_ridge(place), solution, self.tolerances
-        )
+    def refine(self, batch: Batch, solution: Solution, a_low: Array | None = None) -> Refined:
+        rows, ridge = batch.load(self.place), batch.load_ridge(self.place)
+        return refine(self.place.xp, rows, ridge, solution, self.tolerances, a_low)

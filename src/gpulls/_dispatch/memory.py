@@ -22,6 +22,7 @@ CUDA_BYTES = 2 << 30  # Ctrl-C and a display's watchdog get their turn between l
 # The most of a GPU's free memory that a chunk may be: for the portable code, and for a copy.
 _PORTABLE_SHARE, _COPY_SHARE = 16, 3
 _MOST_HALVINGS = 16
+_TEMPORARIES = 8  # of the portable code, in chunks
 
 
 class Memory:
@@ -46,6 +47,10 @@ class Memory:
         else:
             size = min(CUDA_COPY_BYTES, self._free // _COPY_SHARE)
         return max(size >> self._halvings, 1)
+
+    def work_bytes(self) -> int:
+        """For array operations whose temporaries have all been counted."""
+        return _TEMPORARIES * self.chunk_bytes(None)
 
     def in_chunks(
         self, grid: Shape, most: Callable[[], int], work: Callable[[Index], Iterator[int]]

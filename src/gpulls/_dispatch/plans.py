@@ -25,6 +25,10 @@ SVD_ORDER, IDLE_SVD_ORDER = 80, 24
 IDLE_CHOLESKY_ORDER = 300
 WHOLE_ENTRIES = 1 << 18  # past this, whole matrices in the lanes are far out of the cache
 
+# Where a shared matrix must give a triangle, it is reduced once for at least this many right-hand
+# sides. Its own columns are then a small part of the work, and the groups fill the lanes.
+GROUP_RHS = 32
+
 # The sums down a longer column would be too inexact to decide a rank by.
 WHOLE_ROWS = 2048
 
@@ -61,6 +65,17 @@ def most_rhs(kernels: Kernels, batch: Batch) -> int:
             k //= 2
         return k
     return LANE_RHS if holds(kernels, "qr", batch, min(batch.k, LANE_RHS)) else 0
+
+
+def triangle_rhs(kernels: Kernels, batch: Batch, n: int, insist: bool) -> int:
+    """How many right-hand sides go with each triangle of order n; 0 if no kernel should take it."""
+    cuda, itemsize = kernels.place.is_cuda, batch.precision.itemsize
+    k = min(max(GROUP_RHS, 2 * n), TEAM_RHS if cuda else LANE_RHS, max(batch.k, 1))
+    # With a second triangle, as for a ridge, this is the largest of their work spaces.
+    while k and not kernels.holds("qr", max(batch.m, n, 32), n, k, itemsize, penalised=True):
+        k //= 2
+    most = IDLE_KERNEL_COLUMNS if batch.matrices <= FEW_MATRICES else KERNEL_COLUMNS
+    return k if cuda or insist or n <= most else 0
 
 
 def jacobi_pays(kernels: Kernels, count: int, order: int) -> bool:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpulls._core.arrays import Array, Precision, namespace, patch, precision_of
+from gpulls._core.arrays import DOUBLE, Array, Precision, namespace, patch, precision_of
 from gpulls._core.batch import Batch
 from gpulls._core.devices import Place
 from gpulls._core.factors import QR, SVD, Cholesky, ImplicitQ
@@ -23,7 +23,6 @@ from gpulls._core.triangle import Triangle
 WHOLE = ("factor_qr", "factor_cholesky", "factor_svd", "reflect")
 BY_SVD = ("svd", "factor_svd")
 
-DOUBLE = Precision(double=True, complex=False)
 _SMALL_COPY = 1 << 16  # entries
 
 

@@ -7,9 +7,10 @@ from typing import Any, Literal
 from gpulls._core.arrays import Array, Namespace, Precision, precision_of
 from gpulls._core.batch import Batch
 from gpulls._core.checks import check_rcond, check_size
-from gpulls._core.gaps import raise_on_nan
+from gpulls._core.gaps import NanPolicy, raise_on_nan
 from gpulls._core.intake import take_in, take_matrices
 from gpulls._core.outputs import Field, Values
+from gpulls._core.shapes import Roles
 from gpulls._core.status import OK
 from gpulls._dispatch import factoring
 from gpulls._dispatch.engine import Engine
@@ -99,7 +100,7 @@ def error_bound(
     perturbation: float | None = None,
     weights: Any = None,
     rcond: float | None = None,
-    nan_policy: Literal["propagate", "omit", "raise"] = "propagate",
+    nan_policy: NanPolicy = "propagate",
     axis: int | None = None,
     device: str | None = None,
 ) -> Array:
@@ -137,8 +138,7 @@ def error_bound(
     if size is None:
         size = max(precision_of(batch.a).epsilon, precision_of(batch.b).epsilon)
     if nan_policy == "raise" and 0 not in batch.grid:
-        with outputs.home.activate():
-            raise_on_nan(batch, outputs.home)
+        raise_on_nan(batch, outputs.home, Roles())
 
     def prepare(engine: Engine, part: Batch) -> Transform:
         xp = engine.place.xp

@@ -7,11 +7,11 @@ import numpy as np
 
 from gpulls._core.checks import check_choice, check_flag, check_rcond
 from gpulls._core.devices import workplace
-from gpulls._core.gaps import raise_on_nan
+from gpulls._core.gaps import NanPolicy, may_hold_nan, raise_on_nan
 from gpulls._core.intake import take_in
 from gpulls._core.progress import run_with_progress
 from gpulls._core.results import LstsqResult
-from gpulls._core.status import NONFINITE
+from gpulls._core.shapes import Roles
 from gpulls._dispatch.choice import choose_engine
 from gpulls._linalg.mapping import rank_tolerances
 from gpulls._linalg.routes import refine_batch, solve_batch
@@ -29,7 +29,7 @@ def lstsq(
     weights: Any = None,
     ridge: Any = None,
     rcond: float | None = None,
-    nan_policy: Literal["propagate", "omit", "raise"] = "propagate",
+    nan_policy: NanPolicy = "propagate",
     axis: int | None = None,
     device: str | None = None,
 ) -> LstsqResult:
@@ -105,11 +105,7 @@ def lstsq(
             if refine:
                 sum(steps)  # a small part of the time, so progress counts the refinement
                 steps = refine_batch(engine, batch, outputs)
-            total = math.prod(batch.grid)
-            run_with_progress(steps, total)
-        # NaN makes its problem fail, so only a failure is worth a search.
-        if nan_policy == "raise" and total:
-            with home.activate():
-                if home.xp.max(outputs.arrays.status) >= NONFINITE:
-                    raise_on_nan(batch, home)
+            run_with_progress(steps, math.prod(batch.grid))
+        if nan_policy == "raise" and may_hold_nan(home, outputs.arrays.status):
+            raise_on_nan(batch, home, Roles())
         return LstsqResult(*outputs.result())

@@ -1,34 +1,39 @@
 """Runs a function of one chunk over a whole batch, on the chosen device and in bounded memory."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import TypeAlias
 
 import numpy as np
 
-from gpulls._core.arrays import Array, precision_of
+from gpulls._core.arrays import Array, Precision, precision_of
 from gpulls._core.batch import Batch
-from gpulls._core.chunks import Index
-from gpulls._core.devices import workplace
-from gpulls._core.outputs import Outputs, Record, Values
+from gpulls._core.chunks import Index, cut, shape_of
+from gpulls._core.devices import Place, workplace
+from gpulls._core.outputs import Field, Outputs, Record, Values
 from gpulls._core.progress import run_with_progress
 from gpulls._core.rank import Tolerances, tolerances
 from gpulls._dispatch.choice import TOO_LARGE, choose_engine, refuse_kernel
 from gpulls._dispatch.engine import Engine
 from gpulls._dispatch.factoring import kernels_for
+from gpulls._dispatch.memory import Memory
 from gpulls._linalg.routes import factor_then_solve, with_fallback
 from gpulls._portable.elementary import nan_unless
 
 # From B vectors' columns, (B, length, K), to those of the answers.
 Transform: TypeAlias = Callable[[Array], Array]
 
+_ENTRY_BYTES = 1024  # so that on the host, the temporaries of `map_entries` stay in the cache
 
-def rank_tolerances(batch: Batch, rcond: float | None, method: str = "auto") -> Tolerances:
+
+def rank_tolerances(
+    batch: Batch, rcond: float | None, method: str = "auto", columns: int | None = None
+) -> Tolerances:
     epsilons = precision_of(batch.a).epsilon, batch.precision.epsilon
-    return tolerances(batch.m, batch.n, *epsilons, rcond, method)
+    return tolerances(batch.m, columns or batch.n, *epsilons, rcond, method)
 
 
-def _run(
+def run_steps(
     batch: Batch,
     outputs: Outputs,
     device: str | None,
@@ -38,8 +43,8 @@ def _run(
     place = workplace(device, outputs.home)
     with np.errstate(all="ignore"), place.activate():  # bad data are reported by status
         engine = choose_engine(batch, place, "auto", limits)
-        if 0 not in batch.grid:
-            run_with_progress(with_fallback(engine, steps), math.prod(batch.grid))
+        if 0 not in outputs.grid:
+            run_with_progress(with_fallback(engine, steps), math.prod(outputs.grid))
         return outputs.result()
 
 
@@ -78,7 +83,54 @@ def map_matrices(
 
         return engine.memory.in_chunks(batch.grid, most, work)
 
-    return _run(batch, outputs, device, limits, steps)
+    return run_steps(batch, outputs, device, limits, steps)
+
+
+def map_problems(
+    batch: Batch,
+    outputs: Outputs,
+    device: str | None,
+    limits: Tolerances,
+    problem_bytes: float,
+    compute: Callable[[Engine, Batch], Record],
+) -> Record:
+    """`compute` takes a part of the batch, and holds about `problem_bytes` for each problem."""
+
+    def steps(engine: Engine) -> Iterator[int]:
+        def work(index: Index) -> Iterator[int]:
+            part = batch.part(index)
+            outputs.write(index, compute(engine, part))
+            yield math.prod(part.grid)
+
+        memory = engine.memory
+        return memory.in_chunks(batch.grid, lambda: int(memory.work_bytes() / problem_bytes), work)
+
+    return run_steps(batch, outputs, device, limits, steps)
+
+
+def map_entries(
+    home: Place,
+    device: str | None,
+    function: Callable[..., Array],
+    arrays: Sequence[Array],
+    precision: Precision,
+) -> Array:
+    """`function(xp, *arrays)`, which acts entry by entry. The arrays have equally many axes."""
+    grid, place = np.broadcast_shapes(*(x.shape for x in arrays)), workplace(device, home)
+    with home.activate():
+        outputs = Outputs(home, grid, Values(Field((), precision)))
+
+    def work(index: Index) -> Iterator[int]:
+        found = function(place.xp, *(place.put(cut(x, index)) for x in arrays))
+        found = place.xp.astype(place.put(found), precision.dtype(place.xp), copy=False)
+        outputs.write(index, Values(place.xp.broadcast_to(found, shape_of(index))))
+        yield 1
+
+    with np.errstate(all="ignore"), place.activate():
+        memory = Memory(place)
+        if 0 not in grid:
+            sum(memory.in_chunks(grid, lambda: memory.work_bytes() // _ENTRY_BYTES, work))
+    return outputs.result().x
 
 
 def map_parts(
@@ -101,7 +153,7 @@ def map_parts(
 
         return factor_then_solve(engine, batch, outputs, solver_for, engine.portable().chunk_bytes)
 
-    return _run(batch, outputs, device, limits, steps).x
+    return run_steps(batch, outputs, device, limits, steps).x
 
 
 def map_vectors(

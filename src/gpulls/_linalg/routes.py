@@ -59,7 +59,7 @@ def refine_batch(engine: Engine, batch: Batch, outputs: Outputs) -> Iterator[int
         part = batch.part(index)
         if batch.m and batch.n:
             first = outputs.read(index, engine.place, part.matrices, part.k)
-            outputs.write(index, engine.refine(part, first))
+            outputs.write(index, engine.refine(part, first).solution)
         yield math.prod(part.grid)
 
     return _by_problems(engine, batch, 2 * (batch.m + 1) * (batch.n + 1), work)
@@ -121,14 +121,14 @@ def _fuse(engine: Engine, batch: Batch, out: Solution) -> None:
 def _by_triangles(engine: Engine, batch: Batch, outputs: Outputs) -> Iterator[int]:
     def work(index: Index) -> Iterator[int]:
         part = batch.part(index)
-        triangle = _reduce_in_pieces(engine, part)
+        triangle = reduced(engine, part)
         outputs.write(index, engine.solve(triangle, part.load_ridge(engine.place), part.m))
         yield math.prod(part.grid)
 
     return _by_matrices(engine, batch, work)
 
 
-def _reduce_in_pieces(engine: Engine, batch: Batch) -> Triangle:
+def reduced(engine: Engine, batch: Batch) -> Triangle:
     """Tall-skinny QR: runs of rows are reduced side by side, and merged in a tree."""
     pieces = engine.pieces(batch)
     if pieces == 1:
@@ -138,7 +138,7 @@ def _reduce_in_pieces(engine: Engine, batch: Batch) -> Triangle:
     while (count := triangle.r.shape[0]) > batch.matrices:
         triangle = engine.merge(triangle.part(0, count // 2), triangle.part(count // 2, count))
     if even < batch.m:
-        rest = _reduce_in_pieces(engine, batch.rows_between(even, batch.m))
+        rest = reduced(engine, batch.rows_between(even, batch.m))
         triangle = engine.merge(triangle, rest)
     return triangle
 

@@ -43,6 +43,17 @@ def product(xp: Namespace, x: Array, y: Array) -> Pair:
     return Pair(rounded, error)
 
 
+def times(xp: Namespace, x: Pair, y: Pair) -> Pair:
+    high, low = product(xp, x.high, y.high)
+    return Pair(high, low + (x.high * y.low + x.low * y.high))
+
+
+def quotient(xp: Namespace, x: Pair, y: Array) -> Pair:
+    """For a real y."""
+    high = x.rounded() / y
+    return Pair(high, add(x, -product(xp, y, high)).rounded() / y)
+
+
 def matrix_product(xp: Namespace, left: Array, right: Array) -> Pair:
     """`left @ right`, summed pairwise."""
     terms = product(xp, left[:, :, :, None], right[:, None, :, :])

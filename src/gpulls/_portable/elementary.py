@@ -79,6 +79,10 @@ def arrange(xp: Namespace, matrix: Array) -> Array:
     return matrix if matrix.shape[2] > _SHORT_ROWS else np.ascontiguousarray(matrix.mT).mT
 
 
+def in_c_order(xp: Namespace, x: Array) -> Array:
+    return np.ascontiguousarray(x) if xp is np else x
+
+
 def sum_squares(xp: Namespace, x: Array, axis: int | tuple[int, ...]) -> Array:
     if is_complex(xp, x):
         return sum_squares(xp, xp.real(x), axis) + sum_squares(xp, xp.imag(x), axis)

@@ -38,13 +38,19 @@ def flag(xp: Namespace, condition: Array, code: int) -> Array:
     return xp.astype(condition, xp.int8) * code
 
 
-def read_weighting(xp: Namespace, rows: Rows) -> Weighting:
-    (batch, m, _), device = rows.a.shape, device_of(rows.a)
-    weights, status = rows.weights, xp.zeros(batch, dtype=xp.int8, device=device)
-    present = None if weights is None else weights != 0
+def presence(xp: Namespace, rows: Rows) -> Array | None:
+    """(B, m): which rows are present. None where all must be."""
+    present = None if rows.weights is None else rows.weights != 0
     if rows.omit_nan:
         known = ~(xp.any(xp.isnan(rows.a), axis=2) | xp.any(xp.isnan(rows.b), axis=2))
         present = known if present is None else present & known
+    return present
+
+
+def read_weighting(xp: Namespace, rows: Rows) -> Weighting:
+    (batch, m, _), device = rows.a.shape, device_of(rows.a)
+    weights, status = rows.weights, xp.zeros(batch, dtype=xp.int8, device=device)
+    present = presence(xp, rows)
     if present is None:
         return Weighting(
             None, None, None, None, xp.full(batch, m, dtype=xp.int64, device=device), status

@@ -49,15 +49,20 @@ class _Problem(NamedTuple):
     weights: Array  # (B, m, 1)
     penalty: Array  # (B, n, 1)
     exponent: Array  # (B, n), of the columns of a
+    a_low: Array | None  # what was lost when a was rounded
 
     def residual(self, xp: Namespace, y: Array) -> Pair:
-        return add(exact(xp, self.b), -matrix_product(xp, self.a, y))
+        found = add(exact(xp, self.b), -matrix_product(xp, self.a, y))
+        return found if self.a_low is None else add(found, exact(xp, -multiply(xp, self.a_low, y)))
 
     def weighted_adjoint(self, xp: Namespace, r: Array) -> Pair:
         """Aᴴ·W·r"""
         high, low = product(xp, self.weights, r)
         ah = adjoint(xp, self.a)
-        return add(matrix_product(xp, ah, high), exact(xp, multiply(xp, ah, low)))
+        small = multiply(xp, ah, low)
+        if self.a_low is not None:
+            small = small + multiply(xp, adjoint(xp, self.a_low), high)
+        return add(matrix_product(xp, ah, high), exact(xp, small))
 
 
 class _Iteration(NamedTuple):
@@ -66,9 +71,20 @@ class _Iteration(NamedTuple):
     trusted: Array  # (B,): whether the factorization is good enough to correct with
 
 
+class Refined(NamedTuple):
+    solution: Solution
+    x_low: Array | None  # what was lost when x was rounded
+
+
 def refine(
-    xp: Namespace, rows: Rows, ridge: Array | None, solution: Solution, tolerances: Tolerances
-) -> Solution:
+    xp: Namespace,
+    rows: Rows,
+    ridge: Array | None,
+    solution: Solution,
+    tolerances: Tolerances,
+    a_low: Array | None = None,
+) -> Refined:
+    """Given `a_low`, the matrix is `rows.a + a_low`, and x too comes in two parts."""
     _, m, n = rows.a.shape
     weighting = read_weighting(xp, rows)
     (a, exponent, _), (b, b_exponent, _) = (scale(xp, weighting, x) for x in (rows.a, rows.b))
@@ -84,13 +100,15 @@ def refine(
         penalty = xp.astype(shift(xp, ridge[:, None], power), exponent.dtype)
         if m >= n:  # a zero column has no scale, and any penalty holds its entry at 0
             penalty = xp.where((penalty > 0) & (peak(xp, a, axis=1) == 0), 1.0, penalty)
-    problem = _Problem(a, b, weights[:, :, None], penalty[:, :, None], exponent)
+    if a_low is not None:
+        a_low = keep(xp, a != 0, shift(xp, a_low, -exponent[:, None, :]))
+    problem = _Problem(a, b, weights[:, :, None], penalty[:, :, None], exponent, a_low)
 
     solved = solution.status < NONFINITE
     x = solution.x.mT
     start = keep(xp, solved[:, None, :], unscale(xp, x, -exponent, -b_exponent))
     rank = xp.max(solution.rank, axis=1)
-    y, refined = start, rank < 0
+    y, y_low, refined = start, xp.zeros_like(start), rank < 0
     # By QR where it can be trusted, else by the pseudoinverse. A ridge that is lost in the noise of
     # dependent columns leaves no problem to converge to, and keeps its answer.
     for prepare, eligible in (
@@ -100,21 +118,25 @@ def refine(
         if subset := Subset(xp, eligible & ~refined):
             part, guess = _Problem(*map(subset.take, problem)), subset.take(start)
             iteration = prepare(xp, part, guess, tolerances)
-            y = subset.put(y, _iterate(xp, guess, iteration))
+            better, partner = _iterate(xp, guess, iteration)
+            y = subset.put(y, better)
+            if a_low is not None:
+                y_low = subset.put(y_low, _remainder(xp, better, partner, iteration))
             refined = subset.put(refined, iteration.trusted)
 
     residual = problem.residual(xp, y).rounded() * xp.sqrt(problem.weights)
     rss = shift(xp, sum_squares(xp, residual, axis=1), 2 * (b_exponent + weight_exponent[:, None]))
     changed = solved[:, None, :] & (y != start) & xp.isfinite(start)
     measured = solved & (solution.rss != 0) & ~xp.isnan(rss)
-    return solution._replace(
+    solution = solution._replace(
         x=xp.where(changed, unscale(xp, y, exponent, b_exponent), x).mT,
         rss=xp.where(measured, rss, solution.rss),
     )
+    return Refined(solution, None if a_low is None else unscale(xp, y_low, exponent, b_exponent).mT)
 
 
-def _iterate(xp: Namespace, y: Array, iteration: _Iteration) -> Array:
-    """Correct each problem until its corrections vanish or stop shrinking."""
+def _iterate(xp: Namespace, y: Array, iteration: _Iteration) -> tuple[Array, Array]:
+    """Correct y and its partner until a problem's corrections vanish or stop shrinking."""
     epsilon, partner = xp.finfo(y.dtype).eps, iteration.partner
     previous = earlier = xp.full_like(peak(xp, y, axis=1), math.inf)
     active = xp.broadcast_to(iteration.trusted[:, None], previous.shape)
@@ -130,7 +152,14 @@ def _iterate(xp: Namespace, y: Array, iteration: _Iteration) -> Array:
         moving = xp.any(xp.abs(dy) > epsilon * xp.abs(y), axis=1)
         active = active & ((moving & (size < earlier / 2)) | xp.isinf(previous))
         previous, earlier = size, previous
-    return y
+    return y, partner
+
+
+def _remainder(xp: Namespace, y: Array, partner: Array, iteration: _Iteration) -> Array:
+    """The next correction, where it is too small to add."""
+    dy = iteration.step(y, partner)[0]
+    small = peak(xp, dy, axis=1) <= 4 * xp.finfo(y.dtype).eps * peak(xp, y, axis=1)
+    return keep(xp, (small & iteration.trusted[:, None])[:, None, :], dy)
 
 
 def _factor(xp: Namespace, matrix: Array, penalty: Array) -> tuple[Array, Array, Array]:

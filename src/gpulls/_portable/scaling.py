@@ -9,7 +9,7 @@ from gpulls._portable.elementary import is_complex
 ZERO_EXPONENT = -16384.0
 
 
-def _largest_exponent(xp: Namespace, x: Array) -> float:
+def largest_exponent(xp: Namespace, x: Array) -> float:
     return -math.log2(xp.finfo(x.dtype).smallest_normal)
 
 
@@ -26,13 +26,13 @@ def peak(xp: Namespace, x: Array, axis: int) -> Array:
 
 def exponent_of(xp: Namespace, size: Array) -> Array:
     """About log2(size), as a whole number. `ZERO_EXPONENT` for zero, NaN and infinity."""
-    exponent = clamp(xp, xp.floor(xp.log2(size)), _largest_exponent(xp, size))
+    exponent = clamp(xp, xp.floor(xp.log2(size)), largest_exponent(xp, size))
     return xp.where((size > 0) & (size < math.inf), exponent, ZERO_EXPONENT)
 
 
 def power_of_two(xp: Namespace, exponent: Array) -> Array:
     """2^exponent, held within the normal numbers."""
-    exponent = clamp(xp, exponent, _largest_exponent(xp, exponent))
+    exponent = clamp(xp, exponent, largest_exponent(xp, exponent))
     if is_cupy_namespace(xp):  # CUDA's pow need not be exact, even here
         return xp.ldexp(xp.ones_like(exponent), xp.astype(exponent, xp.int32))
     return 2.0**exponent

@@ -1,16 +1,30 @@
 """The primitives: reduce rows to a triangle, merge two triangles, and solve one."""
 
+import math
+
 from gpulls._core.arrays import Array, Namespace
 from gpulls._core.batch import Rows
 from gpulls._core.outputs import Solution
 from gpulls._core.rank import Tolerances
+from gpulls._core.status import NEGATIVE_WEIGHT, OK
 from gpulls._core.triangle import Triangle
-from gpulls._portable.elementary import sum_squares, zeros
+from gpulls._portable.elementary import keep, sum_squares, zeros
 from gpulls._portable.householder import triangularise
 from gpulls._portable.loading import data_status, read_weighting, weigh
 from gpulls._portable.methods import METHODS, Targets, answer
-from gpulls._portable.scaling import exponent_of, normalise_columns, peak, shift
+from gpulls._portable.scaling import (
+    ZERO_EXPONENT,
+    clamp,
+    exponent_of,
+    largest_exponent,
+    normalise_columns,
+    peak,
+    power_of_two,
+    shift,
+)
 from gpulls._portable.system import make_system
+
+_HEADROOM = 34  # in bits: a scaled column of 2⁶⁴ rows has a norm under 2³⁴
 
 
 def _fold(xp: Namespace, augmented: Array, n: int) -> tuple[Array, Array, Array]:
@@ -22,12 +36,45 @@ def _fold(xp: Namespace, augmented: Array, n: int) -> tuple[Array, Array, Array]
     return r[:, :n, :n], r[:, :n, n:], sum_squares(xp, r[:, n:, n:], axis=1)
 
 
-def reduce(xp: Namespace, rows: Rows) -> Triangle:
+def unreduced(xp: Namespace, rows: Rows) -> Triangle:
+    """The weighted and scaled rows themselves in the place of [R | Qᴴb], as if Q were I."""
     weighting = read_weighting(xp, rows)
     a, b = weigh(xp, weighting, rows.a), weigh(xp, weighting, rows.b)
-    r, c, rss = _fold(xp, xp.concat([a.values, b.values], axis=2), n=rows.a.shape[2])
-    status = data_status(xp, weighting, a, b)
-    return Triangle(r, c, a.exponent, b.exponent, rss, weighting.n_obs, status)
+    status, rss = data_status(xp, weighting, a, b), xp.zeros_like(b.exponent)
+    return Triangle(a.values, b.values, a.exponent, b.exponent, rss, weighting.n_obs, status)
+
+
+def reduce(xp: Namespace, rows: Rows) -> Triangle:
+    t = unreduced(xp, rows)
+    r, c, rss = _fold(xp, xp.concat([t.r, t.c], axis=2), n=rows.a.shape[2])
+    return t._replace(r=r, c=c, rss=rss)
+
+
+def as_rows(xp: Namespace, t: Triangle, weighted: bool) -> Rows:
+    """n + 1 rows with the answer, rss and status of those that were reduced: [R, c; 0, √rss].
+
+    They have weights if those had, or where they would be out of range without.
+    """
+    count, n, _ = t.r.shape
+    last = xp.astype(xp.where(t.status == OK, xp.sqrt(t.rss), math.inf), t.c.dtype)
+    a = xp.concat([t.r, zeros(xp, (count, 1, n), t.r)], axis=1)
+    b = xp.concat([t.c, last[:, None, :]], axis=1)
+    weights = xp.ones_like(t.rss[:, 0]) if weighted else None
+    exponent = xp.concat([t.r_exponent, t.c_exponent], axis=1)
+    if xp.any(exponent != 0):
+        real = keep(xp, exponent > ZERO_EXPONENT / 2, exponent)
+        excess = real - clamp(xp, real, largest_exponent(xp, real) - _HEADROOM)
+        carried = clamp(xp, xp.max(excess, axis=1) + xp.min(excess, axis=1), 511.0)
+        if xp.any(carried != 0):
+            weights = power_of_two(xp, 2 * xp.astype(carried, xp.float64))
+        exponent = exponent - carried[:, None]
+        a = shift(xp, a, exponent[:, None, :n])
+        b = xp.where(xp.isinf(b), b, shift(xp, b, exponent[:, None, n:]))
+    if weights is not None:
+        negative = t.status[:, 0] == NEGATIVE_WEIGHT
+        weights = keep(xp, t.n_obs > 0, xp.where(negative, -weights, weights))
+        weights = xp.broadcast_to(weights[:, None], (count, n + 1))
+    return Rows(a, b, weights, omit_nan=False)
 
 
 def _true_exponents(xp: Namespace, t: Triangle) -> tuple[Array, Array]:

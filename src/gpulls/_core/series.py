@@ -1,0 +1,113 @@
+"""From series and their points to a batch, whose matrices are made a chunk at a time.
+
+The batch's `a` has the shape and precision of those matrices, and takes no memory. Its `factors`
+are the coordinates, each (*grid, m).
+"""
+
+import functools
+import operator
+from typing import Any
+
+import numpy as np
+
+from gpulls._core.arrays import Argument, Array, Precision, adopt, namespace, precision_of
+from gpulls._core.batch import Batch
+from gpulls._core.devices import home_of
+from gpulls._core.intake import Fields, take_in
+from gpulls._core.outputs import Outputs, vector_of
+from gpulls._core.points import Coordinate
+from gpulls._core.shapes import Roles, Shape, broadcast, check_axis, without
+
+SERIES = Roles("t", "y")
+
+
+def take_series(
+    points: tuple[Coordinate, ...],
+    y: Any,
+    n: int,
+    weights: Any,
+    ridge: Any,
+    nan_policy: str,
+    axis: int | None,
+    fields: Fields,
+    is_complex: bool = False,
+) -> tuple[Batch, Outputs]:
+    """For matrices of n columns."""
+    series = adopt("y", y)
+    shape = tuple(series.values.shape)
+    if not shape:
+        raise ValueError("y must hold a value for each point of t, not a scalar")
+    if axis is None and len(shape) > 1:
+        raise ValueError(
+            f"y of shape {shape} has several axes, so say which holds the points: axis=0 for time "
+            "first, as in numpy.polyfit, or axis=-1 for time last"
+        )
+    axis = check_axis(0 if axis is None else axis, "y", shape)
+    lined = line_up(points, shape, axis, "y")
+    if (m := lined[0].values.shape[-1]) != shape[axis]:
+        other = f"; or pass axis={shape.index(m)}" if m in shape else ""
+        raise ValueError(
+            f"t has {m} points, but y of shape {shape} has {shape[axis]} on axis {axis}; give each "
+            f"value of y its point{other}"
+        )
+    a, factors = _stand_in(lined, n, precision_of(series.values) | Precision(False, is_complex))
+    return take_in(
+        a, series, weights, ridge, nan_policy, axis, fields=fields, roles=SERIES, factors=factors
+    )
+
+
+def take_new_points(
+    points: tuple[Coordinate, ...], coef: Array, axis: int
+) -> tuple[Batch, Outputs]:
+    """The batch's `b` are the coefficients, and the outputs a value at each point."""
+    lined = line_up(points, tuple(coef.shape), axis, "the fit")
+    a, factors = _stand_in(lined, coef.shape[axis], precision_of(coef))
+    fields, roles = vector_of(a.values.shape[-2]), Roles("t", "the fit", side=-1)
+    return take_in(a, coef, axis=axis, fields=fields, roles=roles, factors=factors)
+
+
+def line_up(
+    points: tuple[Coordinate, ...], shape: Shape, axis: int, name: str
+) -> tuple[Coordinate, ...]:
+    """With as many axes as `shape`, and the points on the last. A scalar is one point."""
+
+    def lined(x: Array) -> Array:
+        xp = namespace(x)
+        if x.ndim <= 1:
+            return xp.reshape(x, (*(1,) * (len(shape) - 1), *(x.shape or (1,))))
+        if x.ndim != len(shape) or broadcast(*(without(s, axis) for s in (x.shape, shape))) is None:
+            raise ValueError(
+                f"t of shape {tuple(x.shape)} must be 1-D, or broadcast on as many axes with "
+                f"{name}, of shape {shape}, with its points on axis {axis}; several coordinates go "
+                "in a tuple, as in tuple(t.T)"
+            )
+        return xp.moveaxis(x, axis, x.ndim - 1)
+
+    found = tuple(
+        Coordinate(lined(x), None if mask is None else lined(mask), scale)
+        for x, mask, scale in points
+    )
+    shapes = [tuple(point.values.shape) for point in found]
+    if any(x[-1] != y[-1] or broadcast(x, y) is None for x in shapes for y in shapes):
+        given = ", ".join(str(tuple(point.values.shape)) for point in points)
+        raise ValueError(
+            f"the coordinates of t have shapes {given}; give each as many points, and batch axes "
+            "that broadcast"
+        )
+    return found
+
+
+def _stand_in(
+    points: tuple[Coordinate, ...], n: int, precision: Precision
+) -> tuple[Argument, tuple[Array, ...]]:
+    """For the matrices; and the coordinates, broadcast against each other."""
+    shape = np.broadcast_shapes(*(point.values.shape for point in points))
+    home = home_of({f"t[{i}]": point.values for i, point in enumerate(points)})
+    xp, masks = home.xp, [point.mask[..., None] for point in points if point.mask is not None]
+    with home.activate():
+        a = xp.broadcast_to(
+            xp.zeros((), dtype=precision.dtype(xp), device=home.device), (*shape, n)
+        )
+        factors = tuple(xp.broadcast_to(home.put(point.values), shape) for point in points)
+    mask = np.broadcast_to(functools.reduce(operator.or_, masks), (*shape, n)) if masks else None
+    return Argument(a, mask), factors

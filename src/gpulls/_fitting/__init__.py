@@ -1,0 +1,1 @@
+"""Fitting and regression, composed of the primitives."""

@@ -1,0 +1,181 @@
+"""The public `basisfit`."""
+
+import functools
+import math
+import operator
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gpulls._core.arrays import DOUBLE, Array, adopt, precision_of
+from gpulls._core.batch import Batch
+from gpulls._core.checks import check_rcond
+from gpulls._core.devices import Place, home_of
+from gpulls._core.gaps import NanPolicy
+from gpulls._core.outputs import Solution
+from gpulls._core.points import Scale, read_points
+from gpulls._core.rank import EXACT
+from gpulls._core.series import take_new_points, take_series
+from gpulls._dispatch.engine import Engine
+from gpulls._fitting.curves import CurveResult, shares_points, solve_curves
+from gpulls._linalg.mapping import Transform, map_parts, map_problems, rank_tolerances
+from gpulls._portable.elementary import multiply
+
+
+def basisfit(
+    functions: Iterable[Callable[..., Any]],
+    t: Any,
+    y: Any,
+    *,
+    weights: Any = None,
+    ridge: Any = None,
+    rcond: float | None = None,
+    nan_policy: NanPolicy = "propagate",
+    axis: int | None = None,
+    device: str | None = None,
+) -> "BasisfitResult":
+    """Fit y ≈ Σ coef[k]·functions[k](t) to every series.
+
+    Parameters
+    ----------
+    functions
+        Each takes the coordinates of the points, as 1-D float64 arrays of the type that `t` has,
+        and gives its value at each, real or complex, or one number for all. The value at a point
+        must not depend on the other points, which may come a chunk at a time.
+    t
+        The points, as for `polyfit`. Several coordinates are a tuple of such arrays, passed on as
+        `f(*t)`. Times are passed on as days.
+    y
+        The series. One that cannot determine every coefficient is `RANK_DEFICIENT`.
+    weights, ridge, rcond, nan_policy, device
+        As for `lstsq`, with the values of the functions as `a`, and `y` as `b`.
+    axis
+        The axis of the points in `y`, `t` and `weights`, and of the coefficients in `coef`. A `y`
+        of several axes needs it.
+
+    Returns
+    -------
+    BasisfitResult
+        With `coef`, `rss`, `rank`, `n_obs`, `status`, `predict()` and `check()`.
+
+    Examples
+    --------
+    A plane through four points:
+
+    >>> import gpulls
+    >>> plane = [lambda u, v: 1, lambda u, v: u, lambda u, v: v]
+    >>> fit = gpulls.basisfit(plane, ([0, 1, 0, 1], [0, 0, 1, 1]), [5, 7, 4, 6])
+    >>> fit.coef.round(9)
+    array([ 5.,  2., -1.])
+    >>> fit.predict(([2], [3])).round(9)
+    array([6.])
+    """
+    rcond, points = check_rcond(rcond), read_points(t)
+    basis = _Basis(_check_functions(functions), tuple(point.scale for point in points))
+    n = len(basis.functions)
+    take = functools.partial(take_series, points, y, n, weights, ridge, nan_policy, axis)
+    batch, outputs = take(Solution.fields)
+    # At every point if all series share them, and else at one, to learn the type of the result.
+    shared = shares_points(batch)
+    first = basis.at([t if shared else t[(slice(1),) * t.ndim] for t in batch.factors])
+    if precision_of(first).complex and not batch.precision.complex:
+        batch, outputs = take(Solution.fields, is_complex=True)
+
+    def compute(engine: Engine, part: Batch) -> Solution:
+        a = first if shared else basis.at(part.factors)
+        return solve_curves(engine, _with_values(part, a, engine.place), nan_policy)
+
+    own = 0 if shared else 8 * batch.m * (3 * n + 4) / max(batch.k, 1)
+    limits = rank_tolerances(batch, rcond)
+    found = map_problems(batch, outputs, device, limits, own + 32 * (n + 4), compute)
+    return BasisfitResult(
+        *found, _axis=outputs.axis, _scales=basis.scales, _functions=basis.functions
+    )
+
+
+def _check_functions(functions: Any) -> tuple[Callable[..., Any], ...]:
+    if not isinstance(functions, Iterable):
+        raise TypeError(
+            f"functions must be a list of callables, not {functions!r}; put one in a list"
+        )
+    functions = list(functions)
+    if not functions:
+        raise ValueError("functions is empty; give at least one")
+    for k, function in enumerate(functions):
+        if not callable(function):
+            raise TypeError(
+                f"functions[{k}] must be callable, not {function!r}; a constant is lambda *t: 1"
+            )
+    return tuple(functions)
+
+
+class _Basis(NamedTuple):
+    functions: tuple[Callable[..., Any], ...]
+    scales: tuple[Scale, ...]
+
+    def at(self, coordinates: Sequence[Array]) -> Array:
+        """(..., m) to (..., m, n), in double precision. A point with NaN gives a row of NaN."""
+        home = home_of({f"t[{i}]": x for i, x in enumerate(coordinates)})
+        xp, columns = home.xp, []
+        with np.errstate(all="ignore"), home.activate():  # bad data are reported by status
+            t = xp.broadcast_arrays(
+                *(s.numbers(home.put(x)) for s, x in zip(self.scales, coordinates, strict=True))
+            )
+            shape, t = t[0].shape, [xp.reshape(x, (math.prod(x.shape),)) for x in t]
+            unknown = functools.reduce(operator.or_, map(xp.isnan, t))
+            for k, function in enumerate(self.functions):
+                copies = (
+                    xp.astype(x, x.dtype, copy=True) for x in t
+                )  # a function may work in place
+                values, mask = adopt(f"the result of functions[{k}]", function(*copies))
+                if values.shape not in ((), t[0].shape):
+                    raise ValueError(
+                        f"functions[{k}] gave shape {tuple(values.shape)} for {t[0].shape[0]} "
+                        "points; it must give one value for each point, or a scalar"
+                    )
+                values = values if mask is None else np.where(mask, math.nan, values)
+                columns.append(
+                    xp.where(unknown, math.nan, home.put(values, precision_of(values) | DOUBLE))
+                )
+            return xp.reshape(xp.stack(columns).mT, (*shape, len(columns)))
+
+
+def _with_values(batch: Batch, a: Array, place: Place) -> Batch:
+    if precision_of(a).complex and not batch.precision.complex:
+        raise TypeError(
+            "functions gave real values at some points and complex at others; make them complex at "
+            "all"
+        )
+    return batch._replace(a=place.put(a, batch.precision), factors=())
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class BasisfitResult(CurveResult):
+    """What `basisfit` returns.
+
+    Attributes
+    ----------
+    coef
+        One for each function, on `axis`. NaN where the fit failed.
+    rss, rank, n_obs, status
+        As for `lstsq`, with one entry for each series.
+    """
+
+    _functions: tuple[Callable[..., Any], ...]
+
+    def predict(self, t: Any, *, device: str | None = None) -> Array:
+        """The fitted sums at these points, which take the place of the coefficients.
+
+        `t` is read as in the fit, or is one point of scalars, which takes no axis.
+        """
+        points = tuple(point.filled() for point in read_points(t, self._scales))
+        batch, outputs = take_new_points(points, self.coef, self._axis)
+        basis = _Basis(self._functions, tuple(point.scale for point in points))
+
+        def prepare(engine: Engine, part: Batch) -> Transform:
+            a = _with_values(part, basis.at(part.factors), engine.place).load_a(engine.place)
+            return lambda coef: multiply(engine.place.xp, a, coef)
+
+        return self._shaped_for(points, map_parts(batch, outputs, device, EXACT, prepare))

@@ -1,0 +1,54 @@
+"""What `polyfit` and `basisfit` share: solving with a matrix made from the points, and a result."""
+
+from dataclasses import KW_ONLY, dataclass
+from typing import ClassVar
+
+from gpulls._core.arrays import Array, namespace
+from gpulls._core.batch import Batch
+from gpulls._core.gaps import may_hold_nan, raise_on_nan
+from gpulls._core.outputs import Solution
+from gpulls._core.points import Coordinate, Scale
+from gpulls._core.results import Result
+from gpulls._core.series import SERIES
+from gpulls._core.status import OK, RANK_DEFICIENT
+from gpulls._dispatch.engine import Engine
+from gpulls._linalg.routes import solved
+
+
+def flag_deficient(solution: Solution, n: int) -> Solution:
+    """A fit needs all n coefficients determined, where `lstsq` asks only for rank min(m, n)."""
+    xp, status = namespace(solution.status), solution.status
+    deficient = (status == OK) & (solution.rank < n)
+    return solution._replace(status=xp.where(deficient, RANK_DEFICIENT, status))
+
+
+def solve_curves(engine: Engine, batch: Batch, nan_policy: str) -> Solution:
+    """For a batch whose `a` has been made."""
+    solution = solved(engine, batch)
+    if nan_policy == "raise" and may_hold_nan(engine.place, solution.status):
+        raise_on_nan(batch, engine.place, SERIES)
+    return flag_deficient(solution, batch.n)
+
+
+def shares_points(batch: Batch) -> bool:
+    return all(length == 1 for t in batch.factors for length in t.shape[:-1])
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class CurveResult(Result):
+    coef: Array
+    rss: Array
+    rank: Array
+    n_obs: Array
+    status: Array
+    _: KW_ONLY
+    _axis: int
+    _scales: tuple[Scale, ...]
+
+    _methods: ClassVar[tuple[str, ...]] = ("predict(t)",)
+
+    def _shaped_for(self, points: tuple[Coordinate, ...], values: Array) -> Array:
+        """One point, given as a scalar, takes no axis."""
+        if any(point.values.ndim for point in points):
+            return values
+        return namespace(values).squeeze(values, axis=self._axis)

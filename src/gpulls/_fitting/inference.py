@@ -1,0 +1,230 @@
+"""The statistics of regressions, from the triangles of a chunk of them."""
+
+import math
+from typing import NamedTuple
+
+from gpulls._core.arrays import Array, Namespace, Precision
+from gpulls._core.batch import Batch
+from gpulls._core.devices import Place
+from gpulls._core.outputs import Field, Solution
+from gpulls._core.rank import tolerances
+from gpulls._core.status import NONFINITE
+from gpulls._core.triangle import Triangle
+from gpulls._dispatch.engine import Engine
+from gpulls._dispatch.factoring import substitute
+from gpulls._linalg.inverse import invert
+from gpulls._linalg.routes import reduced
+from gpulls._portable.elementary import (
+    Subset,
+    adjoint,
+    arange,
+    diagonal_matrix,
+    identities,
+    inner,
+    keep,
+    multiply,
+    nan_unless,
+    nonzero_or_one,
+    norm,
+    sum_squares,
+)
+from gpulls._portable.loading import presence
+from gpulls._portable.minimum_norm import as_judged
+from gpulls._portable.scaling import normalise_columns, shift
+from gpulls._portable.system import System, make_system
+
+
+class Regression(NamedTuple):
+    """For B matrices with K right-hand sides, the first two are (B, K, p) and the rest (B, K)."""
+
+    coef: Array
+    stderr: Array
+    r2: Array
+    r2_adj: Array
+    variance: Array
+    variance_ml: Array
+    loglike: Array
+    dof: Array
+    rss: Array
+    rank: Array
+    n_obs: Array
+    status: Array
+
+    @classmethod
+    def fields(cls, precision: Precision, m: int, p: int) -> "Regression":
+        x, number, *rest = Solution.fields(precision, m, p)
+        return cls(x, Field((p,), precision.real), *[number] * 7, *rest)
+
+
+class _Spread(NamedTuple):
+    """How the noise in the data reaches the coefficients: their covariance is σ²·G·Gᴴ."""
+
+    length: Array  # (B, p): of the rows of G, times 2^exponent; NaN where undetermined
+    exponent: Array
+    correlation: Array  # (B, p, p)
+    used: Array  # (B,): the degrees of freedom that the fit takes, the trace of its hat matrix
+
+
+def infer(engine: Engine, batch: Batch, intercept: bool) -> tuple[Regression, Array]:
+    """The regressions, and the correlations of each matrix's coefficients."""
+    xp, ridge = engine.place.xp, batch.load_ridge(engine.place)
+    whole, log_weights = _reduce_with_ones(engine, batch, first=intercept)
+    data = whole if intercept else _without_last_column(xp, whole)
+    p = data.r.shape[2]
+    t = data if ridge is None else engine.merge(_penalty(xp, data, ridge, intercept), data)
+    x, _, rank, n_obs, status = engine.solve(t, None, max(batch.m, p))
+    solved, matrix_rank = status < NONFINITE, xp.max(rank, axis=1)
+    penalised = None if ridge is None else ridge > 0
+    spread = _spread(engine, t, data, matrix_rank, penalised)
+
+    # Sums of squares stay in the scale of c, where none overflows.
+    rss, exponent = _rss(xp, data, x, matrix_rank, penalised), data.c_exponent
+    rows = xp.astype(n_obs, rss.dtype)
+    dof = rows - spread.used[:, None]
+    variance = nan_unless(xp, dof > 0, rss / dof)
+    stderr = xp.sqrt(variance)[:, :, None] * spread.length[:, None, :]
+    stderr = shift(xp, stderr, exponent[:, :, None] - spread.exponent[:, None, :])
+    total, constants = _total_squares(engine, whole, batch.precision, intercept)
+    log_variance = xp.log(rss / rows) + 2 * math.log(2) * exponent
+    # A complex observation is two real ones, each of half the variance.
+    share = 1.0 if batch.precision.complex else 0.5
+    loglike = share * (log_weights[:, None] - rows * (log_variance + math.log(math.pi / share) + 1))
+    statistics = (
+        stderr,
+        1 - rss / total,
+        1 - variance / total * (rows - constants),
+        shift(xp, variance, 2 * exponent),
+        shift(xp, rss / rows, 2 * exponent),
+        loglike,
+        dof,
+        shift(xp, rss, 2 * exponent),
+    )
+    blanked = [nan_unless(xp, solved, values) for values in statistics]
+    return Regression._make([x, *blanked, rank, n_obs, status]), spread.correlation
+
+
+def _reduce_with_ones(engine: Engine, batch: Batch, first: bool) -> tuple[Triangle, Array]:
+    """The triangle of `a` with a column of ones, first or last, and Σ log weight."""
+    place, xp = engine.place, engine.place.xp
+    log_weights = xp.zeros(
+        batch.matrices, dtype=batch.precision.real.dtype(xp), device=place.device
+    )
+
+    def reduce_slab(slab: Batch) -> Triangle:
+        nonlocal log_weights
+        if slab.weights is not None:
+            log_weights = log_weights + xp.astype(_log_weights(slab, place), log_weights.dtype)
+        a = place.put(slab.a, batch.precision)
+        ones = xp.ones((*a.shape[:-1], 1), dtype=a.dtype, device=place.device)
+        return reduced(
+            engine, slab._replace(a=xp.concat([ones, a] if first else [a, ones], axis=-1))
+        )
+
+    slabs = batch.slabs(engine.memory.chunk_bytes(engine.kernels))
+    return engine.merge_all(map(reduce_slab, slabs)), log_weights
+
+
+def _log_weights(batch: Batch, place: Place) -> Array:
+    xp, rows = place.xp, batch.first_problems().load(place)
+    return xp.sum(keep(xp, presence(xp, rows), xp.log(rows.weights)), axis=1)
+
+
+def _without_last_column(xp: Namespace, t: Triangle) -> Triangle:
+    rss = t.rss + sum_squares(xp, t.c[:, -1:, :], axis=1)
+    return t._replace(
+        r=t.r[:, :-1, :-1], c=t.c[:, :-1, :], r_exponent=t.r_exponent[:, :-1], rss=rss
+    )
+
+
+def _penalty(xp: Namespace, t: Triangle, ridge: Array, intercept: bool) -> Triangle:
+    """The rows √λ·I, but for that of the intercept."""
+    _, _, damping, exponent = make_system(xp, t.r, t.r_exponent, ridge)
+    assert damping is not None
+    assert exponent is not None
+    penalised = arange(xp, t.r.shape[2], like=t.r) >= int(intercept)
+    return Triangle(*map(xp.zeros_like, t))._replace(
+        r=diagonal_matrix(xp, keep(xp, penalised, damping[:, None]), like=t.r),
+        r_exponent=exponent[:, None] + xp.zeros_like(t.r_exponent),
+        c_exponent=t.c_exponent,
+    )
+
+
+def _rss(xp: Namespace, data: Triangle, x: Array, rank: Array, penalised: Array | None) -> Array:
+    """Without the penalty. What is exactly zero is given as zero."""
+    rss, inexact = data.rss, (rank >= 0) & (rank < data.r.shape[2])
+    if penalised is not None or xp.any(inexact):
+        y = shift(xp, x.mT, data.r_exponent[:, :, None] - data.c_exponent[:, None, :])
+        rss = rss + sum_squares(xp, data.c - multiply(xp, data.r, y), axis=1)
+    residual = rank != data.n_obs
+    if penalised is not None:
+        residual = residual | penalised
+    return keep(xp, residual[:, None], rss)
+
+
+def _spread(
+    engine: Engine, t: Triangle, data: Triangle, rank: Array, penalised: Array | None
+) -> _Spread:
+    """G is R⁺. With a ridge, for the R of `t`, it is R⁺·(A·R⁺)ᴴ: the sandwich."""
+    xp, p = engine.place.xp, t.r.shape[2]
+    r, more = normalise_columns(xp, t.r)
+    r, divisors, exponent = as_judged(xp, System(r, t.r_exponent + more), engine.tolerances)
+    identity = identities(xp, p, like=r)
+    irregular = Subset(xp, rank < p)
+    g = substitute(engine, irregular.put(r, irregular.take(identity)) if irregular else r, identity)
+    determined = xp.ones(r.shape[:2], dtype=xp.bool, device=engine.place.device)
+    if deficient := Subset(xp, (rank >= 0) & (rank < p)):
+        # Any generalised inverse gives the variance of a coefficient that has no part in the null
+        # space, so the one for the scaled columns will do.
+        some = deficient.take(r)
+        inverse = invert(engine, some).x
+        in_null_space = norm(xp, deficient.take(identity) - multiply(xp, inverse, some), axis=2)
+        noise = norm(xp, inverse, axis=(1, 2)) * max(
+            engine.tolerances.cut, 16 * xp.finfo(r.dtype).eps
+        )
+        clear = (in_null_space <= 4 * noise[:, None]) & (in_null_space < 0.5 / math.sqrt(p))
+        g, determined = deficient.put(g, inverse), deficient.put(determined, clear)
+    used = xp.astype(rank, exponent.dtype)
+    if penalised is not None:
+        a = shift(xp, data.r, (data.r_exponent - exponent)[:, None, :]) / divisors[:, None, :]
+        hat_root = multiply(xp, a, g)
+        g = xp.where(penalised[:, None, None], multiply(xp, g, adjoint(xp, hat_root)), g)
+        used = xp.where(penalised, sum_squares(xp, hat_root, axis=(1, 2)), used)
+    length = norm(xp, g, axis=2)
+    direction = g / nonzero_or_one(xp, length)[:, :, None]
+    correlation = multiply(xp, direction, adjoint(xp, direction))
+    return _Spread(nan_unless(xp, determined, length / divisors), exponent, correlation, used)
+
+
+def _total_squares(
+    engine: Engine, whole: Triangle, precision: Precision, intercept: bool
+) -> tuple[Array, Array | float]:
+    """Of y about its mean if the model can fit a constant, and else about 0; and 1 or 0 for which.
+
+    NaN where it is only rounding.
+    """
+    xp, c, order = engine.place.xp, whole.c, whole.r.shape[2]
+    limits = tolerances(order, order, precision.epsilon, precision.epsilon, None, "auto")
+    about_zero = whole.rss + sum_squares(xp, c, axis=1)
+    constants: Array | float = 1.0
+    if intercept:
+        total = whole.rss + sum_squares(xp, c[:, 1:, :], axis=1)
+    else:
+        unit = whole.r / nonzero_or_one(xp, norm(xp, whole.r, axis=1))[:, None, :]
+        ones = unit[:, :, -1:]
+        about_mean = whole.rss + sum_squares(xp, c - ones * inner(xp, ones, c), axis=1)
+        zero = xp.zeros_like(whole.r_exponent)
+        of_ones = Triangle(
+            unit,
+            ones,
+            zero,
+            zero[:, :1],
+            zero[:, :1],
+            whole.n_obs,
+            xp.min(whole.status, axis=1, keepdims=True),
+        )
+        fit = engine._replace(tolerances=limits).solve(
+            _without_last_column(xp, of_ones), None, order
+        )
+        spanned = xp.sqrt(fit.rss) <= limits.noise * (1 + norm(xp, fit.x, axis=2))
+        total, constants = xp.where(spanned, about_mean, about_zero), xp.astype(spanned, zero.dtype)
+    return nan_unless(xp, total > (limits.noise / 2) ** 2 * about_zero, total), constants

@@ -1,0 +1,135 @@
+"""The public `nnls`."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+from gpulls._core.arrays import Array
+from gpulls._core.batch import Batch
+from gpulls._core.chunks import Index
+from gpulls._core.gaps import NanPolicy, may_hold_nan, raise_on_nan
+from gpulls._core.intake import take_in
+from gpulls._core.outputs import Solution
+from gpulls._core.results import Result
+from gpulls._core.shapes import Roles
+from gpulls._core.status import OK
+from gpulls._dispatch.engine import Engine
+from gpulls._fitting.active_set import solve_nonnegative
+from gpulls._fitting.groups import check_columns, map_groups
+from gpulls._linalg.inverse import least_norm
+from gpulls._linalg.mapping import rank_tolerances
+from gpulls._linalg.routes import reduced
+from gpulls._portable.elementary import (
+    diagonal_matrix,
+    keep,
+    multiply,
+    nonzero_or_one,
+    norm,
+    sum_squares,
+    zeros,
+)
+from gpulls._portable.methods import Targets, conclude
+from gpulls._portable.scaling import normalise_columns, shift
+from gpulls._portable.system import make_system, unscale
+from gpulls._portable.triangles import unreduced
+
+
+def nnls(
+    a: Any,
+    b: Any,
+    *,
+    weights: Any = None,
+    ridge: Any = None,
+    nan_policy: NanPolicy = "propagate",
+    axis: int | None = None,
+    device: str | None = None,
+) -> "NNLSResult":
+    """Minimise Σ weights·(a·x − b)² + ridge·‖x‖² over x ≥ 0, for every problem of a batch.
+
+    The answer is exact but for rounding, from an active-set method that always ends. Where `a` is
+    wide or has dependent columns, many x may do equally well. The status is then `RANK_DEFICIENT`,
+    and x is one that uses independent columns; a small ridge gives the one of least norm instead.
+
+    Parameters
+    ----------
+    a, b, weights, ridge, nan_policy, axis, device
+        As for `lstsq`, but real.
+
+    Returns
+    -------
+    NNLSResult
+        With `x`, `rss`, `rank`, `n_obs`, `status` and `check()`.
+
+    Examples
+    --------
+    Without the bound, x would be (3, −1):
+
+    >>> import gpulls
+    >>> fit = gpulls.nnls([[1, 0], [1, 1], [1, 2]], [3, 2, 1])
+    >>> fit.x.round(9), fit.rss.round(9).item()
+    (array([2., 0.]), 2.0)
+    """
+    batch, outputs = take_in(a, b, weights, ridge, nan_policy, axis)
+    if batch.precision.complex:
+        raise TypeError(
+            "a and b must be real; for a real x, stack their imaginary parts below their real ones"
+        )
+    check_columns(batch)
+    batch = batch.with_a_row()
+    n = batch.n
+    p = min(batch.m, n) + (batch.ridge is not None) * n
+
+    def work(engine: Engine, part: Batch, index: Index) -> Iterator[int]:
+        outputs.write(index, _solve(engine, part))
+        yield math.prod(part.grid)
+
+    entries = 5 * p * n, 2 * p * n + 12 * (p + n)
+    found = map_groups(batch, outputs, device, rank_tolerances(batch, None), n, entries, work)
+    if nan_policy == "raise" and may_hold_nan(outputs.home, found.status):
+        raise_on_nan(batch, outputs.home, Roles())
+    return NNLSResult(*found)
+
+
+def _solve(engine: Engine, batch: Batch) -> Solution:
+    place, xp, n = engine.place, engine.place.xp, batch.n
+    t = reduced(engine, batch) if batch.m >= n else unreduced(xp, batch.load(place))
+    sound = t.status == OK
+    a, c = keep(xp, xp.any(sound, axis=1)[:, None, None], t.r), keep(xp, sound[:, None, :], t.c)
+    exponent, data_rows = t.r_exponent, a.shape[1]
+    if (ridge := batch.load_ridge(place)) is not None:
+        a, more = normalise_columns(xp, a)
+        system = make_system(xp, a, exponent + more, ridge)
+        exponent = system.covering(xp, system.exponent)
+        penalty = diagonal_matrix(xp, system.damping_in(xp, exponent), like=a)
+        a = xp.concat([system.matrix_in(xp, exponent), penalty], axis=1)
+        c = xp.concat([c, zeros(xp, (c.shape[0], n, c.shape[2]), c)], axis=1)
+    a_norm, c_norm = (nonzero_or_one(xp, norm(xp, x, axis=1)) for x in (a, c))
+    a, c = a / a_norm[:, None, :], c / c_norm[:, None, :]
+    free = least_norm(engine, a, c)
+    rank = xp.max(free.rank, axis=1)
+    y = solve_nonnegative(engine, a, c, (rank == n)[:, None, None] & (free.x > 0)).mT
+    misfit = sum_squares(xp, c[:, :data_rows, :] - multiply(xp, a[:, :data_rows, :], y), axis=1)
+    rss = shift(xp, t.rss + misfit * c_norm * c_norm, 2 * t.c_exponent)
+    x = unscale(xp, y * (c_norm[:, None, :] / a_norm[:, :, None]), exponent, t.c_exponent)
+    return conclude(xp, x, rss, rank, Targets(c, t.c_exponent, rss, t.n_obs, t.status), full_rank=n)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class NNLSResult(Result):
+    """What `nnls` returns.
+
+    Attributes
+    ----------
+    x
+        The coefficients, in place of the observations of `b`. Those at the bound are exactly 0.
+        NaN where the problem failed.
+    rss, rank, n_obs, status
+        As for `lstsq`. The rank is that of all the columns.
+    """
+
+    x: Array
+    rss: Array
+    rank: Array
+    n_obs: Array
+    status: Array

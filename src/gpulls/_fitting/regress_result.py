@@ -1,0 +1,263 @@
+"""What `regress` returns, and what is derived from it on demand."""
+
+import math
+from collections.abc import Callable
+from dataclasses import KW_ONLY, dataclass
+from functools import cached_property
+from numbers import Real
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+
+from gpulls._core.arrays import (
+    Array,
+    Namespace,
+    adopt,
+    namespace,
+    precision_of,
+    to_numpy,
+)
+from gpulls._core.batch import Batch
+from gpulls._core.checks import check_integer
+from gpulls._core.devices import Place, home_of
+from gpulls._core.intake import take_in
+from gpulls._core.outputs import Field, Values
+from gpulls._core.rank import EXACT
+from gpulls._core.results import Result
+from gpulls._core.shapes import Roles, check_matrices
+from gpulls._core.status import Status
+from gpulls._dispatch.engine import Engine
+from gpulls._linalg.mapping import Transform, map_entries, map_parts
+from gpulls._portable import student
+from gpulls._portable.elementary import multiply
+
+
+class Model(NamedTuple):
+    intercept: bool
+    axis: int  # of the coefficients
+    columns: tuple[Any, ...] | None  # of a, if it was a DataFrame
+    responses: tuple[Any, ...] | None
+
+
+def column_names(x: Any) -> tuple[Any, ...] | None:
+    """Those of a DataFrame, or the name of a Series."""
+    if hasattr(x, "columns"):
+        return tuple(x.columns)
+    return None if getattr(x, "name", None) is None else (x.name,)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class RegressResult(Result):
+    """What `regress` returns. All but `rank`, `n_obs` and `status` are NaN where a problem failed.
+
+    Attributes
+    ----------
+    coef, stderr
+        The coefficients, the intercept first, in place of the observations of `y`; and their
+        standard errors. One is NaN if the data do not determine it, or leave no degree of freedom.
+    r2, r2_adj
+        The share of the weighted sum of squares that the fit explains, plain and adjusted for
+        `dof`. That sum is about the mean if the model can fit a constant, and else about 0.
+    variance, variance_ml
+        σ², as `rss / dof` and as `rss / n_obs`.
+    loglike
+        The normal log-likelihood, at `variance_ml`.
+    dof
+        `n_obs − rank`, as a float. With a ridge, `n_obs` less the trace of the hat matrix.
+    rss, rank, n_obs, status
+        As for `lstsq`.
+    """
+
+    coef: Array
+    stderr: Array
+    r2: Array
+    r2_adj: Array
+    variance: Array
+    variance_ml: Array
+    loglike: Array
+    dof: Array
+    rss: Array
+    rank: Array
+    n_obs: Array
+    status: Array
+    _: KW_ONLY
+    _correlation: Array
+    _model: Model
+
+    _methods: ClassVar[tuple[str, ...]] = (
+        "cov",
+        "tvalues",
+        "pvalues",
+        "conf_int(level)",
+        "predict(a)",
+        "summary(index)",
+    )
+
+    @property
+    def _home(self) -> Place:
+        return home_of({"the fit": self.coef})
+
+    def _map(self, function: Callable[..., Array], *arrays: Array, real: bool = False) -> Array:
+        precision = precision_of(self.stderr if real else self.coef)
+        return map_entries(self._home, None, function, arrays, precision)
+
+    def _by_coefficient(self, x: Array) -> Array:
+        return namespace(x).expand_dims(x, axis=self._model.axis)
+
+    @property
+    def _parts(self) -> int:
+        """How many real numbers an observation has."""
+        return 1 + precision_of(self.coef).complex
+
+    @cached_property
+    def cov(self) -> Array:
+        """The covariance of the coefficients: the shape of `status`, and then two axes for them."""
+        stderr = namespace(self.stderr).moveaxis(self.stderr, self._model.axis, self.status.ndim)
+        return self._map(
+            lambda _, x, y, z: x * y * z,
+            stderr[..., :, None],
+            self._correlation,
+            stderr[..., None, :],
+        )
+
+    @cached_property
+    def tvalues(self) -> Array:
+        """`coef / stderr`"""
+        return self._map(lambda _, x, y: x / y, self.coef, self.stderr)
+
+    @cached_property
+    def pvalues(self) -> Array:
+        """The chance of so large a |t| if the coefficient were 0."""
+        is_complex = self._parts == 2
+
+        def two_tails(xp: Namespace, t: Array, dof: Array) -> Array:
+            t, dof = xp.astype(xp.abs(t), xp.float64), xp.astype(dof, xp.float64)
+            if is_complex:  # |t|² is F(2, 2·dof)
+                return xp.exp(-dof * xp.log1p(t * t / dof))
+            return student.two_tails(xp, t, dof)
+
+        return self._map(two_tails, self.tvalues, self._by_coefficient(self.dof), real=True)
+
+    def conf_int(self, level: float = 0.95) -> Array:
+        """The shape of `coef`, and then an axis for the lower and upper confidence limits.
+
+        The real and imaginary parts of a complex coefficient each have their own.
+        """
+        if isinstance(level, bool) or not isinstance(level, Real):
+            raise TypeError(f"level must be one real number, such as 0.95, not {level!r}")
+        if not 0 < float(level) < 1:
+            raise ValueError(f"level must lie between 0 and 1, such as 0.95, not {level}")
+        parts = self._parts
+
+        def critical(xp: Namespace, dof: Array) -> Array:
+            known = xp.where(dof > 0, xp.astype(dof, xp.float64), 0.0)
+            values, inverse = xp.unique_inverse(xp.reshape(known, (-1,)))
+            found = student.critical_value(xp, float(level), parts * values)
+            return xp.reshape(xp.take(found, inverse), dof.shape)
+
+        def limits(_: Namespace, coef: Array, stderr: Array, t: Array, side: Array) -> Array:
+            return coef + side * (t * stderr)
+
+        t = self._map(critical, self._by_coefficient(self.dof), real=True)
+        side = np.array([-1.0, 1.0]) * (1 if parts == 1 else (1 + 1j) / math.sqrt(2))
+        side = side.astype(precision_of(self.coef).dtype(np)).reshape(*(1,) * t.ndim, 2)
+        return self._map(limits, *(x[..., None] for x in (self.coef, self.stderr, t)), side)
+
+    def predict(self, a: Any, *, device: str | None = None) -> Array:
+        """The fitted values for these rows, which take the place of the coefficients.
+
+        `a` is one matrix for all the problems, or has batch axes as in the fit. It has no column
+        for the intercept. The columns of a DataFrame are matched by name.
+        """
+        intercept, axis, columns, _ = self._model
+        if columns and (given := column_names(a)) and hasattr(a, "columns") and given != columns:
+            if missing := [name for name in columns if name not in given]:
+                raise ValueError(f"a lacks the columns {missing} of the fit; add or rename them")
+            a = a[list(columns)]
+        values, mask = adopt("a", a)
+        values = values if mask is None else np.where(mask, math.nan, values)
+        check_matrices("a", tuple(values.shape))
+        if values.shape[-1] != (n := self.coef.shape[axis] - intercept):
+            raise ValueError(
+                f"a has {values.shape[-1]} columns, but the fit had {n}; give the same ones"
+            )
+        before = (slice(None),) * axis
+        # Matrices of right-hand sides, and one problem against a batch, are read without an axis.
+        plain = self.coef.ndim == 1 or (values.ndim == self.coef.ndim == axis + 2)
+        batch, outputs = take_in(
+            values,
+            self.coef[(*before, slice(int(intercept), None), ...)],
+            axis=None if plain else axis,
+            fields=lambda precision, m, _: Values(Field((m,), precision)),
+            roles=Roles(b="the slopes", side=-1, if_transposed=""),
+        )
+
+        def prepare(engine: Engine, part: Batch) -> Transform:
+            matrices = part.load_a(engine.place)
+            return lambda slopes: multiply(engine.place.xp, matrices, slopes)
+
+        fitted = map_parts(batch, outputs, device, EXACT, prepare)
+        if intercept:
+            with outputs.home.activate(), np.errstate(all="ignore"):
+                fitted += outputs.home.put(self.coef[(*before, slice(1), ...)])
+        return fitted
+
+    def summary(self, index: int | tuple[int, ...] = ()) -> str:
+        """A table of the one problem at this index of `status`, to print."""
+        index = _check_index(index, tuple(self.status.shape))
+        intercept, axis, columns, responses = self._model
+        where = (*index[:axis], slice(None), *index[axis:])
+        coef, stderr = (to_numpy(x[where]) for x in (self.coef, self.stderr))
+        numbers = [to_numpy(getattr(self, name)[(*index, ...)]) for name in self._names()[2:]]
+        one = RegressResult(
+            coef, stderr, *numbers, _correlation=None, _model=self._model._replace(axis=0)
+        )
+        names = ["intercept"] * intercept + list(
+            columns or (f"x{j}" for j in range(len(coef) - intercept))
+        )
+        title = "Regression"
+        if responses:
+            title += f" of {responses[index[-1] if len(responses) > 1 else 0]}"
+        return _table(one, title + f" at {index}" * bool(index), [str(name) for name in names])
+
+
+def _check_index(index: Any, shape: tuple[int, ...]) -> tuple[int, ...]:
+    index = tuple(
+        check_integer("index", i) for i in (index if isinstance(index, tuple) else (index,))
+    )
+    if len(index) != len(shape) or any(not -n <= i < n for i, n in zip(index, shape, strict=True)):
+        raise ValueError(
+            f"index={index} does not pick one problem from a batch of shape {shape}; pass one "
+            f"like index={(0,) * len(shape)}"
+        )
+    return tuple(i % n for i, n in zip(index, shape, strict=True))
+
+
+def _table(fit: RegressResult, title: str, names: list[str]) -> str:
+    limits = fit.conf_int()
+    columns = [["", *names]]
+    for head, values, digits in (
+        ("coef", fit.coef, 6),
+        ("stderr", fit.stderr, 4),
+        ("t", fit.tvalues, 4),
+        ("p", fit.pvalues, 3),
+        ("2.5%", limits[:, 0], 4),
+        ("97.5%", limits[:, 1], 4),
+    ):
+        columns.append([head, *(f"{value:.{digits}g}" for value in values)])
+    widths = [max(map(len, column)) for column in columns]
+    rows = (
+        name.ljust(widths[0])
+        + "".join(cell.rjust(width + 2) for cell, width in zip(cells, widths[1:], strict=True))
+        for name, *cells in zip(*columns, strict=True)
+    )
+    return "\n".join(
+        [
+            f"{title}: {Status(int(fit.status)).name}",
+            f"observations {fit.n_obs}, rank {fit.rank}, degrees of freedom {fit.dof:.10g}",
+            f"R-squared {fit.r2:.4f}, adjusted {fit.r2_adj:.4f}",
+            f"residual variance {fit.variance:.6g}, log-likelihood {fit.loglike:.6g}",
+            "",
+            *rows,
+        ]
+    )

@@ -1,0 +1,107 @@
+"""Runs of consecutive rows, to be cut, joined and viewed as windows."""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+from gpulls._core.arrays import Array, device_of, namespace, precision_of
+from gpulls._core.batch import Batch, Rows
+from gpulls._core.devices import Place
+from gpulls._core.triangle import Triangle
+from gpulls._portable.elementary import in_c_order, keep, real
+from gpulls._portable.loading import presence
+from gpulls._portable.triangles import as_rows
+
+
+class Run(NamedTuple):
+    """Rows lie on the last axis, so that neighbouring windows are neighbours in memory."""
+
+    a: Array  # (B, n, ..., rows)
+    b: Array  # (B, K, ..., rows)
+    weights: Array | None  # (B, 1, ..., rows); 0 where a row is absent
+    counts: Array | None  # (B, 1, rows): how many observations each row stands for
+
+    @property
+    def length(self) -> int:
+        return int(self.a.shape[-1])
+
+    def map(self, change: Callable[[Array], Array]) -> "Run":
+        return Run(*(None if x is None else change(x) for x in self))
+
+    def between(self, start: int, stop: int) -> "Run":
+        """Rows that lie outside the run are zero, and so absent."""
+        first, last = (min(max(i, 0), self.length) for i in (start, stop))
+        before = min(max(-start, 0), stop - start)
+        after = stop - start - before - (last - first)
+
+        def cut(x: Array) -> Array:
+            xp, inside = namespace(x), x[..., first:last]
+            if not (before or after):
+                return inside
+            padding = xp.zeros(
+                (*x.shape[:-1], max(before, after)), dtype=x.dtype, device=device_of(x)
+            )
+            return xp.concat([padding[..., :before], inside, padding[..., :after]], axis=-1)
+
+        return self.map(cut)
+
+    def in_blocks(self, size: int) -> "Run":
+        blocks = self.length // size
+        return self.map(lambda x: namespace(x).reshape(x, (*x.shape[:-1], blocks, size)))
+
+    def as_batch(self, ridge: Array | None = None) -> Batch:
+        """On the grid (B, ..., K)."""
+        xp, last = namespace(self.a), self.a.ndim - 2
+        a = xp.moveaxis(self.a, 1, last + 1)[..., None, :, :]
+        b, weights = (
+            None if x is None else xp.moveaxis(x, 1, last) for x in (self.b, self.weights)
+        )
+        assert b is not None
+        return Batch(a, b, weights, ridge, (), False, precision_of(a), tuple(b.shape[:-1]), last)
+
+
+def join(runs: Sequence[Run]) -> Run:
+    xp = namespace(runs[0].a)
+    if any(run.weights is not None for run in runs):
+        runs = [
+            run._replace(weights=xp.ones_like(real(xp, run.a[:, :1, ...])))
+            if run.weights is None
+            else run
+            for run in runs
+        ]
+    return Run(
+        *(None if x[0] is None else xp.concat(list(x), axis=-1) for x in zip(*runs, strict=True))
+    )
+
+
+def _from_rows(rows: Rows, counts: Array) -> Run:
+    xp = namespace(rows.a)
+    weights = None if rows.weights is None else rows.weights[:, None, :]
+    return Run(rows.a.mT, rows.b.mT, weights, counts[:, None, :]).map(lambda x: in_c_order(xp, x))
+
+
+def load_run(batch: Batch, place: Place, start: int, stop: int) -> Run:
+    """These rows of the batch, with its gaps as weights of 0. `start` may be negative."""
+    xp, first = place.xp, max(start, 0)
+    rows = batch.rows_between(first, max(stop, 0)).load(place)
+    if (present := presence(xp, rows)) is None:
+        counts = xp.ones(rows.a.shape[:2], dtype=xp.int64, device=place.device)
+    else:
+        counts, dtype = xp.astype(present, xp.int64), batch.precision.real.dtype(xp)
+        weights = (
+            xp.astype(present, dtype) if rows.weights is None else keep(xp, present, rows.weights)
+        )
+        rows = rows._replace(weights=weights)
+    return _from_rows(rows, counts).between(start - first, stop - first)
+
+
+def run_of_triangles(t: Triangle, matrices: int, weighted: bool) -> Run:
+    """n + 1 rows for each triangle. The triangles of a matrix are every `matrices`-th."""
+    xp = namespace(t.r)
+    rows = as_rows(xp, t, weighted)
+    first = xp.arange(rows.a.shape[1], device=device_of(t.r)) == 0
+
+    def in_line(x: Array) -> Array:
+        x = xp.reshape(x, (-1, matrices, *x.shape[1:]))
+        return xp.reshape(xp.moveaxis(x, 0, 2), (matrices, x.shape[2], -1))
+
+    return _from_rows(rows, keep(xp, first, t.n_obs[:, None])).map(in_line)

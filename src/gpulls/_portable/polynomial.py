@@ -1,0 +1,87 @@
+"""Polynomials in u = (t − centre) / radius, which takes the points of a series to [−1, 1].
+
+A point is high + low in float64, where low may be None. Points lie along the last axis.
+"""
+
+import math
+from typing import NamedTuple
+
+from gpulls._core.arrays import Array, Namespace
+from gpulls._portable.double_word import Pair, add, exact, quotient, times
+from gpulls._portable.elementary import keep, nonzero_or_one
+
+
+class Frame(NamedTuple):
+    """The centre has two parts, as no float64 need lie among nanosecond stamps."""
+
+    centre: Array
+    centre_low: Array
+    radius: Array
+
+
+def _middle(xp: Namespace, t: Array, present: Array) -> tuple[Array, Array]:
+    """The centre and the radius of the points that are present; 0 where there are none."""
+    least = xp.min(xp.where(present, t, math.inf), axis=-1, keepdims=True) / 2
+    most = xp.max(xp.where(present, t, -math.inf), axis=-1, keepdims=True) / 2
+    return keep(xp, least <= most, most + least), keep(xp, least <= most, most - least)
+
+
+def frame_of(xp: Namespace, high: Array, low: Array | None, present: Array | None) -> Frame:
+    present = xp.isfinite(high) if present is None else present & xp.isfinite(high)
+    centre, radius = _middle(xp, high, present)
+    centre_low = xp.zeros_like(centre)
+    if low is not None:
+        centre_low, radius = _middle(xp, (high - centre) + low, present)
+    return Frame(centre, centre_low, nonzero_or_one(xp, radius))
+
+
+def scaled(high: Array, low: Array | None, frame: Frame) -> Array:
+    offset = high - frame.centre
+    return ((offset if low is None else offset + low) - frame.centre_low) / frame.radius
+
+
+def _ones(xp: Namespace, u: Array) -> Array:
+    """u⁰, but not finite where u is not: bad data are bad at any degree."""
+    return xp.where(xp.isfinite(u), 1.0, u)
+
+
+def powers(xp: Namespace, u: Array, n: int) -> Array:
+    """(B, m) to (B, m, n): 1, u, u², …"""
+    columns = [_ones(xp, u), u][:n]
+    while len(columns) < n:
+        columns.append(columns[-1] * u)
+    return xp.stack(columns, axis=1).mT
+
+
+def exact_powers(xp: Namespace, high: Array, low: Array | None, frame: Frame, n: int) -> Pair:
+    """`powers` of the scaled points, in twice the precision."""
+    offset = add(exact(xp, high), exact(xp, -frame.centre))
+    offset = add(offset, exact(xp, -frame.centre_low))
+    offset = offset if low is None else add(offset, exact(xp, low))
+    u = quotient(xp, offset, frame.radius)
+    columns = [exact(xp, _ones(xp, u.high)), u][:n]
+    while len(columns) < n:
+        columns.append(times(xp, columns[-1], u))
+    return Pair(*(xp.stack(list(part), axis=1).mT for part in zip(*columns, strict=True)))
+
+
+def evaluate(xp: Namespace, coef: list[Array], u: Array) -> Array:
+    """By Horner's rule."""
+    value = coef[-1] * _ones(xp, u)
+    for term in reversed(coef[:-1]):
+        value = value * u + term
+    return value
+
+
+def in_powers_of_t(xp: Namespace, coef: list[Pair], frame: Frame, unit: float) -> list[Array]:
+    """From the coefficients of u to those of t / unit: a Taylor shift, in twice the precision,
+    because its sums can cancel nearly every digit."""
+    shift, coef = quotient(xp, -Pair(frame.centre, frame.centre_low), frame.radius), list(coef)
+    for first in range(len(coef) - 1):
+        for k in reversed(range(first, len(coef) - 1)):
+            coef[k] = add(coef[k], times(xp, shift, coef[k + 1]))
+    found = [high + keep(xp, xp.isfinite(low), low) for high, low in coef]
+    radius = frame.radius / unit
+    for first in range(1, len(found)):  # a step at a time, as radiusᵏ alone may overflow
+        found[first:] = [term / radius for term in found[first:]]
+    return found

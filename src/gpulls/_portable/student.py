@@ -1,0 +1,71 @@
+"""Student's t distribution, which the array API lacks, for any degrees of freedom ν > 0.
+
+P(|T| > t) is the incomplete beta function I(ν/2, 1/2) at ν / (ν + t²). All in float64.
+"""
+
+import math
+
+from gpulls._core.arrays import Array, Namespace
+
+_DEPTH = 16  # pairs of terms of the continued fraction: more add no digit to the 11 or 12
+# Below this t², or below ν, the fraction is slow, and that of the complement is taken.
+_TAIL = 9.0
+_GAMMA_SHIFT = 16
+# log Γ(a + ½) − log Γ(a) − ½·log a, in odd powers of 1/a: from Stirling's series.
+_GAMMA_SERIES = (-1 / 8, 1 / 192, -1 / 640, 17 / 14336, -31 / 18432)
+_MOST_NEWTON_STEPS = 100
+
+
+def _log_beta(xp: Namespace, a: Array) -> Array:
+    """log B(a, ½), with Γ(a + 1) = a·Γ(a) to reach where the series holds."""
+    ratio = xp.ones_like(a)
+    for k in range(_GAMMA_SHIFT):
+        ratio = ratio * (1 + 0.5 / (a + k))
+    far = a + _GAMMA_SHIFT
+    series = sum(term / far ** (2 * k + 1) for k, term in enumerate(_GAMMA_SERIES))
+    return xp.log(ratio * xp.sqrt(math.pi / far)) - series
+
+
+def _fraction(xp: Namespace, a: Array, b: Array, z: Array) -> Array:
+    """1 / ₂F₁(1, 1 − b; a + 1; −z), by Gauss's continued fraction, from its far end."""
+    value, other, total = xp.ones_like(z), 1 - b, a + b
+    for m in reversed(range(_DEPTH)):
+        middle = a + (2 * m + 1)
+        value = 1 + (m + 1) * (total + m) * z / (middle * (middle + 1) * value)
+        value = 1 + (other + m) * (a + m) * z / (middle * (a + 2 * m) * value)
+    return value
+
+
+def _log_tails(xp: Namespace, t: Array, dof: Array) -> tuple[Array, Array]:
+    """log P(|T| > t), and the log of t times the density at t."""
+    a, root = dof / 2, xp.abs(t) / xp.sqrt(dof)
+    log_root = xp.log(root)
+    log_one_plus = xp.logaddexp(xp.zeros_like(root), 2 * log_root)  # log(1 + t²/ν), for any t
+    log_density = log_root - (a + 0.5) * log_one_plus - _log_beta(xp, a)
+    far = (root > 1) | (t * t > _TAIL)
+    first, second = xp.where(far, a, 0.5), xp.where(far, 0.5, a)
+    z = xp.where(far, 1 / root, root) ** 2
+    log_part = log_density + xp.log((1 + z) / (first * _fraction(xp, first, second, z)))
+    log_tails = xp.where(far, log_part, xp.log1p(-xp.exp(log_part)))
+    return xp.where(xp.isinf(t), -math.inf, log_tails), log_density
+
+
+def two_tails(xp: Namespace, t: Array, dof: Array) -> Array:
+    """P(|T| > |t|). NaN unless ν > 0."""
+    return xp.where(dof > 0, xp.exp(_log_tails(xp, t, dof)[0]), math.nan)
+
+
+def critical_value(xp: Namespace, level: float, dof: Array) -> Array:
+    """The t with P(|T| ≤ t) = level. NaN unless ν > 0.
+
+    log P(|T| > t) is concave in log t, so Newton's method falls steadily from an upper bound.
+    """
+    target = math.log1p(-level)
+    t = xp.sqrt(dof * xp.expm1(-2 * target / dof))  # as P(|T| > t) ≤ (1 + t²/ν)^(−ν/2)
+    for _ in range(_MOST_NEWTON_STEPS):
+        log_tails, log_density = _log_tails(xp, t, dof)
+        step = (log_tails - target) * xp.exp(log_tails - log_density) / 2
+        t = xp.where(xp.isinf(t), t, t * xp.exp(step))
+        if not xp.any(xp.abs(step) > 1e-9):  # the error is then its square
+            break
+    return xp.where(dof > 0, t, math.nan)
