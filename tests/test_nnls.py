@@ -37,7 +37,7 @@ def test_clipping_is_not_nnls(any_lib):
     fit = any_lib.nnls(L, [3, 2, 1])
     assert_allclose(fit.x, [2, 0], rtol=1e-14, atol=0)
     assert_allclose(fit.rss, 2, rtol=1e-14)
-    assert (fit.status, fit.rank, fit.n_obs) == (Status.OK, 2, 3)
+    assert (fit.status, fit.n_obs) == (Status.OK, 3)
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
@@ -59,8 +59,10 @@ def test_hard_matrices(lib, rng, m, n, dtype):
     b[::3] = (a[::3] @ (rng.random(n) * (rng.random(n) < 0.5))).astype(dtype)  # no residual
     fit = lib.nnls(a, b)
     assert_as_good_as_scipy(fit, a, b)
-    assert_array_equal(fit.status, fit.rank < n)
-    assert np.all(np.count_nonzero(fit.x, axis=1) <= fit.rank)
+    rank = gpulls.matrix_rank(a)
+    assert (fit.status[rank < n] == Status.RANK_DEFICIENT).all()
+    assert fit.status[0] == (m < n)
+    assert np.all(np.count_nonzero(fit.x, axis=1) <= rank)
 
 
 @pytest.mark.parametrize("noise", [0, 1e-9, 1e-3])

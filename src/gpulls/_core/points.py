@@ -29,7 +29,7 @@ class Scale(NamedTuple):
         """In float64, as high + low, so that no digit of an integer or a time is lost."""
         xp = namespace(values)
         if not xp.isdtype(values.dtype, "integral") or xp.iinfo(values.dtype).bits < 64:
-            return xp.astype(values, xp.float64), None
+            return xp.astype(values, xp.float64, copy=False), None
         low = values % (_INTEGER_SPLIT if self.kind == "numbers" else max(_SECOND // self.tick, 1))
         high, low = (xp.astype(x, xp.float64) * self.tick for x in (values - low, low))
         return high if self.kind == "numbers" else xp.where(

@@ -87,7 +87,7 @@ def basisfit(
         a = first if shared else basis.at(part.factors)
         return solve_curves(engine, _with_values(part, a, engine.place), nan_policy)
 
-    own = 0 if shared else 8 * batch.m * (3 * n + 4) / max(batch.k, 1)
+    own = 0 if shared else 8 * batch.m * (3 * n + 4) // max(batch.k, 1)
     limits = rank_tolerances(batch, rcond)
     found = map_problems(batch, outputs, device, limits, own + 32 * (n + 4), compute)
     return BasisfitResult(

@@ -20,17 +20,17 @@ def map_groups(
     device: str | None,
     limits: Tolerances,
     n: int,
-    entries: tuple[int, int],
+    entries: Callable[[Engine, int], int],
     work: Work,
 ) -> Record:
-    """For triangles of order n. `work` holds about so many entries for each matrix, and for each
-    right-hand side."""
+    """For triangles of order n. `entries(engine, k)` is about how many `work` holds for a matrix
+    with k right-hand sides."""
 
     def steps(engine: Engine) -> Iterator[int]:
         engine, size = engine.for_triangles(batch, n)
         shared = batch.matrix_axes < len(batch.grid)
         size = min(size, batch.grid[-1]) if shared else 1
-        problem_bytes = (entries[0] // size + entries[1]) * batch.precision.itemsize
+        problem_bytes = entries(engine, size) * batch.precision.itemsize // size + 1
 
         def box(index: Index) -> Iterator[int]:
             if not shared:

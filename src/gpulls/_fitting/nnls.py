@@ -10,7 +10,7 @@ from gpulls._core.batch import Batch
 from gpulls._core.chunks import Index
 from gpulls._core.gaps import NanPolicy, may_hold_nan, raise_on_nan
 from gpulls._core.intake import take_in
-from gpulls._core.outputs import Solution
+from gpulls._core.outputs import Solution, allocate
 from gpulls._core.results import Result
 from gpulls._core.shapes import Roles
 from gpulls._core.status import OK
@@ -19,7 +19,7 @@ from gpulls._fitting.active_set import solve_nonnegative
 from gpulls._fitting.groups import check_columns, map_groups
 from gpulls._linalg.inverse import least_norm
 from gpulls._linalg.mapping import rank_tolerances
-from gpulls._linalg.routes import reduced
+from gpulls._linalg.routes import reduced, solve_again
 from gpulls._portable.elementary import (
     diagonal_matrix,
     keep,
@@ -59,7 +59,7 @@ def nnls(
     Returns
     -------
     NNLSResult
-        With `x`, `rss`, `rank`, `n_obs`, `status` and `check()`.
+        With `x`, `rss`, `n_obs`, `status` and `check()`.
 
     Examples
     --------
@@ -77,21 +77,32 @@ def nnls(
         )
     check_columns(batch)
     batch = batch.with_a_row()
-    n = batch.n
-    p = min(batch.m, n) + (batch.ridge is not None) * n
+    m, n = batch.m, batch.n
+    p = min(m, n) + (batch.ridge is not None) * n
+
+    def entries(engine: Engine, k: int) -> int:
+        copies = m * (n + 2) + k * (m + n + 4)
+        return copies if engine.fuses_nnls(batch, k) else copies + (5 + 2 * k) * (p + 6) * (n + 6)
 
     def work(engine: Engine, part: Batch, index: Index) -> Iterator[int]:
-        outputs.write(index, _solve(engine, part))
+        engine = engine._replace(method="qr")
+        if engine.fuses_nnls(batch, part.k):
+            found = allocate(engine.place, part.grid, Solution.fields(batch.precision, m, n))
+            if (left := engine._replace(method="nnls").fused(part, found)).size:
+                solve_again(engine, part, left, _compose, found)
+        else:
+            found = _compose(engine, part)
+        outputs.write(index, found)
         yield math.prod(part.grid)
 
-    entries = 5 * p * n, 2 * p * n + 12 * (p + n)
     found = map_groups(batch, outputs, device, rank_tolerances(batch, None), n, entries, work)
     if nan_policy == "raise" and may_hold_nan(outputs.home, found.status):
         raise_on_nan(batch, outputs.home, Roles())
-    return NNLSResult(*found)
+    return NNLSResult(found.x, found.rss, found.n_obs, found.status)
 
 
-def _solve(engine: Engine, batch: Batch) -> Solution:
+def _compose(engine: Engine, batch: Batch) -> Solution:
+    """From the primitives. The rank is n where QR can certify that, and else 0."""
     place, xp, n = engine.place, engine.place.xp, batch.n
     t = reduced(engine, batch) if batch.m >= n else unreduced(xp, batch.load(place))
     sound = t.status == OK
@@ -106,9 +117,12 @@ def _solve(engine: Engine, batch: Batch) -> Solution:
         c = xp.concat([c, zeros(xp, (c.shape[0], n, c.shape[2]), c)], axis=1)
     a_norm, c_norm = (nonzero_or_one(xp, norm(xp, x, axis=1)) for x in (a, c))
     a, c = a / a_norm[:, None, :], c / c_norm[:, None, :]
-    free = least_norm(engine, a, c)
-    rank = xp.max(free.rank, axis=1)
-    y = solve_nonnegative(engine, a, c, (rank == n)[:, None, None] & (free.x > 0)).mT
+    start = xp.zeros((*t.rss.shape, n), dtype=xp.bool, device=place.device)
+    rank = xp.zeros_like(t.n_obs, dtype=xp.int32)
+    if a.shape[1] >= n:
+        free = least_norm(engine, a, c)
+        start, rank = free.x > 0, n * xp.astype(xp.any(free.status == OK, axis=1), xp.int32)
+    y = solve_nonnegative(engine, a, c, start).mT
     misfit = sum_squares(xp, c[:, :data_rows, :] - multiply(xp, a[:, :data_rows, :], y), axis=1)
     rss = shift(xp, t.rss + misfit * c_norm * c_norm, 2 * t.c_exponent)
     x = unscale(xp, y * (c_norm[:, None, :] / a_norm[:, :, None]), exponent, t.c_exponent)
@@ -124,12 +138,11 @@ class NNLSResult(Result):
     x
         The coefficients, in place of the observations of `b`. Those at the bound are exactly 0.
         NaN where the problem failed.
-    rss, rank, n_obs, status
-        As for `lstsq`. The rank is that of all the columns.
+    rss, n_obs, status
+        As for `lstsq`.
     """
 
     x: Array
     rss: Array
-    rank: Array
     n_obs: Array
     status: Array

@@ -1,57 +1,24 @@
 """The public `polyfit`."""
 
-import math
 from dataclasses import dataclass
-from typing import Any, NamedTuple
-
-import numpy as np
+from typing import Any
 
 from gpulls._core.arrays import (
-    DOUBLE,
     Array,
     Namespace,
-    Precision,
     namespace,
-    patch,
     precision_of,
-    to_numpy,
 )
-from gpulls._core.batch import Batch
 from gpulls._core.checks import check_count, check_flag, check_rcond
-from gpulls._core.chunks import chunks
-from gpulls._core.devices import home_of
+from gpulls._core.devices import HOST, home_of
 from gpulls._core.gaps import NanPolicy
-from gpulls._core.outputs import Field, Solution
-from gpulls._core.points import Scale, read_points
+from gpulls._core.points import read_points
 from gpulls._core.series import line_up, take_series
-from gpulls._core.status import NO_DATA, RANK_DEFICIENT
-from gpulls._dispatch.engine import Engine
-from gpulls._fitting.curves import CurveResult, shares_points, solve_curves
+from gpulls._fitting.curves import CurveResult, shares_points
+from gpulls._fitting.scaled_basis import Fitter, Polynomials
 from gpulls._linalg.mapping import map_entries, map_problems, rank_tolerances
 from gpulls._portable import polynomial
-from gpulls._portable.double_word import Pair
-from gpulls._portable.loading import presence
 from gpulls._portable.polynomial import Frame
-
-# A series may use the basis of all the points where that multiplies its errors by at most this.
-_MOST_GROWTH = 100
-
-
-class _Fit(NamedTuple):
-    coef: Array
-    rss: Array
-    rank: Array
-    n_obs: Array
-    status: Array
-    scaled: Array  # the coefficients of u
-    centre: Array
-    centre_low: Array
-    radius: Array
-
-    @classmethod
-    def fields(cls, precision: Precision, m: int, n: int) -> "_Fit":
-        solution = Solution.fields(precision, m, n)
-        return cls(*solution, solution.x, *[Field((), DOUBLE)] * 3)
 
 
 def polyfit(
@@ -115,102 +82,21 @@ def polyfit(
         raise ValueError(
             f"t must be one array, not {len(points)}; for several coordinates, use basisfit"
         )
-    batch, outputs = take_series(points, y, n, weights, ridge, nan_policy, axis, _Fit.fields)
-    batch = batch.with_a_row()
-    fitter = _Fitter(points[0].scale, refine, nan_policy)
+    fields = Polynomials.fields
+    batch, outputs = take_series(points, y, n, weights, ridge, nan_policy, axis, fields)
+    batch, fitter = batch.with_a_row(), Fitter(points[0].scale, refine, nan_policy)
+    one_frame = shares_points(batch) and (outputs.home is HOST or outputs.home.is_cuda)
+    compute = fitter.in_one_frame if one_frame else fitter.in_own_frames
+    if refine:
+        problem_bytes = 160 * (batch.m + 1) * (n + 1)
+    else:
+        problem_bytes = 64 * (n + 4) + (not one_frame) * 32 * batch.m * (n + 2) // max(batch.k, 1)
     limits = rank_tolerances(batch, rcond)
-    found = map_problems(batch, outputs, device, limits, fitter.problem_bytes(batch), fitter.fit)
+    found = map_problems(batch, outputs, device, limits, problem_bytes, compute)
     frame = Frame(found.centre, found.centre_low, found.radius)
     return PolyfitResult(
         *found[:5], _axis=outputs.axis, _scales=(fitter.scale,), _scaled=found.scaled, _frame=frame
     )
-
-
-class _Fitter(NamedTuple):
-    scale: Scale
-    refine: bool
-    nan_policy: str
-
-    def problem_bytes(self, batch: Batch) -> float:
-        m, n = batch.m, batch.n
-        if self.refine:
-            return 160 * (m + 1) * (n + 1)
-        matrix = 8 * m * (2 * n + 4) / max(batch.k, 1) if not shares_points(batch) else 0
-        return matrix + 64 * (n + 4)
-
-    def fit(self, engine: Engine, batch: Batch) -> _Fit:
-        """One matrix serves all the series that share their points, unless gaps leave a series too
-        little of their range, or its answer depends on the basis."""
-        place, xp = engine.place, engine.place.xp
-        if batch.matrices == 1 or not shares_points(batch):
-            return self._in_own_frames(engine, batch)
-        if engine.kernels is None:  # the portable code copies the matrix for each series anyway
-            most = engine.chunk_bytes(batch) // batch.matrix_bytes
-            parts = [
-                self._in_own_frames(engine, batch.part(box))
-                for box in chunks(batch.matrix_grid, most)
-            ]
-            return _Fit(*(xp.concat(list(x), axis=0) for x in zip(*parts, strict=True)))
-        high, low = self.scale.split(xp.reshape(place.put(batch.factors[0]), (1, batch.m)))
-        frame = polynomial.frame_of(xp, high, low, None)
-        found = self._in_frame(engine, batch, high, low, frame)
-        u = to_numpy(polynomial.scaled(high, low, frame))[0]
-        u = np.sort(u[np.isfinite(u)])
-        exact_basis = batch.ridge is not None or engine.tolerances.unscaled
-        enough = u.size if exact_basis else _enough_points(u, batch.n - 1)
-        doubtful = (found.n_obs < enough) | (found.status == RANK_DEFICIENT)
-        doubtful = xp.any(doubtful & (found.status != NO_DATA), axis=1)
-        if (again := np.flatnonzero(to_numpy(doubtful))).size:
-            found = _Fit(*(x.copy() for x in found))
-            for matrices, rest in engine.portable().gathered(batch, again):
-                patch(found, place.put(matrices), self._in_own_frames(engine, rest))
-        return found
-
-    def _in_own_frames(self, engine: Engine, batch: Batch) -> _Fit:
-        place = engine.place
-        high, low = self.scale.split(batch.load_points(place))
-        present = presence(
-            place.xp, batch._replace(a=batch.a[..., :0]).first_problems().load(place)
-        )
-        return self._in_frame(
-            engine, batch, high, low, polynomial.frame_of(place.xp, high, low, present)
-        )
-
-    def _in_frame(
-        self, engine: Engine, batch: Batch, high: Array, low: Array | None, frame: Frame
-    ) -> _Fit:
-        """The points are (B, m) and the frame (B, 1), where B may be 1 for all the matrices."""
-        xp, n, precision = engine.place.xp, batch.n, batch.precision
-        if self.refine:
-            wide, lost = polynomial.exact_powers(xp, high, low, frame, n)
-        else:
-            wide = polynomial.powers(xp, polynomial.scaled(high, low, frame), n)
-        a = engine.place.put(wide, precision)
-        batch = batch.with_matrices(a)
-        solution = solve_curves(engine, batch, self.nan_policy)
-        solution = Solution._make(
-            xp.reshape(x, (batch.matrices, batch.k, *x.shape[len(batch.grid) :])) for x in solution
-        )
-        x_low = xp.zeros_like(solution.x)
-        if self.refine:
-            a_low = engine.place.put((wide - a) + lost, precision)
-            solution, x_low = engine.refine(batch, solution, a_low)
-        parts = [engine.place.put(x, precision | DOUBLE) for x in (solution.x, x_low)]
-        terms = [Pair(*(x[:, :, k] for x in parts)) for k in range(n)]
-        coef = xp.stack(polynomial.in_powers_of_t(xp, terms, frame, self.scale.unit), axis=2)
-        spread = (xp.broadcast_to(x, solution.rss.shape) for x in frame)
-        return _Fit(engine.place.put(coef, precision), *solution[1:], solution.x, *spread)
-
-
-def _enough_points(u: Array, deg: int) -> int:
-    """The fewest of these ascending points that are sure to cover enough of [−1, 1].
-
-    From a share ρ of the range, errors grow by at most the Chebyshev polynomial at 2/ρ − 1.
-    """
-    if deg == 0 or u.size == 0:
-        return 0
-    share = 2 / (1 + math.cosh(math.acosh(_MOST_GROWTH) / deg))
-    return int(np.max(np.searchsorted(u, u + 2 * share) - np.arange(u.size))) + 1
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)

@@ -88,7 +88,10 @@ def regress(
         yield math.prod(part.grid)
 
     limits, order = rank_tolerances(batch, rcond, columns=p), batch.n + 1
-    entries = batch.m * (order + 2) + 10 * order**2, batch.m + 10 * order + 40
+
+    def entries(_: Engine, k: int) -> int:
+        return batch.m * (order + 2) + 10 * order**2 + k * (batch.m + 10 * order + 40)
+
     found = map_groups(batch, outputs, device, limits, order, entries, work)
     if nan_policy == "raise" and may_hold_nan(outputs.home, found.status):
         raise_on_nan(batch, outputs.home, _ROLES)

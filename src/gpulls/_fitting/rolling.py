@@ -80,11 +80,13 @@ def rolling_lstsq(
     m, n, fewest = batch.m, batch.n, min_obs or window or batch.n
     if nan_policy == "raise" and 0 not in outputs.grid:
         raise_on_nan(batch, outputs.home, _ROLES)
-    # For each row: the copies that make up the short runs, the triangles and the answers.
-    of_matrix, of_rhs = 6 * (n + 2) + n * n // 2, 3 * n + 12
+
+    def row_entries(k: int) -> int:
+        """The copies that make up the short runs, the triangles and the answers."""
+        return 6 * (n + 2) + n * n // 2 + k * (3 * n + 12)
 
     def work(engine: Engine, part: Batch, index: Index) -> Iterator[int]:
-        row_bytes = part.matrices * (of_matrix + part.k * of_rhs) * batch.precision.itemsize
+        row_bytes = part.matrices * row_entries(part.k) * batch.precision.itemsize
         most = max(engine.memory.work_bytes() // row_bytes, 4 * n)
         for rows, found, penalty in solve_windows(engine, part, window or m, most):
             outputs.write(
@@ -93,7 +95,7 @@ def rolling_lstsq(
             yield math.prod(found.status.shape)
 
     limits = rank_tolerances(batch, rcond)
-    found = map_groups(batch, outputs, device, limits, n, (m * of_matrix, m * of_rhs), work)
+    found = map_groups(batch, outputs, device, limits, n, lambda _, k: m * row_entries(k), work)
     return RollingResult(*found, _axis=outputs.row_axis, _warm_up=fewest - 1)
 
 

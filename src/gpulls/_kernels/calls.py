@@ -111,7 +111,7 @@ class Kernels(ABC):
         )
 
     def lstsq(self, batch: Batch, method: str, tolerances: Tolerances, out: Solution) -> None:
-        """Reduce and solve in one pass, by "qr", "cholesky" or "svd"."""
+        """Reduce and solve in one pass, by "qr", "cholesky", "svd" or "nnls"."""
         xp, arrays, into = self.place.xp, self._operands(batch), out
         if arrays["a"].dtype != out.x.dtype:
             into = allocate(self.place, batch.grid, Solution.fields(DOUBLE, batch.m, batch.n))

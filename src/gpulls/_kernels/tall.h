@@ -67,17 +67,33 @@ struct TallSolver {
     r.solve(work.x);
   }
 
+  // ‖R·x − c_k‖², which a ridge adds to rss. Taking λ‖x‖² from the penalised rss would cancel.
+  GPULLS_INLINE V misfit(int k) const {
+    const Triangle<V> data = work.triangle;
+    V sum(0);
+    GPULLS_ROLLED
+    for (int i = 0; i < data.n; ++i) {
+      const V gap = data.row(i)[data.n + k] - team_dot(data.row(i) + i, work.x + i, data.n - i);
+      sum += gap * gap;
+    }
+    return sum;
+  }
+
   template <class Sink>
-  GPULLS_INLINE void finish(Sink& sink, int k, V rss) const {
+  GPULLS_INLINE void unscale_and_answer(Sink& sink, int k, V rss, V status) const {
     const int n = request.n;
-    const V rank = V(Scalar<V>(n));
-    rss = select((n_obs == rank) & (ridge == V(0)), V(0), rss);
     if (scaled) {
       const V exponent = work.exponent[n + k];
       for (int j : each(0, n)) work.x[j] = shifted(work.x[j], exponent - work.exponent[j]);
       rss = shifted(rss, exponent + exponent);
     }
-    answer(sink, k, work.x, n, rss, rank, work.status[k]);
+    answer(sink, k, work.x, n, rss, V(Scalar<V>(n)), status);
+  }
+
+  template <class Sink>
+  GPULLS_INLINE void finish(Sink& sink, int k, V rss) const {
+    const Mask<V> exact = (n_obs == V(Scalar<V>(request.n))) & (ridge == V(0));
+    unscale_and_answer(sink, k, select(exact, V(0), rss), work.status[k]);
   }
 };
 
@@ -89,14 +105,7 @@ GPULLS_INLINE void solve(const TallSolver<Householder, V>& solver, Pause pause, 
   GPULLS_ROLLED
   for (int k = 0; k < solver.request.k; ++k) {
     solver.substitute(r, k);
-    // With a ridge, rss gains ‖R·x − c‖². Taking λ‖x‖² from the penalised rss would cancel.
-    V misfit(0);
-    GPULLS_ROLLED
-    for (int i = 0; solver.request.penalised && i < data.n; ++i) {
-      const V gap =
-          data.row(i)[data.n + k] - team_dot(data.row(i) + i, solver.work.x + i, data.n - i);
-      misfit += gap * gap;
-    }
+    const V misfit = solver.request.penalised ? solver.misfit(k) : V(0);
     solver.finish(sink, k, data.rss()[k] + select(solver.ridge > V(0), misfit, V(0)));
   }
 }

@@ -9,6 +9,7 @@
 //                       get(at) and set(at, Counts), and read(at) and write(at, V) that convert
 //   Source              made from the group: as in rows.h
 //   pause()             as a Source's
+//   stay_responsive()   a chance to be interrupted
 //   column(b)           for a cursor on one right-hand side, the `fetch` of factored.h
 //   store_rows(cursor, rows, columns, column_stride, entry)   writes entry(i, j)
 #pragma once
@@ -16,6 +17,7 @@
 #include "factored.h"
 #include "factors.h"
 #include "least_norm.h"
+#include "nonnegative.h"
 #include "slots.h"
 #include "tall.h"
 #include "wide.h"
@@ -129,6 +131,13 @@ struct Tasks {
     typename Group::Source source{group};
     Sink sink{group};
     lstsq_by_svd(request, work, source, ridge(), sink);
+  }
+
+  GPULLS_OUTLINE void nnls() const {
+    typename Group::Source source{group};
+    Sink sink{group};
+    nonnegative(request, work, source, ridge(), sink,
+                [&]() GPULLS_LAMBDA { group.stay_responsive(); });
   }
 
   // Slot kA holds Q, and kWeights the square roots of the weights.

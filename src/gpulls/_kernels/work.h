@@ -19,7 +19,7 @@ struct Request {
   int block_rows;  // rows read at a time; all of them for kWide and kWhole
   int depth;       // of the stack of triangles: at least 2 to merge or to add a ridge
   bool weighted, omit_nan, penalised;
-  bool by_svd;
+  bool by_svd, nonnegative;
   bool adjoint;  // whether to apply Qᵀ, not Q
   // The fields of Tolerances in _core/rank.py.
   double noise, rcond, rank_tolerance, gram_tolerance;
@@ -34,7 +34,7 @@ struct Work {
   V *norm2, *peak, *scale, *exponent;  // by column, and then one for the weights
   V* status;                           // by right-hand side
   V *reciprocal, *noise, *x, *y;
-  V* spare;    // for an SVD
+  V* spare;    // for an SVD or an active set
   Index size;  // in units of V
 
   // Lays the arrays out from `space`, which may be null to learn the size.
@@ -64,6 +64,7 @@ struct Work {
     y = take(order);
     triangle.data = take(Index(request.depth) * triangle.size());
     spare = take(request.by_svd ? Index(order) * (whole ? 2 * request.n + 1 : request.n) : 0);
+    if (request.nonnegative) spare = take(Index(order | 1) * (request.n + 1) + 3 * request.n);
   }
 
   // The block as rows of [A | B].

@@ -91,7 +91,7 @@ def map_problems(
     outputs: Outputs,
     device: str | None,
     limits: Tolerances,
-    problem_bytes: float,
+    problem_bytes: int,
     compute: Callable[[Engine, Batch], Record],
 ) -> Record:
     """`compute` takes a part of the batch, and holds about `problem_bytes` for each problem."""
@@ -103,7 +103,7 @@ def map_problems(
             yield math.prod(part.grid)
 
         memory = engine.memory
-        return memory.in_chunks(batch.grid, lambda: int(memory.work_bytes() / problem_bytes), work)
+        return memory.in_chunks(batch.grid, lambda: memory.work_bytes() // problem_bytes, work)
 
     return run_steps(batch, outputs, device, limits, steps)
 

@@ -6,10 +6,10 @@ Each route is a generator that yields the number of problems that it has just fi
 import math
 from collections.abc import Callable, Iterator
 
-from gpulls._core.arrays import patch
+from gpulls._core.arrays import Array, patch
 from gpulls._core.batch import Batch
 from gpulls._core.chunks import Index, chunks, whole
-from gpulls._core.outputs import Outputs, Solution
+from gpulls._core.outputs import Outputs, Record, Solution
 from gpulls._core.progress import Tally
 from gpulls._core.triangle import Triangle
 from gpulls._dispatch.choice import after_failure
@@ -107,15 +107,25 @@ def _fuse(engine: Engine, batch: Batch, out: Solution) -> None:
     """The fused kernel, and then the second choice for the matrices that it leaves."""
     if not (left := engine.fused(batch, out)).size:
         return
-    engine, place = engine.second_choice(), engine.place
+    engine = engine.second_choice()
     if left.size == batch.matrices and engine.plan(batch)[0].kernels:
         _fuse(engine, batch, out)
-        return
+    else:
+        solve_again(engine, batch, left, solved, out)
+
+
+def solve_again(
+    engine: Engine, batch: Batch, left: Array, solve: Callable[[Engine, Batch], Record], out: Record
+) -> None:
+    """Replace the answers of the matrices at these flat NumPy indices, a chunk at a time."""
     for matrices, rest in engine.portable().gathered(batch, left):
         where = batch.locate(matrices)
         shape = (len(matrices),) * bool(where) + batch.rhs_grid
-        found = tuple(x.reshape(shape + x.shape[len(rest.grid) :]) for x in solved(engine, rest))
-        patch(out, (*map(place.put, where), ...), found)
+        found = tuple(
+            x.reshape(shape + own.shape[len(batch.grid) :])
+            for x, own in zip(solve(engine, rest), out, strict=True)
+        )
+        patch(out, (*map(engine.place.put, where), ...), found)
 
 
 def _by_triangles(engine: Engine, batch: Batch, outputs: Outputs) -> Iterator[int]:

@@ -19,7 +19,7 @@ class Frame(NamedTuple):
     radius: Array
 
 
-def _middle(xp: Namespace, t: Array, present: Array) -> tuple[Array, Array]:
+def middle(xp: Namespace, t: Array, present: Array) -> tuple[Array, Array]:
     """The centre and the radius of the points that are present; 0 where there are none."""
     least = xp.min(xp.where(present, t, math.inf), axis=-1, keepdims=True) / 2
     most = xp.max(xp.where(present, t, -math.inf), axis=-1, keepdims=True) / 2
@@ -28,10 +28,10 @@ def _middle(xp: Namespace, t: Array, present: Array) -> tuple[Array, Array]:
 
 def frame_of(xp: Namespace, high: Array, low: Array | None, present: Array | None) -> Frame:
     present = xp.isfinite(high) if present is None else present & xp.isfinite(high)
-    centre, radius = _middle(xp, high, present)
+    centre, radius = middle(xp, high, present)
     centre_low = xp.zeros_like(centre)
     if low is not None:
-        centre_low, radius = _middle(xp, (high - centre) + low, present)
+        centre_low, radius = middle(xp, (high - centre) + low, present)
     return Frame(centre, centre_low, nonzero_or_one(xp, radius))
 
 
@@ -73,15 +73,25 @@ def evaluate(xp: Namespace, coef: list[Array], u: Array) -> Array:
     return value
 
 
-def in_powers_of_t(xp: Namespace, coef: list[Pair], frame: Frame, unit: float) -> list[Array]:
-    """From the coefficients of u to those of t / unit: a Taylor shift, in twice the precision,
-    because its sums can cancel nearly every digit."""
-    shift, coef = quotient(xp, -Pair(frame.centre, frame.centre_low), frame.radius), list(coef)
-    for first in range(len(coef) - 1):
-        for k in reversed(range(first, len(coef) - 1)):
-            coef[k] = add(coef[k], times(xp, shift, coef[k + 1]))
-    found = [high + keep(xp, xp.isfinite(low), low) for high, low in coef]
+def in_powers_of_t(
+    xp: Namespace, x: Array, x_low: Array | None, frame: Frame, unit: float
+) -> Array:
+    """From the coefficients of u, on the last axis, to those of t / unit, by a Taylor shift.
+
+    Its sums can cancel nearly every digit, so given `x_low` they are in twice the precision.
+    """
+    n, shift = x.shape[-1], quotient(xp, -Pair(frame.centre, frame.centre_low), frame.radius)
+    steps = [k for first in range(n - 1) for k in reversed(range(first, n - 1))]
+    coef = [x[..., k] for k in range(n)]
+    if x_low is None:
+        for k in steps:
+            coef[k] = coef[k] + shift.high * coef[k + 1]
+    else:
+        pairs = [Pair(x[..., k], x_low[..., k]) for k in range(n)]
+        for k in steps:
+            pairs[k] = add(pairs[k], times(xp, shift, pairs[k + 1]))
+        coef = [high + keep(xp, xp.isfinite(low), low) for high, low in pairs]
     radius = frame.radius / unit
-    for first in range(1, len(found)):  # a step at a time, as radiusᵏ alone may overflow
-        found[first:] = [term / radius for term in found[first:]]
-    return found
+    for first in range(1, n):  # a step at a time, as radiusᵏ alone may overflow
+        coef[first:] = [term / radius for term in coef[first:]]
+    return xp.stack(coef, axis=-1)

@@ -2,6 +2,8 @@
 
 import math
 
+import numpy as np
+
 from gpulls._core.arrays import Array, Namespace, is_cupy_namespace
 from gpulls._portable.elementary import is_complex
 
@@ -14,6 +16,8 @@ def largest_exponent(xp: Namespace, x: Array) -> float:
 
 
 def clamp(xp: Namespace, x: Array, limit: float) -> Array:
+    if xp is np:
+        return np.clip(x, -limit, limit)
     return xp.where(x > limit, limit, xp.where(x < -limit, -limit, x))
 
 
@@ -33,7 +37,7 @@ def exponent_of(xp: Namespace, size: Array) -> Array:
 def power_of_two(xp: Namespace, exponent: Array) -> Array:
     """2^exponent, held within the normal numbers."""
     exponent = clamp(xp, exponent, largest_exponent(xp, exponent))
-    if is_cupy_namespace(xp):  # CUDA's pow need not be exact, even here
+    if xp is np or is_cupy_namespace(xp):  # faster than pow, which on CUDA need not be exact
         return xp.ldexp(xp.ones_like(exponent), xp.astype(exponent, xp.int32))
     return 2.0**exponent
 

@@ -45,7 +45,8 @@ class CpuKernels(Kernels):
     def holds(
         self, kernel: str, m: int, n: int, k: int, itemsize: int, penalised: bool = False
     ) -> bool:
-        rows = (m if kernel in WHOLE else min(m, n)) * (4 if kernel in BY_SVD else 1)
+        rows = m if kernel in WHOLE else n if kernel == "nnls" and penalised else min(m, n)
+        rows *= 4 if kernel in BY_SVD else 2 if kernel == "nnls" else 1
         return (rows + 8) * (n + k) <= _MOST_ENTRIES
 
     def reads_in_place(self, batch: Batch) -> bool:

@@ -11,6 +11,7 @@ enum class Kernel {
   kQr,
   kCholesky,
   kSvd,
+  kNnls,
   kFactored,
   kReduce,
   kMerge,

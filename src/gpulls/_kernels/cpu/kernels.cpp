@@ -127,6 +127,8 @@ struct Runner : Group<kLanes<T>> {
         return wide ? tasks.template wide<Cholesky>() : tasks.template tall<Cholesky>();
       case Kernel::kSvd:
         return tasks.svd();
+      case Kernel::kNnls:
+        return tasks.nnls();
       case Kernel::kFactored:
         return tasks.factored(new_segment);
       case Kernel::kReduce:

@@ -53,8 +53,9 @@ int block_rows(const Job& job) {
 Form form_of(const Job& job) {
   if (job.kernel == Kernel::kFactored) return Form::kFactored;
   if (job.kernel >= Kernel::kFactorQr) return Form::kWhole;
-  const bool fused =
-      job.kernel == Kernel::kQr || job.kernel == Kernel::kCholesky || job.kernel == Kernel::kSvd;
+  const bool fused = job.kernel == Kernel::kQr || job.kernel == Kernel::kCholesky ||
+                     job.kernel == Kernel::kSvd ||
+                     (job.kernel == Kernel::kNnls && !job.request.penalised);
   return fused && job.request.m < job.request.n ? Form::kWide : Form::kTall;
 }
 
@@ -100,6 +101,7 @@ void plan(Job& job, int matrix_axes) {
   job.segment = job.kernel == Kernel::kFactored ? per_matrix : job.problems;
   job.request.k = job.operand[kB].data || job.operand[kC].data ? int(rhs.length) : 0;
   job.request.by_svd = job.kernel == Kernel::kSvd || job.kernel == Kernel::kFactorSvd;
+  job.request.nonnegative = job.kernel == Kernel::kNnls;
   job.form = form_of(job);
   job.request.block_rows = block_rows(job);
   job.request.depth = depth_of(job);

@@ -37,7 +37,9 @@ struct alignas(64) CacheLine {
 double group_cost(const Request& request) {
   const double order = double(std::min<Index>(request.m, request.n));
   const double rotations = request.by_svd ? 3 * order * order : 0;
-  return 500 + double(request.m) * (request.n + request.k) * (12 + order / 2) +
+  const double turns = request.nonnegative ? order * request.k : 0;
+  return 500 + turns * (200 + 8 * order * request.n) +
+         double(request.m) * (request.n + request.k) * (12 + order / 2) +
          rotations * (150 + 6 * (request.n + request.k));
 }
 

@@ -41,7 +41,7 @@ def lay_out(
     """None if even a whole warp for one problem needs more than `most_bytes`."""
     form, rows, depths = _blocks(kernel, m, n, penalised)
     for depth in depths:
-        size = _work_size(form, m, n, k, rows, depth, kernel in BY_SVD)
+        size = _work_size(form, m, n, k, rows, depth, kernel)
         for team in (1, 2, 4, 8, 16, WARP):
             # An odd multiple of the team keeps a warp's threads in different memory banks.
             layout = Layout(form, rows, depth, team, (-(-size // team) | 1) * team)
@@ -58,7 +58,7 @@ def _blocks(kernel: str, m: int, n: int, penalised: bool) -> tuple[Form, int, ra
     if kernel in WHOLE:
         triangles = int(kernel == "factor_cholesky")
         return Form.WHOLE, m, range(triangles, triangles + 1)
-    if kernel in ("qr", "cholesky", "svd") and m < n:
+    if m < n and (kernel in ("qr", "cholesky", "svd") or (kernel == "nnls" and not penalised)):
         return Form.WIDE, m, range(1, 2)
     # Eight rows fill a 32-byte sector. More pay once they are small beside the triangle.
     rows = min(m, 8 if n <= 4 else 16 if n <= 8 else 32) if kernel not in ("merge", "solve") else 1
@@ -67,9 +67,9 @@ def _blocks(kernel: str, m: int, n: int, penalised: bool) -> tuple[Form, int, ra
     return Form.TALL, rows, range(max(merges.bit_length() + 1, least), least - 1, -1)
 
 
-def _work_size(form: Form, m: int, n: int, k: int, rows: int, depth: int, by_svd: bool) -> int:
+def _work_size(form: Form, m: int, n: int, k: int, rows: int, depth: int, kernel: str) -> int:
     """Work::size of work.h. The kernel traps if this is too small."""
-    order = m if form is Form.WIDE else n
+    order, by_svd = m if form is Form.WIDE else n, kernel in BY_SVD
     width = n + k if form is Form.TALL else order
     if form is Form.WHOLE:
         block, spare = (m | 1) * (n + k + by_svd * n), n * (2 * n + 1)
@@ -77,4 +77,5 @@ def _work_size(form: Form, m: int, n: int, k: int, rows: int, depth: int, by_svd
         stride = (n + k if form is Form.WIDE else max(rows, n)) | 1
         block, spare = 0 if form is Form.FACTORED else stride * width, order * n
     triangle = (order + 1) * width - order * (order + 1) // 2
-    return block + rows + 4 * (n + k + 1) + k + 3 * order + n + depth * triangle + by_svd * spare
+    spare = (order | 1) * (n + 1) + 3 * n if kernel == "nnls" else by_svd * spare
+    return block + rows + 4 * (n + k + 1) + k + 3 * order + n + depth * triangle + spare

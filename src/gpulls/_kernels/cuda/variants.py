@@ -37,6 +37,7 @@ class Variant(NamedTuple):
     def options(self) -> tuple[str, ...]:
         numbers = self.layout._asdict() | dict(zip(self._fields[3:], self[3:], strict=True))
         numbers["by_svd"] = self.kernel in BY_SVD
+        numbers["nonnegative"] = self.kernel == "nnls"
         task = "factored(true)" if self.kernel == "factored" else f"{self.kernel}()"
         if self.kernel in _METHODS:
             shape = "wide" if self.layout.form is Form.WIDE else "tall"

@@ -46,6 +46,7 @@ struct Warp {
                 GPULLS_OMIT_NAN != 0,
                 GPULLS_PENALISED != 0,
                 GPULLS_BY_SVD != 0,
+                GPULLS_NONNEGATIVE != 0,
                 job.adjoint != 0,
                 job.noise,
                 job.rcond,
@@ -139,6 +140,7 @@ struct Warp {
     GPULLS_INLINE void operator()() const {}
   };
   GPULLS_INLINE Pause pause() const { return {}; }
+  GPULLS_INLINE void stay_responsive() const {}
   GPULLS_INLINE V present() const { return V(n_obs); }
 
   struct Source {

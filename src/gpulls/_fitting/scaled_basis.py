@@ -1,0 +1,132 @@
+"""Fits polynomials to a chunk of series, each in the basis that suits the points that it has."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from gpulls._core.arrays import DOUBLE, Array, Precision, namespace, to_numpy
+from gpulls._core.batch import Batch
+from gpulls._core.devices import Place
+from gpulls._core.outputs import Field, Solution
+from gpulls._core.points import Scale
+from gpulls._core.status import NO_DATA, RANK_DEFICIENT
+from gpulls._dispatch.engine import Engine
+from gpulls._fitting.curves import solve_curves
+from gpulls._linalg.routes import solve_again
+from gpulls._portable import polynomial
+from gpulls._portable.loading import presence
+from gpulls._portable.polynomial import Frame
+
+# A series may keep the basis of all the points where that multiplies its errors by at most this.
+_MOST_GROWTH = 100
+_SAMPLED_POINTS = 24
+
+
+class Polynomials(NamedTuple):
+    coef: Array
+    rss: Array
+    rank: Array
+    n_obs: Array
+    status: Array
+    scaled: Array  # the coefficients of u
+    centre: Array
+    centre_low: Array
+    radius: Array
+
+    @classmethod
+    def fields(cls, precision: Precision, m: int, n: int) -> "Polynomials":
+        solution = Solution.fields(precision, m, n)
+        return cls(*solution, solution.x, *[Field((), DOUBLE)] * 3)
+
+
+class Fitter(NamedTuple):
+    """Its answers have the axes (B, K) first, or those of the grid."""
+
+    scale: Scale
+    refine: bool
+    nan_policy: str
+
+    def in_own_frames(self, engine: Engine, batch: Batch) -> Polynomials:
+        """This makes a matrix for each series with points, weights or gaps of its own."""
+        place = engine.place
+        high, low = self.scale.split(batch.load_points(place))
+        frame = polynomial.frame_of(place.xp, high, low, _present(batch, place))
+        return self._in_frame(engine, batch, high, low, frame)
+
+    def in_one_frame(self, engine: Engine, batch: Batch) -> Polynomials:
+        """The same answers, for NumPy or CuPy series that share their points, from one matrix. Only
+        those for which the basis matters are fitted again."""
+        if batch.matrices == 1:
+            return self.in_own_frames(engine, batch)
+        place, xp = engine.place, engine.place.xp
+        high, low = self.scale.split(xp.reshape(place.put(batch.factors[0]), (1, batch.m)))
+        frame = polynomial.frame_of(xp, high, low, None)
+        found = self._in_frame(engine, batch, high, low, frame)
+        u = to_numpy(polynomial.scaled(high, low, frame))[0]
+        if batch.ridge is not None or engine.tolerances.unscaled:
+            doubtful = found.n_obs[:, 0] < int(np.isfinite(u).sum())
+        else:
+            doubtful = _may_be_narrow(batch, place, u, found.n_obs[:, 0])
+        doubtful = doubtful | xp.any(found.status == RANK_DEFICIENT, axis=1)
+        again = np.flatnonzero(to_numpy(doubtful & (found.status[:, 0] != NO_DATA)))
+        if again.size:
+            found = Polynomials(*(x.copy().reshape(batch.grid + x.shape[2:]) for x in found))
+            solve_again(engine, batch, again, self.in_own_frames, found)
+        return found
+
+    def _in_frame(
+        self, engine: Engine, batch: Batch, high: Array, low: Array | None, frame: Frame
+    ) -> Polynomials:
+        """The points are (B, m) and the frame (B, 1), where B may be 1 for all the matrices."""
+        place, xp, n, precision = engine.place, engine.place.xp, batch.n, batch.precision
+        if self.refine:
+            wide, lost = polynomial.exact_powers(xp, high, low, frame, n)
+        else:
+            wide = polynomial.powers(xp, polynomial.scaled(high, low, frame), n)
+        a = place.put(wide, precision)
+        batch, shape = batch.with_matrices(a), (batch.matrices, batch.k)
+        solution = solve_curves(engine, batch, self.nan_policy)
+        solution = Solution._make(
+            xp.reshape(x, shape + x.shape[len(batch.grid) :]) for x in solution
+        )
+        x_low = None
+        if self.refine:
+            a_low = place.put((wide - a) + lost, precision)
+            solution, x_low = engine.refine(batch, solution, a_low)
+            x_low = place.put(x_low, precision | DOUBLE)
+        x = place.put(solution.x, precision | DOUBLE)
+        coef = place.put(polynomial.in_powers_of_t(xp, x, x_low, frame, self.scale.unit), precision)
+        frames = (xp.broadcast_to(part, shape) for part in frame)
+        return Polynomials(coef, *solution[1:], solution.x, *frames)
+
+
+def _present(batch: Batch, place: Place) -> Array | None:
+    """(B, m): as far as y, the weights and the masks decide it."""
+    return presence(place.xp, batch._replace(a=batch.a[..., :0]).first_problems().load(place))
+
+
+def _may_be_narrow(batch: Batch, place: Place, u: Array, n_obs: Array) -> Array:
+    """(B,): false where a series is seen to cover enough of [−1, 1], the range of the points u.
+
+    From a share ρ of it, errors grow by at most the Chebyshev polynomial at 2/ρ − 1.
+    """
+    xp, order = place.xp, np.argsort(u)
+    order = order[np.isfinite(u[order])]
+    if batch.n == 1 or order.size == 0:
+        return n_obs < 0
+    width = 4 / (1 + math.cosh(math.acosh(_MOST_GROWTH) / (batch.n - 1)))
+    # So many points cannot all lie within that width.
+    most_within = np.max(np.searchsorted(u[order], u[order] + width) - np.arange(order.size))
+    doubtful = (n_obs > 0) & (n_obs <= min(int(most_within), order.size - 1))
+    if not xp.any(doubtful):
+        return doubtful
+    # A few points, most of them near the ends, mostly show the range at a small part of the cost.
+    ranks = np.sin(np.linspace(0, math.pi / 2, _SAMPLED_POINTS)) ** 2 * (order.size - 1)
+    rows = order[np.unique(ranks.round().astype(int))]
+
+    def sample(x: Array) -> Array:
+        return namespace(x).take(x, namespace(x).asarray(rows), axis=len(batch.grid))
+
+    present = _present(batch.map(sample, batch.grid, batch.matrix_axes), place)
+    return doubtful & (2 * polynomial.middle(xp, place.put(u[rows]), present)[1][:, 0] < width)
