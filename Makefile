@@ -56,7 +56,7 @@ test-install:
 	PYTHON=$(PYTHON) bash tests/install.sh
 
 clean:
-	rm -rf .venv .venv-* build dist slope.png methods.png
+	rm -rf .venv .venv-* build dist slope.png methods.png trends.png betas.png
 
 $(VENV)/.ready:
 	$(PYTHON) -m venv $(VENV)

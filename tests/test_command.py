@@ -28,7 +28,7 @@ def test_the_check_passes(capsys):
 
 
 OUTPUTS = {
-    **dict.fromkeys(["qr", "cholesky", "svd", "factored", "solve"], ("x",)),
+    **dict.fromkeys(["qr", "cholesky", "svd", "nnls", "factored", "solve"], ("x",)),
     **dict.fromkeys(["reduce", "merge"], ("c",)),
     "factor_qr": ("left", "right", "gain", "diagonal"),
     "factor_cholesky": ("left",),

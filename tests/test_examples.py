@@ -2,6 +2,7 @@ import re
 import runpy
 from pathlib import Path
 
+import numpy as np
 from matplotlib.image import imread
 
 EXAMPLES = Path(__file__).parent.parent / "examples"
@@ -27,3 +28,21 @@ def test_choosing_a_method(tmp_path):
     assert loss["cgs"][middle] > 100 * loss["mgs"][middle] > 1e5 * loss["householder"][middle]
     assert max(loss["householder"].max(), loss["givens"].max()) < 10 * epsilon
     assert imread(picture).std() > 0.1
+
+
+def test_trend_map(tmp_path):
+    picture = tmp_path / "trends.png"
+    trend, truth = runpy.run_path(EXAMPLES / "trend_map.py")["main"](str(picture))
+    assert 0.02 < np.isnan(trend).mean() < 0.04  # the island
+    assert np.nanstd(trend - truth) < 0.05  # noise of 0.3 in 144 months of 240 gives 0.043
+    assert imread(picture).std() > 0.1
+
+
+def test_rolling_betas(tmp_path, capsys):
+    picture = tmp_path / "betas.png"
+    betas, truth = runpy.run_path(EXAMPLES / "rolling_betas.py")["main"](str(picture))
+    assert "Regression of asset: OK" in capsys.readouterr().out
+    assert ((betas - truth).abs().median() < 0.05).all()
+    assert betas[:59].isna().all(axis=None)
+    assert betas[80:].notna().all(axis=None)
+    assert imread(picture).std() > 0.05

@@ -25,6 +25,7 @@ EVERY_KERNEL = [
     {"m": 160, "n": 7, "shared": True, "count": 70},
     {"m": 4096, "n": 1, "count": 1},
     {"m": 8, "n": 3, "method": "svd"},
+    {"m": 8, "n": 3, "method": "nnls"},
     {"m": 32, "n": 8, "function": "qr"},
     {"m": 8, "n": 8, "function": "cholesky"},
     {"m": 32, "n": 8, "function": "svd"},
@@ -54,7 +55,13 @@ if os.environ.get("GPULLS_FULL_SWEEP"):
     SHAPES += [
         {"m": m, "n": n, **how}
         for m, n in ((1, 1), (2, 2), (5, 3), (3, 7), (17, 17), (300, 4), (64, 33))
-        for how in ({"method": "svd"}, {"function": "qr"}, {"function": "svd"})
+        for how in (
+            {"method": "svd"},
+            {"method": "nnls"},
+            {"method": "nnls", "extras": True},
+            {"function": "qr"},
+            {"function": "svd"},
+        )
     ]
     SHAPES += [{"m": n, "n": n, "function": "cholesky"} for n in (1, 2, 3, 17, 64)]
     SWEEP = [(call, *target) for call in EVERY_KERNEL + SHAPES for target in EVERYWHERE]
@@ -90,7 +97,7 @@ def test_no_spills(gpu, call, architecture, dtype):
 def test_the_sweep_has_every_kernel():
     tasks = {launch.task for call in EVERY_KERNEL for launch in launched_by(call)}
     fused = {f"{form}<{how}>()" for form in ("tall", "wide") for how in ("Householder", "Cholesky")}
-    others = {f"{task}()" for task in ("reduce", "merge", "solve", "svd", *WHOLE)}
+    others = {f"{task}()" for task in ("reduce", "merge", "solve", "svd", "nnls", *WHOLE)}
     assert tasks == fused | others | {"factored(true)"}
 
 

@@ -63,6 +63,23 @@ def test_teams_of_any_size_in_any_order(gpu, rng, monkeypatch, warp_bytes, metho
             assert_array_equal(other, first)
 
 
+@pytest.mark.parametrize("warp_bytes", [0, 5000, 14_000, 200_000], ids="warps of {} bytes".format)
+@pytest.mark.parametrize(("m", "n", "ridge"), [(20, 9, 0.5), (5, 11, None)])
+def test_nnls_by_teams_of_any_size_in_any_order(gpu, rng, monkeypatch, warp_bytes, m, n, ridge):
+    monkeypatch.setattr(layout, "_WARP_BYTES", warp_bytes)
+    (a, b), results, gpu.shared_bytes = troubled(rng, 7, m, n, 2), [], 227 << 10
+    a += 1  # so alike that columns often leave
+    with gpulls.options(backend="portable"):
+        expected = gpulls.nnls(a, b, ridge=ridge)
+    for gpu.order in ORDERS:
+        results.append(gpulls.nnls(a, b, ridge=ridge, device="cuda"))
+    assert {launch.task for launch in gpu.launches} == {"nnls()"}
+    np.testing.assert_allclose(results[0].rss, expected.rss, rtol=1e-9, atol=1e-20)
+    assert_array_equal(results[0].status, expected.status)
+    for other in results[1:]:
+        assert_array_equal(other.x, results[0].x)
+
+
 def factors_and_answers(a, b):
     qr, svd = gpulls.qr(a), gpulls.svd(a)
     definite = gpulls.cholesky(np.nan_to_num(a, posinf=0).clip(-9, 9).mT @ a + np.eye(a.shape[2]))

@@ -1,5 +1,7 @@
 """Calls of gpulls on the stand-in, for what they launch."""
 
+import functools
+
 import cupy
 import numpy as np
 
@@ -31,7 +33,8 @@ def launches(
     arrays = {name: cupy.asarray(rng.random(shape, dtype)) for name, shape in shapes.items()}
     machine.launches.clear()
     with gpulls.options(backend="kernel"):
-        result = gpulls.lstsq(**arrays, method=method, nan_policy="omit" if extras else "propagate")
+        solve = gpulls.nnls if method == "nnls" else functools.partial(gpulls.lstsq, method=method)
+        result = solve(**arrays, nan_policy="omit" if extras else "propagate")
     assert result.status.shape == (count, k)
     return list(machine.launches)
 

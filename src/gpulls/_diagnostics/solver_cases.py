@@ -13,6 +13,7 @@ from gpulls._core.options import options
 from gpulls._core.outputs import Solution, allocate
 from gpulls._core.rank import Tolerances
 from gpulls._diagnostics.comparison import PROBLEMS, Answers
+from gpulls._fitting.nnls import nnls
 from gpulls._kernels.calls import Kernels
 from gpulls._linalg.lstsq import lstsq
 from gpulls._linalg.mapping import rank_tolerances
@@ -68,6 +69,8 @@ class SolverCase(NamedTuple):
             a = a[:1]
         elif self.method == "svd":
             a[::2] = a[::2, :, :2] @ rng.standard_normal((2, self.n))
+        elif self.method == "nnls" and self.m < self.n:  # b outside the cone has only one answer
+            a[:, 0], b[:, 0] = 1 + np.abs(a[:, 0]), -np.abs(b[:, 0]) / 4
         elif self.m > self.n:
             a[11, :, 0] = 0
             a[13, self.m // 2 :, 0] *= float(np.finfo(dtype).max) ** 0.6
@@ -77,9 +80,11 @@ class SolverCase(NamedTuple):
     def answers(self, kernels: Kernels, dtype: type) -> tuple[Answers, Answers]:
         arrays, place = self._problems(dtype), kernels.place
         gaps = "omit" if self.weighted else "propagate"
-        keywords: dict[str, Any] = arrays | {"method": self.method, "nan_policy": gaps}
+        keywords: dict[str, Any] = arrays | {"nan_policy": gaps}
+        if self.method != "nnls":
+            keywords["method"] = self.method
         with options(backend="portable", progress=False):
-            expected = vars(lstsq(**keywords, device="cpu"))
+            expected = vars((nnls if self.method == "nnls" else lstsq)(**keywords, device="cpu"))
         if self.run is None:
             device = f"cuda:{place.device.id}" if place.is_cuda else "cpu"
             with options(backend="kernel", progress=False):
@@ -101,5 +106,7 @@ SOLVER_CASES = (
     SolverCase("svd, wide", _fused, "svd", 4, 12),
     SolverCase("reduce, merge, solve", _by_triangles, "qr", 200, 3, weighted=True),
     SolverCase("factored", _factored, "qr", 160, 7),
+    SolverCase("nnls", _fused, "nnls", 40, 7, weighted=True),
+    SolverCase("nnls, wide", _fused, "nnls", 4, 12),
     SolverCase("lstsq", None, "qr", 150, 7, weighted=True),
 )

@@ -18,10 +18,13 @@ from gpulls._core.outputs import Solution
 from gpulls._core.points import Scale, read_points
 from gpulls._core.rank import EXACT
 from gpulls._core.series import take_new_points, take_series
+from gpulls._core.shapes import Roles
 from gpulls._dispatch.engine import Engine
 from gpulls._fitting.curves import CurveResult, shares_points, solve_curves
 from gpulls._linalg.mapping import Transform, map_parts, map_problems, rank_tolerances
 from gpulls._portable.elementary import multiply
+
+_ROLES = Roles("t, or a function of it,", "y")
 
 
 def basisfit(
@@ -85,7 +88,7 @@ def basisfit(
 
     def compute(engine: Engine, part: Batch) -> Solution:
         a = first if shared else basis.at(part.factors)
-        return solve_curves(engine, _with_values(part, a, engine.place), nan_policy)
+        return solve_curves(engine, _with_values(part, a, engine.place), nan_policy, _ROLES)
 
     own = 0 if shared else 8 * batch.m * (3 * n + 4) // max(batch.k, 1)
     limits = rank_tolerances(batch, rcond)

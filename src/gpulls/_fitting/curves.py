@@ -9,7 +9,7 @@ from gpulls._core.gaps import may_hold_nan, raise_on_nan
 from gpulls._core.outputs import Solution
 from gpulls._core.points import Coordinate, Scale
 from gpulls._core.results import Result
-from gpulls._core.series import SERIES
+from gpulls._core.shapes import Roles
 from gpulls._core.status import OK, RANK_DEFICIENT
 from gpulls._dispatch.engine import Engine
 from gpulls._linalg.routes import solved
@@ -22,11 +22,11 @@ def flag_deficient(solution: Solution, n: int) -> Solution:
     return solution._replace(status=xp.where(deficient, RANK_DEFICIENT, status))
 
 
-def solve_curves(engine: Engine, batch: Batch, nan_policy: str) -> Solution:
+def solve_curves(engine: Engine, batch: Batch, nan_policy: str, roles: Roles) -> Solution:
     """For a batch whose `a` has been made."""
     solution = solved(engine, batch)
     if nan_policy == "raise" and may_hold_nan(engine.place, solution.status):
-        raise_on_nan(batch, engine.place, SERIES)
+        raise_on_nan(batch, engine.place, roles)
     return flag_deficient(solution, batch.n)
 
 

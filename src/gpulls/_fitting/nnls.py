@@ -95,7 +95,8 @@ def nnls(
         outputs.write(index, found)
         yield math.prod(part.grid)
 
-    found = map_groups(batch, outputs, device, rank_tolerances(batch, None), n, entries, work)
+    limits = rank_tolerances(batch, None)
+    found = map_groups(batch, outputs, device, limits, min(m, n), entries, work)
     if nan_policy == "raise" and may_hold_nan(outputs.home, found.status):
         raise_on_nan(batch, outputs.home, Roles())
     return NNLSResult(found.x, found.rss, found.n_obs, found.status)

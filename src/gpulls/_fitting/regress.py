@@ -14,7 +14,7 @@ from gpulls._core.shapes import Roles
 from gpulls._dispatch.engine import Engine
 from gpulls._fitting.groups import check_columns, map_groups
 from gpulls._fitting.inference import Regression, infer
-from gpulls._fitting.regress_result import Model, RegressResult, column_names
+from gpulls._fitting.regress_result import Model, RegressResult
 from gpulls._linalg.mapping import rank_tolerances
 
 _ROLES = Roles(b="y")
@@ -95,5 +95,5 @@ def regress(
     found = map_groups(batch, outputs, device, limits, order, entries, work)
     if nan_policy == "raise" and may_hold_nan(outputs.home, found.status):
         raise_on_nan(batch, outputs.home, _ROLES)
-    model = Model(intercept, outputs.axis, column_names(a), column_names(y))
+    model = Model.of(a, y, intercept, outputs.axis)
     return RegressResult(*found, _correlation=correlations.result().x, _model=model)

@@ -25,8 +25,8 @@ from gpulls._core.outputs import Field, Values
 from gpulls._core.rank import EXACT
 from gpulls._core.results import Result
 from gpulls._core.shapes import Roles, check_matrices
-from gpulls._core.status import Status
 from gpulls._dispatch.engine import Engine
+from gpulls._fitting.summary import table
 from gpulls._linalg.mapping import Transform, map_entries, map_parts
 from gpulls._portable import student
 from gpulls._portable.elementary import multiply
@@ -35,15 +35,19 @@ from gpulls._portable.elementary import multiply
 class Model(NamedTuple):
     intercept: bool
     axis: int  # of the coefficients
-    columns: tuple[Any, ...] | None  # of a, if it was a DataFrame
-    responses: tuple[Any, ...] | None
+    columns: tuple[Any, ...]  # the names of those of a, if it had any
+    responses: tuple[Any, ...]  # the name of y, or those of its columns
+
+    @classmethod
+    def of(cls, a: Any, y: Any, intercept: bool, axis: int) -> "Model":
+        responses = _columns(y) if axis == 0 else ()
+        if getattr(y, "ndim", None) == 1 and getattr(y, "name", None) is not None:
+            responses = (y.name,)
+        return cls(intercept, axis, _columns(a), responses)
 
 
-def column_names(x: Any) -> tuple[Any, ...] | None:
-    """Those of a DataFrame, or the name of a Series."""
-    if hasattr(x, "columns"):
-        return tuple(x.columns)
-    return None if getattr(x, "name", None) is None else (x.name,)
+def _columns(x: Any) -> tuple[Any, ...]:
+    return tuple(getattr(x, "columns", ())) if len(getattr(x, "shape", ())) == 2 else ()
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -170,7 +174,7 @@ class RegressResult(Result):
         for the intercept. The columns of a DataFrame are matched by name.
         """
         intercept, axis, columns, _ = self._model
-        if columns and (given := column_names(a)) and hasattr(a, "columns") and given != columns:
+        if columns and (given := _columns(a)) and given != columns:
             if missing := [name for name in columns if name not in given]:
                 raise ValueError(f"a lacks the columns {missing} of the fit; add or rename them")
             a = a[list(columns)]
@@ -218,7 +222,7 @@ class RegressResult(Result):
         title = "Regression"
         if responses:
             title += f" of {responses[index[-1] if len(responses) > 1 else 0]}"
-        return _table(one, title + f" at {index}" * bool(index), [str(name) for name in names])
+        return table(one, title + f" at {index}" * bool(index), [str(name) for name in names])
 
 
 def _check_index(index: Any, shape: tuple[int, ...]) -> tuple[int, ...]:
@@ -231,33 +235,3 @@ def _check_index(index: Any, shape: tuple[int, ...]) -> tuple[int, ...]:
             f"like index={(0,) * len(shape)}"
         )
     return tuple(i % n for i, n in zip(index, shape, strict=True))
-
-
-def _table(fit: RegressResult, title: str, names: list[str]) -> str:
-    limits = fit.conf_int()
-    columns = [["", *names]]
-    for head, values, digits in (
-        ("coef", fit.coef, 6),
-        ("stderr", fit.stderr, 4),
-        ("t", fit.tvalues, 4),
-        ("p", fit.pvalues, 3),
-        ("2.5%", limits[:, 0], 4),
-        ("97.5%", limits[:, 1], 4),
-    ):
-        columns.append([head, *(f"{value:.{digits}g}" for value in values)])
-    widths = [max(map(len, column)) for column in columns]
-    rows = (
-        name.ljust(widths[0])
-        + "".join(cell.rjust(width + 2) for cell, width in zip(cells, widths[1:], strict=True))
-        for name, *cells in zip(*columns, strict=True)
-    )
-    return "\n".join(
-        [
-            f"{title}: {Status(int(fit.status)).name}",
-            f"observations {fit.n_obs}, rank {fit.rank}, degrees of freedom {fit.dof:.10g}",
-            f"R-squared {fit.r2:.4f}, adjusted {fit.r2_adj:.4f}",
-            f"residual variance {fit.variance:.6g}, log-likelihood {fit.loglike:.6g}",
-            "",
-            *rows,
-        ]
-    )

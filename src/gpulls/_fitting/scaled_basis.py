@@ -5,11 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpulls._core.arrays import DOUBLE, Array, Precision, namespace, to_numpy
+from gpulls._core.arrays import DOUBLE, Array, Precision, to_numpy
 from gpulls._core.batch import Batch
-from gpulls._core.devices import Place
+from gpulls._core.devices import Place, home_of
 from gpulls._core.outputs import Field, Solution
 from gpulls._core.points import Scale
+from gpulls._core.series import SERIES
 from gpulls._core.status import NO_DATA, RANK_DEFICIENT
 from gpulls._dispatch.engine import Engine
 from gpulls._fitting.curves import solve_curves
@@ -86,7 +87,7 @@ class Fitter(NamedTuple):
             wide = polynomial.powers(xp, polynomial.scaled(high, low, frame), n)
         a = place.put(wide, precision)
         batch, shape = batch.with_matrices(a), (batch.matrices, batch.k)
-        solution = solve_curves(engine, batch, self.nan_policy)
+        solution = solve_curves(engine, batch, self.nan_policy, SERIES)
         solution = Solution._make(
             xp.reshape(x, shape + x.shape[len(batch.grid) :]) for x in solution
         )
@@ -126,7 +127,9 @@ def _may_be_narrow(batch: Batch, place: Place, u: Array, n_obs: Array) -> Array:
     rows = order[np.unique(ranks.round().astype(int))]
 
     def sample(x: Array) -> Array:
-        return namespace(x).take(x, namespace(x).asarray(rows), axis=len(batch.grid))
+        own = home_of({"x": x})
+        with own.activate():  # not by `take`, which would first copy a strided array whole
+            return x[(*(slice(None),) * len(batch.grid), own.put(rows))]
 
     present = _present(batch.map(sample, batch.grid, batch.matrix_axes), place)
     return doubtful & (2 * polynomial.middle(xp, place.put(u[rows]), present)[1][:, 0] < width)

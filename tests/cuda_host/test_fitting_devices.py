@@ -1,0 +1,61 @@
+"""The fitting functions on two GPUs, and on one with little memory."""
+
+import cupy
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import gpulls
+
+from helpers import normal
+
+pytestmark = pytest.mark.cuda
+
+
+def regress(t, y):
+    fit = gpulls.regress(t[:, None], y, axis=-1, nan_policy="omit")
+    return fit.cov, fit.pvalues, fit.conf_int(), fit.predict(t[:3, None])
+
+
+def curve(fit, t):
+    return fit.coef, fit.predict(t[:3])
+
+
+GAPS = {"axis": -1, "nan_policy": "omit"}
+CALLS = {
+    "polyfit": lambda t, y: curve(gpulls.polyfit(t, y, 4, **GAPS), t),
+    "basisfit": lambda t, y: curve(gpulls.basisfit([lambda t: 1, abs], t, y, **GAPS), t),
+    "regress": regress,
+    "rolling": lambda t, y: [gpulls.rolling_lstsq(t[:, None], y, 38, min_obs=2, **GAPS).x],
+    "nnls": lambda t, y: [gpulls.nnls(t[:, None], y, **GAPS).x],
+}
+
+
+def series(rng, count):
+    t, y = np.linspace(-1, 2, 40), normal(rng, (count, 40))
+    y[rng.random(y.shape) < 0.3], y[0, 12:] = np.nan, np.nan
+    return t, y
+
+
+@pytest.mark.parametrize("device", [None, "cpu", "cuda:0"])
+@pytest.mark.parametrize("name", CALLS)
+def test_results_stay_on_the_device_of_the_data(gpu, rng, name, device):
+    t, y = series(rng, 4)
+    with cupy.cuda.Device(1):
+        given = cupy.asarray(t), cupy.asarray(y)
+    with gpulls.options(device=device):
+        found = CALLS[name](*given)
+    assert bool(gpu.launches) == (device != "cpu")
+    for actual, expected in zip(found, CALLS[name](t, y), strict=True):
+        assert actual.device.id == 1
+        assert_allclose(actual.get(), expected, rtol=1e-8)
+
+
+@pytest.mark.parametrize("name", CALLS)
+def test_a_batch_larger_than_the_gpu(gpu, rng, name):
+    t, y = series(rng, 40 if name == "rolling" else 400)
+    gpu.capacity = gpu.used + 120_000
+    with gpulls.options(device="cuda"):
+        found = CALLS[name](t, y)
+    for actual, expected in zip(found, CALLS[name](t, y), strict=True):
+        assert_allclose(actual, expected, rtol=1e-8)
