@@ -48,7 +48,7 @@ format: $(VENV)/.group-lint
 	$(BIN)/clang-format -i $(CXX_SOURCES) $(CUDA_SOURCES)
 
 # The peers have environments of their own: PyTorch is large, and SciPy 1.18 needs Python 3.12.
-bench: check .venv-torch/.ready $(if $(EXTRA),,.venv-scipy/.ready)
+bench: check .venv-torch/.ready $(if $(EXTRA),,.venv-scipy/.fitting)
 	$(BIN)/python bench/run.py --device $(DEVICE) --torch-python .venv-torch/bin/python \
 	  --scipy-python .venv-scipy/bin/python $(BENCH_ARGS)
 
@@ -85,4 +85,8 @@ $(VENV)/.group-%: $(VENV)/.ready pyproject.toml
 	    exec $$python -m venv .venv-scipy; fi; done; \
 	echo "SciPy 1.18 needs Python 3.12 or later: set SCIPY_PYTHON to one."; exit 1
 	.venv-scipy/bin/pip install -q 'scipy>=1.18'
+	touch $@
+
+.venv-scipy/.fitting: .venv-scipy/.ready
+	.venv-scipy/bin/pip install -q statsmodels xarray polars-ols
 	touch $@

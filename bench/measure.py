@@ -1,5 +1,6 @@
 """Times one solver on one job, in a process of its own: measure.py DEVICE SOLVER KIND M N CORES."""
 
+import importlib.metadata
 import json
 import sys
 import time
@@ -7,9 +8,10 @@ from typing import Any
 
 import cuda_solvers
 import factor_solvers
+import fitting_solvers
 import numpy as np
 import solvers
-from jobs import RACES, Job
+from jobs import FITS, RACES, Job
 
 SECONDS, FEWEST_RUNS, MOST_RUNS = 0.6, 2, 40
 
@@ -17,6 +19,10 @@ SECONDS, FEWEST_RUNS, MOST_RUNS = 0.6, 2, 40
 def check(answer: Any, job: Job, inputs: tuple) -> None:
     """A time counts only with a right answer."""
     a, b, weights = inputs
+    if job.kind in FITS:
+        for i in (0, len(b) // 2, len(b) - 1):
+            fitting_solvers.check(job.kind, answer[i], a[i] if a.ndim == 3 else a, b[i])
+        return
     if job.kind not in RACES:
         for i in (0, len(a) // 2, len(a) - 1):
             factors = [None if x is None else np.asarray(x[i]) for x in answer]
@@ -37,6 +43,8 @@ def main(device: str, solver: str, kind: str, m: str, n: str, cores: str) -> Non
     elif kind in RACES:
         keywords = {"threads": int(cores)} if solver == "read_only" else {}
         call, to_host = getattr(solvers, solver)(*inputs, **keywords), np.asarray
+    elif kind in FITS:
+        call, to_host = getattr(fitting_solvers, f"{solver}_{kind}")(*inputs[:2])
     else:
         call, to_host = factor_solvers.prepare(solver, kind, *inputs[:2]), tuple
     times: list[float] = []
@@ -46,9 +54,11 @@ def main(device: str, solver: str, kind: str, m: str, n: str, cores: str) -> Non
         times.append(time.perf_counter() - start)
     if solver != "read_only":
         check(to_host(answer), job, inputs)
-    count = len(answer) if device == "cuda" else job.count  # some peers there take a sample
+    count = len(answer) if device == "cuda" else job.problems  # some peers there take a sample
     library = sys.modules.get(solver.partition("_")[0], np)
     version = f"{library.__name__} {library.__version__}"
+    if solver == "polars":
+        version += f" with polars-ols {importlib.metadata.version('polars-ols')}"
     print(json.dumps({"microseconds": min(times) / count * 1e6, "version": version}))
 
 

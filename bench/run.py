@@ -10,7 +10,7 @@ import sys
 from collections.abc import Iterable
 from pathlib import Path
 
-from jobs import BETWEEN, FACTORS, MAIN, METHOD_SHAPES, SHARED, Job
+from jobs import BETWEEN, FACTORS, FITTING, MAIN, METHOD_SHAPES, SHARED, Job
 
 LABELS = {
     "scipy_gelsy": "SciPy `lstsq`, gelsy",
@@ -51,6 +51,19 @@ FACTOR_LABELS = {
     "torch_gelsy": "PyTorch `lstsq`, gelsy",
     "gpulls": "**gpulls**",
 }
+FITTING_LABELS = {
+    "numpy": "a loop over `numpy.polyfit`",
+    "statsmodels": "statsmodels `RollingOLS`",
+    "scipy": "a loop over SciPy's `nnls`",
+    "xarray": "xarray `polyfit`",
+    "polars": "polars-ols",
+    "gpulls": "**gpulls**",
+}
+FITTING_PEERS = {
+    "polyfit": ("numpy", "xarray", "polars"),
+    "rolling": ("statsmodels", "polars"),
+    "nnls": ("scipy",),
+}
 METHODS = {
     "lstsq": ("auto", "qr", "cholesky", "pivoted_qr", "svd"),
     "qr": ("householder", "pivoting", "givens", "mgs", "cgs"),
@@ -71,6 +84,7 @@ class Race:
         environment = {name: value for name, value in os.environ.items() if name not in unwanted}
         for library in ("OMP", "OPENBLAS", "MKL"):
             environment[f"{library}_NUM_THREADS"] = str(threads)
+        environment["POLARS_MAX_THREADS"] = str(threads)
         python = self.pythons.get(solver.partition("_")[0], sys.executable)
         script = Path(__file__).with_name("measure.py")
         command = [python, script, self.device, solver + self.suffix, *map(str, job), str(CORES)]
@@ -109,13 +123,17 @@ class Race:
             self.race(job, ["gpulls"], peers if job.kind == "deficient" else ["numpy", "torch"])
             for job in FACTORS
         ]
-        rows = time_rows(FACTOR_LABELS, columns)
-        for label, some in (
-            ("**times faster than NumPy**", peers[:1]),
-            ("than PyTorch", peers[1:]),
-        ):
-            rows.append([label, *(figure(speedup(times, some)) for times in columns)])
-        return markdown(["job", *(f"{job.kind} {job}" for job in FACTORS)], rows)
+        ratios = {"**times faster than NumPy**": peers[:1], "than PyTorch": peers[1:]}
+        return job_table(FACTORS, FACTOR_LABELS, columns, ratios)
+
+    def fitting_table(self) -> str:
+        columns = [self.race(job, ["gpulls"], FITTING_PEERS[job.kind]) for job in FITTING]
+        ratios = {
+            "**times faster than NumPy, statsmodels or SciPy**": ["numpy", "statsmodels", "scipy"],
+            "than xarray": ["xarray"],
+            "than polars-ols": ["polars"],
+        }
+        return job_table(FITTING, FITTING_LABELS, columns, ratios)
 
     def method_table(self) -> str:
         rows = []
@@ -158,6 +176,18 @@ def time_rows(labels: dict[str, str], columns: list[dict[str, float]]) -> list[l
     ]
 
 
+def job_table(
+    jobs: list[Job],
+    labels: dict[str, str],
+    columns: list[dict[str, float]],
+    ratios: dict[str, list[str]],
+) -> str:
+    rows = time_rows(labels, columns)
+    for label, peers in ratios.items():
+        rows.append([label, *(figure(speedup(times, peers)) for times in columns)])
+    return markdown(["job", *(f"{job.kind} {job}" for job in jobs)], rows)
+
+
 def markdown(heads: list[str], rows: list[list[str]]) -> str:
     rule = ["---"] + ["---:"] * (len(heads) - 1)
     return "\n".join(f"| {' | '.join(row)} |" for row in (heads, rule, *rows))
@@ -182,16 +212,23 @@ def processor() -> str:
 
 def main() -> None:
     races = {"main": MAIN, "between": BETWEEN, "shared": SHARED}
-    cpu_only = {"factors": Race.factor_table, "methods": Race.method_table}
+    cpu_only = {
+        "factors": Race.factor_table,
+        "methods": Race.method_table,
+        "fitting": Race.fitting_table,
+    }
     tables = [*races, *cpu_only]
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--device", choices=("cpu", "cuda"), default="cpu")
-    parser.add_argument("--scipy-python", default=sys.executable, help="one with SciPy 1.18+")
+    parser.add_argument(
+        "--scipy-python", default=sys.executable, help="one with SciPy 1.18+ and the fitting peers"
+    )
     parser.add_argument("--torch-python", default=sys.executable, help="one with PyTorch")
     parser.add_argument("--tables", nargs="+", choices=tables, default=tables)
     arguments = parser.parse_args()
     race = (CudaRace if arguments.device == "cuda" else Race)(
-        {"scipy": arguments.scipy_python, "torch": arguments.torch_python}
+        dict.fromkeys(("scipy", "statsmodels", "xarray", "polars"), arguments.scipy_python)
+        | {"torch": arguments.torch_python}
     )
     for name in arguments.tables:
         if name in races:

@@ -21,3 +21,24 @@ def test_the_check_of_a_factorization(monkeypatch, library, kind):
     answer[0][-1] *= 1 + 1e-5
     with pytest.raises(AssertionError):
         measure.check(answer, job, inputs)
+
+
+@pytest.mark.parametrize(
+    ("kind", "peer"), [("polyfit", "numpy"), ("rolling", "statsmodels"), ("nnls", "scipy")]
+)
+def test_the_check_of_a_fit(monkeypatch, kind, peer):
+    monkeypatch.syspath_prepend(Path(__file__).parents[1] / "bench")
+    import fitting_solvers
+    import jobs
+    import measure
+
+    monkeypatch.setattr(jobs.Job, "count", 3)
+    (job,) = (job for job in jobs.FITTING if job.kind == kind)
+    inputs = job.inputs()
+    for library in ("gpulls", peer):
+        call, to_array = getattr(fitting_solvers, f"{library}_{kind}")(*inputs[:2])
+        answer = to_array(call())
+        measure.check(answer, job, inputs)
+        for factor in (1 + 1e-5, 0):
+            with pytest.raises(AssertionError):
+                measure.check(answer * factor, job, inputs)
