@@ -105,6 +105,15 @@ def test_weights_gaps_and_ridge(lib, rng, m):
     assert not fit.status.any()
 
 
+@pytest.mark.parametrize("m", [1, 3])
+@pytest.mark.parametrize(("scale", "ridge"), [(1, 1e40), (1, 1e300), (1e-100, 1)])
+def test_a_ridge_that_dwarfs_the_data(lib, m, scale, ridge):
+    a, b = np.c_[L + 1, -L[:, 0]][:m] * scale, np.array([1.0, 2, 4])[:m] * scale
+    fit = lib.nnls(a, b, ridge=ridge)
+    assert_allclose(fit.x, np.maximum(a.T @ b / ridge, 0), rtol=1e-13)
+    assert_allclose(fit.rss, b @ b)
+
+
 def test_a_small_ridge_picks_the_least_norm(lib):
     a, b = np.array([[1.0, 2, -1], [2, 4, 3]]), np.array([5.0, 10])
     assert lib.nnls(a, b).status == Status.RANK_DEFICIENT
@@ -132,6 +141,19 @@ def test_bad_data_and_extreme_scales(lib, n):
     assert fit.status[3:7].tolist() == [2, 2, Status.NO_DATA, Status.NEGATIVE_WEIGHT]
     assert np.isnan(fit.x[3:7]).all()
     assert not fit.x[7].any()
+
+
+def test_a_few_tall_problems_are_reduced_in_pieces(backend, rng):
+    a, b = normal(rng, (2, 5000, 3)), normal(rng, (2, 5000))
+    assert_allclose(gpulls.nnls(a, b).x, by_scipy(a, b), rtol=1e-10)
+
+
+def test_what_the_kernel_leaves(lib, rng):
+    a, b = normal(rng, (3, 9, 4), np.float32), normal(rng, (3, 9), np.float32)
+    a[1] *= 1e-30
+    fit = lib.nnls(a, b, ridge=np.array([0, 1, 0], np.float32))
+    assert_allclose(fit.x[::2], by_scipy(a[::2], b[::2]), rtol=1e-4)
+    assert_allclose(fit.x[1], np.maximum(a[1].T @ b[1], 0), rtol=1e-4)
 
 
 def test_misuse():

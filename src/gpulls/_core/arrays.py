@@ -153,7 +153,7 @@ def _as_numpy(name: str, x: Any) -> tuple[Array, Array | None]:
         values = np.asarray(x)
     except ValueError as error:
         raise ValueError(f"{name} is ragged; pad it, and give the padding weight 0") from error
-    if values.dtype == object and hasattr(x, "dtypes") and hasattr(x, "to_numpy"):
+    if values.dtype.kind not in "biufc" and hasattr(x, "dtypes") and hasattr(x, "to_numpy"):
         return _from_pandas(name, x), None
     return values, None
 

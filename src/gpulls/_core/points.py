@@ -94,7 +94,8 @@ def _as_times(t: Any) -> Array | None:
     dtype = getattr(t, "dtype", None)
     if getattr(dtype, "tz", None):  # pandas
         return t.to_numpy(dtype=f"datetime64[{dtype.unit}]")  # type: ignore[union-attr]
-    if dtype is not None and getattr(dtype, "kind", "f") not in "MmO":
+    # PyTorch's types have no kind, and nor have those of polars, which may be times.
+    if getattr(dtype, "kind", "f" if hasattr(t, "__dlpack__") else "O") not in "MmO":
         return None
     try:
         times = np.asanyarray(t)

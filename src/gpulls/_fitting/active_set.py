@@ -37,7 +37,9 @@ class _Matrices:
 
     def __init__(self, engine: Engine, a: Array, k: int) -> None:
         xp, (count, self.p, self.n) = engine.place.xp, a.shape
-        self._engine, self._xp, self._k = engine, xp, k
+        # A column may join unless it is dependent to within rounding: no margin is wanted.
+        limits = engine.tolerances._replace(rank_tolerance=engine.tolerances.noise)
+        self._engine, self._xp, self._k = engine._replace(method="qr", tolerances=limits), xp, k
         self._columns = in_c_order(xp, a.mT)
         # A problem with fewer passive columns than others is filled up with unit columns, in rows
         # of their own. So one gather from this table makes all the matrices.
@@ -81,8 +83,7 @@ class _Matrices:
 def solve_nonnegative(engine: Engine, a: Array, c: Array, start: Array) -> Array:
     """x, (B, K, n), for a, (B, p, n), and c, (B, p, K), whose columns have norm 1 or 0.
 
-    `start`, (B, K, n), marks independent columns that are likely to be passive. The engine's
-    method must be "qr", which tells dependent columns by failing.
+    `start`, (B, K, n), marks independent columns that are likely to be passive.
     """
     xp, (count, k, n) = engine.place.xp, start.shape
     matrices = _Matrices(engine, a, k)

@@ -20,14 +20,14 @@ from gpulls._fitting.groups import check_columns, map_groups
 from gpulls._linalg.inverse import least_norm
 from gpulls._linalg.mapping import rank_tolerances
 from gpulls._linalg.routes import reduced, solve_again
+from gpulls._portable.by_qr import penalise
 from gpulls._portable.elementary import (
-    diagonal_matrix,
+    inner,
     keep,
     multiply,
     nonzero_or_one,
     norm,
     sum_squares,
-    zeros,
 )
 from gpulls._portable.methods import Targets, conclude
 from gpulls._portable.scaling import normalise_columns, shift
@@ -78,14 +78,13 @@ def nnls(
     check_columns(batch)
     batch = batch.with_a_row()
     m, n = batch.m, batch.n
-    p = min(m, n) + (batch.ridge is not None) * n
+    p = min(m, n) if batch.ridge is None else n
 
     def entries(engine: Engine, k: int) -> int:
         copies = m * (n + 2) + k * (m + n + 4)
         return copies if engine.fuses_nnls(batch, k) else copies + (5 + 2 * k) * (p + 6) * (n + 6)
 
     def work(engine: Engine, part: Batch, index: Index) -> Iterator[int]:
-        engine = engine._replace(method="qr")
         if engine.fuses_nnls(batch, part.k):
             found = allocate(engine.place, part.grid, Solution.fields(batch.precision, m, n))
             if (left := engine._replace(method="nnls").fused(part, found)).size:
@@ -107,26 +106,22 @@ def _compose(engine: Engine, batch: Batch) -> Solution:
     place, xp, n = engine.place, engine.place.xp, batch.n
     t = reduced(engine, batch) if batch.m >= n else unreduced(xp, batch.load(place))
     sound = t.status == OK
-    a, c = keep(xp, xp.any(sound, axis=1)[:, None, None], t.r), keep(xp, sound[:, None, :], t.c)
-    exponent, data_rows = t.r_exponent, a.shape[1]
-    if (ridge := batch.load_ridge(place)) is not None:
-        a, more = normalise_columns(xp, a)
-        system = make_system(xp, a, exponent + more, ridge)
-        exponent = system.covering(xp, system.exponent)
-        penalty = diagonal_matrix(xp, system.damping_in(xp, exponent), like=a)
-        a = xp.concat([system.matrix_in(xp, exponent), penalty], axis=1)
-        c = xp.concat([c, zeros(xp, (c.shape[0], n, c.shape[2]), c)], axis=1)
+    data, more = normalise_columns(xp, keep(xp, xp.any(sound, axis=1)[:, None, None], t.r))
+    system = make_system(xp, data, t.r_exponent + more, batch.load_ridge(place))
+    target = keep(xp, sound[:, None, :], t.c)
+    q, a, exponent = penalise(xp, system)
+    c, c_shift = normalise_columns(xp, target if q is None else inner(xp, q, target))
     a_norm, c_norm = (nonzero_or_one(xp, norm(xp, x, axis=1)) for x in (a, c))
     a, c = a / a_norm[:, None, :], c / c_norm[:, None, :]
     start = xp.zeros((*t.rss.shape, n), dtype=xp.bool, device=place.device)
     rank = xp.zeros_like(t.n_obs, dtype=xp.int32)
     if a.shape[1] >= n:
-        free = least_norm(engine, a, c)
+        free = least_norm(engine._replace(method="qr"), a, c)
         start, rank = free.x > 0, n * xp.astype(xp.any(free.status == OK, axis=1), xp.int32)
-    y = solve_nonnegative(engine, a, c, start).mT
-    misfit = sum_squares(xp, c[:, :data_rows, :] - multiply(xp, a[:, :data_rows, :], y), axis=1)
-    rss = shift(xp, t.rss + misfit * c_norm * c_norm, 2 * t.c_exponent)
-    x = unscale(xp, y * (c_norm[:, None, :] / a_norm[:, :, None]), exponent, t.c_exponent)
+    y = solve_nonnegative(engine, a, c, start).mT * (c_norm[:, None, :] / a_norm[:, :, None])
+    fitted = multiply(xp, data, unscale(xp, y, exponent - system.exponent, c_shift))
+    rss = shift(xp, t.rss + sum_squares(xp, target - fitted, axis=1), 2 * t.c_exponent)
+    x = unscale(xp, y, exponent, t.c_exponent + c_shift)
     return conclude(xp, x, rss, rank, Targets(c, t.c_exponent, rss, t.n_obs, t.status), full_rank=n)
 
 

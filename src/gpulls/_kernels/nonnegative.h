@@ -152,11 +152,18 @@ struct ActiveSet {
     V* const unit = work.scale;
     for (int c : each(0, n + 1)) {
       V* column = t.column(c);
+      V peak(Limits<Scalar<V>>::smallest);  // a large ridge leaves a c whose squares underflow
       GPULLS_ROLLED
-      for (int i = 0; i < p; ++i) column[i] = entry(i, c < n ? c : rhs);
-      const V norm2 = dot(column, column, p);
-      unit[c] = select(norm2 > V(0), square_root(norm2), V(1));
-      const V scale = V(1) / unit[c];
+      for (int i = 0; i < p; ++i) {
+        column[i] = entry(i, c < n ? c : rhs);
+        peak = larger(magnitude(column[i]), peak);
+      }
+      const V first_scale = V(1) / peak;
+      GPULLS_ROLLED
+      for (int i = 0; i < p; ++i) column[i] *= first_scale;
+      const V norm = square_root(dot(column, column, p));
+      const V scale = select(norm > V(0), V(1) / norm, V(1));
+      unit[c] = select(norm > V(0), norm * peak, V(1));
       GPULLS_ROLLED
       for (int i = 0; i < p; ++i) column[i] *= scale;
       if (c < n) x[c] = tried[c] = V(0), place[c] = V(-1);

@@ -30,7 +30,7 @@ def factor(xp: Namespace, system: System, tolerances: Tolerances) -> Solver:
 
 
 def penalise(xp: Namespace, system: System) -> tuple[Array | None, Array, Array]:
-    """For a triangle: the Q that folds its ridge in (None without one), R and R's exponents."""
+    """The Q that folds the ridge in, R and R's exponents. Without a ridge, None and the matrix."""
     exponent = system.covering(xp, system.exponent)
     q, r = None, system.matrix_in(xp, exponent)
     if system.damping is not None:
