@@ -26,6 +26,12 @@ def gpulls_rolling(a: Any, b: Any) -> Entry:
     return lambda: gpulls.rolling_lstsq(a, b, WINDOW).x, np.asarray
 
 
+def gpulls_expanding(a: Any, b: Any) -> Entry:
+    import gpulls
+
+    return lambda: gpulls.rolling_lstsq(a, b, None).x, np.asarray
+
+
 def gpulls_nnls(a: Any, b: Any) -> Entry:
     import gpulls
 
@@ -92,12 +98,17 @@ def polars_rolling(a: Any, b: Any) -> Entry:
     return _by_series(a, b, "rolling_ols", window_size=WINDOW, min_periods=WINDOW)
 
 
+def polars_expanding(a: Any, b: Any) -> Entry:
+    return _by_series(a, b, "rolling_ols", window_size=b.shape[1], min_periods=a.shape[2])
+
+
 def check(kind: str, x: np.ndarray, a: np.ndarray, b: np.ndarray) -> None:
     """For one series, by NumPy."""
     if kind == "polyfit":
         expected = np.polyfit(a[~np.isnan(b)], b[~np.isnan(b)], 1)[::-1]
-    elif kind == "rolling":
-        x, expected = x[-1], np.linalg.lstsq(a[-WINDOW:], b[-WINDOW:])[0]
+    elif kind in ("rolling", "expanding"):
+        first = -WINDOW if kind == "rolling" else 0
+        x, expected = x[-1], np.linalg.lstsq(a[first:], b[first:])[0]
     else:  # the answer on the positive columns, unless another column would lower rss
         expected = np.zeros_like(x)
         expected[x > 0] = np.linalg.lstsq(a[:, x > 0], b)[0]

@@ -8,7 +8,8 @@ BATCH_BYTES, MOST_FACTORED = 100e6, 40_000
 
 # Each problem has its "own" matrix, or one is "shared", or one is shared and "weighted".
 RACES = ("own", "shared", "weighted")
-FITS = ("polyfit", "rolling", "nnls")
+BY_WINDOW = ("rolling", "expanding")
+FITS = ("polyfit", *BY_WINDOW, "nnls")
 
 
 class Job(NamedTuple):
@@ -28,14 +29,14 @@ class Job(NamedTuple):
         if self.shares_matrix:
             return 80_000
         if self.kind in FITS:
-            return 200 if self.kind == "rolling" else MOST_FACTORED
+            return 200 if self.kind in BY_WINDOW else MOST_FACTORED
         count = int(BATCH_BYTES / (8 * self.m * (self.n + 1)))
         return count if self.kind == "own" else min(count, MOST_FACTORED)
 
     @property
     def problems(self) -> int:
         """A window that is not yet full counts too."""
-        return self.count * (self.m if self.kind == "rolling" else 1)
+        return self.count * (self.m if self.kind in BY_WINDOW else 1)
 
     def inputs(self) -> tuple[Any, Any, Any]:
         """a, b and the weights or None, with the observations on the last axis of both."""
@@ -60,5 +61,5 @@ MAIN = [
 BETWEEN = [Job("own", m, n) for m, n in [(11, 3), (23, 5), (47, 11), (90, 23), (181, 45), (5, 9)]]
 SHARED = [Job("shared", 160, 7), Job("weighted", 160, 7)]
 FACTORS = [Job("qr", 32, 8), Job("cholesky", 8, 8), Job("svd", 32, 8), Job("deficient", 32, 8)]
-FITTING = [Job("polyfit", 300, 2), Job("rolling", 2520, 4), Job("nnls", 32, 8)]
+FITTING = [Job("polyfit", 300, 2), *(Job(kind, 2520, 4) for kind in BY_WINDOW), Job("nnls", 32, 8)]
 METHOD_SHAPES = [(8, 3), (32, 8), (64, 16)]

@@ -62,6 +62,7 @@ FITTING_LABELS = {
 FITTING_PEERS = {
     "polyfit": ("numpy", "xarray", "polars"),
     "rolling": ("statsmodels", "polars"),
+    "expanding": ("polars",),
     "nnls": ("scipy",),
 }
 METHODS = {

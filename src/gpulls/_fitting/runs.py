@@ -12,6 +12,17 @@ from gpulls._portable.loading import presence
 from gpulls._portable.triangles import as_rows
 
 
+def padded(x: Array, start: int, stop: int) -> Array:
+    """x[..., start:stop], with zeros where that lies outside x."""
+    xp, (first, last) = namespace(x), (min(max(i, 0), x.shape[-1]) for i in (start, stop))
+    before = min(max(-start, 0), stop - start)
+    after = stop - start - before - (last - first)
+    if not (before or after):
+        return x[..., first:last]
+    zeros = xp.zeros((*x.shape[:-1], max(before, after)), dtype=x.dtype, device=device_of(x))
+    return xp.concat([zeros[..., :before], x[..., first:last], zeros[..., :after]], axis=-1)
+
+
 class Run(NamedTuple):
     """Rows lie on the last axis, so that neighbouring windows are neighbours in memory."""
 
@@ -29,20 +40,7 @@ class Run(NamedTuple):
 
     def between(self, start: int, stop: int) -> "Run":
         """Rows that lie outside the run are zero, and so absent."""
-        first, last = (min(max(i, 0), self.length) for i in (start, stop))
-        before = min(max(-start, 0), stop - start)
-        after = stop - start - before - (last - first)
-
-        def cut(x: Array) -> Array:
-            xp, inside = namespace(x), x[..., first:last]
-            if not (before or after):
-                return inside
-            padding = xp.zeros(
-                (*x.shape[:-1], max(before, after)), dtype=x.dtype, device=device_of(x)
-            )
-            return xp.concat([padding[..., :before], inside, padding[..., :after]], axis=-1)
-
-        return self.map(cut)
+        return self.map(lambda x: padded(x, start, stop))
 
     def in_blocks(self, size: int) -> "Run":
         blocks = self.length // size

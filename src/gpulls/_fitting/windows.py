@@ -14,7 +14,7 @@ from gpulls._core.batch import Batch
 from gpulls._core.outputs import Solution
 from gpulls._core.triangle import Triangle
 from gpulls._dispatch.engine import Engine
-from gpulls._fitting.runs import Run, join, load_run, run_of_triangles
+from gpulls._fitting.runs import Run, join, load_run, padded, run_of_triangles
 from gpulls._linalg.routes import reduced, solved
 from gpulls._portable.elementary import arange
 
@@ -87,10 +87,11 @@ def _cores(engine: Engine, batch: Batch, size: int, window: int) -> Run:
 def _short_runs(engine: Engine, run: Run, window: int, first: int) -> Run:
     """(B, ·, blocks, rows), whose windows of BLOCK_ROWS + n + 1 stand for those from `first` on."""
     size, height = BLOCK_ROWS, run.a.shape[1] + 1
-    run = run._replace(counts=None)
     skipped, blocks = -(-first // size), -(-(run.length - first) // size)
-    start, stop = first - skipped * size, first + blocks * size
-    cores = _cores(engine, run.between(start, stop).as_batch(), size, window)._replace(counts=None)
+    stop = first + blocks * size
+    # Of the last block, one row is enough to tell that it is there.
+    aligned = run.between(first - skipped * size, stop - size + 1)
+    cores = _cores(engine, aligned.as_batch(), size, window)._replace(counts=None)
     cores = cores.between((skipped - 1) * height, (skipped - 1 + blocks) * height)
     heads = run.between(first - window + 1, stop - window + 1).in_blocks(size).between(0, size - 1)
     return join([heads, cores.in_blocks(height), run.between(first, stop).in_blocks(size)])
@@ -103,13 +104,13 @@ def _solve_run(engine: Engine, run: Run, window: int, first: int, ridge: Array |
     """
     xp, (count, n, length), k = engine.place.xp, run.a.shape, run.b.shape[1]
     window, windows = min(window, length), length - first
-    covered = run.between(first - window + 1, length)
-    totals = xp.cumulative_sum(covered.counts, axis=2, include_initial=True)
+    counts, run = padded(run.counts, first - window + 1, length), run._replace(counts=None)
+    totals = xp.cumulative_sum(counts, axis=2, include_initial=True)
     n_obs = totals[:, :, window:] - totals[:, :, :windows]
     if window > 2 * BLOCK_ROWS + n:
         short, rows = _short_runs(engine, run, window, first), BLOCK_ROWS + n + 1
     else:
-        short, rows = covered._replace(counts=None).in_blocks(covered.length), window
+        short, rows = run.between(first - window + 1, length).in_blocks(counts.shape[2]), window
     batch = short.map(lambda x: sliding_windows(x, rows)).as_batch()
     slots = math.prod(batch.grid[1:3])
     if ridge is not None and ridge.shape[1] > 1:
