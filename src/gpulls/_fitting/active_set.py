@@ -4,8 +4,9 @@ Each turn solves every unfinished problem on its passive columns. If that answer
 taken, and the column with the largest gradient joins. If not, x moves toward it until an entry
 reaches zero, and that column leaves. The passive columns stay independent, at any rank.
 
-A column that has joined cannot join again until rss falls to a new low. So rounding cannot make the
-method cycle, and it needs no limit on its turns.
+A column that has joined cannot join again until rss falls to a new low, and the k-th low must be
+under the last by k·ε of it. So rounding can neither make the method cycle nor let it drift for
+ever, and it needs no limit on its turns.
 
 The state has the problems on its last axis, where NumPy's loops are long.
 """
@@ -17,7 +18,7 @@ from gpulls._core.arrays import Array, Namespace, precision_of
 from gpulls._core.status import OK
 from gpulls._dispatch.engine import Engine
 from gpulls._linalg.inverse import least_norm
-from gpulls._portable.elementary import arange, in_c_order, keep, zeros
+from gpulls._portable.elementary import Subset, arange, in_c_order, keep, zeros
 
 
 class _State(NamedTuple):
@@ -26,7 +27,8 @@ class _State(NamedTuple):
     x: Array  # (n, N): not negative, and zero outside the passive set
     passive: Array  # (n, N)
     tried: Array  # (n, N)
-    least_rss: Array  # (N,)
+    bar: Array  # (N,): what rss must be under, to be a new low
+    margin: Array  # (N,)
 
     def take(self, xp: Namespace, indices: Array) -> "_State":
         return _State(*(xp.take(x, indices, axis=x.ndim - 1) for x in self))
@@ -75,8 +77,7 @@ class _Matrices:
             r = c - columns[0, ...].mT @ x
             return r, columns[0, ...] @ r
         columns = xp.take(columns, problem // self._k, axis=0)
-        r = c.mT - (in_c_order(xp, x.mT)[:, None, :] @ columns)[:, 0, :]
-        r = in_c_order(xp, r)
+        r = in_c_order(xp, c.mT - (in_c_order(xp, x.mT)[:, None, :] @ columns)[:, 0, :])
         return in_c_order(xp, r.mT), in_c_order(xp, (columns @ r[:, :, None])[:, :, 0].mT)
 
 
@@ -89,8 +90,9 @@ def solve_nonnegative(engine: Engine, a: Array, c: Array, start: Array) -> Array
     matrices = _Matrices(engine, a, k)
     passive, c = (in_c_order(xp, xp.reshape(x, (count * k, -1)).mT) for x in (start, c.mT))
     x = xp.zeros(passive.shape, dtype=a.dtype, device=engine.place.device)
-    least_rss = xp.full_like(x[0, :], math.inf)
-    state = _State(arange(xp, count * k, like=a), c, x, passive, xp.zeros_like(passive), least_rss)
+    bar, margin = xp.full_like(x[0, :], math.inf), xp.zeros_like(x[0, :])
+    problem = arange(xp, count * k, like=a)
+    state = _State(problem, c, x, passive, xp.zeros_like(passive), bar, margin)
     problems, answers = [], []
     while state.problem.shape[0]:
         state, feasible = _move(xp, matrices, state)
@@ -121,28 +123,30 @@ def _widen(
     xp: Namespace, matrices: _Matrices, state: _State, feasible: Array
 ) -> tuple[_State, Array]:
     """Let a column join each feasible problem. Also gives those that no column can improve."""
-    problem, c, x, passive, tried, least_rss = state
+    problem, c, x, passive, tried, bar, margin = state
     r, gradient = matrices.residual_and_gradient(problem, x, c)
-    rss = xp.sum(r * r, axis=0)
-    new_low = feasible & (rss < least_rss)
-    tried = tried & ~new_low
-    epsilon = precision_of(x).epsilon
+    rss, epsilon = xp.sum(r * r, axis=0), precision_of(x).epsilon
+    new_low = feasible & (rss < bar)
+    margin = xp.where(new_low, margin + epsilon, margin)
+    bar, tried = xp.where(new_low, rss * (1 - margin), bar), tried & ~new_low
     noise = (2 * epsilon) * (1 + xp.sum(x, axis=0))  # in r, and so in the gradient
     room = xp.sum(xp.astype(passive, xp.int32), axis=0) < matrices.p
     closed = passive | tried | ~(feasible & room & (rss > noise * noise))
     gradient = xp.where(closed, -math.inf, gradient)
     best = xp.max(gradient, axis=0)
     joins = best > noise
-    if (doubtful := xp.nonzero(xp.abs(best) <= noise)[0]).shape[0]:
+    if doubtful := Subset(xp, xp.abs(best) <= noise):
         # Take out of r what rounding left along the passive columns: one that is nearly in their
         # span has a tiny gradient, and may yet lower rss by much.
-        some = state._replace(c=r).take(xp, doubtful)
-        correction, _ = matrices.solve(some.problem, some.passive, some.c)
-        exact = matrices.residual_and_gradient(some.problem, correction, some.c)[1]
-        is_doubtful = xp.abs(best) <= noise
-        back = keep(xp, is_doubtful, xp.cumulative_sum(xp.astype(is_doubtful, doubtful.dtype)) - 1)
-        gradient = xp.where(is_doubtful & ~closed, xp.take(exact, back, axis=1), gradient)
-        joins = xp.where(is_doubtful, xp.max(gradient, axis=0) > epsilon * xp.sqrt(rss), joins)
+        some, its_passive, its_r = (
+            doubtful.take(problem),
+            *(doubtful.take(y.mT).mT for y in (passive, r)),
+        )
+        correction, _ = matrices.solve(some, its_passive, its_r)
+        exact = matrices.residual_and_gradient(some, correction, its_r)[1]
+        gradient = xp.where(closed, -math.inf, doubtful.put(gradient.mT, exact.mT).mT)
+        joins = doubtful.put(
+            joins, doubtful.take(xp.max(gradient, axis=0) > epsilon * xp.sqrt(rss))
+        )
     joining = joins & (arange(xp, matrices.n, like=problem)[:, None] == xp.argmax(gradient, axis=0))
-    least_rss = xp.where(new_low, rss, least_rss)
-    return _State(problem, c, x, passive | joining, tried | joining, least_rss), feasible & ~joins
+    return _State(problem, c, x, passive | joining, tried | joining, bar, margin), feasible & ~joins

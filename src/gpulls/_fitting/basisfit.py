@@ -129,9 +129,7 @@ class _Basis(NamedTuple):
             shape, t = t[0].shape, [xp.reshape(x, (math.prod(x.shape),)) for x in t]
             unknown = functools.reduce(operator.or_, map(xp.isnan, t))
             for k, function in enumerate(self.functions):
-                copies = (
-                    xp.astype(x, x.dtype, copy=True) for x in t
-                )  # a function may work in place
+                copies = [xp.astype(x, x.dtype, copy=True) for x in t]  # it may work in place
                 values, mask = adopt(f"the result of functions[{k}]", function(*copies))
                 if values.shape not in ((), t[0].shape):
                     raise ValueError(

@@ -169,11 +169,12 @@ struct ActiveSet {
       if (c < n) x[c] = tried[c] = V(0), place[c] = V(-1);
     }
     count = V(0);
-    V rss(0), least_rss(2);
+    V rss(0), bar(2), margin(0);
     for (Mask<V> feasible = running;; breathe()) {
       rss = residual();
-      const Mask<V> new_low = feasible & (rss < least_rss);
-      least_rss = select(new_low, rss, least_rss);
+      const Mask<V> new_low = feasible & (rss < bar);
+      margin = select(new_low, margin + V(Limits<Scalar<V>>::epsilon), margin);
+      bar = select(new_low, rss - rss * margin, bar);
       const V chosen = any(feasible) ? best_column(feasible, new_low) : V(-1);
       const Mask<V> joins = chosen >= V(0);
       running = running & (joins | !feasible);
