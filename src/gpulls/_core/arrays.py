@@ -118,6 +118,9 @@ class Argument(NamedTuple):
     values: Array
     mask: Array | None  # true where an entry is absent
 
+    def filled(self, missing: float = np.nan) -> Array:
+        return self.values if self.mask is None else np.where(self.mask, missing, self.values)
+
 
 def adopt(name: str, x: Any) -> Argument:
     """View `x` as a numeric array. An array is never copied."""

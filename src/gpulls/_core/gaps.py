@@ -37,18 +37,20 @@ def _differs(
     )
 
 
-def may_hold_nan(place: Place, status: Array) -> bool:
-    """NaN makes its problem fail, so only a failure is worth a search."""
-    with place.activate():
-        return 0 not in status.shape and bool(place.xp.max(status) >= NONFINITE)
+def check_nan(
+    nan_policy: str, batch: Batch, place: Place, roles: Roles, status: Array | None = None
+) -> None:
+    """Raise for NaN, if that is the policy. A row that is absent may hold anything.
 
-
-def raise_on_nan(batch: Batch, place: Place, roles: Roles) -> None:
-    """For `nan_policy="raise"`. A row that is absent may hold anything."""
+    NaN makes its problem fail, so given the `status`, only a failure is worth a search.
+    """
+    if nan_policy != "raise" or 0 in batch.grid:
+        return
     xp, entries = place.xp, max(scan_entries(batch.a), scan_entries(batch.b))
-    most = entries // max(batch.m * (batch.n + 1), 1)
     with place.activate():
-        for index in chunks(batch.grid, most):
+        if status is not None and xp.max(status) < NONFINITE:
+            return
+        for index in chunks(batch.grid, entries // max(batch.m * (batch.n + 1), 1)):
             rows = batch.part(index).load(place)
             found = {
                 name: xp.any(xp.isnan(x), axis=-1)

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpulls._core.arrays import Array, adopt, namespace, precision_of
+from gpulls._core.arrays import Argument, Array, adopt, namespace, precision_of
 
 DAY = 86_400e9  # in nanoseconds
 _SECOND = 10**9
@@ -32,9 +32,9 @@ class Scale(NamedTuple):
             return xp.astype(values, xp.float64, copy=False), None
         low = values % (_INTEGER_SPLIT if self.kind == "numbers" else max(_SECOND // self.tick, 1))
         high, low = (xp.astype(x, xp.float64) * self.tick for x in (values - low, low))
-        return high if self.kind == "numbers" else xp.where(
-            values == _NOT_A_TIME, math.nan, high
-        ), low
+        if self.kind != "numbers":
+            high = xp.where(values == _NOT_A_TIME, math.nan, high)
+        return high, low
 
     def numbers(self, values: Array) -> Array:
         """In float64, and in the caller's unit."""
@@ -49,10 +49,8 @@ class Coordinate(NamedTuple):
 
     def filled(self) -> "Coordinate":
         """With NaN, or what stands for it, in the places that are masked."""
-        if self.mask is None:
-            return self
         missing = math.nan if self.scale.kind == "numbers" else _NOT_A_TIME
-        return Coordinate(np.where(self.mask, missing, self.values), None, self.scale)
+        return Coordinate(Argument(self.values, self.mask).filled(missing), None, self.scale)
 
 
 def read_points(t: Any, scales: tuple[Scale, ...] = ()) -> tuple[Coordinate, ...]:

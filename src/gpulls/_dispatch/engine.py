@@ -73,18 +73,22 @@ class Engine(NamedTuple):
     def fused(self, batch: Batch, out: Solution) -> Array:
         """Solve into `out`. Returns the flat indices of the matrices that the kernel left."""
         assert self.kernels is not None
-        kernel = (
-            "svd" if self.by_svd else self.method if self.method in ("cholesky", "nnls") else "qr"
-        )
+        kernel = "svd" if self.by_svd else "cholesky" if self.method == "cholesky" else "qr"
         self.kernels.lstsq(batch, kernel, self.tolerances, out)
         return self._left(out.status, batch.matrices)
 
     def fuses_nnls(self, batch: Batch, k: int) -> bool:
-        """Whether `fused` should solve the batch for x ≥ 0, k right-hand sides to a matrix."""
+        """Whether `fused_nnls` should take the batch, with k right-hand sides to a matrix."""
         if self.kernels is None or not plans.holds(self.kernels, "nnls", batch, k):
             return False
         few_and_tall = batch.matrices * batch.k <= plans.FEW_MATRICES and self.pieces(batch) > 1
         return not few_and_tall
+
+    def fused_nnls(self, batch: Batch, out: Solution) -> Array:
+        """As `fused`, for x ≥ 0."""
+        assert self.kernels is not None
+        self.kernels.lstsq(batch, "nnls", self.tolerances, out)
+        return self._left(out.status, batch.matrices)
 
     def _left(self, status: Array, matrices: int) -> Array:
         """On the host: the matrices with a problem that a kernel has left."""

@@ -130,13 +130,12 @@ class _Basis(NamedTuple):
             unknown = functools.reduce(operator.or_, map(xp.isnan, t))
             for k, function in enumerate(self.functions):
                 copies = [xp.astype(x, x.dtype, copy=True) for x in t]  # it may work in place
-                values, mask = adopt(f"the result of functions[{k}]", function(*copies))
+                values = adopt(f"the result of functions[{k}]", function(*copies)).filled()
                 if values.shape not in ((), t[0].shape):
                     raise ValueError(
                         f"functions[{k}] gave shape {tuple(values.shape)} for {t[0].shape[0]} "
                         "points; it must give one value for each point, or a scalar"
                     )
-                values = values if mask is None else np.where(mask, math.nan, values)
                 columns.append(
                     xp.where(unknown, math.nan, home.put(values, precision_of(values) | DOUBLE))
                 )

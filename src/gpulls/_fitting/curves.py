@@ -5,7 +5,7 @@ from typing import ClassVar
 
 from gpulls._core.arrays import Array, namespace
 from gpulls._core.batch import Batch
-from gpulls._core.gaps import may_hold_nan, raise_on_nan
+from gpulls._core.gaps import check_nan
 from gpulls._core.outputs import Solution
 from gpulls._core.points import Coordinate, Scale
 from gpulls._core.results import Result
@@ -25,8 +25,7 @@ def flag_deficient(solution: Solution, n: int) -> Solution:
 def solve_curves(engine: Engine, batch: Batch, nan_policy: str, roles: Roles) -> Solution:
     """For a batch whose `a` has been made."""
     solution = solved(engine, batch)
-    if nan_policy == "raise" and may_hold_nan(engine.place, solution.status):
-        raise_on_nan(batch, engine.place, roles)
+    check_nan(nan_policy, batch, engine.place, roles, solution.status)
     return flag_deficient(solution, batch.n)
 
 

@@ -8,7 +8,7 @@ from typing import Any
 from gpulls._core.arrays import Array
 from gpulls._core.batch import Batch
 from gpulls._core.chunks import Index
-from gpulls._core.gaps import NanPolicy, may_hold_nan, raise_on_nan
+from gpulls._core.gaps import NanPolicy, check_nan
 from gpulls._core.intake import take_in
 from gpulls._core.outputs import Solution, allocate
 from gpulls._core.results import Result
@@ -87,7 +87,7 @@ def nnls(
     def work(engine: Engine, part: Batch, index: Index) -> Iterator[int]:
         if engine.fuses_nnls(batch, part.k):
             found = allocate(engine.place, part.grid, Solution.fields(batch.precision, m, n))
-            if (left := engine._replace(method="nnls").fused(part, found)).size:
+            if (left := engine.fused_nnls(part, found)).size:
                 solve_again(engine, part, left, _compose, found)
         else:
             found = _compose(engine, part)
@@ -96,8 +96,7 @@ def nnls(
 
     limits = rank_tolerances(batch, None)
     found = map_groups(batch, outputs, device, limits, min(m, n), entries, work)
-    if nan_policy == "raise" and may_hold_nan(outputs.home, found.status):
-        raise_on_nan(batch, outputs.home, Roles())
+    check_nan(nan_policy, batch, outputs.home, Roles(), found.status)
     return NNLSResult(found.x, found.rss, found.n_obs, found.status)
 
 

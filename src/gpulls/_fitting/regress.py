@@ -7,7 +7,7 @@ from typing import Any
 from gpulls._core.batch import Batch
 from gpulls._core.checks import check_flag, check_rcond
 from gpulls._core.chunks import Index
-from gpulls._core.gaps import NanPolicy, may_hold_nan, raise_on_nan
+from gpulls._core.gaps import NanPolicy, check_nan
 from gpulls._core.intake import take_in
 from gpulls._core.outputs import Field, Values
 from gpulls._core.shapes import Roles
@@ -93,7 +93,6 @@ def regress(
         return batch.m * (order + 2) + 10 * order**2 + k * (batch.m + 10 * order + 40)
 
     found = map_groups(batch, outputs, device, limits, order, entries, work)
-    if nan_policy == "raise" and may_hold_nan(outputs.home, found.status):
-        raise_on_nan(batch, outputs.home, _ROLES)
+    check_nan(nan_policy, batch, outputs.home, _ROLES, found.status)
     model = Model.of(a, y, intercept, outputs.axis)
     return RegressResult(*found, _correlation=correlations.result().x, _model=model)

@@ -178,8 +178,7 @@ class RegressResult(Result):
             if missing := [name for name in columns if name not in given]:
                 raise ValueError(f"a lacks the columns {missing} of the fit; add or rename them")
             a = a[list(columns)]
-        values, mask = adopt("a", a)
-        values = values if mask is None else np.where(mask, math.nan, values)
+        values = adopt("a", a).filled()
         check_matrices("a", tuple(values.shape))
         if values.shape[-1] != (n := self.coef.shape[axis] - intercept):
             raise ValueError(

@@ -9,7 +9,7 @@ from gpulls._core.arrays import Array, Namespace
 from gpulls._core.batch import Batch
 from gpulls._core.checks import check_count, check_rcond
 from gpulls._core.chunks import Index
-from gpulls._core.gaps import NanPolicy, raise_on_nan
+from gpulls._core.gaps import NanPolicy, check_nan
 from gpulls._core.intake import take_in
 from gpulls._core.outputs import Solution
 from gpulls._core.results import LstsqResult
@@ -20,7 +20,7 @@ from gpulls._fitting.curves import flag_deficient
 from gpulls._fitting.groups import check_columns, map_groups
 from gpulls._fitting.windows import solve_windows
 from gpulls._linalg.mapping import rank_tolerances
-from gpulls._portable.elementary import keep, nan_unless
+from gpulls._portable.elementary import nan_unless
 
 _ROLES = Roles(by_row=True)
 
@@ -78,8 +78,7 @@ def rolling_lstsq(
     batch, outputs = take_in(a, b, weights, ridge, nan_policy, axis, roles=_ROLES)
     check_columns(batch)
     m, n, fewest = batch.m, batch.n, min_obs or window or batch.n
-    if nan_policy == "raise" and 0 not in outputs.grid:
-        raise_on_nan(batch, outputs.home, _ROLES)
+    check_nan(nan_policy, batch, outputs.home, _ROLES)
 
     def row_entries(k: int) -> int:
         """The copies that make up the short runs, the triangles and the answers."""
@@ -88,10 +87,8 @@ def rolling_lstsq(
     def work(engine: Engine, part: Batch, index: Index) -> Iterator[int]:
         row_bytes = part.matrices * row_entries(part.k) * batch.precision.itemsize
         most = max(engine.memory.work_bytes() // row_bytes, 4 * n)
-        for rows, found, penalty in solve_windows(engine, part, window or m, most):
-            outputs.write(
-                (*index, rows), _conclude(engine.place.xp, found, penalty, min(fewest, m + 1))
-            )
+        for rows, found in solve_windows(engine, part, window or m, most):
+            outputs.write((*index, rows), _conclude(engine.place.xp, found, min(fewest, m + 1)))
             yield math.prod(found.status.shape)
 
     limits = rank_tolerances(batch, rcond)
@@ -99,14 +96,12 @@ def rolling_lstsq(
     return RollingResult(*found, _axis=outputs.row_axis, _warm_up=fewest - 1)
 
 
-def _conclude(xp: Namespace, found: Solution, ridge: Array | None, fewest: int) -> Solution:
+def _conclude(xp: Namespace, found: Solution, fewest: int) -> Solution:
     """In the light of the rows that each window really has."""
     found, enough = flag_deficient(found, found.x.shape[-1]), found.n_obs >= fewest
-    inexact = found.rank != found.n_obs
-    inexact = inexact if ridge is None else inexact | (ridge > 0)[:, None, :]
     return Solution(
         nan_unless(xp, enough, found.x),
-        nan_unless(xp, enough, keep(xp, inexact, found.rss)),
+        nan_unless(xp, enough, found.rss),
         xp.where(enough, found.rank, -1),
         found.n_obs,
         xp.where(enough, found.status, NO_DATA),

@@ -46,7 +46,7 @@ class Run(NamedTuple):
         blocks = self.length // size
         return self.map(lambda x: namespace(x).reshape(x, (*x.shape[:-1], blocks, size)))
 
-    def as_batch(self, ridge: Array | None = None) -> Batch:
+    def as_batch(self) -> Batch:
         """On the grid (B, ..., K)."""
         xp, last = namespace(self.a), self.a.ndim - 2
         a = xp.moveaxis(self.a, 1, last + 1)[..., None, :, :]
@@ -54,7 +54,7 @@ class Run(NamedTuple):
             None if x is None else xp.moveaxis(x, 1, last) for x in (self.b, self.weights)
         )
         assert b is not None
-        return Batch(a, b, weights, ridge, (), False, precision_of(a), tuple(b.shape[:-1]), last)
+        return Batch(a, b, weights, None, (), False, precision_of(a), tuple(b.shape[:-1]), last)
 
 
 def join(runs: Sequence[Run]) -> Run:

@@ -16,7 +16,7 @@ from gpulls._core.triangle import Triangle
 from gpulls._dispatch.engine import Engine
 from gpulls._fitting.runs import Run, join, load_run, padded, run_of_triangles
 from gpulls._linalg.routes import reduced, solved
-from gpulls._portable.elementary import arange
+from gpulls._portable.elementary import arange, keep
 
 # Longer blocks need fewer merges, and give each window more rows. This fills the widest vector.
 BLOCK_ROWS = 16
@@ -126,14 +126,18 @@ def _solve_run(engine: Engine, run: Run, window: int, first: int, ridge: Array |
             for x in solved(engine, batch)
         )
     )
-    return found._replace(n_obs=xp.broadcast_to(n_obs, found.status.shape))
+    # What is exactly zero is given as zero, which needs the rows that each window really has.
+    inexact = found.rank != n_obs
+    inexact = inexact if ridge is None else inexact | (ridge > 0)[:, None, :]
+    n_obs = xp.broadcast_to(n_obs, found.status.shape)
+    return found._replace(rss=keep(xp, inexact, found.rss), n_obs=n_obs)
 
 
 def solve_windows(
     engine: Engine, batch: Batch, window: int, most: int
-) -> Iterator[tuple[slice, Solution, Array | None]]:
-    """At most so many windows of each series at a time: where they end, their answers on the grid
-    (B, K, windows), and their ridge."""
+) -> Iterator[tuple[slice, Solution]]:
+    """At most so many windows of each series at a time: where they end, and their answers on the
+    grid (B, K, windows)."""
     place, m, height = engine.place, batch.m, batch.n + 1
     window = min(window, m)
     # The same again on a larger scale, so that neither time nor memory grows with the window.
@@ -151,8 +155,5 @@ def solve_windows(
         if ridge is not None:
             ridge = ridge[..., start:stop] if ridge.shape[-1] > 1 else ridge
             ridge = batch._replace(ridge=ridge).load_ridge(place)
-        yield (
-            slice(start, stop),
-            _solve_run(engine, run, length, run.length - (stop - start), ridge),
-            ridge,
-        )
+        first = run.length - (stop - start)
+        yield slice(start, stop), _solve_run(engine, run, length, first, ridge)

@@ -7,7 +7,7 @@ from typing import Any, Literal
 from gpulls._core.arrays import Array, Namespace, Precision, precision_of
 from gpulls._core.batch import Batch
 from gpulls._core.checks import check_rcond, check_size
-from gpulls._core.gaps import NanPolicy, raise_on_nan
+from gpulls._core.gaps import NanPolicy, check_nan
 from gpulls._core.intake import take_in, take_matrices
 from gpulls._core.outputs import Field, Values
 from gpulls._core.shapes import Roles
@@ -137,8 +137,7 @@ def error_bound(
     batch, outputs = take_in(a, b, weights, None, nan_policy, axis, fields=_one_number)
     if size is None:
         size = max(precision_of(batch.a).epsilon, precision_of(batch.b).epsilon)
-    if nan_policy == "raise" and 0 not in batch.grid:
-        raise_on_nan(batch, outputs.home, Roles())
+    check_nan(nan_policy, batch, outputs.home, Roles())
 
     def prepare(engine: Engine, part: Batch) -> Transform:
         xp = engine.place.xp

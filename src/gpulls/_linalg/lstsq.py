@@ -7,7 +7,7 @@ import numpy as np
 
 from gpulls._core.checks import check_choice, check_flag, check_rcond
 from gpulls._core.devices import workplace
-from gpulls._core.gaps import NanPolicy, may_hold_nan, raise_on_nan
+from gpulls._core.gaps import NanPolicy, check_nan
 from gpulls._core.intake import take_in
 from gpulls._core.progress import run_with_progress
 from gpulls._core.results import LstsqResult
@@ -106,6 +106,5 @@ def lstsq(
                 sum(steps)  # a small part of the time, so progress counts the refinement
                 steps = refine_batch(engine, batch, outputs)
             run_with_progress(steps, math.prod(batch.grid))
-        if nan_policy == "raise" and may_hold_nan(home, outputs.arrays.status):
-            raise_on_nan(batch, home, Roles())
+        check_nan(nan_policy, batch, home, Roles(), outputs.arrays.status)
         return LstsqResult(*outputs.result())

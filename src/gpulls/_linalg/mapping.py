@@ -122,7 +122,7 @@ def map_entries(
 
     def work(index: Index) -> Iterator[int]:
         found = function(place.xp, *(place.put(cut(x, index)) for x in arrays))
-        found = place.xp.astype(place.put(found), precision.dtype(place.xp), copy=False)
+        found = place.put(found, precision)
         outputs.write(index, Values(place.xp.broadcast_to(found, shape_of(index))))
         yield 1
 
