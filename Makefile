@@ -48,7 +48,7 @@ format: $(VENV)/.group-lint
 	$(BIN)/clang-format -i $(CXX_SOURCES) $(CUDA_SOURCES)
 
 # The peers have environments of their own: PyTorch is large, and SciPy 1.18 needs Python 3.12.
-bench: check .venv-torch/.ready $(if $(EXTRA),,.venv-scipy/.fitting)
+bench: check .venv-torch/.ready $(if $(EXTRA),,.venv-scipy/.peers)
 	$(BIN)/python bench/run.py --device $(DEVICE) --torch-python .venv-torch/bin/python \
 	  --scipy-python .venv-scipy/bin/python $(BENCH_ARGS)
 
@@ -87,6 +87,6 @@ $(VENV)/.group-%: $(VENV)/.ready pyproject.toml
 	.venv-scipy/bin/pip install -q 'scipy>=1.18'
 	touch $@
 
-.venv-scipy/.fitting: .venv-scipy/.ready
-	.venv-scipy/bin/pip install -q statsmodels xarray polars-ols
+.venv-scipy/.peers: .venv-scipy/.ready
+	.venv-scipy/bin/pip install -q statsmodels xarray polars-ols simdkalman scikit-learn
 	touch $@

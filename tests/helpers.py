@@ -34,8 +34,9 @@ class Through:
             return self._brought(member)
 
         def call(*arguments, **keywords):
-            for key in {"weights", "ridge"} & set(keywords):
-                keywords[key] = self._moved(keywords[key])
+            for key, x in keywords.items():
+                if key in ("weights", "ridge") or np.ndim(x):
+                    keywords[key] = self._moved(x)
             with gpulls.options(backend=self.backend):
                 lists = (self._moved(x) if np.ndim(x) else x for x in arguments)
                 return self._brought(member(*lists, **keywords))
@@ -209,7 +210,7 @@ def _solve_consistent(matrix, rhs):
     return solution
 
 
-def _remembered(function):
+def remembered(function):
     """Every back end and method asks about the same seeded problems."""
     answers = {}
 
@@ -221,7 +222,7 @@ def _remembered(function):
     return remembering
 
 
-@_remembered
+@remembered
 def exact(a, b, weights=None, ridge=0.0):
     """The minimum-norm answer and its rss, in rational arithmetic, for one problem."""
     if np.iscomplexobj(a) or np.iscomplexobj(b):

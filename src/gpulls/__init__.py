@@ -19,6 +19,11 @@ from gpulls._linalg.pinv import matrix_rank, pinv
 from gpulls._linalg.qr import QRResult, qr
 from gpulls._linalg.subspaces import project, projector
 from gpulls._linalg.svd import SVDResult, svd
+from gpulls._signal.fir import FIRResult, fir_fit
+from gpulls._signal.kalman import KalmanResult, kalman_smooth
+from gpulls._signal.prediction import LinearPredictionResult, linear_prediction
+from gpulls._signal.smooth import SmoothResult, smooth
+from gpulls._sparse.pursuit import PursuitResult, matching_pursuit, omp
 
 __version__ = "0.1.0"
 
@@ -26,21 +31,31 @@ __all__ = [
     "BasisfitResult",
     "CholeskyResult",
     "DeviceError",
+    "FIRResult",
+    "KalmanResult",
     "LinAlgError",
+    "LinearPredictionResult",
     "LstsqResult",
     "NNLSResult",
     "PolyfitResult",
+    "PursuitResult",
     "QRResult",
     "RegressResult",
     "SVDResult",
+    "SmoothResult",
     "Status",
     "basisfit",
     "cholesky",
     "cond",
     "error_bound",
+    "fir_fit",
+    "kalman_smooth",
+    "linear_prediction",
     "lstsq",
+    "matching_pursuit",
     "matrix_rank",
     "nnls",
+    "omp",
     "options",
     "pinv",
     "polyfit",
@@ -50,6 +65,7 @@ __all__ = [
     "regress",
     "rolling_lstsq",
     "set_options",
+    "smooth",
     "solve_triangular",
     "svd",
 ]

@@ -1,6 +1,7 @@
 """From whatever the caller passed to an array, and the one doorway to array-api-compat."""
 
 import sys
+from collections.abc import Callable
 from typing import Any, NamedTuple, TypeAlias
 
 import array_api_compat as compat
@@ -60,6 +61,8 @@ def sliding_windows(x: Array, length: int) -> Array:
 
         # Its sliding_window_view waits for the device.
         return cupy.lib.stride_tricks.as_strided(x, shape, (*x.strides, x.strides[-1]))
+    if compat.is_torch_array(x):
+        return x.unfold(-1, length, 1)
     starts, steps = (xp.arange(count, device=device_of(x)) for count in shape[-2:])
     return xp.reshape(xp.take(x, xp.reshape(starts[:, None] + steps, (-1,)), axis=-1), shape)
 
@@ -68,6 +71,13 @@ def memory_order(x: Array) -> tuple[int, ...]:
     """The axes from the outermost in memory to the innermost, where the array tells."""
     strides = getattr(x, "strides", range(x.ndim, 0, -1))
     return tuple(sorted(range(x.ndim), key=lambda axis: -abs(strides[axis])))
+
+
+def unbroadcast(x: Array, axes: int) -> Array:
+    """Undo `numpy.broadcast_to` on the first axes, so that what is shared is seen to be."""
+    if (isinstance(x, np.ndarray) or is_cupy_array(x)) and 0 in x.strides[:axes]:
+        return x[(*(slice(None if stride else 1) for stride in x.strides[:axes]), ...)]
+    return x
 
 
 def permute_first(x: Array, order: tuple[int, ...]) -> Array:
@@ -118,6 +128,9 @@ class Argument(NamedTuple):
     values: Array
     mask: Array | None  # true where an entry is absent
 
+    def map(self, change: Callable[[Array], Array]) -> "Argument":
+        return Argument(change(self.values), None if self.mask is None else change(self.mask))
+
     def filled(self, missing: float = np.nan) -> Array:
         return self.values if self.mask is None else np.where(self.mask, missing, self.values)
 
@@ -143,6 +156,12 @@ def adopt(name: str, x: Any) -> Argument:
         target = "complex" if kind == "c" else "float"
         raise TypeError(f"{name} is {x.dtype}, which is not supported; use {name}.astype({target})")
     return Argument(x, mask)
+
+
+def adopt_real(name: str, x: Any, mend: str = "pass its real part or its magnitude") -> Argument:
+    if precision_of((argument := adopt(name, x)).values).complex:
+        raise TypeError(f"{name} must be real; {mend}")
+    return argument
 
 
 def _as_numpy(name: str, x: Any) -> tuple[Array, Array | None]:

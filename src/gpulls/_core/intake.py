@@ -11,10 +11,11 @@ from gpulls._core.arrays import (
     Array,
     Precision,
     adopt,
-    is_cupy_array,
+    adopt_real,
     namespace,
     permute_first,
     precision_of,
+    unbroadcast,
 )
 from gpulls._core.batch import Batch
 from gpulls._core.checks import check_choice
@@ -73,9 +74,7 @@ def take_in(
     given = {"a": _adopt("a", a, roles), "b": _adopt("b", b, roles)}
     for name, value in (("weights", weights), ("ridge", ridge)):
         if value is not None:
-            given[name] = adopt(name, value)
-            if precision_of(given[name].values).complex:
-                raise TypeError(f"{name} must be real; pass its real part or its magnitude")
+            given[name] = adopt_real(getattr(roles, name, name), value)
     values = {name: argument.values for name, argument in given.items()}
     home = home_of({getattr(roles, name, name): x for name, x in values.items()})
     shapes = {name: tuple(x.shape) for name, x in values.items()}
@@ -91,7 +90,7 @@ def take_in(
             x = namespace(x).reshape(x, shape)
         if name in along_rows and layout.axis != axes:
             x = namespace(x).moveaxis(x, layout.axis, axes)
-        return _unbroadcast(x, axes)
+        return unbroadcast(x, axes)
 
     lined = {name: line_up(name, x) for name, x in values.items()}
     masks = [
@@ -111,14 +110,14 @@ def take_in(
         grid,
         axes,
         tuple(
-            _unbroadcast(
+            unbroadcast(
                 namespace(x).reshape(x, (*layout.a[:-2], *x.shape[len(shapes["a"]) - 2 :])), axes
             )
             for x in factors
         ),
     )
     with home.activate():
-        if ridge is not None and not _check_ridge(given["ridge"]):
+        if ridge is not None and not _check_ridge(given["ridge"], roles.ridge):
             batch = batch._replace(ridge=None)
         # Before any pass over the data: a request that cannot fit in memory should fail at once.
         record = fields(precision, batch.m, batch.n)
@@ -130,17 +129,10 @@ def take_in(
         return _group_by_matrix(batch, outputs), outputs
 
 
-def _unbroadcast(x: Array, axes: int) -> Array:
-    """Undo `numpy.broadcast_to` on the first axes, so that what is shared is seen to be."""
-    if (isinstance(x, np.ndarray) or is_cupy_array(x)) and 0 in x.strides[:axes]:
-        return x[(*(slice(None if stride else 1) for stride in x.strides[:axes]), ...)]
-    return x
-
-
-def _check_ridge(ridge: Argument) -> bool:
+def _check_ridge(ridge: Argument, name: str) -> bool:
     """Raise unless every λ is finite and at least 0. Returns whether any is above 0."""
     if ridge.mask is not None and ridge.mask.any():
-        raise ValueError("ridge has masked entries; fill them, as with ridge.filled(0)")
+        raise ValueError(f"{name} has masked entries; fill them, as with {name}.filled(0)")
     xp, values, penalised = namespace(ridge.values), ridge.values, False
     for index in chunks(tuple(values.shape), scan_entries(values)):
         part = xp.astype(cut(values, index), precision_of(values).dtype(xp))
@@ -149,7 +141,7 @@ def _check_ridge(ridge: Argument) -> bool:
             valid = (part >= 0) & (part < math.inf)
             verdict = int(xp.max(xp.where(valid, xp.astype(part > 0, xp.int8), 2)))
             if verdict > 1:
-                raise ValueError("ridge must be finite and at least 0; use 0 for no penalty")
+                raise ValueError(f"{name} must be finite and at least 0; use 0 for none")
             penalised = penalised or verdict > 0
     return penalised
 

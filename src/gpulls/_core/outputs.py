@@ -115,13 +115,13 @@ class Outputs:
             for x, field in zip(self.view(index), self._fields, strict=True)
         )
 
-    def write(self, index: Index, record: tuple[Array | None, ...]) -> None:
-        """A field that is None stays as it is."""
+    def write(self, index: Index, record: tuple[Array | None, ...], filled: Record = None) -> None:
+        """A field stays as it is if it is None, or is that of `filled`, a view of the same box."""
         xp, box = self.home.xp, shape_of(index)
         written = []
         with self.home.activate():
-            for whole, part in zip(self.arrays, record, strict=True):
-                if part is not None:
+            for whole, part, own in zip(self.arrays, record, filled or self.arrays, strict=True):
+                if part is not None and part is not own:
                     values = xp.reshape(self.home.put(part), (*box, *whole.shape[len(box) :]))
                     whole = assign(whole, (*index, ...), values)
                 written.append(whole)

@@ -46,6 +46,12 @@ def numpy_rcond(m: int, n: int, epsilon: float, rcond: float | None) -> float:
     return max(m, n) * epsilon if rcond is None else rcond
 
 
+def cancelled(epsilon: float) -> float:
+    """What is left of terms that cancel counts as zero under this share of them, where an exact
+    zero decides a question. It allows for rounding that builds up over many steps."""
+    return float(epsilon ** (2 / 3))
+
+
 def definite_tolerances(n: int, epsilon: float) -> Tolerances:
     """For `cholesky`, on the matrix scaled to a unit diagonal.
 

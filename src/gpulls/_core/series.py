@@ -21,6 +21,14 @@ from gpulls._core.shapes import Roles, Shape, broadcast, check_axis, without
 SERIES = Roles("t", "y")
 
 
+def adopt_series(name: str, x: Any, axis: int) -> tuple[Argument, int]:
+    """With its axis of time, counted from 0."""
+    series = adopt(name, x)
+    if not series.values.ndim:
+        raise ValueError(f"{name} must hold a value for each point of a series, not a scalar")
+    return series, check_axis(axis, name, tuple(series.values.shape))
+
+
 def take_series(
     points: tuple[Coordinate, ...],
     y: Any,
@@ -31,19 +39,17 @@ def take_series(
     axis: int | None,
     fields: Fields,
     is_complex: bool = False,
+    roles: Roles = SERIES,
 ) -> tuple[Batch, Outputs]:
     """For matrices of n columns."""
-    series = adopt("y", y)
+    series, found_axis = adopt_series("y", y, 0 if axis is None else axis)
     shape = tuple(series.values.shape)
-    if not shape:
-        raise ValueError("y must hold a value for each point of t, not a scalar")
     if axis is None and len(shape) > 1:
         raise ValueError(
             f"y of shape {shape} has several axes, so say which holds the points: axis=0 for time "
             "first, as in numpy.polyfit, or axis=-1 for time last"
         )
-    axis = check_axis(0 if axis is None else axis, "y", shape)
-    lined = line_up(points, shape, axis, "y")
+    lined = line_up(points, shape, axis := found_axis, "y")
     if (m := lined[0].values.shape[-1]) != shape[axis]:
         other = f"; or pass axis={shape.index(m)}" if m in shape else ""
         raise ValueError(
@@ -52,7 +58,7 @@ def take_series(
         )
     a, factors = _stand_in(lined, n, precision_of(series.values) | Precision(False, is_complex))
     return take_in(
-        a, series, weights, ridge, nan_policy, axis, fields=fields, roles=SERIES, factors=factors
+        a, series, weights, ridge, nan_policy, axis, fields=fields, roles=roles, factors=factors
     )
 
 

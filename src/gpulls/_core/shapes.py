@@ -27,6 +27,7 @@ class Roles(NamedTuple):
     square: bool = False
     masked: tuple[str, ...] = ("a", "b", "weights", "ridge")  # those that may have masked entries
     if_transposed: str = "if the rows of a are its last axis, pass a.mT"
+    ridge: str = "ridge"  # or whatever else is a number of at least 0 for each problem
     by_row: bool = False  # whether each observation ends a problem of its own, with its own ridge
 
     @property
@@ -81,12 +82,12 @@ def read_shapes(
     if weights is not None:
         weights, grid = _fit_weights(weights, grid, rows_axis, m, roles)
     if ridge is not None and roles.by_row:
-        ridge, problems = _fit_ridge(ridge, inserted(grid, rows_axis, m))
+        ridge, problems = _fit_ridge(ridge, inserted(grid, rows_axis, m), roles)
         if problems[rows_axis] != m:
             raise ValueError(f"ridge of shape {ridge} must have length 1 on axis {rows_axis}")
         grid = without(problems, rows_axis)
     elif ridge is not None:
-        ridge, grid = _fit_ridge(ridge, grid)
+        ridge, grid = _fit_ridge(ridge, grid, roles)
     return Layout(grid, rows_axis, lined_a, lined_b, weights, ridge)
 
 
@@ -163,14 +164,14 @@ def _fit_weights(
     )
 
 
-def _fit_ridge(ridge: Shape, grid: Shape) -> tuple[Shape, Shape]:
+def _fit_ridge(ridge: Shape, grid: Shape, roles: Roles) -> tuple[Shape, Shape]:
     if not ridge:
         return (1,) * len(grid), grid
     stretched = broadcast(grid, ridge)
     if stretched is None:
         raise ValueError(
-            f"ridge of shape {ridge} must be a scalar, or broadcast with the problems' {grid} on "
-            "as many axes; it is never per coefficient, and to try several values on one problem, "
-            "pass a[None]"
+            f"{roles.ridge} of shape {ridge} must be a scalar, or broadcast with the problems' "
+            f"{grid} on as many axes; it is never per coefficient or point, and to try several "
+            f"values on one problem, pass {'a' if roles.a == 'a' else roles.b}[None]"
         )
     return ridge, stretched

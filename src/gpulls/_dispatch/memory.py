@@ -23,6 +23,7 @@ CUDA_BYTES = 2 << 30  # Ctrl-C and a display's watchdog get their turn between l
 _PORTABLE_SHARE, _COPY_SHARE = 16, 3
 _MOST_HALVINGS = 16
 _TEMPORARIES = 8  # of the portable code, in chunks
+_BUSY_SERIES, _LONG_SERIES_CHUNKS = 512, 5
 
 
 class Memory:
@@ -51,6 +52,17 @@ class Memory:
     def work_bytes(self) -> int:
         """For array operations whose temporaries have all been counted."""
         return _TEMPORARIES * self.chunk_bytes(None)
+
+    def most_series(self, kernels: Kernels | None, held: int, swept: int) -> int:
+        """For a sweep that holds so many bytes for each series, and passes over so many."""
+        if kernels is None:
+            return self.work_bytes() // held
+        size = self.chunk_bytes(kernels)
+        if self._place.is_cuda:
+            return min(size // held, CUDA_BYTES // swept)
+        # Long series take more than a chunk, or they would leave lanes and threads idle.
+        most = max(size // held, min(_BUSY_SERIES, _LONG_SERIES_CHUNKS * size // held))
+        return min(most, max(KERNEL_BYTES // swept, _BUSY_SERIES))
 
     def in_chunks(
         self, grid: Shape, most: Callable[[], int], work: Callable[[Index], Iterator[int]]

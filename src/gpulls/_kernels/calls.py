@@ -17,11 +17,13 @@ from gpulls._core.outputs import Solution, allocate
 from gpulls._core.rank import EXACT, Tolerances
 from gpulls._core.shapes import Shape
 from gpulls._core.status import OUT_OF_RANGE
+from gpulls._core.sweeps import Model, Series, Smoothed, States
 from gpulls._core.triangle import Triangle
 
 # The kernels that hold a whole matrix, and those that hold more for its SVD.
 WHOLE = ("factor_qr", "factor_cholesky", "factor_svd", "reflect")
 BY_SVD = ("svd", "factor_svd")
+SWEEPS = ("whittaker", "gcv", "kalman")
 
 _SMALL_COPY = 1 << 16  # entries
 
@@ -40,10 +42,11 @@ class Call(NamedTuple):
     omit_nan: bool = False
     tolerances: Tolerances = EXACT
     adjoint: bool = False
+    observed: int = 0  # at each step of a Kalman smoother
 
     @property
     def itemsize(self) -> int:
-        return int(self.arrays["a" if "a" in self.arrays else "r"].itemsize)
+        return next(int(x.itemsize) for x in self.arrays.values() if x.dtype.kind == "f")
 
 
 def fits_single(x: Array | None) -> bool:
@@ -238,6 +241,26 @@ class Kernels(ABC):
             status=xp.zeros((count, k), dtype=xp.int8),
         )
         return self.solve(t, None, EXACT)
+
+    def _sweep(self, kernel: str, series: Series, out: dict[str, Array]) -> None:
+        slots = zip(("a", "b", "weights", "ridge"), series, strict=True)
+        arrays = {name: self._take(x, DOUBLE) for name, x in slots if x is not None} | out
+        self.run(Call(kernel, arrays, series.grid, len(series.grid), *series.spans.shape[-2:]))
+
+    def whittaker(self, series: Series, out: Smoothed) -> None:
+        self._sweep("whittaker", series, {"image": out.values, "status": out.status})
+
+    def gcv(self, series: Series, out: Array) -> None:
+        self._sweep("gcv", series, {"rss": out})
+
+    def kalman(self, model: Model, tolerances: Tolerances, out: States) -> None:
+        """`out.status` comes in as that of the model."""
+        *grid, m, n = out.mean.shape
+        given, precision, p = model._asdict().items(), precision_of(out.mean), model.z.shape[-1]
+        arrays = {name: self._take(x, precision) for name, x in given if x is not None}
+        arrays |= {"mean": out.mean, "cov": out.cov, "rss": out.loglike, "status": out.status}
+        shape = tuple(grid), len(grid), m, n
+        self.run(Call("kalman", arrays, *shape, tolerances=tolerances, observed=p))
 
 
 def _one_rhs_axis(batch: Batch, x: Array) -> Array:

@@ -89,6 +89,8 @@ GPULLS_INLINE float square_root(float x) { return GPULLS_MATH(sqrtf)(x); }
 GPULLS_INLINE double square_root(double x) { return GPULLS_MATH(sqrt)(x); }
 GPULLS_INLINE float magnitude(float x) { return GPULLS_MATH(fabsf)(x); }
 GPULLS_INLINE double magnitude(double x) { return GPULLS_MATH(fabs)(x); }
+GPULLS_INLINE float logarithm(float x) { return GPULLS_MATH(logf)(x); }
+GPULLS_INLINE double logarithm(double x) { return GPULLS_MATH(log)(x); }
 // floor(log2 x), for a finite x > 0.
 GPULLS_INLINE float exponent_of(float x) { return GPULLS_MATH(logbf)(x); }
 GPULLS_INLINE double exponent_of(double x) { return GPULLS_MATH(logb)(x); }

@@ -27,7 +27,19 @@ enum Slot {
   kDiagonal,
   kGain,
   kImage,
-  kSlots
+  kSlots,
+  // The Kalman smoother shares the slots of the others, as a CUDA kernel's argument is at most 4
+  // KB.
+  kObserved = kB,
+  kTransition = kR,
+  kObservation = kC,
+  kProcessRoot = kRExponent,
+  kObservationRoot = kCExponent,
+  kInitialMean = kAExponent,
+  kInitialRoot = kBExponent,
+  kOffset = kBRss,
+  kMean = kX,
+  kCov = kImage,
 };
 
 // An array over the batch. Strides count entries, and are 0 along an axis that is broadcast.
@@ -36,7 +48,7 @@ struct OperandOf {
   void* data;  // null if absent
   Index batch[Axes];
   Index rhs;      // between right-hand sides that share a matrix
-  Index core[2];  // within one problem's vector or matrix
+  Index core[3];  // within one problem's vector, matrix or series of them
 };
 
 }  // namespace gpulls

@@ -3,6 +3,7 @@
 // A Group has:
 //   V, Counts           the number type, and 64-bit integers to match
 //   request, work       as in work.h
+//   job.operand         the operands, by slot
 //   n_obs, present()    the exact count of rows, and the same as a V
 //   Cursor<E>           made from (group, slot): an operand with entries of type E. It has
 //   `operand`,
@@ -11,15 +12,18 @@
 //   pause()             as a Source's
 //   stay_responsive()   a chance to be interrupted
 //   column(b)           for a cursor on one right-hand side, the `fetch` of factored.h
-//   store_rows(cursor, rows, columns, column_stride, entry)   writes entry(i, j)
+//   store_rows(cursor, first, rows, columns, column_stride, entry)   writes entry(i, j) to row
+//                       first + i
 #pragma once
 
 #include "factored.h"
 #include "factors.h"
+#include "kalman.h"
 #include "least_norm.h"
 #include "nonnegative.h"
 #include "slots.h"
 #include "tall.h"
+#include "whittaker.h"
 #include "wide.h"
 
 namespace gpulls {
@@ -200,7 +204,7 @@ struct Tasks {
     template <class Entry>
     GPULLS_INLINE void put(Slot slot, int rows, int columns, Entry entry) const {
       const Numbers to(group, slot);
-      group.store_rows(to, rows, columns, to.operand.core[1], entry);
+      group.store_rows(to, 0, rows, columns, to.operand.core[1], entry);
     }
     GPULLS_INLINE void put_vector(Slot slot, int count, const V* values, V blank) const {
       put(slot, count, 1, [=](int i, int) GPULLS_LAMBDA { return values[i] + blank; });
@@ -238,8 +242,37 @@ struct Tasks {
     }
     q.apply(n, n + request.k, request.adjoint, group.pause());
     const Block<V> b{work.block.column(n), work.block.stride};
-    group.store_rows(image, m, request.k, image.operand.rhs,
+    group.store_rows(image, 0, m, request.k, image.operand.rhs,
                      [=](int i, int k) GPULLS_LAMBDA { return b.column(k)[i]; });
+  }
+
+  // Slot kA holds the spans, kB the series, and kRidge lam.
+  GPULLS_OUTLINE void whittaker() const {
+    const typename Group::Source source{group};
+    const Numbers image(group, kImage);
+    Whittaker<V, typename Group::Source> series{request, work, source, ridge()};
+    series.survey();
+    series.smooth(image, [&](Index first, int count, const V* z) GPULLS_LAMBDA {
+      group.store_rows(image, first, count, 1, 0, [=](int i, int) GPULLS_LAMBDA { return z[i]; });
+    });
+    Output{group}.finish(series.status);
+  }
+
+  // The same slots. The score goes to kRss.
+  GPULLS_OUTLINE void gcv() const {
+    const typename Group::Source source{group};
+    Whittaker<V, typename Group::Source> series{request, work, source, ridge()};
+    series.survey();
+    const V score = series.gcv_score();
+    if (Alone alone{}) Numbers(group, kRss).write(0, score);
+  }
+
+  // Slot kStatus comes in as that of the model. The log-likelihood goes to kRss.
+  GPULLS_OUTLINE void kalman() const {
+    Kalman<Group> series(group, Cursor<signed char>(group, kStatus).read(0));
+    const V loglike = series.smooth();
+    if (Alone alone{}) Numbers(group, kRss).write(0, loglike);
+    Output{group}.finish(series.status);
   }
 };
 

@@ -10,12 +10,13 @@ namespace gpulls {
 enum { kFoldsPerTriangle = 8 };
 
 // What the work space holds: a block of [A | B] and a stack of triangles; all of [A | B],
-// transposed, and one triangle; a block of b alone and R; or all of [A | B].
-enum class Form { kTall, kWide, kFactored, kWhole };
+// transposed, and one triangle; a block of b alone and R; all of [A | B]; or what whittaker.h or
+// kalman.h lays out.
+enum class Form { kTall, kWide, kFactored, kWhole, kWhittaker, kKalman };
 
 struct Request {
   Index m;
-  int n, k;        // columns of A, and right-hand sides that share it
+  int n, k;        // columns of A, and right-hand sides that share it; or states and observations
   int block_rows;  // rows read at a time; all of them for kWide and kWhole
   int depth;       // of the stack of triangles: at least 2 to merge or to add a ridge
   bool weighted, omit_nan, penalised;
@@ -34,7 +35,7 @@ struct Work {
   V *norm2, *peak, *scale, *exponent;  // by column, and then one for the weights
   V* status;                           // by right-hand side
   V *reciprocal, *noise, *x, *y;
-  V* spare;    // for an SVD or an active set
+  V* spare;    // for an SVD, an active set or a sweep
   Index size;  // in units of V
 
   // Lays the arrays out from `space`, which may be null to learn the size.
@@ -44,6 +45,16 @@ struct Work {
       return space ? space + (size - count) : space;
     };
     const int width = request.n + request.k;
+    if (form >= Form::kWhittaker) {
+      const int n = request.n, p = request.k, side = p + 2 * n;
+      block.stride = request.block_rows | 1;
+      block.data = take(form == Form::kKalman ? 0 : Index(block.stride) * 2 * width);
+      weight = take(request.block_rows);
+      spare = take(form == Form::kKalman
+                       ? side * (side + 1) + n * (5 * n + 3) + p * (width + 1) + 2 * larger(n, p)
+                       : (n + 2) * (n + 5) + n);
+      return;
+    }
     const int order = form == Form::kWide ? int(request.m) : request.n;
     triangle = {nullptr, order, form == Form::kTall ? width : order};
     // An odd stride keeps the columns out of each other's cache sets and memory banks.

@@ -72,10 +72,7 @@ def map_matrices(
             part = batch.part(index)
             # A box is a run of consecutive matrices, so these are views.
             out = outputs.read(index, engine.place, part.matrices) if in_place else None
-            found = compute(engine, part, out)
-            if out:
-                found = tuple(None if x is own else x for x, own in zip(found, out, strict=True))
-            outputs.write(index, found)
+            outputs.write(index, compute(engine, part, out), filled=out)
             yield part.matrices
 
         def most() -> int:
@@ -108,6 +105,23 @@ def map_problems(
     return run_steps(batch, outputs, device, limits, steps)
 
 
+def map_boxes(
+    outputs: Outputs, device: str | None, cell_bytes: int, compute: Callable[[Place, Index], Array]
+) -> Array:
+    """Fills one array by array operations alone, which hold about `cell_bytes` for each cell."""
+    place = workplace(device, outputs.home)
+
+    def work(index: Index) -> Iterator[int]:
+        outputs.write(index, Values(compute(place, index)))
+        yield 1
+
+    with np.errstate(all="ignore"), place.activate():
+        memory = Memory(place)
+        if 0 not in outputs.grid:
+            sum(memory.in_chunks(outputs.grid, lambda: memory.work_bytes() // cell_bytes, work))
+    return outputs.result().x
+
+
 def map_entries(
     home: Place,
     device: str | None,
@@ -116,21 +130,15 @@ def map_entries(
     precision: Precision,
 ) -> Array:
     """`function(xp, *arrays)`, which acts entry by entry. The arrays have equally many axes."""
-    grid, place = np.broadcast_shapes(*(x.shape for x in arrays)), workplace(device, home)
+    grid = np.broadcast_shapes(*(x.shape for x in arrays))
     with home.activate():
         outputs = Outputs(home, grid, Values(Field((), precision)))
 
-    def work(index: Index) -> Iterator[int]:
+    def compute(place: Place, index: Index) -> Array:
         found = function(place.xp, *(place.put(cut(x, index)) for x in arrays))
-        found = place.put(found, precision)
-        outputs.write(index, Values(place.xp.broadcast_to(found, shape_of(index))))
-        yield 1
+        return place.xp.broadcast_to(place.put(found, precision), shape_of(index))
 
-    with np.errstate(all="ignore"), place.activate():
-        memory = Memory(place)
-        if 0 not in grid:
-            sum(memory.in_chunks(grid, lambda: memory.work_bytes() // _ENTRY_BYTES, work))
-    return outputs.result().x
+    return map_boxes(outputs, device, _ENTRY_BYTES, compute)
 
 
 def map_parts(

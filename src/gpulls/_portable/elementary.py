@@ -109,6 +109,19 @@ def nan_unless(xp: Namespace, condition: Array, x: Array) -> Array:
     return xp.where(condition, x, xp.full((), math.nan, dtype=x.dtype, device=device_of(x)))
 
 
+def scatter(xp: Namespace, indices: Array, values: Array, n: int) -> Array:
+    """(..., n): zeros, but for the values at their distinct indices, where −1 has no place."""
+    grid, width = indices.shape[:-1], indices.shape[-1]
+    dense = xp.zeros((*grid, n + 1), dtype=values.dtype, device=device_of(values))
+    if xp is np:
+        np.put_along_axis(dense, indices, values, axis=-1)
+        return dense[..., :n]
+    places = arange(xp, n + 1, like=indices)
+    for k in range(width):
+        dense = xp.where(places == indices[..., k : k + 1], values[..., k : k + 1], dense)
+    return dense[..., :n]
+
+
 def phase(xp: Namespace, x: Array) -> Array:
     """x / |x|, and 1 for an x too small to divide by."""
     x = xp.where(xp.abs(x) > xp.finfo(x.dtype).smallest_normal, x, xp.ones_like(x))

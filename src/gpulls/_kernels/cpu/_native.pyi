@@ -8,6 +8,7 @@ def run(
     matrix_axes: int,
     m: int,
     n: int,
+    observed: int,
     single: bool,
     omit_nan: bool,
     adjoint: bool,

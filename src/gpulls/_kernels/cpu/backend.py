@@ -7,7 +7,7 @@ import numpy as np
 from gpulls._core.arrays import Array, Precision
 from gpulls._core.batch import Batch
 from gpulls._core.devices import HOST
-from gpulls._kernels.calls import BY_SVD, WHOLE, Call, Kernels, fits_single
+from gpulls._kernels.calls import BY_SVD, SWEEPS, WHOLE, Call, Kernels, fits_single
 from gpulls._kernels.cpu import _native
 
 INSTRUCTION_SETS = tuple(_native.instruction_sets())  # those of this processor, fastest first
@@ -31,6 +31,7 @@ class CpuKernels(Kernels):
             call.matrix_axes,
             call.m,
             call.n,
+            call.observed,
             call.itemsize == 4,
             call.omit_nan,
             call.adjoint,
@@ -45,6 +46,8 @@ class CpuKernels(Kernels):
     def holds(
         self, kernel: str, m: int, n: int, k: int, itemsize: int, penalised: bool = False
     ) -> bool:
+        if kernel in SWEEPS:
+            return (8 * (n + k) ** 2 if kernel == "kalman" else (n + 3) ** 3) <= 2 * _MOST_ENTRIES
         rows = m if kernel in WHOLE else n if kernel == "nnls" and penalised else min(m, n)
         rows *= 4 if kernel in BY_SVD else 2 if kernel == "nnls" else 1
         return (rows + 8) * (n + k) <= _MOST_ENTRIES

@@ -21,17 +21,44 @@ using Array = nb::ndarray<nb::ro, nb::device::cpu>;
 
 struct SlotRule {
   std::string_view name;
-  std::string_view core;  // its axes after those of the batch; p is min(m, n)
-  int integer_bits;       // 0 for the job's floating type
+  Slot slot;
+  // Its axes after those of the batch. p is min(m, n), and t is m or 1.
+  std::string_view core;
+  int integer_bits = 0;  // 0 for the job's floating type
 };
 
-constexpr SlotRule kSlotRules[kSlots] = {
-    {"a", "mn", 0},         {"b", "m", 0},         {"weights", "m", 0},    {"ridge", "", 0},
-    {"r", "nn", 0},         {"c", "n", 0},         {"r_exponent", "n", 0}, {"c_exponent", "", 0},
-    {"a_exponent", "n", 0}, {"b_exponent", "", 0}, {"b_rss", "", 0},       {"x", "n", 0},
-    {"rss", "", 0},         {"rank", "", 32},      {"n_obs", "", 64},      {"status", "", 8},
-    {"left", "mp", 0},      {"right", "pn", 0},    {"diagonal", "p", 0},   {"gain", "p", 0},
-    {"image", "m", 0},
+constexpr SlotRule kSlotRules[] = {
+    {"a", kA, "mn"},
+    {"b", kB, "m"},
+    {"weights", kWeights, "m"},
+    {"ridge", kRidge, ""},
+    {"r", kR, "nn"},
+    {"c", kC, "n"},
+    {"r_exponent", kRExponent, "n"},
+    {"c_exponent", kCExponent, ""},
+    {"a_exponent", kAExponent, "n"},
+    {"b_exponent", kBExponent, ""},
+    {"b_rss", kBRss, ""},
+    {"x", kX, "n"},
+    {"rss", kRss, ""},
+    {"rank", kRank, "", 32},
+    {"n_obs", kNObs, "", 64},
+    {"status", kStatus, "", 8},
+    {"left", kLeft, "mp"},
+    {"right", kRight, "pn"},
+    {"diagonal", kDiagonal, "p"},
+    {"gain", kGain, "p"},
+    {"image", kImage, "m"},
+    {"z", kObserved, "mk"},
+    {"transition", kTransition, "tnn"},
+    {"observation", kObservation, "tkn"},
+    {"process_root", kProcessRoot, "tnn"},
+    {"observation_root", kObservationRoot, "tkk"},
+    {"initial_mean", kInitialMean, "tn"},
+    {"initial_root", kInitialRoot, "tnn"},
+    {"offset", kOffset, "tn"},
+    {"mean", kMean, "mn"},
+    {"cov", kCov, "mnn"},
 };
 
 template <class... Slots>
@@ -43,6 +70,7 @@ struct KernelRule {
   std::string_view name;
   Kernel kernel;
   unsigned required;
+  bool double_only = false;
 };
 
 constexpr unsigned kRows = bits(kA, kB), kAnswer = bits(kX, kRss, kRank, kStatus);
@@ -60,6 +88,11 @@ constexpr KernelRule kKernelRules[] = {
     {"factor_cholesky", Kernel::kFactorCholesky, bits(kA, kLeft, kStatus)},
     {"factor_svd", Kernel::kFactorSvd, bits(kA, kLeft, kRight, kDiagonal, kStatus)},
     {"reflect", Kernel::kReflect, kRows | bits(kDiagonal, kGain, kImage)},
+    {"whittaker", Kernel::kWhittaker, kRows | bits(kRidge, kImage, kStatus), true},
+    {"gcv", Kernel::kGcv, kRows | bits(kRidge, kRss), true},
+    {"kalman", Kernel::kKalman,
+     bits(kObserved, kTransition, kObservation, kProcessRoot, kObservationRoot, kInitialMean,
+          kInitialRoot, kMean, kCov, kRss, kStatus)},
 };
 
 void require(bool condition, std::string_view subject, const char* complaint) {
@@ -99,7 +132,7 @@ void attach(Job& job, const SlotRule& rule, const Array& array) {
   integer.bits = std::uint8_t(rule.integer_bits);
   require(array.dtype() == (rule.integer_bits ? integer : real), rule.name, " has the wrong dtype");
   require(array.ndim() == job.axes + rule.core.size(), rule.name, " has the wrong number of axes");
-  Operand& operand = job.operand[&rule - kSlotRules];
+  Operand& operand = job.operand[rule.slot];
   operand.data = const_cast<void*>(array.data());
   for (int axis = 0; axis < int(array.ndim()); ++axis) {
     const Index length = array.shape(axis), stride = length == 1 ? 0 : array.stride(axis);
@@ -109,25 +142,30 @@ void attach(Job& job, const SlotRule& rule, const Array& array) {
     } else {
       const Index m = job.request.m, n = job.request.n;
       const char letter = rule.core[axis - job.axes];
-      const Index wanted = letter == 'm' ? m : letter == 'n' ? n : std::min(m, n);
-      require(length == wanted, rule.name, " does not fit the problem");
+      const Index wanted = letter == 'n'   ? n
+                           : letter == 'k' ? job.request.k
+                           : letter == 'p' ? std::min(m, n)
+                                           : m;
+      require(length == wanted || (letter == 't' && length == 1), rule.name,
+              " does not fit the problem");
       operand.core[axis - job.axes] = stride;
     }
   }
 }
 
 void run(std::string_view name, nb::dict arrays, const std::vector<Index>& grid, int matrix_axes,
-         Index m, int n, bool single, bool omit_nan, bool adjoint, std::array<double, 4> tolerances,
-         size_t instruction_set, int threads) {
+         Index m, int n, int observed, bool single, bool omit_nan, bool adjoint,
+         std::array<double, 4> tolerances, size_t instruction_set, int threads) {
   const KernelRule& kernel = find(kKernelRules, name);
   require(grid.size() <= kMaxAxes && size_t(matrix_axes) <= grid.size(), name, ": too many axes");
   require(m > 0 && n > 0, name, ": the problems are empty");
+  require(!(single && kernel.double_only), name, " takes float64");
   Job job{};
   job.kernel = kernel.kernel;
   job.single = single;
   job.request = {m,
                  n,
-                 0,
+                 observed,
                  0,
                  0,
                  arrays.contains("weights"),
@@ -149,7 +187,7 @@ void run(std::string_view name, nb::dict arrays, const std::vector<Index>& grid,
   for (auto [key, value] : arrays) {
     const SlotRule& rule = find(kSlotRules, nb::cast<std::string_view>(key));
     attach(job, rule, held.emplace_back(nb::cast<Array>(value, false)));
-    given |= bits(&rule - kSlotRules);
+    given |= bits(rule.slot);
   }
   require((kernel.required & ~given) == 0, name, ": an array is missing");
   plan(job, matrix_axes);

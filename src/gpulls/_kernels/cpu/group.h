@@ -190,21 +190,22 @@ void load_matrix(const Input<T>& from, Index at, int rows, int columns, Index ro
 
 // Writes entry(i, j) of each lane's rows × columns matrix, whichever way it lies in memory.
 template <class T, class Entry>
-GPULLS_OUTLINE void store_matrix(const Cursor<T, T>& to, int rows, int columns, Index row_stride,
-                                 Index column_stride, Entry entry) {
+GPULLS_OUTLINE void store_matrix(const Cursor<T, T>& to, Index at, int rows, int columns,
+                                 Index row_stride, Index column_stride, Entry entry) {
   constexpr int G = kGranule<T>, L = kLanes<T>;
   const bool down = row_stride == 1;
   const int runs = down ? columns : rows, length = down ? rows : columns;
   const Index between = down ? column_stride : row_stride;
   if (length < G || !(down || column_stride == 1)) {
     for (int i = 0; i < rows; ++i) {
-      for (int j = 0; j < columns; ++j) to.write(i * row_stride + j * column_stride, entry(i, j));
+      for (int j = 0; j < columns; ++j)
+        to.write(at + i * row_stride + j * column_stride, entry(i, j));
     }
     return;
   }
   T* lane[L];
   GPULLS_UNROLL
-  for (int l = 0; l < L; ++l) lane[l] = to.lane(l);
+  for (int l = 0; l < L; ++l) lane[l] = to.lane(l) + at;
   for (int run = 0; run < runs; ++run) {
     for (int start = 0; start < length; start += G) {
       const int e = smaller(start, length - G);

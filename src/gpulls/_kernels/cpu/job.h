@@ -16,6 +16,9 @@ enum class Kernel {
   kReduce,
   kMerge,
   kSolve,
+  kWhittaker,
+  kGcv,
+  kKalman,
   // These and no others have Form::kWhole.
   kFactorQr,
   kFactorCholesky,

@@ -52,9 +52,10 @@ struct Runner : Group<kLanes<T>> {
   }
 
   template <class Entry>
-  GPULLS_INLINE static void store_rows(const Cursor<T>& to, int rows, int columns,
+  GPULLS_INLINE static void store_rows(const Cursor<T>& to, Index first, int rows, int columns,
                                        Index column_stride, Entry entry) {
-    store_matrix(to, rows, columns, to.operand.core[0], column_stride, entry);
+    const Index row_stride = to.operand.core[0];
+    store_matrix(to, first * row_stride, rows, columns, row_stride, column_stride, entry);
   }
 
   // Prefetches the next group's part of an operand, if its problems lie one after another.
@@ -145,6 +146,12 @@ struct Runner : Group<kLanes<T>> {
         return tasks.factor_svd();
       case Kernel::kReflect:
         return tasks.reflect();
+      case Kernel::kWhittaker:
+      case Kernel::kGcv:
+        if constexpr (sizeof(T) == 8) job.kernel == Kernel::kGcv ? tasks.gcv() : tasks.whittaker();
+        return;
+      case Kernel::kKalman:
+        return tasks.kalman();
     }
   }
 

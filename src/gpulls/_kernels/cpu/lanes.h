@@ -117,7 +117,11 @@ struct Lanes {
     return x;
 #endif
   }
-  // Only badly scaled problems need these two.
+  // These three are seldom called.
+  friend Lanes logarithm(Lanes x) {
+    for (int l = 0; l < kLanes<T>; ++l) x.raw[l] = gpulls::logarithm(T(x.raw[l]));
+    return x;
+  }
   friend Lanes exponent_of(Lanes x) {
     for (int l = 0; l < kLanes<T>; ++l) x.raw[l] = gpulls::exponent_of(T(x.raw[l]));
     return x;

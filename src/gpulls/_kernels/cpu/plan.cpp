@@ -45,6 +45,12 @@ std::vector<Axis> simplified(const Job& job, int first, int end) {
 int block_rows(const Job& job) {
   const Request& request = job.request;
   if (job.form == Form::kWide || job.form == Form::kWhole) return int(request.m);
+  if (job.form == Form::kKalman) return 0;
+  if (job.form == Form::kWhittaker) {
+    // A series of one block is factored once. Any block but the last must have room for a triangle.
+    const int n = request.n;
+    return int(std::min<Index>(request.m, std::max(4096 / (n + 2), n * (n + 3) / 2)));
+  }
   const Index most = job.kernel == Kernel::kFactored ? 256 : kRunningSumRows;
   const Index blocks = (request.m + most - 1) / most;
   return int((request.m + blocks - 1) / blocks);
@@ -52,6 +58,8 @@ int block_rows(const Job& job) {
 
 Form form_of(const Job& job) {
   if (job.kernel == Kernel::kFactored) return Form::kFactored;
+  if (job.kernel == Kernel::kWhittaker || job.kernel == Kernel::kGcv) return Form::kWhittaker;
+  if (job.kernel == Kernel::kKalman) return Form::kKalman;
   if (job.kernel >= Kernel::kFactorQr) return Form::kWhole;
   const bool fused = job.kernel == Kernel::kQr || job.kernel == Kernel::kCholesky ||
                      job.kernel == Kernel::kSvd ||
@@ -99,7 +107,8 @@ void plan(Job& job, int matrix_axes) {
   }
   for (int slot = 0; slot < kSlots; ++slot) job.operand[slot].rhs = rhs.stride[slot];
   job.segment = job.kernel == Kernel::kFactored ? per_matrix : job.problems;
-  job.request.k = job.operand[kB].data || job.operand[kC].data ? int(rhs.length) : 0;
+  const bool has_rhs = job.operand[kB].data || job.operand[kC].data;
+  if (has_rhs && job.kernel != Kernel::kKalman) job.request.k = int(rhs.length);
   job.request.by_svd = job.kernel == Kernel::kSvd || job.kernel == Kernel::kFactorSvd;
   job.request.nonnegative = job.kernel == Kernel::kNnls;
   job.form = form_of(job);

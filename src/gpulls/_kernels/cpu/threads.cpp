@@ -34,7 +34,11 @@ struct alignas(64) CacheLine {
   char bytes[64];
 };
 
-double group_cost(const Request& request) {
+double group_cost(const Job& job) {
+  const Request& request = job.request;
+  const double side = 2.0 * request.n + request.k + 4;
+  if (job.form == Form::kWhittaker) return 2 * double(request.m) * side * side;
+  if (job.form == Form::kKalman) return 2 * double(request.m) * side * side * side;
   const double order = double(std::min<Index>(request.m, request.n));
   const double rotations = request.by_svd ? 3 * order * order : 0;
   const double turns = request.nonnegative ? order * request.k : 0;
@@ -73,7 +77,7 @@ void run_job(const Job& job, const InstructionSet& set, int threads,
   const int lanes = set.vector_bytes / (job.single ? 4 : 8);
   const Index groups = job.problems / job.segment * ((job.segment + lanes - 1) / lanes);
   const Index bytes = set.work_bytes(job);
-  const double cost = group_cost(job.request);
+  const double cost = group_cost(job);
 
   const Index useful = std::min(
       {Index(threads), groups, Index(double(groups) * cost / kThreadCost), kWorkBytes / bytes});

@@ -16,8 +16,20 @@ SLOTS = (
     *("a_exponent", "b_exponent", "b_rss", "x", "rss", "rank", "n_obs", "status"),
     *("left", "right", "diagonal", "gain", "image"),
 )
+_SHARED_SLOTS = {
+    "z": "b",
+    "transition": "r",
+    "observation": "c",
+    "process_root": "r_exponent",
+    "observation_root": "c_exponent",
+    "initial_mean": "a_exponent",
+    "initial_root": "b_exponent",
+    "offset": "b_rss",
+    "mean": "x",
+    "cov": "image",
+}
 MAX_AXES = 18
-_OPERAND = np.dtype([("data", "u8"), ("batch", "i8", MAX_AXES), ("rhs", "i8"), ("core", "i8", 2)])
+_OPERAND = np.dtype([("data", "u8"), ("batch", "i8", MAX_AXES), ("rhs", "i8"), ("core", "i8", 3)])
 JOB = np.dtype(
     [
         ("problems", "i8"),
@@ -48,7 +60,7 @@ def prepare(call: Call, most_shared_bytes: int) -> Launch:
     strides = {name: _strides(x) for name, x in arrays.items()}
     axes, rhs = _arrange_axes(call, strides)
     itemsize, penalised = call.itemsize, "ridge" in arrays
-    k = rhs.length if "b" in arrays or "c" in arrays else 0
+    k = rhs.length if "b" in arrays or "c" in arrays else call.observed
     layout = lay_out(call.kernel, call.m, call.n, k, penalised, itemsize, most_shared_bytes)
     if layout is None or len(axes) > MAX_AXES:
         raise KernelError(f"no layout holds {call.m}×{call.n} problems on the grid {call.grid}")
@@ -58,7 +70,8 @@ def prepare(call: Call, most_shared_bytes: int) -> Launch:
     job["m"], job["adjoint"], job["tolerances"] = call.m, call.adjoint, call.tolerances
     job["shape"][0, : len(axes)] = [axis.length for axis in axes]
     for name, x in arrays.items():
-        operand, core = job["operand"][0, SLOTS.index(name)], strides[name][rank:]
+        operand = job["operand"][0, SLOTS.index(_SHARED_SLOTS.get(name, name))]
+        core = strides[name][rank:]
         operand["data"], operand["rhs"] = x.data.ptr, rhs.strides[name]
         operand["batch"][: len(axes)] = [axis.strides[name] for axis in axes]
         operand["core"][: len(core)] = core

@@ -3,7 +3,7 @@
 from enum import IntEnum
 from typing import NamedTuple
 
-from gpulls._kernels.calls import BY_SVD, WHOLE
+from gpulls._kernels.calls import BY_SVD, SWEEPS, WHOLE
 
 WARP = 32
 _FOLDS_PER_TRIANGLE = 8  # as in work.h
@@ -22,6 +22,8 @@ class Form(IntEnum):
     WIDE = 1
     FACTORED = 2
     WHOLE = 3
+    WHITTAKER = 4
+    KALMAN = 5
 
 
 class Layout(NamedTuple):
@@ -55,6 +57,10 @@ def _blocks(kernel: str, m: int, n: int, penalised: bool) -> tuple[Form, int, ra
     """The form, the rows of a block, and the depths that would do, best first."""
     if kernel == "factored":
         return Form.FACTORED, min(m, _WHOLE_COLUMN_ROWS), range(1, 2)
+    if kernel == "kalman":
+        return Form.KALMAN, 0, range(1)
+    if kernel in SWEEPS:  # any block but the last must have room for a triangle
+        return Form.WHITTAKER, min(m, max(8, n * (n + 3) // 2)), range(1)
     if kernel in WHOLE:
         triangles = int(kernel == "factor_cholesky")
         return Form.WHOLE, m, range(triangles, triangles + 1)
@@ -69,6 +75,10 @@ def _blocks(kernel: str, m: int, n: int, penalised: bool) -> tuple[Form, int, ra
 
 def _work_size(form: Form, m: int, n: int, k: int, rows: int, depth: int, kernel: str) -> int:
     """Work::size of work.h. The kernel traps if this is too small."""
+    if form is Form.WHITTAKER:
+        return (rows | 1) * 2 * (n + 1) + rows + (n + 2) * (n + 5) + n
+    if form is Form.KALMAN:
+        return (k + 2 * n) * (k + 2 * n + 1) + n * (5 * n + 3) + k * (n + k + 1) + 2 * max(n, k)
     order, by_svd = m if form is Form.WIDE else n, kernel in BY_SVD
     width = n + k if form is Form.TALL else order
     if form is Form.WHOLE:

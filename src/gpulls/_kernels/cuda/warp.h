@@ -128,11 +128,11 @@ struct Warp {
   }
 
   template <class Entry>
-  GPULLS_INLINE void store_rows(const Cursor<T>& to, int rows, int columns, Index column_stride,
-                                Entry entry) const {
+  GPULLS_INLINE void store_rows(const Cursor<T>& to, Index first, int rows, int columns,
+                                Index column_stride, Entry entry) const {
     for (int e : each(0, rows * columns)) {
       const int i = e / columns, j = e % columns;
-      to.write(i * to.operand.core[0] + j * column_stride, entry(i, j));
+      to.write((first + i) * to.operand.core[0] + j * column_stride, entry(i, j));
     }
   }
 

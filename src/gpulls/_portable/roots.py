@@ -1,0 +1,70 @@
+"""Lower triangular roots of covariances, which may be singular.
+
+Each column of a root is one unit noise. Givens rotations mix them and keep the small entries of a
+small column, which a Householder reflector would lose beside a large one.
+"""
+
+from gpulls._core.arrays import Array, Namespace
+from gpulls._core.rank import cancelled
+from gpulls._portable.elementary import keep, nonzero_or_one, zeros
+
+
+def unless_cancelled(xp: Namespace, x: Array, noise: Array) -> Array:
+    return xp.where(xp.abs(x) < noise, 0.0, x)
+
+
+def rotate(
+    xp: Namespace, pivot: Array, columns: Array, noise: Array | None = None
+) -> tuple[Array, Array]:
+    """Rotates the columns, (..., r, c), last one first, into the pivot, (..., r), until their first
+    row is zero. Returns both, the columns without that row.
+
+    An entry that cancels to under `noise` of its size becomes zero.
+    """
+    limits = xp.finfo(pivot.dtype)
+    block = xp.concat([pivot[..., None], xp.flip(columns, axis=-1)], axis=-1)
+    head = block[..., :1, :]
+    head = head / nonzero_or_one(xp, xp.max(xp.abs(head), axis=-1, keepdims=True))
+    head = xp.where(head * head < float(limits.smallest_normal / limits.eps), 0.0, head)
+    # After each rotation, the pivot is Σ head·column / ‖head‖ over the columns so far.
+    length = xp.sqrt(xp.cumulative_sum(head * head, axis=-1))
+    pivots = xp.cumulative_sum(head * block, axis=-1) / length
+    pivots = xp.where(length == 0, block[..., :1], pivots)
+    idle = head[..., 1:] == 0
+    cosine = xp.where(idle, 1.0, length[..., :-1] / length[..., 1:])
+    sine = xp.where(idle, 0.0, head[..., 1:] / length[..., 1:])
+    kept = cosine * block[..., 1:]
+    rest = kept - sine * pivots[..., :-1]
+    if noise is not None:
+        rest = unless_cancelled(xp, rest, noise * xp.abs(kept))
+    # The standard leaves a slice that starts past the last row undefined.
+    later = slice(1, None) if rest.shape[-2] > 1 else slice(0)
+    return pivots[..., -1], xp.flip(rest[..., later, :], axis=-1)
+
+
+def fold(
+    xp: Namespace, lower: Array, columns: Array, noise: Array | None = None
+) -> tuple[Array, Array]:
+    """Rotates the columns into `lower`, (..., r, n), until their first n rows are zero. Returns
+    both, the columns without those rows."""
+    done = []
+    for j in range(lower.shape[-1]):
+        pivot, columns = rotate(xp, lower[..., j:, j], columns, noise)
+        done.append(xp.concat([lower[..., :j, j], pivot], axis=-1))
+    return xp.stack(done, axis=-1), columns
+
+
+def semidefinite(xp: Namespace, s: Array, epsilon: float) -> tuple[Array, Array]:
+    """The roots of (B, n, n), by Cholesky with pivoting, and which of the matrices have one."""
+    n, size = s.shape[-1], nonzero_or_one(xp, xp.sqrt(xp.linalg.diagonal(s)))
+    rest, columns = (xp.tril(s) + xp.tril(s, k=-1).mT) / size[:, :, None] / size[:, None, :], []
+    for _ in range(n):
+        diagonal = xp.linalg.diagonal(rest)[:, None, :]
+        pivot = xp.max(diagonal, axis=2, keepdims=True)
+        where = xp.broadcast_to(xp.argmax(diagonal, axis=2, keepdims=True), (s.shape[0], n, 1))
+        column = xp.take_along_axis(rest, where, axis=2) / xp.sqrt(pivot)
+        columns.append(column := keep(xp, pivot > 2 * n * epsilon, column))
+        rest = rest - column * column.mT
+    noise = cancelled(epsilon)
+    root = fold(xp, zeros(xp, s.shape, s), xp.concat(columns, axis=2), noise)[0]
+    return root * size[:, :, None], xp.all(xp.abs(rest) <= noise, axis=(1, 2))

@@ -1,0 +1,130 @@
+"""The public `fir_fit`."""
+
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+from gpulls._core.arrays import Argument, Array, Namespace, namespace
+from gpulls._core.checks import check_count
+from gpulls._core.gaps import NanPolicy
+from gpulls._core.series import adopt_series
+from gpulls._core.shapes import Shape, broadcast, check_axis, inserted, without
+from gpulls._portable.elementary import zeros
+from gpulls._signal.filtering import map_filters
+from gpulls._signal.lags import Keywords, LagResult, fit_lags
+
+
+def fir_fit(
+    u: Any,
+    y: Any,
+    taps: int,
+    *,
+    weights: Any = None,
+    ridge: Any = None,
+    rcond: float | None = None,
+    nan_policy: NanPolicy = "propagate",
+    axis: int = -1,
+    device: str | None = None,
+) -> "FIRResult":
+    """Fit the filter of y[t] ≈ Σ coef[k]·u[t−k], for k < `taps`, to every pair of records.
+
+    Nothing is assumed of the time before a record, so the rows start at t = `taps` − 1.
+
+    Parameters
+    ----------
+    u, y
+        The inputs and the outputs, real or complex, of equal length. They have equally many axes,
+        which broadcast, or one is 1-D and serves for all.
+    taps
+        The number of coefficients. Records that cannot determine all are `RANK_DEFICIENT`.
+    weights
+        One for each sample of `y`, which weighs that sample's row.
+    nan_policy
+        With `"omit"`, a NaN drops every row that it is in, as a masked entry always does.
+    ridge, rcond, device
+        As for `lstsq`.
+    axis
+        The axis of time, and of the coefficients in `coef`.
+
+    Returns
+    -------
+    FIRResult
+        With `coef`, `rss`, `rank`, `n_obs`, `status`, `predict()` and `check()`.
+
+    Examples
+    --------
+    >>> import gpulls
+    >>> fit = gpulls.fir_fit([1, 2, 0, -1, 3], [-2, 3, -2, -2, 7], 2)
+    >>> fit.coef.round(9)
+    array([ 2., -1.])
+    >>> fit.predict([1, 1, 1]).round(9)
+    array([2., 1., 1.])
+    """
+    taps = check_count("taps", taps, 1)
+    u, y = adopt_series("u", u, -1)[0], adopt_series("y", y, -1)[0]
+    name, shape = ("u", u.values.shape) if y.values.ndim == 1 else ("y", y.values.shape)
+    axis = check_axis(axis, name, shape := tuple(shape))
+    u, y = _line_up("u", u, name, shape, axis), _line_up("y", y, name, shape, axis)
+    if (length := y.values.shape[axis]) != u.values.shape[axis]:
+        raise ValueError(
+            f"u has {u.values.shape[axis]} samples on axis {axis}, but y has {length}; cut them to "
+            "the times that both cover, or pass the axis of time as axis="
+        )
+    if taps > length:
+        raise ValueError(
+            f"taps={taps} is more than the {length} samples of u and y on axis {axis}; lower it, "
+            "or pass the axis of time as axis="
+        )
+    found = fit_lags("u", u, y, axis, taps, 0, Keywords(weights, ridge, rcond, nan_policy, device))
+    return FIRResult(*found, _axis=axis)
+
+
+def _line_up(name: str, x: Argument, other: str, shape: Shape, axis: int) -> Argument:
+    """With as many axes as the other, which has this shape."""
+    own = tuple(x.values.shape)
+    if len(own) == 1:
+        return x.map(
+            lambda x: namespace(x).reshape(x, inserted((1,) * (len(shape) - 1), axis, *own))
+        )
+    if len(own) != len(shape) or broadcast(without(own, axis), without(shape, axis)) is None:
+        raise ValueError(
+            f"{name} of shape {own} must be 1-D, or broadcast on as many axes with {other}, of "
+            f"shape {shape}, with time on axis {axis}; add axes by indexing with None"
+        )
+    return x
+
+
+def _convolve(xp: Namespace, coef: Array, u: Array) -> Array:
+    taps, length = coef.shape[-1], u.shape[-1]
+    u = xp.concat([zeros(xp, (*u.shape[:-1], taps - 1), u), u], axis=-1)
+    terms = (
+        coef[..., k : k + 1] * u[..., taps - 1 - k : taps - 1 - k + length] for k in range(taps)
+    )
+    return sum(terms, next(terms))
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class FIRResult(LagResult):
+    """What `fir_fit` returns.
+
+    Attributes
+    ----------
+    coef
+        The impulse responses, on `axis`. NaN where the fit failed.
+    rss, rank, n_obs, status
+        As for `lstsq`, with one entry for each pair of records. `n_obs` counts rows.
+    """
+
+    _methods: ClassVar[tuple[str, ...]] = ("predict(u)",)
+
+    def predict(self, u: Any, *, device: str | None = None) -> Array:
+        """The outputs for these inputs, which are read as in the fit and may have any length.
+
+        The filter starts at rest: the first `taps` − 1 outputs take the input before as 0. A fit of
+        one pair of records takes any batch of inputs, with time last.
+        """
+        coef, axis, given = self.coef, self._axis, adopt_series("u", u, -1)[0]
+        if coef.ndim == 1:
+            axis = given.values.ndim - 1
+            coef = coef[(*(None,) * axis, ...)]
+        u = _line_up("u", given, "the fit", tuple(coef.shape), axis).filled()
+        return map_filters(_convolve, coef, u, axis, u.shape[axis], device)

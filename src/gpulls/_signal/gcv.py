@@ -1,0 +1,63 @@
+"""Picks the penalty of each series by generalised cross-validation (Craven and Wahba, 1979).
+
+The score often has several minima, so the search starts with a grid over all that lam can do.
+"""
+
+import math
+
+from gpulls._core.arrays import Array, Namespace
+from gpulls._core.sweeps import Series
+from gpulls._dispatch.engine import Engine
+from gpulls._dispatch.sweeps import gcv_score
+from gpulls._portable.elementary import arange, keep, nonzero_or_one
+
+# At the ends of the grid, the roughest part of a series loses this share, and the smoothest part
+# with a penalty keeps it.
+_REACH = 1e-4
+_PER_DECADE = 1.5
+# Then each round tries so many more around the best, which also fills the lanes of a vector.
+_ROUNDS, _TRIES = 3, 8
+
+
+def grid_points(m: int, order: int) -> int:
+    decades = 2 * order * math.log10(m) - 2 * math.log10(_REACH)
+    return _TRIES * math.ceil(_PER_DECADE * decades / _TRIES)
+
+
+def _bounds(xp: Namespace, series: Series) -> tuple[Array, Array]:
+    """Of log lam. The penalty of a wave of frequency ω is about ω^(2·order) times its square."""
+    steps, order = series.spans[..., 1:, 0], series.spans.shape[-1]
+    low = 2 * order * (xp.mean(xp.log(steps), axis=-1) - math.log(2)) + math.log(_REACH)
+    high = 2 * order * xp.log(xp.sum(steps, axis=-1) / math.pi) - math.log(_REACH)
+    if series.weights is None:
+        return low, high
+    weights = keep(xp, ~xp.isnan(series.y[:1, ...]), series.weights)
+    present = xp.sum(xp.astype(weights != 0, xp.float64), axis=-1)
+    typical = xp.sum(xp.log(nonzero_or_one(xp, weights)), axis=-1) / present
+    return low + typical, high + xp.log(xp.max(weights, axis=-1))
+
+
+def choose_lam(engine: Engine, series: Series) -> Array:
+    """The series along the first axis, the parts of a complex one, share their lam."""
+    xp, (m, order) = engine.place.xp, series.spans.shape[-2:]
+    (low, high), count = _bounds(xp, series), grid_points(m, order)
+    stacked = Series(*(None if x is None else x[None, ...] for x in series))
+
+    def best_of(centre: Array, step: Array, offsets: Array) -> tuple[Array, Array]:
+        offsets = xp.reshape(xp.astype(offsets, xp.float64), (-1, *(1,) * series.lam.ndim))
+        tried = xp.minimum(xp.maximum(centre + step * offsets, low), high)
+        scores = gcv_score(engine, stacked._replace(lam=xp.exp(tried)))
+        scores = xp.hypot(scores[:, :1, ...], scores[:, -1:, ...])
+        where = xp.argmin(scores, axis=0, keepdims=True)
+        best = xp.take_along_axis(xp.broadcast_to(tried, scores.shape), where, axis=0)
+        return best[0, ...], xp.min(scores, axis=0)
+
+    # From the top, so that a tie goes to the smoother fit.
+    step = (low - high) / (count - 1)
+    best, least = best_of(high, step, arange(xp, count, like=low))
+    around = arange(xp, _TRIES, like=low) - _TRIES // 2
+    for _ in range(_ROUNDS):
+        step = step / (_TRIES // 2 + 1)
+        other, score = best_of(best, step, xp.where(around < 0, around, around + 1))
+        best, least = xp.where(score < least, other, best), xp.minimum(score, least)
+    return xp.exp(best)

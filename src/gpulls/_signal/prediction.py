@@ -1,0 +1,131 @@
+"""The public `linear_prediction`."""
+
+import functools
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+from gpulls._core.arrays import Argument, Array, Namespace
+from gpulls._core.checks import check_count
+from gpulls._core.chunks import chunks, cut, scan_entries
+from gpulls._core.devices import home_of
+from gpulls._core.gaps import NanPolicy
+from gpulls._core.outputs import Solution
+from gpulls._core.series import adopt_series
+from gpulls._core.status import NONFINITE
+from gpulls._signal.filtering import map_filters
+from gpulls._signal.lags import Keywords, LagResult, fit_lags, span
+
+
+def linear_prediction(
+    y: Any,
+    order: int,
+    *,
+    weights: Any = None,
+    ridge: Any = None,
+    rcond: float | None = None,
+    nan_policy: NanPolicy = "propagate",
+    axis: int = -1,
+    device: str | None = None,
+) -> "LinearPredictionResult":
+    """Fit y[t] ≈ Σ coef[k]·y[t−1−k], for k < `order`, to every series, by the covariance method.
+
+    Nothing is assumed of the time before a record, so the rows start at t = `order`. There is no
+    constant term, and the fitted model need not be stable.
+
+    Parameters
+    ----------
+    y
+        The series, real or complex.
+    order
+        The number of coefficients. A series that cannot determine all is `RANK_DEFICIENT`.
+    weights, ridge, rcond, nan_policy, axis, device
+        As for `fir_fit`.
+
+    Returns
+    -------
+    LinearPredictionResult
+        With `coef`, `rss`, `rank`, `n_obs`, `status`, `forecast()` and `check()`.
+
+    Examples
+    --------
+    >>> import gpulls
+    >>> fit = gpulls.linear_prediction([1, 1, 2, 3, 5, 8], 2)
+    >>> fit.coef.round(9), fit.forecast(3).round(9)
+    (array([1., 1.]), array([13., 21., 34.]))
+    """
+    order, (series, axis) = check_count("order", order, 1), adopt_series("y", y, axis)
+    if order >= (length := series.values.shape[axis]):
+        raise ValueError(
+            f"order={order} needs at least {order + 1} samples, but y has {length} on axis {axis}; "
+            "lower it, or pass the axis of time as axis="
+        )
+    keywords = Keywords(weights, ridge, rcond, nan_policy, device)
+    found = fit_lags("y", series, series, axis, order, 1, keywords)
+    end = _end_of(series, axis, order, found)
+    return LinearPredictionResult(*found, _axis=axis, _end=end)
+
+
+def _end_of(y: Argument, axis: int, order: int, fit: Solution) -> Array:
+    """A copy of enough of the last samples that each fitted series has `order` in a row in them."""
+    home, length, count = home_of({"the fit": fit.x}), y.values.shape[axis], order
+    xp = home.xp
+    with home.activate():
+        while True:
+            end = home.put(y.map(functools.partial(span, axis=axis, start=length - count)).filled())
+            time_last = xp.moveaxis(end, axis, end.ndim - 1)
+            if count == length or _have_runs(xp, time_last, order, fit.status):
+                return xp.astype(end, fit.x.dtype, copy=True)
+            count = min(2 * count, length)
+
+
+def _have_runs(xp: Namespace, end: Array, order: int, status: Array) -> bool:
+    """Whether each series has failed, or has `order` samples in a row without NaN."""
+    if xp.isdtype(end.dtype, ("bool", "integral")):
+        return True
+    for index in chunks(tuple(status.shape), scan_entries(end) // end.shape[-1]):
+        gaps = xp.astype(xp.isnan(cut(end, index)), xp.int32)
+        gaps = xp.cumulative_sum(gaps, axis=-1, include_initial=True)
+        has_run = xp.any(gaps[..., order:] == gaps[..., :-order], axis=-1)
+        if not xp.all(has_run | (cut(status, index) >= NONFINITE)):
+            return False
+    return True
+
+
+def _extend(xp: Namespace, coef: Array, end: Array, steps: int) -> Array:
+    """A gap in `end` takes its own prediction, which is NaN until a run without gaps has passed."""
+    order, (coef, _) = coef.shape[-1], xp.broadcast_arrays(coef, end[..., :1])
+    window, found = xp.broadcast_to(xp.flip(end[..., :order], axis=-1), coef.shape), []
+    for t in range(order, end.shape[-1] + steps):
+        value = xp.sum(coef * window, axis=-1, keepdims=True)
+        if t < end.shape[-1]:
+            value = xp.where(xp.isnan(end[..., t : t + 1]), value, end[..., t : t + 1])
+        else:
+            found.append(value)
+        window = xp.concat([value, window[..., :-1]], axis=-1)
+    return xp.concat([window[..., :0], *found], axis=-1)
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class LinearPredictionResult(LagResult):
+    """What `linear_prediction` returns.
+
+    Attributes
+    ----------
+    coef
+        Of y[t−1], y[t−2], …, on `axis`. NaN where the fit failed.
+    rss, rank, n_obs, status
+        As for `lstsq`, with one entry for each series. `n_obs` counts rows.
+    """
+
+    _end: Array
+
+    _methods: ClassVar[tuple[str, ...]] = ("forecast(steps)",)
+
+    def forecast(self, steps: int, *, device: str | None = None) -> Array:
+        """The next `steps` samples after the end of each record, on `axis`.
+
+        A gap near the end is first filled with its own prediction.
+        """
+        steps = check_count("steps", steps, 0)
+        extend = functools.partial(_extend, steps=steps)
+        return map_filters(extend, self.coef, self._end, self._axis, steps, device)

@@ -1,0 +1,286 @@
+"""The public `omp` and `matching_pursuit`."""
+
+import functools
+from dataclasses import KW_ONLY, dataclass
+from typing import Any, ClassVar, NamedTuple
+
+from gpulls._core.arrays import Array, Namespace, Precision, namespace, precision_of
+from gpulls._core.batch import Batch
+from gpulls._core.checks import check_count
+from gpulls._core.chunks import Index, chunks, cut
+from gpulls._core.devices import Place, home_of
+from gpulls._core.gaps import NanPolicy, check_nan
+from gpulls._core.intake import take_in
+from gpulls._core.outputs import STATUS, Field, Outputs, Values
+from gpulls._core.rank import EXACT, tolerances
+from gpulls._core.results import Result
+from gpulls._core.shapes import Roles
+from gpulls._core.status import ADVICE, NONFINITE, NOT_CONVERGED, OK, Status
+from gpulls._dispatch.engine import Engine
+from gpulls._fitting.groups import check_columns
+from gpulls._linalg.mapping import map_boxes, map_problems
+from gpulls._portable.elementary import keep, nan_unless, scatter, zeros
+from gpulls._portable.scaling import shift
+from gpulls._sparse import greedy
+from gpulls._sparse.dictionary import Problems, load_problems, of_atoms, shares_atoms
+
+_ROLES = Roles(ridge="tol")
+
+
+def omp(
+    a: Any,
+    b: Any,
+    n_nonzero: int | None = None,
+    *,
+    tol: Any = None,
+    weights: Any = None,
+    nan_policy: NanPolicy = "propagate",
+    axis: int | None = None,
+    device: str | None = None,
+) -> "PursuitResult":
+    """Approximate every `b` by a few columns of `a`, by orthogonal matching pursuit.
+
+    Each step adds the atom at the smallest angle to the residual, and fits all the atoms so far by
+    least squares. A problem stops at `n_nonzero` atoms, at `tol`, or when no atom helps.
+
+    Parameters
+    ----------
+    a
+        The dictionaries, (..., m, n), real or complex. The atoms are the columns, of any norm.
+    b, weights, nan_policy, axis, device
+        As for `lstsq`.
+    n_nonzero
+        The most atoms for a problem.
+    tol
+        The norm of the weighted residual, not its square, to stop at: a scalar, or with as many
+        axes as the result's `status`. This or `n_nonzero` is required.
+
+    Returns
+    -------
+    PursuitResult
+        With `indices`, `coef`, `rss`, `n_obs`, `status`, `x` and `check()`.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import gpulls
+    >>> found = gpulls.omp(np.diag([1, 2, 4]), [0.5, 3, 0.1], tol=0.4)
+    >>> found.indices, found.coef, found.x
+    (array([ 1,  0, -1]), array([1.5, 0.5, 0. ]), array([0.5, 1.5, 0. ]))
+    """
+    search = _Search(True, _check_limits(n_nonzero, tol), tol is not None, None)
+    return _find(search, a, b, weights, tol, nan_policy, axis, device)
+
+
+def matching_pursuit(
+    a: Any,
+    b: Any,
+    n_nonzero: int | None = None,
+    *,
+    tol: Any = None,
+    maxiter: int | None = None,
+    weights: Any = None,
+    nan_policy: NanPolicy = "propagate",
+    axis: int | None = None,
+    device: str | None = None,
+) -> "PursuitResult":
+    """Approximate every `b` by a few columns of `a`, by matching pursuit.
+
+    Each step takes from the residual its part along the atom at the smallest angle to it. An atom
+    may be chosen again, which adds to its coefficient.
+
+    Parameters
+    ----------
+    a, b, weights, nan_policy, axis, device
+        As for `omp`.
+    n_nonzero
+        A problem stops with the step that gives it this many distinct atoms. Without it there is
+        room for min(m, n), and a problem that has so many goes on with those alone.
+    tol
+        As for `omp`. A problem that stops neither at it nor at `n_nonzero` is `NOT_CONVERGED`, and
+        keeps its last iterate.
+    maxiter
+        The most steps. By default 100 for each atom that there is room for, and at least 1,000.
+
+    Returns
+    -------
+    PursuitResult
+        With `indices`, `coef`, `rss`, `n_obs`, `status`, `x` and `check()`.
+
+    Examples
+    --------
+    >>> import gpulls
+    >>> found = gpulls.matching_pursuit([[1, 1], [0, 1]], [3, 1], 2)
+    >>> found.indices, found.coef.round(9), found.rss.round(9).item()
+    (array([0, 1]), array([3. , 0.5]), 0.5)
+    """
+    maxiter = None if maxiter is None else check_count("maxiter", maxiter, 1)
+    search = _Search(False, _check_limits(n_nonzero, tol), tol is not None, maxiter)
+    return _find(search, a, b, weights, tol, nan_policy, axis, device)
+
+
+def _check_limits(n_nonzero: Any, tol: Any) -> int | None:
+    if n_nonzero is None and tol is None:
+        raise ValueError("give n_nonzero, the most atoms, or tol, the residual's norm to stop at")
+    return None if n_nonzero is None else check_count("n_nonzero", n_nonzero, 1)
+
+
+class _Answers(NamedTuple):
+    indices: Array
+    coef: Array
+    rss: Array
+    n_obs: Array
+    status: Array
+
+
+class _Search(NamedTuple):
+    orthogonal: bool
+    n_nonzero: int | None
+    has_tol: bool
+    maxiter: int | None
+
+    def fields(self, precision: Precision, m: int, n: int) -> _Answers:
+        width, rss = (self.n_nonzero or min(m, n),), Field((), precision.real)
+        return _Answers(
+            Field(width, "int64"), Field(width, precision), rss, Field((), "int64"), STATUS
+        )
+
+    def room(self, m: int, n: int) -> int:
+        """For the atoms that can be used."""
+        most = min(m, n) if self.orthogonal else n + 1
+        return min(self.n_nonzero or min(m, n), most)
+
+    def run(self, xp: Namespace, problems: Problems, tol: Array, width: int) -> _Answers:
+        dictionary, b = problems.dictionary, problems.b
+        epsilon, room = precision_of(b).epsilon, self.room(*dictionary.dual.shape[1:])
+        noise = tolerances(b.shape[1], 1, epsilon, epsilon, None, "auto").noise
+        tol = xp.astype(
+            shift(xp, tol, xp.astype(-problems.b_exponent, tol.dtype)), problems.b_exponent.dtype
+        )
+        found = greedy.start(xp, b, tol, noise, room, self.orthogonal)
+        status = problems.status
+        if self.orthogonal:
+            step = functools.partial(greedy.orthogonal_step, noise=noise)
+            found = greedy.pursue(xp, dictionary, found, step, range(room))
+            coef = greedy.orthogonal_coef(xp, found)
+        else:
+            step = functools.partial(greedy.matching_step, stop_when_full=bool(self.n_nonzero))
+            turns = range(self.maxiter or 100 * max(room, 10))
+            found = greedy.pursue(xp, dictionary, found, step, turns)
+            coef, short = found.coef, (found.rss > found.goal) & (status == OK)
+            if self.has_tol:
+                short = short & (found.indices[:, -1] < 0) if self.n_nonzero else short
+                status = xp.where(short, NOT_CONVERGED, status)
+        return _in_user_scale(xp, problems, found, coef, status, width)
+
+
+def _in_user_scale(
+    xp: Namespace,
+    problems: Problems,
+    found: greedy.Progress,
+    coef: Array,
+    status: Array,
+    width: int,
+) -> _Answers:
+    indices, exponent = found.indices, problems.b_exponent
+    chosen = keep(xp, indices >= 0, indices)
+    coef = coef * of_atoms(xp, problems.inverse_norm, chosen)
+    coef = shift(xp, coef, exponent[:, None] - of_atoms(xp, problems.a_exponent, chosen))
+    status = xp.where(xp.all(xp.isfinite(coef), axis=1), status, NONFINITE)
+    if spare := width - coef.shape[1]:
+        indices = xp.concat([indices, zeros(xp, (coef.shape[0], spare), indices) - 1], axis=1)
+        coef = xp.concat([coef, zeros(xp, (coef.shape[0], spare), coef)], axis=1)
+    sound = (status == OK) | (status == NOT_CONVERGED)
+    return _Answers(
+        xp.where(sound[:, None], indices[:, :width], -1),
+        nan_unless(xp, sound, coef[:, :width]),
+        nan_unless(xp, sound, shift(xp, found.rss, 2 * exponent)),
+        problems.n_obs,
+        status,
+    )
+
+
+def _find(
+    search: _Search,
+    a: Any,
+    b: Any,
+    weights: Any,
+    tol: Any,
+    nan_policy: str,
+    axis: int | None,
+    device: str | None,
+) -> "PursuitResult":
+    batch, outputs = take_in(
+        a, b, weights, tol, nan_policy, axis, fields=search.fields, roles=_ROLES
+    )
+    check_columns(batch)
+    width, batch = outputs.arrays.coef.shape[-1], batch.with_a_row()
+    m, n, itemsize, shared = batch.m, batch.n, batch.precision.itemsize, shares_atoms(batch)
+    room, dictionary_bytes = search.room(m, n), 5 * m * n * itemsize
+
+    def solve(engine: Engine, part: Batch, apart: bool) -> _Answers | None:
+        place, xp = engine.place, engine.place.xp
+        if (problems := load_problems(place, part, apart)) is None:
+            return None
+        tol = part.load_ridge(place)
+        tol = xp.zeros_like(problems.b_exponent) if tol is None else xp.repeat(tol, part.k)
+        return search.run(xp, problems, tol, width)
+
+    def compute(engine: Engine, part: Batch) -> _Answers:
+        if found := solve(engine, part, apart=shared and part.matrices > 1):
+            return found
+        most = engine.memory.work_bytes() // dictionary_bytes
+        pieces = [solve(engine, part.part(i), False) for i in chunks(part.matrix_grid, most)]
+        return _Answers(*map(engine.place.xp.concat, zip(*pieces, strict=True)))
+
+    size = (3 * room * (m + room) * search.orthogonal + 8 * (m + n + width)) * itemsize
+    size += 0 if shared else dictionary_bytes // max(batch.k, 1)
+    found = map_problems(batch, outputs, device, EXACT, size, compute)
+    check_nan(nan_policy, batch, outputs.home, _ROLES, found.status)
+    return PursuitResult(*found, _atoms=n, _axis=outputs.axis)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class PursuitResult(Result):
+    """What `omp` and `matching_pursuit` return.
+
+    Attributes
+    ----------
+    indices, coef
+        The distinct atoms in order of first choice, and their coefficients for the columns as
+        given, in place of the observations of `b`. There are `n_nonzero`, or else min(m, n), with
+        −1 and 0 where unused. −1 and NaN where the problem failed.
+    rss, n_obs, status
+        As for `lstsq`.
+    """
+
+    indices: Array
+    coef: Array
+    rss: Array
+    n_obs: Array
+    status: Array
+    _: KW_ONLY
+    _atoms: int
+    _axis: int
+
+    _methods: ClassVar[tuple[str, ...]] = ("x",)
+    _advice: ClassVar[dict[Status, str]] = ADVICE | {
+        Status.NOT_CONVERGED: "the residual is still above tol; raise tol or maxiter, or use omp"
+    }
+
+    @functools.cached_property
+    def x(self) -> Array:
+        """The coefficients of all n atoms, made on first use."""
+        home, xp, n = home_of({"coef": self.coef}), namespace(self.coef), self._atoms
+        arrays = [xp.moveaxis(x, self._axis, x.ndim - 1) for x in (self.indices, self.coef)]
+        fields = Values(Field((n,), precision_of(self.coef)))
+        with home.activate():
+            outputs = Outputs(home, tuple(self.status.shape), fields, self._axis)
+
+        def compute(place: Place, index: Index) -> Array:
+            xp, status = place.xp, place.put(cut(self.status, index))
+            indices, coef = (place.put(cut(x, index)) for x in arrays)
+            dense = scatter(xp, indices, coef, n)
+            return nan_unless(xp, (status < NONFINITE) | (status == NOT_CONVERGED), dense)
+
+        return map_boxes(outputs, None, 64 * n, compute)
