@@ -10,10 +10,11 @@ BATCH_BYTES, MOST_FACTORED = 100e6, 40_000
 RACES = ("own", "shared", "weighted")
 BY_WINDOW = ("rolling", "expanding")
 FITS = ("polyfit", *BY_WINDOW, "nnls")
+SIGNALS = ("smooth", "kalman", "omp")
 
 
 class Job(NamedTuple):
-    kind: str  # one of RACES or FITS; else "qr", "cholesky", "svd", "lstsq" or a "deficient" lstsq
+    kind: str  # in RACES, FITS or SIGNALS; else "qr", "cholesky", "svd", "lstsq" or "deficient"
     m: int
     n: int
 
@@ -28,6 +29,10 @@ class Job(NamedTuple):
     def count(self) -> int:
         if self.shares_matrix:
             return 80_000
+        if self.kind == "smooth":  # a long series comes alone
+            return 8000 if self.m <= 1000 else 1
+        if self.kind in SIGNALS:
+            return 400_000 // self.m if self.kind == "kalman" else 10_000
         if self.kind in FITS:
             return 200 if self.kind in BY_WINDOW else MOST_FACTORED
         count = int(BATCH_BYTES / (8 * self.m * (self.n + 1)))
@@ -45,6 +50,8 @@ class Job(NamedTuple):
             y = rng.standard_normal((self.count, self.m))
             y[rng.random(y.shape) < 0.2] = np.nan
             return 2000 + np.arange(self.m) / 12, y, None
+        if self.kind in SIGNALS:
+            return *self._signals(rng), None
         a = rng.standard_normal((self.count,) * (not self.shares_matrix) + (self.m, self.n))
         if self.kind == "cholesky":
             a = a.mT @ a + np.eye(self.n)
@@ -52,6 +59,18 @@ class Job(NamedTuple):
             a[..., -1:] = a[..., :-1] @ rng.standard_normal((self.count, self.n - 1, 1))
         b = rng.standard_normal((self.count, self.m))
         return a, b, rng.uniform(0.5, 2, b.shape) if self.kind == "weighted" else None
+
+    def _signals(self, rng: np.random.Generator) -> tuple[Any, Any]:
+        """What else varies, and the data."""
+        shape = self.count, self.m
+        if self.kind == "smooth":
+            return rng.uniform(0.5, 2, shape), rng.standard_normal(shape)
+        if self.kind == "kalman":  # whole steps are missing, as simdkalman drops no less
+            z = rng.standard_normal((*shape, 2)).cumsum(axis=1)
+            z[rng.random(shape) < 0.1] = np.nan
+            return None, z
+        a = rng.standard_normal((self.m, self.n))  # scikit-learn needs atoms of unit norm
+        return a / np.linalg.norm(a, axis=0), rng.standard_normal(shape)
 
 
 MAIN = [
@@ -62,4 +81,9 @@ BETWEEN = [Job("own", m, n) for m, n in [(11, 3), (23, 5), (47, 11), (90, 23), (
 SHARED = [Job("shared", 160, 7), Job("weighted", 160, 7)]
 FACTORS = [Job("qr", 32, 8), Job("cholesky", 8, 8), Job("svd", 32, 8), Job("deficient", 32, 8)]
 FITTING = [Job("polyfit", 300, 2), *(Job(kind, 2520, 4) for kind in BY_WINDOW), Job("nnls", 32, 8)]
+SIGNAL_JOBS = [
+    *(Job("smooth", m, 2) for m in (1000, 100_000, 1_000_000)),
+    *(Job("kalman", m, 4) for m in (200, 2000)),
+    Job("omp", 64, 256),
+]
 METHOD_SHAPES = [(8, 3), (32, 8), (64, 16)]

@@ -10,18 +10,21 @@ import cuda_solvers
 import factor_solvers
 import fitting_solvers
 import numpy as np
+import signal_solvers
 import solvers
-from jobs import FITS, RACES, Job
+from jobs import FITS, RACES, SIGNALS, Job
 
 SECONDS, FEWEST_RUNS, MOST_RUNS = 0.6, 2, 40
+MODULES = dict.fromkeys(FITS, fitting_solvers) | dict.fromkeys(SIGNALS, signal_solvers)
 
 
 def check(answer: Any, job: Job, inputs: tuple) -> None:
     """A time counts only with a right answer."""
     a, b, weights = inputs
-    if job.kind in FITS:
+    if job.kind in MODULES:
         for i in (0, len(b) // 2, len(b) - 1):
-            fitting_solvers.check(job.kind, answer[i], a[i] if a.ndim == 3 else a, b[i])
+            own = a if job.kind in ("polyfit", "kalman", "omp") else a[i]
+            MODULES[job.kind].check(job.kind, answer[i], own, b[i])
         return
     if job.kind not in RACES:
         for i in (0, len(a) // 2, len(a) - 1):
@@ -43,8 +46,8 @@ def main(device: str, solver: str, kind: str, m: str, n: str, cores: str) -> Non
     elif kind in RACES:
         keywords = {"threads": int(cores)} if solver == "read_only" else {}
         call, to_host = getattr(solvers, solver)(*inputs, **keywords), np.asarray
-    elif kind in FITS:
-        call, to_host = getattr(fitting_solvers, f"{solver}_{kind}")(*inputs[:2])
+    elif kind in MODULES:
+        call, to_host = getattr(MODULES[kind], f"{solver}_{kind}")(*inputs[:2])
     else:
         call, to_host = factor_solvers.prepare(solver, kind, *inputs[:2]), tuple
     times: list[float] = []
@@ -56,7 +59,8 @@ def main(device: str, solver: str, kind: str, m: str, n: str, cores: str) -> Non
         check(to_host(answer), job, inputs)
     count = len(answer) if device == "cuda" else job.problems  # some peers there take a sample
     library = sys.modules.get(solver.partition("_")[0], np)
-    version = f"{library.__name__} {library.__version__}"
+    name = library.__name__
+    version = f"{name} {getattr(library, '__version__', None) or importlib.metadata.version(name)}"
     if solver == "polars":
         version += f" with polars-ols {importlib.metadata.version('polars-ols')}"
     print(json.dumps({"microseconds": min(times) / count * 1e6, "version": version}))

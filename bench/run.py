@@ -10,7 +10,7 @@ import sys
 from collections.abc import Iterable
 from pathlib import Path
 
-from jobs import BETWEEN, FACTORS, FITTING, MAIN, METHOD_SHAPES, SHARED, Job
+from jobs import BETWEEN, FACTORS, FITTING, MAIN, METHOD_SHAPES, SHARED, SIGNAL_JOBS, Job
 
 LABELS = {
     "scipy_gelsy": "SciPy `lstsq`, gelsy",
@@ -65,6 +65,13 @@ FITTING_PEERS = {
     "expanding": ("polars",),
     "nnls": ("scipy",),
 }
+SIGNAL_LABELS = {
+    "scipy": "a loop over SciPy's `solveh_banded`",
+    "simdkalman": "simdkalman",
+    "sklearn": "scikit-learn `orthogonal_mp`",
+    "gpulls": "**gpulls**",
+}
+SIGNAL_PEERS = {"smooth": "scipy", "kalman": "simdkalman", "omp": "sklearn"}
 METHODS = {
     "lstsq": ("auto", "qr", "cholesky", "pivoted_qr", "svd"),
     "qr": ("householder", "pivoting", "givens", "mgs", "cgs"),
@@ -135,6 +142,11 @@ class Race:
             "than polars-ols": ["polars"],
         }
         return job_table(FITTING, FITTING_LABELS, columns, ratios)
+
+    def signal_table(self) -> str:
+        columns = [self.race(job, ["gpulls"], [SIGNAL_PEERS[job.kind]]) for job in SIGNAL_JOBS]
+        ratios = {"**times faster**": list(SIGNAL_PEERS.values())}
+        return job_table(SIGNAL_JOBS, SIGNAL_LABELS, columns, ratios)
 
     def method_table(self) -> str:
         rows = []
@@ -217,18 +229,21 @@ def main() -> None:
         "factors": Race.factor_table,
         "methods": Race.method_table,
         "fitting": Race.fitting_table,
+        "signals": Race.signal_table,
     }
     tables = [*races, *cpu_only]
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--device", choices=("cpu", "cuda"), default="cpu")
     parser.add_argument(
-        "--scipy-python", default=sys.executable, help="one with SciPy 1.18+ and the fitting peers"
+        "--scipy-python", default=sys.executable, help="one with SciPy 1.18+ and the other peers"
     )
     parser.add_argument("--torch-python", default=sys.executable, help="one with PyTorch")
     parser.add_argument("--tables", nargs="+", choices=tables, default=tables)
     arguments = parser.parse_args()
     race = (CudaRace if arguments.device == "cuda" else Race)(
-        dict.fromkeys(("scipy", "statsmodels", "xarray", "polars"), arguments.scipy_python)
+        dict.fromkeys(
+            ("statsmodels", "xarray", "polars", *SIGNAL_PEERS.values()), arguments.scipy_python
+        )
         | {"torch": arguments.torch_python}
     )
     for name in arguments.tables:

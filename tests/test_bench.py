@@ -24,19 +24,26 @@ def test_the_check_of_a_factorization(monkeypatch, library, kind):
 
 
 @pytest.mark.parametrize(
-    ("kind", "peer"), [("polyfit", "numpy"), ("rolling", "statsmodels"), ("nnls", "scipy")]
+    ("kind", "peers"),
+    [
+        ("polyfit", ["numpy"]),
+        ("rolling", ["statsmodels"]),
+        ("nnls", ["scipy"]),
+        ("smooth", ["scipy"]),
+        ("kalman", []),
+        ("omp", []),
+    ],
 )
-def test_the_check_of_a_fit(monkeypatch, kind, peer):
+def test_the_check_of_a_fit(monkeypatch, kind, peers):
     monkeypatch.syspath_prepend(Path(__file__).parents[1] / "bench")
-    import fitting_solvers
     import jobs
     import measure
 
     monkeypatch.setattr(jobs.Job, "count", 3)
-    (job,) = (job for job in jobs.FITTING if job.kind == kind)
+    job = next(job for job in (*jobs.FITTING, *jobs.SIGNAL_JOBS) if job.kind == kind)
     inputs = job.inputs()
-    for library in ("gpulls", peer):
-        call, to_array = getattr(fitting_solvers, f"{library}_{kind}")(*inputs[:2])
+    for library in ("gpulls", *peers):
+        call, to_array = getattr(measure.MODULES[kind], f"{library}_{kind}")(*inputs[:2])
         answer = to_array(call())
         measure.check(answer, job, inputs)
         for factor in (1 + 1e-5, 0):

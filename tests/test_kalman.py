@@ -135,7 +135,9 @@ def by_statsmodels(z, **model):
     smoother.initialize_known(model["initial_mean"], model["initial_cov"])
     smoother["selection"] = np.eye(n)
     names = {"transition": "transition", "design": "observation", "state_intercept": "offset"}
-    for theirs, ours in (names | {"state_cov": "process_cov", "obs_cov": "observation_cov"}).items():
+    for theirs, ours in (
+        names | {"state_cov": "process_cov", "obs_cov": "observation_cov"}
+    ).items():
         smoother[theirs] = np.moveaxis(model[ours], 0, -1).copy()
     found = smoother.smooth()
     return found.smoothed_state.T, found.smoothed_state_cov.T, found.llf
@@ -158,6 +160,7 @@ TRACK = {
 }
 HARD = {
     "wide prior": {"initial_cov": 1e16 * np.eye(3)},
+    "prior near the largest single": {"initial_cov": np.diag([1e36, 1, 1e36])},
     "partly wide prior": {"initial_cov": np.diag([2.0**-20, 1e12, 1])},
     "process of rank 1": {"process_cov": np.outer([1, 3, 6], [1, 3, 6])},
     "no process, wide prior": {"process_cov": np.zeros((3, 3)), "initial_cov": 1e10 * np.eye(3)},

@@ -93,17 +93,19 @@ struct Kalman {
       GPULLS_ROLLED
       for (int j = 0; j < count; ++j) peak = larger(peak, magnitude(entries[j]));
       const V unit = larger(peak, magnitude(m(row, row))), scale = V(1) / unit;
-      V pivot = m(row, row), length = pivot * scale, norm2 = length * length;
+      // The largest square is put near the top of the range, so that the least may be far below it.
+      constexpr Scalar<V> top = sizeof(Scalar<V>) == 4 ? 0x1p56 : 0x1p504;
+      V pivot = m(row, row), length = pivot * scale * V(top), norm2 = length * length;
       GPULLS_ROLLED
       for (int j = count - 1; j >= 0; --j) {
-        const V entry = entries[j] * scale;
+        const V entry = entries[j] * scale * V(top);
         const Mask<V> idle = entry * entry < negligible_square<V>();
         norm2 += select(idle, V(0), entry * entry);
         const V longer = square_root(norm2), inverse = V(1) / longer;
         c[j] = select(idle, V(1), length * inverse);
         s[j] = select(idle, V(0), entry * inverse);
         length = select(idle, length, longer);
-        pivot = select(idle, pivot, longer * unit);
+        pivot = select(idle, pivot, longer * V(1 / top) * unit);
         entries[j] = V(0);
       }
       m(row, row) = pivot;

@@ -4,6 +4,8 @@ Each column of a root is one unit noise. Givens rotations mix them and keep the 
 small column, which a Householder reflector would lose beside a large one.
 """
 
+import math
+
 from gpulls._core.arrays import Array, Namespace
 from gpulls._core.rank import cancelled
 from gpulls._portable.elementary import keep, nonzero_or_one, zeros
@@ -24,22 +26,25 @@ def rotate(
     limits = xp.finfo(pivot.dtype)
     block = xp.concat([pivot[..., None], xp.flip(columns, axis=-1)], axis=-1)
     head = block[..., :1, :]
+    # The largest square is put near the top of the range, so that the least may be far below it.
     head = head / nonzero_or_one(xp, xp.max(xp.abs(head), axis=-1, keepdims=True))
-    head = xp.where(head * head < float(limits.smallest_normal / limits.eps), 0.0, head)
+    head = head * (2.0**-7 / math.sqrt(limits.smallest_normal))
+    first, later = head[..., :1], head[..., 1:]
+    idle = later * later < float(limits.smallest_normal / limits.eps)
+    head = xp.concat([first, later := keep(xp, ~idle, later)], axis=-1)
     # After each rotation, the pivot is Σ head·column / ‖head‖ over the columns so far.
-    length = xp.sqrt(xp.cumulative_sum(head * head, axis=-1))
-    pivots = xp.cumulative_sum(head * block, axis=-1) / length
-    pivots = xp.where(length == 0, block[..., :1], pivots)
-    idle = head[..., 1:] == 0
+    added = xp.cumulative_sum(later * later, axis=-1, include_initial=True)
+    length = xp.where(added == 0, first, xp.sqrt(first * first + added))
+    pivots = xp.where(added == 0, block[..., :1], xp.cumulative_sum(head * block, axis=-1) / length)
     cosine = xp.where(idle, 1.0, length[..., :-1] / length[..., 1:])
-    sine = xp.where(idle, 0.0, head[..., 1:] / length[..., 1:])
+    sine = xp.where(idle, 0.0, later / length[..., 1:])
     kept = cosine * block[..., 1:]
     rest = kept - sine * pivots[..., :-1]
     if noise is not None:
         rest = unless_cancelled(xp, rest, noise * xp.abs(kept))
     # The standard leaves a slice that starts past the last row undefined.
-    later = slice(1, None) if rest.shape[-2] > 1 else slice(0)
-    return pivots[..., -1], xp.flip(rest[..., later, :], axis=-1)
+    below = slice(1, None) if rest.shape[-2] > 1 else slice(0)
+    return pivots[..., -1], xp.flip(rest[..., below, :], axis=-1)
 
 
 def fold(
