@@ -33,7 +33,9 @@ OUTPUTS = {
     "factor_qr": ("left", "right", "gain", "diagonal"),
     "factor_cholesky": ("left",),
     "factor_svd": ("left", "right", "diagonal"),
-    "reflect": ("image",),
+    **dict.fromkeys(["reflect", "whittaker"], ("image",)),
+    "gcv": ("rss",),
+    "kalman": ("mean", "cov", "rss"),
 }
 
 

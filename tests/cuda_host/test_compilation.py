@@ -8,9 +8,9 @@ import numpy as np
 import pytest
 from cupy.cuda import compiler
 
-from gpulls._kernels.calls import WHOLE
+from gpulls._kernels.calls import SWEEPS, WHOLE
 
-from stand_in.calls import factor_launches, launches
+from stand_in.calls import factor_launches, launches, sweep_launches
 from stand_in.nvrtc import ADDED_BY_CUPY, ARCHITECTURES, compile_for
 
 pytestmark = pytest.mark.cuda
@@ -29,6 +29,8 @@ EVERY_KERNEL = [
     {"m": 32, "n": 8, "function": "qr"},
     {"m": 8, "n": 8, "function": "cholesky"},
     {"m": 32, "n": 8, "function": "svd"},
+    {"m": 20, "n": 2, "sweep": "smooth", "extras": True},
+    {"m": 5, "n": 4, "sweep": "kalman", "extras": True},
 ]
 SHAPES = [
     {"m": 300, "n": 2, "shared": True, "extras": True},
@@ -64,6 +66,11 @@ if os.environ.get("GPULLS_FULL_SWEEP"):
         )
     ]
     SHAPES += [{"m": n, "n": n, "function": "cholesky"} for n in (1, 2, 3, 17, 64)]
+    SHAPES += [{"m": 40, "n": n, "sweep": "smooth"} for n in (1, 2, 3, 4, 6, 12)]
+    SHAPES += [
+        {"m": 3, "n": n, "p": p, "sweep": "kalman"}
+        for n, p in ((1, 1), (2, 1), (3, 3), (2, 9), (6, 3), (13, 1), (24, 8))
+    ]
     SWEEP = [(call, *target) for call in EVERY_KERNEL + SHAPES for target in EVERYWHERE]
 else:
     # Each kernel for each architecture, with the precisions in turn.
@@ -76,7 +83,8 @@ else:
 
 
 def launched_by(call, dtype=np.float64):
-    return (factor_launches if "function" in call else launches)(dtype=dtype, **call)
+    run = factor_launches if "function" in call else sweep_launches if "sweep" in call else launches
+    return run(dtype=dtype, **call)
 
 
 def name(value):
@@ -97,7 +105,7 @@ def test_no_spills(gpu, call, architecture, dtype):
 def test_the_sweep_has_every_kernel():
     tasks = {launch.task for call in EVERY_KERNEL for launch in launched_by(call)}
     fused = {f"{form}<{how}>()" for form in ("tall", "wide") for how in ("Householder", "Cholesky")}
-    others = {f"{task}()" for task in ("reduce", "merge", "solve", "svd", "nnls", *WHOLE)}
+    others = {f"{task}()" for task in ("reduce", "merge", "solve", "svd", "nnls", *WHOLE, *SWEEPS)}
     assert tasks == fused | others | {"factored(true)"}
 
 

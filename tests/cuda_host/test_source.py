@@ -109,6 +109,34 @@ def test_factorizations_by_teams_of_any_size_in_any_order(gpu, rng, monkeypatch,
             assert_array_equal(other, first)
 
 
+def swept(y, t, model):
+    smoothed = [gpulls.smooth(y[..., 0], 3, order=order, t=t) for order in (1, 4)]
+    smoothed.append(gpulls.smooth(y[..., 1], "gcv", weights=t))
+    states = gpulls.kalman_smooth(y[:, :5], **model)
+    return [x for result in (*smoothed, states) for x in vars(result).values()]
+
+
+@pytest.mark.parametrize("warp_bytes", [0, 5000, 14_000, 200_000], ids="warps of {} bytes".format)
+def test_sweeps_by_teams_of_any_size_in_any_order(gpu, rng, monkeypatch, warp_bytes):
+    monkeypatch.setattr(layout, "_WARP_BYTES", warp_bytes)
+    y, t, gpu.shared_bytes = normal(rng, (3, 17, 3)), np.cumsum(1 + rng.random(17)), 227 << 10
+    y += 9 * np.sin(t / 4)[:, None]
+    y[0, 1::3, :2], y[1, 2] = np.nan, np.inf
+    root, eye = np.tril(normal(rng, (3, 1, 3, 3))), np.eye(3)
+    root[2, 0, 1] = 0  # an exact observation
+    model = {"transition": eye + 0.1, "observation": eye - 0.2, "observation_cov": root @ root.mT}
+    model |= {"process_cov": eye, "initial_mean": t[:3], "initial_cov": eye, "offset": y[2, :5]}
+    with gpulls.options(backend="portable"):
+        expected, results = swept(y, t, model), []
+    for gpu.order in ORDERS:
+        with gpulls.options(backend="kernel", device="cuda"):
+            results.append(swept(y, t, model))
+    for wanted, first, *others in zip(expected, *results, strict=True):
+        np.testing.assert_allclose(first, wanted, rtol=1e-9, atol=1e-12)
+        for other in others:
+            assert_array_equal(other, first)
+
+
 def test_a_thread_for_small_problems_and_a_warp_for_large():
     teams = [launches(4 * n, n)[0].constants["GPULLS_TEAM"] for n in (1, 2, 3, 4, 8, 16, 32, 48)]
     assert teams == [1, 1, 1, 2, 4, 16, 32, 32]

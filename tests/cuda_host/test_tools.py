@@ -29,7 +29,7 @@ def test_the_check_runs_every_kernel(gpu, capsys):
     with gpulls.options(threads=1):  # the stand-in serves one thread
         assert main(["check", "--device", "cuda:1"]) == 0
     assert "cuda:1           stand-in, on the host, sm_75" in capsys.readouterr().out
-    assert len({(launch.task, launch.options[2]) for launch in gpu.launches}) == 28
+    assert len({(launch.task, launch.options[2]) for launch in gpu.launches}) == 32
     assert {1, 32} < {launch.constants["GPULLS_TEAM"] for launch in gpu.launches}
 
 

@@ -6,7 +6,7 @@ import cupy
 import numpy as np
 
 import gpulls
-from gpulls._kernels.calls import WHOLE
+from gpulls._kernels.calls import SWEEPS, WHOLE
 
 from stand_in.state import machine
 
@@ -48,3 +48,22 @@ def factor_launches(m, n, dtype=np.float64, *, function, count=5):
         if function == "qr":
             found.q()
     return [launch for launch in machine.launches if launch.task.removesuffix("()") in WHOLE]
+
+
+def sweep_launches(m, n, dtype=np.float64, *, sweep, p=2, extras=False, count=5):
+    """With `extras`: weights and uneven points, or an offset."""
+    y = cupy.asarray(np.random.default_rng(m).random((count, m, p), dtype))
+    machine.launches.clear()
+    with gpulls.options(backend="kernel"):
+        if sweep == "kalman":
+            model = dict.fromkeys(
+                ("transition", "process_cov", "initial_cov"), np.eye(n, dtype=dtype)
+            )
+            model["observation"] = observation = np.eye(p, n, dtype=dtype)
+            model["observation_cov"] = np.eye(p, dtype=dtype)
+            offset = observation[0] if extras else None
+            gpulls.kalman_smooth(y, initial_mean=observation[0], offset=offset, **model)
+        else:
+            more = {"weights": y[..., 1], "t": np.arange(m) ** 2} if extras else {}
+            gpulls.smooth(y[..., 0], "gcv", order=n, **more)
+    return [launch for launch in machine.launches if launch.task.removesuffix("()") in SWEEPS]

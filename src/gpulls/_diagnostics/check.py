@@ -3,9 +3,9 @@
 The kernels are called by themselves: through `lstsq`, the portable code would cover for them.
 """
 
-import itertools
 import time
 from concurrent.futures import ThreadPoolExecutor
+from typing import TypeAlias
 
 import numpy as np
 
@@ -14,11 +14,14 @@ from gpulls._core.options import current_threads
 from gpulls._diagnostics.comparison import compare
 from gpulls._diagnostics.factor_cases import FACTOR_CASES, FactorCase
 from gpulls._diagnostics.solver_cases import SOLVER_CASES, SolverCase
+from gpulls._diagnostics.sweep_cases import DOUBLE_CASES, SWEEP_CASES, SweepCase
 from gpulls._dispatch.choice import cpu_backend
 from gpulls._kernels.calls import Kernels
 from gpulls._kernels.cuda.backend import CudaKernels
 
-CASES: tuple[SolverCase | FactorCase, ...] = SOLVER_CASES + FACTOR_CASES
+Case: TypeAlias = SolverCase | FactorCase | SweepCase
+_IN_BOTH: tuple[Case, ...] = SOLVER_CASES + FACTOR_CASES + SWEEP_CASES
+CASES: dict[type, tuple[Case, ...]] = {np.float64: _IN_BOTH + DOUBLE_CASES, np.float32: _IN_BOTH}
 
 
 def _kernels_of(place: Place) -> dict[str, Kernels]:
@@ -29,9 +32,7 @@ def _kernels_of(place: Place) -> dict[str, Kernels]:
     return {name: backend.CpuKernels(current_threads(), name) for name in backend.INSTRUCTION_SETS}
 
 
-def _report(
-    where: str, kernels: Kernels, dtype: type, case: SolverCase | FactorCase
-) -> tuple[bool, str]:
+def _report(where: str, kernels: Kernels, dtype: type, case: Case) -> tuple[bool, str]:
     try:
         with kernels.place.activate(), np.errstate(all="ignore"):
             passed, detail = compare(*case.answers(kernels, dtype), dtype)
@@ -51,7 +52,9 @@ def check(device: str) -> bool:
         return False
     runs = [
         (where, every[where], dtype, case)
-        for where, dtype, case in itertools.product(every, (np.float64, np.float32), CASES)
+        for where in every
+        for dtype in CASES
+        for case in CASES[dtype]
     ]
     print()
     with ThreadPoolExecutor(min(threads, 8)) as pool:  # nearly all of the time goes to NVRTC

@@ -5,11 +5,22 @@ from typing import TypeAlias
 import numpy as np
 
 from gpulls._core.arrays import Array, to_numpy
+from gpulls._core.devices import HOST
+from gpulls._core.rank import Tolerances
+from gpulls._dispatch.engine import Engine
+from gpulls._dispatch.memory import Memory
+from gpulls._kernels.calls import Kernels
 
 Answers: TypeAlias = dict[str, Array]  # each has the problems on its first axes
 
 PROBLEMS = 77  # leaves the last vector and the last warp part empty
 _ROUNDINGS = 300  # the error allowed, in units of ε; the problems are well conditioned
+
+
+def with_and_without(kernels: Kernels, limits: Tolerances) -> list[Engine]:
+    """An engine with these kernels, and one for the portable code on the CPU."""
+    pairs = (kernels.place, kernels), (HOST, None)
+    return [Engine(place, own, "auto", limits, True, Memory(place)) for place, own in pairs]
 
 
 def compare(found: Answers, expected: Answers, dtype: type) -> tuple[bool, str]:

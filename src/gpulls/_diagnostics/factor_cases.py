@@ -6,12 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from gpulls._core.arrays import Array, precision_of, to_numpy
-from gpulls._core.devices import HOST
 from gpulls._core.rank import definite_tolerances
-from gpulls._diagnostics.comparison import PROBLEMS, Answers
+from gpulls._diagnostics.comparison import PROBLEMS, Answers, with_and_without
 from gpulls._dispatch import factoring
 from gpulls._dispatch.engine import Engine
-from gpulls._dispatch.memory import Memory
 from gpulls._kernels.calls import Kernels
 
 
@@ -60,8 +58,7 @@ class FactorCase(NamedTuple):
         a = self._matrices(dtype)
         limits = definite_tolerances(self.n, precision_of(a).epsilon)
         found, expected = (
-            self.run(Engine(place, own, "auto", limits, True, Memory(place)), place.put(a))
-            for place, own in ((kernels.place, kernels), (HOST, None))
+            self.run(engine, engine.place.put(a)) for engine in with_and_without(kernels, limits)
         )
         return found, expected
 

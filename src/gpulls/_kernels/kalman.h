@@ -68,7 +68,9 @@ struct Kalman {
   GPULLS_INLINE Matrix matrix(int rows, int columns) { return {take(rows * columns), columns, 1}; }
 
   // The matrix of step t. One that is the same at every step is read only if `anew`.
-  GPULLS_INLINE void load(Slot slot, Index t, bool anew, Matrix into, int rows, int columns) const {
+  // A slot that is picked at run time would put the whole job in a GPU's local memory.
+  template <Slot slot>
+  GPULLS_INLINE void load(Index t, bool anew, Matrix into, int rows, int columns) const {
     const Index* core = group.job.operand[slot].core;
     if (!anew && core[0] == 0) return;
     const Numbers from(group, slot);
@@ -134,16 +136,16 @@ struct Kalman {
     return sum;
   }
 
-  // From `state`, that of step t − 1, to step t before its observations. The prior is a step from
-  // 0.
+  // From `state`, that of step t − 1, to step t before its observations. The prior is a step too.
   GPULLS_OUTLINE void predict(Index t, int end) const {
     if (t == 0) {
       for (int i : each(0, n * n)) transition.data[i] = V(0);
       for (int i : each(0, n * (n + 1))) state.data[i] = V(0);
+      load<kInitialRoot>(0, true, process_root, n, n);
     } else {
-      load(kTransition, t - 1, t == 1, transition, n, n);
+      load<kTransition>(t - 1, t == 1, transition, n, n);
+      load<kProcessRoot>(t - 1, t == 1, process_root, n, n);
     }
-    load(t ? kProcessRoot : kInitialRoot, t - (t > 0), t <= 1, process_root, n, n);
     for (int i : each(0, end - p)) {
       V* const row = &array(p + i, 0);
       GPULLS_ROLLED
@@ -193,8 +195,8 @@ struct Kalman {
   }
 
   GPULLS_OUTLINE void observe(Index t, int end, bool forward) {
-    load(kObservation, t, t == 0, observation, p, n);
-    load(kObservationRoot, t, t == 0, observation_root, p, p);
+    load<kObservation>(t, t == 0, observation, p, n);
+    load<kObservationRoot>(t, t == 0, observation_root, p, p);
     for (int i : each(0, p)) z[i] = observed.read(at(observed, t, i));
     Mask<V> exact = V(0) < V(0);
     GPULLS_ROLLED
@@ -329,10 +331,10 @@ struct Kalman {
     const V blank = select(status >= V(kNonfinite), not_a_number<V>(), V(0));
     GPULLS_ROLLED
     for (Index t = 0, end = any(overflowed) ? steps : 0; t < end; ++t) {
-      for (int e : each(0, n * (n + 1))) {
-        const Numbers& to = e < n ? mean : cov;
-        const Index place = e < n ? at(mean, t, e) : at(cov, t, e / n - 1, e % n);
-        to.write(place, to.read(place) + blank);
+      for (int i : each(0, n)) mean.write(at(mean, t, i), mean.read(at(mean, t, i)) + blank);
+      for (int e : each(0, n * n)) {
+        const Index place = at(cov, t, e / n, e % n);
+        cov.write(place, cov.read(place) + blank);
       }
     }
     return blank - surprise.total();

@@ -1,4 +1,4 @@
-"""The fitting functions on two GPUs, and on one with little memory."""
+"""The functions for fitting, signals and pursuit on two GPUs, and on one with little memory."""
 
 import cupy
 import numpy as np
@@ -21,6 +21,15 @@ def curve(fit, t):
     return fit.coef, fit.predict(t[:3])
 
 
+def kalman(t, y):
+    model = dict.fromkeys(
+        ("transition", "observation", "observation_cov", "initial_cov"), np.eye(1)
+    )
+    noise = t[None, -1:, None, None]
+    found = gpulls.kalman_smooth(y[..., None], process_cov=noise, initial_mean=[0], **model)
+    return found.mean, found.cov, found.loglike
+
+
 GAPS = {"axis": -1, "nan_policy": "omit"}
 CALLS = {
     "polyfit": lambda t, y: curve(gpulls.polyfit(t, y, 4, **GAPS), t),
@@ -28,6 +37,11 @@ CALLS = {
     "regress": regress,
     "rolling": lambda t, y: [gpulls.rolling_lstsq(t[:, None], y, 38, min_obs=2, **GAPS).x],
     "nnls": lambda t, y: [gpulls.nnls(t[:, None], y, **GAPS).x],
+    "smooth": lambda t, y: [gpulls.smooth(y, 1e-3, t=t).values],
+    "kalman": kalman,
+    "fir": lambda t, y: [gpulls.fir_fit(t, y, 2, **GAPS).predict(t)],
+    "prediction": lambda t, y: [gpulls.linear_prediction(y, 1, **GAPS).forecast(2)],
+    "omp": lambda t, y: [gpulls.omp(np.vander(np.linspace(-1, 1, 40), 5), y, 2, **GAPS).x],
 }
 
 
@@ -45,7 +59,7 @@ def test_results_stay_on_the_device_of_the_data(gpu, rng, name, device):
         given = cupy.asarray(t), cupy.asarray(y)
     with gpulls.options(device=device):
         found = CALLS[name](*given)
-    assert bool(gpu.launches) == (device != "cpu")
+    assert bool(gpu.launches) == (device != "cpu" and name != "omp")  # which has no kernel
     for actual, expected in zip(found, CALLS[name](t, y), strict=True):
         assert actual.device.id == 1
         assert_allclose(actual.get(), expected, rtol=1e-8)

@@ -1,0 +1,69 @@
+"""Batches for the sweeps over time."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from gpulls._core.arrays import Array, to_numpy
+from gpulls._core.rank import EXACT
+from gpulls._core.sweeps import Model, Series
+from gpulls._diagnostics.comparison import PROBLEMS, Answers, with_and_without
+from gpulls._dispatch import sweeps
+from gpulls._dispatch.engine import Engine
+from gpulls._kernels.calls import Kernels
+
+
+def _with_gaps(rng: np.random.Generator, *shape: int) -> Array:
+    """Random, and among them bad data."""
+    y = rng.standard_normal((PROBLEMS, *shape))
+    y[rng.random(y.shape) < 0.2], y[3, 2], y[5] = np.nan, np.inf, np.nan
+    return y
+
+
+def _whittaker(engine: Engine, m: int, n: int, _: type) -> Answers:
+    rng = np.random.default_rng(m)
+    y, weights = _with_gaps(rng, m), rng.uniform(0.5, 2, (PROBLEMS, m))
+    y[13], weights[7, 0] = y[13] * 1e200, -1
+    given = rng.uniform(0.8, 1.2, (PROBLEMS, m, n)), y, weights, np.geomspace(1, 1e6, PROBLEMS)
+    series = Series(*map(engine.place.put, given))
+    score = to_numpy(sweeps.gcv_score(engine, series))
+    return sweeps.smooth(engine, series)._asdict() | {"1 / score": 1 / score}
+
+
+def _kalman(engine: Engine, m: int, n: int, dtype: type) -> Answers:
+    rng, p = np.random.default_rng(m), 2
+
+    def normal(*shape: int) -> Array:
+        return rng.standard_normal((PROBLEMS, *shape)) / n
+
+    def roots(steps: int, size: int) -> Array:
+        return np.tril(normal(steps, size, size), -1) + np.eye(size)
+
+    matrices = normal(m, n, n), normal(1, p, n), roots(1, n), roots(m, p)
+    model = Model(_with_gaps(rng, m, p), *matrices, normal(1, n), roots(1, n), normal(m, n))
+    model.process_root[7], model.initial_root[9] = 0, 1e4 * np.eye(n)
+    model = Model._make(engine.place.put(np.asarray(x, dtype)) for x in model)
+    status = engine.place.put(np.zeros(PROBLEMS, np.int8))
+    return sweeps.smooth_states(engine, model, status)._asdict()
+
+
+class SweepCase(NamedTuple):
+    name: str
+    run: Callable[[Engine, int, int, type], Answers]
+    m: int
+    n: int
+
+    @property
+    def shape(self) -> str:
+        return f"{self.m} steps of {self.n}"
+
+    def answers(self, kernels: Kernels, dtype: type) -> tuple[Answers, Answers]:
+        found, expected = (
+            self.run(engine, self.m, self.n, dtype) for engine in with_and_without(kernels, EXACT)
+        )
+        return found, expected
+
+
+SWEEP_CASES = (SweepCase("kalman", _kalman, 6, 3),)
+DOUBLE_CASES = (SweepCase("whittaker, gcv", _whittaker, 21, 2),)
