@@ -120,6 +120,25 @@ def test_a_sparse_signal_is_recovered(lib, rng):
     assert_allclose(found.x, x, atol=1e-12, strict=True)
 
 
+def test_omp_makes_room_for_as_many_atoms_as_tol_needs(lib, rng):
+    a, b, tol = normal(rng, (80, 90)), normal(rng, (3, 80)), np.array([8, 3, 0.1])
+    found = lib.omp(a, b, tol=tol, axis=-1)
+    assert np.digitize(np.sum(found.indices >= 0, axis=1), [17, 65]).tolist() == [0, 1, 2]
+    for i in range(3):
+        assert_found(found, i, textbook("omp", a, b[i], tol=tol[i]), 1e-9)
+
+
+@both
+def test_a_shared_dictionary_with_gaps_and_weights(lib, rng, name):
+    a, b, weights = normal(rng, (9, 12)), normal(rng, (2, 3, 9)), rng.uniform(1, 9, (2, 1, 9))
+    for gap in (False, True):
+        a[4, 0] = np.nan if gap else 1
+        found = getattr(lib, name)(a, b, 3, weights=weights, nan_policy="omit", axis=-1)
+        for i in np.ndindex(2, 3):
+            present = weights[i[0], 0] * ~np.isnan(a[:, 0])
+            assert_found(found, i, textbook(name, a, b[i], 3, weights=present))
+
+
 def test_matching_pursuit_that_does_not_reach_tol(any_lib):
     a, b = np.array([[1, 1], [0, 0.2], [0, 0]]), np.array([[0, 1, 0], [5, 0, 0], [1, 0, 1]])
     found = any_lib.matching_pursuit(a, b, tol=1e-3, maxiter=7, axis=-1)
@@ -155,6 +174,15 @@ def test_bad_data_fail_that_problem_alone(any_lib, rng, name, shared):
     assert_found(found, 0, textbook(name, a[0], b[0], 2))
     assert (found.indices[1:5] == -1).all()
     assert np.isnan(np.c_[found.coef, found.x, found.rss][1:5]).all()
+
+
+@both
+@pytest.mark.parametrize(("n_nonzero", "width"), [(None, 0), (2, 2)])
+def test_no_rows(lib, name, n_nonzero, width):
+    found = getattr(lib, name)(np.ones((0, 3)), np.ones((2, 0)), n_nonzero, tol=1, axis=-1)
+    assert found.status.tolist() == [Status.NO_DATA] * 2
+    assert found.indices.shape == (2, width)
+    assert_array_equal(found.x, np.full((2, 3), np.nan))
 
 
 @pytest.mark.parametrize(

@@ -94,7 +94,7 @@ def kalman_smooth(
     own = sum(own_entries(batch, x) for name, x in arrays.items() if name.endswith("cov"))
     if arrays["observation_cov"].shape[-3] > 1:  # each series may need its own, without its gaps
         own += m * p * p
-    prepared = 12 * own + m * p * len(batch.masks)
+    prepared = 18 * own + m * p * len(batch.masks)
     portable = m * (7 * n * n + 5 * n + 2 * p + 4) + 12 * (p + 2 * n) ** 2
     sweep = Sweep("kalman", p, prepared, portable, compute)
     return KalmanResult(*map_series(batch, outputs, device, sweep))

@@ -7,7 +7,15 @@ from gpulls._core.batch import Batch
 from gpulls._core.devices import Place
 from gpulls._core.status import NO_DATA, OK
 from gpulls._portable.elementary import Subset, arange, conj, in_c_order, keep, sum_squares
-from gpulls._portable.loading import Columns, data_status, equilibrate, read_weighting, weigh
+from gpulls._portable.loading import (
+    Columns,
+    Weighting,
+    data_status,
+    equilibrate,
+    read_weighting,
+    weigh,
+)
+from gpulls._portable.scaling import shift
 
 
 class Dictionary(NamedTuple):
@@ -50,67 +58,83 @@ def of_atoms(xp: Namespace, x: Array, indices: Array) -> Array:
     return xp.reshape(xp.take(xp.reshape(x, (-1, *rest)), flat, axis=0), (*indices.shape, *rest))
 
 
-class Problems(NamedTuple):
-    """Atom j is the user's column times inverse_norm[j]·2^−a_exponent[j]."""
+class Atoms(NamedTuple):
+    """Atom j is the column times inverse_norm[j]·2^−exponent[j]."""
 
     dictionary: Dictionary
-    inverse_norm: Array  # (B or P, n); 0 for a column of zeros
-    a_exponent: Array  # (B or P, n)
+    inverse_norm: Array  # (B, n); 0 for a column of zeros
+    exponent: Array  # (B, n)
+    finite: Array  # (B, n)
+
+
+class Problems(NamedTuple):
+    dictionary: Dictionary
+    inverse_norm: Array  # (B or P, n), as in Atoms
+    a_exponent: Array
     b: Array  # (P, m), weighted; zero where the problem has failed
     b_exponent: Array  # (P,)
+    tol: Array  # (P,), in the scale of b
     n_obs: Array  # (P,)
     status: Array  # (P,)
 
 
-def shares_atoms(batch: Batch) -> bool:
-    return all(length == 1 for length in batch.a.shape[:-2])
+def _inverse_root(xp: Namespace, squares: Array) -> Array:
+    return keep(xp, squares > 0, 1 / xp.sqrt(squares))
 
 
-def load_problems(place: Place, batch: Batch, apart: bool) -> Problems | None:
-    """With `apart`, the one dictionary is not copied for each problem's weights. That gives None
-    unless it is finite, and keeps all its digits under those weights."""
-    xp = place.xp
-    rows = (batch._replace(a=batch.a[..., :0]) if apart else batch).load(place)
-    weighting = read_weighting(xp, rows)
-    b = weigh(xp, weighting, rows.b)
-    if apart:
-        a = equilibrate(
-            xp, place.put(batch.a[(*(0,) * len(batch.grid), None, ...)], batch.precision)
-        )
-    else:
-        a = weigh(xp, weighting, rows.a)
+def _normalise(xp: Namespace, a: Columns) -> Atoms:
     atoms = in_c_order(xp, a.values.mT)
-    squares, root = sum_squares(xp, atoms, axis=2), None
-    if apart and weighting.present is not None:
-        root = (
-            xp.astype(weighting.present, squares.dtype)
-            if weighting.root is None
-            else weighting.root
-        )
-        weighted, limits = (root * root) @ xp.abs(a.values[0, ...]) ** 2, xp.finfo(squares.dtype)
-        covered = xp.astype(root > 0, root.dtype) @ xp.astype(a.values[0, ...] != 0, root.dtype) > 0
-        lost = covered & (weighted < float(limits.smallest_normal / limits.eps**2))
-        if xp.any(lost) or not xp.all(a.finite):
-            return None
-        squares, more = weighted, 0.0 if weighting.exponent is None else weighting.exponent[:, None]
-        a = Columns(a.values, xp.broadcast_to(a.exponent + more, squares.shape), a.finite)
-    inverse = keep(xp, squares > 0, 1 / xp.sqrt(squares))
-    status = data_status(xp, weighting, a, b)
+    inverse = _inverse_root(xp, sum_squares(xp, atoms, axis=2))
+    atoms = atoms * inverse[:, :, None]
+    return Atoms(Dictionary(atoms, conj(xp, atoms).mT), inverse, a.exponent, a.finite)
+
+
+def shared_atoms(place: Place, batch: Batch) -> Atoms | None:
+    """Without weights, if all problems have the same dictionary, and it is finite."""
+    if any(length > 1 for length in batch.a.shape[:-2]):
+        return None
+    a = place.put(batch.a[(*(0,) * len(batch.grid), None, ...)], batch.precision)
+    atoms = _normalise(place.xp, equilibrate(place.xp, a))
+    return atoms if place.xp.all(atoms.finite) else None
+
+
+def _reweigh(xp: Namespace, shared: Atoms, weighting: Weighting, k: int) -> Atoms | None:
+    """For k problems to each set of weights. None where those leave too little of an atom."""
+    sizes, root = xp.abs(shared.dictionary.dual[0, ...]), weighting.root
+    root = xp.astype(weighting.present, sizes.dtype) if root is None else root
+    squares, limits = (root * root) @ (sizes * sizes), xp.finfo(sizes.dtype)
+    covered = xp.astype(root > 0, root.dtype) @ sizes > 0
+    if xp.any(covered & (squares < float(limits.smallest_normal / limits.eps**2))):
+        return None
+    inverse = _inverse_root(xp, squares)
+    more = 0.0 if weighting.exponent is None else weighting.exponent[:, None]
+    root, own = (xp.repeat(x, k, axis=0) for x in (root, inverse))
+    dictionary = shared.dictionary._replace(root=root, inverse_norm=own)
+    exponent = xp.broadcast_to(shared.exponent + more, squares.shape)
+    return Atoms(dictionary, inverse * shared.inverse_norm, exponent, shared.finite)
+
+
+def load_problems(place: Place, batch: Batch, shared: Atoms | None) -> Problems | None:
+    """Shared atoms are not copied for each problem's weights. None if they would have to be."""
+    xp = place.xp
+    rows = (batch._replace(a=batch.a[..., :0]) if shared else batch).load(place)
+    weighting, atoms = read_weighting(xp, rows), shared
+    if shared is None:
+        atoms = _normalise(xp, weigh(xp, weighting, rows.a))
+    elif weighting.present is not None:
+        atoms = _reweigh(xp, shared, weighting, batch.k)
+    if atoms is None:
+        return None
+    b = weigh(xp, weighting, rows.b)
+    status = data_status(xp, weighting, Columns(None, None, atoms.finite), b)
     status = xp.where((weighting.n_obs == 0)[:, None] & (status == OK), NO_DATA, status)
+    tol, given = xp.zeros_like(b.exponent), batch.load_ridge(place)
+    if given is not None:
+        tol = xp.astype(shift(xp, given[:, None], xp.astype(-b.exponent, given.dtype)), tol.dtype)
 
     def by_problem(x: Array) -> Array:
         return xp.reshape(xp.broadcast_to(x, (*status.shape, *x.shape[2:])), (-1, *x.shape[2:]))
 
-    if root is None:
-        atoms = atoms * inverse[:, :, None]
-        dictionary = Dictionary(atoms, conj(xp, atoms).mT)
-    else:
-        own = (by_problem(x[:, None, :]) for x in (root, inverse))
-        dictionary = Dictionary(atoms, conj(xp, atoms).mT, *own)
-    targets = (
-        keep(xp, (status == OK)[:, :, None], b.values.mT),
-        b.exponent,
-        weighting.n_obs[:, None],
-    )
-    target, *rest = map(by_problem, (*targets, status))
-    return Problems(dictionary, inverse, a.exponent, in_c_order(xp, target), *rest)
+    target = in_c_order(xp, by_problem(keep(xp, (status == OK)[:, :, None], b.values.mT)))
+    rest = map(by_problem, (b.exponent, tol, weighting.n_obs[:, None], status))
+    return Problems(*atoms[:3], target, *rest)

@@ -2,27 +2,23 @@
 
 import functools
 from dataclasses import KW_ONLY, dataclass
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar
 
-from gpulls._core.arrays import Array, Namespace, Precision, namespace, precision_of
-from gpulls._core.batch import Batch
+from gpulls._core.arrays import Array, namespace, precision_of
 from gpulls._core.checks import check_count
-from gpulls._core.chunks import Index, chunks, cut
+from gpulls._core.chunks import Index, cut
 from gpulls._core.devices import Place, home_of
 from gpulls._core.gaps import NanPolicy, check_nan
 from gpulls._core.intake import take_in
-from gpulls._core.outputs import STATUS, Field, Outputs, Values
-from gpulls._core.rank import EXACT, tolerances
+from gpulls._core.outputs import Field, Outputs, Values
+from gpulls._core.rank import EXACT
 from gpulls._core.results import Result
 from gpulls._core.shapes import Roles
-from gpulls._core.status import ADVICE, NONFINITE, NOT_CONVERGED, OK, Status
-from gpulls._dispatch.engine import Engine
+from gpulls._core.status import ADVICE, NONFINITE, NOT_CONVERGED, Status
 from gpulls._fitting.groups import check_columns
 from gpulls._linalg.mapping import map_boxes, map_problems
-from gpulls._portable.elementary import keep, nan_unless, scatter, zeros
-from gpulls._portable.scaling import shift
-from gpulls._sparse import greedy
-from gpulls._sparse.dictionary import Problems, load_problems, of_atoms, shares_atoms
+from gpulls._portable.elementary import nan_unless, scatter
+from gpulls._sparse.search import Rule, Search
 
 _ROLES = Roles(ridge="tol")
 
@@ -68,8 +64,8 @@ def omp(
     >>> found.indices, found.coef, found.x
     (array([ 1,  0, -1]), array([1.5, 0.5, 0. ]), array([0.5, 1.5, 0. ]))
     """
-    search = _Search(True, _check_limits(n_nonzero, tol), tol is not None, None)
-    return _find(search, a, b, weights, tol, nan_policy, axis, device)
+    rule = Rule(True, _check_limits(n_nonzero, tol), tol is not None)
+    return _find(rule, a, b, weights, tol, nan_policy, axis, device)
 
 
 def matching_pursuit(
@@ -115,8 +111,8 @@ def matching_pursuit(
     (array([0, 1]), array([3. , 0.5]), 0.5)
     """
     maxiter = None if maxiter is None else check_count("maxiter", maxiter, 1)
-    search = _Search(False, _check_limits(n_nonzero, tol), tol is not None, maxiter)
-    return _find(search, a, b, weights, tol, nan_policy, axis, device)
+    rule = Rule(False, _check_limits(n_nonzero, tol), tol is not None, maxiter)
+    return _find(rule, a, b, weights, tol, nan_policy, axis, device)
 
 
 def _check_limits(n_nonzero: Any, tol: Any) -> int | None:
@@ -125,83 +121,8 @@ def _check_limits(n_nonzero: Any, tol: Any) -> int | None:
     return None if n_nonzero is None else check_count("n_nonzero", n_nonzero, 1)
 
 
-class _Answers(NamedTuple):
-    indices: Array
-    coef: Array
-    rss: Array
-    n_obs: Array
-    status: Array
-
-
-class _Search(NamedTuple):
-    orthogonal: bool
-    n_nonzero: int | None
-    has_tol: bool
-    maxiter: int | None
-
-    def fields(self, precision: Precision, m: int, n: int) -> _Answers:
-        width, rss = (self.n_nonzero or min(m, n),), Field((), precision.real)
-        return _Answers(
-            Field(width, "int64"), Field(width, precision), rss, Field((), "int64"), STATUS
-        )
-
-    def room(self, m: int, n: int) -> int:
-        """For the atoms that can be used."""
-        most = min(m, n) if self.orthogonal else n + 1
-        return min(self.n_nonzero or min(m, n), most)
-
-    def run(self, xp: Namespace, problems: Problems, tol: Array, width: int) -> _Answers:
-        dictionary, b = problems.dictionary, problems.b
-        epsilon, room = precision_of(b).epsilon, self.room(*dictionary.dual.shape[1:])
-        noise = tolerances(b.shape[1], 1, epsilon, epsilon, None, "auto").noise
-        tol = xp.astype(
-            shift(xp, tol, xp.astype(-problems.b_exponent, tol.dtype)), problems.b_exponent.dtype
-        )
-        found = greedy.start(xp, b, tol, noise, room, self.orthogonal)
-        status = problems.status
-        if self.orthogonal:
-            step = functools.partial(greedy.orthogonal_step, noise=noise)
-            found = greedy.pursue(xp, dictionary, found, step, range(room))
-            coef = greedy.orthogonal_coef(xp, found)
-        else:
-            step = functools.partial(greedy.matching_step, stop_when_full=bool(self.n_nonzero))
-            turns = range(self.maxiter or 100 * max(room, 10))
-            found = greedy.pursue(xp, dictionary, found, step, turns)
-            coef, short = found.coef, (found.rss > found.goal) & (status == OK)
-            if self.has_tol:
-                short = short & (found.indices[:, -1] < 0) if self.n_nonzero else short
-                status = xp.where(short, NOT_CONVERGED, status)
-        return _in_user_scale(xp, problems, found, coef, status, width)
-
-
-def _in_user_scale(
-    xp: Namespace,
-    problems: Problems,
-    found: greedy.Progress,
-    coef: Array,
-    status: Array,
-    width: int,
-) -> _Answers:
-    indices, exponent = found.indices, problems.b_exponent
-    chosen = keep(xp, indices >= 0, indices)
-    coef = coef * of_atoms(xp, problems.inverse_norm, chosen)
-    coef = shift(xp, coef, exponent[:, None] - of_atoms(xp, problems.a_exponent, chosen))
-    status = xp.where(xp.all(xp.isfinite(coef), axis=1), status, NONFINITE)
-    if spare := width - coef.shape[1]:
-        indices = xp.concat([indices, zeros(xp, (coef.shape[0], spare), indices) - 1], axis=1)
-        coef = xp.concat([coef, zeros(xp, (coef.shape[0], spare), coef)], axis=1)
-    sound = (status == OK) | (status == NOT_CONVERGED)
-    return _Answers(
-        xp.where(sound[:, None], indices[:, :width], -1),
-        nan_unless(xp, sound, coef[:, :width]),
-        nan_unless(xp, sound, shift(xp, found.rss, 2 * exponent)),
-        problems.n_obs,
-        status,
-    )
-
-
 def _find(
-    search: _Search,
+    rule: Rule,
     a: Any,
     b: Any,
     weights: Any,
@@ -210,34 +131,12 @@ def _find(
     axis: int | None,
     device: str | None,
 ) -> "PursuitResult":
-    batch, outputs = take_in(
-        a, b, weights, tol, nan_policy, axis, fields=search.fields, roles=_ROLES
-    )
+    batch, outputs = take_in(a, b, weights, tol, nan_policy, axis, fields=rule.fields, roles=_ROLES)
     check_columns(batch)
-    width, batch = outputs.arrays.coef.shape[-1], batch.with_a_row()
-    m, n, itemsize, shared = batch.m, batch.n, batch.precision.itemsize, shares_atoms(batch)
-    room, dictionary_bytes = search.room(m, n), 5 * m * n * itemsize
-
-    def solve(engine: Engine, part: Batch, apart: bool) -> _Answers | None:
-        place, xp = engine.place, engine.place.xp
-        if (problems := load_problems(place, part, apart)) is None:
-            return None
-        tol = part.load_ridge(place)
-        tol = xp.zeros_like(problems.b_exponent) if tol is None else xp.repeat(tol, part.k)
-        return search.run(xp, problems, tol, width)
-
-    def compute(engine: Engine, part: Batch) -> _Answers:
-        if found := solve(engine, part, apart=shared and part.matrices > 1):
-            return found
-        most = engine.memory.work_bytes() // dictionary_bytes
-        pieces = [solve(engine, part.part(i), False) for i in chunks(part.matrix_grid, most)]
-        return _Answers(*map(engine.place.xp.concat, zip(*pieces, strict=True)))
-
-    size = (3 * room * (m + room) * search.orthogonal + 8 * (m + n + width)) * itemsize
-    size += 0 if shared else dictionary_bytes // max(batch.k, 1)
-    found = map_problems(batch, outputs, device, EXACT, size, compute)
+    search = Search(rule, batch)
+    found = map_problems(batch, outputs, device, EXACT, search.problem_bytes, search.compute)
     check_nan(nan_policy, batch, outputs.home, _ROLES, found.status)
-    return PursuitResult(*found, _atoms=n, _axis=outputs.axis)
+    return PursuitResult(*found, _atoms=batch.n, _axis=outputs.axis)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
