@@ -56,7 +56,8 @@ test-install:
 	PYTHON=$(PYTHON) bash tests/install.sh
 
 clean:
-	rm -rf .venv .venv-* build dist slope.png methods.png trends.png betas.png
+	rm -rf .venv .venv-* build dist \
+	  $(addsuffix .png,slope methods trends betas tracking denoising recovery)
 
 $(VENV)/.ready:
 	$(PYTHON) -m venv $(VENV)

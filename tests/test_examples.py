@@ -46,3 +46,27 @@ def test_rolling_betas(tmp_path, capsys):
     assert betas[:59].isna().all(axis=None)
     assert betas[80:].notna().all(axis=None)
     assert imread(picture).std() > 0.05
+
+
+def test_tracking(tmp_path):
+    picture = tmp_path / "tracking.png"
+    error, deviation = runpy.run_path(EXAMPLES / "tracking.py")["main"](str(picture))
+    assert (abs(np.std(error / deviation, axis=(0, 2)) - 1) < 0.08).all()  # 5 standard errors
+    assert error[:, :45].std() < 1.5  # half the noise
+    assert imread(picture).std() > 0.05
+
+
+def test_denoising(tmp_path):
+    picture = tmp_path / "denoising.png"
+    noise, error, lam = runpy.run_path(EXAMPLES / "denoising.py")["main"](str(picture))
+    assert np.median(error / noise) < 1 / 3
+    assert np.median(lam[-50:]) > 30 * np.median(lam[:50])
+    assert imread(picture).std() > 0.05
+
+
+def test_sparse_recovery(tmp_path):
+    picture = tmp_path / "recovery.png"
+    recovered = runpy.run_path(EXAMPLES / "sparse_recovery.py")["main"](str(picture))
+    assert recovered[:4].min() == 1  # up to 8 spikes
+    assert recovered[-1] < 0.5
+    assert imread(picture).std() > 0.05

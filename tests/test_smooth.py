@@ -92,6 +92,14 @@ def test_a_huge_penalty_gives_the_polynomial_fit(rng, order):
         assert_smoothed(found.values, expected, len(t) * eps(float))  # as for a running sum
 
 
+@pytest.mark.parametrize("lam", [1e-3, 1e6, 1e60])
+def test_the_highest_order(lib, rng, lam):
+    y = normal(rng, 40)
+    assert_smoothed(lib.smooth(y, lam, order=16).values, precise(y, lam, 16), 1e-6)
+    with pytest.raises(ValueError, match=r"order=17 .* at most 16"):
+        lib.smooth(y, lam, order=17)
+
+
 def test_unit_spacing_gives_plain_differences(lib, rng):
     y, difference = normal(rng, 12), np.diff(np.eye(12), 3, axis=0)
     expected = np.linalg.solve(np.eye(12) + 5 * difference.T @ difference, y)

@@ -25,6 +25,7 @@ from gpulls._signal.chunking import Sweep, map_series, own_entries
 from gpulls._signal.gcv import choose_lam, grid_points
 
 _ROLES = Roles("t", "y", ridge="lam")
+_MOST_ORDER = 16  # each order costs about half a digit
 
 
 class _Answers(NamedTuple):
@@ -60,7 +61,7 @@ def smooth(
         The penalty, at least 0: a scalar, or with as many axes as the result's `status`. Or
         `"gcv"`, to pick it for each series by generalised cross-validation.
     order
-        The k of the differences. 2 is also known as the Hodrick-Prescott filter.
+        The k of the differences, at most 16. 2 is also known as the Hodrick-Prescott filter.
     t
         The points, which must increase: 1-D, or with as many axes as `y`. Times count as days.
         Δᵏz is then k! times the divided difference, which is the plain one at unit spacing.
@@ -93,6 +94,8 @@ def smooth(
             f"order={order} needs at least {order + 1} points, but y has {m} on axis {axis}; lower "
             "it, or pass the axis of time as axis="
         )
+    if order > _MOST_ORDER:
+        raise ValueError(f"order={order} would lose too many digits; pass at most {_MOST_ORDER}")
     points = (Coordinate(np.broadcast_to(0.0, m), None, Scale()),) if t is None else read_points(t)
     if len(points) > 1:
         raise ValueError(f"t must be one array, not {len(points)}")
