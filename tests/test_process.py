@@ -99,6 +99,30 @@ def test_ctrl_c_stops_a_call_of_many_minutes(backend, method, shape, row_step):
     assert report == "interrupted, then 2.0"
 
 
+@posix
+@pytest.mark.parametrize(
+    "call",
+    [
+        'smooth(np.broadcast_to(1.0, 10**7), "gcv", order=16)',
+        "kalman_smooth(np.ones((2000, 200)), initial_mean=np.ones(200), **model)",
+    ],
+    ids=["smooth", "kalman"],
+)
+def test_ctrl_c_stops_a_sweep_inside_one_series(call):
+    report = python(f"""
+        import os, signal, threading, numpy as np, gpulls
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+        names = "transition observation process_cov observation_cov initial_cov".split()
+        model = dict.fromkeys(names, np.eye(200))
+        threading.Timer(0.3, os.kill, (os.getpid(), signal.SIGINT)).start()
+        try:
+            gpulls.{call}
+        except KeyboardInterrupt:
+            print("interrupted")
+    """)
+    assert report == "interrupted"
+
+
 def test_without_the_kernels_it_warns_once_and_solves():
     report = python("""
         import sys, warnings
