@@ -1,4 +1,4 @@
-"""What `polyfit` and `basisfit` share: solving with a matrix made from the points, and a result."""
+"""What the fits of series share: solving with a matrix made for each chunk, and a result."""
 
 from dataclasses import KW_ONLY, dataclass
 from typing import ClassVar
@@ -34,7 +34,7 @@ def shares_points(batch: Batch) -> bool:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class CurveResult(Result):
+class FitResult(Result):
     coef: Array
     rss: Array
     rank: Array
@@ -42,6 +42,10 @@ class CurveResult(Result):
     status: Array
     _: KW_ONLY
     _axis: int
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class CurveResult(FitResult):
     _scales: tuple[Scale, ...]
 
     _methods: ClassVar[tuple[str, ...]] = ("predict(t)",)

@@ -28,8 +28,7 @@ enum Slot {
   kGain,
   kImage,
   kSlots,
-  // The Kalman smoother shares the slots of the others, as a CUDA kernel's argument is at most 4
-  // KB.
+  // The Kalman smoother shares the others' slots, as a CUDA kernel's argument is at most 4 KB.
   kObserved = kB,
   kTransition = kR,
   kObservation = kC,

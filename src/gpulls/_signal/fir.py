@@ -8,9 +8,10 @@ from gpulls._core.checks import check_count
 from gpulls._core.gaps import NanPolicy
 from gpulls._core.series import adopt_series
 from gpulls._core.shapes import Shape, broadcast, check_axis, inserted, without
+from gpulls._fitting.curves import FitResult
 from gpulls._portable.elementary import zeros
 from gpulls._signal.filtering import map_filters
-from gpulls._signal.lags import Keywords, LagResult, fit_lags
+from gpulls._signal.lags import Keywords, fit_lags
 
 
 def fir_fit(
@@ -103,7 +104,7 @@ def _convolve(xp: Namespace, coef: Array, u: Array) -> Array:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class FIRResult(LagResult):
+class FIRResult(FitResult):
     """What `fir_fit` returns.
 
     Attributes

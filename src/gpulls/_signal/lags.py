@@ -1,6 +1,5 @@
 """Regression of a series on lags of another or of itself, with no copy of the Toeplitz matrices."""
 
-from dataclasses import KW_ONLY, dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,7 +10,6 @@ from gpulls._core.checks import check_rcond
 from gpulls._core.devices import home_of
 from gpulls._core.intake import take_in
 from gpulls._core.outputs import Solution
-from gpulls._core.results import Result
 from gpulls._core.shapes import Roles
 from gpulls._dispatch.engine import Engine
 from gpulls._fitting.curves import solve_curves
@@ -79,14 +77,3 @@ def _rows_of(weights: Any, shape: tuple[int, ...], axis: int, first: int) -> Arg
             f"1-D, or with as many axes as its {shape}, and time on axis {axis}"
         )
     return given.map(lambda x: span(x, along, first))
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class LagResult(Result):
-    coef: Array
-    rss: Array
-    rank: Array
-    n_obs: Array
-    status: Array
-    _: KW_ONLY
-    _axis: int

@@ -12,8 +12,9 @@ from gpulls._core.gaps import NanPolicy
 from gpulls._core.outputs import Solution
 from gpulls._core.series import adopt_series
 from gpulls._core.status import NONFINITE
+from gpulls._fitting.curves import FitResult
 from gpulls._signal.filtering import map_filters
-from gpulls._signal.lags import Keywords, LagResult, fit_lags, span
+from gpulls._signal.lags import Keywords, fit_lags, span
 
 
 def linear_prediction(
@@ -106,7 +107,7 @@ def _extend(xp: Namespace, coef: Array, end: Array, steps: int) -> Array:
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class LinearPredictionResult(LagResult):
+class LinearPredictionResult(FitResult):
     """What `linear_prediction` returns.
 
     Attributes
