@@ -29,6 +29,16 @@ def adopt_series(name: str, x: Any, axis: int) -> tuple[Argument, int]:
     return series, check_axis(axis, name, tuple(series.values.shape))
 
 
+def check_length(y: Argument, axis: int, order: int, unit: str) -> int:
+    """The length of the series, which must be more than `order`."""
+    if order >= (length := int(y.values.shape[axis])):
+        raise ValueError(
+            f"order={order} needs at least {order + 1} {unit}, but y has {length} on axis {axis}; "
+            "lower it, or pass the axis of time as axis="
+        )
+    return length
+
+
 def take_series(
     points: tuple[Coordinate, ...],
     y: Any,

@@ -10,7 +10,7 @@ from gpulls._core.chunks import chunks, cut, scan_entries
 from gpulls._core.devices import home_of
 from gpulls._core.gaps import NanPolicy
 from gpulls._core.outputs import Solution
-from gpulls._core.series import adopt_series
+from gpulls._core.series import adopt_series, check_length
 from gpulls._core.status import NONFINITE
 from gpulls._fitting.curves import FitResult
 from gpulls._signal.filtering import map_filters
@@ -55,11 +55,7 @@ def linear_prediction(
     (array([1., 1.]), array([13., 21., 34.]))
     """
     order, (series, axis) = check_count("order", order, 1), adopt_series("y", y, axis)
-    if order >= (length := series.values.shape[axis]):
-        raise ValueError(
-            f"order={order} needs at least {order + 1} samples, but y has {length} on axis {axis}; "
-            "lower it, or pass the axis of time as axis="
-        )
+    check_length(series, axis, order, "samples")
     keywords = Keywords(weights, ridge, rcond, nan_policy, device)
     found = fit_lags("y", series, series, axis, order, 1, keywords)
     end = _end_of(series, axis, order, found)

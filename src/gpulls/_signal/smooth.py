@@ -13,7 +13,7 @@ from gpulls._core.devices import Place
 from gpulls._core.outputs import STATUS, Field
 from gpulls._core.points import Coordinate, Scale, read_points
 from gpulls._core.results import Result
-from gpulls._core.series import adopt_series, take_series
+from gpulls._core.series import adopt_series, check_length, take_series
 from gpulls._core.shapes import Roles
 from gpulls._core.status import ADVICE, NONFINITE, Status
 from gpulls._core.sweeps import Series, Smoothed
@@ -89,11 +89,7 @@ def smooth(
         kind = TypeError if lam is None else ValueError
         raise kind(f'lam must be a number, an array or "gcv", not {lam!r}')
     series, axis = adopt_series("y", y, axis)
-    if order >= (m := series.values.shape[axis]):
-        raise ValueError(
-            f"order={order} needs at least {order + 1} points, but y has {m} on axis {axis}; lower "
-            "it, or pass the axis of time as axis="
-        )
+    m = check_length(series, axis, order, "points")
     if order > _MOST_ORDER:
         raise ValueError(f"order={order} would lose too many digits; pass at most {_MOST_ORDER}")
     points = (Coordinate(np.broadcast_to(0.0, m), None, Scale()),) if t is None else read_points(t)

@@ -42,7 +42,7 @@ _REAL = "give its real and imaginary parts components of their own"
 
 
 def take_model(given: dict[str, Any]) -> tuple[Batch, Outputs]:
-    """The batch's factors are the arguments, each (*grid, T or 1, core), and then any mask of z."""
+    """The batch's factors are the arguments, each (*grid, T or 1, core). Its mask is z's."""
     adopted = {name: adopt_real(name, x, _REAL) for name, x in given.items()}
     arrays = {name: x.values if name == "z" else x.filled() for name, x in adopted.items()}
     home, z = home_of(arrays), tuple(arrays["z"].shape)

@@ -68,9 +68,7 @@ class Atoms(NamedTuple):
 
 
 class Problems(NamedTuple):
-    dictionary: Dictionary
-    inverse_norm: Array  # (B or P, n), as in Atoms
-    a_exponent: Array
+    atoms: Atoms
     b: Array  # (P, m), weighted; zero where the problem has failed
     b_exponent: Array  # (P,)
     tol: Array  # (P,), in the scale of b
@@ -137,4 +135,4 @@ def load_problems(place: Place, batch: Batch, shared: Atoms | None) -> Problems 
 
     target = in_c_order(xp, by_problem(keep(xp, (status == OK)[:, :, None], b.values.mT)))
     rest = map(by_problem, (b.exponent, tol, weighting.n_obs[:, None], status))
-    return Problems(*atoms[:3], target, *rest)
+    return Problems(atoms, target, *rest)

@@ -92,14 +92,14 @@ class Search:
         found = greedy.start(xp, b, problems.tol, noise, room, rule.orthogonal)
         if rule.orthogonal:
             step = functools.partial(greedy.orthogonal_step, noise=noise)
-            found = greedy.pursue(xp, problems.dictionary, found, step, range(room))
+            found = greedy.pursue(xp, problems.atoms.dictionary, found, step, range(room))
             if room < self._most_room and xp.any(found.active):
                 return None
             found = found._replace(coef=greedy.orthogonal_coef(xp, found))
         else:
             step = functools.partial(greedy.matching_step, stop_when_full=bool(rule.n_nonzero))
             turns = range(rule.maxiter or 100 * max(room, 10))
-            found = greedy.pursue(xp, problems.dictionary, found, step, turns)
+            found = greedy.pursue(xp, problems.atoms.dictionary, found, step, turns)
             if rule.has_tol:
                 short = (found.rss > found.goal) & (status == OK)
                 short = short & (found.indices[:, -1] < 0) if rule.n_nonzero else short
@@ -110,10 +110,10 @@ class Search:
 def _in_user_scale(
     xp: Namespace, problems: Problems, found: greedy.Progress, width: int
 ) -> Answers:
-    indices, exponent = found.indices, problems.b_exponent
+    indices, atoms, exponent = found.indices, problems.atoms, problems.b_exponent
     chosen = keep(xp, indices >= 0, indices)
-    coef = found.coef * of_atoms(xp, problems.inverse_norm, chosen)
-    coef = shift(xp, coef, exponent[:, None] - of_atoms(xp, problems.a_exponent, chosen))
+    coef = found.coef * of_atoms(xp, atoms.inverse_norm, chosen)
+    coef = shift(xp, coef, exponent[:, None] - of_atoms(xp, atoms.exponent, chosen))
     status = xp.where(xp.all(xp.isfinite(coef), axis=1), problems.status, NONFINITE)
     if (spare := width - coef.shape[1]) > 0:
         indices = xp.concat([indices, zeros(xp, (coef.shape[0], spare), indices) - 1], axis=1)
