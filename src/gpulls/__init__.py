@@ -19,6 +19,8 @@ from gpulls._linalg.pinv import matrix_rank, pinv
 from gpulls._linalg.qr import QRResult, qr
 from gpulls._linalg.subspaces import project, projector
 from gpulls._linalg.svd import SVDResult, svd
+from gpulls._scale.lsmr import LSMRResult, lsmr
+from gpulls._scale.streaming import StreamingLstsq
 from gpulls._signal.fir import FIRResult, fir_fit
 from gpulls._signal.kalman import KalmanResult, kalman_smooth
 from gpulls._signal.prediction import LinearPredictionResult, linear_prediction
@@ -33,6 +35,7 @@ __all__ = [
     "DeviceError",
     "FIRResult",
     "KalmanResult",
+    "LSMRResult",
     "LinAlgError",
     "LinearPredictionResult",
     "LstsqResult",
@@ -44,6 +47,7 @@ __all__ = [
     "SVDResult",
     "SmoothResult",
     "Status",
+    "StreamingLstsq",
     "basisfit",
     "cholesky",
     "cond",
@@ -51,6 +55,7 @@ __all__ = [
     "fir_fit",
     "kalman_smooth",
     "linear_prediction",
+    "lsmr",
     "lstsq",
     "matching_pursuit",
     "matrix_rank",

@@ -15,6 +15,9 @@ _DTYPE_NAMES = (("float32", "float64"), ("complex64", "complex128"))
 device_of = compat.device
 is_cupy_array = compat.is_cupy_array
 is_cupy_namespace = compat.is_cupy_namespace
+is_dask_array = compat.is_dask_array
+is_jax_array = compat.is_jax_array
+is_torch_array = compat.is_torch_array
 to_device = compat.to_device
 
 
@@ -23,14 +26,47 @@ def namespace(x: Array) -> Namespace:
     return np if isinstance(x, np.ndarray | np.generic) else compat.array_namespace(x)
 
 
+def is_array(x: Any) -> bool:
+    return isinstance(x, np.ndarray) or bool(compat.is_array_api_obj(x))
+
+
+def tracks_gradient(x: Any) -> bool:
+    """Whether PyTorch would record what is done with `x`, in reverse or forward mode."""
+    if not is_torch_array(x):
+        return False
+    import torch
+
+    recorded = x.requires_grad and torch.is_grad_enabled()
+    return bool(recorded or torch.autograd.forward_ad.unpack_dual(x).tangent is not None)
+
+
+def constant(x: Array) -> Array:
+    """`x`, for a use that has no derivative."""
+    return x.detach() if is_torch_array(x) else x
+
+
 def to_numpy(x: Array) -> Array:
     if isinstance(x, np.ndarray):
         return x
     if is_cupy_array(x):
         return x.get()
+    if is_dask_array(x):
+        return to_numpy(x.compute())
+    if isinstance(x, np.generic):
+        return np.asarray(x)
+    if tracks_gradient(x):
+        raise TypeError(
+            "a tensor that requires a gradient cannot leave PyTorch; leave out device= and pass "
+            "tensors alone, or detach it"
+        )
     if is_on_host(x):
-        return np.from_dlpack(x)
-    return np.from_dlpack(x, device="cpu")
+        return np.from_dlpack(for_dlpack(x))
+    return np.from_dlpack(for_dlpack(x), device="cpu")
+
+
+def for_dlpack(x: Array) -> Array:
+    """PyTorch may hold a sign apart from the values, and DLPack would drop it without a word."""
+    return x.detach().resolve_conj().resolve_neg() if is_torch_array(x) else x
 
 
 def is_on_host(x: Array) -> bool:
@@ -39,8 +75,10 @@ def is_on_host(x: Array) -> bool:
 
 def assign(x: Array, index: tuple[Any, ...], values: Array) -> Array:
     """`x[index] = values` for an array of our own, which may be of an immutable type."""
-    if compat.is_jax_array(x):
+    if is_jax_array(x):
         return x.at[index].set(values)
+    if tracks_gradient(x) or tracks_gradient(values):
+        x = x.clone()  # the backward pass may need what it held
     x[index] = values
     return x
 
@@ -61,7 +99,7 @@ def sliding_windows(x: Array, length: int) -> Array:
 
         # Its sliding_window_view waits for the device.
         return cupy.lib.stride_tricks.as_strided(x, shape, (*x.strides, x.strides[-1]))
-    if compat.is_torch_array(x):
+    if is_torch_array(x):
         return x.unfold(-1, length, 1)
     starts, steps = (xp.arange(count, device=device_of(x)) for count in shape[-2:])
     return xp.reshape(xp.take(x, xp.reshape(starts[:, None] + steps, (-1,)), axis=-1), shape)
@@ -141,8 +179,8 @@ def adopt(name: str, x: Any) -> Argument:
     if type(x) is not np.ndarray:
         if isinstance(x, Argument):
             return x
-        if compat.is_dask_array(x):
-            raise TypeError(f"{name} is a Dask array; pass {name}.compute(), or use map_blocks")
+        if is_dask_array(x):
+            raise TypeError(f"{name} cannot be a Dask array here; pass {name}.compute()")
         if not isinstance(x, np.ndarray | np.generic) and compat.is_array_api_obj(x):
             return Argument(x, None)
         x, mask = _as_numpy(name, x)

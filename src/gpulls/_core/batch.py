@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpulls._core.arrays import Array, Precision, namespace, precision_of, to_numpy
+from gpulls._core.arrays import Array, Precision, namespace, precision_of, to_numpy, tracks_gradient
 from gpulls._core.chunks import Index, cut, shape_of, whole
 from gpulls._core.devices import Place
 from gpulls._core.shapes import Shape
@@ -70,6 +70,10 @@ class Batch(NamedTuple):
         m, n, k = self.m, self.n, self.k
         return (m * (n + k + 1) + k * (n + 4) + 8) * self.precision.itemsize
 
+    @property
+    def tracks_gradient(self) -> bool:
+        return any(map(tracks_gradient, (self.a, self.b, self.weights)))
+
     def map(self, change: Callable[[Array], Array], grid: Shape, matrix_axes: int) -> "Batch":
         """The batch with `change`, which acts on the grid axes, applied to each array."""
         return Batch(
@@ -122,9 +126,12 @@ class Batch(NamedTuple):
         index = (*(slice(None),) * len(self.grid), slice(start, stop), ...)
         return self._replace(ridge=None).map(lambda x: x[index], self.grid, self.matrix_axes)
 
-    def slabs(self, most_bytes: int) -> Iterator["Batch"]:
-        """Runs of the rows, each of about this size, but several times that of its triangle."""
-        count = -(-self.matrices * self.matrix_bytes // most_bytes)
+    def slabs(self, most_bytes: int, counted: "Batch | None" = None) -> Iterator["Batch"]:
+        """Runs of the rows, each of about this size, but several times that of its triangle.
+
+        `counted` is the part of the batch that the size is of, by default all.
+        """
+        count = -(-self.matrices * (counted or self).matrix_bytes // most_bytes)
         rows = max(-(-self.m // count), 16 * self.n)
         return (self.rows_between(i, min(i + rows, self.m)) for i in range(0, self.m, rows))
 

@@ -18,7 +18,7 @@ from gpulls._core.arrays import (
     to_device,
     to_numpy,
 )
-from gpulls._core.options import check_device, current_device
+from gpulls._core.options import check_device, current_device, is_rehearsal
 
 _INSTALL = (
     'run pip install "cupy-cuda13x[ctk]", or "cupy-cuda12x[ctk]" if nvidia-smi shows CUDA 12; '
@@ -102,7 +102,7 @@ def _type_name(x: Array) -> str:
 def workplace(device: str | None, home: Place) -> Place:
     """Where the work is done, given the `device` argument."""
     device = current_device() if device is None else check_device("device", device)
-    if device is None:
+    if device is None or is_rehearsal():  # a scheduler's client needs no GPU
         return home
     on_cpu = home if home.on_host else HOST
     if device == "cpu":

@@ -7,6 +7,7 @@ from gpulls._core.arrays import Array, memory_order, namespace
 from gpulls._core.batch import Batch
 from gpulls._core.chunks import chunks, cut, scan_entries
 from gpulls._core.devices import Place
+from gpulls._core.options import is_rehearsal
 from gpulls._core.shapes import Roles
 from gpulls._core.status import NONFINITE
 
@@ -44,7 +45,7 @@ def check_nan(
 
     NaN makes its problem fail, so given the `status`, only a failure is worth a search.
     """
-    if nan_policy != "raise" or 0 in batch.grid:
+    if nan_policy != "raise" or 0 in batch.grid or is_rehearsal():
         return
     xp, entries = place.xp, max(scan_entries(batch.a), scan_entries(batch.b))
     with place.activate():

@@ -15,12 +15,13 @@ from gpulls._core.arrays import (
     namespace,
     permute_first,
     precision_of,
+    tracks_gradient,
     unbroadcast,
 )
 from gpulls._core.batch import Batch
 from gpulls._core.checks import check_choice
 from gpulls._core.chunks import chunks, cut, scan_entries
-from gpulls._core.devices import home_of
+from gpulls._core.devices import Place, home_of
 from gpulls._core.gaps import gaps_differ
 from gpulls._core.outputs import Outputs, Record, Solution
 from gpulls._core.shapes import Roles, check_matrices, inserted, read_shapes, without
@@ -70,6 +71,30 @@ def take_in(
 ) -> tuple[Batch, Outputs]:
     """`factors` have the batch axes of `a`. Under `roles.by_row`, the ridge and the grid of the
     outputs have one more axis at the end, for the rows."""
+    batch, home, axis = read_problems(a, b, weights, ridge, nan_policy, axis, roles, factors)
+    grid, axes = batch.grid, len(batch.grid)
+    with home.activate():
+        # Before any pass over the data: a request that cannot fit in memory should fail at once.
+        record = fields(batch.precision, batch.m, batch.n)
+        if roles.by_row:
+            outputs = Outputs(home, inserted(grid, axis, batch.m), record)
+            outputs.reorder((*without(tuple(range(axes + 1)), axis), axis))
+        else:
+            outputs = Outputs(home, grid, record, axis)
+        return _group_by_matrix(batch, outputs), outputs
+
+
+def read_problems(
+    a: Any,
+    b: Any,
+    weights: Any,
+    ridge: Any,
+    nan_policy: str,
+    axis: int | None,
+    roles: Roles = _LSTSQ,
+    factors: tuple[Array, ...] = (),
+) -> tuple[Batch, Place, int]:
+    """In the caller's order, each with a matrix of its own. With their home, and b's axis."""
     check_choice("nan_policy", nan_policy, ("propagate", "omit", "raise"))
     given = {"a": _adopt("a", a, roles), "b": _adopt("b", b, roles)}
     for name, value in (("weights", weights), ("ridge", ridge)):
@@ -119,18 +144,16 @@ def take_in(
     with home.activate():
         if ridge is not None and not _check_ridge(given["ridge"], roles.ridge):
             batch = batch._replace(ridge=None)
-        # Before any pass over the data: a request that cannot fit in memory should fail at once.
-        record = fields(precision, batch.m, batch.n)
-        if roles.by_row:
-            outputs = Outputs(home, inserted(grid, layout.axis, batch.m), record)
-            outputs.reorder((*without(tuple(range(axes + 1)), layout.axis), layout.axis))
-        else:
-            outputs = Outputs(home, grid, record, layout.axis)
-        return _group_by_matrix(batch, outputs), outputs
+    return batch, home, layout.axis
+
+
+def check_columns(batch: Batch) -> None:
+    if batch.n == 0:
+        raise ValueError("a has no columns, so there is nothing to fit; give it at least one")
 
 
 def _check_ridge(ridge: Argument, name: str) -> bool:
-    """Raise unless every λ is finite and at least 0. Returns whether any is above 0."""
+    """Raise unless every λ is finite and at least 0. Returns whether it has any effect."""
     if ridge.mask is not None and ridge.mask.any():
         raise ValueError(f"{name} has masked entries; fill them, as with {name}.filled(0)")
     xp, values, penalised = namespace(ridge.values), ridge.values, False
@@ -143,7 +166,7 @@ def _check_ridge(ridge: Argument, name: str) -> bool:
             if verdict > 1:
                 raise ValueError(f"{name} must be finite and at least 0; use 0 for none")
             penalised = penalised or verdict > 0
-    return penalised
+    return penalised or tracks_gradient(values)
 
 
 def _group_by_matrix(batch: Batch, outputs: Outputs) -> Batch:

@@ -113,6 +113,21 @@ def current_backend() -> str:
     return _setting("backend") or "auto"
 
 
+def for_tasks() -> dict[str, Any]:
+    """The settings of now, for tasks that run elsewhere and later, one to a core."""
+    threads = _setting("threads") or 1
+    return {"device": current_device(), "backend": current_backend(), "threads": threads}
+
+
+def rehearsal() -> AbstractContextManager[None]:
+    """Within this, a call checks its arguments and makes its outputs, but does not fill them."""
+    return _scope({"rehearsal": True, "backend": "portable"})
+
+
+def is_rehearsal() -> bool:
+    return bool(_setting("rehearsal"))
+
+
 def current_progress() -> Progress:
     progress: Progress = _setting("progress")
     return progress

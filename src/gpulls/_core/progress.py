@@ -1,32 +1,72 @@
 """Reports how far a call has come."""
 
 import itertools
+import threading
 from collections.abc import Iterable, Iterator
+from typing import Any
 
-from gpulls._core.options import current_progress
+from gpulls._core.options import Progress, current_progress, is_rehearsal
 
 
 def run_with_progress(steps: Iterable[int], total: int) -> None:
     """Run `steps`, each of which yields the number of problems that it finished."""
-    report = current_progress()
-    if report is True:
-        _run_with_bar(steps, total)
+    if is_rehearsal():
         return
-    done = 0
-    for count in steps:
-        done += count
-        if report:
-            report(done, total)
-
-
-def _run_with_bar(steps: Iterable[int], total: int) -> None:
+    if not (report := current_progress()):
+        sum(steps)
+        return
+    meter = Meter(report, total)
     try:
-        from tqdm.auto import tqdm
+        meter.start()
+        for count in steps:
+            meter.add(count)
+    finally:
+        meter.finish()
+
+
+class Meter:
+    """Counts the problems that any thread finishes, on a bar or to a callable.
+
+    Once they are all done it starts afresh, as a lazy result may be computed again. A copy in
+    another process is silent.
+    """
+
+    def __init__(self, report: Progress, total: int) -> None:
+        self._report, self._total, self._lock = report, total, threading.Lock()
+        self._bar_type = _bar_type() if report is True else None
+        self._bar: Any = None
+        self._done = 0
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Meter, (None, self._total)
+
+    def start(self) -> None:
+        if self._bar_type and self._bar is None:
+            self._bar = self._bar_type(total=self._total, unit=" problems", unit_scale=True)
+
+    def add(self, count: int) -> None:
+        with self._lock:
+            self.start()
+            self._done = min(self._done + count, self._total)
+            if self._bar is not None:
+                self._bar.update(self._done - self._bar.n)
+            elif callable(self._report):
+                self._report(self._done, self._total)
+            if self._done == self._total:
+                self.finish()
+
+    def finish(self) -> None:
+        if self._bar is not None:
+            self._bar.close()
+        self._bar, self._done = None, 0
+
+
+def _bar_type() -> Any:
+    try:
+        from tqdm.auto import tqdm  # a widget in a notebook
     except ImportError as error:
         raise ImportError("progress=True needs tqdm: pip install tqdm") from error
-    with tqdm(total=total, unit=" problems", unit_scale=True) as bar:
-        for count in steps:
-            bar.update(count)
+    return tqdm
 
 
 class Tally:

@@ -1,22 +1,30 @@
 """The records that public functions return."""
 
 from dataclasses import dataclass, fields
-from typing import ClassVar, NoReturn, Self
+from typing import Any, ClassVar, NoReturn, Self
 
 import numpy as np
 
-from gpulls._core.arrays import Array, to_numpy
+from gpulls._core.arrays import Array, is_dask_array, to_numpy
 from gpulls._core.status import ADVICE, NONFINITE, Status
 
 _INDICES_SHOWN = 5
 
 
 class Result:
-    """A record with a `status` array, read by attribute so that it can grow."""
+    """A record with a `status` array, read by attribute so that it can grow.
+
+    No field is keyword-only, as Dask rebuilds a dataclass by position.
+    """
 
     status: Array
     _advice: ClassVar[dict[Status, str]] = ADVICE
     _methods: ClassVar[tuple[str, ...]] = ()
+
+    @classmethod
+    def _make(cls, *values: Any) -> Self:
+        """From a record of arrays and then the private fields, whose sum mypy cannot count."""
+        return cls(*values)
 
     def _names(self) -> list[str]:
         names = (field.name for field in fields(self))  # type: ignore[arg-type]
@@ -32,6 +40,22 @@ class Result:
 
     def _checked_status(self) -> Array:
         return to_numpy(self.status)
+
+    def _for_stacking(self) -> Self:
+        """The same result, with no private field whose own axes depend on the data."""
+        return self
+
+    def compute(self, **keywords: Any) -> Self:
+        """For a result of Dask arrays: all its fields, from one pass. Any other is returned as is.
+
+        The keywords go to `dask.compute`.
+        """
+        if not is_dask_array(self.status):
+            return self
+        import dask
+
+        computed: Self = dask.compute(self, **keywords)[0]
+        return computed
 
     def check(self) -> Self:
         """Return this result, or raise `LinAlgError` if any problem failed.
@@ -51,16 +75,21 @@ class Result:
         raise np.linalg.LinAlgError("\n".join(lines))
 
     def __repr__(self) -> str:
-        status = to_numpy(self.status)
-        counts = {code.name: np.count_nonzero(status == int(code)) for code in Status}
-        summary = ", ".join(f"{count} {name}" for name, count in counts.items() if count)
-        lines = [f"{type(self).__name__}: {summary or 'no problems'}"]
+        lines = [f"{type(self).__name__}: {_count_statuses(self.status)}"]
         width = max(map(len, self._names())) + 2
         with np.printoptions(threshold=24, edgeitems=2):
             for name in self._names():
                 text = str(getattr(self, name)).replace("\n", "\n" + " " * (width + 2))
                 lines.append(f"{name:>{width}}: {text}")
         return "\n".join(lines)
+
+
+def _count_statuses(status: Array) -> str:
+    if is_dask_array(status):
+        return "not yet computed"
+    status = to_numpy(status)
+    counts = {code.name: np.count_nonzero(status == int(code)) for code in Status}
+    return ", ".join(f"{count} {name}" for name, count in counts.items() if count) or "no problems"
 
 
 def _list_indices(flat: Array, shape: tuple[int, ...]) -> str:

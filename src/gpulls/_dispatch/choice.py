@@ -61,7 +61,7 @@ def _kernels_for(batch: Batch, place: Place, method: str, wanted: str) -> Kernel
 
         kernels = CudaKernels(place)
     elif place is not HOST:
-        return "the kernels take NumPy and CuPy arrays"
+        return "the kernels cannot read these arrays, and record no gradient"
     elif isinstance(backend := cpu_backend(), ImportError):
         obstacle = (
             f"gpulls runs without its compiled kernels, many times slower ({backend}); "

@@ -15,18 +15,22 @@ from gpulls._core.checks import check_rcond
 from gpulls._core.devices import Place, home_of
 from gpulls._core.gaps import NanPolicy
 from gpulls._core.outputs import Solution
-from gpulls._core.points import Scale, read_points
+from gpulls._core.points import Coordinate, Scale, read_points
 from gpulls._core.rank import EXACT
 from gpulls._core.series import take_new_points, take_series
 from gpulls._core.shapes import Roles
 from gpulls._dispatch.engine import Engine
 from gpulls._fitting.curves import CurveResult, shares_points, solve_curves
+from gpulls._interop.axes import of_result, of_series
+from gpulls._interop.boundary import any_array
+from gpulls._interop.bridges import as_callback
 from gpulls._linalg.mapping import Transform, map_parts, map_problems, rank_tolerances
 from gpulls._portable.elementary import multiply
 
 _ROLES = Roles("t, or a function of it,", "y")
 
 
+@any_array(of_series)
 def basisfit(
     functions: Iterable[Callable[..., Any]],
     t: Any,
@@ -76,7 +80,7 @@ def basisfit(
     array([6.])
     """
     rcond, points = check_rcond(rcond), read_points(t)
-    basis = _Basis(_check_functions(functions), tuple(point.scale for point in points))
+    basis = _Basis.of(functions := _check_functions(functions), t, points)
     n = len(basis.functions)
     take = functools.partial(take_series, points, y, n, weights, ridge, nan_policy, axis)
     batch, outputs = take(Solution.fields)
@@ -93,9 +97,7 @@ def basisfit(
     own = 0 if shared else 8 * batch.m * (3 * n + 4) // max(batch.k, 1)
     limits = rank_tolerances(batch, rcond)
     found = map_problems(batch, outputs, device, limits, own + 32 * (n + 4), compute)
-    return BasisfitResult(
-        *found, _axis=outputs.axis, _scales=basis.scales, _functions=basis.functions
-    )
+    return BasisfitResult._make(*found, outputs.axis, basis.scales, functions)
 
 
 def _check_functions(functions: Any) -> tuple[Callable[..., Any], ...]:
@@ -117,6 +119,13 @@ def _check_functions(functions: Any) -> tuple[Callable[..., Any], ...]:
 class _Basis(NamedTuple):
     functions: tuple[Callable[..., Any], ...]
     scales: tuple[Scale, ...]
+
+    @classmethod
+    def of(
+        cls, functions: Iterable[Callable[..., Any]], t: Any, points: Sequence[Coordinate]
+    ) -> "_Basis":
+        scales = tuple(point.scale for point in points)
+        return cls(tuple(as_callback(function, t) for function in functions), scales)
 
     def at(self, coordinates: Sequence[Array]) -> Array:
         """(..., m) to (..., m, n), in double precision. A point with NaN gives a row of NaN."""
@@ -151,7 +160,7 @@ def _with_values(batch: Batch, a: Array, place: Place) -> Batch:
     return batch._replace(a=place.put(a, batch.precision), factors=())
 
 
-@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+@dataclass(frozen=True, eq=False, repr=False)
 class BasisfitResult(CurveResult):
     """What `basisfit` returns.
 
@@ -165,6 +174,7 @@ class BasisfitResult(CurveResult):
 
     _functions: tuple[Callable[..., Any], ...]
 
+    @any_array(of_result)
     def predict(self, t: Any, *, device: str | None = None) -> Array:
         """The fitted sums at these points, which take the place of the coefficients.
 
@@ -172,7 +182,7 @@ class BasisfitResult(CurveResult):
         """
         points = tuple(point.filled() for point in read_points(t, self._scales))
         batch, outputs = take_new_points(points, self.coef, self._axis)
-        basis = _Basis(self._functions, tuple(point.scale for point in points))
+        basis = _Basis.of(self._functions, t, points)
 
         def prepare(engine: Engine, part: Batch) -> Transform:
             a = _with_values(part, basis.at(part.factors), engine.place).load_a(engine.place)

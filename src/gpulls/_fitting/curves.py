@@ -1,6 +1,6 @@
 """What the fits of series share: solving with a matrix made for each chunk, and a result."""
 
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import dataclass
 from typing import ClassVar
 
 from gpulls._core.arrays import Array, namespace
@@ -40,11 +40,10 @@ class FitResult(Result):
     rank: Array
     n_obs: Array
     status: Array
-    _: KW_ONLY
     _axis: int
 
 
-@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+@dataclass(frozen=True, eq=False, repr=False)
 class CurveResult(FitResult):
     _scales: tuple[Scale, ...]
 

@@ -49,8 +49,3 @@ def map_groups(
         return engine.memory.in_chunks(batch.grid, most, box)
 
     return run_steps(batch, outputs, device, limits, steps)
-
-
-def check_columns(batch: Batch) -> None:
-    if batch.n == 0:
-        raise ValueError("a has no columns, so there is nothing to fit; give it at least one")

@@ -5,7 +5,6 @@ from typing import NamedTuple
 
 from gpulls._core.arrays import Array, Namespace, Precision
 from gpulls._core.batch import Batch
-from gpulls._core.devices import Place
 from gpulls._core.outputs import Field, Solution
 from gpulls._core.rank import tolerances
 from gpulls._core.status import NONFINITE
@@ -26,9 +25,10 @@ from gpulls._portable.elementary import (
     nan_unless,
     nonzero_or_one,
     norm,
+    real,
     sum_squares,
 )
-from gpulls._portable.loading import presence
+from gpulls._portable.loading import log_weights
 from gpulls._portable.minimum_norm import as_judged
 from gpulls._portable.scaling import normalise_columns, shift
 from gpulls._portable.system import System, make_system
@@ -68,7 +68,10 @@ class _Spread(NamedTuple):
 def infer(engine: Engine, batch: Batch, intercept: bool) -> tuple[Regression, Array]:
     """The regressions, and the correlations of each matrix's coefficients."""
     xp, ridge = engine.place.xp, batch.load_ridge(engine.place)
-    whole, log_weights = _reduce_with_ones(engine, batch, first=intercept)
+    if batch.factors:
+        whole, logs = _reduce_digest(engine, batch)
+    else:
+        whole, logs = _reduce_with_ones(engine, batch, first=intercept)
     data = whole if intercept else _without_last_column(xp, whole)
     p = data.r.shape[2]
     t = data if ridge is None else engine.merge(_penalty(xp, data, ridge, intercept), data)
@@ -88,7 +91,7 @@ def infer(engine: Engine, batch: Batch, intercept: bool) -> tuple[Regression, Ar
     log_variance = xp.log(rss / rows) + 2 * math.log(2) * exponent
     # A complex observation is two real ones, each of half the variance.
     share = 1.0 if batch.precision.complex else 0.5
-    loglike = share * (log_weights[:, None] - rows * (log_variance + math.log(math.pi / share) + 1))
+    loglike = share * (logs[:, None] - rows * (log_variance + math.log(math.pi / share) + 1))
     statistics = (
         stderr,
         1 - rss / total,
@@ -106,14 +109,12 @@ def infer(engine: Engine, batch: Batch, intercept: bool) -> tuple[Regression, Ar
 def _reduce_with_ones(engine: Engine, batch: Batch, first: bool) -> tuple[Triangle, Array]:
     """The triangle of `a` with a column of ones, first or last, and Σ log weight."""
     place, xp = engine.place, engine.place.xp
-    log_weights = xp.zeros(
-        batch.matrices, dtype=batch.precision.real.dtype(xp), device=place.device
-    )
+    logs = xp.zeros(batch.matrices, dtype=batch.precision.real.dtype(xp), device=place.device)
 
     def reduce_slab(slab: Batch) -> Triangle:
-        nonlocal log_weights
+        nonlocal logs
         if slab.weights is not None:
-            log_weights = log_weights + xp.astype(_log_weights(slab, place), log_weights.dtype)
+            logs = logs + xp.astype(log_weights(xp, slab.first_problems().load(place)), logs.dtype)
         a = place.put(slab.a, batch.precision)
         ones = xp.ones((*a.shape[:-1], 1), dtype=a.dtype, device=place.device)
         return reduced(
@@ -121,12 +122,14 @@ def _reduce_with_ones(engine: Engine, batch: Batch, first: bool) -> tuple[Triang
         )
 
     slabs = batch.slabs(engine.memory.chunk_bytes(engine.kernels))
-    return engine.merge_all(map(reduce_slab, slabs)), log_weights
+    return engine.merge_all(map(reduce_slab, slabs)), logs
 
 
-def _log_weights(batch: Batch, place: Place) -> Array:
-    xp, rows = place.xp, batch.first_problems().load(place)
-    return xp.sum(keep(xp, presence(xp, rows), xp.log(rows.weights)), axis=1)
+def _reduce_digest(engine: Engine, batch: Batch) -> tuple[Triangle, Array]:
+    """The same for a digest. It has the ones, and the batch's factors are its counts and logs."""
+    n_obs, logs = batch.load_factors(engine.place)
+    t = reduced(engine, batch._replace(factors=()))
+    return t._replace(n_obs=n_obs), real(engine.place.xp, logs)
 
 
 def _without_last_column(xp: Namespace, t: Triangle) -> Triangle:

@@ -2,21 +2,24 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from gpulls._core.arrays import Array
 from gpulls._core.batch import Batch
 from gpulls._core.chunks import Index
 from gpulls._core.gaps import NanPolicy, check_nan
-from gpulls._core.intake import take_in
+from gpulls._core.intake import check_columns, take_in
 from gpulls._core.outputs import Solution, allocate
 from gpulls._core.results import Result
 from gpulls._core.shapes import Roles
 from gpulls._core.status import OK
 from gpulls._dispatch.engine import Engine
 from gpulls._fitting.active_set import solve_nonnegative
-from gpulls._fitting.groups import check_columns, map_groups
+from gpulls._fitting.groups import map_groups
+from gpulls._interop.axes import Tall, of_systems
+from gpulls._interop.boundary import any_array
+from gpulls._linalg.digest import Digest, combine, digest_of_call
 from gpulls._linalg.inverse import least_norm
 from gpulls._linalg.mapping import rank_tolerances
 from gpulls._linalg.routes import reduced, solve_again
@@ -35,6 +38,13 @@ from gpulls._portable.system import make_system, unscale
 from gpulls._portable.triangles import unreduced
 
 
+def _finish(rows: Digest, arguments: dict[str, Any]) -> "NNLSResult":
+    keywords = {name: arguments[name] for name in ("ridge", "device")}
+    found = nnls(rows.a, rows.b, weights=rows.weights, axis=rows.axis, **keywords)
+    return replace(found, n_obs=rows.n_obs_like(found.status))
+
+
+@any_array(of_systems, Tall(digest_of_call, combine, _finish))
 def nnls(
     a: Any,
     b: Any,

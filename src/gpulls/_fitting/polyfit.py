@@ -16,11 +16,14 @@ from gpulls._core.points import read_points
 from gpulls._core.series import line_up, take_series
 from gpulls._fitting.curves import CurveResult, shares_points
 from gpulls._fitting.scaled_basis import Fitter, Polynomials
+from gpulls._interop.axes import of_result, of_series
+from gpulls._interop.boundary import any_array
 from gpulls._linalg.mapping import map_entries, map_problems, rank_tolerances
 from gpulls._portable import polynomial
 from gpulls._portable.polynomial import Frame
 
 
+@any_array(of_series)
 def polyfit(
     t: Any,
     y: Any,
@@ -94,12 +97,10 @@ def polyfit(
     limits = rank_tolerances(batch, rcond)
     found = map_problems(batch, outputs, device, limits, problem_bytes, compute)
     frame = Frame(found.centre, found.centre_low, found.radius)
-    return PolyfitResult(
-        *found[:5], _axis=outputs.axis, _scales=(fitter.scale,), _scaled=found.scaled, _frame=frame
-    )
+    return PolyfitResult._make(*found[:5], outputs.axis, (fitter.scale,), found.scaled, frame)
 
 
-@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+@dataclass(frozen=True, eq=False, repr=False)
 class PolyfitResult(CurveResult):
     """What `polyfit` returns.
 
@@ -115,6 +116,7 @@ class PolyfitResult(CurveResult):
     _scaled: Array
     _frame: Frame
 
+    @any_array(of_result)
     def predict(self, t: Any, *, device: str | None = None) -> Array:
         """The polynomials at these points, which take the place of the coefficients.
 

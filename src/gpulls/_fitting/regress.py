@@ -4,22 +4,56 @@ import math
 from collections.abc import Iterator
 from typing import Any
 
+from gpulls._core.arrays import Argument, Array, adopt, device_of, namespace
 from gpulls._core.batch import Batch
 from gpulls._core.checks import check_flag, check_rcond
 from gpulls._core.chunks import Index
 from gpulls._core.gaps import NanPolicy, check_nan
-from gpulls._core.intake import take_in
-from gpulls._core.outputs import Field, Values
+from gpulls._core.intake import check_columns, take_in
+from gpulls._core.outputs import Field, Outputs, Values
+from gpulls._core.rank import Tolerances
 from gpulls._core.shapes import Roles
 from gpulls._dispatch.engine import Engine
-from gpulls._fitting.groups import check_columns, map_groups
+from gpulls._fitting.groups import map_groups
 from gpulls._fitting.inference import Regression, infer
 from gpulls._fitting.regress_result import Model, RegressResult
+from gpulls._interop.axes import Tall, of_systems
+from gpulls._interop.boundary import any_array
+from gpulls._linalg.digest import Digest, combine, digest
 from gpulls._linalg.mapping import rank_tolerances
 
 _ROLES = Roles(b="y")
 
 
+def _digest(arguments: dict[str, Any]) -> Digest:
+    """Of `a` with a column of ones: first for an intercept, and else last."""
+
+    def beside(x: Array, value: int) -> Array:
+        xp = namespace(x)
+        column = xp.full((*x.shape[:-1], 1), value, dtype=x.dtype, device=device_of(x))
+        return xp.concat([column, x] if arguments["intercept"] else [x, column], axis=-1)
+
+    values, mask = adopt("a", arguments["a"])
+    a = Argument(beside(values, 1), None if mask is None else beside(mask, 0))
+    keywords = {name: arguments[name] for name in ("weights", "nan_policy", "axis", "device")}
+    return digest(a, arguments["y"], **keywords, roles=_ROLES, with_logs=True)
+
+
+def _finish(rows: Digest, arguments: dict[str, Any]) -> RegressResult:
+    intercept = arguments["intercept"]
+    p, factors = rows.a.shape[-1] - (not intercept), (rows.n_obs, rows.logs)
+    batch, outputs = take_in(
+        *rows[:3],
+        arguments["ridge"],
+        axis=rows.axis,
+        fields=lambda kind, m, _: Regression.fields(kind, m, p),
+        factors=factors,
+    )
+    model, limits = Model(intercept, rows.axis, (), ()), rows.tolerances(arguments["rcond"], n=p)
+    return _infer_all(batch, outputs, model, p, limits, arguments["device"])
+
+
+@any_array(of_systems, Tall(_digest, combine, _finish))
 def regress(
     a: Any,
     y: Any,
@@ -73,7 +107,21 @@ def regress(
     )
     if not intercept:
         check_columns(batch)
-    batch, p, axes = batch.with_a_row(), batch.n + intercept, batch.matrix_axes
+    batch, p = batch.with_a_row(), batch.n + intercept
+    model, limits = (
+        Model.of(a, y, intercept, outputs.axis),
+        rank_tolerances(batch, rcond, columns=p),
+    )
+    found = _infer_all(batch, outputs, model, p, limits, device)
+    check_nan(nan_policy, batch, outputs.home, _ROLES, found.status)
+    return found
+
+
+def _infer_all(
+    batch: Batch, outputs: Outputs, model: Model, p: int, limits: Tolerances, device: str | None
+) -> RegressResult:
+    """For p coefficients."""
+    axes, order = batch.matrix_axes, p + (not model.intercept)
     # Once for each matrix: the covariance of every problem could be far larger than the data.
     shared = (slice(0, 1),) * len(batch.rhs_grid)
     correlations = outputs.beside(
@@ -81,18 +129,14 @@ def regress(
     )
 
     def work(engine: Engine, part: Batch, index: Index) -> Iterator[int]:
-        found, correlation = infer(engine, part, intercept)
+        found, correlation = infer(engine, part, model.intercept)
         outputs.write(index, found)
         groups = math.prod(part.matrix_grid[axes:])
         correlations.write(index[:axes] + shared, Values(correlation[::groups, ...]))
         yield math.prod(part.grid)
 
-    limits, order = rank_tolerances(batch, rcond, columns=p), batch.n + 1
-
     def entries(_: Engine, k: int) -> int:
         return batch.m * (order + 2) + 10 * order**2 + k * (batch.m + 10 * order + 40)
 
     found = map_groups(batch, outputs, device, limits, order, entries, work)
-    check_nan(nan_policy, batch, outputs.home, _ROLES, found.status)
-    model = Model.of(a, y, intercept, outputs.axis)
-    return RegressResult(*found, _correlation=correlations.result().x, _model=model)
+    return RegressResult._make(*found, correlations.result().x, model)

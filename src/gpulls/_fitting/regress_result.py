@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import dataclass
 from functools import cached_property
 from numbers import Real
 from typing import Any, ClassVar, NamedTuple
@@ -13,6 +13,7 @@ from gpulls._core.arrays import (
     Array,
     Namespace,
     adopt,
+    constant,
     namespace,
     precision_of,
     to_numpy,
@@ -27,6 +28,9 @@ from gpulls._core.results import Result
 from gpulls._core.shapes import Roles, check_matrices
 from gpulls._dispatch.engine import Engine
 from gpulls._fitting.summary import table
+from gpulls._interop.axes import of_coefficients, of_prediction, of_result
+from gpulls._interop.boundary import any_array
+from gpulls._interop.trees import map_arrays
 from gpulls._linalg.mapping import Transform, map_entries, map_parts
 from gpulls._portable import student
 from gpulls._portable.elementary import multiply
@@ -84,7 +88,6 @@ class RegressResult(Result):
     rank: Array
     n_obs: Array
     status: Array
-    _: KW_ONLY
     _correlation: Array
     _model: Model
 
@@ -98,6 +101,10 @@ class RegressResult(Result):
     )
 
     @property
+    def _axis(self) -> int:
+        return self._model.axis
+
+    @property
     def _home(self) -> Place:
         return home_of({"the fit": self.coef})
 
@@ -106,7 +113,7 @@ class RegressResult(Result):
         return map_entries(self._home, None, function, arrays, precision)
 
     def _by_coefficient(self, x: Array) -> Array:
-        return namespace(x).expand_dims(x, axis=self._model.axis)
+        return namespace(x).expand_dims(x, axis=self._axis)
 
     @property
     def _parts(self) -> int:
@@ -114,9 +121,10 @@ class RegressResult(Result):
         return 1 + precision_of(self.coef).complex
 
     @cached_property
+    @any_array(of_result)
     def cov(self) -> Array:
         """The covariance of the coefficients: the shape of `status`, and then two axes for them."""
-        stderr = namespace(self.stderr).moveaxis(self.stderr, self._model.axis, self.status.ndim)
+        stderr = namespace(self.stderr).moveaxis(self.stderr, self._axis, self.status.ndim)
         return self._map(
             lambda _, x, y, z: x * y * z,
             stderr[..., :, None],
@@ -125,11 +133,13 @@ class RegressResult(Result):
         )
 
     @cached_property
+    @any_array(of_result)
     def tvalues(self) -> Array:
         """`coef / stderr`"""
         return self._map(lambda _, x, y: x / y, self.coef, self.stderr)
 
     @cached_property
+    @any_array(of_result)
     def pvalues(self) -> Array:
         """The chance of so large a |t| if the coefficient were 0."""
         is_complex = self._parts == 2
@@ -142,6 +152,7 @@ class RegressResult(Result):
 
         return self._map(two_tails, self.tvalues, self._by_coefficient(self.dof), real=True)
 
+    @any_array(of_coefficients)
     def conf_int(self, level: float = 0.95) -> Array:
         """The shape of `coef`, and then an axis for the lower and upper confidence limits.
 
@@ -167,6 +178,7 @@ class RegressResult(Result):
         side = side.astype(precision_of(self.coef).dtype(np)).reshape(*(1,) * t.ndim, 2)
         return self._map(limits, *(x[..., None] for x in (self.coef, self.stderr, t)), side)
 
+    @any_array(of_prediction)
     def predict(self, a: Any, *, device: str | None = None) -> Array:
         """The fitted values for these rows, which take the place of the coefficients.
 
@@ -210,13 +222,13 @@ class RegressResult(Result):
         index = _check_index(index, tuple(self.status.shape))
         intercept, axis, columns, responses = self._model
         where = (*index[:axis], slice(None), *index[axis:])
-        coef, stderr = (to_numpy(x[where]) for x in (self.coef, self.stderr))
-        numbers = [to_numpy(getattr(self, name)[(*index, ...)]) for name in self._names()[2:]]
-        one = RegressResult(
-            coef, stderr, *numbers, _correlation=None, _model=self._model._replace(axis=0)
+        numbers = [getattr(self, name)[(*index, ...)] for name in self._names()[2:]]
+        one = RegressResult._make(
+            self.coef[where], self.stderr[where], *numbers, None, self._model._replace(axis=0)
         )
+        one = map_arrays(lambda _, x: to_numpy(constant(x)), one.compute())
         names = ["intercept"] * intercept + list(
-            columns or (f"x{j}" for j in range(len(coef) - intercept))
+            columns or (f"x{j}" for j in range(len(one.coef) - intercept))
         )
         title = "Regression"
         if responses:

@@ -10,21 +10,24 @@ from gpulls._core.batch import Batch
 from gpulls._core.checks import check_count, check_rcond
 from gpulls._core.chunks import Index
 from gpulls._core.gaps import NanPolicy, check_nan
-from gpulls._core.intake import take_in
+from gpulls._core.intake import check_columns, take_in
 from gpulls._core.outputs import Solution
 from gpulls._core.results import LstsqResult
 from gpulls._core.shapes import Roles
 from gpulls._core.status import ADVICE, NO_DATA, OK, Status
 from gpulls._dispatch.engine import Engine
 from gpulls._fitting.curves import flag_deficient
-from gpulls._fitting.groups import check_columns, map_groups
+from gpulls._fitting.groups import map_groups
 from gpulls._fitting.windows import solve_windows
+from gpulls._interop.axes import of_windows
+from gpulls._interop.boundary import any_array
 from gpulls._linalg.mapping import rank_tolerances
 from gpulls._portable.elementary import nan_unless
 
 _ROLES = Roles(by_row=True)
 
 
+@any_array(of_windows)
 def rolling_lstsq(
     a: Any,
     b: Any,
@@ -93,7 +96,7 @@ def rolling_lstsq(
 
     limits = rank_tolerances(batch, rcond)
     found = map_groups(batch, outputs, device, limits, n, lambda _, k: m * row_entries(k), work)
-    return RollingResult(*found, _axis=outputs.row_axis, _warm_up=fewest - 1)
+    return RollingResult._make(*found, outputs.row_axis, fewest - 1)
 
 
 def _conclude(xp: Namespace, found: Solution, fewest: int) -> Solution:
@@ -108,7 +111,7 @@ def _conclude(xp: Namespace, found: Solution, fewest: int) -> Solution:
     )
 
 
-@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+@dataclass(frozen=True, eq=False, repr=False)
 class RollingResult(LstsqResult):
     """Its `check()` ignores the rows that come too early for any window to have `min_obs`."""
 

@@ -8,7 +8,7 @@ from gpulls._core.batch import Batch, Rows
 from gpulls._core.devices import Place
 from gpulls._core.triangle import Triangle
 from gpulls._portable.elementary import in_c_order, keep, real
-from gpulls._portable.loading import presence
+from gpulls._portable.loading import gaps_as_weights
 from gpulls._portable.triangles import as_rows
 
 
@@ -79,16 +79,8 @@ def _from_rows(rows: Rows, counts: Array) -> Run:
 
 def load_run(batch: Batch, place: Place, start: int, stop: int) -> Run:
     """These rows of the batch, with its gaps as weights of 0. `start` may be negative."""
-    xp, first = place.xp, max(start, 0)
-    rows = batch.rows_between(first, max(stop, 0)).load(place)
-    if (present := presence(xp, rows)) is None:
-        counts = xp.ones(rows.a.shape[:2], dtype=xp.int64, device=place.device)
-    else:
-        counts, dtype = xp.astype(present, xp.int64), batch.precision.real.dtype(xp)
-        weights = (
-            xp.astype(present, dtype) if rows.weights is None else keep(xp, present, rows.weights)
-        )
-        rows = rows._replace(weights=weights)
+    first = max(start, 0)
+    rows, counts = gaps_as_weights(place.xp, batch.rows_between(first, max(stop, 0)).load(place))
     return _from_rows(rows, counts).between(start - first, stop - first)
 
 

@@ -15,10 +15,13 @@ from gpulls._core.shapes import Roles
 from gpulls._core.status import FACTOR_ADVICE, Status
 from gpulls._dispatch import factoring
 from gpulls._dispatch.engine import Engine
+from gpulls._interop.axes import of_matrices, of_solve, of_systems
+from gpulls._interop.boundary import any_array
 from gpulls._linalg.mapping import Transform, map_matrices, map_vectors
 from gpulls._portable.elementary import adjoint, nan_unless, real
 
 
+@any_array(of_matrices)
 def cholesky(s: Any, *, device: str | None = None) -> "CholeskyResult":
     """Factor every Hermitian positive definite matrix of a batch as `lower @ lowerᴴ`.
 
@@ -84,6 +87,7 @@ class CholeskyResult(Result):
         "use lstsq or svd"
     }
 
+    @any_array(of_solve)
     def solve(self, b: Any, *, axis: int | None = None, device: str | None = None) -> Array:
         """The x with `s @ x = b`. `b` and `axis` are read as in `lstsq`."""
         roles = Roles("s", masked=())
@@ -99,6 +103,7 @@ class CholeskyResult(Result):
         return map_vectors(batch, outputs, device, EXACT, prepare)
 
 
+@any_array(of_systems)
 def solve_triangular(
     t: Any, b: Any, *, lower: bool = False, axis: int | None = None, device: str | None = None
 ) -> Array:

@@ -14,6 +14,8 @@ from gpulls._core.shapes import Roles
 from gpulls._core.status import OK
 from gpulls._dispatch import factoring
 from gpulls._dispatch.engine import Engine
+from gpulls._interop.axes import of_matrices, of_systems
+from gpulls._interop.boundary import any_array
 from gpulls._linalg.inverse import Inverse, invert
 from gpulls._linalg.mapping import Transform, map_matrices, map_parts, rank_tolerances
 from gpulls._portable.elementary import adjoint, inner, keep, multiply, nan_unless, norm, real
@@ -25,6 +27,7 @@ def _one_number(precision: Precision, *_: int) -> Values:
     return Values(Field((), precision.real))
 
 
+@any_array(of_matrices)
 def cond(
     a: Any,
     p: float | Literal["fro"] = 2,
@@ -93,6 +96,7 @@ def _condition(
     return xp.where((rank == full_rank) & xp.isfinite(number), number, math.inf)
 
 
+@any_array(of_systems)
 def error_bound(
     a: Any,
     b: Any,

@@ -1,25 +1,31 @@
 """The public `lstsq`."""
 
-import math
+from collections.abc import Iterator
 from typing import Any, Literal, get_args
 
 import numpy as np
 
 from gpulls._core.checks import check_choice, check_flag, check_rcond
-from gpulls._core.devices import workplace
 from gpulls._core.gaps import NanPolicy, check_nan
 from gpulls._core.intake import take_in
-from gpulls._core.progress import run_with_progress
 from gpulls._core.results import LstsqResult
 from gpulls._core.shapes import Roles
-from gpulls._dispatch.choice import choose_engine
-from gpulls._linalg.mapping import rank_tolerances
+from gpulls._dispatch.engine import Engine
+from gpulls._interop.axes import Tall, of_systems
+from gpulls._interop.boundary import any_array
+from gpulls._linalg.digest import Digest, combine, digest_of_call, solve_digest
+from gpulls._linalg.mapping import rank_tolerances, run_steps
 from gpulls._linalg.routes import refine_batch, solve_batch
 
 Method = Literal["auto", "qr", "cholesky", "pivoted_qr", "svd"]
 _METHODS = get_args(Method)
 
 
+def _finish(rows: Digest, arguments: dict[str, Any]) -> LstsqResult:
+    return solve_digest(rows, *(arguments[name] for name in ("method", "ridge", "rcond", "device")))
+
+
+@any_array(of_systems, Tall(digest_of_call, combine, _finish))
 def lstsq(
     a: Any,
     b: Any,
@@ -93,18 +99,15 @@ def lstsq(
     """
     check_choice("method", method, _METHODS)
     refine, rcond = check_flag("refine", refine), check_rcond(rcond)
-    # Bad data are reported by status, not by warnings.
-    with np.errstate(all="ignore"):
+    with np.errstate(all="ignore"):  # bad data are reported by status
         batch, outputs = take_in(a, b, weights, ridge, nan_policy, axis)
-        home = outputs.home
-        place = workplace(device, home)
-        limits = rank_tolerances(batch, rcond, method)
-        with place.activate():
-            engine = choose_engine(batch, place, method, limits)
-            steps = solve_batch(engine, batch, outputs)
-            if refine:
-                sum(steps)  # a small part of the time, so progress counts the refinement
-                steps = refine_batch(engine, batch, outputs)
-            run_with_progress(steps, math.prod(batch.grid))
-        check_nan(nan_policy, batch, home, Roles(), outputs.arrays.status)
-        return LstsqResult(*outputs.result())
+
+    def steps(engine: Engine) -> Iterator[int]:
+        solving = solve_batch(engine, batch, outputs)
+        if refine:
+            sum(solving)  # a small part of the time, so progress counts the refinement
+        yield from refine_batch(engine, batch, outputs) if refine else solving
+
+    found = run_steps(batch, outputs, device, rank_tolerances(batch, rcond, method), steps, method)
+    check_nan(nan_policy, batch, outputs.home, Roles(), found.status)
+    return LstsqResult(*found)

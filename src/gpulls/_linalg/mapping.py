@@ -10,6 +10,7 @@ from gpulls._core.arrays import Array, Precision, precision_of
 from gpulls._core.batch import Batch
 from gpulls._core.chunks import Index, cut, shape_of
 from gpulls._core.devices import Place, workplace
+from gpulls._core.options import is_rehearsal
 from gpulls._core.outputs import Field, Outputs, Record, Values
 from gpulls._core.progress import run_with_progress
 from gpulls._core.rank import Tolerances, tolerances
@@ -39,10 +40,11 @@ def run_steps(
     device: str | None,
     limits: Tolerances,
     steps: Callable[[Engine], Iterator[int]],
+    method: str = "auto",
 ) -> Record:
     place = workplace(device, outputs.home)
     with np.errstate(all="ignore"), place.activate():  # bad data are reported by status
-        engine = choose_engine(batch, place, "auto", limits)
+        engine = choose_engine(batch, place, method, limits)
         if 0 not in outputs.grid:
             run_with_progress(with_fallback(engine, steps), math.prod(outputs.grid))
         return outputs.result()
@@ -117,7 +119,7 @@ def map_boxes(
 
     with np.errstate(all="ignore"), place.activate():
         memory = Memory(place)
-        if 0 not in outputs.grid:
+        if 0 not in outputs.grid and not is_rehearsal():
             sum(memory.in_chunks(outputs.grid, lambda: memory.work_bytes() // cell_bytes, work))
     return outputs.result().x
 

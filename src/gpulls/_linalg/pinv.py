@@ -8,11 +8,14 @@ from gpulls._core.checks import check_rcond
 from gpulls._core.intake import take_matrices
 from gpulls._core.outputs import RANK, Field, Values
 from gpulls._dispatch.engine import Engine
+from gpulls._interop.axes import of_matrices
+from gpulls._interop.boundary import any_array
 from gpulls._linalg.inverse import invert, rank_of
 from gpulls._linalg.mapping import map_matrices, rank_tolerances
 from gpulls._portable.elementary import adjoint, multiply, nan_unless
 
 
+@any_array(of_matrices)
 def pinv(a: Any, *, rcond: float | None = None, device: str | None = None) -> Array:
     """The Moore-Penrose inverse of every matrix of a batch: `pinv(a) @ b` is `lstsq(a, b).x`.
 
@@ -49,6 +52,7 @@ def pinv(a: Any, *, rcond: float | None = None, device: str | None = None) -> Ar
     return map_matrices(batch, outputs, device, rank_tolerances(batch, rcond), compute).x
 
 
+@any_array(of_matrices)
 def matrix_rank(a: Any, *, rcond: float | None = None, device: str | None = None) -> Array:
     """The numerical rank of every matrix of a batch, as `lstsq` decides it.
 

@@ -17,6 +17,8 @@ from gpulls._core.status import FACTOR_ADVICE, NONFINITE, Status
 from gpulls._dispatch import factoring
 from gpulls._dispatch.choice import refuse_kernel
 from gpulls._dispatch.engine import Engine
+from gpulls._interop.axes import of_matrices, of_result, of_solve
+from gpulls._interop.boundary import any_array
 from gpulls._linalg.inverse import least_norm, rank_of, status_with_rank
 from gpulls._linalg.mapping import Transform, map_matrices, map_vectors, rank_tolerances
 from gpulls._portable import gram_schmidt
@@ -28,6 +30,7 @@ _GRAM_SCHMIDT = ("mgs", "cgs")
 _ROLES = Roles("q", masked=(), if_transposed="")
 
 
+@any_array(of_matrices)
 def qr(
     a: Any,
     *,
@@ -123,6 +126,7 @@ class QRResult(Result):
         Status.SINGULAR: 'Gram-Schmidt broke down on a wide matrix; use method="householder"'
     }
 
+    @any_array(of_result)
     def q(
         self, mode: Literal["reduced", "complete"] = "reduced", *, device: str | None = None
     ) -> Array:
@@ -147,14 +151,17 @@ class QRResult(Result):
         limits = rank_tolerances(batch, None)
         return map_matrices(batch, outputs, device, limits, compute, kernel, columns).x
 
+    @any_array(of_solve)
     def apply_q(self, b: Any, *, axis: int | None = None, device: str | None = None) -> Array:
         """The complete Q times `b`, without forming Q. `b` and `axis` are read as in `lstsq`."""
         return self._apply("apply_q", b, axis, device)
 
+    @any_array(of_solve)
     def apply_qh(self, b: Any, *, axis: int | None = None, device: str | None = None) -> Array:
         """The same with Qᴴ. The first p entries are the coordinates of `b` in the reduced Q."""
         return self._apply("apply_qh", b, axis, device)
 
+    @any_array(of_solve)
     def solve(self, b: Any, *, axis: int | None = None, device: str | None = None) -> Array:
         """The x that minimises ‖a·x − b‖. `b` and `axis` are read as in `lstsq`.
 

@@ -10,6 +10,8 @@ from gpulls._core.outputs import Field, Values
 from gpulls._core.shapes import Roles
 from gpulls._dispatch import factoring
 from gpulls._dispatch.engine import Engine
+from gpulls._interop.axes import of_matrices, of_systems
+from gpulls._interop.boundary import any_array
 from gpulls._linalg.mapping import Transform, map_matrices, map_vectors, rank_tolerances
 from gpulls._portable import minimum_norm
 from gpulls._portable.by_svd import count_above
@@ -33,6 +35,7 @@ _OF_ROWS, _COMPLEMENTS = ("row", "null"), ("left_null", "null")
 _MOST_SPREAD = 4
 
 
+@any_array(of_systems)
 def project(
     a: Any,
     v: Any,
@@ -95,6 +98,7 @@ def project(
     return map_vectors(batch, outputs, device, rank_tolerances(batch, rcond), prepare)
 
 
+@any_array(of_matrices)
 def projector(
     a: Any, *, onto: Subspace = "range", rcond: float | None = None, device: str | None = None
 ) -> Array:

@@ -15,12 +15,15 @@ from gpulls._core.shapes import Roles
 from gpulls._core.status import FACTOR_ADVICE, Status
 from gpulls._dispatch import factoring
 from gpulls._dispatch.engine import Engine
+from gpulls._interop.axes import of_matrices, of_solve
+from gpulls._interop.boundary import any_array
 from gpulls._linalg.inverse import status_with_rank
 from gpulls._linalg.mapping import Transform, map_matrices, map_vectors
 from gpulls._portable.by_svd import count_above
 from gpulls._portable.elementary import inner, keep, leading, real
 
 
+@any_array(of_matrices)
 def svd(a: Any, *, rcond: float | None = None, device: str | None = None) -> "SVDResult":
     """The reduced singular value decomposition `a = (u * s) @ vh` of every matrix of a batch.
 
@@ -90,6 +93,7 @@ class SVDResult(Result):
     _methods: ClassVar[tuple[str, ...]] = ("solve(b)",)
     _advice: ClassVar[dict[Status, str]] = FACTOR_ADVICE
 
+    @any_array(of_solve)
     def solve(self, b: Any, *, axis: int | None = None, device: str | None = None) -> Array:
         """The least-norm x that minimises ‖a·x − b‖, from the first `rank` singular values.
 

@@ -7,6 +7,7 @@ from gpulls._core.batch import Rows
 from gpulls._core.outputs import Solution
 from gpulls._core.rank import Tolerances
 from gpulls._core.status import OK
+from gpulls._core.triangle import Triangle
 from gpulls._portable.by_qr import certify_tall, penalise
 from gpulls._portable.elementary import inner, multiply, real, sum_squares, zeros
 from gpulls._portable.householder import qr
@@ -37,17 +38,23 @@ class Factored:
         """Made on demand: a kernel that takes the `explicit` factors has no use for it."""
         return METHODS[self._method](self._xp, self._system, self._tolerances)
 
-    def solve(self, b: Array) -> Solution:
+    def reduce(self, b: Array) -> Triangle:
+        """Where the matrix was not factored, its rows stand in the place of R."""
         xp, q = self._xp, self._q
         columns = weigh(xp, self.weighting, b)
-        c, rss = columns.values, 0.0
+        c, rss = columns.values, xp.zeros_like(columns.exponent)
         if q is not None:
             c = inner(xp, q, columns.values)
             # Transposed, the product lies in memory as b mostly does.
             rss = sum_squares(xp, columns.values - multiply(xp, c.mT, q.mT).mT, axis=1)
         status = data_status(xp, self.weighting, self._a, columns)
-        targets = Targets(c, columns.exponent, rss, self.weighting.n_obs, status)
-        return answer(xp, self._system, self._solver, targets, self._m)
+        r, r_exponent = self._system[:2]
+        return Triangle(r, c, r_exponent, columns.exponent, rss, self.weighting.n_obs, status)
+
+    def solve(self, b: Array) -> Solution:
+        t = self.reduce(b)
+        targets = Targets(t.c, t.c_exponent, t.rss, t.n_obs, t.status)
+        return answer(self._xp, self._system, self._solver, targets, self._m)
 
     def explicit(self) -> tuple[Array, Array, Array | None] | None:
         """Q, R and √weight, unscaled, with x = R⁻¹·Qᴴ·(√weight·b) and the fit Q·R·x.

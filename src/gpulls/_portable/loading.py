@@ -47,6 +47,24 @@ def presence(xp: Namespace, rows: Rows) -> Array | None:
     return present
 
 
+def gaps_as_weights(xp: Namespace, rows: Rows) -> tuple[Rows, Array]:
+    """The rows, with weight 0 for each that is absent; and (B, m): 0 for those, and else 1."""
+    if (present := presence(xp, rows)) is None:
+        return rows, xp.ones(rows.a.shape[:2], dtype=xp.int64, device=device_of(rows.a))
+    if rows.weights is None:
+        weights = xp.astype(present, real(xp, rows.a[:, :0, :]).dtype)
+    else:
+        weights = keep(xp, present, rows.weights)
+    return rows._replace(weights=weights), xp.astype(present, xp.int64)
+
+
+def log_weights(xp: Namespace, rows: Rows) -> Array:
+    """(B,): Σ log weight, over the rows that are present."""
+    if rows.weights is None:
+        return xp.zeros(rows.a.shape[0], dtype=xp.float32, device=device_of(rows.a))
+    return xp.sum(keep(xp, presence(xp, rows), xp.log(rows.weights)), axis=1)
+
+
 def read_weighting(xp: Namespace, rows: Rows) -> Weighting:
     (batch, m, _), device = rows.a.shape, device_of(rows.a)
     weights, status = rows.weights, xp.zeros(batch, dtype=xp.int8, device=device)

@@ -34,7 +34,7 @@ class Targets(NamedTuple):
 
     c: Array  # (B, p, K)
     exponent: Array  # (B, K)
-    rss: Array | float  # of the part that no x can fit, in the scale of c
+    rss: Array  # of the part that no x can fit, in the scale of c
     n_obs: Array  # (B,)
     status: Array  # (B, K)
 

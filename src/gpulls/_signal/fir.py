@@ -9,11 +9,14 @@ from gpulls._core.gaps import NanPolicy
 from gpulls._core.series import adopt_series
 from gpulls._core.shapes import Shape, broadcast, check_axis, inserted, without
 from gpulls._fitting.curves import FitResult
+from gpulls._interop.axes import of_prediction, of_series
+from gpulls._interop.boundary import any_array
 from gpulls._portable.elementary import zeros
 from gpulls._signal.filtering import map_filters
 from gpulls._signal.lags import Keywords, fit_lags
 
 
+@any_array(of_series)
 def fir_fit(
     u: Any,
     y: Any,
@@ -76,7 +79,7 @@ def fir_fit(
             "or pass the axis of time as axis="
         )
     found = fit_lags("u", u, y, axis, taps, 0, Keywords(weights, ridge, rcond, nan_policy, device))
-    return FIRResult(*found, _axis=axis)
+    return FIRResult(*found, axis)
 
 
 def _line_up(name: str, x: Argument, other: str, shape: Shape, axis: int) -> Argument:
@@ -117,6 +120,7 @@ class FIRResult(FitResult):
 
     _methods: ClassVar[tuple[str, ...]] = ("predict(u)",)
 
+    @any_array(of_prediction)
     def predict(self, u: Any, *, device: str | None = None) -> Array:
         """The outputs for these inputs, which are read as in the fit and may have any length.
 

@@ -11,11 +11,13 @@ from gpulls._core.status import ADVICE, NO_DATA, NONFINITE, Status
 from gpulls._core.sweeps import States
 from gpulls._dispatch.engine import Engine
 from gpulls._dispatch.sweeps import smooth_states
+from gpulls._interop.boundary import any_array
 from gpulls._portable.elementary import nan_unless
 from gpulls._signal.chunking import Sweep, map_series, own_entries
-from gpulls._signal.state_space import CORES, load_model, take_model
+from gpulls._signal.state_space import CORES, load_model, of_model, take_model
 
 
+@any_array(of_model)
 def kalman_smooth(
     z: Any,
     *,

@@ -1,8 +1,8 @@
 """The public `linear_prediction`."""
 
 import functools
-from dataclasses import dataclass
-from typing import Any, ClassVar
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar, Self
 
 from gpulls._core.arrays import Argument, Array, Namespace
 from gpulls._core.checks import check_count
@@ -13,10 +13,13 @@ from gpulls._core.outputs import Solution
 from gpulls._core.series import adopt_series, check_length
 from gpulls._core.status import NONFINITE
 from gpulls._fitting.curves import FitResult
+from gpulls._interop.axes import of_result, of_series
+from gpulls._interop.boundary import any_array
 from gpulls._signal.filtering import map_filters
 from gpulls._signal.lags import Keywords, fit_lags, span
 
 
+@any_array(of_series)
 def linear_prediction(
     y: Any,
     order: int,
@@ -59,7 +62,7 @@ def linear_prediction(
     keywords = Keywords(weights, ridge, rcond, nan_policy, device)
     found = fit_lags("y", series, series, axis, order, 1, keywords)
     end = _end_of(series, axis, order, found)
-    return LinearPredictionResult(*found, _axis=axis, _end=end)
+    return LinearPredictionResult(*found, axis, end)
 
 
 def _end_of(y: Argument, axis: int, order: int, fit: Solution) -> Array:
@@ -88,21 +91,29 @@ def _have_runs(xp: Namespace, end: Array, order: int, status: Array) -> bool:
     return True
 
 
-def _extend(xp: Namespace, coef: Array, end: Array, steps: int) -> Array:
-    """A gap in `end` takes its own prediction, which is NaN until a run without gaps has passed."""
+def _extend(xp: Namespace, coef: Array, end: Array, steps: int, known: int = 0) -> Array:
+    """The last `known` samples of `end`, and `steps` more.
+
+    A gap in `end` takes its own prediction, which is NaN until a run without gaps has passed.
+    """
     order, (coef, _) = coef.shape[-1], xp.broadcast_arrays(coef, end[..., :1])
-    window, found = xp.broadcast_to(xp.flip(end[..., :order], axis=-1), coef.shape), []
-    for t in range(order, end.shape[-1] + steps):
+    window = xp.broadcast_to(xp.flip(end[..., :order], axis=-1), coef.shape)
+
+    def advance(window: Array, given: Array | None = None) -> Array:
         value = xp.sum(coef * window, axis=-1, keepdims=True)
-        if t < end.shape[-1]:
-            value = xp.where(xp.isnan(end[..., t : t + 1]), value, end[..., t : t + 1])
-        else:
-            found.append(value)
-        window = xp.concat([value, window[..., :-1]], axis=-1)
-    return xp.concat([window[..., :0], *found], axis=-1)
+        value = value if given is None else xp.where(xp.isnan(given), value, given)
+        return xp.concat([value, window[..., :-1]], axis=-1)
+
+    for t in range(order, end.shape[-1]):
+        window = advance(window, end[..., t : t + 1])
+    found = [xp.flip(window[..., :known], axis=-1)]
+    for _ in range(steps):
+        window = advance(window)
+        found.append(xp.astype(window[..., :1], window.dtype, copy=True))
+    return xp.concat(found, axis=-1)
 
 
-@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+@dataclass(frozen=True, eq=False, repr=False)
 class LinearPredictionResult(FitResult):
     """What `linear_prediction` returns.
 
@@ -118,6 +129,13 @@ class LinearPredictionResult(FitResult):
 
     _methods: ClassVar[tuple[str, ...]] = ("forecast(steps)",)
 
+    def _for_stacking(self) -> Self:
+        """With just the last `order` samples, their gaps filled."""
+        order = self.coef.shape[self._axis]
+        last = functools.partial(_extend, steps=0, known=order)
+        return replace(self, _end=map_filters(last, self.coef, self._end, self._axis, order, None))
+
+    @any_array(of_result)
     def forecast(self, steps: int, *, device: str | None = None) -> Array:
         """The next `steps` samples after the end of each record, on `axis`.
 

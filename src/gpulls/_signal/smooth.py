@@ -19,6 +19,8 @@ from gpulls._core.status import ADVICE, NONFINITE, Status
 from gpulls._core.sweeps import Series, Smoothed
 from gpulls._dispatch import sweeps
 from gpulls._dispatch.engine import Engine
+from gpulls._interop.axes import of_series
+from gpulls._interop.boundary import any_array
 from gpulls._portable.elementary import nan_unless
 from gpulls._portable.scaling import exponent_of, power_of_two, shift
 from gpulls._signal.chunking import Sweep, map_series, own_entries
@@ -38,6 +40,7 @@ class _Answers(NamedTuple):
         return cls(Field((m,), precision), Field((), DOUBLE), STATUS)
 
 
+@any_array(of_series)
 def smooth(
     y: Any,
     lam: Any,

@@ -23,6 +23,7 @@ from gpulls._core.sweeps import Model
 from gpulls._dispatch.engine import Engine
 from gpulls._dispatch.factoring import cholesky
 from gpulls._dispatch.sweeps import state_fields
+from gpulls._interop.axes import Axes, Reader, ndim_of
 from gpulls._portable.elementary import Subset, identities, keep
 from gpulls._portable.loading import flag
 from gpulls._portable.roots import semidefinite
@@ -39,6 +40,17 @@ CORES = {
     "offset": "n",
 }
 _REAL = "give its real and imaginary parts components of their own"
+
+
+def of_model(arguments: dict[str, Any]) -> Axes:
+    """For Dask. The batch axes of each argument line up with the last of z's."""
+    count = max(ndim_of(arguments["z"]) - 2, 0)
+
+    def reader(name: str) -> Reader:
+        own = len(CORES[name]) + (not name.startswith("initial"))
+        return lambda ndim: (*range(count), *(None,) * own)[count + own - ndim :]
+
+    return Axes(count, count, {name: reader(name) for name in CORES})
 
 
 def take_model(given: dict[str, Any]) -> tuple[Batch, Outputs]:

@@ -1,7 +1,7 @@
 """The public `omp` and `matching_pursuit`."""
 
 import functools
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import dataclass
 from typing import Any, ClassVar
 
 from gpulls._core.arrays import Array, namespace, precision_of
@@ -9,13 +9,14 @@ from gpulls._core.checks import check_count
 from gpulls._core.chunks import Index, cut
 from gpulls._core.devices import Place, home_of
 from gpulls._core.gaps import NanPolicy, check_nan
-from gpulls._core.intake import take_in
+from gpulls._core.intake import check_columns, take_in
 from gpulls._core.outputs import Field, Outputs, Values
 from gpulls._core.rank import EXACT
 from gpulls._core.results import Result
 from gpulls._core.shapes import Roles
 from gpulls._core.status import ADVICE, NONFINITE, NOT_CONVERGED, Status
-from gpulls._fitting.groups import check_columns
+from gpulls._interop.axes import of_result, of_systems
+from gpulls._interop.boundary import any_array
 from gpulls._linalg.mapping import map_boxes, map_problems
 from gpulls._portable.elementary import nan_unless, scatter
 from gpulls._sparse.search import Rule, Search
@@ -23,6 +24,7 @@ from gpulls._sparse.search import Rule, Search
 _ROLES = Roles(ridge="tol")
 
 
+@any_array(of_systems)
 def omp(
     a: Any,
     b: Any,
@@ -68,6 +70,7 @@ def omp(
     return _find(rule, a, b, weights, tol, nan_policy, axis, device)
 
 
+@any_array(of_systems)
 def matching_pursuit(
     a: Any,
     b: Any,
@@ -136,7 +139,7 @@ def _find(
     search = Search(rule, batch)
     found = map_problems(batch, outputs, device, EXACT, search.problem_bytes, search.compute)
     check_nan(nan_policy, batch, outputs.home, _ROLES, found.status)
-    return PursuitResult(*found, _atoms=batch.n, _axis=outputs.axis)
+    return PursuitResult._make(*found, batch.n, outputs.axis)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -158,7 +161,6 @@ class PursuitResult(Result):
     rss: Array
     n_obs: Array
     status: Array
-    _: KW_ONLY
     _atoms: int
     _axis: int
 
@@ -168,6 +170,7 @@ class PursuitResult(Result):
     }
 
     @functools.cached_property
+    @any_array(of_result)
     def x(self) -> Array:
         """The coefficients of all n atoms, made on first use."""
         home, xp, n = home_of({"coef": self.coef}), namespace(self.coef), self._atoms

@@ -1,0 +1,180 @@
+"""A few rows that stand for many: they have the same answer, rss, rank and status.
+
+Digests of runs of rows combine in any order, so rows can come in a stream or lie in many blocks.
+"""
+
+import functools
+import math
+import operator
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+from gpulls._core.arrays import DOUBLE, Array, Precision, adopt, namespace, precision_of
+from gpulls._core.chunks import Index, whole
+from gpulls._core.devices import home_of
+from gpulls._core.gaps import check_nan
+from gpulls._core.intake import check_columns, take_in
+from gpulls._core.options import options
+from gpulls._core.outputs import Field, Values
+from gpulls._core.rank import EXACT, Tolerances, tolerances
+from gpulls._core.results import LstsqResult
+from gpulls._core.shapes import Roles
+from gpulls._dispatch.engine import Engine
+from gpulls._linalg.mapping import run_steps
+from gpulls._linalg.routes import reduced, solve_batch
+from gpulls._portable.elementary import keep
+from gpulls._portable.loading import gaps_as_weights, log_weights
+from gpulls._portable.triangles import as_rows
+
+_LSTSQ = Roles()
+
+
+class Digest(NamedTuple):
+    """The first three are arguments for `lstsq`, with `axis`. All but `b` have length 1 on the axes
+    along which the problems share their matrix. No array is ever written to."""
+
+    a: Array
+    b: Array
+    weights: Array  # float64
+    n_obs: Array
+    m: int  # the rows that it stands for, absent ones too
+    axis: int
+    epsilon: float  # of the coarsest `a` that it was made from
+    logs: Array | None = None  # Σ log weight, which only a likelihood needs
+
+    def tolerances(self, rcond: float | None, method: str = "auto", n: int = 0) -> Tolerances:
+        n, working = n or self.a.shape[-1], precision_of(self.b).epsilon
+        return tolerances(self.m, n, self.epsilon, working, rcond, method)
+
+    def n_obs_like(self, status: Array) -> Array:
+        home = home_of({"status": status})
+        with home.activate():
+            return home.xp.asarray(home.put(self.n_obs) + home.xp.zeros_like(status))
+
+
+class _Matrices(NamedTuple):
+    a: Array
+    weights: Array
+    n_obs: Array
+    logs: Array
+
+
+def _height(m: int, n: int) -> int:
+    """A triangle takes n + 1 rows. Fewer than twice as many are kept as they are."""
+    return m if m < 2 * (n + 1) else n + 1
+
+
+def _fields(precision: Precision, m: int, n: int) -> Values:
+    return Values(Field((_height(m, n),), precision))
+
+
+def digest(
+    a: Any,
+    b: Any,
+    weights: Any,
+    nan_policy: str,
+    axis: int | None,
+    device: str | None,
+    roles: Roles = _LSTSQ,
+    with_logs: bool = False,
+) -> Digest:
+    batch, outputs = take_in(a, b, weights, None, nan_policy, axis, fields=_fields)
+    check_columns(batch)
+    check_nan(nan_policy, batch, outputs.home, roles)
+    height, ones = _height(batch.m, batch.n), (1,) * len(batch.rhs_grid)
+    own = Field((height, batch.n), batch.precision), Field((height,), DOUBLE), Field((), "int64")
+    matrices = outputs.beside(batch.matrix_grid + ones, _Matrices(*own, Field((), DOUBLE)))
+
+    def steps(engine: Engine) -> Iterator[int]:
+        xp, (engine, most_rhs) = engine.place.xp, engine.for_triangles(batch, batch.n)
+
+        def work(index: Index) -> Iterator[int]:
+            part = batch.part(index)
+            if height == batch.m:
+                rows, counts = gaps_as_weights(xp, part.load(engine.place))
+                n_obs = xp.sum(counts, axis=1)
+            else:
+                t = reduced(engine, part) if part.k <= most_rhs else engine.reduce_shared(part)
+                rows, n_obs = as_rows(xp, t, weighted=True), t.n_obs
+            weights = counts if rows.weights is None else rows.weights
+            weights = xp.astype(weights, xp.float64)
+            logs = log_weights(xp, part.first_problems().load(engine.place)) if with_logs else None
+            outputs.write(index + whole(batch.rhs_grid), Values(rows.b.mT))
+            matrices.write(index + whole(ones), _Matrices(rows.a, weights, n_obs, logs))
+            yield math.prod(part.grid)
+
+        def most() -> int:
+            held = batch.rows_between(0, height).matrix_bytes  # several times, by array operations
+            by_reading = engine.chunk_bytes(batch) // batch.matrix_bytes
+            return min(by_reading, engine.portable().chunk_bytes(batch) // held)
+
+        return engine.memory.in_chunks(batch.matrix_grid, most, work)
+
+    b = run_steps(batch, outputs, device, EXACT, steps).x
+    a, weights, n_obs, logs = matrices.result()
+    weights = namespace(weights).moveaxis(weights, weights.ndim - 1, outputs.axis)
+    known = batch.m, outputs.axis, precision_of(batch.a).epsilon
+    return Digest(a, b, weights, n_obs, *known, logs if with_logs else None)
+
+
+def digest_of_call(arguments: dict[str, Any]) -> Digest:
+    names = "a", "b", "weights", "nan_policy", "axis", "device"
+    return digest(*(arguments[name] for name in names))
+
+
+def stack(digests: Sequence[Digest]) -> Digest:
+    """The rows of them all, for the same problems."""
+    if len(digests) == 1:
+        return digests[0]
+    home = home_of({f"block {i} of the rows": each.b for i, each in enumerate(digests)})
+    xp, axis = home.xp, digests[0].axis
+    precision = functools.reduce(operator.or_, (precision_of(each.b) for each in digests))
+
+    def join(name: str, axis: int, precision: Precision) -> Array:
+        arrays = [home.put(getattr(each, name), precision) for each in digests]
+        shapes = [list(x.shape) for x in arrays]
+        common = [max(lengths) if all(lengths) else 0 for lengths in zip(*shapes, strict=True)]
+        for i, shape in enumerate(shapes):
+            common[axis] = shape[axis]
+            arrays[i] = xp.broadcast_to(arrays[i], tuple(common))
+        return xp.concat(arrays, axis=axis)
+
+    def total(name: str) -> Array:
+        return functools.reduce(operator.add, (home.put(getattr(each, name)) for each in digests))
+
+    with home.activate():
+        return Digest(
+            join("a", -2, precision),
+            join("b", axis, precision),
+            join("weights", axis, DOUBLE),
+            total("n_obs"),
+            sum(each.m for each in digests),
+            axis,
+            max(each.epsilon for each in digests),
+            None if digests[0].logs is None else total("logs"),
+        )
+
+
+def combine(digests: Sequence[Digest], device: str | None) -> Digest:
+    rows = stack(digests)
+    if _height(*rows.a.shape[-2:]) == rows.a.shape[-2]:
+        return rows
+    with options(progress=False):
+        short = digest(rows.a, rows.b, rows.weights, "propagate", rows.axis, device)
+    return rows._replace(a=short.a, b=short.b, weights=short.weights)
+
+
+def solve_digest(
+    rows: Digest, method: str, ridge: Any, rcond: float | None, device: str | None
+) -> LstsqResult:
+    batch, outputs = take_in(*rows[:3], ridge, axis=rows.axis)
+    steps = functools.partial(solve_batch, batch=batch, outputs=outputs)
+    found = run_steps(batch, outputs, device, rows.tolerances(rcond, method), steps, method)
+    home, n_obs = outputs.home, rows.n_obs_like(found.status)
+    with home.activate():
+        # What is exactly zero is given as zero, which needs the rows that there really were.
+        inexact = found.rank != n_obs
+        if batch.ridge is not None:
+            inexact = inexact | (home.put(adopt("ridge", ridge).values, DOUBLE) > 0)
+        rss = keep(home.xp, inexact, found.rss)
+    return LstsqResult(found.x, rss, found.rank, n_obs, found.status)

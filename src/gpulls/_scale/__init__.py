@@ -1,0 +1,1 @@
+"""Problems that are never in memory whole: streams of rows, and operators."""

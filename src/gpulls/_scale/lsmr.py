@@ -1,0 +1,271 @@
+"""The public `lsmr`."""
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+
+from gpulls._core.arrays import Array, Precision, adopt, precision_of, tracks_gradient
+from gpulls._core.batch import Batch
+from gpulls._core.checks import check_count, check_size
+from gpulls._core.chunks import whole
+from gpulls._core.devices import Place, workplace
+from gpulls._core.gaps import NanPolicy, check_nan
+from gpulls._core.intake import read_problems
+from gpulls._core.options import current_backend, is_rehearsal
+from gpulls._core.outputs import STATUS, Field, Outputs
+from gpulls._core.progress import run_with_progress
+from gpulls._core.results import Result
+from gpulls._core.shapes import Roles, Shape
+from gpulls._core.status import ADVICE, NO_DATA, NONFINITE, NOT_CONVERGED, OK, Status
+from gpulls._dispatch.choice import refuse_kernel
+from gpulls._interop import axes
+from gpulls._interop.boundary import any_array
+from gpulls._interop.bridges import as_callback
+from gpulls._portable.elementary import in_c_order, keep, nan_unless, sum_squares
+from gpulls._portable.loading import flag, read_weighting, weigh
+from gpulls._portable.lsmr import Iteration
+from gpulls._portable.scaling import shift
+
+_STEPS_PER_DIMENSION = 10  # exact arithmetic would need one
+_MOST_ASYMMETRY = 0.01  # far above the rounding of half precision
+
+
+@any_array(axes.whole)
+def lsmr(
+    matvec: Callable[[Any], Any],
+    rmatvec: Callable[[Any], Any],
+    b: Any,
+    *,
+    atol: float | None = None,
+    btol: float | None = None,
+    maxiter: int | None = None,
+    weights: Any = None,
+    ridge: Any = None,
+    nan_policy: NanPolicy = "propagate",
+    device: str | None = None,
+) -> "LSMRResult":
+    """Minimise Σ weights·|A·x − b|² + ridge·‖x‖² for a batch, from products with A alone.
+
+    Each problem stops when it has converged. Of many x that do equally well, it nears the one of
+    least norm.
+
+    Parameters
+    ----------
+    matvec, rmatvec
+        From x, (..., n), to A·x, (..., m); and from y, (..., m), to Aᴴ·y, (..., n). Each call gets
+        the whole batch, in the type of `b`, or in that of `device` if the work is done elsewhere.
+    b
+        Vectors (..., m).
+    atol, btol
+        A problem stops once ‖r‖ ≤ btol·‖b‖ + atol·‖A‖·‖x‖, or ‖Aᴴ·r‖ ≤ atol·‖A‖·‖r‖, as in SciPy.
+        The default for both is ε^¾: about 2e-12, or 6e-6 in single precision.
+    maxiter
+        The most steps, by default 10·min(m, n). A problem that needs more is `NOT_CONVERGED`, and
+        keeps its last x.
+    weights, ridge, nan_policy, device
+        As in `lstsq`, with `axis=-1`. SciPy's `damp` is √ridge.
+
+    Returns
+    -------
+    LSMRResult
+        With `x`, `rss`, `iterations`, `status` and `check()`.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import gpulls
+    >>> a = np.array([[1.0, 0.0], [1.0, 1.0], [1.0, 2.0]])
+    >>> result = gpulls.lsmr(lambda x: x @ a.T, lambda y: y @ a, [[1, 2, 4], [0, 0, 0]])
+    >>> result.x.round(4)
+    array([[0.8333, 1.5   ],
+           [0.    , 0.    ]])
+    >>> result.iterations
+    array([2, 0])
+    """
+    for name, function in (("matvec", matvec), ("rmatvec", rmatvec)):
+        if not callable(function):
+            raise TypeError(f"{name} must be callable, not {function!r}; for a matrix, use lstsq")
+    atol, btol = check_size("atol", atol), check_size("btol", btol)
+    maxiter = None if maxiter is None else check_count("maxiter", maxiter, 1)
+    for name, x in (("b", b), ("weights", weights), ("ridge", ridge)):
+        _refuse_gradient(name, x)
+    if not (shape := (given := adopt("b", b)).values.shape):
+        raise ValueError("b must have shape (..., m), not be a scalar")
+    no_columns = np.empty((shape[-1], 0), np.float32)
+    batch, home, _ = read_problems(no_columns, given, weights, ridge, nan_policy, -1)
+    check_nan(nan_policy, batch, home, Roles())
+    place = workplace(device, home)
+    if current_backend() == "kernel":
+        refuse_kernel("there is none for lsmr")
+    if place.on_host == home.on_host:
+        matvec, rmatvec = as_callback(matvec, b), as_callback(rmatvec, b)
+
+    with np.errstate(all="ignore"), place.activate():  # bad data are reported by status
+        n, own = _probe(rmatvec, batch, place)
+        batch = batch._replace(precision=(precision := batch.precision | own))
+        forward = _Operator("matvec", matvec, batch.grid, n, batch.m, precision, place)
+        backward = _Operator("rmatvec", rmatvec, batch.grid, batch.m, n, precision, place)
+        atol, btol = (
+            own.epsilon**0.75 if tolerance is None else max(tolerance, precision.epsilon / 2)
+            for tolerance in (atol, btol)
+        )
+        limits = atol, btol, maxiter or _STEPS_PER_DIMENSION * min(batch.m, n)
+        fields = _Answers(
+            Field((n,), precision), Field((), precision.real), Field((), "int64"), STATUS
+        )
+        with home.activate():
+            outputs = Outputs(home, batch.grid, fields)
+        if 0 not in batch.grid and not is_rehearsal():
+            outputs.write(whole(batch.grid), _solve(forward, backward, batch, place, *limits))
+        return LSMRResult(*outputs.result())
+
+
+class _Answers(NamedTuple):
+    x: Array
+    rss: Array
+    iterations: Array
+    status: Array
+
+
+def _refuse_gradient(name: str, x: Any) -> None:
+    if tracks_gradient(x):
+        raise TypeError(
+            f"{name} requires a gradient, which lsmr does not give; call it under torch.no_grad(), "
+            "or use lstsq, which does"
+        )
+
+
+def _product(name: str, function: Callable[[Any], Any], x: Array, length: int | None) -> Array:
+    found = adopt(f"the result of {name}", function(x)).filled()
+    _refuse_gradient(f"the result of {name}", found)
+    shape, grid = tuple(found.shape), tuple(x.shape[:-1])
+    if not shape or shape != (*grid, shape[-1] if length is None else length):
+        wanted = ", ".join(map(str, (*grid, "n" if length is None else length)))
+        raise ValueError(
+            f"{name} returned shape {shape} for vectors of shape {tuple(x.shape)}, but must return "
+            f"({wanted}{'' if grid else ','}): a vector for each problem, on the last axis"
+        )
+    return found
+
+
+def _probe(rmatvec: Callable[[Any], Any], batch: Batch, place: Place) -> tuple[int, Precision]:
+    """n, and the precision that the operator answers in."""
+    dtype = batch.precision.dtype(place.xp)
+    zeros = place.xp.zeros((*batch.grid, batch.m), dtype=dtype, device=place.device)
+    found = _product("rmatvec", rmatvec, zeros, None)
+    if found.shape[-1] == 0:
+        raise ValueError("rmatvec returned empty vectors, so there is nothing to fit")
+    return found.shape[-1], precision_of(found)
+
+
+class _Operator(NamedTuple):
+    """One of the callbacks, for vectors with one batch axis."""
+
+    name: str
+    function: Callable[[Any], Any]
+    grid: Shape
+    takes: int
+    gives: int
+    precision: Precision
+    place: Place
+
+    def __call__(self, x: Array) -> Array:
+        xp, count = self.place.xp, x.shape[0]
+        x = xp.astype(in_c_order(xp, x), x.dtype, copy=True)  # it may work in place
+        found = _product(
+            self.name, self.function, xp.reshape(x, (*self.grid, self.takes)), self.gives
+        )
+        if precision_of(found).complex and not self.precision.complex:
+            raise TypeError(f"{self.name} returned complex values, so pass a complex b")
+        return xp.reshape(self.place.put(found, self.precision), (count, self.gives))
+
+
+def _solve(
+    matvec: _Operator,
+    rmatvec: _Operator,
+    batch: Batch,
+    place: Place,
+    atol: float,
+    btol: float,
+    maxiter: int,
+) -> _Answers:
+    xp, rows = place.xp, batch.with_a_row().load(place)
+    weighting = read_weighting(xp, rows)
+    values, exponent, finite = weigh(xp, weighting, rows.b)
+    b, unit = values[:, : batch.m, 0], xp.zeros_like(exponent)
+    if weighting.exponent is not None:
+        unit = keep(xp, weighting.n_obs > 0, weighting.exponent)[:, None]
+    status = xp.maximum(weighting.status[:, None], flag(xp, ~finite, NONFINITE))
+    status = status + flag(xp, (status == OK) & (weighting.n_obs == 0)[:, None], NO_DATA)
+    damping = xp.zeros_like(exponent)
+    if (ridge := batch.load_ridge(place)) is not None:
+        root = shift(xp, xp.sqrt(ridge)[:, None], -xp.astype(unit, ridge.dtype))
+        damping = xp.astype(root, exponent.dtype)
+
+    def weighted(y: Array) -> Array:
+        y = y if weighting.present is None else keep(xp, weighting.present, y)
+        return y if weighting.root is None else y * weighting.root
+
+    def forward(x: Array) -> Array:
+        return weighted(matvec(x))
+
+    iteration = Iteration(xp, forward, lambda y: rmatvec(weighted(y)), b, damping, status == OK)
+    if xp.any(iteration.asymmetry() > _MOST_ASYMMETRY):
+        raise ValueError(
+            "rmatvec is not the adjoint of matvec: ⟨y, matvec(x)⟩ must equal ⟨rmatvec(y), x⟩; look "
+            "for a missing conjugate, flip or factor"
+        )
+    run_with_progress(_steps(place, iteration, atol, btol, maxiter), math.prod(batch.grid))
+
+    y = keep(xp, ~iteration.failed, iteration.x)
+    rss = shift(xp, sum_squares(xp, b - forward(y), axis=1)[:, None], 2 * exponent)
+    x = shift(xp, y, exponent - unit)
+    sound = ~iteration.failed & xp.all(xp.isfinite(x), axis=1, keepdims=True) & ~xp.isnan(rss)
+    solved = sound & (status == OK)
+    status = status + flag(xp, ~sound & (status == OK), NONFINITE)
+    status = status + flag(xp, solved & iteration.active, NOT_CONVERGED)
+    x, rss = (nan_unless(xp, solved[:, 0], z) for z in (x, rss))
+    return _Answers(x, rss, iteration.steps, status)
+
+
+def _steps(
+    place: Place, iteration: Iteration, atol: float, btol: float, maxiter: int
+) -> Iterator[int]:
+    xp, left = place.xp, iteration.active.shape[0]
+    for _ in range(maxiter):
+        if not (active := int(xp.sum(xp.astype(iteration.active, xp.int64)))):
+            break
+        yield left - active
+        left = active
+        iteration.step(atol, btol)
+    yield left
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class LSMRResult(Result):
+    """What `lsmr` returns. All but `x` have one entry for each problem.
+
+    Attributes
+    ----------
+    x
+        Of shape (..., n). The last iterate where `NOT_CONVERGED`, and NaN for any other failure.
+    rss
+        The weighted residual sum of squares of that x, without any penalty.
+    iterations
+        The steps that the problem took.
+    status
+        The values of `Status`. No rank is found, so none is `RANK_DEFICIENT`.
+    """
+
+    x: Array
+    rss: Array
+    iterations: Array
+    status: Array
+
+    _advice: ClassVar[dict[Status, str]] = ADVICE | {
+        Status.NONFINITE: "b or a product holds NaN or infinity, or x overflows",
+        Status.NOT_CONVERGED: "raise maxiter, atol or btol, scale the columns, or add a ridge",
+    }

@@ -1,0 +1,125 @@
+"""The public `StreamingLstsq`."""
+
+from typing import Any, Self
+
+from gpulls._core.checks import check_rcond
+from gpulls._core.devices import home_of
+from gpulls._core.gaps import NanPolicy
+from gpulls._core.results import LstsqResult
+from gpulls._core.shapes import without
+from gpulls._interop.bridges import Bridge, cross
+from gpulls._linalg.digest import Digest, combine, digest, solve_digest, stack
+from gpulls._scale import stored
+
+
+class StreamingLstsq:
+    """`lstsq` for rows that come a block at a time, in memory that grows with their logarithm.
+
+    A call that raises leaves the stream as it was. A stream can be pickled, and opens in every
+    later release.
+
+    Examples
+    --------
+    >>> import gpulls
+    >>> stream = gpulls.StreamingLstsq().update([[1, 0], [1, 1]], [1, 2])
+    >>> stream.update([[1, 2]], [4]).solve().x.round(4)
+    array([0.8333, 1.5   ])
+    """
+
+    __module__ = "gpulls"  # which pickles name, wherever the class may move
+
+    def __init__(self) -> None:
+        # Level k stands for 2^k blocks. Equal levels merge, like the carries of a counter: to merge
+        # each block into one running triangle would lose digits.
+        self._levels: dict[int, Digest] = {}
+        self._bridge: Bridge | None = None
+
+    def update(
+        self,
+        a: Any,
+        b: Any,
+        *,
+        weights: Any = None,
+        nan_policy: NanPolicy = "propagate",
+        axis: int | None = None,
+        device: str | None = None,
+    ) -> Self:
+        """Add rows to every problem, and return this stream.
+
+        The arguments are read as in `lstsq`. Each block must have the columns, the problems and the
+        axis of the first, and may have any number of rows. No reference to it is kept.
+        """
+        bridge, given = cross({"a": a, "b": b, "weights": weights})
+        rows = digest(**given, nan_policy=nan_policy, axis=axis, device=device)
+        return self._add({0: rows}, bridge, device, "a and b give")
+
+    def merge(self, other: "StreamingLstsq", *, device: str | None = None) -> Self:
+        """Add the rows of another stream, which stays as it is, and return this one."""
+        if not isinstance(other, StreamingLstsq):
+            raise TypeError(
+                f"other must be a StreamingLstsq, not {type(other).__name__}; for rows, use update"
+            )
+        return self._add(other._levels, other._bridge, device, "other has")
+
+    def solve(
+        self, *, ridge: Any = None, rcond: float | None = None, device: str | None = None
+    ) -> LstsqResult:
+        """What `lstsq` would give for all the rows so far. More may be added afterwards."""
+        rcond = check_rcond(rcond)
+        if not self._levels:
+            raise ValueError("the stream has no problems yet; call update(a, b) first")
+        bridge, given = cross({"ridge": ridge})
+        bridge = self._bridge_with(bridge)
+        found = solve_digest(stack([*self._levels.values()]), "auto", given["ridge"], rcond, device)
+        return bridge.give_all(found) if bridge else found
+
+    def _add(
+        self, new: dict[int, Digest], bridge: Bridge | None, device: str | None, source: str
+    ) -> Self:
+        levels, bridge = dict(self._levels), self._bridge_with(bridge)
+        for level, rows in new.items():
+            if levels:
+                _check_alike(rows, next(iter(levels.values())), source)
+            while level in levels:
+                rows, level = combine([levels.pop(level), rows], device), level + 1
+            levels[level] = rows
+        self._levels, self._bridge = levels, bridge
+        return self
+
+    def _bridge_with(self, other: Bridge | None) -> Bridge | None:
+        if self._bridge and other and other != self._bridge:
+            raise TypeError(
+                "the stream has arrays of another type or device; give it those of its first block"
+            )
+        return self._bridge or other
+
+    def __repr__(self) -> str:
+        if not (digests := [*self._levels.values()]):
+            return "StreamingLstsq: no rows"
+        return f"StreamingLstsq: {sum(rows.m for rows in digests)} rows, {_describe(digests[0])}"
+
+    def __copy__(self) -> "StreamingLstsq":
+        return StreamingLstsq().merge(self)
+
+    def __deepcopy__(self, _: object) -> "StreamingLstsq":
+        return self.__copy__()  # no array of a digest ever changes
+
+    def __getstate__(self) -> dict[str, Any]:
+        return stored.to_state(self._levels)
+
+    def __setstate__(self, state: Any) -> None:
+        self._levels, self._bridge = stored.from_state(state), None
+
+
+def _describe(rows: Digest) -> str:
+    problems = without(tuple(rows.b.shape), rows.axis)
+    return f"{rows.a.shape[-1]} columns, problems of shape {problems} with rows on axis {rows.axis}"
+
+
+def _check_alike(new: Digest, old: Digest, source: str) -> None:
+    if _describe(new) != _describe(old):
+        raise ValueError(
+            f"{source} {_describe(new)}, but the stream has {_describe(old)}; keep the axis of "
+            "rows even for one row, or start a new stream"
+        )
+    home_of({"the stream": old.b, "the new rows": new.b})
