@@ -4,16 +4,16 @@ DEVICE ?= cpu
 CUDA ?= 13
 EXTRA := $(if $(filter cuda,$(DEVICE)),cuda$(CUDA))
 VENV := .venv$(EXTRA:%=-%)
-BIN := $(VENV)/bin
+BIN = $(VENV)/bin
 # The workers fill the cores, so threads of BLAS would only spin. And as packages are installed
 # uncompiled, each process would compile them again unless it may keep the bytecode.
-PYTEST := OPENBLAS_NUM_THREADS=1 PYTHONDONTWRITEBYTECODE= \
+PYTEST = OPENBLAS_NUM_THREADS=1 PYTHONDONTWRITEBYTECODE= \
   $(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal
 CXX_SOURCES := $(wildcard $(addprefix src/gpulls/_kernels/,*.h cpu/*.h cpu/*.cpp))
 CUDA_SOURCES := $(wildcard src/gpulls/_kernels/cuda/*.h src/gpulls/_kernels/cuda/*.cu tests/stand_in/*.h tests/stand_in/*.cpp)
 BUILD_INPUTS := pyproject.toml CMakeLists.txt $(CXX_SOURCES)
 
-.PHONY: demo environment test test-cuda-host cuda-table check lint format bench test-install clean
+.PHONY: demo environment test test-cuda-host test-frameworks cuda-table check lint format bench test-install clean
 
 demo: $(VENV)/.gpulls $(VENV)/.group-demo
 	$(BIN)/python examples/slope_map.py slope.png
@@ -28,6 +28,13 @@ test: environment $(if $(EXTRA),check)
 # Needs Linux and g++, and no GPU.
 test-cuda-host: $(VENV)/.gpulls $(VENV)/.group-cuda-host
 	$(PYTEST) -p stand_in -m cuda
+
+# PyTorch and JAX are large, so they have an environment of their own.
+test-frameworks: VENV := .venv-frameworks
+test-frameworks:
+	$(MAKE) VENV=$(VENV) environment $(VENV)/.group-frameworks
+	$(BIN)/pip install -q torch==2.13.0
+	$(PYTEST) tests/frameworks
 
 cuda-table: $(VENV)/.gpulls $(VENV)/.group-cuda-host
 	@$(BIN)/python tests/cuda_table.py
@@ -48,7 +55,7 @@ format: $(VENV)/.group-lint
 	$(BIN)/clang-format -i $(CXX_SOURCES) $(CUDA_SOURCES)
 
 # The peers have environments of their own: PyTorch is large, and SciPy 1.18 needs Python 3.12.
-bench: check .venv-torch/.ready $(if $(EXTRA),,.venv-scipy/.peers)
+bench: check .venv-torch/.ready $(if $(EXTRA),,.venv-scipy/.peers $(VENV)/.group-dask)
 	$(BIN)/python bench/run.py --device $(DEVICE) --torch-python .venv-torch/bin/python \
 	  --scipy-python .venv-scipy/bin/python $(BENCH_ARGS)
 

@@ -10,7 +10,9 @@ import sys
 from collections.abc import Iterable
 from pathlib import Path
 
+import scale_tables
 from jobs import BETWEEN, FACTORS, FITTING, MAIN, METHOD_SHAPES, SHARED, SIGNAL_JOBS, Job
+from tables import figure, markdown
 
 LABELS = {
     "scipy_gelsy": "SciPy `lstsq`, gelsy",
@@ -86,19 +88,29 @@ class Race:
         self.pythons = pythons  # of the libraries that have an environment of their own
         self.versions: set[str] = set()
 
-    def measure(self, solver: str, job: Job, threads: int = CORES) -> float:
+    def report(self, python: str, script: str, arguments: list[str], threads: int) -> dict:
         # These two pin OpenBLAS to slower kernels than the processor has.
         unwanted = ("OPENBLAS_CORETYPE", "OPENBLAS_L2_SIZE", "GPULLS_NUM_THREADS")
         environment = {name: value for name, value in os.environ.items() if name not in unwanted}
         for library in ("OMP", "OPENBLAS", "MKL"):
             environment[f"{library}_NUM_THREADS"] = str(threads)
         environment["POLARS_MAX_THREADS"] = str(threads)
-        python = self.pythons.get(solver.partition("_")[0], sys.executable)
-        script = Path(__file__).with_name("measure.py")
-        command = [python, script, self.device, solver + self.suffix, *map(str, job), str(CORES)]
+        command = [python, Path(__file__).with_name(script), *arguments]
         report = json.loads(subprocess.check_output(command, env=environment))
         self.versions.add(report["version"])
-        return report["microseconds"]
+        return report
+
+    def measure(self, solver: str, job: Job, threads: int = CORES) -> float:
+        python = self.pythons.get(solver.partition("_")[0], sys.executable)
+        arguments = [self.device, solver + self.suffix, *map(str, job), str(CORES)]
+        return self.report(python, "measure.py", arguments, threads)["microseconds"]
+
+    def scale_tables(self) -> str:
+        def measure(*arguments: object, threads: int = CORES) -> dict:
+            print(*arguments, file=sys.stderr)
+            return self.report(sys.executable, "scale_jobs.py", [*map(str, arguments)], threads)
+
+        return "\n\n".join(table(measure) for table in scale_tables.TABLES)
 
     def column(self, job: Job) -> dict[str, float]:
         return self.race(job, OURS, PEERS[job.kind])
@@ -201,19 +213,8 @@ def job_table(
     return markdown(["job", *(f"{job.kind} {job}" for job in jobs)], rows)
 
 
-def markdown(heads: list[str], rows: list[list[str]]) -> str:
-    rule = ["---"] + ["---:"] * (len(heads) - 1)
-    return "\n".join(f"| {' | '.join(row)} |" for row in (heads, rule, *rows))
-
-
 def speedup(times: dict[str, float], peers: Iterable[str]) -> float | None:
     return min((times[peer] / times["gpulls"] for peer in peers if peer in times), default=None)
-
-
-def figure(value: float | None) -> str:
-    if value is None:
-        return ""
-    return f"{value:.0f}" if value >= 100 else f"{value:#.3g}"
 
 
 def processor() -> str:
@@ -230,6 +231,7 @@ def main() -> None:
         "methods": Race.method_table,
         "fitting": Race.fitting_table,
         "signals": Race.signal_table,
+        "scale": Race.scale_tables,
     }
     tables = [*races, *cpu_only]
     parser = argparse.ArgumentParser(description=__doc__)

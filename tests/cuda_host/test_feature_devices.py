@@ -1,13 +1,15 @@
 """The functions for fitting, signals and pursuit on two GPUs, and on one with little memory."""
 
 import cupy
+import dask
+import dask.array as da
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
 import gpulls
 
-from helpers import normal
+from helpers import lapack, normal
 
 pytestmark = pytest.mark.cuda
 
@@ -30,6 +32,13 @@ def kalman(t, y):
     return found.mean, found.cov, found.loglike
 
 
+def stream(t, y):
+    found = gpulls.StreamingLstsq()
+    for rows in (slice(20), slice(20, 22), slice(22, 40)):
+        found.update(t[rows, None], y[:, rows], **GAPS)
+    return [found.solve(ridge=1).x]
+
+
 GAPS = {"axis": -1, "nan_policy": "omit"}
 CALLS = {
     "polyfit": lambda t, y: curve(gpulls.polyfit(t, y, 4, **GAPS), t),
@@ -39,6 +48,7 @@ CALLS = {
     "nnls": lambda t, y: [gpulls.nnls(t[:, None], y, **GAPS).x],
     "smooth": lambda t, y: [gpulls.smooth(y, 1e-3, t=t).values],
     "kalman": kalman,
+    "stream": stream,
     "fir": lambda t, y: [gpulls.fir_fit(t, y, 2, **GAPS).predict(t)],
     "prediction": lambda t, y: [gpulls.linear_prediction(y, 1, **GAPS).forecast(2)],
     "omp": lambda t, y: [gpulls.omp(np.vander(np.linspace(-1, 1, 40), 5), y, 2, **GAPS).x],
@@ -73,3 +83,18 @@ def test_a_batch_larger_than_the_gpu(gpu, rng, name):
         found = CALLS[name](t, y)
     for actual, expected in zip(found, CALLS[name](t, y), strict=True):
         assert_allclose(actual, expected, rtol=1e-8)
+
+
+@pytest.mark.parametrize("rows", [600, 100], ids=["by problems", "by rows"])
+@pytest.mark.parametrize("on_gpu", [False, True])
+def test_the_blocks_of_dask_run_on_the_device_asked_for(gpu, rng, rows, on_gpu):
+    a, b = normal(rng, (4, 600, 3)), normal(rng, (4, 600))
+    lazy = da.from_array(a, (2, rows, 3))
+    if on_gpu:
+        lazy = lazy.map_blocks(cupy.asarray, meta=cupy.empty((0, 0, 0)))
+    found = gpulls.lstsq(lazy, b, device=None if on_gpu else "cuda:1")
+    assert not gpu.launches
+    assert isinstance(found.x._meta, cupy.ndarray if on_gpu else np.ndarray)
+    blocks = dask.compute(*found.x.to_delayed().flat, scheduler="synchronous")
+    assert gpu.launches
+    assert_allclose(np.concatenate([x.get() if on_gpu else x for x in blocks]), lapack(a, b)[0])

@@ -3,6 +3,7 @@
 What cannot cross, such as a tensor that records a gradient, takes the portable code as it is.
 """
 
+import sys
 from collections.abc import Callable
 from contextlib import suppress
 from contextvars import ContextVar
@@ -53,7 +54,7 @@ class Bridge(NamedTuple):
     def take(self, x: Array) -> Array:
         """A view, but for bfloat16 and its like, which NumPy lacks."""
         xp = namespace(x)
-        if tracks_gradient(x) or (is_torch_array(x) and xp.jit.is_tracing()):
+        if tracks_gradient(x) or (is_torch_array(x) and sys.modules["torch"].jit.is_tracing()):
             raise CannotCrossError
         narrow = xp.isdtype(x.dtype, "real floating") and xp.finfo(x.dtype).bits < 32
         try:
@@ -89,17 +90,18 @@ def is_bridged(x: Any) -> bool:
     return bool(is_torch_array(x) or is_jax_array(x))
 
 
-def _refuse_tracers(arrays: dict[Path, Array]) -> None:
-    for path, x in arrays.items():
-        if is_jax_array(x):
-            import jax
+def _check_jax(name: str, x: Array) -> None:
+    if not is_jax_array(x):
+        return
+    import jax
 
-            if isinstance(x, jax.core.Tracer):
-                raise TypeError(
-                    f"{name_of(path)} is traced by jax.jit, grad or vmap, but gpulls needs its "
-                    "values, and has no JAX derivative; call it outside, or within "
-                    "jax.pure_callback"
-                )
+    if isinstance(x, jax.core.Tracer):
+        raise TypeError(
+            f"{name} is traced by jax.jit, grad or vmap, but gpulls needs its values, and has no "
+            "JAX derivative; call it outside, or within jax.pure_callback"
+        )
+    if len(x.devices()) > 1:
+        raise ValueError(f"{name} is spread over devices; move it to one, with jax.device_put")
 
 
 def cross(arguments: Arguments) -> tuple[Bridge | None, Arguments]:
@@ -107,7 +109,8 @@ def cross(arguments: Arguments) -> tuple[Bridge | None, Arguments]:
     arrays = arrays_in(arguments)
     if not (foreign := {path: x for path, x in arrays.items() if is_bridged(x)}):
         return None, arguments
-    _refuse_tracers(foreign)
+    for path, x in foreign.items():
+        _check_jax(name_of(path), x)
     try:
         bridge = Bridge.to(next(iter(foreign.values())))
         home_of({name_of(path): x for path, x in arrays.items() if not is_private(path)})
@@ -141,7 +144,7 @@ def as_callback(function: Callable[..., Any], like: Any) -> Callable[..., Any]:
 
     def across(*arrays: Array) -> Any:
         found = function(*map(bridge.give, arrays))
-        _refuse_tracers({("the result of a callback",): found})
+        _check_jax("the result of a callback", found)
         return bridge.take(found) if is_bridged(found) else found
 
     return across

@@ -6,7 +6,7 @@ small column, which a Householder reflector would lose beside a large one.
 
 import math
 
-from gpulls._core.arrays import Array, Namespace
+from gpulls._core.arrays import Array, Namespace, tracks_gradient
 from gpulls._core.rank import cancelled
 from gpulls._portable.elementary import keep, nonzero_or_one, zeros
 
@@ -31,11 +31,15 @@ def rotate(
     head = head * (2.0**-7 / math.sqrt(limits.smallest_normal))
     first, later = head[..., :1], head[..., 1:]
     idle = later * later < float(limits.smallest_normal / limits.eps)
+    # An entry that is zero has a derivative all the same, which skipping it would lose.
+    may_skip = first == 0 if tracks_gradient(block) else True
+    idle = idle & may_skip
     head = xp.concat([first, later := keep(xp, ~idle, later)], axis=-1)
     # After each rotation, the pivot is Σ head·column / ‖head‖ over the columns so far.
     added = xp.cumulative_sum(later * later, axis=-1, include_initial=True)
-    length = xp.where(added == 0, first, xp.sqrt(first * first + added))
-    pivots = xp.where(added == 0, block[..., :1], xp.cumulative_sum(head * block, axis=-1) / length)
+    untouched = (added == 0) & may_skip
+    length = xp.where(untouched, first, xp.sqrt(first * first + added))
+    pivots = xp.where(untouched, block[..., :1], xp.cumulative_sum(head * block, axis=-1) / length)
     cosine = xp.where(idle, 1.0, length[..., :-1] / length[..., 1:])
     sine = xp.where(idle, 0.0, later / length[..., 1:])
     kept = cosine * block[..., 1:]

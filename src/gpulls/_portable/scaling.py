@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from gpulls._core.arrays import Array, Namespace, constant, is_cupy_namespace
+from gpulls._core.arrays import Array, Namespace, constant, is_cupy_namespace, tracks_gradient
 from gpulls._portable.elementary import is_complex
 
 # The exponent of zero: below all others, however many of them are added to it.
@@ -30,7 +30,10 @@ def peak(xp: Namespace, x: Array, axis: int) -> Array:
 
 def exponent_of(xp: Namespace, size: Array) -> Array:
     """About log2(size), as a whole number. `ZERO_EXPONENT` for zero, NaN and infinity."""
-    exponent = clamp(xp, xp.floor(xp.log2(constant(size))), largest_exponent(xp, size))
+    limit = largest_exponent(xp, size)
+    if tracks_gradient(size):  # the derivative of a zero would underflow in a smaller scale
+        size = xp.where(size == 0, 2.0 ** (-limit // 4), constant(size))
+    exponent = clamp(xp, xp.floor(xp.log2(size)), limit)
     return xp.where((size > 0) & (size < math.inf), exponent, ZERO_EXPONENT)
 
 

@@ -70,7 +70,7 @@ def _rotate(xp: Namespace, upper: _Row, lower: _Row) -> tuple[_Row, _Row]:
     (*above, p), (*below, q) = upper.entries, lower.entries
     upper_part, lower_part = upper.weight * p, lower.weight * q
     weight = upper_part * p + lower_part * q
-    inverse = keep(xp, real(xp, weight) >= _SMALLEST, 1 / weight)
+    inverse = 1 / xp.where(real(xp, weight) >= _SMALLEST, weight, math.inf)
     of_upper, of_lower = upper_part * inverse, lower_part * inverse
     pairs = list(zip(above, below, strict=True))
     return (

@@ -1,0 +1,143 @@
+"""What holds alike for PyTorch and JAX, on the CPU."""
+
+import pickle
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import torch
+from numpy.testing import assert_allclose
+
+import gpulls
+from gpulls._kernels.cpu.backend import CpuKernels
+
+from calls import CALLS, A, B, assert_same, public_arrays
+from helpers import lapack
+
+jax.config.update("jax_num_cpu_devices", 2)
+
+
+@pytest.fixture(params=[torch, jnp], ids=["torch", "jax"])
+def xp(request):
+    with jax.enable_x64():
+        yield request.param
+
+
+def is_own(xp, x):
+    return isinstance(x, torch.Tensor if xp is torch else jax.Array)
+
+
+@pytest.mark.parametrize("name", CALLS)
+def test_every_call_gives_their_own_type(xp, name):
+    found = CALLS[name](xp.asarray)
+    assert all(is_own(xp, x) for x in public_arrays(found))
+    assert_same(found, CALLS[name](np.asarray))
+
+
+@pytest.mark.parametrize("name", CALLS)
+def test_jax_without_64_bits(name):
+    found, expected = CALLS[name](jnp.asarray), CALLS[name](lambda x: x.astype(np.float32))
+    for x, y in zip(public_arrays(found), public_arrays(expected), strict=True):
+        assert x.dtype in (np.float32, np.int32, np.int8)
+        assert_allclose(x, y, rtol=1e-4, atol=1e-4)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_the_kernel_reads_their_memory(xp, monkeypatch, dtype):
+    read, run = [], CpuKernels.run
+    monkeypatch.setattr(CpuKernels, "run", lambda self, call: read.append(call) or run(self, call))
+    a, b = (xp.asarray(x.astype(dtype)) for x in (A, B))
+    if xp is torch:
+        a, b = a[:, 1:, ::2], b[:, 1:, ::2]
+    with gpulls.options(backend="kernel"):
+        gpulls.lstsq(a, b)
+    (call,) = read
+    for name, x in (("a", a), ("b", b)):
+        address = x.data_ptr() if xp is torch else x.unsafe_buffer_pointer()
+        assert call.arrays[name].ctypes.data == address
+
+
+@pytest.mark.parametrize("name", ["bfloat16", "float16", "int32", "complex64"])
+def test_other_types_of_number(xp, name):
+    a, b = (xp.asarray(x, dtype=getattr(xp, name)) for x in ([[1, 0], [1, 1], [1, 2]], [1, 2, 4]))
+    assert_allclose(gpulls.lstsq(a, b).x, [5 / 6, 3 / 2], rtol=1e-6)
+
+
+def test_callbacks_get_their_own_type(xp):
+    a, t = xp.asarray(A[0, 0]), np.arange(12.0)
+
+    def only_own(function):
+        return lambda x: function(x) if is_own(xp, x) else pytest.fail(f"it got {type(x)}")
+
+    found = gpulls.lsmr(only_own(lambda x: x @ a.T), only_own(lambda y: y @ a), xp.asarray(B))
+    assert is_own(xp, found.x)
+    assert_allclose(found.x, lapack(A[0, 0], B)[0])
+    expected = lapack(np.sin(t)[:, None], B)[0]
+    fit = gpulls.basisfit([only_own(xp.sin)], xp.asarray(t), B, axis=-1)
+    assert_allclose(fit.predict(xp.asarray(t)), expected * np.sin(t))
+    fit = gpulls.basisfit([lambda t: np.sin(t.view(float))], t, xp.asarray(B), axis=-1)
+    assert_allclose(fit.coef, expected)
+
+
+def test_a_stream(xp):
+    stream = gpulls.StreamingLstsq().update(xp.asarray(A[..., :9, :]), B[..., :9])
+    stream.merge(gpulls.StreamingLstsq().update(A[..., 9:, :], B[..., 9:]))
+    found = stream.solve(ridge=xp.asarray(0.5))
+    assert all(is_own(xp, x) for x in public_arrays(found))
+    assert_allclose(found.x, lapack(A, B, ridge=0.5)[0])
+    assert_allclose(pickle.loads(pickle.dumps(stream)).solve().x, lapack(A, B)[0])
+    with pytest.raises(TypeError, match="another type or device"):
+        stream.update((jnp if xp is torch else torch).asarray(A), B)
+
+
+def test_results_print_and_check(xp):
+    fit = gpulls.regress(xp.asarray(A), B).check()
+    assert fit.summary((1, 2)) == gpulls.regress(A, B).summary((1, 2))
+    assert repr(fit).startswith("RegressResult: 20 OK")
+
+
+def test_two_types_raise():
+    with pytest.raises(TypeError, match=r"a is a torch\.Tensor and b a jax"):
+        gpulls.lstsq(torch.asarray(A), jnp.asarray(B))
+
+
+def test_lazy_signs_of_pytorch():
+    z = torch.asarray(A[0, 0] + 1j * A[0, 1]).conj()
+    assert_allclose(gpulls.lstsq(z, B[0, 0]).x, lapack(A[0, 0] - 1j * A[0, 1], B[0, 0])[0])
+    assert_allclose(gpulls.lstsq(z.imag, B[0, 0]).x, lapack(-A[0, 1], B[0, 0])[0])
+
+
+def test_results_stay_on_their_jax_device():
+    first, second = jax.devices()
+    a = jax.device_put(A, second)
+    assert gpulls.lstsq(a, B).x.device == second
+    with pytest.raises(ValueError, match="move them to one device"):
+        gpulls.lstsq(a, jax.device_put(B, first))
+
+
+def test_a_jax_array_that_is_spread_over_devices():
+    mesh = jax.sharding.Mesh(jax.devices(), ("batch",))
+    a = jax.device_put(A, jax.NamedSharding(mesh, jax.P("batch")))
+    with pytest.raises(ValueError, match=r"^a is spread over devices.*jax\.device_put"):
+        gpulls.lstsq(a, B)
+
+
+def test_time_stamps_keep_their_digits_without_64_bits():
+    t = 1.7e9 + np.arange(4)
+    assert_allclose(gpulls.polyfit(t, jnp.asarray([1.0, 3, 5, 7]), 1).predict(t[-1] + 1), 9, 1e-6)
+
+
+@pytest.mark.parametrize("transform", [jax.jit, jax.grad, jax.vmap])
+def test_a_jax_tracer_raises_with_the_mend(transform):
+    with pytest.raises(TypeError, match=r"^b is traced .* jax\.pure_callback"):
+        transform(lambda b: gpulls.lstsq(A[0, 0], b, axis=-1).rss.sum())(jnp.asarray(B))
+
+
+def test_the_mend_works_under_jit():
+    @jax.jit
+    def solve(a, b):
+        shape = jax.ShapeDtypeStruct((*a.shape[:-2], a.shape[-1]), a.dtype)
+        return jax.pure_callback(lambda a, b: gpulls.lstsq(a, b).x, shape, a, b)
+
+    assert_allclose(solve(A, B), lapack(A, B)[0], atol=1e-5)

@@ -1,0 +1,137 @@
+"""PyTorch's gradients, held to finite differences."""
+
+import numpy as np
+import pytest
+import torch
+from numpy.testing import assert_allclose
+
+import gpulls
+
+from calls import CALLS, OMIT, A, B, public_arrays
+from helpers import lapack, normal
+
+
+def leaf(x):
+    return torch.tensor(np.asarray(x, float), requires_grad=True)
+
+
+def assert_gradients(function, *arrays):
+    assert torch.autograd.gradcheck(function, tuple(map(leaf, arrays)), fast_mode=True)
+
+
+# Here the algorithm passes through a corner, for a window that is not yet full or for a gap.
+MAY_BE_NAN = ("rolling_lstsq", "kalman_smooth", "linear_prediction")
+
+
+@pytest.mark.parametrize("name", CALLS)
+def test_every_call_along_a_random_direction(name):
+    """Equal entries move alike, which keeps a matrix symmetric."""
+
+    def sums(step):
+        def moved(x):
+            return torch.asarray(x) + step * torch.asarray(np.sin(40 * np.nan_to_num(x)))
+
+        found = public_arrays(CALLS[name](moved))
+        outputs = [x[x.isfinite()] for x in found if x.is_floating_point()]
+        return [(x.abs() * torch.cos(torch.arange(len(x)))).sum() for x in outputs]
+
+    step = leaf(0)
+    with torch.no_grad():
+        above, below = sums(step + 1e-7), sums(step - 1e-7)
+    for total, high, low in zip(sums(step), above, below, strict=True):
+        slope = torch.autograd.grad(total, step, retain_graph=True)[0] if total.requires_grad else 0
+        if not (name.startswith(MAY_BE_NAN) and slope.isnan()):
+            assert_allclose(slope, (high - low) / 2e-7, 1e-4, 1e-4)
+
+
+def test_a_state_space_model_with_zeros():
+    def smoothed(z, transition, root):
+        model = {
+            "transition": transition,
+            "observation": transition[:1],
+            "process_cov": root @ root.T,
+        }
+        known = {"observation_cov": [[1]], "initial_mean": [0, 0], "initial_cov": np.eye(2)}
+        found = gpulls.kalman_smooth(z, **model, **known)
+        return found.mean, found.cov, found.loglike
+
+    assert_gradients(smoothed, B[0, 0], np.eye(2), np.eye(2))
+
+
+def test_a_forecast():
+    assert_gradients(lambda b: gpulls.linear_prediction(b, 2).forecast(3), B[0])
+
+
+@pytest.mark.parametrize("method", ["auto", "qr", "cholesky", "pivoted_qr", "svd"])
+@pytest.mark.parametrize("shape", [(2, 6, 3), (20, 4, 2), (301, 2), (2, 3, 5), (2, 3, 3)], ids=str)
+def test_lstsq(rng, method, shape):
+    def solve(a, b, weights, ridge):
+        found = gpulls.lstsq(a, b, weights=weights, ridge=ridge, method=method)
+        return found.x, found.rss
+
+    a, b = normal(rng, shape), normal(rng, shape[:-1])
+    assert_gradients(solve, a, b, 1 + rng.random(b.shape), 1 + rng.random(shape[:-2]))
+    assert_gradients(lambda a, b: solve(a, b, None, None)[0], a, b)
+
+
+@pytest.mark.parametrize("count", [1, 20])
+@pytest.mark.parametrize("b", [[1, 2, 0], [0, 0, 0], [1, np.nan, 3]], ids=["exact", "zero", "gap"])
+def test_where_the_algorithm_has_a_corner_and_the_answer_none(b, count):
+    a = np.tile([[1, 0], [0, 1], [0, 0]] if b[2] == 0 else [[1, 0], [0, 1], [1, 1]], (count, 1, 1))
+    assert_gradients(lambda a, b: gpulls.lstsq(a, b, **OMIT).x, a, b)
+
+
+def test_b_against_a_deficient_matrix():
+    assert_gradients(lambda b: gpulls.lstsq(np.ones((12, 2)), b, axis=-1).x, B[0])
+
+
+def test_a_ridge_of_zero_is_not_dropped_in_silence():
+    gpulls.lstsq(A, B, ridge=(ridge := leaf(0))).x.sum().backward()
+    assert ridge.grad.isnan()
+
+
+def test_forward_mode():
+    a = torch.asarray(A[0, 0])
+    with pytest.warns(DeprecationWarning, match="torch.jit.script"):
+        slope = torch.func.jvp(
+            lambda b: gpulls.lstsq(a, b).x, *((torch.asarray(B[0, i]),) for i in (0, 1))
+        )[1]
+    assert_allclose(slope, lapack(A[0, 0], B[0, 1])[0])
+
+
+def test_a_parameter_inside_a_basis_function():
+    t, y = torch.arange(12.0, dtype=torch.float64), B[0, 0]
+    assert_gradients(lambda rate: gpulls.basisfit([lambda t: torch.exp(-rate * t)], t, y).rss, 0.3)
+
+
+def test_a_factorization_made_without_a_gradient():
+    assert_gradients(gpulls.qr(torch.asarray(A[0])).solve, B[0])
+
+
+def test_a_stream():
+    def solve(a, b):
+        return gpulls.StreamingLstsq().update(a[:9], b[:9]).update(a[9:], b[9:]).solve().x
+
+    assert_gradients(solve, A[0, 0], B[0, 0])
+
+
+def test_without_a_gradient_mode_the_kernels_run():
+    with gpulls.options(backend="kernel"):
+        with torch.no_grad():
+            assert_allclose(gpulls.lstsq(leaf(A), B).x, lapack(A, B)[0])
+        with pytest.raises(ValueError, match="record no gradient"):
+            gpulls.lstsq(leaf(A), B)
+
+
+def test_a_summary_prints():
+    assert gpulls.regress(leaf(A), B).summary((0, 0)) == gpulls.regress(A, B).summary((0, 0))
+
+
+def test_lsmr_raises_with_the_mend():
+    a = leaf(A[0, 0])
+    pair = lambda x: x @ a.T, lambda y: y @ a
+    for b, name in ((leaf(B), "b"), (torch.asarray(B), "the result of rmatvec")):
+        with pytest.raises(TypeError, match=rf"^{name} requires a gradient.*torch\.no_grad"):
+            gpulls.lsmr(*pair, b)
+        with torch.no_grad():
+            assert_allclose(gpulls.lsmr(*pair, b).x, lapack(A[0, 0], B)[0])
