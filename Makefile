@@ -34,7 +34,7 @@ test-frameworks: VENV := .venv-frameworks
 test-frameworks:
 	$(MAKE) VENV=$(VENV) environment $(VENV)/.group-frameworks
 	$(BIN)/pip install -q torch==2.13.0
-	$(PYTEST) tests/frameworks
+	$(PYTEST) tests/frameworks docs/frameworks.md
 
 cuda-table: $(VENV)/.gpulls $(VENV)/.group-cuda-host
 	@$(BIN)/python tests/cuda_table.py

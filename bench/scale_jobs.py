@@ -109,6 +109,9 @@ def blocks(kind: str) -> dict:
 
 def tall(solver: str, rows: str) -> dict:
     m, step, truth = int(rows), BLOCK_BYTES // (8 * COLUMNS), np.arange(COLUMNS)
+    # Better a MemoryError than a machine that swaps, or kills something else.
+    most = int(0.9 * os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
+    resource.setrlimit(resource.RLIMIT_AS, (most, most))
     rng = da.random.default_rng(0)
     a = rng.random((m, COLUMNS), chunks=(step, COLUMNS))
     signal = a.map_blocks(lambda x: np.einsum("ij,j", x, truth * 1.0), drop_axis=1, dtype=float)

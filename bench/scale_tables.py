@@ -48,20 +48,29 @@ def dask_blocks(measure: Measure) -> str:
 
 
 def dask_tall(measure: Measure) -> str:
-    def peer() -> dict:
+    def peer(rows: int) -> dict:
         try:
-            runs = measure("tall", "dask", TALL_ROWS, threads=1), measure("tall", "dask", TALL_ROWS)
+            runs = measure("tall", "dask", rows, threads=1), measure("tall", "dask", rows)
         except subprocess.CalledProcessError:  # it holds all of Q, which may not fit
             return {}
         return min(runs, key=lambda run: run["seconds"])
 
-    columns = {
-        "**gpulls**": measure("tall", "gpulls", TALL_ROWS),
-        "`dask.array.linalg.lstsq`": peer(),
-        "only making the blocks": measure("tall", "make", TALL_ROWS),
+    columns = {}
+    for rows in (TALL_ROWS, TALL_ROWS // 10):
+        runs = {name: measure("tall", name, rows) for name in ("gpulls", "make")}
+        columns[f"{rows:,}×20"] = {
+            f"{name} {key}": value
+            for name, run in (runs | {"dask": peer(rows)}).items()
+            for key, value in run.items()
+        }
+    labels = {
+        "gpulls seconds": "**gpulls**, seconds",
+        "dask seconds": "`dask.array.linalg.lstsq`, seconds",
+        "make seconds": "only making the blocks, seconds",
+        "gpulls megabytes": "**gpulls**, peak MB of the process",
+        "dask megabytes": "`dask.array.linalg.lstsq`, peak MB",
     }
-    labels = {"seconds": "seconds", "megabytes": "peak MB of the process"}
-    return by_column(f"{TALL_ROWS:,}×20", labels, columns)
+    return by_column("one problem", labels, columns)
 
 
 TABLES = memory_maps, dask_blocks, dask_tall

@@ -63,8 +63,6 @@ def pytest_configure(config):
 def pytest_ignore_collect(collection_path, config):
     if collection_path.name in ("stand_in", "cuda_table.py"):  # they replace CuPy's parts
         return True
-    if collection_path.name == "frameworks":  # only when named: PyTorch and JAX are large
-        return True
     if collection_path.name == "cuda_host" and not config.pluginmanager.has_plugin("stand_in"):
         return True
     return None
