@@ -272,3 +272,18 @@ def test_a_state_that_cannot_be_read_raises(change, message):
     change(state)
     with pytest.raises(ValueError, match=message):
         StreamingLstsq().__setstate__(state)
+
+
+@pytest.mark.parametrize("deficient", [False, True])
+def test_many_right_hand_sides_of_every_kind(backend, rng, monkeypatch, deficient):
+    monkeypatch.setattr(memory, "PORTABLE_HOST_BYTES", 1 << 12)
+    a, b, weights = normal(rng, (150, 3)), normal(rng, (150, 80)), rng.random(150)
+    a[:, 2] = a[:, 0] if deficient else a[:, 2]
+    scale = np.r_[1e200, 1e-200, np.ones(78)]
+    given = b * scale
+    given[7, 40] = np.nan
+    found = streamed(a, given, (0, 130, 150), weights, axis=0).solve()
+    x, rss, _ = lapack(a, b.T, weights)
+    x[40], rss[[0, 1, 40]] = np.nan, (np.inf, 0, np.nan)
+    assert_allclose(found.x / scale, x.T, atol=1e-14)
+    assert_allclose(found.rss, rss)

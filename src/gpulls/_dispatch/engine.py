@@ -11,7 +11,7 @@ from gpulls._core.batch import Batch
 from gpulls._core.chunks import Index, chunks, whole, within
 from gpulls._core.devices import Place
 from gpulls._core.outputs import Outputs, Solution
-from gpulls._core.rank import EXACT, Tolerances
+from gpulls._core.rank import Tolerances
 from gpulls._core.status import OUT_OF_RANGE, SINGULAR
 from gpulls._core.triangle import Triangle
 from gpulls._dispatch import plans
@@ -116,24 +116,6 @@ class Engine(NamedTuple):
     def reduce_all(self, batch: Batch) -> Triangle:
         """`reduce`, a slab of rows at a time."""
         return self.merge_all(map(self.reduce, batch.slabs(self.chunk_bytes(batch))))
-
-    def reduce_shared(self, batch: Batch) -> Triangle:
-        """For any number of right-hand sides: each slab of rows is factored once for them all."""
-        place, portable = self.place, self.portable()
-        size, matrices = portable.chunk_bytes(batch), whole(batch.matrix_grid)
-
-        def reduce_slab(slab: Batch) -> Triangle:
-            factored = Factored(place.xp, slab.first_problems().load(place), None, "auto", EXACT)
-            most = size // (slab.m * slab.matrices * slab.precision.itemsize)
-            pieces = (slab.part(matrices + piece) for piece in chunks(slab.rhs_grid, most))
-            found = [factored.reduce(piece.load_b(place)) for piece in pieces]
-            joined = {
-                name: place.xp.concat([getattr(t, name) for t in found], axis=-1)
-                for name in ("c", "c_exponent", "rss", "status")
-            }
-            return found[0]._replace(**joined)
-
-        return portable.merge_all(map(reduce_slab, batch.slabs(size, batch.first_problems())))
 
     def merge_all(self, triangles: Iterable[Triangle]) -> Triangle:
         """Pairwise, like the carries of a counter."""

@@ -20,6 +20,7 @@ from gpulls._core.rank import EXACT, Tolerances, tolerances
 from gpulls._core.results import LstsqResult
 from gpulls._core.shapes import Roles
 from gpulls._dispatch.engine import Engine
+from gpulls._dispatch.shared import reduce_shared
 from gpulls._linalg.mapping import run_steps
 from gpulls._linalg.routes import reduced, solve_batch
 from gpulls._portable.elementary import keep
@@ -94,7 +95,7 @@ def digest(
                 rows, counts = gaps_as_weights(xp, part.load(engine.place))
                 n_obs = xp.sum(counts, axis=1)
             else:
-                t = reduced(engine, part) if part.k <= most_rhs else engine.reduce_shared(part)
+                t = reduced(engine, part) if part.k <= most_rhs else reduce_shared(engine, part)
                 rows, n_obs = as_rows(xp, t, weighted=True), t.n_obs
             weights = counts if rows.weights is None else rows.weights
             weights = xp.astype(weights, xp.float64)

@@ -48,8 +48,11 @@ class Factored:
             # Transposed, the product lies in memory as b mostly does.
             rss = sum_squares(xp, columns.values - multiply(xp, c.mT, q.mT).mT, axis=1)
         status = data_status(xp, self.weighting, self._a, columns)
+        return self.triangle(c, columns.exponent, rss, status)
+
+    def triangle(self, c: Array, exponent: Array, rss: Array, status: Array) -> Triangle:
         r, r_exponent = self._system[:2]
-        return Triangle(r, c, r_exponent, columns.exponent, rss, self.weighting.n_obs, status)
+        return Triangle(r, c, r_exponent, exponent, rss, self.weighting.n_obs, status)
 
     def solve(self, b: Array) -> Solution:
         t = self.reduce(b)
