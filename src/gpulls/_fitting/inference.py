@@ -3,7 +3,7 @@
 import math
 from typing import NamedTuple
 
-from gpulls._core.arrays import Array, Namespace, Precision
+from gpulls._core.arrays import Array, Namespace, Precision, device_of, namespace
 from gpulls._core.batch import Batch
 from gpulls._core.outputs import Field, Solution
 from gpulls._core.rank import tolerances
@@ -106,6 +106,13 @@ def infer(engine: Engine, batch: Batch, intercept: bool) -> tuple[Regression, Ar
     return Regression._make([x, *blanked, rank, n_obs, status]), spread.correlation
 
 
+def with_column(a: Array, value: int, first: bool) -> Array:
+    """With a constant column, first or last."""
+    xp = namespace(a)
+    column = xp.full((*a.shape[:-1], 1), value, dtype=a.dtype, device=device_of(a))
+    return xp.concat([column, a] if first else [a, column], axis=-1)
+
+
 def _reduce_with_ones(engine: Engine, batch: Batch, first: bool) -> tuple[Triangle, Array]:
     """The triangle of `a` with a column of ones, first or last, and Σ log weight."""
     place, xp = engine.place, engine.place.xp
@@ -115,11 +122,8 @@ def _reduce_with_ones(engine: Engine, batch: Batch, first: bool) -> tuple[Triang
         nonlocal logs
         if slab.weights is not None:
             logs = logs + xp.astype(log_weights(xp, slab.first_problems().load(place)), logs.dtype)
-        a = place.put(slab.a, batch.precision)
-        ones = xp.ones((*a.shape[:-1], 1), dtype=a.dtype, device=place.device)
-        return reduced(
-            engine, slab._replace(a=xp.concat([ones, a] if first else [a, ones], axis=-1))
-        )
+        a = with_column(place.put(slab.a, batch.precision), 1, first)
+        return reduced(engine, slab._replace(a=a))
 
     slabs = batch.slabs(engine.memory.chunk_bytes(engine.kernels))
     return engine.merge_all(map(reduce_slab, slabs)), logs

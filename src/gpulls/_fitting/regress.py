@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterator
 from typing import Any
 
-from gpulls._core.arrays import Argument, Array, adopt, device_of, namespace
+from gpulls._core.arrays import Argument, adopt
 from gpulls._core.batch import Batch
 from gpulls._core.checks import check_flag, check_rcond
 from gpulls._core.chunks import Index
@@ -15,7 +15,7 @@ from gpulls._core.rank import Tolerances
 from gpulls._core.shapes import Roles
 from gpulls._dispatch.engine import Engine
 from gpulls._fitting.groups import map_groups
-from gpulls._fitting.inference import Regression, infer
+from gpulls._fitting.inference import Regression, infer, with_column
 from gpulls._fitting.regress_result import Model, RegressResult
 from gpulls._interop.axes import Tall, of_systems
 from gpulls._interop.boundary import any_array
@@ -27,14 +27,10 @@ _ROLES = Roles(b="y")
 
 def _digest(arguments: dict[str, Any]) -> Digest:
     """Of `a` with a column of ones: first for an intercept, and else last."""
-
-    def beside(x: Array, value: int) -> Array:
-        xp = namespace(x)
-        column = xp.full((*x.shape[:-1], 1), value, dtype=x.dtype, device=device_of(x))
-        return xp.concat([column, x] if arguments["intercept"] else [x, column], axis=-1)
-
-    values, mask = adopt("a", arguments["a"])
-    a = Argument(beside(values, 1), None if mask is None else beside(mask, 0))
+    (values, mask), first = adopt("a", arguments["a"]), arguments["intercept"]
+    a = Argument(
+        with_column(values, 1, first), None if mask is None else with_column(mask, 0, first)
+    )
     keywords = {name: arguments[name] for name in ("weights", "nan_policy", "axis", "device")}
     return digest(a, arguments["y"], **keywords, roles=_ROLES, with_logs=True)
 
@@ -108,10 +104,8 @@ def regress(
     if not intercept:
         check_columns(batch)
     batch, p = batch.with_a_row(), batch.n + intercept
-    model, limits = (
-        Model.of(a, y, intercept, outputs.axis),
-        rank_tolerances(batch, rcond, columns=p),
-    )
+    model = Model.of(a, y, intercept, outputs.axis)
+    limits = rank_tolerances(batch, rcond, columns=p)
     found = _infer_all(batch, outputs, model, p, limits, device)
     check_nan(nan_policy, batch, outputs.home, _ROLES, found.status)
     return found

@@ -55,7 +55,7 @@ def _snapshot(x: Any) -> Any:
     """What the caller may change before the tasks run, unless it is too large to copy."""
     if isinstance(x, Iterator):
         return tuple(x)
-    if isinstance(x, tuple) and not any(map(callable, x)):
+    if isinstance(x, tuple):
         return tuple(map(_snapshot, x))
     if isinstance(x, np.ndarray):
         return x.copy(order="K") if x.nbytes <= block_bytes() else x

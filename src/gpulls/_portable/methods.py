@@ -45,7 +45,7 @@ def answer(xp: Namespace, system: System, solver: Solver, targets: Targets, m: i
     x = solver.solve(targets.c, targets.exponent)
     # What is exactly zero is given as zero, not as rounding.
     penalised = system.penalised(xp)
-    rss = targets.rss + xp.zeros_like(targets.exponent)
+    rss = targets.rss
     inexact = (solver.rank >= 0) & (penalised | (solver.rank != p))
     if xp.any(inexact):
         # With a ridge too: taking λ‖x‖² from the penalised sum would cancel.

@@ -91,26 +91,28 @@ def _have_runs(xp: Namespace, end: Array, order: int, status: Array) -> bool:
     return True
 
 
-def _extend(xp: Namespace, coef: Array, end: Array, steps: int, known: int = 0) -> Array:
-    """The last `known` samples of `end`, and `steps` more.
+def _next(xp: Namespace, coef: Array, window: Array) -> Array:
+    """From the last `order` samples, the latest first."""
+    return xp.sum(coef * window, axis=-1, keepdims=True)
 
-    A gap in `end` takes its own prediction, which is NaN until a run without gaps has passed.
-    """
+
+def _last_samples(xp: Namespace, coef: Array, end: Array) -> Array:
+    """A gap in `end` takes its own prediction, which is NaN until a run without gaps has passed."""
     order, (coef, _) = coef.shape[-1], xp.broadcast_arrays(coef, end[..., :1])
     window = xp.broadcast_to(xp.flip(end[..., :order], axis=-1), coef.shape)
-
-    def advance(window: Array, given: Array | None = None) -> Array:
-        value = xp.sum(coef * window, axis=-1, keepdims=True)
-        value = value if given is None else xp.where(xp.isnan(given), value, given)
-        return xp.concat([value, window[..., :-1]], axis=-1)
-
     for t in range(order, end.shape[-1]):
-        window = advance(window, end[..., t : t + 1])
-    found = [xp.flip(window[..., :known], axis=-1)]
+        given = end[..., t : t + 1]
+        value = xp.where(xp.isnan(given), _next(xp, coef, window), given)
+        window = xp.concat([value, window[..., :-1]], axis=-1)
+    return xp.flip(window, axis=-1)
+
+
+def _extend(xp: Namespace, coef: Array, end: Array, steps: int) -> Array:
+    window, found = xp.flip(_last_samples(xp, coef, end), axis=-1), []
     for _ in range(steps):
-        window = advance(window)
-        found.append(xp.astype(window[..., :1], window.dtype, copy=True))
-    return xp.concat(found, axis=-1)
+        found.append(_next(xp, coef, window))
+        window = xp.concat([found[-1], window[..., :-1]], axis=-1)
+    return xp.concat([window[..., :0], *found], axis=-1)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -132,8 +134,8 @@ class LinearPredictionResult(FitResult):
     def _for_stacking(self) -> Self:
         """With just the last `order` samples, their gaps filled."""
         order = self.coef.shape[self._axis]
-        last = functools.partial(_extend, steps=0, known=order)
-        return replace(self, _end=map_filters(last, self.coef, self._end, self._axis, order, None))
+        end = map_filters(_last_samples, self.coef, self._end, self._axis, order, None)
+        return replace(self, _end=end)
 
     @any_array(of_result)
     def forecast(self, steps: int, *, device: str | None = None) -> Array:
