@@ -106,6 +106,12 @@ def test_progress_counts_every_problem_once(backend, rng, monkeypatch, refine):
     assert calls[-1] == (20_000, 20_000)
 
 
+def test_a_bar_without_tqdm_names_the_install_command(monkeypatch):
+    monkeypatch.setitem(sys.modules, "tqdm.auto", None)
+    with gpulls.options(progress=True), pytest.raises(ImportError, match="pip install tqdm"):
+        mean()
+
+
 def test_progress_bar(capsys, monkeypatch):
     monkeypatch.setattr("tqdm.tqdm.monitor_interval", 0)  # or its thread outlives the test
     mean()
