@@ -11,6 +11,7 @@ Array: TypeAlias = Any
 Namespace: TypeAlias = Any
 
 _DTYPE_NAMES = (("float32", "float64"), ("complex64", "complex128"))
+_NUMPY = (np.ndarray, np.generic)
 
 device_of = compat.device
 is_cupy_array = compat.is_cupy_array
@@ -23,7 +24,7 @@ to_device = compat.to_device
 
 def namespace(x: Array) -> Namespace:
     # NumPy conforms by itself, and importing its wrapper would load every NumPy submodule.
-    return np if isinstance(x, np.ndarray | np.generic) else compat.array_namespace(x)
+    return np if isinstance(x, _NUMPY) else compat.array_namespace(x)
 
 
 def is_array(x: Any) -> bool:
@@ -118,6 +119,13 @@ def unbroadcast(x: Array, axes: int) -> Array:
     return x
 
 
+def move_axis(x: Array, source: int, target: int) -> Array:
+    """`moveaxis`, for axes that count from 0. NumPy's own spends microseconds on checks."""
+    order = [axis for axis in range(x.ndim) if axis != source]
+    order.insert(target, source)
+    return namespace(x).permute_dims(x, tuple(order))
+
+
 def permute_first(x: Array, order: tuple[int, ...]) -> Array:
     """Permute the first axes of `x`, and leave the others."""
     return namespace(x).permute_dims(x, (*order, *range(len(order), x.ndim)))
@@ -130,11 +138,11 @@ class Precision(NamedTuple):
     complex: bool
 
     def __or__(self, other: "Precision") -> "Precision":
-        return Precision(self.double or other.double, self.complex or other.complex)
+        return _PRECISIONS[self.complex or other.complex][self.double or other.double]
 
     @property
     def real(self) -> "Precision":
-        return Precision(self.double, False)
+        return _PRECISIONS[False][self.double]
 
     @property
     def itemsize(self) -> int:
@@ -148,15 +156,16 @@ class Precision(NamedTuple):
         return getattr(xp, _DTYPE_NAMES[self.complex][self.double])
 
 
+_PRECISIONS = [[Precision(double, kind) for double in (False, True)] for kind in (False, True)]
 DOUBLE = Precision(double=True, complex=False)
 
 
 def precision_of(x: Array) -> Precision:
     """Integers and booleans count as float64, and half precision as float32."""
-    xp = namespace(x)
-    if xp is np:
+    if isinstance(x, _NUMPY):
         kind, size = x.dtype.kind, x.dtype.itemsize
-        return Precision(kind not in "fc" or size > (8 if kind == "c" else 4), kind == "c")
+        return _PRECISIONS[kind == "c"][kind not in "fc" or size > (8 if kind == "c" else 4)]
+    xp = namespace(x)
     if xp.isdtype(x.dtype, ("bool", "integral")):
         return DOUBLE
     return Precision(xp.finfo(x.dtype).bits > 32, xp.isdtype(x.dtype, "complex floating"))
@@ -181,7 +190,7 @@ def adopt(name: str, x: Any) -> Argument:
             return x
         if is_dask_array(x):
             raise TypeError(f"{name} cannot be a Dask array here; pass {name}.compute()")
-        if not isinstance(x, np.ndarray | np.generic) and compat.is_array_api_obj(x):
+        if not isinstance(x, _NUMPY) and compat.is_array_api_obj(x):
             return Argument(x, None)
         x, mask = _as_numpy(name, x)
     kind, size = x.dtype.kind, x.dtype.itemsize

@@ -1,7 +1,7 @@
 """Looks for NaN and masked entries, a chunk at a time."""
 
 from collections.abc import Callable
-from typing import Literal, TypeAlias
+from typing import Literal, TypeAlias, get_args
 
 from gpulls._core.arrays import Array, memory_order, namespace
 from gpulls._core.batch import Batch
@@ -12,6 +12,7 @@ from gpulls._core.shapes import Roles
 from gpulls._core.status import NONFINITE
 
 NanPolicy: TypeAlias = Literal["propagate", "omit", "raise"]
+NAN_POLICIES = get_args(NanPolicy)
 
 
 def gaps_differ(batch: Batch, axes: tuple[int, ...]) -> bool:

@@ -12,6 +12,7 @@ from gpulls._core.arrays import (
     Precision,
     adopt,
     adopt_real,
+    move_axis,
     namespace,
     permute_first,
     precision_of,
@@ -22,17 +23,15 @@ from gpulls._core.batch import Batch
 from gpulls._core.checks import check_choice
 from gpulls._core.chunks import chunks, cut, scan_entries
 from gpulls._core.devices import Place, home_of
-from gpulls._core.gaps import gaps_differ
+from gpulls._core.gaps import NAN_POLICIES, gaps_differ
 from gpulls._core.outputs import Outputs, Record, Solution
-from gpulls._core.shapes import Roles, check_matrices, inserted, read_shapes, without
+from gpulls._core.shapes import LSTSQ, Roles, Shape, check_matrices, inserted, read_shapes, without
 
 Fields: TypeAlias = Callable[[Precision, int, int], Record]  # from the precision, m and n
-_LSTSQ = Roles()
 
 
 def _adopt(key: str, x: Any, roles: Roles) -> Argument:
-    name = getattr(roles, key)
-    argument = adopt(name, x)
+    argument = adopt(name := getattr(roles, key), x)
     if argument.mask is None or key in roles.masked:
         return argument
     if argument.mask.any():
@@ -44,7 +43,7 @@ def _adopt(key: str, x: Any, roles: Roles) -> Argument:
 
 
 def take_matrices(
-    a: Any, fields: Fields, roles: Roles = _LSTSQ, factors: tuple[Array, ...] = ()
+    a: Any, fields: Fields, roles: Roles = LSTSQ, factors: tuple[Array, ...] = ()
 ) -> tuple[Batch, Outputs]:
     """For a function of matrices alone. The batch's `b` means nothing."""
     values, mask = _adopt("a", a, roles)
@@ -66,7 +65,7 @@ def take_in(
     axis: int | None = None,
     *,
     fields: Fields = Solution.fields,
-    roles: Roles = _LSTSQ,
+    roles: Roles = LSTSQ,
     factors: tuple[Array, ...] = (),
 ) -> tuple[Batch, Outputs]:
     """`factors` have the batch axes of `a`. Under `roles.by_row`, the ridge and the grid of the
@@ -81,7 +80,7 @@ def take_in(
             outputs.reorder((*without(tuple(range(axes + 1)), axis), axis))
         else:
             outputs = Outputs(home, grid, record, axis)
-        return _group_by_matrix(batch, outputs), outputs
+        return _group_by_matrix(batch, outputs) if axes else batch, outputs
 
 
 def read_problems(
@@ -91,60 +90,65 @@ def read_problems(
     ridge: Any,
     nan_policy: str,
     axis: int | None,
-    roles: Roles = _LSTSQ,
+    roles: Roles = LSTSQ,
     factors: tuple[Array, ...] = (),
 ) -> tuple[Batch, Place, int]:
     """In the caller's order, each with a matrix of its own. With their home, and b's axis."""
-    check_choice("nan_policy", nan_policy, ("propagate", "omit", "raise"))
-    given = {"a": _adopt("a", a, roles), "b": _adopt("b", b, roles)}
-    for name, value in (("weights", weights), ("ridge", ridge)):
-        if value is not None:
-            given[name] = adopt_real(getattr(roles, name, name), value)
-    values = {name: argument.values for name, argument in given.items()}
-    home = home_of({getattr(roles, name, name): x for name, x in values.items()})
-    shapes = {name: tuple(x.shape) for name, x in values.items()}
+    check_choice("nan_policy", nan_policy, NAN_POLICIES)
+    (a, a_mask), (b, b_mask) = _adopt("a", a, roles), _adopt("b", b, roles)
+    arrays, weights_mask, penalty = {roles.a: a, roles.b: b}, None, None
+    if weights is not None:
+        weights, weights_mask = adopt_real("weights", weights)
+        arrays["weights"] = weights
+    if ridge is not None:
+        penalty = adopt_real(roles.ridge, ridge)
+        ridge = arrays[roles.ridge] = penalty.values
+    home = home_of(arrays)
     layout = read_shapes(
-        shapes["a"], shapes["b"], shapes.get("weights"), shapes.get("ridge"), axis, roles
+        tuple(a.shape), tuple(b.shape), _shape(weights), _shape(ridge), axis, roles
     )
-    grid, axes = layout.grid, len(layout.grid)
-    along_rows = ("b", "weights", "ridge") if roles.by_row else ("b", "weights")
+    axis, axes = layout.axis, len(layout.grid)
 
-    def line_up(name: str, x: Array) -> Array:
-        shape = getattr(layout, name)
-        if tuple(x.shape) != shape:
-            x = namespace(x).reshape(x, shape)
-        if name in along_rows and layout.axis != axes:
-            x = namespace(x).moveaxis(x, layout.axis, axes)
-        return unbroadcast(x, axes)
-
-    lined = {name: line_up(name, x) for name, x in values.items()}
-    masks = [
-        line_up(name, mask) if name == "a" else line_up(name, mask)[..., None]
-        for name, (_, mask) in given.items()
-        if mask is not None and name != "ridge"
-    ]
-    precision = precision_of(values["a"]) | precision_of(values["b"])
+    masks = [] if a_mask is None else [_line_up(a_mask, layout.a, axes, axes)]
+    for mask, shape in ((b_mask, layout.b), (weights_mask, layout.weights)):
+        if mask is not None:
+            masks.append(_line_up(mask, shape, axis, axes)[..., None])
+    if weights is not None:
+        weights = _line_up(weights, layout.weights, axis, axes)
+    if penalty is not None:
+        with home.activate():
+            penalised = _check_ridge(penalty, roles.ridge)
+        rows_axis = axis if roles.by_row else axes
+        ridge = _line_up(ridge, layout.ridge, rows_axis, axes) if penalised else None
+    if factors:
+        shapes = ((*layout.a[:-2], *x.shape[a.ndim - 2 :]) for x in factors)
+        factors = tuple(_line_up(*pair, axes, axes) for pair in zip(factors, shapes, strict=True))
     batch = Batch(
-        lined["a"],
-        lined["b"],
-        lined.get("weights"),
-        lined.get("ridge"),
+        _line_up(a, layout.a, axes, axes),
+        _line_up(b, layout.b, axis, axes),
+        weights,
+        ridge,
         tuple(masks),
         nan_policy == "omit",
-        precision,
-        grid,
+        precision_of(a) | precision_of(b),
+        layout.grid,
         axes,
-        tuple(
-            unbroadcast(
-                namespace(x).reshape(x, (*layout.a[:-2], *x.shape[len(shapes["a"]) - 2 :])), axes
-            )
-            for x in factors
-        ),
+        factors,
     )
-    with home.activate():
-        if ridge is not None and not _check_ridge(given["ridge"], roles.ridge):
-            batch = batch._replace(ridge=None)
-    return batch, home, layout.axis
+    return batch, home, axis
+
+
+def _shape(x: Array | None) -> Shape | None:
+    return None if x is None else tuple(x.shape)
+
+
+def _line_up(x: Array, shape: Shape | None, rows_axis: int, axes: int) -> Array:
+    """`x` in this shape, with the rows after the axes of the grid, and no broadcast axis."""
+    if x.shape != shape:
+        x = namespace(x).reshape(x, shape)
+    if rows_axis != axes:
+        x = move_axis(x, rows_axis, axes)
+    return unbroadcast(x, axes) if axes else x
 
 
 def check_columns(batch: Batch) -> None:

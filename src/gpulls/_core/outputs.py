@@ -1,9 +1,10 @@
 """The arrays that answers are written to, with their axes in the order of the batch."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeAlias
 
-from gpulls._core.arrays import Array, Namespace, Precision, assign, permute_first
+from gpulls._core.arrays import Array, Namespace, Precision, assign, move_axis, permute_first
 from gpulls._core.chunks import Index, shape_of
 from gpulls._core.devices import Place
 from gpulls._core.shapes import Shape
@@ -44,10 +45,11 @@ class Solution(NamedTuple):
     n_obs: Array
     status: Array
 
-    @classmethod
-    def fields(cls, precision: Precision, _: int, n: int) -> "Solution":
+    @staticmethod
+    @functools.lru_cache
+    def fields(precision: Precision, _: int, n: int) -> "Solution":
         rss = Field((), precision.real)
-        return cls(Field((n,), precision), rss, RANK, Field((), "int64"), STATUS)
+        return Solution(Field((n,), precision), rss, RANK, Field((), "int64"), STATUS)
 
 
 def allocate(place: Place, grid: Shape, fields: Record) -> Record:
@@ -70,7 +72,7 @@ class Outputs:
         for field in fields:
             shape = (*grid[:axis], *field.core, *grid[axis:])
             x = xp.empty(shape, dtype=field.dtype(xp), device=home.device)
-            arrays.append(xp.moveaxis(x, axis, len(grid)) if field.core else x)
+            arrays.append(move_axis(x, axis, len(grid)) if field.core else x)
         self.arrays = fields._make(arrays)
 
     def reorder(self, order: tuple[int, ...]) -> None:
@@ -129,12 +131,12 @@ class Outputs:
 
     def result(self) -> Record:
         """With the axes in the caller's order."""
+        if self._order is None and self.axis == len(self.grid):
+            return self.arrays
         arrays = list(self.arrays)
         if self._order is not None:
             back = tuple(map(self._order.index, range(len(self._order))))
             arrays = [permute_first(x, back) for x in arrays]
         if (last := len(self.grid)) != self.axis:
-            arrays = [
-                self.home.xp.moveaxis(x, last, self.axis) if x.ndim > last else x for x in arrays
-            ]
+            arrays = [move_axis(x, last, self.axis) if x.ndim > last else x for x in arrays]
         return self.arrays._make(arrays)

@@ -35,6 +35,9 @@ class Roles(NamedTuple):
         return "row" if self.side == -2 else "column"
 
 
+LSTSQ = Roles()
+
+
 def without(shape: Shape, axis: int) -> Shape:
     return shape[:axis] + shape[axis + 1 :]
 

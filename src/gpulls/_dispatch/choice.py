@@ -29,6 +29,17 @@ def cpu_backend() -> ModuleType | ImportError:
     return backend
 
 
+def cpu_kernels() -> Kernels | str:
+    """The kernels, or the obstacle."""
+    if isinstance(backend := cpu_backend(), ImportError):
+        return (
+            f"gpulls runs without its compiled kernels, many times slower ({backend}); "
+            "install GCC or Clang, then reinstall it with pip's --no-cache-dir --force-reinstall"
+        )
+    kernels: Kernels = backend.CpuKernels(current_threads(), backend.DEFAULT_SET)
+    return kernels
+
+
 def _warn_once(topic: str, message: str) -> None:
     if topic not in _warned:
         _warned.add(topic)
@@ -55,23 +66,17 @@ def refuse_kernel(obstacle: str) -> NoReturn:
 
 def _kernels_for(batch: Batch, place: Place, method: str, wanted: str) -> Kernels | str:
     """The kernels, or the obstacle."""
-    kernels: Kernels
+    kernels: Kernels | str
     if place.is_cuda:
         from gpulls._kernels.cuda.backend import CudaKernels  # not for every import of gpulls
 
         kernels = CudaKernels(place)
     elif place is not HOST:
         return "the kernels cannot read these arrays, and record no gradient"
-    elif isinstance(backend := cpu_backend(), ImportError):
-        obstacle = (
-            f"gpulls runs without its compiled kernels, many times slower ({backend}); "
-            "install GCC or Clang, then reinstall it with pip's --no-cache-dir --force-reinstall"
-        )
+    elif isinstance(kernels := cpu_kernels(), str):
         if wanted == "auto":
-            _warn_once("cpu", obstacle)
-        return obstacle
-    else:
-        kernels = backend.CpuKernels(current_threads(), backend.DEFAULT_SET)
+            _warn_once("cpu", kernels)
+        return kernels
     if batch.precision.complex:
         return "the kernels take real data"
     if method == "pivoted_qr":

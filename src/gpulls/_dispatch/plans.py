@@ -17,6 +17,7 @@ LANE_RHS = 256
 # So few matrices leave most lanes idle, which matters once a lane has this many multiplications:
 # about the time that Python takes over any other route.
 FEW_MATRICES, LANE_WORK = 3, 4_000_000
+SMALL_ENTRIES, SMALL_COLUMNS = 1 << 15, 32  # of all the problems: well under that work
 LANE_PIECES, LANE_PIECE_BYTES = 128, 30 << 20  # at most; the second for all their triangles
 
 # As KERNEL_COLUMNS: for least squares by the SVD, for the SVD itself, and for a Cholesky factor.
@@ -48,6 +49,11 @@ class Route(Enum):
 class Plan(NamedTuple):
     route: Route
     pays: bool  # whether it should beat the portable code
+
+
+def is_small(m: int, n: int, problems: int, k: int) -> bool:
+    """Whether `plan` is sure to give a batch to the fused CPU kernel, in one piece."""
+    return 0 < m * n * problems <= SMALL_ENTRIES and n <= SMALL_COLUMNS and k <= LANE_RHS
 
 
 def holds(kernels: Kernels, kernel: str, batch: Batch, k: int) -> bool:

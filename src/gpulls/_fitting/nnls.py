@@ -12,7 +12,7 @@ from gpulls._core.gaps import NanPolicy, check_nan
 from gpulls._core.intake import check_columns, take_in
 from gpulls._core.outputs import Solution, allocate
 from gpulls._core.results import Result
-from gpulls._core.shapes import Roles
+from gpulls._core.shapes import LSTSQ
 from gpulls._core.status import OK
 from gpulls._dispatch.engine import Engine
 from gpulls._fitting.active_set import solve_nonnegative
@@ -106,7 +106,7 @@ def nnls(
 
     limits = rank_tolerances(batch, None)
     found = map_groups(batch, outputs, device, limits, min(m, n), entries, work)
-    check_nan(nan_policy, batch, outputs.home, Roles(), found.status)
+    check_nan(nan_policy, batch, outputs.home, LSTSQ, found.status)
     return NNLSResult(found.x, found.rss, found.n_obs, found.status)
 
 

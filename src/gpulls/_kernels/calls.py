@@ -46,7 +46,8 @@ class Call(NamedTuple):
 
     @property
     def itemsize(self) -> int:
-        return next(int(x.itemsize) for x in self.arrays.values() if x.dtype.kind == "f")
+        """That of the first array, which always holds numbers of the call's precision."""
+        return int(next(iter(self.arrays.values())).itemsize)
 
 
 def fits_single(x: Array | None) -> bool:

@@ -10,7 +10,7 @@ from gpulls._core.checks import check_rcond, check_size
 from gpulls._core.gaps import NanPolicy, check_nan
 from gpulls._core.intake import take_in, take_matrices
 from gpulls._core.outputs import Field, Values
-from gpulls._core.shapes import Roles
+from gpulls._core.shapes import LSTSQ
 from gpulls._core.status import OK
 from gpulls._dispatch import factoring
 from gpulls._dispatch.engine import Engine
@@ -141,7 +141,7 @@ def error_bound(
     batch, outputs = take_in(a, b, weights, None, nan_policy, axis, fields=_one_number)
     if size is None:
         size = max(precision_of(batch.a).epsilon, precision_of(batch.b).epsilon)
-    check_nan(nan_policy, batch, outputs.home, Roles())
+    check_nan(nan_policy, batch, outputs.home, LSTSQ)
 
     def prepare(engine: Engine, part: Batch) -> Transform:
         xp = engine.place.xp

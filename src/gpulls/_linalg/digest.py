@@ -18,7 +18,7 @@ from gpulls._core.options import options
 from gpulls._core.outputs import Field, Values
 from gpulls._core.rank import EXACT, Tolerances, tolerances
 from gpulls._core.results import LstsqResult
-from gpulls._core.shapes import Roles
+from gpulls._core.shapes import LSTSQ, Roles
 from gpulls._dispatch.engine import Engine
 from gpulls._dispatch.shared import reduce_shared
 from gpulls._linalg.mapping import run_steps
@@ -26,8 +26,6 @@ from gpulls._linalg.routes import reduced, solve_batch
 from gpulls._portable.elementary import keep
 from gpulls._portable.loading import gaps_as_weights, log_weights
 from gpulls._portable.triangles import as_rows
-
-_LSTSQ = Roles()
 
 
 class Digest(NamedTuple):
@@ -76,7 +74,7 @@ def digest(
     nan_policy: str,
     axis: int | None,
     device: str | None,
-    roles: Roles = _LSTSQ,
+    roles: Roles = LSTSQ,
     with_logs: bool = False,
 ) -> Digest:
     batch, outputs = take_in(a, b, weights, None, nan_policy, axis, fields=_fields)

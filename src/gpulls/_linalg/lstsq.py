@@ -5,12 +5,14 @@ from typing import Any, Literal, get_args
 
 import numpy as np
 
+from gpulls._core.arrays import adopt, adopt_real
 from gpulls._core.checks import check_choice, check_flag, check_rcond
-from gpulls._core.gaps import NanPolicy, check_nan
+from gpulls._core.gaps import NAN_POLICIES, NanPolicy, check_nan
 from gpulls._core.intake import take_in
 from gpulls._core.results import LstsqResult
-from gpulls._core.shapes import Roles
+from gpulls._core.shapes import LSTSQ
 from gpulls._dispatch.engine import Engine
+from gpulls._dispatch.small import Settings, solve_small
 from gpulls._interop.axes import Tall, of_systems
 from gpulls._interop.boundary import any_array
 from gpulls._linalg.digest import Digest, combine, digest_of_call, solve_digest
@@ -99,7 +101,15 @@ def lstsq(
     """
     check_choice("method", method, _METHODS)
     refine, rcond = check_flag("refine", refine), check_rcond(rcond)
+    check_choice("nan_policy", nan_policy, NAN_POLICIES)
+    given = [a := adopt("a", a), b := adopt("b", b)]
+    if weights is not None:
+        given.append(weights := adopt_real("weights", weights))
     with np.errstate(all="ignore"):  # bad data are reported by status
+        if ridge is None and not refine and (axis is None or type(axis) is int):
+            settings = Settings(method, rcond, nan_policy == "omit", axis)
+            if fields := solve_small(given, settings, device):
+                return LstsqResult(*fields)
         batch, outputs = take_in(a, b, weights, ridge, nan_policy, axis)
 
     def steps(engine: Engine) -> Iterator[int]:
@@ -109,5 +119,5 @@ def lstsq(
         yield from refine_batch(engine, batch, outputs) if refine else solving
 
     found = run_steps(batch, outputs, device, rank_tolerances(batch, rcond, method), steps, method)
-    check_nan(nan_policy, batch, outputs.home, Roles(), found.status)
+    check_nan(nan_policy, batch, outputs.home, LSTSQ, found.status)
     return LstsqResult(*found)

@@ -34,6 +34,9 @@ def solve_batch(engine: Engine, batch: Batch, outputs: Outputs) -> Iterator[int]
 
 def with_fallback(engine: Engine, steps: Callable[[Engine], Iterator[int]]) -> Iterator[int]:
     """Where a CUDA kernel fails, start again without kernels."""
+    if not engine.place.is_cuda:
+        yield from steps(engine)
+        return
     tally = Tally()
     try:
         yield from tally.news(steps(engine))

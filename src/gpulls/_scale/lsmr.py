@@ -18,7 +18,7 @@ from gpulls._core.options import current_backend, is_rehearsal
 from gpulls._core.outputs import STATUS, Field, Outputs
 from gpulls._core.progress import run_with_progress
 from gpulls._core.results import Result
-from gpulls._core.shapes import Roles, Shape
+from gpulls._core.shapes import LSTSQ, Shape
 from gpulls._core.status import ADVICE, NO_DATA, NONFINITE, NOT_CONVERGED, OK, Status
 from gpulls._dispatch.choice import refuse_kernel
 from gpulls._interop import axes
@@ -96,7 +96,7 @@ def lsmr(
         raise ValueError("b must have shape (..., m), not be a scalar")
     no_columns = np.empty((shape[-1], 0), np.float32)
     batch, home, _ = read_problems(no_columns, given, weights, ridge, nan_policy, -1)
-    check_nan(nan_policy, batch, home, Roles())
+    check_nan(nan_policy, batch, home, LSTSQ)
     place = workplace(device, home)
     if current_backend() == "kernel":
         refuse_kernel("there is none for lsmr")
