@@ -81,6 +81,31 @@ def numpy_lstsq(a: Any, b: Any, _: None) -> Call:
     return lambda: np.linalg.lstsq(a, b.T)[0].T
 
 
+def scipy_shared_qr(a: Any, b: Any, _: None) -> Call:
+    """One matrix product and one substitution for all the right-hand sides, and no residual."""
+    from scipy.linalg import qr, solve_triangular
+
+    def call() -> Any:
+        wide = a.shape[0] < a.shape[1]
+        q, r = qr(a.T if wide else a, mode="economic", check_finite=False)
+        if wide:
+            return solve_triangular(r, b.T, trans="T", check_finite=False).T @ q.T
+        return solve_triangular(r, (b @ q).T, overwrite_b=True, check_finite=False).T
+
+    return call
+
+
+def torch_shared_gels(a: Any, b: Any, _: None) -> Call:
+    import torch
+
+    a, b = torch.from_numpy(a), torch.from_numpy(b.T)
+    return lambda: torch.linalg.lstsq(a, b, driver="gels").solution.numpy().T
+
+
+STACKED = {"numpy": numpy_qr, "scipy": scipy_gelsy, "torch": torch_gels}
+SHARED = {"numpy": numpy_lstsq, "scipy": scipy_shared_qr, "torch": torch_shared_gels}
+
+
 def read_only(*arrays: Any, threads: int) -> Call:
     """No solver: the time that memory takes to deliver the inputs."""
     pieces = [np.array_split(x.reshape(-1), threads) for x in arrays if x is not None]

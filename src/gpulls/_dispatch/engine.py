@@ -47,10 +47,11 @@ class Engine(NamedTuple):
             # The triangle of [a | b] has no derivative where b is fitted exactly.
             together = by_qr and batch.k <= batch.n and not batch.tracks_gradient
             return self, Route.TRIANGLES if together else Route.FACTORED
-        route, pays = plans.plan(self.kernels, batch, by_qr, self.chunk_bytes(batch))
+        route, pays = plans.plan(self.kernels, batch, by_qr, self.by_svd, self.chunk_bytes(batch))
         if self.by_svd:
-            fused = route is Route.FUSED and batch.k <= self.most_rhs(batch)
-            if not (fused and plans.holds(self.kernels, "svd", batch, batch.k)):
+            k = min(batch.k, plans.most_rhs(self.kernels, batch))
+            fused = route is Route.FUSED and (k == batch.k or not self.place.is_cuda)
+            if not (fused and plans.holds(self.kernels, "svd", batch, k)):
                 return self.portable().plan(batch)
             pays = pays and plans.jacobi_pays(self.kernels, batch.matrices, min(batch.m, batch.n))
         return (self, route) if pays or self.insist else self.portable().plan(batch)
@@ -69,8 +70,12 @@ class Engine(NamedTuple):
         return plans.pieces(self.kernels, batch, self.chunk_bytes(batch)) if self.kernels else 1
 
     def most_rhs(self, batch: Batch) -> int:
+        """For one call of the fused kernel, which on the CPU spreads them over its lanes."""
         assert self.kernels is not None
-        return plans.most_rhs(self.kernels, batch)
+        if self.place.is_cuda:
+            return plans.most_rhs(self.kernels, batch)
+        rhs_bytes = (batch.m + batch.n + 4) * batch.precision.itemsize
+        return max(self.memory.chunk_bytes(self.kernels) // rhs_bytes, plans.LANE_RHS)
 
     def fused(self, batch: Batch, out: Solution) -> Array:
         """Solve into `out`. Returns the flat indices of the matrices that the kernel left."""
@@ -78,6 +83,11 @@ class Engine(NamedTuple):
         kernel = "svd" if self.by_svd else "cholesky" if self.method == "cholesky" else "qr"
         self.kernels.lstsq(batch, kernel, self.tolerances, out)
         return self._left(out.status, batch.matrices)
+
+    def spreads_svd(self, batch: Batch) -> bool:
+        """Whether, at a deficient rank, the fused kernels would take the many right-hand sides."""
+        again = self.second_choice()
+        return bool(again.kernels and not self.place.is_cuda and again.plan(batch)[0].kernels)
 
     def fuses_nnls(self, batch: Batch, k: int) -> bool:
         """Whether `fused_nnls` should take the batch, with k right-hand sides to a matrix."""

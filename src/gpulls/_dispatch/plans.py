@@ -12,12 +12,15 @@ PIECE_ROWS, FEWEST_PIECES = 512, 8
 
 # On the CPU. Past this many columns LAPACK wins; with idle lanes, past the second.
 KERNEL_COLUMNS, IDLE_KERNEL_COLUMNS = 512, 200
-# With more right-hand sides than this, they go across the lanes instead of down one.
-LANE_RHS = 256
+# The most right-hand sides that one lane takes with its matrix. The fused kernel spreads more over
+# several lanes, each of which factors the matrix: that pays up to these orders, by QR and by SVD.
+LANE_RHS, SPREAD_ORDER, SPREAD_SVD_ORDER = 256, 128, 32
+# From these on it is faster to factor a tall matrix once, for which Python takes a millisecond.
+BASIS_ROWS, BASIS_ENTRIES = 32, 1 << 20  # the second for all its right-hand sides
+SMALL_ENTRIES = 1 << 18  # past this, the time of planning is a small part of the whole
 # So few matrices leave most lanes idle, which matters once a lane has this many multiplications:
 # about the time that Python takes over any other route.
 FEW_MATRICES, LANE_WORK = 3, 4_000_000
-SMALL_ENTRIES, SMALL_COLUMNS = 1 << 15, 32  # of all the problems: well under that work
 LANE_PIECES, LANE_PIECE_BYTES = 128, 30 << 20  # at most; the second for all their triangles
 
 # As KERNEL_COLUMNS: for least squares by the SVD, for the SVD itself, and for a Cholesky factor.
@@ -51,9 +54,11 @@ class Plan(NamedTuple):
     pays: bool  # whether it should beat the portable code
 
 
-def is_small(m: int, n: int, problems: int, k: int) -> bool:
-    """Whether `plan` is sure to give a batch to the fused CPU kernel, in one piece."""
-    return 0 < m * n * problems <= SMALL_ENTRIES and n <= SMALL_COLUMNS and k <= LANE_RHS
+def is_small(m: int, n: int, matrices: int, k: int) -> bool:
+    """Whether the fused CPU kernel is sure to be the fastest, and to need no chunks."""
+    entries = matrices * (m * (n + k) + k * n)
+    fits = min(m, n) <= SPREAD_ORDER and lane_work(m, n) <= LANE_WORK
+    return fits and m * n * matrices * k > 0 and entries <= SMALL_ENTRIES
 
 
 def holds(kernels: Kernels, kernel: str, batch: Batch, k: int) -> bool:
@@ -116,20 +121,37 @@ def pieces(kernels: Kernels, batch: Batch, chunk_bytes: int) -> int:
     return 1 << (most.bit_length() - 1) if most >= FEWEST_PIECES else 1
 
 
-def plan(kernels: Kernels, batch: Batch, by_qr: bool, chunk_bytes: int) -> Plan:
-    """`by_qr`: whether the problems are tall and go by Householder QR."""
-    m, n, k = batch.m, batch.n, batch.k
+def plan(kernels: Kernels, batch: Batch, by_qr: bool, by_svd: bool, chunk_bytes: int) -> Plan:
+    """`by_qr`: whether the problems are tall and start with Householder QR."""
     at_once = min(batch.matrices, chunk_bytes // batch.matrix_bytes)
-    many_rhs = k > most_rhs(kernels, batch)
-    if kernels.place.is_cuda:
-        # A matrix that is larger than a chunk can only be taken a slab at a time.
-        split = by_qr and not many_rhs and (not at_once or pieces(kernels, batch, chunk_bytes) > 1)
-        too_large = not by_qr and m > TEAM_ROWS and at_once < FEW_TEAMS
-    else:
-        lanes_idle = at_once <= FEW_MATRICES and m * (n + k) * (min(m, n) + 12) > LANE_WORK
-        many_rhs = many_rhs or (lanes_idle and k > n)
-        split = by_qr and lanes_idle and not many_rhs and pieces(kernels, batch, chunk_bytes) > 1
-        idle = lanes_idle and not (split or many_rhs)
-        too_large = min(m, n) > (IDLE_KERNEL_COLUMNS if idle else KERNEL_COLUMNS)
-    route = Route.TRIANGLES if split else Route.FACTORED if many_rhs and by_qr else Route.FUSED
-    return Plan(route, pays=not too_large and (by_qr or not many_rhs))
+    can_split = by_qr and pieces(kernels, batch, chunk_bytes) > 1
+    if not kernels.place.is_cuda:
+        return _plan_lanes(batch, by_qr, by_svd, can_split, few=at_once <= FEW_MATRICES)
+    if batch.k > most_rhs(kernels, batch):
+        return Plan(Route.FACTORED if by_qr else Route.FUSED, pays=by_qr)
+    # A matrix that is larger than a chunk can only be taken a slab at a time.
+    if can_split or (by_qr and not at_once):
+        return Plan(Route.TRIANGLES, pays=True)
+    return Plan(Route.FUSED, pays=by_qr or batch.m <= TEAM_ROWS or at_once >= FEW_TEAMS)
+
+
+def _plan_lanes(batch: Batch, by_qr: bool, by_svd: bool, can_split: bool, few: bool) -> Plan:
+    m, n, k = batch.m, batch.n, batch.k
+    order, idle = min(m, n), few and lane_work(m, n) > LANE_WORK
+    many = (
+        k > min(n, LANE_RHS)
+        if idle
+        else k > LANE_RHS and m >= BASIS_ROWS and m * k >= BASIS_ENTRIES
+    )
+    if by_qr and many and not by_svd:
+        return Plan(Route.FACTORED, pays=order <= KERNEL_COLUMNS)
+    if can_split and idle and k <= LANE_RHS:
+        return Plan(Route.TRIANGLES, pays=order <= KERNEL_COLUMNS)
+    if k > LANE_RHS:
+        return Plan(Route.FUSED, pays=order <= (SPREAD_SVD_ORDER if by_svd else SPREAD_ORDER))
+    return Plan(Route.FUSED, pays=order <= (IDLE_KERNEL_COLUMNS if idle else KERNEL_COLUMNS))
+
+
+def lane_work(m: int, n: int) -> int:
+    """About the multiplications that it takes to factor a matrix, with loads counted as twelve."""
+    return m * (n + 1) * (min(m, n) + 12)

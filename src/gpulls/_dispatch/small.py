@@ -12,6 +12,7 @@ from gpulls._core.options import current_backend, current_progress
 from gpulls._core.outputs import Solution
 from gpulls._core.rank import Tolerances, tolerances
 from gpulls._core.shapes import LSTSQ, Layout, Shape, inserted, read_shapes
+from gpulls._core.status import NONFINITE, SINGULAR
 from gpulls._dispatch.choice import cpu_kernels
 from gpulls._dispatch.plans import is_small
 from gpulls._kernels.calls import Call
@@ -22,7 +23,7 @@ class Settings(NamedTuple):
 
     method: str
     rcond: float | None
-    omit_nan: bool
+    nan_policy: str
     axis: int | None
 
 
@@ -43,11 +44,11 @@ def _plan(settings: Settings, *arrays: tuple[Shape, np.dtype]) -> _Plan | None:
         return None
     layout = read_shapes(a, b, weights[0][0] if weights else None, None, settings.axis, LSTSQ)
     (m, n), grid, axis = a[-2:], layout.grid, layout.axis
-    matrix_axes = len(grid)
-    while matrix_axes and not (weights or settings.omit_nan) and layout.a[matrix_axes - 1] == 1:
+    matrix_axes, may_share = len(grid), not weights and settings.nan_policy != "omit"
+    while may_share and matrix_axes and layout.a[matrix_axes - 1] == 1:
         matrix_axes -= 1
-    count, k = math.prod(grid), math.prod(grid[matrix_axes:])
-    if settings.method == "pivoted_qr" or not is_small(m, n, count, k):
+    matrices, k = math.prod(grid[:matrix_axes]), math.prod(grid[matrix_axes:])
+    if settings.method == "pivoted_qr" or not is_small(m, n, matrices, k):
         return None
     fields = [
         (inserted(grid, axis, n) if field.core else grid, np.dtype(field.dtype(np)))
@@ -60,7 +61,7 @@ def _plan(settings: Settings, *arrays: tuple[Shape, np.dtype]) -> _Plan | None:
 def solve_small(
     given: list[Argument], settings: Settings, device: str | None
 ) -> list[Array] | None:
-    """From a, b and any weights, the fields of the result; None unless every problem is `OK`."""
+    """From a, b and any weights, the fields of the result; None if it must take the long way."""
     for values, mask in given:
         if type(values) is not np.ndarray or mask is not None or not values.flags.aligned:
             return None
@@ -82,5 +83,7 @@ def solve_small(
         arrays |= {name: move_axis(v, axis, len(grid)) for name, v in arrays.items() if name != "a"}
     arrays |= {"rss": rss, "rank": rank, "n_obs": n_obs, "status": status}
     kernel = "qr" if settings.method == "auto" else settings.method
-    kernels.run(Call(kernel, arrays, grid, matrix_axes, a[-2], a[-1], settings.omit_nan, limits))
-    return None if np.count_nonzero(status) else found
+    omit_nan = settings.nan_policy == "omit"
+    kernels.run(Call(kernel, arrays, grid, matrix_axes, a[-2], a[-1], omit_nan, limits))
+    first_left = NONFINITE if settings.nan_policy == "raise" else SINGULAR
+    return None if np.count_nonzero(status) and status.max() >= first_left else found

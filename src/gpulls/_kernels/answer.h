@@ -1,4 +1,4 @@
-// Hands the answer for one right-hand side to a Sink, which has put(k, x, rss, rank, status).
+// Hands the answer for one right-hand side to a Sink, which has put(k, x, n, rss, rank, status).
 #pragma once
 
 #include "team.h"
@@ -23,7 +23,7 @@ GPULLS_INLINE void answer(Sink& sink, int k, V* x, int n, V rss, V rank, V statu
     rss = select(failed, nan, rss);
     rank = select(failed, V(-1), rank);
   }
-  sink.put(k, x, rss, rank, status);
+  sink.put(k, x, n, rss, rank, status);
 }
 
 }  // namespace gpulls

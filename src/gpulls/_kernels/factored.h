@@ -31,19 +31,17 @@ GPULLS_INLINE void lstsq_factored(const Request& request, const Work<V>& work,
   constexpr int kTile = 2 * Traits<V>::panel;
   const int n = request.n;
   V *b = work.weight, *c = work.x, *lost = work.y;
-  V peak(0);  // of the raw entries; infinite if one is NaN
-  auto load = [&](Index first) {
+  auto fetch_block = [&](Index first) GPULLS_LAMBDA {
     const int count = int(smaller(Index(request.block_rows), request.m - first));
     fetch(first, count, b);
-    const V infinity = V(1) / V(0);
-    const Scalar<V>* root = basis.root_weight ? basis.root_weight + first : nullptr;
-    V most = peak;
-    for (int i : each(0, count)) {
-      const V entry = root && root[i] == 0 ? V(0) : b[i];
-      most = larger(smaller(magnitude(entry), infinity), most);
-      if (root) b[i] = entry * V(root[i]);
+    return count;
+  };
+  auto load = [&](Index first) {
+    const int count = fetch_block(first);
+    if (basis.root_weight) {
+      const Scalar<V>* root = basis.root_weight + first;
+      for (int i : each(0, count)) b[i] = root[i] == 0 ? V(0) : b[i] * V(root[i]);
     }
-    peak = team_largest(most);
     return count;
   };
 
@@ -97,8 +95,22 @@ GPULLS_INLINE void lstsq_factored(const Request& request, const Work<V>& work,
   // Nothing here multiplies b by itself but rss, so b need only stay clear of the very ends.
   V largest = square_root(rss);
   for (int j = 0; j < n; ++j) largest = larger(magnitude(c[j]), largest);
-  const Mask<V> fit = (peak == V(0)) | ((largest > negligible_square<V>()) & is_finite(rss));
-  const V status = select(is_finite(peak), select(fit, V(kOk), V(kOutOfRange)), V(kNonfinite));
+  const Mask<V> fit = (largest > negligible_square<V>()) & is_finite(rss);
+  V status(kOk);
+  if (any(!fit)) {
+    const V infinity = V(1) / V(0);
+    V peak(0);  // of the raw entries that are present; infinite if one is NaN
+    for (Index first = 0; first < request.m; first += count) {
+      count = fetch_block(first);
+      for (int i : each(0, count)) {
+        const bool absent = basis.root_weight && basis.root_weight[first + i] == 0;
+        if (!absent) peak = larger(smaller(magnitude(b[i]), infinity), peak);
+      }
+    }
+    peak = team_largest(peak);
+    status = select(fit | (peak == V(0)), V(kOk), V(kOutOfRange));
+    status = select(is_finite(peak), status, V(kNonfinite));
+  }
   r.solve(c);
   answer(sink, 0, c, n, rss, V(Scalar<V>(n)), status);
 }

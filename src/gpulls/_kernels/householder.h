@@ -47,8 +47,10 @@ GPULLS_INLINE void factor_panel(Triangle<V> triangle, Block<V> block, int rows, 
     V* row = triangle.row(first + j) + first;
     const V norm2 = row[j] * row[j] + dots[0][j];
     top[j] = select(norm2 < negligible_square<V>(), V(0), square_root(norm2));
-    const auto reflector = Reflector<V>::between(row[j], top[j]);
-    panel.reflector[j] = reflector;
+    auto reflector = Reflector<V>::between(row[j], top[j]);
+    // Field by field: GCC would copy the whole through memory, in pieces too small to read back
+    // fast.
+    panel.reflector[j].head = reflector.head, panel.reflector[j].gain = reflector.gain;
     pause();  // while the root and the division are under way
     GPULLS_UNROLL
     for (int c = 0; c < Width; ++c) {
@@ -114,6 +116,12 @@ struct Householder {
   template <class V, class Pause>
   GPULLS_OUTLINE static void fold(Triangle<V> triangle, Block<V> block, int rows, Pause pause,
                                   bool upper = false) {
+    fold_inline(triangle, block, rows, pause, upper);
+  }
+
+  template <class V, class Pause>
+  GPULLS_INLINE static void fold_inline(Triangle<V> triangle, Block<V> block, int rows, Pause pause,
+                                        bool upper) {
     constexpr int kPanel = Traits<V>::panel;
     const int n = triangle.n, width = triangle.width;
     Panel<V> panel;
@@ -176,6 +184,14 @@ struct Householder {
       store(top[j], -entry);
       subtract_multiple(y, w, block.column(j), rows);
     }
+  }
+};
+
+// For a caller that knows the shape when it is compiled.
+struct InlineHouseholder : Householder {
+  template <class V, class Pause>
+  GPULLS_INLINE static void fold(Triangle<V> triangle, Block<V> block, int rows, Pause pause) {
+    fold_inline(triangle, block, rows, pause, false);
   }
 };
 

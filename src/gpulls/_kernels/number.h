@@ -10,6 +10,7 @@
 // A call would hide the constant shape from its callee, and put its arguments in local memory.
 #define GPULLS_OUTLINE __device__ __forceinline__
 #define GPULLS_INLINE __device__ __forceinline__
+#define GPULLS_FLAT GPULLS_INLINE
 #define GPULLS_LAMBDA
 #define GPULLS_UNROLL _Pragma("unroll")
 // Left to itself, NVRTC unrolls until the kernel is far larger than the instruction cache.
@@ -18,6 +19,7 @@
 #else
 #define GPULLS_OUTLINE __attribute__((noinline))
 #define GPULLS_INLINE inline __attribute__((always_inline))
+#define GPULLS_FLAT __attribute__((noinline, flatten))
 #define GPULLS_LAMBDA __attribute__((always_inline))
 #define GPULLS_UNROLL _Pragma("GCC unroll 16")
 #define GPULLS_ROLLED

@@ -10,12 +10,14 @@ namespace gpulls {
 template <class Method, class V, class Source>
 GPULLS_INLINE void fold_rows(Rows<V, Source>& rows, const Work<V>& work) {
   const Request& request = rows.request;
+  // About 4n rows at least, as in _portable/householder.py: a merge costs as much as n / 3 of them.
+  const int folds = larger(int(kFoldsPerTriangle), work.triangle.n / 8);
   // The stack holds a triangle for each set bit of `finished`, like a binary counter.
   Triangle<V> top = work.triangle;
   for (Index first = 0, finished = 0;; top = top.next()) {
     top.clear();
     GPULLS_ROLLED
-    for (int fold = 0; fold < kFoldsPerTriangle && first < request.m; ++fold) {
+    for (int fold = 0; fold < folds && first < request.m; ++fold) {
       const int count = rows.load(first);
       Method::fold(top, work.block, count, rows.source.pause());
       first += count;
@@ -37,8 +39,8 @@ GPULLS_INLINE void fold_rows(Rows<V, Source>& rows, const Work<V>& work) {
 // finite data are read once: trouble shows in the norms of the columns, and only then are the rows
 // surveyed, and read again scaled. Returns whether A is finite.
 template <class V, class Source, class Pass>
-GPULLS_INLINE Mask<V> read_in_range(Rows<V, Source>& rows, const Work<V>& work, Pass&& pass) {
-  const int n = rows.request.n, width = rows.width();
+GPULLS_INLINE Mask<V> read_in_range(Rows<V, Source>& rows, const Work<V>& work, int n, int width,
+                                    Pass&& pass) {
   Mask<V> finite = V(0) == V(0);
   for (;;) {
     pass();
@@ -71,13 +73,15 @@ GPULLS_INLINE Mask<V> read_in_range(Rows<V, Source>& rows, const Work<V>& work, 
 // Sets work.triangle, work.norm2 and work.status.
 template <class Method, class V, class Source>
 GPULLS_INLINE void reduce(Rows<V, Source>& rows, const Work<V>& work) {
-  read_in_range(rows, work, [&]() GPULLS_LAMBDA { fold_rows<Method>(rows, work); });
+  read_in_range(rows, work, work.triangle.n, work.triangle.width,
+                [&]() GPULLS_LAMBDA { fold_rows<Method>(rows, work); });
 }
 
 // The same with no triangle: the block is left with every row.
 template <class V, class Source>
 GPULLS_OUTLINE Mask<V> load_whole(Rows<V, Source>& rows, const Work<V>& work) {
-  const Mask<V> finite = read_in_range(rows, work, [&]() GPULLS_LAMBDA { rows.load_all(); });
+  const Mask<V> finite = read_in_range(rows, work, rows.request.n, rows.width(),
+                                       [&]() GPULLS_LAMBDA { rows.load_all(); });
   if (!rows.holds_all) rows.load(0);
   return finite;
 }

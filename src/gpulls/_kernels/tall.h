@@ -98,8 +98,8 @@ struct TallSolver {
 };
 
 // The solve primitive: from [R | QᵀB] in work.triangle, with work.norm2 and work.status.
-template <class V, class Pause, class Sink>
-GPULLS_INLINE void solve(const TallSolver<Householder, V>& solver, Pause pause, Sink& sink) {
+template <class Method, class V, class Pause, class Sink>
+GPULLS_INLINE void solve(const TallSolver<Method, V>& solver, Pause pause, Sink& sink) {
   const Triangular<V> r = solver.factor(pause);
   const Triangle<V> data = solver.work.triangle;
   GPULLS_ROLLED
@@ -112,7 +112,8 @@ GPULLS_INLINE void solve(const TallSolver<Householder, V>& solver, Pause pause, 
 
 // The same from [AᵀA | AᵀB]. bᵀb − cᵀc would cancel, so rss takes a second pass over the rows.
 template <class V, class Source, class Sink>
-GPULLS_INLINE void solve(const TallSolver<Cholesky, V>& solver, Rows<V, Source>& rows, Sink& sink) {
+GPULLS_INLINE void solve_normal(const TallSolver<Cholesky, V>& solver, Rows<V, Source>& rows,
+                                Sink& sink) {
   const Request& request = solver.request;
   const Work<V>& work = solver.work;
   const int n = request.n;
@@ -144,15 +145,14 @@ GPULLS_INLINE void solve(const TallSolver<Cholesky, V>& solver, Rows<V, Source>&
 }
 
 template <class Method, class V, class Source, class Sink>
-GPULLS_INLINE void lstsq_tall(const Request& request, const Work<V>& work, Source& source, V ridge,
-                              Sink& sink) {
-  Rows<V, Source> rows{source, request, work};
+GPULLS_INLINE void lstsq_tall(const Request& request, const Work<V>& work, Rows<V, Source>& rows,
+                              V ridge, Sink& sink) {
   reduce<Method>(rows, work);
   const TallSolver<Method, V> solver{request, work, rows.scaled, rows.n_obs, ridge};
   if constexpr (Method::kSquaresCondition) {
-    solve(solver, rows, sink);
+    solve_normal(solver, rows, sink);
   } else {
-    solve(solver, source.pause(), sink);
+    solve(solver, rows.source.pause(), sink);
   }
 }
 

@@ -51,8 +51,8 @@ struct Tasks {
 
     GPULLS_INLINE explicit Sink(const Group& group) : group(group) {}
 
-    GPULLS_INLINE void put(int k, const V* values, V sum, V found_rank, V code) const {
-      for (int j : each(0, group.request.n)) {
+    GPULLS_INLINE void put(int k, const V* values, int n, V sum, V found_rank, V code) const {
+      for (int j : each(0, n)) {
         x.write(k * x.operand.rhs + j * x.operand.core[0], values[j]);
       }
       if (Alone alone{}) {
@@ -121,7 +121,25 @@ struct Tasks {
   GPULLS_OUTLINE void tall() const {
     typename Group::Source source{group};
     Sink sink{group};
-    lstsq_tall<Method>(request, work, source, ridge(), sink);
+    Rows<V, typename Group::Source> rows{source, request, work};
+    lstsq_tall<Method>(request, work, rows, ridge(), sink);
+  }
+
+  // The same for N columns, one right-hand side and no ridge. For the CPU, which otherwise learns
+  // the shape at run time: with so few columns the loops would cost more than what is in them.
+  template <int N>
+  GPULLS_FLAT void narrow() const {
+    typename Group::Source source{group};
+    Sink sink{group};
+    Rows<V, typename Group::Source> rows{source, request, work};
+    Request known = request;
+    known.n = N, known.k = 1, known.penalised = false;
+    V norm2[N + 1], status[1], reciprocal[N], noise[N], x[N], y[N];  // fit for registers
+    Work<V> own = work;
+    own.triangle.n = N, own.triangle.width = N + 1;
+    own.norm2 = norm2, own.status = status, own.reciprocal = reciprocal, own.noise = noise;
+    own.x = x, own.y = y;
+    lstsq_tall<InlineHouseholder>(known, own, rows, V(0), sink);
   }
 
   template <class Method>

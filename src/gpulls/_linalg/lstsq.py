@@ -107,7 +107,7 @@ def lstsq(
         given.append(weights := adopt_real("weights", weights))
     with np.errstate(all="ignore"):  # bad data are reported by status
         if ridge is None and not refine and (axis is None or type(axis) is int):
-            settings = Settings(method, rcond, nan_policy == "omit", axis)
+            settings = Settings(method, rcond, nan_policy, axis)
             if fields := solve_small(given, settings, device):
                 return LstsqResult(*fields)
         batch, outputs = take_in(a, b, weights, ridge, nan_policy, axis)

@@ -101,7 +101,7 @@ def _fused(engine: Engine, batch: Batch, outputs: Outputs) -> Iterator[int]:
             part, out = batch.part(index), outputs.lend(index, engine.place)
             _fuse(engine, part, out)
             outputs.take_back(index, engine.place, out)
-        yield math.prod(part.matrix_grid) * batch.k
+            yield math.prod(part.grid)
 
     return _by_matrices(engine, batch, work)
 
@@ -157,6 +157,9 @@ def reduced(engine: Engine, batch: Batch) -> Triangle:
 
 
 def _factored(engine: Engine, batch: Batch, outputs: Outputs) -> Iterator[int]:
+    # The kernel for factors needs full rank, which the first right-hand sides will show.
+    if engine.spreads_svd(batch) and solved(engine, batch.first_problems()).status.any():
+        return _fused(engine, batch, outputs)
     return factor_then_solve(engine, batch, outputs, engine.factor, engine.chunk_bytes)
 
 

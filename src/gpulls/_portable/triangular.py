@@ -4,6 +4,8 @@ Each routine halves the triangle, so that the work is in matrix products. A zero
 gives infinity or NaN, in that problem alone.
 """
 
+import numpy as np
+
 from gpulls._core.arrays import Array, Namespace
 from gpulls._portable.elementary import (
     adjoint,
@@ -14,11 +16,25 @@ from gpulls._portable.elementary import (
     sum_squares,
 )
 
+# For so few triangles of such an order, Python would take far longer to halve them than LAPACK to
+# solve them. NumPy offers only LU, which leaves an upper triangle as it is.
+_LAPACK_MATRICES, _LAPACK_ORDERS = 8, range(9, 41)
+
+
+def _suits_lapack(xp: Namespace, r: Array) -> bool:
+    if xp is not np or r.shape[0] > _LAPACK_MATRICES or r.shape[1] not in _LAPACK_ORDERS:
+        return False
+    # It would raise for a zero pivot, and it multiplies by their reciprocals.
+    pivots, least = np.abs(np.linalg.diagonal(r)), np.finfo(r.dtype).smallest_normal
+    return bool(((pivots >= least) & (pivots * least <= 1)).all() and np.isfinite(r).all())
+
 
 def solve_upper(xp: Namespace, r: Array, c: Array) -> Array:
     """R⁻¹·c"""
     if r.shape[1] == 1:
         return c / r
+    if _suits_lapack(xp, r):
+        return np.linalg.solve(np.triu(r), c)
     half = r.shape[1] // 2
     low = solve_upper(xp, r[:, half:, half:], c[:, half:, :])
     rest = c[:, :half, :] - multiply(xp, r[:, :half, half:], low)
@@ -29,6 +45,8 @@ def solve_upper_adjoint(xp: Namespace, r: Array, c: Array) -> Array:
     """R⁻ᴴ·c"""
     if r.shape[1] == 1:
         return c / conj(xp, r)
+    if _suits_lapack(xp, r):  # in reverse order, Rᴴ is upper triangular too
+        return solve_upper(xp, adjoint(xp, r)[:, ::-1, ::-1], c[:, ::-1, :])[:, ::-1, :]
     half = r.shape[1] // 2
     high = solve_upper_adjoint(xp, r[:, :half, :half], c[:, :half, :])
     rest = c[:, half:, :] - multiply(xp, adjoint(xp, r[:, :half, half:]), high)

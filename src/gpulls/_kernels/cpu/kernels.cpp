@@ -6,6 +6,8 @@
 namespace gpulls {
 namespace {
 
+constexpr int kNarrowColumns = 4;
+
 // One thread's share of a job, and the Group of tasks.h.
 template <class T>
 struct Runner : Group<kLanes<T>> {
@@ -28,7 +30,11 @@ struct Runner : Group<kLanes<T>> {
   static Index work_bytes(const Job& job) {
     const Request& request = job.request;
     return Work<V>(request, job.form, nullptr).size * sizeof(V) +
-           Index(request.block_rows) * (request.n + request.k) * sizeof(int);
+           Index(listed_rows(job)) * (request.n + request.k) * sizeof(int);
+  }
+
+  static int listed_rows(const Job& job) {
+    return job.form == Form::kFactored ? 0 : job.request.block_rows;
   }
 
   Runner(const Job& job, void* space, Worker& worker)
@@ -37,9 +43,9 @@ struct Runner : Group<kLanes<T>> {
         worker(worker),
         work(request, job.form, static_cast<V*>(space)),
         a_offsets(reinterpret_cast<int*>(static_cast<V*>(space) + work.size)),
-        b_offsets(a_offsets + request.block_rows * request.n) {
+        b_offsets(a_offsets + listed_rows(job) * request.n) {
     const int row = work.rows().row_stride, column = work.rows().column_stride;
-    for (int i = 0; i < request.block_rows; ++i) {
+    for (int i = 0; i < listed_rows(job); ++i) {
       for (int j = 0; j < request.n; ++j) a_offsets[i * request.n + j] = i * row + j * column;
       for (int k = 0; k < request.k; ++k) b_offsets[i * request.k + k] = i * row + k * column;
     }
@@ -123,6 +129,11 @@ struct Runner : Group<kLanes<T>> {
     const bool wide = job.form == Form::kWide;
     switch (job.kernel) {
       case Kernel::kQr:
+        if (!wide && request.n <= kNarrowColumns && request.k == 1 && !request.penalised) {
+          return with_constant<kNarrowColumns>(request.n, [&](auto n) GPULLS_LAMBDA {
+            tasks.template narrow<decltype(n)::value>();
+          });
+        }
         return wide ? tasks.template wide<Householder>() : tasks.template tall<Householder>();
       case Kernel::kCholesky:
         return wide ? tasks.template wide<Cholesky>() : tasks.template tall<Cholesky>();

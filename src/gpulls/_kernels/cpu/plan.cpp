@@ -8,6 +8,8 @@
 namespace gpulls {
 namespace {
 
+constexpr int kMostLaneRhs = 256;  // LANE_RHS in _dispatch/plans.py
+
 struct Axis {
   Index length;
   std::array<Index, kSlots> stride;
@@ -51,9 +53,14 @@ int block_rows(const Job& job) {
     const int n = request.n;
     return int(std::min<Index>(request.m, std::max(4096 / (n + 2), n * (n + 3) / 2)));
   }
-  const Index most = job.kernel == Kernel::kFactored ? 256 : kRunningSumRows;
+  // A right-hand side that fits the second cache whole is read once.
+  const Index most = job.kernel == Kernel::kFactored ? 8192 : kRunningSumRows;
   const Index blocks = (request.m + most - 1) / most;
   return int((request.m + blocks - 1) / blocks);
+}
+
+bool is_lstsq(const Job& job) {
+  return job.kernel == Kernel::kQr || job.kernel == Kernel::kCholesky || job.kernel == Kernel::kSvd;
 }
 
 Form form_of(const Job& job) {
@@ -61,9 +68,7 @@ Form form_of(const Job& job) {
   if (job.kernel == Kernel::kWhittaker || job.kernel == Kernel::kGcv) return Form::kWhittaker;
   if (job.kernel == Kernel::kKalman) return Form::kKalman;
   if (job.kernel >= Kernel::kFactorQr) return Form::kWhole;
-  const bool fused = job.kernel == Kernel::kQr || job.kernel == Kernel::kCholesky ||
-                     job.kernel == Kernel::kSvd ||
-                     (job.kernel == Kernel::kNnls && !job.request.penalised);
+  const bool fused = is_lstsq(job) || (job.kernel == Kernel::kNnls && !job.request.penalised);
   return fused && job.request.m < job.request.n ? Form::kWide : Form::kTall;
 }
 
@@ -78,25 +83,28 @@ int depth_of(const Job& job) {
   return depth;
 }
 
-}  // namespace
+// How many of a matrix's right-hand sides a lane should take. Each lane factors the matrix for
+// itself, which costs nothing where it would be idle, and little beside many right-hand sides.
+Index rhs_per_lane(const Job& job, Index matrices, Index all, int lanes) {
+  const Index order = std::min<Index>(job.request.m, job.request.n);
+  // In units of the work for one right-hand side.
+  const Index factoring = (2 + order / 2) * (job.kernel == Kernel::kSvd ? 4 : 1);
+  auto cost = [&](Index k) {
+    auto vectors = [=](Index problems) { return double((problems + lanes - 1) / lanes); };
+    return vectors(matrices * (all / k)) * double(factoring + k) +
+           (all % k ? vectors(matrices) * double(factoring + all % k) : 0);
+  };
+  Index best = std::min({all, std::max<Index>(8 * factoring, 32), Index(kMostLaneRhs)});
+  for (Index k = best - 1; k > 0; --k) best = cost(k) < cost(best) ? k : best;
+  return best;
+}
 
-void plan(Job& job, int matrix_axes) {
-  std::vector<Axis> axes = simplified(job, 0, matrix_axes);
-  std::vector<Axis> shared = simplified(job, matrix_axes, job.axes);
-  Axis rhs{1, {}};
-  if (job.kernel != Kernel::kFactored && !shared.empty()) {
-    // A lane takes one axis of right-hand sides with its matrix. Any others go across lanes.
-    const auto longest =
-        std::max_element(shared.begin(), shared.end(),
-                         [](const Axis& x, const Axis& y) { return x.length < y.length; });
-    rhs = *longest;
-    shared.erase(longest);
-  }
-  Index per_matrix = 1;
-  for (const Axis& axis : shared) per_matrix *= axis.length;
-  axes.insert(axes.end(), shared.begin(), shared.end());
+Index entry_bytes(const Job& job, int slot) {
+  return slot == kStatus ? 1 : slot == kRank ? 4 : slot == kNObs || !job.single ? 8 : 4;
+}
+
+void finish(Job& job, std::vector<Axis> axes, const Axis& rhs, Index per_matrix) {
   if (axes.empty()) axes.push_back({1, {}});
-
   job.axes = int(axes.size());
   job.problems = 1;
   for (int index = 0; index < job.axes; ++index) {
@@ -114,6 +122,44 @@ void plan(Job& job, int matrix_axes) {
   job.form = form_of(job);
   job.request.block_rows = block_rows(job);
   job.request.depth = depth_of(job);
+}
+
+}  // namespace
+
+std::optional<Job> plan(Job& job, int matrix_axes, int lanes) {
+  std::vector<Axis> axes = simplified(job, 0, matrix_axes);
+  std::vector<Axis> shared = simplified(job, matrix_axes, job.axes);
+  Axis rhs{1, {}};
+  if (job.kernel != Kernel::kFactored && !shared.empty()) {
+    // A lane takes one axis of right-hand sides with its matrix. Any others go across lanes.
+    const auto longest =
+        std::max_element(shared.begin(), shared.end(),
+                         [](const Axis& x, const Axis& y) { return x.length < y.length; });
+    rhs = *longest;
+    shared.erase(longest);
+  }
+  Index per_matrix = 1, matrices = 1;
+  for (const Axis& axis : shared) per_matrix *= axis.length;
+  axes.insert(axes.end(), shared.begin(), shared.end());
+  for (const Axis& axis : axes) matrices *= axis.length;
+
+  std::optional<Job> rest;
+  const Index k = is_lstsq(job) ? rhs_per_lane(job, matrices, rhs.length, lanes) : rhs.length;
+  if (const Index left = rhs.length % k) {
+    rest = job;
+    for (int slot = 0; slot < kSlots; ++slot) {
+      void*& data = rest->operand[slot].data;
+      const Index skipped = (rhs.length - left) * rhs.stride[slot];
+      if (data) data = static_cast<char*>(data) + skipped * entry_bytes(job, slot);
+    }
+    finish(*rest, axes, {left, rhs.stride}, per_matrix);
+  }
+  if (rhs.length / k > 1) {
+    Axis& runs = axes.emplace_back(Axis{rhs.length / k, rhs.stride});
+    for (Index& stride : runs.stride) stride *= k;
+  }
+  finish(job, std::move(axes), {k, rhs.stride}, per_matrix);
+  return rest;
 }
 
 }  // namespace gpulls

@@ -4,9 +4,11 @@
 #include <algorithm>
 #include <atomic>
 #include <chrono>
-#include <future>
+#include <condition_variable>
 #include <memory>
+#include <mutex>
 #include <system_error>
+#include <thread>
 #include <vector>
 
 namespace gpulls {
@@ -33,12 +35,14 @@ struct Queue {
 struct alignas(64) CacheLine {
   char bytes[64];
 };
+using Space = std::unique_ptr<CacheLine[]>;
 
 double group_cost(const Job& job) {
   const Request& request = job.request;
   const double side = 2.0 * request.n + request.k + 4;
   if (job.form == Form::kWhittaker) return 2 * double(request.m) * side * side;
   if (job.form == Form::kKalman) return 2 * double(request.m) * side * side * side;
+  if (job.form == Form::kFactored) return 200 + double(request.m) * (4 + request.n);
   const double order = double(std::min<Index>(request.m, request.n));
   const double rotations = request.by_svd ? 3 * order * order : 0;
   const double turns = request.nonnegative ? order * request.k : 0;
@@ -72,6 +76,46 @@ bool claim(Worker& worker, Index& first, Index& last) {
   return first < last;
 }
 
+namespace {
+
+// The threads beside the caller's. To destroy this stops them, and waits for them.
+class Helpers {
+ public:
+  explicit Helpers(Queue& queue) : queue_(queue) {}
+  ~Helpers() {
+    queue_.stopped = true;
+    for (std::thread& thread : threads_) thread.join();
+  }
+
+  void start(const Job& job, const InstructionSet& set, Space space) {
+    threads_.emplace_back([this, &job, &set, space = std::move(space)] {
+      try {
+        Worker worker{queue_, nullptr};
+        set.run(job, space.get(), worker);
+      } catch (const Interrupted&) {
+        // The kernels throw nothing else, and the caller's thread has the reason to report.
+      }
+      const std::lock_guard lock(mutex_);
+      ++finished_;
+      changed_.notify_one();
+    });
+  }
+
+  bool finished_within(Clock::duration time) {
+    std::unique_lock lock(mutex_);
+    return changed_.wait_for(lock, time, [&] { return finished_ == threads_.size(); });
+  }
+
+ private:
+  Queue& queue_;
+  std::vector<std::thread> threads_;
+  std::mutex mutex_;
+  std::condition_variable changed_;
+  size_t finished_ = 0;
+};
+
+}  // namespace
+
 void run_job(const Job& job, const InstructionSet& set, int threads,
              const std::function<void()>& poll) {
   const int lanes = set.vector_bytes / (job.single ? 4 : 8);
@@ -84,36 +128,21 @@ void run_job(const Job& job, const InstructionSet& set, int threads,
   const Index share = groups / (kTasksPerThread * std::max<Index>(useful, 1));
   Queue queue{groups, std::max<Index>(1, std::min(share, Index(kLongestTask / cost)))};
 
-  auto work = [&](const std::function<void()>* own_poll) {
-    try {
-      const std::unique_ptr<CacheLine[]> space(new CacheLine[bytes / sizeof(CacheLine) + 1]);
-      Worker worker{queue, own_poll};
-      set.run(job, space.get(), worker);
-    } catch (const Interrupted&) {
-      // The thread that stopped the queue has the exception to report.
-    } catch (...) {
-      queue.stopped = true;
-      throw;
-    }
-  };
-
-  std::vector<std::future<void>> helpers;  // each waits for its thread when destroyed
+  // All memory is had here, on the caller's thread. On another, even to throw takes memory, for
+  // thread-local data, and the C library aborts the process if it finds none.
+  auto allocate = [=] { return Space(new CacheLine[bytes / sizeof(CacheLine) + 1]); };
+  const Space space = allocate();
+  Helpers helpers(queue);
   try {
-    try {
-      for (Index i = 1; i < useful; ++i)
-        helpers.push_back(std::async(std::launch::async, work, nullptr));
-    } catch (const std::system_error&) {
-      // The system has no more threads to give: those that started do the job.
-    }
-    work(&poll);
-    for (auto& helper : helpers) {
-      while (helper.wait_for(kPollInterval) != std::future_status::ready) poll();
-      helper.get();
-    }
-  } catch (...) {
-    queue.stopped = true;
-    throw;
+    for (Index i = 1; i < useful; ++i) helpers.start(job, set, allocate());
+  } catch (const std::bad_alloc&) {
+    // Those that started do the job.
+  } catch (const std::system_error&) {
+    // The same, where the system has no more threads to give.
   }
+  Worker worker{queue, &poll};
+  set.run(job, space.get(), worker);
+  while (!helpers.finished_within(kPollInterval)) poll();
 }
 
 }  // namespace gpulls
