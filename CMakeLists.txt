@@ -14,6 +14,15 @@ find_package(Python 3.11 REQUIRED COMPONENTS Interpreter Development.Module)
 find_package(nanobind CONFIG REQUIRED)
 find_package(Threads REQUIRED)
 
+option(GPULLS_SANITIZE "Build with AddressSanitizer and UndefinedBehaviorSanitizer" OFF)
+set(optimisation -O3)
+if(GPULLS_SANITIZE)
+  set(optimisation -O1)
+  set(sanitizers -fsanitize=address,undefined,float-cast-overflow -fno-sanitize-recover=all)
+  add_compile_options(${sanitizers} -g1)
+  add_link_options(${sanitizers})
+endif()
+
 set(cpu src/gpulls/_kernels/cpu)
 nanobind_add_module(_native ${cpu}/binding.cpp ${cpu}/plan.cpp ${cpu}/threads.cpp)
 target_link_libraries(_native PRIVATE Threads::Threads)
@@ -22,7 +31,7 @@ target_link_libraries(_native PRIVATE Threads::Threads)
 function(add_instruction_set name)
   add_library(${name} OBJECT ${cpu}/kernels.cpp)
   target_compile_options(${name} PRIVATE
-    -O3 -fno-math-errno -ffp-contract=fast -Wall -Wextra -Wno-psabi ${ARGN})
+    ${optimisation} -fno-math-errno -ffp-contract=fast -Wall -Wextra -Wno-psabi ${ARGN})
   if(CMAKE_CXX_COMPILER_ID STREQUAL GNU)
     # The loops are short and already on vectors, so calls of memset and vectorising only cost.
     # And GCC cannot see that arrays filled under a condition are read only under the same one.

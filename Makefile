@@ -13,7 +13,8 @@ CXX_SOURCES := $(wildcard $(addprefix src/gpulls/_kernels/,*.h cpu/*.h cpu/*.cpp
 CUDA_SOURCES := $(wildcard src/gpulls/_kernels/cuda/*.h src/gpulls/_kernels/cuda/*.cu tests/stand_in/*.h tests/stand_in/*.cpp)
 BUILD_INPUTS := pyproject.toml CMakeLists.txt $(CXX_SOURCES)
 
-.PHONY: demo environment test test-cuda-host test-frameworks cuda-table check lint format bench test-install clean
+.PHONY: demo environment test test-cuda-host test-frameworks stress test-large test-sanitizers \
+  test-versions test-install cross-aarch64 cuda-table check lint format bench clean
 
 demo: $(VENV)/.gpulls $(VENV)/.group-demo
 	$(BIN)/python examples/slope_map.py slope.png
@@ -24,6 +25,30 @@ test: environment $(if $(EXTRA),check)
 	@$(BIN)/python -c "import gpulls._kernels.cpu.backend" || { rm $(VENV)/.gpulls; \
 	  echo "The kernels did not build. To see why: $(BIN)/pip install -v -e ."; exit 1; }
 	$(PYTEST)
+
+stress: environment
+	GPULLS_STRESS=1 $(PYTEST) tests/test_stress.py
+
+test-large: environment
+	$(BIN)/python -m pytest -q tests/test_large.py
+
+# Needs GCC. Python leaks at exit by design, and a limit on addresses leaves no room for a sanitizer.
+test-sanitizers: VENV := .venv-sanitizers
+test-sanitizers:
+	CXX=g++ CMAKE_ARGS=-DGPULLS_SANITIZE=ON $(MAKE) VENV=$(VENV) environment
+	grep -rq __asan_report $(VENV) --include '_native*.so'
+	LD_PRELOAD="$$(g++ -print-file-name=libasan.so) $$(g++ -print-file-name=libstdc++.so)" \
+	  ASAN_OPTIONS=detect_leaks=0 $(PYTEST) --capture=sys -k "not get_no_memory"
+
+test-versions:
+	bash tests/versions.sh
+
+# Needs Debian's g++-aarch64-linux-gnu. This Python's headers stand in for those of the target.
+cross-aarch64: $(VENV)/.ready
+	rm -rf build/aarch64
+	CXX=aarch64-linux-gnu-g++ CMAKE_ARGS="-DCMAKE_SYSTEM_NAME=Linux -DCMAKE_SYSTEM_PROCESSOR=aarch64" \
+	  $(BIN)/pip install -q --no-deps --no-cache-dir --target build/aarch64 .
+	readelf -h build/aarch64/gpulls/_kernels/cpu/_native*.so | grep AArch64
 
 # Needs Linux and g++, and no GPU.
 test-cuda-host: $(VENV)/.gpulls $(VENV)/.group-cuda-host

@@ -1,7 +1,11 @@
 """Test matrices, and reference answers from LAPACK and from exact arithmetic."""
 
 import copy
+import os
 import pickle
+import subprocess
+import sys
+import textwrap
 import tracemalloc
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -90,6 +94,14 @@ def with_work_space(call):
     finally:
         tracemalloc.stop()
     return result, peak - kept
+
+
+def python(program, **variables):
+    """What the program prints, in a process of its own, which must end well."""
+    command, environment = [sys.executable, "-c", textwrap.dedent(program)], os.environ | variables
+    done = subprocess.run(command, capture_output=True, text=True, timeout=120, env=environment)
+    assert done.returncode == 0, done.stderr
+    return done.stdout.strip()
 
 
 def adjoint(a):

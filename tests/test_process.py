@@ -1,8 +1,6 @@
 """Memory, threads, fork, signals, and life without the kernels."""
 
-import subprocess
 import sys
-import textwrap
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -11,16 +9,9 @@ from numpy.testing import assert_array_equal
 
 import gpulls
 
-from helpers import normal, sliding, with_work_space
+from helpers import normal, python, sliding, with_work_space
 
 posix = pytest.mark.skipif(sys.platform == "win32", reason="needs fork and signals")
-
-
-def python(program):
-    command = [sys.executable, "-c", textwrap.dedent(program)]
-    done = subprocess.run(command, capture_output=True, text=True, timeout=120, check=False)
-    assert done.returncode == 0, done.stderr
-    return done.stdout.strip()
 
 
 @pytest.mark.parametrize(
@@ -123,6 +114,28 @@ def test_ctrl_c_stops_a_sweep_inside_one_series(call):
     assert report == "interrupted"
 
 
+@pytest.mark.parametrize("rows", [300, 10**11], ids=["as a call ends", "within a call"])
+def test_python_ends_while_a_daemon_thread_solves(rows):
+    report = python(f"""
+        import functools, threading, time, numpy as np, gpulls
+        a = np.lib.stride_tricks.as_strided(np.arange(100.0), (64, {rows}, 1), (8, 0, 8))
+
+        def solve():
+            while True:
+                gpulls.lstsq(a, a[..., 0], method="cholesky")
+
+        class Slow:  # keeps the shutdown going until the threads have asked for the GIL
+            __del__ = staticmethod(functools.partial(time.sleep, 0.2))
+
+        for _ in range(2):
+            threading.Thread(target=solve, daemon=True).start()
+        time.sleep(0.1)
+        time.slow = Slow()
+        print("ending")
+    """)
+    assert report == "ending"
+
+
 def test_without_the_kernels_it_warns_once_and_solves():
     report = python("""
         import sys, warnings
@@ -142,5 +155,6 @@ def test_import_loads_no_optional_library():
         import sys, gpulls
         gpulls.lstsq([[1], [1]], [1, 3])
         print({"cupy", "scipy", "pandas", "tqdm", "torch", "dask"} & set(sys.modules))
+        print([name for name in sys.modules if name.startswith(("gpulls._fit", "gpulls._sig"))])
     """)
-    assert report == "set()"
+    assert report.split() == ["set()", "[]"]

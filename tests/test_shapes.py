@@ -7,9 +7,19 @@ from numpy.testing import assert_allclose, assert_array_equal
 import gpulls
 from gpulls import Status
 from gpulls._dispatch import memory
+from gpulls._dispatch.engine import Engine
 from gpulls._portable import factored
 
-from helpers import METHODS, assert_matches, lapack, normal, relative_error, with_singular_values
+from calls import assert_same
+from helpers import (
+    METHODS,
+    assert_matches,
+    eps,
+    lapack,
+    normal,
+    relative_error,
+    with_singular_values,
+)
 
 
 @pytest.mark.parametrize(
@@ -129,6 +139,51 @@ def test_a_shared_matrix_is_factored_once(backend, rng, monkeypatch, kind):
     assert factorizations == [(1, 40, 3)]
     assert relative_error(result.x, np.linalg.lstsq(a[first:], b[:, first:].T)[0].T) < 1e-11
     assert np.all(result.n_obs == 40 - first)
+
+
+@pytest.mark.parametrize("method", ["auto", "cholesky", "svd"])
+@pytest.mark.parametrize(("m", "n"), [(9, 3), (70, 6), (3, 7)])
+@pytest.mark.parametrize("time_first", [False, True])
+def test_right_hand_sides_spread_over_the_lanes(rng, method, m, n, time_first):
+    """Whether or not their number divides evenly, each is solved, and bad data stay alone."""
+    for count, k in [(1, 2), (1, 5), (1, 37), (3, 50), (1, 257), (2, 1009), (9, 70)]:
+        a, b = normal(rng, (count, m, n)), normal(rng, (count, m, k))
+        b = b if time_first else b.mT.copy().mT
+        expected = np.linalg.pinv(a) @ b
+        b[-1, 0, -2], expected[-1, :, -2] = np.inf, np.nan
+        with gpulls.options(backend="kernel"):
+            found = gpulls.lstsq(a, b, method=method)
+        assert_allclose(found.x, expected, atol=1e-11)
+        assert_allclose(found.rss, np.sum((a @ expected - b) ** 2, axis=1), atol=1e-11)
+        assert np.count_nonzero(found.status) == 1
+        assert np.all(found.n_obs == m)
+        assert np.count_nonzero(found.rank != min(m, n)) == 1
+
+
+def test_a_deficient_shared_matrix_stays_in_the_kernels(rng, monkeypatch):
+    monkeypatch.setattr(factored, "qr", None)
+    a, b = normal(rng, (40, 2)) @ normal(rng, (2, 3)), normal(rng, (40, 30_000))
+    found = gpulls.lstsq(a, b)
+    assert_allclose(found.x, np.linalg.lstsq(a, b)[0], atol=1e-12)
+    assert np.all(found.status == gpulls.Status.RANK_DEFICIENT)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64, np.int16, ">f8"])
+@pytest.mark.parametrize(
+    ("a", "b", "keywords"),
+    [
+        ((8, 3), (8,), {}),
+        ((8, 3), (8, 5), {"method": "svd", "rcond": 0.5}),
+        ((4, 1, 8, 3), (1, 5, 8), {"weights": np.arange(8, dtype=np.float32)}),
+        ((3, 8), (2, 3, 5), {"axis": 1, "nan_policy": "omit"}),
+        ((1, 5, 8, 3), (8, 4, 5), {"axis": 0, "method": "cholesky"}),
+    ],
+)
+def test_a_small_batch_gets_what_the_planned_route_gives(rng, monkeypatch, dtype, a, b, keywords):
+    a, b = ((20 * normal(rng, shape)).astype(dtype) for shape in (a, b))
+    planned = gpulls.lstsq(a, b, ridge=0, **keywords)
+    monkeypatch.setattr(Engine, "plan", None)
+    assert_same(gpulls.lstsq(a, b, **keywords), planned, 1000 * eps(planned.x.dtype))
 
 
 def test_one_late_gap_stays_in_its_own_problem(backend, rng):

@@ -190,14 +190,17 @@ def adopt(name: str, x: Any) -> Argument:
             return x
         if is_dask_array(x):
             raise TypeError(f"{name} cannot be a Dask array here; pass {name}.compute()")
-        if not isinstance(x, _NUMPY) and compat.is_array_api_obj(x):
+        if compat.is_pydata_sparse_array(x):
+            raise TypeError(f"{name} is sparse; pass {name}.todense()")
+        if isinstance(x, _NUMPY) or not compat.is_array_api_obj(x):
+            x, mask = _as_numpy(name, x)
+        elif not is_cupy_array(x):  # which has NumPy's types, records and bfloat16 among them
             return Argument(x, None)
-        x, mask = _as_numpy(name, x)
     kind, size = x.dtype.kind, x.dtype.itemsize
     if kind not in "biufc":
         raise TypeError(
             f"{name} must hold numbers, not {x.dtype}; convert it, as with "
-            f"numpy.asarray({name}, dtype=float)"
+            f"{'cupy' if is_cupy_array(x) else 'numpy'}.asarray({name}, dtype=float)"
         )
     if size > (16 if kind == "c" else 8):
         target = "complex" if kind == "c" else "float"

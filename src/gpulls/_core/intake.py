@@ -70,7 +70,7 @@ def take_in(
 ) -> tuple[Batch, Outputs]:
     """`factors` have the batch axes of `a`. Under `roles.by_row`, the ridge and the grid of the
     outputs have one more axis at the end, for the rows."""
-    batch, home, axis = read_problems(a, b, weights, ridge, nan_policy, axis, roles, factors)
+    batch, home, axis = _read(a, b, weights, ridge, nan_policy, axis, roles, factors)
     grid, axes = batch.grid, len(batch.grid)
     with home.activate():
         # Before any pass over the data: a request that cannot fit in memory should fail at once.
@@ -80,7 +80,7 @@ def take_in(
             outputs.reorder((*without(tuple(range(axes + 1)), axis), axis))
         else:
             outputs = Outputs(home, grid, record, axis)
-        return _group_by_matrix(batch, outputs) if axes else batch, outputs
+        return _group_by_matrix(_checked_ridge(batch, roles), outputs), outputs
 
 
 def read_problems(
@@ -91,18 +91,34 @@ def read_problems(
     nan_policy: str,
     axis: int | None,
     roles: Roles = LSTSQ,
-    factors: tuple[Array, ...] = (),
 ) -> tuple[Batch, Place, int]:
     """In the caller's order, each with a matrix of its own. With their home, and b's axis."""
+    batch, home, axis = _read(a, b, weights, ridge, nan_policy, axis, roles, ())
+    with home.activate():
+        return _checked_ridge(batch, roles), home, axis
+
+
+def _read(
+    a: Any,
+    b: Any,
+    weights: Any,
+    ridge: Any,
+    nan_policy: str,
+    axis: int | None,
+    roles: Roles,
+    factors: tuple[Array, ...],
+) -> tuple[Batch, Place, int]:
     check_choice("nan_policy", nan_policy, NAN_POLICIES)
     (a, a_mask), (b, b_mask) = _adopt("a", a, roles), _adopt("b", b, roles)
-    arrays, weights_mask, penalty = {roles.a: a, roles.b: b}, None, None
+    arrays, weights_mask = {roles.a: a, roles.b: b}, None
     if weights is not None:
         weights, weights_mask = adopt_real("weights", weights)
         arrays["weights"] = weights
     if ridge is not None:
-        penalty = adopt_real(roles.ridge, ridge)
-        ridge = arrays[roles.ridge] = penalty.values
+        ridge, ridge_mask = adopt_real(name := roles.ridge, ridge)
+        if ridge_mask is not None and ridge_mask.any():
+            raise ValueError(f"{name} has masked entries; fill them, as with {name}.filled(0)")
+        arrays[name] = ridge
     home = home_of(arrays)
     layout = read_shapes(
         tuple(a.shape), tuple(b.shape), _shape(weights), _shape(ridge), axis, roles
@@ -115,11 +131,8 @@ def read_problems(
             masks.append(_line_up(mask, shape, axis, axes)[..., None])
     if weights is not None:
         weights = _line_up(weights, layout.weights, axis, axes)
-    if penalty is not None:
-        with home.activate():
-            penalised = _check_ridge(penalty, roles.ridge)
-        rows_axis = axis if roles.by_row else axes
-        ridge = _line_up(ridge, layout.ridge, rows_axis, axes) if penalised else None
+    if ridge is not None:
+        ridge = _line_up(ridge, layout.ridge, axis if roles.by_row else axes, axes)
     if factors:
         shapes = ((*layout.a[:-2], *x.shape[a.ndim - 2 :]) for x in factors)
         factors = tuple(_line_up(*pair, axes, axes) for pair in zip(factors, shapes, strict=True))
@@ -156,11 +169,11 @@ def check_columns(batch: Batch) -> None:
         raise ValueError("a has no columns, so there is nothing to fit; give it at least one")
 
 
-def _check_ridge(ridge: Argument, name: str) -> bool:
-    """Raise unless every λ is finite and at least 0. Returns whether it has any effect."""
-    if ridge.mask is not None and ridge.mask.any():
-        raise ValueError(f"{name} has masked entries; fill them, as with {name}.filled(0)")
-    xp, values, penalised = namespace(ridge.values), ridge.values, False
+def _checked_ridge(batch: Batch, roles: Roles) -> Batch:
+    """Raise unless every λ is finite and at least 0. Drops a ridge that has no effect."""
+    if (values := batch.ridge) is None:
+        return batch
+    xp, penalised = namespace(values), False
     for index in chunks(tuple(values.shape), scan_entries(values)):
         part = xp.astype(cut(values, index), precision_of(values).dtype(xp))
         if math.prod(part.shape):
@@ -168,9 +181,9 @@ def _check_ridge(ridge: Argument, name: str) -> bool:
             valid = (part >= 0) & (part < math.inf)
             verdict = int(xp.max(xp.where(valid, xp.astype(part > 0, xp.int8), 2)))
             if verdict > 1:
-                raise ValueError(f"{name} must be finite and at least 0; use 0 for none")
+                raise ValueError(f"{roles.ridge} must be finite and at least 0; use 0 for none")
             penalised = penalised or verdict > 0
-    return penalised or tracks_gradient(values)
+    return batch if penalised or tracks_gradient(values) else batch._replace(ridge=None)
 
 
 def _group_by_matrix(batch: Batch, outputs: Outputs) -> Batch:

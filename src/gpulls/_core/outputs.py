@@ -1,10 +1,14 @@
 """The arrays that answers are written to, with their axes in the order of the batch."""
 
 import functools
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeAlias
 
+import numpy as np
+
 from gpulls._core.arrays import Array, Namespace, Precision, assign, move_axis, permute_first
+from gpulls._core.capacity import check_room
 from gpulls._core.chunks import Index, shape_of
 from gpulls._core.devices import Place
 from gpulls._core.shapes import Shape
@@ -20,6 +24,13 @@ class Field(NamedTuple):
 
     def dtype(self, xp: Namespace) -> Any:
         return getattr(xp, self.kind) if isinstance(self.kind, str) else self.kind.dtype(xp)
+
+    @property
+    def nbytes(self) -> int:
+        itemsize = (
+            np.dtype(self.kind).itemsize if isinstance(self.kind, str) else self.kind.itemsize
+        )
+        return math.prod(self.core) * itemsize
 
 
 RANK, STATUS = Field((), "int32"), Field((), "int8")
@@ -62,6 +73,8 @@ def allocate(place: Place, grid: Shape, fields: Record) -> Record:
 class Outputs:
     def __init__(self, home: Place, grid: Shape, fields: Record, axis: int | None = None) -> None:
         """The caller expects each field that is a vector on `axis`, by default the last."""
+        if home.on_host:
+            check_room(math.prod(grid) * sum(field.nbytes for field in fields))
         self.home, self.grid, self._fields = home, grid, fields
         self.axis = axis = len(grid) if axis is None else axis
         self._order: tuple[int, ...] | None = None  # the caller's axis for each of the grid's
