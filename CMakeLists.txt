@@ -17,14 +17,15 @@ find_package(Threads REQUIRED)
 option(GPULLS_SANITIZE "Build with AddressSanitizer and UndefinedBehaviorSanitizer" OFF)
 set(optimisation -O3)
 if(GPULLS_SANITIZE)
-  set(optimisation -O1)
+  set(optimisation -O1 -fno-inline-functions-called-once)
   set(sanitizers -fsanitize=address,undefined,float-cast-overflow -fno-sanitize-recover=all)
-  add_compile_options(${sanitizers} -g1)
+  add_compile_options(${sanitizers} -DGPULLS_SANITIZE -g1)
   add_link_options(${sanitizers})
+  set(keep_symbols NOSTRIP)
 endif()
 
 set(cpu src/gpulls/_kernels/cpu)
-nanobind_add_module(_native ${cpu}/binding.cpp ${cpu}/plan.cpp ${cpu}/threads.cpp)
+nanobind_add_module(_native ${keep_symbols} ${cpu}/binding.cpp ${cpu}/plan.cpp ${cpu}/threads.cpp)
 target_link_libraries(_native PRIVATE Threads::Threads)
 
 # Never -ffast-math, which breaks the tests for NaN, nor -march=native, which breaks wheels.

@@ -35,10 +35,12 @@ test-large: environment
 # Needs GCC. Python leaks at exit by design, and a limit on addresses leaves no room for a sanitizer.
 test-sanitizers: VENV := .venv-sanitizers
 test-sanitizers:
-	CXX=g++ CMAKE_ARGS=-DGPULLS_SANITIZE=ON $(MAKE) VENV=$(VENV) environment
+	CXX=g++ CMAKE_ARGS=-DGPULLS_SANITIZE=ON SKBUILD_INSTALL_STRIP=false \
+	  $(MAKE) VENV=$(VENV) environment
 	grep -rq __asan_report $(VENV) --include '_native*.so'
 	LD_PRELOAD="$$(g++ -print-file-name=libasan.so) $$(g++ -print-file-name=libstdc++.so)" \
-	  ASAN_OPTIONS=detect_leaks=0 $(PYTEST) --capture=sys -k "not get_no_memory"
+	  ASAN_OPTIONS=detect_leaks=0 UBSAN_OPTIONS=print_stacktrace=1 \
+	  $(PYTEST) --capture=sys -k "not get_no_memory"
 
 test-versions:
 	bash tests/versions.sh
@@ -71,6 +73,7 @@ lint: $(VENV)/.gpulls $(VENV)/.group-lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports --no-cache
 	$(BIN)/clang-format --dry-run --Werror $(CXX_SOURCES) $(CUDA_SOURCES)
 	$(BIN)/hadolint docker/*.Dockerfile
 

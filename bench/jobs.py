@@ -32,7 +32,7 @@ class Job(NamedTuple):
         if self.kind == "smooth":  # a long series comes alone
             return 8000 if self.m <= 1000 else 1
         if self.kind in SIGNALS:
-            return 400_000 // self.m if self.kind == "kalman" else 10_000
+            return 400_000 // self.m if self.kind == "kalman" else 10_000 if self.m <= 64 else 5000
         if self.kind in FITS:
             return 200 if self.kind in BY_WINDOW else MOST_FACTORED
         count = int(BATCH_BYTES / (8 * self.m * (self.n + 1)))
@@ -85,5 +85,6 @@ SIGNAL_JOBS = [
     *(Job("smooth", m, 2) for m in (1000, 100_000, 1_000_000)),
     *(Job("kalman", m, 4) for m in (200, 2000)),
     Job("omp", 64, 256),
+    Job("omp", 256, 1024),
 ]
 METHOD_SHAPES = [(8, 3), (32, 8), (64, 16)]

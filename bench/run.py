@@ -11,7 +11,10 @@ from collections.abc import Iterable
 from pathlib import Path
 
 import scale_tables
+import solvers
+import sweep_tables
 from jobs import BETWEEN, FACTORS, FITTING, MAIN, METHOD_SHAPES, SHARED, SIGNAL_JOBS, Job
+from sweep_jobs import Cell
 from tables import figure, markdown
 
 LABELS = {
@@ -90,7 +93,8 @@ class Race:
 
     def report(self, python: str, script: str, arguments: list[str], threads: int) -> dict:
         # These two pin OpenBLAS to slower kernels than the processor has.
-        unwanted = ("OPENBLAS_CORETYPE", "OPENBLAS_L2_SIZE", "GPULLS_NUM_THREADS")
+        unwanted = ["OPENBLAS_CORETYPE", "OPENBLAS_L2_SIZE"]
+        unwanted += ["GPULLS_NUM_THREADS", "PYTHONDONTWRITEBYTECODE"]
         environment = {name: value for name, value in os.environ.items() if name not in unwanted}
         for library in ("OMP", "OPENBLAS", "MKL"):
             environment[f"{library}_NUM_THREADS"] = str(threads)
@@ -111,6 +115,22 @@ class Race:
             return self.report(sys.executable, "scale_jobs.py", [*map(str, arguments)], threads)
 
         return "\n\n".join(table(measure) for table in scale_tables.TABLES)
+
+    def cells(self, cells: list[Cell]) -> list[tuple[float, float]]:
+        def seconds(library: str, threads: int) -> list[float]:
+            print(f"{len(cells)} cells: {library}, {threads} threads", file=sys.stderr)
+            python = self.pythons.get(library, sys.executable)
+            return self.report(python, "sweep_jobs.py", [library, json.dumps(cells)], threads)[
+                "seconds"
+            ]
+
+        peers = [seconds(peer, threads) for peer in solvers.STACKED for threads in {1, CORES}]
+        return list(zip(seconds("gpulls", CORES), map(min, *peers), strict=True))
+
+    def overhead_table(self) -> str:
+        runs = [self.report(sys.executable, "overheads.py", [], CORES)["times"] for _ in range(9)]
+        rows = [[name, figure(min(run[name] for run in runs))] for name in runs[0]]
+        return markdown(["fixed cost", "time"], rows)
 
     def column(self, job: Job) -> dict[str, float]:
         return self.race(job, OURS, PEERS[job.kind])
@@ -227,6 +247,9 @@ def processor() -> str:
 def main() -> None:
     races = {"main": MAIN, "between": BETWEEN, "shared": SHARED}
     cpu_only = {
+        "users": lambda race: sweep_tables.users(race.cells),
+        "sweep": lambda race: sweep_tables.sweep(race.cells),
+        "overheads": Race.overhead_table,
         "factors": Race.factor_table,
         "methods": Race.method_table,
         "fitting": Race.fitting_table,

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from fitting_solvers import Entry
 
-LAM, ATOMS = 100.0, 8
+LAM, ROWS_PER_ATOM = 100.0, 8
 # Position and velocity in a plane, of which the position is seen.
 MODEL = {
     "transition": np.eye(4) + np.eye(4, k=2),
@@ -32,7 +32,7 @@ def gpulls_kalman(_: None, z: Any) -> Entry:
 def gpulls_omp(a: Any, b: Any) -> Entry:
     import gpulls
 
-    return lambda: gpulls.omp(a, b, ATOMS, axis=-1).x, np.asarray
+    return lambda: gpulls.omp(a, b, len(a) // ROWS_PER_ATOM, axis=-1).x, np.asarray
 
 
 def scipy_smooth(weights: Any, y: Any) -> Entry:
@@ -63,7 +63,9 @@ def simdkalman_kalman(_: None, z: Any) -> Entry:
 def sklearn_omp(a: Any, b: Any) -> Entry:
     from sklearn.linear_model import orthogonal_mp
 
-    return lambda: orthogonal_mp(a, b.T, n_nonzero_coefs=ATOMS, precompute=True), np.transpose
+    return lambda: orthogonal_mp(
+        a, b.T, n_nonzero_coefs=len(a) // ROWS_PER_ATOM, precompute=True
+    ), np.transpose
 
 
 def _gradient_of_states(x: np.ndarray, z: np.ndarray) -> np.ndarray:
@@ -84,7 +86,7 @@ def check(kind: str, x: np.ndarray, a: Any, b: np.ndarray) -> None:
         error = _gradient_of_states(x, b)
     else:
         expected, chosen = np.zeros_like(x), []
-        for _ in range(ATOMS):
+        for _ in range(len(a) // ROWS_PER_ATOM):
             chosen.append(np.abs(a.T @ (b - a @ expected)).argmax())
             expected[chosen] = np.linalg.lstsq(a[:, chosen], b)[0]
         error = x - expected

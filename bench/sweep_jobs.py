@@ -1,6 +1,7 @@
 """Times one library on many cells of the sweep: sweep_jobs.py LIBRARY CELLS-AS-JSON."""
 
 import functools
+import importlib
 import json
 import math
 import sys
@@ -118,4 +119,5 @@ def seconds(library: str, cell: Cell) -> float:
 if __name__ == "__main__":
     name, cells = sys.argv[1], [Cell(*cell) for cell in json.loads(sys.argv[2])]
     found = [seconds(name, cell) for cell in cells]
-    print(json.dumps({"seconds": found, "version": f"{name} {sys.modules[name].__version__}"}))
+    version = importlib.import_module(name).__version__
+    print(json.dumps({"seconds": found, "version": f"{name} {version}"}))

@@ -12,7 +12,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import gpulls
 
-from helpers import METHODS, assert_matches, lapack, normal
+from calls import CALLS
+from helpers import METHODS, assert_matches, lapack, normal, python
 
 A, B = np.array([[1.0, 0], [1, 1], [1, 2]]), np.array([1.0, 2, 4])
 LINE = [5 / 6, 3 / 2]
@@ -69,6 +70,44 @@ LINE = [5 / 6, 3 / 2]
 def test_misuse_names_the_argument_and_the_mend(arguments, error, message):
     with pytest.raises(error, match=message):
         gpulls.lstsq(**{"a": A, "b": B} | arguments)
+
+
+def test_an_array_of_the_sparse_package_names_the_mend():
+    """It has the array API, but not DLPack."""
+    report = python("""
+        import sys, types, gpulls
+        class SparseArray: ...
+        sys.modules["sparse"] = types.SimpleNamespace(SparseArray=SparseArray)
+        try:
+            gpulls.lstsq(SparseArray(), [1])
+        except TypeError as error:
+            print(error)
+    """)
+    assert report == "a is sparse; pass a.todense()"
+
+
+@pytest.mark.parametrize("name", CALLS)
+def test_every_result_prints_on_one_screen(name):
+    found = CALLS[name](lambda x: x)
+    for result in found if isinstance(found, tuple) else [found]:
+        if hasattr(result, "status"):
+            lines = repr(result).splitlines()
+            assert max(map(len, lines)) <= 100
+            assert len(lines) <= 50
+
+
+def test_a_large_result_prints_its_shapes():
+    b = np.tile(B, (2000, 1))
+    b[1, 0] = np.nan
+    assert repr(gpulls.lstsq(A, b, axis=-1)).splitlines() == [
+        "LstsqResult: 1,999 OK, 1 NONFINITE",
+        "       x: (2000, 2) float64, starts [0.83333 1.5    ]",
+        "     rss: (2000,) float64, starts [0.16667     nan 0.16667]",
+        "    rank: (2000,) int32, starts [ 2 -1  2]",
+        "   n_obs: (2000,) int64, starts [3 3 3]",
+        "  status: (2000,) int8, starts [OK NONFINITE OK]",
+        "    also: check()",
+    ]
 
 
 @pytest.mark.skipif(np.dtype(np.longdouble).itemsize == 8, reason="long double is double here")

@@ -19,12 +19,13 @@ _LAZY = {
     "_fitting.regress": ("regress",),
     "_fitting.regress_result": ("RegressResult",),
     "_fitting.rolling": ("rolling_lstsq",),
-    "_linalg.cholesky": ("CholeskyResult", "cholesky", "solve_triangular"),
+    "_linalg.cholesky": ("CholeskyResult", "cholesky"),
     "_linalg.conditioning": ("cond", "error_bound"),
     "_linalg.pinv": ("matrix_rank", "pinv"),
     "_linalg.qr": ("QRResult", "qr"),
     "_linalg.subspaces": ("project", "projector"),
     "_linalg.svd": ("SVDResult", "svd"),
+    "_linalg.triangular": ("solve_triangular",),
     "_scale.lsmr": ("LSMRResult", "lsmr"),
     "_scale.streaming": ("StreamingLstsq",),
     "_signal.fir": ("FIRResult", "fir_fit"),
@@ -41,12 +42,13 @@ if _typing.TYPE_CHECKING:
     from gpulls._fitting.regress import regress
     from gpulls._fitting.regress_result import RegressResult
     from gpulls._fitting.rolling import rolling_lstsq
-    from gpulls._linalg.cholesky import CholeskyResult, cholesky, solve_triangular
+    from gpulls._linalg.cholesky import CholeskyResult, cholesky
     from gpulls._linalg.conditioning import cond, error_bound
     from gpulls._linalg.pinv import matrix_rank, pinv
     from gpulls._linalg.qr import QRResult, qr
     from gpulls._linalg.subspaces import project, projector
     from gpulls._linalg.svd import SVDResult, svd
+    from gpulls._linalg.triangular import solve_triangular
     from gpulls._scale.lsmr import LSMRResult, lsmr
     from gpulls._scale.streaming import StreamingLstsq
     from gpulls._signal.fir import FIRResult, fir_fit

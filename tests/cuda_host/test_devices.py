@@ -83,6 +83,12 @@ def test_devices_that_cannot_be():
         gpulls.lstsq(np.eye(2), np.ones(2), device="cuda:2")
 
 
+def test_cupy_arrays_that_hold_no_numbers():
+    """CuPy 14 has records, and bfloat16, which is of the same kind."""
+    with pytest.raises(TypeError, match=r"a must hold numbers.*cupy\.asarray"):
+        gpulls.lstsq(cupy.asarray(np.zeros((3, 2), [("x", float)])), np.ones(3))
+
+
 def test_cupy_views_are_read_where_they_lie(gpu, rng):
     a, b = normal(rng, (3, 8, 4, 12, 6)), normal(rng, (3, 4, 4, 6))
     view = np.s_[:, ::-2, :, 1::2, ::-3]

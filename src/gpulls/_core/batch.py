@@ -6,9 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpulls._core.arrays import Array, Precision, namespace, precision_of, to_numpy, tracks_gradient
+from gpulls._core.arrays import Array, namespace, to_numpy, tracks_gradient
 from gpulls._core.chunks import Index, cut, shape_of, whole
 from gpulls._core.devices import Place
+from gpulls._core.precision import Precision, precision_of
 from gpulls._core.shapes import Shape
 
 

@@ -9,7 +9,6 @@ import numpy as np
 from gpulls._core.arrays import (
     Array,
     Namespace,
-    Precision,
     device_of,
     is_cupy_namespace,
     is_on_host,
@@ -19,6 +18,7 @@ from gpulls._core.arrays import (
     to_numpy,
 )
 from gpulls._core.options import check_device, current_device, is_rehearsal
+from gpulls._core.precision import Precision
 
 _INSTALL = (
     'run pip install "cupy-cuda13x[ctk]", or "cupy-cuda12x[ctk]" if nvidia-smi shows CUDA 12; '

@@ -5,8 +5,9 @@ The factors of a matrix that failed are NaN. `rank` and `logdet` are left to the
 
 from typing import NamedTuple
 
-from gpulls._core.arrays import Array, Precision
+from gpulls._core.arrays import Array
 from gpulls._core.outputs import RANK, STATUS, Field
+from gpulls._core.precision import Precision
 
 
 class ImplicitQ(NamedTuple):

@@ -6,16 +6,12 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
+from gpulls._core.arguments import Argument, adopt, adopt_real
 from gpulls._core.arrays import (
-    Argument,
     Array,
-    Precision,
-    adopt,
-    adopt_real,
     move_axis,
     namespace,
     permute_first,
-    precision_of,
     tracks_gradient,
     unbroadcast,
 )
@@ -25,6 +21,7 @@ from gpulls._core.chunks import chunks, cut, scan_entries
 from gpulls._core.devices import Place, home_of
 from gpulls._core.gaps import NAN_POLICIES, gaps_differ
 from gpulls._core.outputs import Outputs, Record, Solution
+from gpulls._core.precision import Precision, precision_of
 from gpulls._core.shapes import LSTSQ, Roles, Shape, check_matrices, inserted, read_shapes, without
 
 Fields: TypeAlias = Callable[[Precision, int, int], Record]  # from the precision, m and n

@@ -7,10 +7,11 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from gpulls._core.arrays import Array, Namespace, Precision, assign, move_axis, permute_first
+from gpulls._core.arrays import Array, Namespace, assign, move_axis, permute_first
 from gpulls._core.capacity import check_room
 from gpulls._core.chunks import Index, shape_of
 from gpulls._core.devices import Place
+from gpulls._core.precision import Precision
 from gpulls._core.shapes import Shape
 
 Record: TypeAlias = Any  # a NamedTuple of arrays, or of the Fields that describe them

@@ -6,7 +6,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpulls._core.arrays import Argument, Array, adopt, namespace, precision_of
+from gpulls._core.arguments import Argument, adopt
+from gpulls._core.arrays import Array, namespace
+from gpulls._core.precision import precision_of
 
 DAY = 86_400e9  # in nanoseconds
 _SECOND = 10**9

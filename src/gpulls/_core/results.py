@@ -6,6 +6,7 @@ from typing import Any, ClassVar, NoReturn, Self
 import numpy as np
 
 from gpulls._core.arrays import Array, is_dask_array, to_numpy
+from gpulls._core.printing import count_statuses, describe
 from gpulls._core.status import ADVICE, NONFINITE, Status
 
 _INDICES_SHOWN = 5
@@ -75,21 +76,14 @@ class Result:
         raise np.linalg.LinAlgError("\n".join(lines))
 
     def __repr__(self) -> str:
-        lines = [f"{type(self).__name__}: {_count_statuses(self.status)}"]
-        width = max(map(len, self._names())) + 2
-        with np.printoptions(threshold=24, edgeitems=2):
-            for name in self._names():
-                text = str(getattr(self, name)).replace("\n", "\n" + " " * (width + 2))
-                lines.append(f"{name:>{width}}: {text}")
-        return "\n".join(lines)
-
-
-def _count_statuses(status: Array) -> str:
-    if is_dask_array(status):
-        return "not yet computed"
-    status = to_numpy(status)
-    counts = {code.name: np.count_nonzero(status == int(code)) for code in Status}
-    return ", ".join(f"{count} {name}" for name, count in counts.items() if count) or "no problems"
+        shown = {name: describe(getattr(self, name), name == "status") for name in self._names()}
+        shown["also"] = ", ".join((*self._methods, "check()"))
+        width = max(map(len, shown)) + 2
+        lines = (
+            f"{name:>{width}}: " + text.replace("\n", "\n" + " " * (width + 2))
+            for name, text in shown.items()
+        )
+        return "\n".join((f"{type(self).__name__}: {count_statuses(self.status)}", *lines))
 
 
 def _list_indices(flat: Array, shape: tuple[int, ...]) -> str:

@@ -10,12 +10,14 @@ from typing import Any
 
 import numpy as np
 
-from gpulls._core.arrays import Argument, Array, Precision, adopt, namespace, precision_of
+from gpulls._core.arguments import Argument, adopt
+from gpulls._core.arrays import Array, namespace
 from gpulls._core.batch import Batch
 from gpulls._core.devices import home_of
 from gpulls._core.intake import Fields, take_in
 from gpulls._core.outputs import Outputs, vector_of
 from gpulls._core.points import Coordinate
+from gpulls._core.precision import Precision, precision_of
 from gpulls._core.shapes import Roles, Shape, broadcast, check_axis, without
 
 SERIES = Roles("t", "y")

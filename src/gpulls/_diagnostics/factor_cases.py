@@ -5,7 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpulls._core.arrays import Array, precision_of, to_numpy
+from gpulls._core.arrays import Array, to_numpy
+from gpulls._core.precision import precision_of
 from gpulls._core.rank import definite_tolerances
 from gpulls._diagnostics.comparison import PROBLEMS, Answers, with_and_without
 from gpulls._dispatch import factoring

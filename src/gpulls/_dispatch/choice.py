@@ -3,12 +3,14 @@
 import functools
 import sys
 import warnings
+from collections.abc import Callable, Iterator
 from types import ModuleType
 from typing import NoReturn
 
 from gpulls._core.batch import Batch
 from gpulls._core.devices import HOST, DeviceError, Place
 from gpulls._core.options import current_backend, current_threads
+from gpulls._core.progress import Tally
 from gpulls._core.rank import Tolerances
 from gpulls._dispatch.engine import Engine
 from gpulls._dispatch.memory import Memory
@@ -87,7 +89,21 @@ def _kernels_for(batch: Batch, place: Place, method: str, wanted: str) -> Kernel
     return kernels if fits else TOO_LARGE
 
 
-def after_failure(engine: Engine, error: KernelError) -> Engine:
+def with_fallback(engine: Engine, steps: Callable[[Engine], Iterator[int]]) -> Iterator[int]:
+    """Where a CUDA kernel fails, start again without kernels."""
+    if not engine.place.is_cuda:
+        yield from steps(engine)
+        return
+    tally = Tally()
+    try:
+        yield from tally.news(steps(engine))
+        return
+    except KernelError as error:
+        engine = _after_failure(engine, error)
+    yield from tally.news(steps(engine))
+
+
+def _after_failure(engine: Engine, error: KernelError) -> Engine:
     """The engine to go on with, once a CUDA kernel has failed to compile or to start."""
     advice = '"python -m gpulls check --device cuda" prints a report to send us'
     if engine.insist:

@@ -3,9 +3,10 @@
 Given `out`, arrays for the answer, a kernel writes there. The portable code makes its own.
 """
 
-from gpulls._core.arrays import Array, precision_of
+from gpulls._core.arrays import Array
 from gpulls._core.factors import QR, SVD, Cholesky, ImplicitQ
 from gpulls._core.outputs import Record, allocate
+from gpulls._core.precision import precision_of
 from gpulls._core.shapes import Shape
 from gpulls._core.status import NONFINITE
 from gpulls._dispatch import plans

@@ -3,8 +3,8 @@
 from enum import Enum, auto
 from typing import NamedTuple
 
-from gpulls._core.arrays import precision_of
 from gpulls._core.batch import Batch
+from gpulls._core.precision import precision_of
 from gpulls._kernels.calls import Kernels
 
 # The rows of a few tall problems are split into pieces of at least this many rows.

@@ -6,10 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpulls._core.arrays import Argument, Array, move_axis, precision_of
+from gpulls._core.arguments import Argument
+from gpulls._core.arrays import Array, move_axis
 from gpulls._core.devices import HOST, workplace
 from gpulls._core.options import current_backend, current_progress
 from gpulls._core.outputs import Solution
+from gpulls._core.precision import precision_of
 from gpulls._core.rank import Tolerances, tolerances
 from gpulls._core.shapes import LSTSQ, Layout, Shape, inserted, read_shapes
 from gpulls._core.status import NONFINITE, SINGULAR

@@ -3,9 +3,10 @@
 Given `out`, arrays for the answer, a kernel writes there. The portable code makes its own.
 """
 
-from gpulls._core.arrays import DOUBLE, Array, Precision, precision_of
+from gpulls._core.arrays import Array
 from gpulls._core.batch import Batch
 from gpulls._core.outputs import STATUS, Field, allocate
+from gpulls._core.precision import DOUBLE, Precision, precision_of
 from gpulls._core.rank import EXACT, cancelled
 from gpulls._core.sweeps import Model, Series, Smoothed, States
 from gpulls._dispatch.choice import TOO_LARGE, refuse_kernel

@@ -14,7 +14,8 @@ The state has the problems on its last axis, where NumPy's loops are long.
 import math
 from typing import NamedTuple
 
-from gpulls._core.arrays import Array, Namespace, precision_of
+from gpulls._core.arrays import Array, Namespace
+from gpulls._core.precision import precision_of
 from gpulls._core.status import OK
 from gpulls._dispatch.engine import Engine
 from gpulls._linalg.inverse import least_norm

@@ -9,13 +9,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpulls._core.arrays import DOUBLE, Array, adopt, precision_of
+from gpulls._core.arguments import adopt
+from gpulls._core.arrays import Array
 from gpulls._core.batch import Batch
 from gpulls._core.checks import check_rcond
 from gpulls._core.devices import Place, home_of
 from gpulls._core.gaps import NanPolicy
 from gpulls._core.outputs import Solution
 from gpulls._core.points import Coordinate, Scale, read_points
+from gpulls._core.precision import DOUBLE, precision_of
 from gpulls._core.rank import EXACT
 from gpulls._core.series import take_new_points, take_series
 from gpulls._core.shapes import Roles

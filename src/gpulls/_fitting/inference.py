@@ -3,9 +3,10 @@
 import math
 from typing import NamedTuple
 
-from gpulls._core.arrays import Array, Namespace, Precision, device_of, namespace
+from gpulls._core.arrays import Array, Namespace, device_of, namespace
 from gpulls._core.batch import Batch
 from gpulls._core.outputs import Field, Solution
+from gpulls._core.precision import Precision
 from gpulls._core.rank import tolerances
 from gpulls._core.status import NONFINITE
 from gpulls._core.triangle import Triangle

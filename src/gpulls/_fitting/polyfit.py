@@ -3,16 +3,12 @@
 from dataclasses import dataclass
 from typing import Any
 
-from gpulls._core.arrays import (
-    Array,
-    Namespace,
-    namespace,
-    precision_of,
-)
+from gpulls._core.arrays import Array, Namespace, namespace
 from gpulls._core.checks import check_count, check_flag, check_rcond
 from gpulls._core.devices import HOST, home_of
 from gpulls._core.gaps import NanPolicy
 from gpulls._core.points import read_points
+from gpulls._core.precision import precision_of
 from gpulls._core.series import line_up, take_series
 from gpulls._fitting.curves import CurveResult, shares_points
 from gpulls._fitting.scaled_basis import Fitter, Polynomials

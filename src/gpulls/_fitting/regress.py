@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterator
 from typing import Any
 
-from gpulls._core.arrays import Argument, adopt
+from gpulls._core.arguments import Argument, adopt
 from gpulls._core.batch import Batch
 from gpulls._core.checks import check_flag, check_rcond
 from gpulls._core.chunks import Index

@@ -9,20 +9,14 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
-from gpulls._core.arrays import (
-    Array,
-    Namespace,
-    adopt,
-    constant,
-    namespace,
-    precision_of,
-    to_numpy,
-)
+from gpulls._core.arguments import adopt
+from gpulls._core.arrays import Array, Namespace, constant, namespace, to_numpy
 from gpulls._core.batch import Batch
 from gpulls._core.checks import check_integer
 from gpulls._core.devices import Place, home_of
 from gpulls._core.intake import take_in
 from gpulls._core.outputs import Field, Values
+from gpulls._core.precision import precision_of
 from gpulls._core.rank import EXACT
 from gpulls._core.results import Result
 from gpulls._core.shapes import Roles, check_matrices

@@ -3,9 +3,10 @@
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
-from gpulls._core.arrays import Array, device_of, namespace, precision_of
+from gpulls._core.arrays import Array, device_of, namespace
 from gpulls._core.batch import Batch, Rows
 from gpulls._core.devices import Place
+from gpulls._core.precision import precision_of
 from gpulls._core.triangle import Triangle
 from gpulls._portable.elementary import in_c_order, keep, real
 from gpulls._portable.loading import gaps_as_weights

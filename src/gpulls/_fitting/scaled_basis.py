@@ -5,11 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpulls._core.arrays import DOUBLE, Array, Precision, to_numpy
+from gpulls._core.arrays import Array, to_numpy
 from gpulls._core.batch import Batch
 from gpulls._core.devices import Place, home_of
 from gpulls._core.outputs import Field, Solution
 from gpulls._core.points import Scale
+from gpulls._core.precision import DOUBLE, Precision
 from gpulls._core.series import SERIES
 from gpulls._core.status import NO_DATA, RANK_DEFICIENT
 from gpulls._dispatch.engine import Engine

@@ -9,7 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from gpulls._core.arrays import Array, adopt, is_array, is_dask_array, namespace
+from gpulls._core.arguments import adopt
+from gpulls._core.arrays import Array, is_array, is_dask_array, namespace
 from gpulls._core.options import rehearsal
 from gpulls._core.results import Result
 from gpulls._interop.axes import Axes, Rule, Tall, ndim_of

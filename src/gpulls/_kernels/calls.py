@@ -9,11 +9,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpulls._core.arrays import DOUBLE, Array, Precision, namespace, patch, precision_of
+from gpulls._core.arrays import Array, namespace, patch
 from gpulls._core.batch import Batch
 from gpulls._core.devices import Place
 from gpulls._core.factors import QR, SVD, Cholesky, ImplicitQ
 from gpulls._core.outputs import Solution, allocate
+from gpulls._core.precision import DOUBLE, Precision, precision_of
 from gpulls._core.rank import EXACT, Tolerances
 from gpulls._core.shapes import Shape
 from gpulls._core.status import OUT_OF_RANGE

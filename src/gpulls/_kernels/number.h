@@ -16,6 +16,15 @@
 // Left to itself, NVRTC unrolls until the kernel is far larger than the instruction cache.
 #define GPULLS_ROLLED _Pragma("unroll 1")
 #define GPULLS_IN_PAIRS _Pragma("unroll 2")
+#elif defined(GPULLS_SANITIZE)
+// With every check inlined and unrolled, the build would take ten minutes.
+#define GPULLS_OUTLINE
+#define GPULLS_INLINE inline
+#define GPULLS_FLAT
+#define GPULLS_LAMBDA
+#define GPULLS_UNROLL
+#define GPULLS_ROLLED
+#define GPULLS_IN_PAIRS
 #else
 #define GPULLS_OUTLINE __attribute__((noinline))
 #define GPULLS_INLINE inline __attribute__((always_inline))
@@ -96,9 +105,13 @@ GPULLS_INLINE double logarithm(double x) { return GPULLS_MATH(log)(x); }
 // floor(log2 x), for a finite x > 0.
 GPULLS_INLINE float exponent_of(float x) { return GPULLS_MATH(logbf)(x); }
 GPULLS_INLINE double exponent_of(double x) { return GPULLS_MATH(logb)(x); }
-// x·2^e, for a whole number e.
-GPULLS_INLINE float shifted(float x, float e) { return GPULLS_MATH(ldexpf)(x, int(e)); }
-GPULLS_INLINE double shifted(double x, double e) { return GPULLS_MATH(ldexp)(x, int(e)); }
+// x·2^e, for a whole number e. In a problem that has failed, e may be infinite or NaN.
+template <class T>
+GPULLS_INLINE int bounded(T e) {
+  return e > T(-65536) && e < T(65536) ? int(e) : e < T(0) ? -65536 : 65536;
+}
+GPULLS_INLINE float shifted(float x, float e) { return GPULLS_MATH(ldexpf)(x, bounded(e)); }
+GPULLS_INLINE double shifted(double x, double e) { return GPULLS_MATH(ldexp)(x, bounded(e)); }
 #undef GPULLS_MATH
 
 // Both give their second argument where either is NaN.

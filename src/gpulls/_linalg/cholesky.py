@@ -1,11 +1,10 @@
-"""The public `cholesky` and `solve_triangular`."""
+"""The public `cholesky`."""
 
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
 from gpulls._core.arrays import Array
 from gpulls._core.batch import Batch
-from gpulls._core.checks import check_flag
 from gpulls._core.factors import Cholesky
 from gpulls._core.intake import take_in, take_matrices
 from gpulls._core.outputs import vector_of
@@ -15,10 +14,10 @@ from gpulls._core.shapes import Roles
 from gpulls._core.status import FACTOR_ADVICE, Status
 from gpulls._dispatch import factoring
 from gpulls._dispatch.engine import Engine
-from gpulls._interop.axes import of_matrices, of_solve, of_systems
+from gpulls._interop.axes import of_matrices, of_solve
 from gpulls._interop.boundary import any_array
 from gpulls._linalg.mapping import Transform, map_matrices, map_vectors
-from gpulls._portable.elementary import adjoint, nan_unless, real
+from gpulls._portable.elementary import adjoint, real
 
 
 @any_array(of_matrices)
@@ -101,43 +100,3 @@ class CholeskyResult(Result):
             )
 
         return map_vectors(batch, outputs, device, EXACT, prepare)
-
-
-@any_array(of_systems)
-def solve_triangular(
-    t: Any, b: Any, *, lower: bool = False, axis: int | None = None, device: str | None = None
-) -> Array:
-    """The x with `t @ x = b`, for every triangular matrix of a batch.
-
-    Parameters
-    ----------
-    t
-        Matrices of shape (..., n, n). The other triangle is not read.
-    b, axis, device
-        As for `lstsq`.
-    lower
-        Whether `t` is lower triangular, and not upper.
-
-    Returns
-    -------
-    array
-        x, in the shape of the broadcast `b`. It is NaN for a problem with a zero on the diagonal,
-        with data that are not finite, or whose answer overflows.
-
-    Examples
-    --------
-    >>> import gpulls
-    >>> gpulls.solve_triangular([[2, 1], [0, 4]], [[4, 1], [8, 4]])
-    array([[1., 0.],
-           [2., 1.]])
-    """
-    lower, roles = check_flag("lower", lower), Roles("t", square=True, masked=())
-    batch, outputs = take_in(t, b, axis=axis, fields=vector_of(), roles=roles)
-
-    def prepare(engine: Engine, part: Batch) -> Transform:
-        xp, matrix = engine.place.xp, part.load_a(engine.place)
-        # Anywhere else in the triangle, an infinity reaches x.
-        finite = xp.all(xp.isfinite(xp.linalg.diagonal(matrix)), axis=1)
-        return lambda b: nan_unless(xp, finite, factoring.substitute(engine, matrix, b, lower))
-
-    return map_vectors(batch, outputs, device, EXACT, prepare)

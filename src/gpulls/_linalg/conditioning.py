@@ -4,12 +4,13 @@ import math
 from numbers import Real
 from typing import Any, Literal
 
-from gpulls._core.arrays import Array, Namespace, Precision, precision_of
+from gpulls._core.arrays import Array, Namespace
 from gpulls._core.batch import Batch
 from gpulls._core.checks import check_rcond, check_size
 from gpulls._core.gaps import NanPolicy, check_nan
 from gpulls._core.intake import take_in, take_matrices
 from gpulls._core.outputs import Field, Values
+from gpulls._core.precision import Precision, precision_of
 from gpulls._core.shapes import LSTSQ
 from gpulls._core.status import OK
 from gpulls._dispatch import factoring

@@ -9,13 +9,15 @@ import operator
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
-from gpulls._core.arrays import DOUBLE, Array, Precision, adopt, namespace, precision_of
+from gpulls._core.arguments import adopt
+from gpulls._core.arrays import Array, namespace
 from gpulls._core.chunks import Index, whole
 from gpulls._core.devices import home_of
 from gpulls._core.gaps import check_nan
 from gpulls._core.intake import check_columns, take_in
 from gpulls._core.options import options
 from gpulls._core.outputs import Field, Values
+from gpulls._core.precision import DOUBLE, Precision, precision_of
 from gpulls._core.rank import EXACT, Tolerances, tolerances
 from gpulls._core.results import LstsqResult
 from gpulls._core.shapes import LSTSQ, Roles

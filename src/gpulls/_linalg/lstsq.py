@@ -5,7 +5,7 @@ from typing import Any, Literal, get_args
 
 import numpy as np
 
-from gpulls._core.arrays import adopt, adopt_real
+from gpulls._core.arguments import adopt, adopt_real
 from gpulls._core.checks import check_choice, check_flag, check_rcond
 from gpulls._core.gaps import NAN_POLICIES, NanPolicy, check_nan
 from gpulls._core.intake import take_in

@@ -6,19 +6,20 @@ from typing import TypeAlias
 
 import numpy as np
 
-from gpulls._core.arrays import Array, Precision, precision_of
+from gpulls._core.arrays import Array
 from gpulls._core.batch import Batch
 from gpulls._core.chunks import Index, cut, shape_of
 from gpulls._core.devices import Place, workplace
 from gpulls._core.options import is_rehearsal
 from gpulls._core.outputs import Field, Outputs, Record, Values
+from gpulls._core.precision import Precision, precision_of
 from gpulls._core.progress import run_with_progress
 from gpulls._core.rank import Tolerances, tolerances
-from gpulls._dispatch.choice import TOO_LARGE, choose_engine, refuse_kernel
+from gpulls._dispatch.choice import TOO_LARGE, choose_engine, refuse_kernel, with_fallback
 from gpulls._dispatch.engine import Engine
 from gpulls._dispatch.factoring import kernels_for
 from gpulls._dispatch.memory import Memory
-from gpulls._linalg.routes import factor_then_solve, with_fallback
+from gpulls._linalg.routes import factor_then_solve
 from gpulls._portable.elementary import nan_unless
 
 # From B vectors' columns, (B, length, K), to those of the answers.

@@ -10,12 +10,10 @@ from gpulls._core.arrays import Array, patch
 from gpulls._core.batch import Batch
 from gpulls._core.chunks import Index, chunks, whole
 from gpulls._core.outputs import Outputs, Record, Solution
-from gpulls._core.progress import Tally
 from gpulls._core.triangle import Triangle
-from gpulls._dispatch.choice import after_failure
+from gpulls._dispatch.choice import with_fallback
 from gpulls._dispatch.engine import Engine
 from gpulls._dispatch.plans import Route
-from gpulls._kernels.calls import KernelError
 
 
 def solve_batch(engine: Engine, batch: Batch, outputs: Outputs) -> Iterator[int]:
@@ -30,20 +28,6 @@ def solve_batch(engine: Engine, batch: Batch, outputs: Outputs) -> Iterator[int]
         return _ROUTES[route](chosen, batch, outputs)
 
     yield from with_fallback(engine, steps)
-
-
-def with_fallback(engine: Engine, steps: Callable[[Engine], Iterator[int]]) -> Iterator[int]:
-    """Where a CUDA kernel fails, start again without kernels."""
-    if not engine.place.is_cuda:
-        yield from steps(engine)
-        return
-    tally = Tally()
-    try:
-        yield from tally.news(steps(engine))
-        return
-    except KernelError as error:
-        engine = after_failure(engine, error)
-    yield from tally.news(steps(engine))
 
 
 def solved(engine: Engine, batch: Batch) -> Solution:

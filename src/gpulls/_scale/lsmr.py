@@ -7,7 +7,8 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
-from gpulls._core.arrays import Array, Precision, adopt, precision_of, tracks_gradient
+from gpulls._core.arguments import adopt
+from gpulls._core.arrays import Array
 from gpulls._core.batch import Batch
 from gpulls._core.checks import check_count, check_size
 from gpulls._core.chunks import whole
@@ -18,16 +19,17 @@ from gpulls._core.options import current_backend, is_rehearsal
 from gpulls._core.outputs import STATUS, Field, Outputs
 from gpulls._core.progress import run_with_progress
 from gpulls._core.results import Result
-from gpulls._core.shapes import LSTSQ, Shape
+from gpulls._core.shapes import LSTSQ
 from gpulls._core.status import ADVICE, NO_DATA, NONFINITE, NOT_CONVERGED, OK, Status
 from gpulls._dispatch.choice import refuse_kernel
 from gpulls._interop import axes
 from gpulls._interop.boundary import any_array
 from gpulls._interop.bridges import as_callback
-from gpulls._portable.elementary import in_c_order, keep, nan_unless, sum_squares
+from gpulls._portable.elementary import keep, nan_unless, sum_squares
 from gpulls._portable.loading import flag, read_weighting, weigh
 from gpulls._portable.lsmr import Iteration
 from gpulls._portable.scaling import shift
+from gpulls._scale.operators import Operator, probe, refuse_gradient
 
 _STEPS_PER_DIMENSION = 10  # exact arithmetic would need one
 _MOST_ASYMMETRY = 0.01  # far above the rounding of half precision
@@ -91,7 +93,7 @@ def lsmr(
     atol, btol = check_size("atol", atol), check_size("btol", btol)
     maxiter = None if maxiter is None else check_count("maxiter", maxiter, 1)
     for name, x in (("b", b), ("weights", weights), ("ridge", ridge)):
-        _refuse_gradient(name, x)
+        refuse_gradient(name, x)
     if not (shape := (given := adopt("b", b)).values.shape):
         raise ValueError("b must have shape (..., m), not be a scalar")
     no_columns = np.empty((shape[-1], 0), np.float32)
@@ -104,10 +106,10 @@ def lsmr(
         matvec, rmatvec = as_callback(matvec, b), as_callback(rmatvec, b)
 
     with np.errstate(all="ignore"), place.activate():  # bad data are reported by status
-        n, own = _probe(rmatvec, batch, place)
+        n, own = probe(rmatvec, batch, place)
         batch = batch._replace(precision=(precision := batch.precision | own))
-        forward = _Operator("matvec", matvec, batch.grid, n, batch.m, precision, place)
-        backward = _Operator("rmatvec", rmatvec, batch.grid, batch.m, n, precision, place)
+        forward = Operator("matvec", matvec, batch.grid, n, batch.m, precision, place)
+        backward = Operator("rmatvec", rmatvec, batch.grid, batch.m, n, precision, place)
         atol, btol = (
             own.epsilon**0.75 if tolerance is None else max(tolerance, precision.epsilon / 2)
             for tolerance in (atol, btol)
@@ -130,62 +132,9 @@ class _Answers(NamedTuple):
     status: Array
 
 
-def _refuse_gradient(name: str, x: Any) -> None:
-    if tracks_gradient(x):
-        raise TypeError(
-            f"{name} requires a gradient, which lsmr does not give; call it under torch.no_grad(), "
-            "or use lstsq, which does"
-        )
-
-
-def _product(name: str, function: Callable[[Any], Any], x: Array, length: int | None) -> Array:
-    found = adopt(f"the result of {name}", function(x)).filled()
-    _refuse_gradient(f"the result of {name}", found)
-    shape, grid = tuple(found.shape), tuple(x.shape[:-1])
-    if not shape or shape != (*grid, shape[-1] if length is None else length):
-        wanted = ", ".join(map(str, (*grid, "n" if length is None else length)))
-        raise ValueError(
-            f"{name} returned shape {shape} for vectors of shape {tuple(x.shape)}, but must return "
-            f"({wanted}{'' if grid else ','}): a vector for each problem, on the last axis"
-        )
-    return found
-
-
-def _probe(rmatvec: Callable[[Any], Any], batch: Batch, place: Place) -> tuple[int, Precision]:
-    """n, and the precision that the operator answers in."""
-    dtype = batch.precision.dtype(place.xp)
-    zeros = place.xp.zeros((*batch.grid, batch.m), dtype=dtype, device=place.device)
-    found = _product("rmatvec", rmatvec, zeros, None)
-    if found.shape[-1] == 0:
-        raise ValueError("rmatvec returned empty vectors, so there is nothing to fit")
-    return found.shape[-1], precision_of(found)
-
-
-class _Operator(NamedTuple):
-    """One of the callbacks, for vectors with one batch axis."""
-
-    name: str
-    function: Callable[[Any], Any]
-    grid: Shape
-    takes: int
-    gives: int
-    precision: Precision
-    place: Place
-
-    def __call__(self, x: Array) -> Array:
-        xp, count = self.place.xp, x.shape[0]
-        x = xp.astype(in_c_order(xp, x), x.dtype, copy=True)  # it may work in place
-        found = _product(
-            self.name, self.function, xp.reshape(x, (*self.grid, self.takes)), self.gives
-        )
-        if precision_of(found).complex and not self.precision.complex:
-            raise TypeError(f"{self.name} returned complex values, so pass a complex b")
-        return xp.reshape(self.place.put(found, self.precision), (count, self.gives))
-
-
 def _solve(
-    matvec: _Operator,
-    rmatvec: _Operator,
+    matvec: Operator,
+    rmatvec: Operator,
     batch: Batch,
     place: Place,
     atol: float,

@@ -4,10 +4,11 @@ from collections.abc import Callable
 
 import numpy as np
 
-from gpulls._core.arrays import Array, Namespace, namespace, precision_of
+from gpulls._core.arrays import Array, Namespace, namespace
 from gpulls._core.chunks import Index, cut
 from gpulls._core.devices import Place, home_of
 from gpulls._core.outputs import Field, Outputs, Values
+from gpulls._core.precision import precision_of
 from gpulls._linalg.mapping import map_boxes
 
 _ENTRY_BYTES = 256  # so that on the host, the temporaries stay in the cache

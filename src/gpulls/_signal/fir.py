@@ -3,7 +3,8 @@
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
-from gpulls._core.arrays import Argument, Array, Namespace, namespace
+from gpulls._core.arguments import Argument
+from gpulls._core.arrays import Array, Namespace, namespace
 from gpulls._core.checks import check_count
 from gpulls._core.gaps import NanPolicy
 from gpulls._core.series import adopt_series

@@ -4,8 +4,9 @@ import math
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
-from gpulls._core.arrays import Array, precision_of
+from gpulls._core.arrays import Array
 from gpulls._core.batch import Batch
+from gpulls._core.precision import precision_of
 from gpulls._core.results import Result
 from gpulls._core.status import ADVICE, NO_DATA, NONFINITE, Status
 from gpulls._core.sweeps import States

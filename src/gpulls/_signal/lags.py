@@ -4,12 +4,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpulls._core.arrays import Argument, Array, adopt, namespace, precision_of, sliding_windows
+from gpulls._core.arguments import Argument, adopt
+from gpulls._core.arrays import Array, namespace, sliding_windows
 from gpulls._core.batch import Batch
 from gpulls._core.checks import check_rcond
 from gpulls._core.devices import home_of
 from gpulls._core.intake import take_in
 from gpulls._core.outputs import Solution
+from gpulls._core.precision import precision_of
 from gpulls._core.shapes import Roles
 from gpulls._dispatch.engine import Engine
 from gpulls._fitting.curves import solve_curves

@@ -4,7 +4,8 @@ import functools
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Self
 
-from gpulls._core.arrays import Argument, Array, Namespace
+from gpulls._core.arguments import Argument
+from gpulls._core.arrays import Array, Namespace
 from gpulls._core.checks import check_count
 from gpulls._core.chunks import chunks, cut, scan_entries
 from gpulls._core.devices import home_of

@@ -6,12 +6,13 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
-from gpulls._core.arrays import DOUBLE, Array, Namespace, Precision, precision_of
+from gpulls._core.arrays import Array, Namespace
 from gpulls._core.batch import Batch
 from gpulls._core.checks import check_count
 from gpulls._core.devices import Place
 from gpulls._core.outputs import STATUS, Field
 from gpulls._core.points import Coordinate, Scale, read_points
+from gpulls._core.precision import DOUBLE, Precision, precision_of
 from gpulls._core.results import Result
 from gpulls._core.series import adopt_series, check_length, take_series
 from gpulls._core.shapes import Roles

@@ -4,18 +4,12 @@ from typing import Any
 
 import numpy as np
 
-from gpulls._core.arrays import (
-    Argument,
-    Array,
-    Precision,
-    adopt_real,
-    namespace,
-    precision_of,
-    unbroadcast,
-)
+from gpulls._core.arguments import Argument, adopt_real
+from gpulls._core.arrays import Array, namespace, unbroadcast
 from gpulls._core.batch import Batch
 from gpulls._core.devices import home_of
 from gpulls._core.outputs import Outputs
+from gpulls._core.precision import Precision, precision_of
 from gpulls._core.rank import definite_tolerances
 from gpulls._core.shapes import Shape, broadcast
 from gpulls._core.status import NONFINITE, OK, SINGULAR

@@ -4,13 +4,14 @@ import functools
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
-from gpulls._core.arrays import Array, namespace, precision_of
+from gpulls._core.arrays import Array, namespace
 from gpulls._core.checks import check_count
 from gpulls._core.chunks import Index, cut
 from gpulls._core.devices import Place, home_of
 from gpulls._core.gaps import NanPolicy, check_nan
 from gpulls._core.intake import check_columns, take_in
 from gpulls._core.outputs import Field, Outputs, Values
+from gpulls._core.precision import precision_of
 from gpulls._core.rank import EXACT
 from gpulls._core.results import Result
 from gpulls._core.shapes import Roles

@@ -4,9 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gpulls._core.arrays import Array, Precision
+from gpulls._core.arrays import Array
 from gpulls._core.batch import Batch
 from gpulls._core.devices import HOST
+from gpulls._core.precision import Precision
 from gpulls._kernels.calls import BY_SVD, SWEEPS, WHOLE, Call, Kernels, fits_single
 from gpulls._kernels.cpu import _native
 

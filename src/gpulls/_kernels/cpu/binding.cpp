@@ -6,12 +6,10 @@
 #include <nanobind/stl/vector.h>
 
 #include <algorithm>
-#include <chrono>
 #include <stdexcept>
 #include <string>
-#include <thread>
-#include <utility>
 
+#include "gil.h"
 #include "plan.h"
 #include "threads.h"
 
@@ -128,40 +126,6 @@ const std::vector<const InstructionSet*>& usable_sets() {
   }();
   return sets;
 }
-
-// In place of nanobind's guards. Once Python is shutting down, a daemon thread that asks for the
-// GIL is unwound by pthread_exit, which aborts the process at their noexcept destructors.
-class WithoutGil {
- public:
-  WithoutGil() : state_(PyEval_SaveThread()) {}
-  ~WithoutGil() {
-    if (state_) acquire();
-  }
-
-  void check_signals() {
-    acquire();
-    if (PyErr_CheckSignals() != 0) throw nb::python_error();
-    state_ = PyEval_SaveThread();
-  }
-
- private:
-  // Such a thread sleeps until the process ends, as Python itself has it do from 3.14 on.
-  void acquire() {
-    struct Brake {
-      bool unwinding = true;
-      ~Brake() {
-        while (unwinding) std::this_thread::sleep_for(std::chrono::hours(1));
-      }
-    };
-    [&]() __attribute__((noinline)) {
-      Brake brake;
-      PyEval_RestoreThread(std::exchange(state_, nullptr));
-      brake.unwinding = false;
-    }();
-  }
-
-  PyThreadState* state_;
-};
 
 void attach(Job& job, const SlotRule& rule, const Array& array) {
   const auto real = job.single ? nb::dtype<float>() : nb::dtype<double>();

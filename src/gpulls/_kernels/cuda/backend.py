@@ -2,8 +2,9 @@
 
 from dataclasses import dataclass
 
-from gpulls._core.arrays import Array, Precision
+from gpulls._core.arrays import Array
 from gpulls._core.devices import Place
+from gpulls._core.precision import Precision
 from gpulls._kernels.calls import Call, KernelError, Kernels
 from gpulls._kernels.cuda import variants
 from gpulls._kernels.cuda.launch import prepare
