@@ -3,6 +3,7 @@ with the rest, so each array here fills an allocation of its own to the very end
 
 import numpy as np
 import pytest
+from numpy.testing import assert_allclose
 
 import gpulls
 from gpulls._kernels.cpu import backend as cpu
@@ -78,6 +79,25 @@ def test_lstsq_at_the_edges_of_vectors(rng, monkeypatch, instruction_set, dtype,
             found = gpulls.lstsq(lay(a), lay(b[..., :k]), weights=lay(weights), ridge=ridge)
             found = gpulls.LstsqResult(found.x.mT, *list(vars(found).values())[1:])
             assert_matches(found, [x[:, :k] for x in expected], tolerance)
+
+
+@pytest.mark.parametrize("instruction_set", cpu.INSTRUCTION_SETS)
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_long_series_with_time_first(rng, monkeypatch, instruction_set, dtype):
+    """The kernels read these by tiles. Lines of 83 end inside a tile, and inside a vector."""
+    monkeypatch.setattr(cpu, "DEFAULT_SET", instruction_set)
+    a, cube = normal(rng, (1030, 2), dtype), normal(rng, (1030, 13, 90), dtype)[..., :83]
+    weights, tolerance = 1 + cube**2, 100 * np.finfo(dtype).eps
+    shared = np.linalg.lstsq(a.astype(float), cube.reshape(1030, -1))[0].reshape(2, 13, 83)
+    assert_allclose(gpulls.lstsq(a, cube, axis=0).x, shared, atol=tolerance)
+    gram = np.einsum("mi,mj,mpq->pqij", a, a, weights, dtype=float)
+    weighted = np.linalg.solve(gram, ((weights * cube).transpose(1, 2, 0) @ a)[..., None])[..., 0]
+    found = gpulls.lstsq(a, cube, weights=weights, axis=0)
+    assert_allclose(found.x.transpose(1, 2, 0), weighted, atol=tolerance)
+    time_last = gpulls.smooth(cube.transpose(1, 2, 0).copy(), 9).values
+    assert_allclose(
+        gpulls.smooth(cube, 9, axis=0).values.transpose(1, 2, 0), time_last, atol=tolerance
+    )
 
 
 @pytest.mark.parametrize("layout", LAYOUTS)

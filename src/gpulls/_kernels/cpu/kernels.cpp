@@ -1,5 +1,5 @@
 // The kernels on SIMD lanes. Compiled once for each instruction set.
-#include "group.h"
+#include "tile.h"
 
 #include "../tasks.h"
 
@@ -22,6 +22,7 @@ struct Runner : Group<kLanes<T>> {
   const Request& request;
   Worker& worker;
   const Work<V> work;
+  Tile<T> b_tile, weights_tile;
   int *const a_offsets, *const b_offsets;  // for load_matrix
   Lookahead lookahead;
   Counts n_obs = {};
@@ -29,8 +30,12 @@ struct Runner : Group<kLanes<T>> {
 
   static Index work_bytes(const Job& job) {
     const Request& request = job.request;
-    return Work<V>(request, job.form, nullptr).size * sizeof(V) +
+    return (Work<V>(request, job.form, nullptr).size + tiles_size(job)) * sizeof(V) +
            Index(listed_rows(job)) * (request.n + request.k) * sizeof(int);
+  }
+
+  static Index tiles_size(const Job& job) {
+    return Tile<T>::size(job, kB) + Tile<T>::size(job, kWeights);
   }
 
   static int listed_rows(const Job& job) {
@@ -42,7 +47,9 @@ struct Runner : Group<kLanes<T>> {
         request(job.request),
         worker(worker),
         work(request, job.form, static_cast<V*>(space)),
-        a_offsets(reinterpret_cast<int*>(static_cast<V*>(space) + work.size)),
+        b_tile(job, kB, static_cast<V*>(space) + work.size),
+        weights_tile(job, kWeights, static_cast<V*>(space) + work.size + Tile<T>::size(job, kB)),
+        a_offsets(reinterpret_cast<int*>(static_cast<V*>(space) + work.size + tiles_size(job))),
         b_offsets(a_offsets + listed_rows(job) * request.n) {
     const int row = work.rows().row_stride, column = work.rows().column_stride;
     for (int i = 0; i < listed_rows(job); ++i) {
@@ -55,6 +62,16 @@ struct Runner : Group<kLanes<T>> {
                                       Index column_stride, Strided<V> into, const int* offsets) {
     const Index row_stride = from.operand.core[0];
     load_matrix(from, first * row_stride, count, columns, row_stride, column_stride, into, offsets);
+  }
+
+  // The same for an operand that has a tile.
+  GPULLS_INLINE void load_series(Tile<T>& tile, const Input<T>& from, Index first, int count,
+                                 int columns, Strided<V> into, const int* offsets) {
+    if (const V* rows = tile.rows(*this, from)) {
+      for (int i = 0; i < count; ++i) into(i, 0).raw = rows[first + i].raw;
+    } else {
+      load_rows(from, first, count, columns, from.operand.rhs, into, offsets);
+    }
   }
 
   template <class Entry>
@@ -103,8 +120,10 @@ struct Runner : Group<kLanes<T>> {
       if (first > 0) runner.stay_responsive();
       runner.load_rows(a, first, count, request.n, a.operand.core[1], into, runner.a_offsets);
       into.data = &into(0, request.n);
-      runner.load_rows(b, first, count, request.k, b.operand.rhs, into, runner.b_offsets);
-      if (request.weighted) runner.load_rows(weights, first, count, 1, 0, {weight, 1, 0}, nullptr);
+      runner.load_series(runner.b_tile, b, first, count, request.k, into, runner.b_offsets);
+      if (request.weighted) {
+        runner.load_series(runner.weights_tile, weights, first, count, 1, {weight, 1, 0}, nullptr);
+      }
     }
 
     GPULLS_INLINE void tally(V present, bool restart) const {
@@ -120,7 +139,7 @@ struct Runner : Group<kLanes<T>> {
     follow(b, 1);
     return [this, &b](Index first, int count, V* into) {
       if (first > 0) stay_responsive();
-      load_rows(b, first, count, 1, 0, {into, 1, 0}, nullptr);
+      load_series(b_tile, b, first, count, 1, {into, 1, 0}, nullptr);
     };
   }
 
