@@ -21,7 +21,7 @@ for version in 3.11 3.13; do
   for age in oldest newest; do
     bin=$scratch/$version-$age/bin pins=() builders=(scikit-build-core nanobind)
     if [ "$age" = oldest ]; then
-      pins=("${oldest[@]}") builders=(scikit-build-core==0.11.0 nanobind==2.4.0)
+      pins=("${oldest[@]}") builders=(scikit-build-core==0.11.0 nanobind==2.10.2)
     fi
     "$python" -m venv "$scratch/$version-$age"
     "$bin/pip" install -q --upgrade 'pip>=25.1'

@@ -178,7 +178,7 @@ def asarray(a, dtype=None):
             )
         return a if dtype is None else a.astype(dtype, copy=False)
     values = np.array(a, dtype)
-    if values.dtype.kind not in "biufc" or not values.dtype.isnative:
+    if values.dtype.kind not in "biufcV" or not values.dtype.isnative:
         raise ValueError(f"Unsupported dtype {values.dtype}")
     machine.uploaded += values.nbytes
     return Array(values)

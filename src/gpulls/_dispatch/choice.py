@@ -15,7 +15,7 @@ from gpulls._core.rank import Tolerances
 from gpulls._dispatch.engine import Engine
 from gpulls._dispatch.memory import Memory
 from gpulls._dispatch.plans import holds, most_rhs
-from gpulls._kernels.calls import KernelError, Kernels
+from gpulls._kernels.calls import FUSED_KERNELS, KernelError, Kernels
 
 TOO_LARGE = "the matrices are too large for the kernels"
 
@@ -81,7 +81,7 @@ def _kernels_for(batch: Batch, place: Place, method: str, wanted: str) -> Kernel
         return kernels
     if batch.precision.complex:
         return "the kernels take real data"
-    if method == "pivoted_qr":
+    if method not in FUSED_KERNELS:
         return f'there is no kernel for method="{method}"'
     if batch.m == 0 or batch.n == 0:
         return kernels

@@ -17,7 +17,7 @@ from gpulls._core.triangle import Triangle
 from gpulls._dispatch import plans
 from gpulls._dispatch.memory import Memory
 from gpulls._dispatch.plans import Route
-from gpulls._kernels.calls import Kernels
+from gpulls._kernels.calls import FUSED_KERNELS, Kernels
 from gpulls._portable import triangles
 from gpulls._portable.factored import Factored, solve_empty
 from gpulls._portable.refine import Refined, refine
@@ -80,7 +80,7 @@ class Engine(NamedTuple):
     def fused(self, batch: Batch, out: Solution) -> Array:
         """Solve into `out`. Returns the flat indices of the matrices that the kernel left."""
         assert self.kernels is not None
-        kernel = "svd" if self.by_svd else "cholesky" if self.method == "cholesky" else "qr"
+        kernel = "svd" if self.by_svd else FUSED_KERNELS[self.method]
         self.kernels.lstsq(batch, kernel, self.tolerances, out)
         return self._left(out.status, batch.matrices)
 

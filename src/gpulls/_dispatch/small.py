@@ -17,7 +17,7 @@ from gpulls._core.shapes import LSTSQ, Layout, Shape, inserted, read_shapes
 from gpulls._core.status import NONFINITE, SINGULAR
 from gpulls._dispatch.choice import cpu_kernels
 from gpulls._dispatch.plans import is_small
-from gpulls._kernels.calls import Call
+from gpulls._kernels.calls import FUSED_KERNELS, Call
 
 
 class Settings(NamedTuple):
@@ -50,7 +50,7 @@ def _plan(settings: Settings, *arrays: tuple[Shape, np.dtype]) -> _Plan | None:
     while may_share and matrix_axes and layout.a[matrix_axes - 1] == 1:
         matrix_axes -= 1
     matrices, k = math.prod(grid[:matrix_axes]), math.prod(grid[matrix_axes:])
-    if settings.method == "pivoted_qr" or not is_small(m, n, matrices, k):
+    if settings.method not in FUSED_KERNELS or not is_small(m, n, matrices, k):
         return None
     fields = [
         (inserted(grid, axis, n) if field.core else grid, np.dtype(field.dtype(np)))
@@ -84,8 +84,7 @@ def solve_small(
     if axis != len(grid):
         arrays |= {name: move_axis(v, axis, len(grid)) for name, v in arrays.items() if name != "a"}
     arrays |= {"rss": rss, "rank": rank, "n_obs": n_obs, "status": status}
-    kernel = "qr" if settings.method == "auto" else settings.method
-    omit_nan = settings.nan_policy == "omit"
+    kernel, omit_nan = FUSED_KERNELS[settings.method], settings.nan_policy == "omit"
     kernels.run(Call(kernel, arrays, grid, matrix_axes, a[-2], a[-1], omit_nan, limits))
     first_left = NONFINITE if settings.nan_policy == "raise" else SINGULAR
     return None if np.count_nonzero(status) and status.max() >= first_left else found

@@ -21,6 +21,8 @@ from gpulls._core.status import OUT_OF_RANGE
 from gpulls._core.sweeps import Model, Series, Smoothed, States
 from gpulls._core.triangle import Triangle
 
+# For each method of `lstsq` that has one.
+FUSED_KERNELS = {"auto": "qr", "qr": "qr", "cholesky": "cholesky", "svd": "svd"}
 # The kernels that hold a whole matrix, and those that hold more for its SVD.
 WHOLE = ("factor_qr", "factor_cholesky", "factor_svd", "reflect")
 BY_SVD = ("svd", "factor_svd")
