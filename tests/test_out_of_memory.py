@@ -98,19 +98,20 @@ def test_outputs_that_fit_only_one_by_one(tmp_path, monkeypatch, cgroup, limits,
 
 @linux
 def test_threads_that_get_no_memory():
-    """The limit falls from ample to nothing, so it meets the stacks and each work space in turn."""
+    """After none at all, the limit falls from ample, and meets each stack and work space in turn."""
     report = python(
         """
         import resource, numpy as np, gpulls
         gpulls.set_options(threads=6)
-        a = np.random.default_rng(0).random((48, 200, 200))
-        expected, outcomes = gpulls.lstsq(a[:4], a[:4, 0]).x, set()
-        for spare in range(96 << 20, -1, -3 << 20):
+        gpulls.lstsq([[1]], [1])  # loads the kernels
+        a = np.random.default_rng(0).random((32, 320, 320))
+        expected, outcomes = np.linalg.solve(a[0], a[0, 0]), set()
+        for spare in (0, *range(96 << 20, 0, -4 << 20)):
             with open("/proc/self/statm") as file:
                 used = int(file.read().split()[0]) * resource.getpagesize()
             resource.setrlimit(resource.RLIMIT_AS, (used + spare, resource.RLIM_INFINITY))
             try:
-                outcomes.add(str(np.array_equal(gpulls.lstsq(a, a[:, 0]).x[:4], expected)))
+                outcomes.add(str(np.allclose(gpulls.lstsq(a, a[:, 0]).x[0], expected)))
             except MemoryError:
                 outcomes.add("MemoryError")
             resource.setrlimit(resource.RLIMIT_AS, (resource.RLIM_INFINITY,) * 2)

@@ -162,7 +162,7 @@ def test_more_times():
         [datetime.timedelta(x) for x in (0, 0.5, 1.5)],
     ):
         assert_allclose(gpulls.polyfit(spans, [1, 2, 4], 1).coef, [1, 2])
-    gappy = np.append(DAYS, np.datetime64("NaT"))
+    gappy = np.append(DAYS, np.datetime64("NaT", "D"))
     assert gpulls.polyfit(gappy, [0, 2, 6, 0], 1).status == Status.NONFINITE
     assert_allclose(gpulls.polyfit(gappy, [0, 2, 6, 0], 1, nan_policy="omit").coef[1], 2)
     assert_allclose(gpulls.polyfit(np.ma.masked_equal([0, 1, -9], -9), [0, 2, 7], 1).coef[1], 2)

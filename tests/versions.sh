@@ -1,6 +1,6 @@
 #!/usr/bin/env bash
 # Runs the suite against an installed wheel, on the oldest and a recent Python, each with the oldest
-# dependencies that pyproject.toml declares and with the newest. The arguments go to pytest.
+# dependencies that pyproject.toml declares and with the newest. VERSIONS may name other Pythons.
 set -euo pipefail
 cd "$(dirname "$0")/.."
 scratch=$(mktemp -d)
@@ -16,7 +16,7 @@ find_python() {
   return 1
 }
 
-for version in 3.11 3.13; do
+for version in ${VERSIONS:-3.11 3.13}; do
   python=$(find_python "$version")
   for age in oldest newest; do
     bin=$scratch/$version-$age/bin pins=() builders=(scikit-build-core nanobind)
@@ -29,6 +29,6 @@ for version in 3.11 3.13; do
     PATH=$bin:$PATH "$bin/pip" install -q --no-build-isolation .
     "$bin/python" -m gpulls
     # The docstrings' examples come from the installed package, as the source has no kernels.
-    "$bin/python" -m pytest -q -n auto --maxprocesses 4 tests README.md docs --pyargs gpulls "$@"
+    "$bin/python" -m pytest -q -n auto --maxprocesses 4 tests README.md docs --pyargs gpulls
   done
 done
