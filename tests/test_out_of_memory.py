@@ -98,7 +98,7 @@ def test_outputs_that_fit_only_one_by_one(tmp_path, monkeypatch, cgroup, limits,
 
 @linux
 def test_threads_that_get_no_memory():
-    """After none at all, the limit falls from ample, and meets each stack and work space in turn."""
+    """First none. Then the limit falls from ample, and meets each stack and work space."""
     report = python(
         """
         import resource, numpy as np, gpulls

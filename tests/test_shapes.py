@@ -208,6 +208,14 @@ def test_a_few_large_problems(backend, rng, method, count, m, n, k):
     assert_allclose(result.rss, np.sum(((a @ result.x - b) * root) ** 2, axis=1), atol=1e-15)
 
 
+@pytest.mark.parametrize("method", ["auto", "cholesky"])
+def test_rss_of_many_like_terms(method):
+    """A running float32 sum of them would drift by thousands of ε."""
+    b = np.resize(np.float32([0.3, -0.3]), 4_000_000)
+    found = gpulls.lstsq(np.ones_like(b)[:, None], b, method=method)
+    assert_allclose(found.rss, np.sum(b.astype(float) ** 2), rtol=20 * eps(np.float32))
+
+
 @pytest.mark.parametrize("trouble", ["ridge", "dependent", "graded rows", "gaps", "tiny weights"])
 def test_one_tall_problem_in_trouble(backend, rng, trouble):
     a, b, weights = normal(rng, (120_001, 3)), normal(rng, 120_001), np.ones(120_001)

@@ -14,15 +14,6 @@ struct Basis {
   const T* root_weight;
 };
 
-// Kahan's sum, so that the error does not grow with the number of blocks.
-template <class V>
-GPULLS_INLINE void add_compensated(V& sum, V& lost, V term) {
-  term -= lost;
-  const V next = sum + term;
-  lost = (next - sum) - term;
-  sum = next;
-}
-
 // `fetch(first, count, into)` copies entries of b, and `pause` is as in rows.h.
 template <class V, class Fetch, class Pause, class Sink>
 GPULLS_INLINE void lstsq_factored(const Request& request, const Work<V>& work,

@@ -136,6 +136,15 @@ GPULLS_INLINE V team_dot(const V* x, const V* y, int count) {
   return team_sum(dot(x + own.first, y + own.first, own.count));
 }
 
+// Kahan's sum, so that the error does not grow with the number of blocks.
+template <class V>
+GPULLS_INLINE void add_compensated(V& sum, V& lost, V term) {
+  term -= lost;
+  const V next = sum + term;
+  lost = (next - sum) - term;
+  sum = next;
+}
+
 // y −= factor·x
 template <class V>
 GPULLS_INLINE void subtract_multiple(V* y, V factor, const V* x, int count) {

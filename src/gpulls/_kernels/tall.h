@@ -119,11 +119,12 @@ GPULLS_INLINE void solve_normal(const TallSolver<Cholesky, V>& solver, Rows<V, S
   const int n = request.n;
   const Triangular<V> r = solver.factor(rows.source.pause());
   const Triangle<V> answers = r.r;  // each x replaces its c
+  V* const lost = work.norm2 + n;   // what each sum of squares has lost to rounding
   GPULLS_ROLLED
   for (int k = 0; k < request.k; ++k) {
     solver.substitute(r, k);
     for (int j : each(0, n)) answers.row(j)[n + k] = work.x[j];
-    store(answers.rss()[k], V(0));
+    if (Alone alone{}) answers.rss()[k] = lost[k] = V(0);
   }
   for (Index first = 0; first < request.m; first += request.block_rows) {
     const int count = rows.holds_all ? int(request.m) : rows.load(first);
@@ -134,7 +135,8 @@ GPULLS_INLINE void solve_normal(const TallSolver<Cholesky, V>& solver, Rows<V, S
       for (int j = 0; j < n; ++j) {
         subtract_multiple(residual, answers.row(j)[n + k], work.block.column(j), count);
       }
-      store(answers.rss()[k], answers.rss()[k] + team_dot(residual, residual, count));
+      const V squares = team_dot(residual, residual, count);
+      if (Alone alone{}) add_compensated(answers.rss()[k], lost[k], squares);
     }
   }
   GPULLS_ROLLED
