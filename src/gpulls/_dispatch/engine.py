@@ -75,7 +75,8 @@ class Engine(NamedTuple):
         if self.place.is_cuda:
             return plans.most_rhs(self.kernels, batch)
         rhs_bytes = (batch.m + batch.n + 4) * batch.precision.itemsize
-        return max(self.memory.chunk_bytes(self.kernels) // rhs_bytes, plans.LANE_RHS)
+        least = plans.LANE_RHS if self.kernels.reads_in_place(batch) else plans.GROUP_RHS
+        return max(self.memory.chunk_bytes(self.kernels) // rhs_bytes, least)
 
     def fused(self, batch: Batch, out: Solution) -> Array:
         """Solve into `out`. Returns the flat indices of the matrices that the kernel left."""

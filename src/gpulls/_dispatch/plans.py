@@ -103,7 +103,7 @@ def whole_pays(kernels: Kernels, kernel: str, count: int, m: int, n: int, k: int
         return n <= (IDLE_SVD_ORDER if few else SVD_ORDER)
     if kernel == "factor_cholesky":
         return n <= (IDLE_CHOLESKY_ORDER if few else KERNEL_COLUMNS)
-    lanes_idle = few and m * (n + k) * (min(m, n) + 12) > LANE_WORK // 2
+    lanes_idle = few and lane_work(m, n, k) > LANE_WORK // 2
     return not lanes_idle and m * (n + k) <= WHOLE_ENTRIES
 
 
@@ -138,11 +138,8 @@ def plan(kernels: Kernels, batch: Batch, by_qr: bool, by_svd: bool, chunk_bytes:
 def _plan_lanes(batch: Batch, by_qr: bool, by_svd: bool, can_split: bool, few: bool) -> Plan:
     m, n, k = batch.m, batch.n, batch.k
     order, idle = min(m, n), few and lane_work(m, n) > LANE_WORK
-    many = (
-        k > min(n, LANE_RHS)
-        if idle
-        else k > LANE_RHS and m >= BASIS_ROWS and m * k >= BASIS_ENTRIES
-    )
+    repays_basis = k > LANE_RHS and m >= BASIS_ROWS and m * k >= BASIS_ENTRIES
+    many = k > min(n, LANE_RHS) if idle else repays_basis
     if by_qr and many and not by_svd:
         return Plan(Route.FACTORED, pays=order <= KERNEL_COLUMNS)
     if can_split and idle and k <= LANE_RHS:
@@ -152,6 +149,6 @@ def _plan_lanes(batch: Batch, by_qr: bool, by_svd: bool, can_split: bool, few: b
     return Plan(Route.FUSED, pays=order <= (IDLE_KERNEL_COLUMNS if idle else KERNEL_COLUMNS))
 
 
-def lane_work(m: int, n: int) -> int:
+def lane_work(m: int, n: int, k: int = 1) -> int:
     """About the multiplications that it takes to factor a matrix, with loads counted as twelve."""
-    return m * (n + 1) * (min(m, n) + 12)
+    return m * (n + k) * (min(m, n) + 12)

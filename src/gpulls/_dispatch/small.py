@@ -42,7 +42,7 @@ def _plan(settings: Settings, *arrays: tuple[Shape, np.dtype]) -> _Plan | None:
     a_type, b_type, *weights_type = (precision_of(np.empty(0, dtype)) for _, dtype in arrays)
     precision = a_type | b_type
     # Weights that are wider than the data need a look at their range.
-    if precision.complex or any(x | precision != precision for x in weights_type):
+    if precision.complex or any((x | precision) != precision for x in weights_type):
         return None
     layout = read_shapes(a, b, weights[0][0] if weights else None, None, settings.axis, LSTSQ)
     (m, n), grid, axis = a[-2:], layout.grid, layout.axis
