@@ -30,7 +30,7 @@ def main() -> None:
     for i, (label, colour) in enumerate(BARS.items()):
         speeds = fastest_peer / times[label]
         bars = axes.bar(places + 0.2 * i - 0.3, speeds, 0.2, color=colour, label=label)
-    axes.bar_label(bars, "{:.0f}×", fontweight="bold")
+    axes.bar_label(bars, fmt="{:.0f}×", fontweight="bold")
     axes.set_xticks(places, table["m×n"])
     axes.set(xlabel="size of each float64 problem", ylabel="speed over the fastest stable peer")
     axes.spines[["top", "right"]].set_visible(False)

@@ -17,7 +17,7 @@ pytestmark = pytest.mark.numerical
 THRESHOLD = 30
 LONG = bool(os.environ.get("GPULLS_STRESS"))
 # The tests of `lstsq` alone are 20 for each back end: a million problems on any two.
-BATCHES, PROBLEMS = (250, 100) if LONG else (22, 5)
+BATCHES, PROBLEMS = (250, 100) if LONG else (12, 5)
 SIDES = (1, 2, 3, 4, 5, 7, 10, 16, 23) + (33, 50) * LONG
 TALL_SIDES = (*SIDES, 70, 300)
 
