@@ -20,8 +20,6 @@ def check_flag(name: str, value: Any) -> bool:
 
 
 def check_integer(name: str, value: Any) -> int:
-    if type(value) is int:
-        return value
     if isinstance(value, bool) or not hasattr(value, "__index__") or np.ndim(value) != 0:
         raise TypeError(f"{name} must be an integer, not {value!r}")
     return operator.index(value)

@@ -24,7 +24,6 @@ _INSTALL = (
     'run pip install "cupy-cuda13x[ctk]", or "cupy-cuda12x[ctk]" if nvidia-smi shows CUDA 12; '
     'or pass device="cpu"'
 )
-_NO_SWITCH = nullcontext()
 
 
 class DeviceError(RuntimeError):
@@ -69,7 +68,7 @@ class Place(NamedTuple):
 
     def activate(self) -> AbstractContextManager[Any]:
         """CuPy allocates and computes on the current device, not on that of its operands."""
-        return self.xp.cuda.Device(self.device.id) if self.is_cuda else _NO_SWITCH
+        return self.xp.cuda.Device(self.device.id) if self.is_cuda else nullcontext()
 
 
 HOST = Place(np, "cpu", on_host=True)

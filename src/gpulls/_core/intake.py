@@ -67,7 +67,7 @@ def take_in(
 ) -> tuple[Batch, Outputs]:
     """`factors` have the batch axes of `a`. Under `roles.by_row`, the ridge and the grid of the
     outputs have one more axis at the end, for the rows."""
-    batch, home, axis = _read(a, b, weights, ridge, nan_policy, axis, roles, factors)
+    batch, home, axis = read_problems(a, b, weights, ridge, nan_policy, axis, roles, factors)
     grid, axes = batch.grid, len(batch.grid)
     with home.activate():
         # Before any pass over the data: a request that cannot fit in memory should fail at once.
@@ -77,7 +77,7 @@ def take_in(
             outputs.reorder((*without(tuple(range(axes + 1)), axis), axis))
         else:
             outputs = Outputs(home, grid, record, axis)
-        return _group_by_matrix(_checked_ridge(batch, roles), outputs), outputs
+        return _group_by_matrix(with_checked_ridge(batch, roles), outputs), outputs
 
 
 def read_problems(
@@ -88,23 +88,12 @@ def read_problems(
     nan_policy: str,
     axis: int | None,
     roles: Roles = LSTSQ,
+    factors: tuple[Array, ...] = (),
 ) -> tuple[Batch, Place, int]:
-    """In the caller's order, each with a matrix of its own. With their home, and b's axis."""
-    batch, home, axis = _read(a, b, weights, ridge, nan_policy, axis, roles, ())
-    with home.activate():
-        return _checked_ridge(batch, roles), home, axis
+    """In the caller's order, each with a matrix of its own. With their home, and b's axis.
 
-
-def _read(
-    a: Any,
-    b: Any,
-    weights: Any,
-    ridge: Any,
-    nan_policy: str,
-    axis: int | None,
-    roles: Roles,
-    factors: tuple[Array, ...],
-) -> tuple[Batch, Place, int]:
+    The values of the ridge are left to `with_checked_ridge`, as that takes a pass over them.
+    """
     check_choice("nan_policy", nan_policy, NAN_POLICIES)
     (a, a_mask), (b, b_mask) = _adopt("a", a, roles), _adopt("b", b, roles)
     arrays, weights_mask = {roles.a: a, roles.b: b}, None
@@ -166,7 +155,7 @@ def check_columns(batch: Batch) -> None:
         raise ValueError("a has no columns, so there is nothing to fit; give it at least one")
 
 
-def _checked_ridge(batch: Batch, roles: Roles) -> Batch:
+def with_checked_ridge(batch: Batch, roles: Roles) -> Batch:
     """Raise unless every λ is finite and at least 0. Drops a ridge that has no effect."""
     if (values := batch.ridge) is None:
         return batch

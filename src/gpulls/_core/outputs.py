@@ -1,6 +1,5 @@
 """The arrays that answers are written to, with their axes in the order of the batch."""
 
-import functools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeAlias
@@ -57,11 +56,10 @@ class Solution(NamedTuple):
     n_obs: Array
     status: Array
 
-    @staticmethod
-    @functools.lru_cache
-    def fields(precision: Precision, _: int, n: int) -> "Solution":
+    @classmethod
+    def fields(cls, precision: Precision, _: int, n: int) -> "Solution":
         rss = Field((), precision.real)
-        return Solution(Field((n,), precision), rss, RANK, Field((), "int64"), STATUS)
+        return cls(Field((n,), precision), rss, RANK, Field((), "int64"), STATUS)
 
 
 def allocate(place: Place, grid: Shape, fields: Record) -> Record:
@@ -145,8 +143,6 @@ class Outputs:
 
     def result(self) -> Record:
         """With the axes in the caller's order."""
-        if self._order is None and self.axis == len(self.grid):
-            return self.arrays
         arrays = list(self.arrays)
         if self._order is not None:
             back = tuple(map(self._order.index, range(len(self._order))))

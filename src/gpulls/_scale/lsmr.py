@@ -14,7 +14,7 @@ from gpulls._core.checks import check_count, check_size
 from gpulls._core.chunks import whole
 from gpulls._core.devices import Place, workplace
 from gpulls._core.gaps import NanPolicy, check_nan
-from gpulls._core.intake import read_problems
+from gpulls._core.intake import read_problems, with_checked_ridge
 from gpulls._core.options import current_backend, is_rehearsal
 from gpulls._core.outputs import STATUS, Field, Outputs
 from gpulls._core.progress import run_with_progress
@@ -98,6 +98,8 @@ def lsmr(
         raise ValueError("b must have shape (..., m), not be a scalar")
     no_columns = np.empty((shape[-1], 0), np.float32)
     batch, home, _ = read_problems(no_columns, given, weights, ridge, nan_policy, -1)
+    with home.activate():
+        batch = with_checked_ridge(batch, LSTSQ)
     check_nan(nan_policy, batch, home, LSTSQ)
     place = workplace(device, home)
     if current_backend() == "kernel":
