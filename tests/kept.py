@@ -1,0 +1,103 @@
+"""A result of every kind, and the uses of each, for the tests of what users have stored.
+
+`python tests/kept.py FOLDER` stores them all, for a new format. Stored files never change.
+"""
+
+import pickle
+import sys
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+import gpulls
+
+T = np.arange(8.0)
+A = np.stack([np.vander(T / 4 + shift, 3, increasing=True) for shift in (0, 1)])
+B = np.array([[1.0, 2, 4, 3, 5, 8, 7, 9], [2, 1, 0, 1, -1, -2, 0, -3]])
+HOURS = np.datetime64("2024-03-01T00", "us") + np.arange(8) * np.timedelta64(1, "h")
+TABLE = pd.DataFrame({"t": T, "wave": np.cos(T)}, index=list("abcdefgh"))
+ONE = np.eye(1)
+
+
+def _with_cache(result, *names):
+    for name in names:
+        getattr(result, name)
+    return result
+
+
+def _stream():
+    stream = gpulls.StreamingLstsq()
+    for rows in (slice(3), slice(3, 6), slice(6, 8)):
+        stream.update(TABLE[rows], B[:, rows], axis=-1)
+    return stream
+
+
+def _qr_uses(found):
+    return found.q(), found.solve(B), found.apply_qh(B)
+
+
+def _regress_uses(fit):
+    return fit.cov, fit.tvalues, fit.pvalues, fit.conf_int(), fit.predict(TABLE[["wave", "t"]])
+
+
+# How each is made, and what its methods give.
+KEPT = {
+    "lstsq": (lambda: gpulls.lstsq(A, B), None),
+    "rolling_lstsq": (lambda: gpulls.rolling_lstsq(A, B, 5), None),
+    "nnls": (lambda: gpulls.nnls(A, B), None),
+    "qr": (lambda: gpulls.qr(A), _qr_uses),
+    "qr-pivoted": (lambda: gpulls.qr(A, pivoting=True), _qr_uses),
+    "qr-givens": (lambda: gpulls.qr(A, method="givens"), _qr_uses),
+    "cholesky": (lambda: gpulls.cholesky(A.mT @ A), lambda found: found.solve(B[:, :3])),
+    "svd": (lambda: gpulls.svd(A), lambda found: found.solve(B)),
+    "polyfit": (lambda: gpulls.polyfit(T, B, 2, axis=-1), lambda fit: fit.predict([9, 10])),
+    "polyfit-times": (
+        lambda: gpulls.polyfit(HOURS, B.T, 1, axis=0),
+        lambda fit: fit.predict(HOURS.astype("M8[s]") + 30),
+    ),
+    "polyfit-zoned": (
+        lambda: gpulls.polyfit(pd.DatetimeIndex(HOURS, tz="Asia/Tokyo"), B[0], 1),
+        lambda fit: fit.predict(pd.DatetimeIndex(HOURS, tz="Europe/Paris")),
+    ),
+    "basisfit": (
+        lambda: gpulls.basisfit([np.sin, np.cos], T, B, axis=-1),
+        lambda fit: fit.predict([9, 10]),
+    ),
+    "regress": (lambda: gpulls.regress(TABLE, B.T), _regress_uses),
+    "regress-used": (
+        lambda: _with_cache(gpulls.regress(TABLE, B.T), "cov", "pvalues"),
+        _regress_uses,
+    ),
+    "fir_fit": (lambda: gpulls.fir_fit(B[0], B, 2), lambda fit: fit.predict(T)),
+    "linear_prediction": (lambda: gpulls.linear_prediction(B, 2), lambda fit: fit.forecast(3)),
+    "smooth": (lambda: gpulls.smooth(B, 2.0), None),
+    "kalman_smooth": (
+        lambda: gpulls.kalman_smooth(
+            B[..., None],
+            transition=ONE,
+            observation=ONE,
+            process_cov=ONE,
+            observation_cov=ONE,
+            initial_mean=[0],
+            initial_cov=ONE,
+        ),
+        None,
+    ),
+    "omp": (lambda: gpulls.omp(A, B, 2), lambda found: found.x),
+    "matching_pursuit": (
+        lambda: _with_cache(gpulls.matching_pursuit(A, B, 1), "x"),
+        lambda found: found.x,
+    ),
+    "lsmr": (
+        lambda: gpulls.lsmr(lambda x: x @ A[0].T, lambda r: r @ A[0], B, atol=1e-14, btol=1e-14),
+        None,
+    ),
+    "stream": (_stream, lambda stream: stream.update(TABLE, B, axis=-1).solve()),
+    "status": (lambda: gpulls.Status.SINGULAR, None),
+}
+
+if __name__ == "__main__":
+    (folder := Path(sys.argv[1])).mkdir()
+    for name, (make, _) in KEPT.items():
+        (folder / f"{name}.pickle").write_bytes(pickle.dumps(make(), protocol=4))
