@@ -60,7 +60,7 @@ LINE = [5 / 6, 3 / 2]
         ({"refine": "yes"}, TypeError, "refine must be True or False"),
         ({"device": "gpu"}, ValueError, 'device must be "cpu"'),
         ({"a": A.astype(str)}, TypeError, "a must hold numbers"),
-        ({"b": [1, None, 2]}, TypeError, "b must hold numbers"),
+        ({"b": [1, {}, 2]}, TypeError, "b must hold numbers"),
         ({"b": np.arange(3).astype("datetime64[D]")}, TypeError, "b must hold numbers"),
         ({"a": [[1, 2], [3]]}, ValueError, "a is ragged"),
         ({"a": scipy.sparse.csr_array(A)}, TypeError, r"a\.toarray\(\)"),

@@ -10,12 +10,12 @@ import gpulls
 from gpulls._core.arrays import to_numpy
 from gpulls._core.devices import HOST
 from gpulls._core.factors import QR, SVD, Cholesky
-from gpulls._core.intake import take_in
 from gpulls._core.outputs import Field, Solution, Values
 from gpulls._core.precision import precision_of
 from gpulls._core.rank import definite_tolerances, tolerances
 from gpulls._dispatch.engine import Engine
 from gpulls._dispatch.memory import Memory
+from gpulls._intake.problems import take_in
 
 from helpers import (
     assert_matches,

@@ -147,7 +147,7 @@ def test_times_are_days_since_1970(backend, name):
     fit = gpulls.polyfit(TIMES[name], [0, 2, 6], 1)
     assert_allclose(fit.coef, [-2 * 19723, 2], rtol=1e-14)
     assert_allclose(fit.predict(np.array(["2024-01-05T12", "NaT"], "M8[h]")), [9, NAN], rtol=1e-14)
-    assert_allclose(fit.predict(pd.Timestamp("2024-01-03")), 4, rtol=1e-14, strict=False)
+    assert_allclose(fit.predict(pd.Timestamp("2024-01-03", tz="UTC")), 4, rtol=1e-14, strict=False)
     with pytest.raises(TypeError, match="t must hold datetime64"):
         fit.predict([19725.0])
 

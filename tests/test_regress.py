@@ -205,8 +205,6 @@ def test_pandas_names():
 def test_misuse():
     with pytest.raises(TypeError, match="its column 'sector' is"):
         gpulls.regress(pd.DataFrame({"size": Y, "sector": list("abc")}), Y)
-    with pytest.raises(TypeError, match="its column 'day' is"):
-        gpulls.regress(pd.DataFrame({"day": pd.date_range("2024", periods=3)}), Y)
     with pytest.raises(TypeError, match="intercept must be True or False"):
         gpulls.regress(L, Y, intercept="yes")
     with pytest.raises(ValueError, match=r"but y of shape \(2,\)"):

@@ -5,10 +5,12 @@ import typing as _typing
 
 from numpy.linalg import LinAlgError
 
+from gpulls import _old_paths  # noqa: F401
 from gpulls._core.devices import DeviceError
 from gpulls._core.options import options, set_options
 from gpulls._core.results import LstsqResult
 from gpulls._core.status import Status
+from gpulls._intake.labels import LabelWarning
 from gpulls._linalg.lstsq import lstsq
 
 # What is built on `lstsq` loads on first use, which halves the time of `import gpulls`.
@@ -18,7 +20,7 @@ _LAZY = {
     "_fitting.polyfit": ("PolyfitResult", "polyfit"),
     "_fitting.regress": ("regress",),
     "_fitting.regress_result": ("RegressResult",),
-    "_fitting.rolling": ("rolling_lstsq",),
+    "_fitting.rolling": ("RollingResult", "rolling_lstsq"),
     "_linalg.cholesky": ("CholeskyResult", "cholesky"),
     "_linalg.conditioning": ("cond", "error_bound"),
     "_linalg.pinv": ("matrix_rank", "pinv"),
@@ -41,7 +43,7 @@ if _typing.TYPE_CHECKING:
     from gpulls._fitting.polyfit import PolyfitResult, polyfit
     from gpulls._fitting.regress import regress
     from gpulls._fitting.regress_result import RegressResult
-    from gpulls._fitting.rolling import rolling_lstsq
+    from gpulls._fitting.rolling import RollingResult, rolling_lstsq
     from gpulls._linalg.cholesky import CholeskyResult, cholesky
     from gpulls._linalg.conditioning import cond, error_bound
     from gpulls._linalg.pinv import matrix_rank, pinv
@@ -79,6 +81,7 @@ __all__ = [
     "FIRResult",
     "KalmanResult",
     "LSMRResult",
+    "LabelWarning",
     "LinAlgError",
     "LinearPredictionResult",
     "LstsqResult",
@@ -87,6 +90,7 @@ __all__ = [
     "PursuitResult",
     "QRResult",
     "RegressResult",
+    "RollingResult",
     "SVDResult",
     "SmoothResult",
     "Status",

@@ -18,7 +18,7 @@ from gpulls._core.arrays import (
     to_numpy,
 )
 from gpulls._core.options import check_device, current_device, is_rehearsal
-from gpulls._core.precision import Precision
+from gpulls._core.precision import DOUBLE, Precision
 
 _INSTALL = (
     'run pip install "cupy-cuda13x[ctk]", or "cupy-cuda12x[ctk]" if nvidia-smi shows CUDA 12; '
@@ -28,6 +28,8 @@ _INSTALL = (
 
 class DeviceError(RuntimeError):
     """The device that was asked for cannot be used."""
+
+    __module__ = "gpulls"  # which pickles name
 
 
 class Place(NamedTuple):
@@ -93,6 +95,14 @@ def home_of(arrays: dict[str, Array]) -> Place:
                 f"{owner} is on {home.device} and {name} on {device_of(x)}; move them to one device"
             )
     return home
+
+
+def widened(precision: Precision, home: Place) -> Precision:
+    """To double precision, on a device that has it."""
+    if home is HOST or home.is_cuda:
+        return precision | DOUBLE
+    dtypes = home.xp.__array_namespace_info__().dtypes(device=home.device)
+    return precision | DOUBLE if "float64" in dtypes else precision
 
 
 def _type_name(x: Array) -> str:

@@ -5,6 +5,7 @@ from typing import Any, ClassVar, NoReturn, Self
 
 import numpy as np
 
+from gpulls._core import storing
 from gpulls._core.arrays import Array, is_dask_array, to_numpy
 from gpulls._core.printing import count_statuses, describe
 from gpulls._core.status import ADVICE, NONFINITE, Status
@@ -21,6 +22,28 @@ class Result:
     status: Array
     _advice: ClassVar[dict[Status, str]] = ADVICE
     _methods: ClassVar[tuple[str, ...]] = ()
+    # If its methods take data: the axes within a problem whose labels it keeps, with the grid's.
+    _remembers: ClassVar[str | None] = None
+
+    def __init_subclass__(cls) -> None:
+        if cls.__module__.startswith("gpulls."):
+            cls.__module__ = "gpulls"  # which pickles name, wherever the class may move
+
+    def __getstate__(self) -> dict[str, Any]:
+        return storing.to_state(self) | {"labels": self._labels}
+
+    def __setstate__(self, state: Any) -> None:
+        vars(self).update(vars(storing.from_state(type(self), state)))
+        self._remember(state.get("labels", {}))
+
+    @property
+    def _labels(self) -> dict[Any, Any]:
+        """No field, as they hold no array that Dask or a device should see."""
+        labels: dict[Any, Any] = vars(self).get("_memory", {})
+        return labels
+
+    def _remember(self, labels: dict[Any, Any]) -> None:
+        vars(self)["_memory"] = labels
 
     @classmethod
     def _make(cls, *values: Any) -> Self:
@@ -56,6 +79,7 @@ class Result:
         import dask
 
         computed: Self = dask.compute(self, **keywords)[0]
+        computed._remember(self._labels)
         return computed
 
     def check(self) -> Self:

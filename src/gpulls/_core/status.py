@@ -6,6 +6,8 @@ from enum import IntEnum
 class Status(IntEnum):
     """The values in a result's `status` array. Those from `NONFINITE` on are failures."""
 
+    __module__ = "gpulls"  # which pickles name
+
     OK = 0
     RANK_DEFICIENT = 1
     NONFINITE = 2

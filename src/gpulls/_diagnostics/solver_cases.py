@@ -8,12 +8,12 @@ import numpy as np
 from gpulls._core.arrays import Array
 from gpulls._core.batch import Batch
 from gpulls._core.devices import HOST
-from gpulls._core.intake import take_in
 from gpulls._core.options import options
 from gpulls._core.outputs import Solution, allocate
 from gpulls._core.rank import Tolerances
 from gpulls._diagnostics.comparison import PROBLEMS, Answers
 from gpulls._fitting.nnls import nnls
+from gpulls._intake.problems import take_in
 from gpulls._kernels.calls import Kernels
 from gpulls._linalg.lstsq import lstsq
 from gpulls._linalg.mapping import rank_tolerances

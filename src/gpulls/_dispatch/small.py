@@ -6,17 +6,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpulls._core.arguments import Argument
 from gpulls._core.arrays import Array, move_axis
 from gpulls._core.devices import HOST, workplace
 from gpulls._core.options import current_backend, current_progress
 from gpulls._core.outputs import Solution
 from gpulls._core.precision import precision_of
 from gpulls._core.rank import Tolerances, tolerances
-from gpulls._core.shapes import LSTSQ, Layout, Shape, inserted, read_shapes
+from gpulls._core.shapes import Shape, inserted
 from gpulls._core.status import NONFINITE, SINGULAR
 from gpulls._dispatch.choice import cpu_kernels
 from gpulls._dispatch.plans import is_small
+from gpulls._intake.arguments import Argument
+from gpulls._intake.shapes import LSTSQ, Layout, read_shapes
 from gpulls._kernels.calls import FUSED_KERNELS, Call
 
 
@@ -44,7 +45,10 @@ def _plan(settings: Settings, *arrays: tuple[Shape, np.dtype]) -> _Plan | None:
     # Weights that are wider than the data need a look at their range.
     if precision.complex or any((x | precision) != precision for x in weights_type):
         return None
-    layout = read_shapes(a, b, weights[0][0] if weights else None, None, settings.axis, LSTSQ)
+    try:
+        layout = read_shapes(a, b, weights[0][0] if weights else None, None, settings.axis, LSTSQ)
+    except ValueError:  # the long way words its advice for the caller's containers
+        return None
     (m, n), grid, axis = a[-2:], layout.grid, layout.axis
     matrix_axes, may_share = len(grid), not weights and settings.nan_policy != "omit"
     while may_share and matrix_axes and layout.a[matrix_axes - 1] == 1:
@@ -64,10 +68,10 @@ def solve_small(
     given: list[Argument], settings: Settings, device: str | None
 ) -> list[Array] | None:
     """From a, b and any weights, the fields of the result; None if it must take the long way."""
-    for values, mask in given:
+    for values, mask, _ in given:
         if type(values) is not np.ndarray or mask is not None or not values.flags.aligned:
             return None
-    plan = _plan(settings, *[(x.shape, x.dtype) for x, _ in given])
+    plan = _plan(settings, *[(x.shape, x.dtype) for x, _, _ in given])
     if (
         plan is None
         or current_backend() == "portable"
@@ -79,8 +83,8 @@ def solve_small(
     (grid, axis, a, *shapes), matrix_axes, fields, limits = plan
     found = x, rss, rank, n_obs, status = [np.empty(*field) for field in fields]
     arrays = {"x": x}
-    for name, (values, _), shape in zip(("a", "b", "weights"), given, (a, *shapes), strict=False):
-        arrays[name] = values.astype(x.dtype, copy=False).reshape(shape)
+    for name, each, shape in zip(("a", "b", "weights"), given, (a, *shapes), strict=False):
+        arrays[name] = each.values.astype(x.dtype, copy=False).reshape(shape)
     if axis != len(grid):
         arrays |= {name: move_axis(v, axis, len(grid)) for name, v in arrays.items() if name != "a"}
     arrays |= {"rss": rss, "rank": rank, "n_obs": n_obs, "status": status}

@@ -9,21 +9,22 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpulls._core.arguments import adopt
 from gpulls._core.arrays import Array
 from gpulls._core.batch import Batch
 from gpulls._core.checks import check_rcond
 from gpulls._core.devices import Place, home_of
-from gpulls._core.gaps import NanPolicy
 from gpulls._core.outputs import Solution
-from gpulls._core.points import Coordinate, Scale, read_points
 from gpulls._core.precision import DOUBLE, precision_of
 from gpulls._core.rank import EXACT
-from gpulls._core.series import take_new_points, take_series
-from gpulls._core.shapes import Roles
 from gpulls._dispatch.engine import Engine
 from gpulls._fitting.curves import CurveResult, shares_points, solve_curves
-from gpulls._interop.axes import of_result, of_series
+from gpulls._intake.arguments import adopt
+from gpulls._intake.axes import of_result, of_series
+from gpulls._intake.gaps import NanPolicy
+from gpulls._intake.points import read_points
+from gpulls._intake.scales import Contents, Scale
+from gpulls._intake.series import take_new_points, take_series
+from gpulls._intake.shapes import Roles
 from gpulls._interop.boundary import any_array
 from gpulls._interop.bridges import as_callback
 from gpulls._linalg.mapping import Transform, map_parts, map_problems, rank_tolerances
@@ -124,7 +125,7 @@ class _Basis(NamedTuple):
 
     @classmethod
     def of(
-        cls, functions: Iterable[Callable[..., Any]], t: Any, points: Sequence[Coordinate]
+        cls, functions: Iterable[Callable[..., Any]], t: Any, points: Sequence[Contents]
     ) -> "_Basis":
         scales = tuple(point.scale for point in points)
         return cls(tuple(as_callback(function, t) for function in functions), scales)

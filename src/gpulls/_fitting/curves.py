@@ -5,13 +5,13 @@ from typing import ClassVar
 
 from gpulls._core.arrays import Array, namespace
 from gpulls._core.batch import Batch
-from gpulls._core.gaps import check_nan
 from gpulls._core.outputs import Solution
-from gpulls._core.points import Coordinate, Scale
 from gpulls._core.results import Result
-from gpulls._core.shapes import Roles
 from gpulls._core.status import OK, RANK_DEFICIENT
 from gpulls._dispatch.engine import Engine
+from gpulls._intake.gaps import check_nan
+from gpulls._intake.scales import Contents, Scale
+from gpulls._intake.shapes import Roles
 from gpulls._linalg.routes import solved
 
 
@@ -47,9 +47,10 @@ class FitResult(Result):
 class CurveResult(FitResult):
     _scales: tuple[Scale, ...]
 
+    _remembers: ClassVar[str | None] = ""
     _methods: ClassVar[tuple[str, ...]] = ("predict(t)",)
 
-    def _shaped_for(self, points: tuple[Coordinate, ...], values: Array) -> Array:
+    def _shaped_for(self, points: tuple[Contents, ...], values: Array) -> Array:
         """One point, given as a scalar, takes no axis."""
         if any(point.values.ndim for point in points):
             return values

@@ -1,7 +1,10 @@
 """The statistics of regressions, from the triangles of a chunk of them."""
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
+
+import numpy as np
 
 from gpulls._core.arrays import Array, Namespace, device_of, namespace
 from gpulls._core.batch import Batch
@@ -12,6 +15,7 @@ from gpulls._core.status import NONFINITE
 from gpulls._core.triangle import Triangle
 from gpulls._dispatch.engine import Engine
 from gpulls._dispatch.factoring import substitute
+from gpulls._fitting.rounding import harmful_levels, rounding_of
 from gpulls._linalg.inverse import invert
 from gpulls._linalg.routes import reduced
 from gpulls._portable.elementary import (
@@ -36,7 +40,8 @@ from gpulls._portable.system import System, make_system
 
 
 class Regression(NamedTuple):
-    """For B matrices with K right-hand sides, the first two are (B, K, p) and the rest (B, K)."""
+    """For B matrices with K right-hand sides, `coef`, `stderr` and `negligible` are (B, K, p), and
+    the rest (B, K)."""
 
     coef: Array
     stderr: Array
@@ -50,11 +55,21 @@ class Regression(NamedTuple):
     rank: Array
     n_obs: Array
     status: Array
+    negligible: Array  # whether a coefficient may be rounding alone
+    level: Array  # the first coefficient, where the columns count from their origins
 
     @classmethod
     def fields(cls, precision: Precision, m: int, p: int) -> "Regression":
         x, number, *rest = Solution.fields(precision, m, p)
-        return cls(x, Field((p,), precision.real), *[number] * 7, *rest)
+        own = Field((p,), "int8"), Field((), precision)
+        return cls._make([x, Field((p,), precision.real), *[number] * 7, *rest, *own])
+
+
+class Task(NamedTuple):
+    intercept: bool
+    precision: Precision  # of the answers, which may be less than that of the work
+    y_epsilon: float
+    offsets: Sequence[float] = ()  # what was taken from each column
 
 
 class _Spread(NamedTuple):
@@ -66,13 +81,16 @@ class _Spread(NamedTuple):
     used: Array  # (B,): the degrees of freedom that the fit takes, the trace of its hat matrix
 
 
-def infer(engine: Engine, batch: Batch, intercept: bool) -> tuple[Regression, Array]:
+def infer(engine: Engine, batch: Batch, task: Task) -> tuple[Regression, Array]:
     """The regressions, and the correlations of each matrix's coefficients."""
-    xp, ridge = engine.place.xp, batch.load_ridge(engine.place)
+    xp, ridge, intercept = engine.place.xp, batch.load_ridge(engine.place), task.intercept
+    levels = None
     if batch.factors:
         whole, logs = _reduce_digest(engine, batch)
     else:
-        whole, logs = _reduce_with_ones(engine, batch, first=intercept)
+        whole, logs = _reduce_with_ones(engine, batch, intercept)
+        if intercept and (levels := harmful_levels(xp, whole)) is not None:
+            whole, _ = _reduce_with_ones(engine, batch, intercept, levels)
     data = whole if intercept else _without_last_column(xp, whole)
     p = data.r.shape[2]
     t = data if ridge is None else engine.merge(_penalty(xp, data, ridge, intercept), data)
@@ -86,9 +104,23 @@ def infer(engine: Engine, batch: Batch, intercept: bool) -> tuple[Regression, Ar
     rows = xp.astype(n_obs, rss.dtype)
     dof = rows - spread.used[:, None]
     variance = nan_unless(xp, dof > 0, rss / dof)
-    stderr = xp.sqrt(variance)[:, :, None] * spread.length[:, None, :]
-    stderr = shift(xp, stderr, exponent[:, :, None] - spread.exponent[:, None, :])
-    total, constants = _total_squares(engine, whole, batch.precision, intercept)
+    rounding = rounding_of(xp, data, x, levels, task.y_epsilon)
+    if levels is not None:
+        x = xp.concat([x[:, :, :1] + levels[:, :, None], x[:, :, 1:]], axis=2)
+    level = x[:, :, 0]
+    if task.offsets:
+        x, spread = _from_zero(engine, x, spread, task.offsets)
+    exponents = exponent[:, :, None] - spread.exponent[:, None, :]
+    stderr = shift(xp, xp.sqrt(variance)[:, :, None] * spread.length[:, None, :], exponents)
+    effect = shift(xp, xp.abs(x), -exponents) / spread.length[:, None, :]
+    negligible = rounding.explains(xp, effect, rss, variance)
+    stderr = xp.where(negligible & (stderr < xp.abs(x)), xp.abs(x), stderr)
+    total, constants = _total_squares(engine, whole, task.precision, intercept)
+    total = nan_unless(xp, ~rounding.leaves_exact(xp, total), total)
+    if task.precision != batch.precision:
+        overflows = solved & ~xp.all(xp.isfinite(xp.astype(x, task.precision.dtype(xp))), axis=2)
+        solved, status = solved & ~overflows, xp.where(overflows, NONFINITE, status)
+        x, rank = nan_unless(xp, solved, x), xp.where(overflows, -1, rank)
     log_variance = xp.log(rss / rows) + 2 * math.log(2) * exponent
     # A complex observation is two real ones, each of half the variance.
     share = 1.0 if batch.precision.complex else 0.5
@@ -104,7 +136,32 @@ def infer(engine: Engine, batch: Batch, intercept: bool) -> tuple[Regression, Ar
         shift(xp, rss, 2 * exponent),
     )
     blanked = [nan_unless(xp, solved, values) for values in statistics]
-    return Regression._make([x, *blanked, rank, n_obs, status]), spread.correlation
+    found = [x, *blanked, rank, n_obs, status, xp.astype(negligible, xp.int8), level]
+    fields = Regression.fields(task.precision, batch.m, p)
+    found = [
+        xp.astype(x, field.dtype(xp), copy=False) for x, field in zip(found, fields, strict=True)
+    ]
+    return Regression._make(found), engine.place.put(spread.correlation, task.precision)
+
+
+def _from_zero(
+    engine: Engine, x: Array, spread: _Spread, offsets: Sequence[float]
+) -> tuple[Array, _Spread]:
+    """With the intercept for the columns as given: x₀ − Σ offset·slope."""
+    xp, (length, exponent, correlation, _) = engine.place.xp, spread
+    share = xp.astype(engine.place.put(np.array([1.0, *np.negative(offsets)])), length.dtype)
+    first = xp.sum(keep(xp, share != 0, x * share), axis=2, keepdims=True)
+    parts = keep(xp, share != 0, shift(xp, share * length, exponent[:, :1] - exponent))
+    size = norm(xp, parts, axis=1)[:, None]
+    parts = keep(xp, ~xp.isnan(size), parts / size)
+    row = xp.sum(parts[:, :, None] * correlation, axis=1)
+    root = xp.sqrt(real(xp, xp.sum(row * parts, axis=1, keepdims=True)))
+    row = xp.concat([xp.ones_like(row[:, :1]), row[:, 1:] / nonzero_or_one(xp, root)], axis=1)
+    rest = xp.concat([adjoint(xp, row[:, None, 1:]), correlation[:, 1:, 1:]], axis=2)
+    return xp.concat([first, x[:, :, 1:]], axis=2), spread._replace(
+        length=xp.concat([size * root, length[:, 1:]], axis=1),
+        correlation=xp.concat([row[:, None, :], rest], axis=1),
+    )
 
 
 def with_column(a: Array, value: int, first: bool) -> Array:
@@ -114,8 +171,13 @@ def with_column(a: Array, value: int, first: bool) -> Array:
     return xp.concat([column, a] if first else [a, column], axis=-1)
 
 
-def _reduce_with_ones(engine: Engine, batch: Batch, first: bool) -> tuple[Triangle, Array]:
-    """The triangle of `a` with a column of ones, first or last, and Σ log weight."""
+def _reduce_with_ones(
+    engine: Engine, batch: Batch, first: bool, levels: Array | None = None
+) -> tuple[Triangle, Array]:
+    """The triangle of `a` with a column of ones, first or last, and Σ log weight.
+
+    `levels`, (B, K), are taken from the right-hand sides.
+    """
     place, xp = engine.place, engine.place.xp
     logs = xp.zeros(batch.matrices, dtype=batch.precision.real.dtype(xp), device=place.device)
 
@@ -124,6 +186,9 @@ def _reduce_with_ones(engine: Engine, batch: Batch, first: bool) -> tuple[Triang
         if slab.weights is not None:
             logs = logs + xp.astype(log_weights(xp, slab.first_problems().load(place)), logs.dtype)
         a = with_column(place.put(slab.a, batch.precision), 1, first)
+        if levels is not None:
+            b = place.put(slab.b, batch.precision) - xp.reshape(levels, (*batch.grid, 1))
+            slab = slab._replace(b=b)
         return reduced(engine, slab._replace(a=a))
 
     slabs = batch.slabs(engine.memory.chunk_bytes(engine.kernels))
@@ -206,10 +271,7 @@ def _spread(
 def _total_squares(
     engine: Engine, whole: Triangle, precision: Precision, intercept: bool
 ) -> tuple[Array, Array | float]:
-    """Of y about its mean if the model can fit a constant, and else about 0; and 1 or 0 for which.
-
-    NaN where it is only rounding.
-    """
+    """Of y about its mean if the model can fit a constant, and else about 0; and 1 or 0."""
     xp, c, order = engine.place.xp, whole.c, whole.r.shape[2]
     limits = tolerances(order, order, precision.epsilon, precision.epsilon, None, "auto")
     about_zero = whole.rss + sum_squares(xp, c, axis=1)
@@ -235,4 +297,4 @@ def _total_squares(
         )
         spanned = xp.sqrt(fit.rss) <= limits.noise * (1 + norm(xp, fit.x, axis=2))
         total, constants = xp.where(spanned, about_mean, about_zero), xp.astype(spanned, zero.dtype)
-    return nan_unless(xp, total > (limits.noise / 2) ** 2 * about_zero, total), constants
+    return total, constants

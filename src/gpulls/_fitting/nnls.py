@@ -8,17 +8,18 @@ from typing import Any
 from gpulls._core.arrays import Array
 from gpulls._core.batch import Batch
 from gpulls._core.chunks import Index
-from gpulls._core.gaps import NanPolicy, check_nan
-from gpulls._core.intake import check_columns, take_in
 from gpulls._core.outputs import Solution, allocate
 from gpulls._core.results import Result
-from gpulls._core.shapes import LSTSQ
 from gpulls._core.status import OK
 from gpulls._dispatch.engine import Engine
 from gpulls._fitting.active_set import solve_nonnegative
 from gpulls._fitting.groups import map_groups
-from gpulls._interop.axes import Tall, of_systems
+from gpulls._intake.axes import of_systems
+from gpulls._intake.gaps import NanPolicy, check_nan
+from gpulls._intake.problems import check_columns, take_in
+from gpulls._intake.shapes import LSTSQ
 from gpulls._interop.boundary import any_array
+from gpulls._interop.tall import Tall
 from gpulls._linalg.digest import Digest, combine, digest_of_call
 from gpulls._linalg.inverse import least_norm
 from gpulls._linalg.mapping import rank_tolerances

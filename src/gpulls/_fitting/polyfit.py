@@ -6,13 +6,13 @@ from typing import Any
 from gpulls._core.arrays import Array, Namespace, namespace
 from gpulls._core.checks import check_count, check_flag, check_rcond
 from gpulls._core.devices import HOST, home_of
-from gpulls._core.gaps import NanPolicy
-from gpulls._core.points import read_points
 from gpulls._core.precision import precision_of
-from gpulls._core.series import line_up, take_series
 from gpulls._fitting.curves import CurveResult, shares_points
 from gpulls._fitting.scaled_basis import Fitter, Polynomials
-from gpulls._interop.axes import of_result, of_series
+from gpulls._intake.axes import of_result, of_series
+from gpulls._intake.gaps import NanPolicy
+from gpulls._intake.points import read_points
+from gpulls._intake.series import line_up, take_series
 from gpulls._interop.boundary import any_array
 from gpulls._linalg.mapping import map_entries, map_problems, rank_tolerances
 from gpulls._portable import polynomial

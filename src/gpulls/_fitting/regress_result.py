@@ -9,20 +9,23 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
-from gpulls._core.arguments import adopt
 from gpulls._core.arrays import Array, Namespace, constant, namespace, to_numpy
 from gpulls._core.batch import Batch
 from gpulls._core.checks import check_integer
 from gpulls._core.devices import Place, home_of
-from gpulls._core.intake import take_in
 from gpulls._core.outputs import Field, Values
 from gpulls._core.precision import precision_of
 from gpulls._core.rank import EXACT
 from gpulls._core.results import Result
-from gpulls._core.shapes import Roles, check_matrices
 from gpulls._dispatch.engine import Engine
 from gpulls._fitting.summary import table
-from gpulls._interop.axes import of_coefficients, of_prediction, of_result
+from gpulls._intake.arguments import Argument
+from gpulls._intake.axes import of_coefficients, of_prediction, of_result
+from gpulls._intake.libraries import column_names
+from gpulls._intake.problems import take_in
+from gpulls._intake.regressors import Origin, Regressors, read_new_regressors
+from gpulls._intake.scales import Scale
+from gpulls._intake.shapes import Roles
 from gpulls._interop.boundary import any_array
 from gpulls._interop.trees import map_arrays
 from gpulls._linalg.mapping import Transform, map_entries, map_parts
@@ -35,17 +38,20 @@ class Model(NamedTuple):
     axis: int  # of the coefficients
     columns: tuple[Any, ...]  # the names of those of a, if it had any
     responses: tuple[Any, ...]  # the name of y, or those of its columns
+    scales: tuple[Scale, ...] = ()  # as in `Regressors`
+    origins: tuple[Origin, ...] = ()
 
     @classmethod
-    def of(cls, a: Any, y: Any, intercept: bool, axis: int) -> "Model":
-        responses = _columns(y) if axis == 0 else ()
-        if getattr(y, "ndim", None) == 1 and getattr(y, "name", None) is not None:
-            responses = (y.name,)
-        return cls(intercept, axis, _columns(a), responses)
+    def of(cls, a: Any, y: Any, intercept: bool, axis: int, read: Regressors) -> "Model":
+        responses = _names(y) if axis == 0 else ()
+        return cls(intercept, axis, _names(a), responses, read.scales, read.origins)
 
 
-def _columns(x: Any) -> tuple[Any, ...]:
-    return tuple(getattr(x, "columns", ())) if len(getattr(x, "shape", ())) == 2 else ()
+def _names(x: Any) -> tuple[Any, ...]:
+    """Of the columns of a table, or of a vector itself."""
+    if len(getattr(x, "shape", ())) == 1 and getattr(x, "name", None) not in (None, ""):
+        return (x.name,)
+    return tuple(column_names(x) or ())
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -84,7 +90,10 @@ class RegressResult(Result):
     status: Array
     _correlation: Array
     _model: Model
+    _negligible: Array = None  # as in `Regression`
+    _level: Array = None  # if the model has origins
 
+    _remembers: ClassVar[str | None] = "n"
     _methods: ClassVar[tuple[str, ...]] = (
         "cov",
         "tvalues",
@@ -129,8 +138,14 @@ class RegressResult(Result):
     @cached_property
     @any_array(of_result)
     def tvalues(self) -> Array:
-        """`coef / stderr`"""
-        return self._map(lambda _, x, y: x / y, self.coef, self.stderr)
+        """`coef / stderr`, but NaN for a coefficient that the rounding of `y` can explain."""
+        if self._negligible is None:
+            return self._map(lambda _, x, y: x / y, self.coef, self.stderr)
+
+        def ratio(xp: Namespace, coef: Array, stderr: Array, negligible: Array) -> Array:
+            return xp.where(negligible != 0, math.nan, coef / stderr)
+
+        return self._map(ratio, self.coef, self.stderr, self._negligible)
 
     @cached_property
     @any_array(of_result)
@@ -177,24 +192,16 @@ class RegressResult(Result):
         """The fitted values for these rows, which take the place of the coefficients.
 
         `a` is one matrix for all the problems, or has batch axes as in the fit. It has no column
-        for the intercept. The columns of a DataFrame are matched by name.
+        for the intercept. The columns of a table are matched by name.
         """
-        intercept, axis, columns, _ = self._model
-        if columns and (given := _columns(a)) and given != columns:
-            if missing := [name for name in columns if name not in given]:
-                raise ValueError(f"a lacks the columns {missing} of the fit; add or rename them")
-            a = a[list(columns)]
-        values = adopt("a", a).filled()
-        check_matrices("a", tuple(values.shape))
-        if values.shape[-1] != (n := self.coef.shape[axis] - intercept):
-            raise ValueError(
-                f"a has {values.shape[-1]} columns, but the fit had {n}; give the same ones"
-            )
+        intercept, axis, columns, _, scales, origins = self._model
+        given = read_new_regressors(a, self.coef.shape[axis] - intercept, columns, scales, origins)
+        values = given.filled()
         before = (slice(None),) * axis
         # Matrices of right-hand sides, and one problem against a batch, are read without an axis.
         plain = self.coef.ndim == 1 or (values.ndim == self.coef.ndim == axis + 2)
         batch, outputs = take_in(
-            values,
+            Argument(values, None, given.spelling),
             self.coef[(*before, slice(int(intercept), None), ...)],
             axis=None if plain else axis,
             fields=lambda precision, m, _: Values(Field((m,), precision)),
@@ -208,17 +215,24 @@ class RegressResult(Result):
         fitted = map_parts(batch, outputs, device, EXACT, prepare)
         if intercept:
             with outputs.home.activate(), np.errstate(all="ignore"):
-                fitted += outputs.home.put(self.coef[(*before, slice(1), ...)])
+                first = self._by_coefficient(self._level) if origins else self.coef
+                fitted += outputs.home.put(first[(*before, slice(1), ...)])
         return fitted
 
     def summary(self, index: int | tuple[int, ...] = ()) -> str:
         """A table of the one problem at this index of `status`, to print."""
         index = _check_index(index, tuple(self.status.shape))
-        intercept, axis, columns, responses = self._model
+        intercept, axis, columns, responses = self._model[:4]
         where = (*index[:axis], slice(None), *index[axis:])
         numbers = [getattr(self, name)[(*index, ...)] for name in self._names()[2:]]
+        negligible = None if self._negligible is None else self._negligible[where]
         one = RegressResult._make(
-            self.coef[where], self.stderr[where], *numbers, None, self._model._replace(axis=0)
+            self.coef[where],
+            self.stderr[where],
+            *numbers,
+            None,
+            self._model._replace(axis=0),
+            negligible,
         )
         one = map_arrays(lambda _, x: to_numpy(constant(x)), one.compute())
         names = ["intercept"] * intercept + list(

@@ -9,17 +9,17 @@ from gpulls._core.arrays import Array, Namespace
 from gpulls._core.batch import Batch
 from gpulls._core.checks import check_count, check_rcond
 from gpulls._core.chunks import Index
-from gpulls._core.gaps import NanPolicy, check_nan
-from gpulls._core.intake import check_columns, take_in
 from gpulls._core.outputs import Solution
 from gpulls._core.results import LstsqResult
-from gpulls._core.shapes import Roles
 from gpulls._core.status import ADVICE, NO_DATA, OK, Status
 from gpulls._dispatch.engine import Engine
 from gpulls._fitting.curves import flag_deficient
 from gpulls._fitting.groups import map_groups
 from gpulls._fitting.windows import solve_windows
-from gpulls._interop.axes import of_windows
+from gpulls._intake.axes import of_windows
+from gpulls._intake.gaps import NanPolicy, check_nan
+from gpulls._intake.problems import check_columns, take_in
+from gpulls._intake.shapes import Roles
 from gpulls._interop.boundary import any_array
 from gpulls._linalg.mapping import rank_tolerances
 from gpulls._portable.elementary import nan_unless
@@ -40,7 +40,7 @@ def rolling_lstsq(
     nan_policy: NanPolicy = "propagate",
     axis: int | None = None,
     device: str | None = None,
-) -> LstsqResult:
+) -> "RollingResult":
     """`lstsq` on every window of consecutive rows. Answer i is for the window that ends at row i.
 
     No row is ever subtracted, so one that has left the window leaves no trace. The time for a
@@ -60,7 +60,7 @@ def rolling_lstsq(
 
     Returns
     -------
-    LstsqResult
+    RollingResult
         `rss`, `rank`, `n_obs` and `status` have the shape of the broadcast `b`, and `x` a last axis
         of n more. Any rank below n is `RANK_DEFICIENT`.
 
@@ -113,7 +113,10 @@ def _conclude(xp: Namespace, found: Solution, fewest: int) -> Solution:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class RollingResult(LstsqResult):
-    """Its `check()` ignores the rows that come too early for any window to have `min_obs`."""
+    """What `rolling_lstsq` returns: an `LstsqResult` for the window that ends at each row.
+
+    Its `check()` ignores the rows that come too early for any window to have `min_obs`.
+    """
 
     _axis: int
     _warm_up: int

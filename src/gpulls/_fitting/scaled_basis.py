@@ -9,12 +9,12 @@ from gpulls._core.arrays import Array, to_numpy
 from gpulls._core.batch import Batch
 from gpulls._core.devices import Place, home_of
 from gpulls._core.outputs import Field, Solution
-from gpulls._core.points import Scale
 from gpulls._core.precision import DOUBLE, Precision
-from gpulls._core.series import SERIES
 from gpulls._core.status import NO_DATA, RANK_DEFICIENT
 from gpulls._dispatch.engine import Engine
 from gpulls._fitting.curves import solve_curves
+from gpulls._intake.scales import Scale
+from gpulls._intake.series import SERIES
 from gpulls._linalg.routes import solve_again
 from gpulls._portable import polynomial
 from gpulls._portable.loading import presence
@@ -98,7 +98,7 @@ class Fitter(NamedTuple):
             solution, x_low = engine.refine(batch, solution, a_low)
             x_low = place.put(x_low, precision | DOUBLE)
         x = place.put(solution.x, precision | DOUBLE)
-        coef = place.put(polynomial.in_powers_of_t(xp, x, x_low, frame, self.scale.unit), precision)
+        coef = place.put(polynomial.in_powers_of_t(xp, x, x_low, frame, self.scale.one), precision)
         frames = (xp.broadcast_to(part, shape) for part in frame)
         return Polynomials(coef, *solution[1:], solution.x, *frames)
 

@@ -19,15 +19,8 @@ from gpulls._core.arrays import (
     tracks_gradient,
 )
 from gpulls._core.devices import HOST, DeviceError, Place, gpu, home_of
-from gpulls._interop.trees import (
-    Arguments,
-    Path,
-    arrays_in,
-    is_private,
-    map_arrays,
-    name_of,
-    with_arrays,
-)
+from gpulls._intake.axes import Arguments
+from gpulls._interop.trees import Path, arrays_in, is_private, map_arrays, name_of, with_arrays
 
 _CUDA = 2  # in DLPack's numbering
 

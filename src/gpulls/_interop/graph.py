@@ -18,10 +18,11 @@ from dask.array.utils import meta_from_array
 from gpulls._core.arrays import Array, is_dask_array
 from gpulls._core.options import current_progress, for_tasks
 from gpulls._core.progress import Meter
+from gpulls._intake.axes import Arguments, Axes, Labels
 from gpulls._interop import tasks
-from gpulls._interop.axes import Axes, Labels, Tall
 from gpulls._interop.blocks import Chunks, Labelled, common_chunks, in_blocks, within_memory
-from gpulls._interop.trees import Arguments, Path, map_arrays, with_arrays
+from gpulls._interop.tall import Tall
+from gpulls._interop.trees import Path, map_arrays, with_arrays
 
 _BRANCHES = 8  # of the tree of digests
 
@@ -36,7 +37,9 @@ class Graph:
     ) -> None:
         self._label, self._arrays, self._axes = label, arrays, axes._replace(readers={})
         self._token = uuid.uuid4().hex  # hashing would read the arrays, and callables have no hash
-        self._arguments = with_arrays(arguments, dict.fromkeys(arrays, np.empty(0)))
+        self._arguments = with_arrays(
+            arguments, {at: np.empty(0, x.array.dtype) for at, x in arrays.items()}
+        )
         self._settings = for_tasks()
         self._settings["device"] = arguments.get("device") or self._settings["device"]
 

@@ -9,15 +9,19 @@ from typing import Any
 
 import numpy as np
 
-from gpulls._core.arguments import adopt
 from gpulls._core.arrays import Array, is_array, is_dask_array, namespace
 from gpulls._core.options import rehearsal
 from gpulls._core.results import Result
-from gpulls._interop.axes import Axes, Rule, Tall, ndim_of
+from gpulls._intake.arguments import adopt
+from gpulls._intake.axes import Arguments, Axes, Rule, ndim_of
+from gpulls._intake.containers import read
+from gpulls._intake.points import coordinates_of
+from gpulls._intake.scales import Contents
 from gpulls._interop.blocks import Labelled, block_bytes, grid_of
 from gpulls._interop.graph import Graph
+from gpulls._interop.tall import Tall
 from gpulls._interop.tasks import invoke
-from gpulls._interop.trees import Arguments, Path, arrays_in, map_arrays, name_of
+from gpulls._interop.trees import Path, arrays_in, map_arrays, name_of
 
 # A block of fewer rows, or of fewer for each column, is cheaper to move than to reduce.
 _FEWEST_ROWS, _ROWS_PER_COLUMN = 64, 4
@@ -31,6 +35,7 @@ def call_lazily(
     _check_types(arrays_in(arguments))
     try:
         axes = rule(arguments)
+        axes = axes if axes.can_be_cut else axes.whole()
         arguments = _as_arrays(arguments, axes)
         arrays = _labelled(arguments, axes)
         grid_of([*arrays.values()], axes.ndim)
@@ -43,7 +48,7 @@ def call_lazily(
                 raise own from None
         raise error
 
-    by_rows = tall is not None and _is_tall(arguments, arrays, axes)
+    by_rows = tall is not None and _is_tall(arguments, arrays, axes) and tall.applies(arguments)
     if by_rows:
         arguments = _as_arrays(arguments, axes.with_rows())
         arrays = _labelled(arguments, axes.with_rows())
@@ -72,6 +77,8 @@ def _check_types(arrays: dict[Path, Array]) -> None:
             raise ValueError(
                 f"{name} has chunks of unknown size; call {name}.compute_chunk_sizes()"
             )
+        if is_dask_array(x) and x.dtype.kind in "Mm" and path == ("a",):
+            raise TypeError("a cannot be a Dask array of times; pass a.compute()")
         if not is_dask_array(x) and namespace(x) is not np:
             raise TypeError(
                 f"{name_of(path)} is a {type(x).__name__} beside Dask arrays; make it a NumPy "
@@ -79,11 +86,10 @@ def _check_types(arrays: dict[Path, Array]) -> None:
             )
 
 
-def _as_array(name: str, x: Any) -> Array:
-    try:
-        values, mask = adopt(name, x)
-    except TypeError:  # times
-        return np.asanyarray(x)
+def _as_array(name: str, x: Any) -> Array | Contents:
+    if name == "t":  # with its zone and unit
+        return read(name, x)
+    values, mask, _ = adopt(name, x)
     return values if mask is None else np.ma.masked_array(values, mask)
 
 
@@ -91,8 +97,10 @@ def _as_arrays(arguments: Arguments, axes: Axes) -> Arguments:
     """Lists and the like become arrays if they may have to be cut. Else they keep their names."""
 
     def converted(name: str, x: Any) -> Any:
-        if name == "t" and isinstance(x, tuple) and any(map(ndim_of, x)):  # of coordinates
-            return tuple(converted(name, each) for each in x)
+        if name == "t" and (coordinates := coordinates_of(x))[0] is not x:
+            return tuple(converted(name, each) for each in coordinates)
+        if isinstance(x, np.ndarray) and type(x) not in (np.ndarray, np.ma.MaskedArray):
+            return _as_array(name, x)  # as Dask would drop its unit or its mask
         if is_array(x) or isinstance(x, Result) or not (ndim := ndim_of(x)):
             return x
         may_be_cut = any(label is not None for label in axes.readers[name](ndim))
@@ -137,7 +145,8 @@ def _is_tall(arguments: Arguments, arrays: dict[Path, Labelled], axes: Axes) -> 
     """Whether to reduce each block of rows where it lies, rather than to join them."""
     if arguments.get("refine"):  # it passes over the rows again and again
         return False
-    m, n = map(int, np.shape(arguments["a"])[-2:])
+    shape = tuple(map(int, np.shape(arguments["a"])))
+    m, n = shape[-2:] if len(shape) > 1 else (*shape, 1)
     rows = [
         x.array.numblocks[x.labels.index(None)]
         for x in arrays.values()

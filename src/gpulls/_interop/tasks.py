@@ -12,17 +12,21 @@ from gpulls._core.options import options
 from gpulls._core.progress import Meter
 from gpulls._core.results import Result
 from gpulls._core.shapes import Shape
-from gpulls._interop.axes import Axes
-from gpulls._interop.trees import Arguments, Path, arrays_in, is_private, with_arrays
+from gpulls._intake.axes import Arguments, Axes
+from gpulls._interop.trees import Path, arrays_in, is_block, is_private, with_arrays
 
 
 def invoke(function: Callable[..., Any] | str, arguments: Arguments) -> Any:
     """A method or a property comes by name, as the latter cannot be pickled."""
-    if callable(function):
-        return function(**arguments)
-    member = getattr(arguments["self"], function)
-    rest = {name: x for name, x in arguments.items() if name != "self"}
-    return member(**rest) if callable(member) else member
+    token = is_block.set(True)
+    try:
+        if callable(function):
+            return function(**arguments)
+        member = getattr(arguments["self"], function)
+        rest = {name: x for name, x in arguments.items() if name != "self"}
+        return member(**rest) if callable(member) else member
+    finally:
+        is_block.reset(token)
 
 
 def grid_in(found: Any, axes: Axes) -> Shape:

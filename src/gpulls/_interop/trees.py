@@ -2,13 +2,16 @@
 
 import dataclasses
 from collections.abc import Callable
+from contextvars import ContextVar
 from typing import Any, TypeAlias
 
 from gpulls._core.arrays import Array, is_array
 from gpulls._core.results import Result
 
-Arguments: TypeAlias = dict[str, Any]  # by name, with the defaults; a method's result is "self"
 Path: TypeAlias = tuple[str | int, ...]  # from an argument or a field down to one array
+
+# Whether the call under way is on a block of a larger one, whose labels have been matched.
+is_block = ContextVar("gpulls block", default=False)
 
 
 def map_arrays(change: Callable[[Path, Array], Array], x: Any, path: Path = ()) -> Any:

@@ -6,15 +6,15 @@ from typing import Any, ClassVar
 from gpulls._core.arrays import Array
 from gpulls._core.batch import Batch
 from gpulls._core.factors import Cholesky
-from gpulls._core.intake import take_in, take_matrices
 from gpulls._core.outputs import vector_of
 from gpulls._core.rank import EXACT, definite_tolerances
 from gpulls._core.results import Result
-from gpulls._core.shapes import Roles
 from gpulls._core.status import FACTOR_ADVICE, Status
 from gpulls._dispatch import factoring
 from gpulls._dispatch.engine import Engine
-from gpulls._interop.axes import of_matrices, of_solve
+from gpulls._intake.axes import of_matrices, of_solve
+from gpulls._intake.problems import take_in, take_matrices
+from gpulls._intake.shapes import Roles
 from gpulls._interop.boundary import any_array
 from gpulls._linalg.mapping import Transform, map_matrices, map_vectors
 from gpulls._portable.elementary import adjoint, real
@@ -80,6 +80,7 @@ class CholeskyResult(Result):
     logdet: Array
     status: Array
 
+    _remembers: ClassVar[str | None] = "m"
     _methods: ClassVar[tuple[str, ...]] = ("solve(b)",)
     _advice: ClassVar[dict[Status, str]] = FACTOR_ADVICE | {
         Status.SINGULAR: "the matrix is not Hermitian positive definite; add to its diagonal, or "

@@ -9,20 +9,20 @@ import operator
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
-from gpulls._core.arguments import adopt
 from gpulls._core.arrays import Array, namespace
 from gpulls._core.chunks import Index, whole
 from gpulls._core.devices import home_of
-from gpulls._core.gaps import check_nan
-from gpulls._core.intake import check_columns, take_in
 from gpulls._core.options import options
 from gpulls._core.outputs import Field, Values
 from gpulls._core.precision import DOUBLE, Precision, precision_of
 from gpulls._core.rank import EXACT, Tolerances, tolerances
 from gpulls._core.results import LstsqResult
-from gpulls._core.shapes import LSTSQ, Roles
 from gpulls._dispatch.engine import Engine
 from gpulls._dispatch.shared import reduce_shared
+from gpulls._intake.arguments import adopt
+from gpulls._intake.gaps import check_nan
+from gpulls._intake.problems import check_columns, take_in
+from gpulls._intake.shapes import LSTSQ, Roles
 from gpulls._linalg.mapping import run_steps
 from gpulls._linalg.routes import reduced, solve_batch
 from gpulls._portable.elementary import keep

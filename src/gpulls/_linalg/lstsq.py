@@ -5,16 +5,17 @@ from typing import Any, Literal, get_args
 
 import numpy as np
 
-from gpulls._core.arguments import adopt, adopt_real
 from gpulls._core.checks import check_choice, check_flag, check_rcond
-from gpulls._core.gaps import NAN_POLICIES, NanPolicy, check_nan
-from gpulls._core.intake import take_in
 from gpulls._core.results import LstsqResult
-from gpulls._core.shapes import LSTSQ
 from gpulls._dispatch.engine import Engine
 from gpulls._dispatch.small import Settings, solve_small
-from gpulls._interop.axes import Tall, of_systems
+from gpulls._intake.arguments import adopt, adopt_real
+from gpulls._intake.axes import of_systems
+from gpulls._intake.gaps import NAN_POLICIES, NanPolicy, check_nan
+from gpulls._intake.problems import take_in
+from gpulls._intake.shapes import LSTSQ
 from gpulls._interop.boundary import any_array
+from gpulls._interop.tall import Tall
 from gpulls._linalg.digest import Digest, combine, digest_of_call, solve_digest
 from gpulls._linalg.mapping import rank_tolerances, run_steps
 from gpulls._linalg.routes import refine_batch, solve_batch

@@ -8,16 +8,16 @@ from gpulls._core.arrays import Array
 from gpulls._core.batch import Batch
 from gpulls._core.checks import check_choice, check_flag, check_rcond
 from gpulls._core.factors import QR, ImplicitQ
-from gpulls._core.intake import take_in, take_matrices
 from gpulls._core.outputs import Field, Values, vector_of
 from gpulls._core.rank import numpy_rcond
 from gpulls._core.results import Result
-from gpulls._core.shapes import Roles
 from gpulls._core.status import FACTOR_ADVICE, NONFINITE, Status
 from gpulls._dispatch import factoring
 from gpulls._dispatch.choice import refuse_kernel
 from gpulls._dispatch.engine import Engine
-from gpulls._interop.axes import of_matrices, of_result, of_solve
+from gpulls._intake.axes import of_matrices, of_result, of_rotation, of_solve
+from gpulls._intake.problems import take_in, take_matrices
+from gpulls._intake.shapes import Roles
 from gpulls._interop.boundary import any_array
 from gpulls._linalg.inverse import least_norm, rank_of, status_with_rank
 from gpulls._linalg.mapping import Transform, map_matrices, map_vectors, rank_tolerances
@@ -121,6 +121,7 @@ class QRResult(Result):
     _pivoting: bool
     _rcond: float
 
+    _remembers: ClassVar[str | None] = "m"
     _methods: ClassVar[tuple[str, ...]] = ("q()", "apply_q(b)", "apply_qh(b)", "solve(b)")
     _advice: ClassVar[dict[Status, str]] = FACTOR_ADVICE | {
         Status.SINGULAR: 'Gram-Schmidt broke down on a wide matrix; use method="householder"'
@@ -151,7 +152,7 @@ class QRResult(Result):
         limits = rank_tolerances(batch, None)
         return map_matrices(batch, outputs, device, limits, compute, kernel, columns).x
 
-    @any_array(of_solve)
+    @any_array(of_rotation)
     def apply_q(self, b: Any, *, axis: int | None = None, device: str | None = None) -> Array:
         """The complete Q times `b`, without forming Q. `b` and `axis` are read as in `lstsq`."""
         return self._apply("apply_q", b, axis, device)

@@ -5,12 +5,12 @@ from typing import Any, Literal, get_args
 from gpulls._core.arrays import Array
 from gpulls._core.batch import Batch
 from gpulls._core.checks import check_choice, check_rcond
-from gpulls._core.intake import take_in, take_matrices
 from gpulls._core.outputs import Field, Values
-from gpulls._core.shapes import Roles
 from gpulls._dispatch import factoring
 from gpulls._dispatch.engine import Engine
-from gpulls._interop.axes import of_matrices, of_systems
+from gpulls._intake.axes import of_matrices, of_projection
+from gpulls._intake.problems import take_in, take_matrices
+from gpulls._intake.shapes import Roles
 from gpulls._interop.boundary import any_array
 from gpulls._linalg.mapping import Transform, map_matrices, map_vectors, rank_tolerances
 from gpulls._portable import minimum_norm
@@ -35,7 +35,7 @@ _OF_ROWS, _COMPLEMENTS = ("row", "null"), ("left_null", "null")
 _MOST_SPREAD = 4
 
 
-@any_array(of_systems)
+@any_array(of_projection)
 def project(
     a: Any,
     v: Any,

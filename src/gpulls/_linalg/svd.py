@@ -7,15 +7,15 @@ from gpulls._core.arrays import Array
 from gpulls._core.batch import Batch
 from gpulls._core.checks import check_rcond
 from gpulls._core.factors import SVD
-from gpulls._core.intake import take_in, take_matrices
 from gpulls._core.outputs import vector_of
 from gpulls._core.rank import EXACT, numpy_rcond
 from gpulls._core.results import Result
-from gpulls._core.shapes import Roles
 from gpulls._core.status import FACTOR_ADVICE, Status
 from gpulls._dispatch import factoring
 from gpulls._dispatch.engine import Engine
-from gpulls._interop.axes import of_matrices, of_solve
+from gpulls._intake.axes import of_matrices, of_solve
+from gpulls._intake.problems import take_in, take_matrices
+from gpulls._intake.shapes import Roles
 from gpulls._interop.boundary import any_array
 from gpulls._linalg.inverse import status_with_rank
 from gpulls._linalg.mapping import Transform, map_matrices, map_vectors
@@ -90,6 +90,7 @@ class SVDResult(Result):
     rank: Array
     status: Array
 
+    _remembers: ClassVar[str | None] = "m"
     _methods: ClassVar[tuple[str, ...]] = ("solve(b)",)
     _advice: ClassVar[dict[Status, str]] = FACTOR_ADVICE
 

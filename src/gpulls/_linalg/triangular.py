@@ -5,19 +5,19 @@ from typing import Any
 from gpulls._core.arrays import Array
 from gpulls._core.batch import Batch
 from gpulls._core.checks import check_flag
-from gpulls._core.intake import take_in
 from gpulls._core.outputs import vector_of
 from gpulls._core.rank import EXACT
-from gpulls._core.shapes import Roles
 from gpulls._dispatch import factoring
 from gpulls._dispatch.engine import Engine
-from gpulls._interop.axes import of_systems
+from gpulls._intake.axes import of_triangles
+from gpulls._intake.problems import take_in
+from gpulls._intake.shapes import Roles
 from gpulls._interop.boundary import any_array
 from gpulls._linalg.mapping import Transform, map_vectors
 from gpulls._portable.elementary import nan_unless
 
 
-@any_array(of_systems)
+@any_array(of_triangles)
 def solve_triangular(
     t: Any, b: Any, *, lower: bool = False, axis: int | None = None, device: str | None = None
 ) -> Array:

@@ -7,22 +7,22 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
-from gpulls._core.arguments import adopt
 from gpulls._core.arrays import Array
 from gpulls._core.batch import Batch
 from gpulls._core.checks import check_count, check_size
 from gpulls._core.chunks import whole
 from gpulls._core.devices import Place, workplace
-from gpulls._core.gaps import NanPolicy, check_nan
-from gpulls._core.intake import read_problems, with_checked_ridge
 from gpulls._core.options import current_backend, is_rehearsal
 from gpulls._core.outputs import STATUS, Field, Outputs
 from gpulls._core.progress import run_with_progress
 from gpulls._core.results import Result
-from gpulls._core.shapes import LSTSQ
 from gpulls._core.status import ADVICE, NO_DATA, NONFINITE, NOT_CONVERGED, OK, Status
 from gpulls._dispatch.choice import refuse_kernel
-from gpulls._interop import axes
+from gpulls._intake.arguments import adopt
+from gpulls._intake.axes import of_operators
+from gpulls._intake.gaps import NanPolicy, check_nan
+from gpulls._intake.problems import read_problems, with_checked_ridge
+from gpulls._intake.shapes import LSTSQ
 from gpulls._interop.boundary import any_array
 from gpulls._interop.bridges import as_callback
 from gpulls._portable.elementary import keep, nan_unless, sum_squares
@@ -35,7 +35,7 @@ _STEPS_PER_DIMENSION = 10  # exact arithmetic would need one
 _MOST_ASYMMETRY = 0.01  # far above the rounding of half precision
 
 
-@any_array(axes.whole)
+@any_array(of_operators)
 def lsmr(
     matvec: Callable[[Any], Any],
     rmatvec: Callable[[Any], Any],

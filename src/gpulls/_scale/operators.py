@@ -3,12 +3,12 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from gpulls._core.arguments import adopt
 from gpulls._core.arrays import Array, tracks_gradient
 from gpulls._core.batch import Batch
 from gpulls._core.devices import Place
 from gpulls._core.precision import Precision, precision_of
 from gpulls._core.shapes import Shape
+from gpulls._intake.arguments import adopt
 from gpulls._portable.elementary import in_c_order
 
 

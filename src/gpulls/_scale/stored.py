@@ -3,40 +3,65 @@
 Users keep these files. A new format takes a new version, and a way up from each older one.
 """
 
+import zlib
 from typing import Any
 
 import numpy as np
 
 from gpulls._core.arrays import to_numpy
 from gpulls._core.shapes import broadcast, inserted, without
+from gpulls._core.storing import check_version, damaged
+from gpulls._intake.labels import AxisLabels
+from gpulls._intake.matching import Memory
 from gpulls._linalg.digest import Digest
 
-VERSION = 1
+VERSION = 2  # 1 has no labels and no checksum
 _ARRAYS, _NUMBERS = ("a", "b", "weights", "n_obs"), ("m", "axis", "epsilon")
 
 
-def to_state(levels: dict[int, Digest]) -> dict[str, Any]:
+def to_state(levels: dict[int, Digest], labels: Memory) -> dict[str, Any]:
     def entry(rows: Digest) -> dict[str, Any]:
         arrays = {name: to_numpy(getattr(rows, name)) for name in _ARRAYS}
         return arrays | {name: getattr(rows, name) for name in _NUMBERS}
 
-    return {"version": VERSION, "levels": {level: entry(rows) for level, rows in levels.items()}}
+    contents = {
+        "levels": {level: entry(rows) for level, rows in levels.items()},
+        "labels": {
+            slot: (length, None if given is None else AxisLabels(given).plain, dim)
+            for slot, (length, given, dim) in labels.items()
+        },
+    }
+    return {"version": VERSION, **contents, "checksum": _checksum(contents)}
 
 
-def from_state(state: Any) -> dict[int, Digest]:
+def from_state(state: Any) -> tuple[dict[int, Digest], Memory]:
     version = state.get("version") if isinstance(state, dict) else None
-    if isinstance(version, int) and version > VERSION:
-        raise ValueError(
-            f"this StreamingLstsq was stored in format {version}, and this release reads up to "
-            f"{VERSION}; upgrade gpulls"
-        )
+    check_version("StreamingLstsq", version, VERSION)
     try:
         levels = {int(level): Digest(**entry) for level, entry in state["levels"].items()}
-        if version == VERSION and len(set(map(_checked_shape, levels.values()))) <= 1:
-            return levels
+        if version == 1:
+            is_whole = state.keys() == {"version", "levels"}
+        else:
+            contents = {name: state[name] for name in ("levels", "labels")}
+            is_whole = version == VERSION and state["checksum"] == _checksum(contents)
+        if is_whole and len(set(map(_checked_shape, levels.values()))) <= 1:
+            return levels, state.get("labels", {})
     except (AttributeError, IndexError, KeyError, TypeError, ValueError):
         pass
-    raise ValueError("this is not the state of a StreamingLstsq; the file may be damaged")
+    raise damaged("StreamingLstsq")
+
+
+def _checksum(x: Any, crc: int = 0) -> int:
+    """CRC-32 of every key and value in order, the same on any machine and with any NumPy."""
+    if isinstance(x, dict | tuple):
+        for item in x.items() if isinstance(x, dict) else x:
+            crc = _checksum(item, crc)
+        return crc
+    if isinstance(x, np.ndarray | np.generic | int | float):
+        x = np.asarray(x)
+        x = x.astype(x.dtype.newbyteorder("<"), copy=False)
+        return zlib.crc32(x.tobytes(), _checksum(f"{x.dtype.str}{x.shape}", crc))
+    return zlib.crc32(str(x).encode(errors="replace"), crc)
 
 
 def _checked_shape(rows: Digest) -> tuple[Any, ...]:

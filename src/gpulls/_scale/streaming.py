@@ -4,9 +4,12 @@ from typing import Any, Self
 
 from gpulls._core.checks import check_rcond
 from gpulls._core.devices import home_of
-from gpulls._core.gaps import NanPolicy
 from gpulls._core.results import LstsqResult
 from gpulls._core.shapes import without
+from gpulls._intake.axes import of_systems
+from gpulls._intake.gaps import NanPolicy
+from gpulls._intake.labels import has_labels
+from gpulls._intake.matching import Memory, match, match_memories
 from gpulls._interop.bridges import Bridge, cross
 from gpulls._linalg.digest import Digest, combine, digest, solve_digest, stack
 from gpulls._scale import stored
@@ -33,6 +36,7 @@ class StreamingLstsq:
         # each block into one running triangle would lose digits.
         self._levels: dict[int, Digest] = {}
         self._bridge: Bridge | None = None
+        self._labels: Memory = {}  # of the columns and the problems, from the first that had some
 
     def update(
         self,
@@ -47,11 +51,16 @@ class StreamingLstsq:
         """Add rows to every problem, and return this stream.
 
         The arguments are read as in `lstsq`. Each block must have the columns, the problems and the
-        axis of the first, and may have any number of rows. No reference to it is kept.
+        axis of the first, and may have any number of rows. No reference to it is kept. Columns
+        pair by position, with a `LabelWarning` if their names are not those of the first block.
         """
-        bridge, given = cross({"a": a, "b": b, "weights": weights})
-        rows = digest(**given, nan_policy=nan_policy, axis=axis, device=device)
-        return self._add({0: rows}, bridge, device, "a and b give")
+        given, labels = {"a": a, "b": b, "weights": weights, "axis": axis}, self._labels
+        if has_labels([a, b, weights]):
+            matched = match(given, of_systems, axis is not None, labels, "the stream")
+            given, labels = matched.arguments, labels | matched.memory("n")
+        bridge, given = cross(given)
+        rows = digest(**given, nan_policy=nan_policy, device=device)
+        return self._add({0: rows}, bridge, labels, device, "a and b give")
 
     def merge(self, other: "StreamingLstsq", *, device: str | None = None) -> Self:
         """Add the rows of another stream, which stays as it is, and return this one."""
@@ -59,7 +68,8 @@ class StreamingLstsq:
             raise TypeError(
                 f"other must be a StreamingLstsq, not {type(other).__name__}; for rows, use update"
             )
-        return self._add(other._levels, other._bridge, device, "other has")
+        labels = match_memories(self._labels, other._labels, ("the stream", "other"))
+        return self._add(other._levels, other._bridge, labels, device, "other has")
 
     def solve(
         self, *, ridge: Any = None, rcond: float | None = None, device: str | None = None
@@ -74,7 +84,12 @@ class StreamingLstsq:
         return bridge.give_all(found) if bridge else found
 
     def _add(
-        self, new: dict[int, Digest], bridge: Bridge | None, device: str | None, source: str
+        self,
+        new: dict[int, Digest],
+        bridge: Bridge | None,
+        labels: Memory,
+        device: str | None,
+        source: str,
     ) -> Self:
         levels, bridge = dict(self._levels), self._bridge_with(bridge)
         for level, rows in new.items():
@@ -83,7 +98,7 @@ class StreamingLstsq:
             while level in levels:
                 rows, level = combine([levels.pop(level), rows], device), level + 1
             levels[level] = rows
-        self._levels, self._bridge = levels, bridge
+        self._levels, self._bridge, self._labels = levels, bridge, labels
         return self
 
     def _bridge_with(self, other: Bridge | None) -> Bridge | None:
@@ -105,10 +120,10 @@ class StreamingLstsq:
         return self.__copy__()  # no array of a digest ever changes
 
     def __getstate__(self) -> dict[str, Any]:
-        return stored.to_state(self._levels)
+        return stored.to_state(self._levels, self._labels)
 
     def __setstate__(self, state: Any) -> None:
-        self._levels, self._bridge = stored.from_state(state), None
+        (self._levels, self._labels), self._bridge = stored.from_state(state), None
 
 
 def _describe(rows: Digest) -> str:

@@ -3,14 +3,15 @@
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
-from gpulls._core.arguments import Argument
 from gpulls._core.arrays import Array, Namespace, namespace
 from gpulls._core.checks import check_count
-from gpulls._core.gaps import NanPolicy
-from gpulls._core.series import adopt_series
-from gpulls._core.shapes import Shape, broadcast, check_axis, inserted, without
+from gpulls._core.shapes import Shape, broadcast, inserted, without
 from gpulls._fitting.curves import FitResult
-from gpulls._interop.axes import of_prediction, of_series
+from gpulls._intake.arguments import Argument
+from gpulls._intake.axes import of_prediction, of_series
+from gpulls._intake.gaps import NanPolicy
+from gpulls._intake.series import adopt_series
+from gpulls._intake.shapes import check_axis
 from gpulls._interop.boundary import any_array
 from gpulls._portable.elementary import zeros
 from gpulls._signal.filtering import map_filters
@@ -119,6 +120,7 @@ class FIRResult(FitResult):
         As for `lstsq`, with one entry for each pair of records. `n_obs` counts rows.
     """
 
+    _remembers: ClassVar[str | None] = ""
     _methods: ClassVar[tuple[str, ...]] = ("predict(u)",)
 
     @any_array(of_prediction)

@@ -44,7 +44,8 @@ def kalman_smooth(
     ----------
     z
         The observations, (..., T, p), or (T,) for one scalar series. Real. NaN or a masked entry
-        drops that one component. The result has the precision of `z`.
+        drops that one component. The work is done in double precision, and the result has that
+        of `z`.
     transition, observation, process_cov, observation_cov
         Matrices of n×n, p×n, n×n and p×p. Each is 2-D, or (..., T, rows, columns) with exactly one
         axis more than `z`, where any but the last two may have length 1. The last step's

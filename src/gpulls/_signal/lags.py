@@ -4,17 +4,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpulls._core.arguments import Argument, adopt
 from gpulls._core.arrays import Array, namespace, sliding_windows
 from gpulls._core.batch import Batch
 from gpulls._core.checks import check_rcond
 from gpulls._core.devices import home_of
-from gpulls._core.intake import take_in
 from gpulls._core.outputs import Solution
 from gpulls._core.precision import precision_of
-from gpulls._core.shapes import Roles
 from gpulls._dispatch.engine import Engine
 from gpulls._fitting.curves import solve_curves
+from gpulls._intake.arguments import Argument, adopt_real
+from gpulls._intake.problems import take_in
+from gpulls._intake.shapes import Roles
 from gpulls._linalg.mapping import map_problems, rank_tolerances
 from gpulls._signal.chunking import own_entries
 
@@ -70,7 +70,7 @@ def _rows_of(weights: Any, shape: tuple[int, ...], axis: int, first: int) -> Arg
     """From a weight for each sample of y to one for each that has a row."""
     if weights is None:
         return None
-    given = adopt("weights", weights)
+    given = adopt_real("weights", weights)
     own = tuple(given.values.shape)
     along = 0 if len(own) == 1 else axis
     if len(own) not in (1, len(shape)) or own[along] != shape[axis]:

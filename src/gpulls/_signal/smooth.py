@@ -11,16 +11,17 @@ from gpulls._core.batch import Batch
 from gpulls._core.checks import check_count
 from gpulls._core.devices import Place
 from gpulls._core.outputs import STATUS, Field
-from gpulls._core.points import Coordinate, Scale, read_points
 from gpulls._core.precision import DOUBLE, Precision, precision_of
 from gpulls._core.results import Result
-from gpulls._core.series import adopt_series, check_length, take_series
-from gpulls._core.shapes import Roles
 from gpulls._core.status import ADVICE, NONFINITE, Status
 from gpulls._core.sweeps import Series, Smoothed
 from gpulls._dispatch import sweeps
 from gpulls._dispatch.engine import Engine
-from gpulls._interop.axes import of_series
+from gpulls._intake.axes import of_series
+from gpulls._intake.points import read_points
+from gpulls._intake.scales import Contents, Scale
+from gpulls._intake.series import adopt_series, check_length, take_series
+from gpulls._intake.shapes import Roles
 from gpulls._interop.boundary import any_array
 from gpulls._portable.elementary import nan_unless
 from gpulls._portable.scaling import exponent_of, power_of_two, shift
@@ -96,7 +97,7 @@ def smooth(
     m = check_length(series, axis, order, "points")
     if order > _MOST_ORDER:
         raise ValueError(f"order={order} would lose too many digits; pass at most {_MOST_ORDER}")
-    points = (Coordinate(np.broadcast_to(0.0, m), None, Scale()),) if t is None else read_points(t)
+    points = (Contents(np.broadcast_to(0.0, m)),) if t is None else read_points(t)
     if len(points) > 1:
         raise ValueError(f"t must be one array, not {len(points)}")
     given = (points[0].filled(),), series, order, weights, None if by_gcv else lam, "propagate"
@@ -119,7 +120,7 @@ def _spans(xp: Namespace, t: Array, scale: Scale, order: int) -> tuple[Array, Ar
     high, low = scale.split(t)
     steps = high[..., 1:] - high[..., :-1]
     if low is not None:
-        steps = (steps + (low[..., 1:] - low[..., :-1])) / scale.unit
+        steps = (steps + (low[..., 1:] - low[..., :-1])) / scale.one
     if not xp.all((steps > 0) & (steps < math.inf)):
         raise ValueError(
             "t must be finite and increase from each point to the next; sort it together with y, "

@@ -4,10 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from gpulls._core.arguments import Argument, adopt_real
 from gpulls._core.arrays import Array, namespace, unbroadcast
 from gpulls._core.batch import Batch
-from gpulls._core.devices import home_of
+from gpulls._core.devices import home_of, widened
 from gpulls._core.outputs import Outputs
 from gpulls._core.precision import Precision, precision_of
 from gpulls._core.rank import definite_tolerances
@@ -17,7 +16,8 @@ from gpulls._core.sweeps import Model
 from gpulls._dispatch.engine import Engine
 from gpulls._dispatch.factoring import cholesky
 from gpulls._dispatch.sweeps import state_fields
-from gpulls._interop.axes import Axes, Reader, ndim_of
+from gpulls._intake.arguments import Argument, adopt_real
+from gpulls._intake.axes import Axes, Reader, ndim_of
 from gpulls._portable.elementary import Subset, identities, keep
 from gpulls._portable.loading import flag
 from gpulls._portable.roots import semidefinite
@@ -37,14 +37,21 @@ _REAL = "give its real and imaginary parts components of their own"
 
 
 def of_model(arguments: dict[str, Any]) -> Axes:
-    """For Dask. The batch axes of each argument line up with the last of z's."""
+    """The batch axes of each argument line up with the last of z's."""
     count = max(ndim_of(arguments["z"]) - 2, 0)
 
     def reader(name: str) -> Reader:
-        own = len(CORES[name]) + (not name.startswith("initial"))
+        own = len(CORES[name]) + _is_by_step(name)
         return lambda ndim: (*range(count), *(None,) * own)[count + own - ndim :]
 
-    return Axes(count, count, {name: reader(name) for name in CORES})
+    cores = {name: "m" * _is_by_step(name) + core.upper() for name, core in CORES.items()}
+    if ndim_of(arguments["z"]) < 2:
+        cores["z"] = "m"
+    return Axes(count, count, {name: reader(name) for name in CORES}, cores=cores)
+
+
+def _is_by_step(name: str) -> bool:
+    return not name.startswith("initial")
 
 
 def take_model(given: dict[str, Any]) -> tuple[Batch, Outputs]:
@@ -69,6 +76,8 @@ def take_model(given: dict[str, Any]) -> tuple[Batch, Outputs]:
         lined.append(unbroadcast(x, len(grid) + (name != "z")))
     mask = adopted["z"].mask
     precision = Precision(any(precision_of(x).double for x in lined), complex=False)
+    # Single precision drifts over a long series, and cannot hold a wide prior beside the data.
+    precision = widened(precision, home)
     a = np.broadcast_to(0.0, (*(1,) * len(grid), steps, sizes["n"]))
     masks = () if mask is None else (mask.reshape(z),)
     batch = Batch(a, a[..., 0], None, None, masks, False, precision, grid, len(grid), tuple(lined))
@@ -79,7 +88,7 @@ def take_model(given: dict[str, Any]) -> tuple[Batch, Outputs]:
 def _line_up(name: str, shape: Shape, z: Shape, sizes: dict[str, int]) -> Shape:
     """The shape with all the batch axes, and one of steps."""
     letters, axes, steps = CORES[name], len(z) - 2, z[-2]
-    core, by_step = tuple(sizes[letter] for letter in letters), not name.startswith("initial")
+    core, by_step = tuple(sizes[letter] for letter in letters), _is_by_step(name)
     front, written = shape[: max(len(shape) - len(core), 0)], ", ".join(letters)
     if by_step and len(core) == 2:
         fits = len(front) in (0, axes + 1)

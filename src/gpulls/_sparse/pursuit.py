@@ -8,15 +8,15 @@ from gpulls._core.arrays import Array, namespace
 from gpulls._core.checks import check_count
 from gpulls._core.chunks import Index, cut
 from gpulls._core.devices import Place, home_of
-from gpulls._core.gaps import NanPolicy, check_nan
-from gpulls._core.intake import check_columns, take_in
 from gpulls._core.outputs import Field, Outputs, Values
 from gpulls._core.precision import precision_of
 from gpulls._core.rank import EXACT
 from gpulls._core.results import Result
-from gpulls._core.shapes import Roles
 from gpulls._core.status import ADVICE, NONFINITE, NOT_CONVERGED, Status
-from gpulls._interop.axes import of_result, of_systems
+from gpulls._intake.axes import of_result, of_systems
+from gpulls._intake.gaps import NanPolicy, check_nan
+from gpulls._intake.problems import check_columns, take_in
+from gpulls._intake.shapes import Roles
 from gpulls._interop.boundary import any_array
 from gpulls._linalg.mapping import map_boxes, map_problems
 from gpulls._portable.elementary import nan_unless, scatter

@@ -6,7 +6,6 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from gpulls._core.arguments import Argument, adopt, adopt_real
 from gpulls._core.arrays import (
     Array,
     move_axis,
@@ -19,32 +18,30 @@ from gpulls._core.batch import Batch
 from gpulls._core.checks import check_choice
 from gpulls._core.chunks import chunks, cut, scan_entries
 from gpulls._core.devices import Place, home_of
-from gpulls._core.gaps import NAN_POLICIES, gaps_differ
 from gpulls._core.outputs import Outputs, Record, Solution
 from gpulls._core.precision import Precision, precision_of
-from gpulls._core.shapes import LSTSQ, Roles, Shape, check_matrices, inserted, read_shapes, without
+from gpulls._core.shapes import Shape, inserted, without
+from gpulls._intake.arguments import AS_GIVEN, Argument, adopt, adopt_real
+from gpulls._intake.gaps import NAN_POLICIES, gaps_differ
+from gpulls._intake.shapes import LSTSQ, Roles, check_matrices, read_shapes
 
 Fields: TypeAlias = Callable[[Precision, int, int], Record]  # from the precision, m and n
+_OR_LSTSQ = ", or use lstsq, which drops their rows"
 
 
 def _adopt(key: str, x: Any, roles: Roles) -> Argument:
     argument = adopt(name := getattr(roles, key), x)
     if argument.mask is None or key in roles.masked:
         return argument
-    if argument.mask.any():
-        raise ValueError(
-            f"{name} has masked entries, which have no meaning here; fill them, as with "
-            f"{name}.filled(0), or use lstsq, which drops their rows"
-        )
-    return argument._replace(mask=None)
+    return argument._replace(values=argument.unmasked(name, _OR_LSTSQ), mask=None)
 
 
 def take_matrices(
     a: Any, fields: Fields, roles: Roles = LSTSQ, factors: tuple[Array, ...] = ()
 ) -> tuple[Batch, Outputs]:
     """For a function of matrices alone. The batch's `b` means nothing."""
-    values, mask = _adopt("a", a, roles)
-    check_matrices(roles.a, tuple(values.shape), roles.square)
+    values, mask, spelling = _adopt("a", a, roles)
+    check_matrices(roles.a, tuple(values.shape), spelling, roles.square)
     *grid, m, n = values.shape
     home, precision = home_of({roles.a: values}), precision_of(values)
     b, masks = np.broadcast_to(0.0, (1,) * len(grid) + (m,)), () if mask is None else (mask,)
@@ -95,16 +92,15 @@ def read_problems(
     The values of the ridge are left to `with_checked_ridge`, as that takes a pass over them.
     """
     check_choice("nan_policy", nan_policy, NAN_POLICIES)
-    (a, a_mask), (b, b_mask) = _adopt("a", a, roles), _adopt("b", b, roles)
+    (a, a_mask, a_spelling), (b, b_mask, b_spelling) = _adopt("a", a, roles), _adopt("b", b, roles)
+    if not a_spelling == b_spelling == AS_GIVEN:
+        roles = roles._replace(spellings=(a_spelling, b_spelling))
     arrays, weights_mask = {roles.a: a, roles.b: b}, None
     if weights is not None:
-        weights, weights_mask = adopt_real("weights", weights)
+        weights, weights_mask, _ = adopt_real("weights", weights)
         arrays["weights"] = weights
     if ridge is not None:
-        ridge, ridge_mask = adopt_real(name := roles.ridge, ridge)
-        if ridge_mask is not None and ridge_mask.any():
-            raise ValueError(f"{name} has masked entries; fill them, as with {name}.filled(0)")
-        arrays[name] = ridge
+        ridge = arrays[roles.ridge] = adopt_real(roles.ridge, ridge).unmasked(roles.ridge)
     home = home_of(arrays)
     layout = read_shapes(
         tuple(a.shape), tuple(b.shape), _shape(weights), _shape(ridge), axis, roles

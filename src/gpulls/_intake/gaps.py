@@ -8,8 +8,8 @@ from gpulls._core.batch import Batch
 from gpulls._core.chunks import chunks, cut, scan_entries
 from gpulls._core.devices import Place
 from gpulls._core.options import is_rehearsal
-from gpulls._core.shapes import Roles
 from gpulls._core.status import NONFINITE
+from gpulls._intake.shapes import Roles
 
 NanPolicy: TypeAlias = Literal["propagate", "omit", "raise"]
 NAN_POLICIES = get_args(NanPolicy)

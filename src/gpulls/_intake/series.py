@@ -10,15 +10,16 @@ from typing import Any
 
 import numpy as np
 
-from gpulls._core.arguments import Argument, adopt
 from gpulls._core.arrays import Array, namespace
 from gpulls._core.batch import Batch
 from gpulls._core.devices import home_of
-from gpulls._core.intake import Fields, take_in
 from gpulls._core.outputs import Outputs, vector_of
-from gpulls._core.points import Coordinate
 from gpulls._core.precision import Precision, precision_of
-from gpulls._core.shapes import Roles, Shape, broadcast, check_axis, without
+from gpulls._core.shapes import Shape, broadcast, without
+from gpulls._intake.arguments import Argument, adopt
+from gpulls._intake.problems import Fields, take_in
+from gpulls._intake.scales import Contents
+from gpulls._intake.shapes import Roles, check_axis
 
 SERIES = Roles("t", "y")
 
@@ -42,7 +43,7 @@ def check_length(y: Argument, axis: int, order: int, unit: str) -> int:
 
 
 def take_series(
-    points: tuple[Coordinate, ...],
+    points: tuple[Contents, ...],
     y: Any,
     n: int,
     weights: Any,
@@ -74,9 +75,7 @@ def take_series(
     )
 
 
-def take_new_points(
-    points: tuple[Coordinate, ...], coef: Array, axis: int
-) -> tuple[Batch, Outputs]:
+def take_new_points(points: tuple[Contents, ...], coef: Array, axis: int) -> tuple[Batch, Outputs]:
     """The batch's `b` are the coefficients, and the outputs a value at each point."""
     lined = line_up(points, tuple(coef.shape), axis, "the fit")
     a, factors = _stand_in(lined, coef.shape[axis], precision_of(coef))
@@ -85,8 +84,8 @@ def take_new_points(
 
 
 def line_up(
-    points: tuple[Coordinate, ...], shape: Shape, axis: int, name: str
-) -> tuple[Coordinate, ...]:
+    points: tuple[Contents, ...], shape: Shape, axis: int, name: str
+) -> tuple[Contents, ...]:
     """With as many axes as `shape`, and the points on the last. A scalar is one point."""
 
     def lined(x: Array) -> Array:
@@ -97,12 +96,12 @@ def line_up(
             raise ValueError(
                 f"t of shape {tuple(x.shape)} must be 1-D, or broadcast on as many axes with "
                 f"{name}, of shape {shape}, with its points on axis {axis}; several coordinates go "
-                "in a tuple, as in tuple(t.T)"
+                "in a tuple, as in tuple(t.T) for an array"
             )
         return xp.moveaxis(x, axis, x.ndim - 1)
 
     found = tuple(
-        Coordinate(lined(x), None if mask is None else lined(mask), scale)
+        Contents(lined(x), None if mask is None else lined(mask), scale)
         for x, mask, scale in points
     )
     shapes = [tuple(point.values.shape) for point in found]
@@ -116,7 +115,7 @@ def line_up(
 
 
 def _stand_in(
-    points: tuple[Coordinate, ...], n: int, precision: Precision
+    points: tuple[Contents, ...], n: int, precision: Precision
 ) -> tuple[Argument, tuple[Array, ...]]:
     """For the matrices; and the coordinates, broadcast against each other."""
     shape = np.broadcast_shapes(*(point.values.shape for point in points))

@@ -1,0 +1,59 @@
+"""Keeps a regression from reading rounding as evidence."""
+
+from typing import NamedTuple
+
+from gpulls._core.arrays import Array, Namespace
+from gpulls._core.triangle import Triangle
+from gpulls._portable.elementary import keep, norm, sum_squares
+from gpulls._portable.scaling import shift
+
+# What a reduction adds to Qᴴy, in units of ε times the size of the terms that make up y.
+_ARITHMETIC = 2
+# An error of this share of σ moves a t value by as much.
+_HARMLESS = 0.01
+
+
+class Rounding(NamedTuple):
+    """Norms over all the rows, (B, K), in the scale of a triangle's c."""
+
+    stored: Array  # of the error in y as it is stored
+    worked: Array  # and of that which the reduction added
+
+    def leaves_exact(self, xp: Namespace, rss: Array) -> Array:
+        return xp.sqrt(rss) <= self.stored + self.worked
+
+    def explains(self, xp: Namespace, effect: Array, rss: Array, variance: Array) -> Array:
+        """Whether a coefficient is no evidence, given how far the fit would move without it."""
+        exact = self.leaves_exact(xp, rss)
+        blurred = self.worked > xp.sqrt(variance) / 2
+        bound = xp.where(exact, self.stored + self.worked, self.worked)
+        return (exact | blurred)[:, :, None] & (effect <= bound[:, :, None])
+
+
+def rounding_of(
+    xp: Namespace, t: Triangle, x: Array, levels: Array | None, epsilon: float
+) -> Rounding:
+    """For coefficients x of y less its `levels`, where y is stored with this epsilon."""
+    size = xp.sqrt(t.rss + sum_squares(xp, t.c, axis=1))
+    terms = shift(xp, xp.abs(x), t.r_exponent[:, None, :] - t.c_exponent[:, :, None])
+    terms = xp.sum(terms * norm(xp, t.r, axis=1)[:, None, :], axis=2)
+    worked = _ARITHMETIC * xp.finfo(size.dtype).eps * xp.maximum(size, terms)
+    if levels is not None:
+        ones = shift(xp, xp.abs(levels * t.r[:, :1, 0]), t.r_exponent[:, :1] - t.c_exponent)
+        size = xp.hypot(size, ones)
+    return Rounding(epsilon * size, worked)
+
+
+def harmful_levels(xp: Namespace, t: Triangle) -> Array | None:
+    """For a first column of ones: the mean of each y whose rounding would show in its t values,
+    and 0 for the others. None if there is none."""
+    level, ones = xp.abs(t.c[:, 0, :]), t.r[:, :1, 0]
+    rest = xp.sqrt(t.rss + sum_squares(xp, t.c[:, 1:, :], axis=1))
+    sigma = xp.sqrt(t.rss / xp.astype(t.n_obs[:, None], t.rss.dtype))
+    harmful = (_ARITHMETIC * xp.finfo(level.dtype).eps * level > _HARMLESS * sigma) & (
+        level > 16 * rest
+    )
+    if not xp.any(harmful):
+        return None
+    means = shift(xp, t.c[:, 0, :] / ones, t.c_exponent - t.r_exponent[:, :1])
+    return keep(xp, harmful & xp.isfinite(means), means)

@@ -1,0 +1,63 @@
+"""From whatever the caller passed to a numeric array and its mask."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gpulls._core.arrays import Array
+from gpulls._core.precision import precision_of
+from gpulls._intake.containers import read, spelling_of
+
+AS_GIVEN = "{}"
+_NATIVE = frozenset(map(np.dtype, "dfDFl"))
+
+
+class Argument(NamedTuple):
+    values: Array
+    mask: Array | None  # true where an entry is absent
+    spelling: str = AS_GIVEN  # how advice writes it as an array, with {} for its name
+
+    def map(self, change: Callable[[Array], Array]) -> "Argument":
+        mask = None if self.mask is None else change(self.mask)
+        return Argument(change(self.values), mask, self.spelling)
+
+    def filled(self, missing: float = np.nan) -> Array:
+        return self.values if self.mask is None else np.where(self.mask, missing, self.values)
+
+    def unmasked(self, name: str, otherwise: str = "") -> Array:
+        """For an argument in which an absent entry has no meaning."""
+        if self.mask is not None and self.mask.any():
+            raise ValueError(
+                f"{name} has masked entries, which have no meaning here; fill them, as with "
+                f"{self.spelling.format(name)}.filled(0){otherwise}"
+            )
+        return self.values
+
+
+def adopt(name: str, x: Any) -> Argument:
+    """View `x` as a numeric array. An array of numbers is never copied."""
+    if type(x) is np.ndarray and x.dtype in _NATIVE:
+        return Argument(x, None)
+    if isinstance(x, Argument):
+        return x
+    if x is None:
+        raise TypeError(f"{name} must hold numbers, not None")
+    found = read(name, x)
+    if found.scale.is_time:
+        raise TypeError(f"{name} must hold numbers, not {found.scale.kind}; {_as_days(name, x)}")
+    return Argument(found.numbers(), found.mask, spelling_of(x, found))
+
+
+def _as_days(name: str, times: Any) -> str:
+    if (kind := np.asarray(times).dtype.kind) not in "Mm":
+        return "count them in days, or another unit"
+    span = f"numpy.asarray({name})"
+    span = span if kind == "m" else f"({span} - numpy.datetime64('1970-01-01'))"
+    return f"for days, pass {span} / numpy.timedelta64(1, 'D')"
+
+
+def adopt_real(name: str, x: Any, mend: str = "pass its real part or its magnitude") -> Argument:
+    if precision_of((argument := adopt(name, x)).values).complex:
+        raise TypeError(f"{name} must be real; {mend}")
+    return argument

@@ -1,0 +1,38 @@
+"""Tells whose an object is by the names of its classes, so that no library is imported to ask."""
+
+import functools
+from typing import Any
+
+_TABLE_LIBRARIES = frozenset({"pandas", "polars", "pyarrow", "narwhals"})
+
+
+@functools.lru_cache(maxsize=256)
+def _libraries(kind: type) -> frozenset[str]:
+    return frozenset(str(each.__module__).partition(".")[0] for each in kind.__mro__)
+
+
+def libraries_of(x: Any) -> frozenset[str]:
+    return _libraries(type(x))  # type: ignore[arg-type]
+
+
+def is_tabular(x: Any) -> bool:
+    """Whether it is a table or a column of pandas, polars or Arrow."""
+    if not libraries_of(x) & _TABLE_LIBRARIES:
+        return False
+    return hasattr(type(x), "collect") or (hasattr(x, "__len__") and not hasattr(x, "as_py"))
+
+
+def is_data_array(x: Any) -> bool:
+    """Whether it is an array of xarray's, with named dimensions."""
+    return "xarray" in libraries_of(x) and hasattr(type(x), "ndim") and hasattr(type(x), "dims")
+
+
+def column_names(x: Any) -> list[Any] | None:
+    """If it is a table."""
+    if "astropy" in libraries_of(x):
+        return list(x.colnames) if hasattr(x, "colnames") and hasattr(x, "itercols") else None
+    if not is_tabular(x) or hasattr(type(x), "collect"):
+        return None
+    if hasattr(type(x), "column_names"):  # Arrow, whose `columns` are the data
+        return list(x.column_names)
+    return list(x.columns) if hasattr(type(x), "columns") else None
