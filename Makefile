@@ -27,7 +27,7 @@ test: environment $(if $(EXTRA),check)
 	$(PYTEST)
 
 stress: environment
-	GPULLS_STRESS=1 $(PYTEST) tests/test_stress.py
+	GPULLS_STRESS=1 $(PYTEST) tests/test_stress.py tests/test_sweeps.py
 
 test-large: environment
 	$(BIN)/python -m pytest -q tests/test_large.py

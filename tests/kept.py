@@ -69,6 +69,14 @@ KEPT = {
         lambda: _with_cache(gpulls.regress(TABLE, B.T), "cov", "pvalues"),
         _regress_uses,
     ),
+    "regress-times": (
+        lambda: gpulls.regress(pd.DataFrame({"t": pd.DatetimeIndex(HOURS, tz="Asia/Tokyo")}), B.T),
+        lambda fit: (fit.predict(HOURS), fit.tvalues),
+    ),
+    "basisfit-single": (
+        lambda: gpulls.basisfit([np.sin, np.cos], T, B.astype("f4"), axis=-1),
+        lambda fit: fit.predict([9, 10]),
+    ),
     "fir_fit": (lambda: gpulls.fir_fit(B[0], B, 2), lambda fit: fit.predict(T)),
     "linear_prediction": (lambda: gpulls.linear_prediction(B, 2), lambda fit: fit.forecast(3)),
     "smooth": (lambda: gpulls.smooth(B, 2.0), None),

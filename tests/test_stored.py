@@ -1,6 +1,9 @@
 """What users pickled with a release opens in every later one."""
 
+import io
+import itertools
 import pickle
+import pickletools
 from pathlib import Path
 
 import pytest
@@ -8,6 +11,7 @@ import pytest
 import gpulls
 
 from calls import assert_same
+from helpers import python
 from kept import KEPT
 
 STORED = Path(__file__).parent / "stored"
@@ -37,3 +41,55 @@ def test_a_stored_file_opens_and_its_methods_work(path):
 def test_every_kind_of_result_is_kept():
     kinds = {getattr(gpulls, name) for name in gpulls.__all__ if name.endswith("Result")}
     assert kinds <= {type(make()) for make, _ in KEPT.values()}
+
+
+class Spy(pickle.Unpickler):
+    def find_class(self, module, name):
+        assert module.partition(".")[0] == "numpy" or (
+            module == "gpulls" and name in gpulls.__all__
+        )
+        return super().find_class(module, name)
+
+
+@pytest.mark.parametrize("name", KEPT)
+def test_a_pickle_names_only_public_classes(name):
+    assert_works_as_new(Spy(io.BytesIO(pickle.dumps(KEPT[name][0]()))).load(), name)
+
+
+def test_old_files_open_in_a_new_process():
+    report = python(f"""
+        import pathlib, pickle
+        print(len([pickle.loads(pathlib.Path(path).read_bytes()) for path in {[*map(str, FILES)]}]))
+    """)
+    assert int(report) == len(FILES)
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        (lambda state: state.update(version=2), "format 2.*upgrade gpulls"),
+        (lambda state: state.pop("fields"), "damaged"),
+        (lambda state: state["fields"].pop("rss"), "damaged"),
+    ],
+)
+def test_a_result_that_cannot_be_read_raises(change, message):
+    change(state := KEPT["lstsq"][0]().__getstate__())
+    with pytest.raises(ValueError, match=message):
+        object.__new__(gpulls.LstsqResult).__setstate__(state)
+
+
+def test_a_flipped_bit_in_the_numbers_of_a_stream_is_noticed():
+    data = pickle.dumps(KEPT["stream"][0](), protocol=4)
+    steps = [*pickletools.genops(data)]
+    ends = [
+        (following[2], len(value) if isinstance(value, bytes) else 8)
+        for (code, value, _), following in itertools.pairwise(steps)
+        if code.name == "BINFLOAT" or (isinstance(value, bytes) and len(value) > 1)
+    ]
+    assert len(ends) > 8
+    for end, length in ends:
+        for at in range(end - length, end):
+            damaged = bytearray(data)
+            damaged[at] ^= 1 << at % 8
+            with pytest.raises(ValueError, match="damaged"):
+                pickle.loads(damaged)

@@ -141,3 +141,16 @@ def test_the_mend_works_under_jit():
         return jax.pure_callback(lambda a, b: gpulls.lstsq(a, b).x, shape, a, b)
 
     assert_allclose(solve(A, B), lapack(A, B)[0], atol=1e-5)
+
+
+def test_the_rows_of_the_porting_page_beside_nan(rng):
+    a, b = (torch.asarray(rng.normal(size=shape)) for shape in ((2, 9, 3), (2, 9, 1)))
+    a[1, 2, 0] = torch.nan
+    peer, found = torch.linalg.lstsq(a[0], b[0], driver="gelsd"), gpulls.lstsq(a, b)
+    assert_allclose(found.x[0], peer.solution)
+    assert_allclose([found.rss[0, 0], found.rank[0, 0]], [peer.residuals[0], peer.rank])
+    peer, factors = torch.linalg.cholesky_ex(a.mT @ a), gpulls.cholesky(a.mT @ a)
+    assert_allclose(factors.lower[0], peer.L[0])
+    assert (factors.status != 0).tolist() == (peer.info != 0).tolist() == [False, True]
+    x = gpulls.solve_triangular(factors.lower, b[:, :3], lower=True)
+    assert_allclose(x, torch.linalg.solve_triangular(factors.lower, b[:, :3], upper=False))

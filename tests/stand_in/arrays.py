@@ -77,6 +77,9 @@ def call(name, function, *args, **keywords):
         result = function(*(map(_flushed, args) if arithmetic else args), **keywords)
         if name in ("pow", "rpow", "power") and np.ndim(args[name != "rpow"]):
             result = np.nextafter(result, 0)  # CUDA's is not exact
+        if name in ("truediv", "rtruediv", "divide") and np.iscomplexobj(result):
+            # Thrust scales by the size of the divisor, where NumPy gives 0.
+            result = np.where(np.isinf(args[name != "rtruediv"]), complex(np.nan, np.nan), result)
     if isinstance(result, tuple | list):
         return tuple(_wrap(values, inputs, arithmetic) for values in result)
     return _wrap(result, inputs, arithmetic)

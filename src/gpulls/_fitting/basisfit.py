@@ -9,15 +9,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpulls._core.arrays import Array
+from gpulls._core.arrays import Array, Namespace
 from gpulls._core.batch import Batch
 from gpulls._core.checks import check_rcond
 from gpulls._core.devices import Place, home_of
-from gpulls._core.outputs import Solution
-from gpulls._core.precision import DOUBLE, precision_of
-from gpulls._core.rank import EXACT
+from gpulls._core.outputs import Field, Solution
+from gpulls._core.precision import DOUBLE, Precision, precision_of
+from gpulls._core.rank import EXACT, tolerances
+from gpulls._core.status import NONFINITE, RANK_DEFICIENT
 from gpulls._dispatch.engine import Engine
-from gpulls._fitting.curves import CurveResult, shares_points, solve_curves
+from gpulls._fitting.curves import CurveResult, narrowed, shares_points, solve_curves
 from gpulls._intake.arguments import adopt
 from gpulls._intake.axes import of_result, of_series
 from gpulls._intake.gaps import NanPolicy
@@ -28,7 +29,7 @@ from gpulls._intake.shapes import Roles
 from gpulls._interop.boundary import any_array
 from gpulls._interop.bridges import as_callback
 from gpulls._linalg.mapping import Transform, map_parts, map_problems, rank_tolerances
-from gpulls._portable.elementary import multiply
+from gpulls._portable.elementary import keep, multiply, nan_unless
 
 _ROLES = Roles("t, or a function of it,", "y")
 
@@ -58,7 +59,8 @@ def basisfit(
         The points, as for `polyfit`. Several coordinates are a tuple of such arrays, passed on as
         `f(*t)`. Times are passed on as days.
     y
-        The series. One that cannot determine every coefficient is `RANK_DEFICIENT`.
+        The series. Their precision is that of the result. One that
+        cannot determine every coefficient is `RANK_DEFICIENT`.
     weights, ridge, rcond, nan_policy, device
         As for `lstsq`, with the values of the functions as `a`, and `y` as `b`.
     axis
@@ -86,21 +88,58 @@ def basisfit(
     basis = _Basis.of(functions := _check_functions(functions), t, points)
     n = len(basis.functions)
     take = functools.partial(take_series, points, y, n, weights, ridge, nan_policy, axis)
-    batch, outputs = take(Solution.fields)
+    batch, outputs = take(_Fits.fields)
     # At every point if all series share them, and else at one, to learn the type of the result.
     shared = shares_points(batch)
     first = basis.at([t if shared else t[(slice(1),) * t.ndim] for t in batch.factors])
     if precision_of(first).complex and not batch.precision.complex:
-        batch, outputs = take(Solution.fields, is_complex=True)
+        batch, outputs = take(_Fits.fields, is_complex=True)
 
-    def compute(engine: Engine, part: Batch) -> Solution:
-        a = first if shared else basis.at(part.factors)
-        return solve_curves(engine, _with_values(part, a, engine.place), nan_policy, _ROLES)
+    precision, limits = batch.precision, rank_tolerances(batch, rcond)
+    coarsest = min(max(precision_of(point.values).epsilon for point in points), precision.epsilon)
+    wide_limits = tolerances(batch.m, n, coarsest, DOUBLE.epsilon, rcond, "auto")
+
+    def compute(engine: Engine, part: Batch) -> _Fits:
+        a, place, xp = first if shared else basis.at(part.factors), engine.place, engine.place.xp
+        found = solve_curves(engine, _with_values(part, a, place), nan_policy, _ROLES)
+        if precision.double:
+            return _Fits(*found, None)
+        if not part.m or not _rounding_shows(xp, place.put(a), found):
+            return _Fits(*found, place.put(found.x, precision | DOUBLE))
+        part = _with_values(part._replace(precision=precision | DOUBLE), a, place)
+        found = solve_curves(engine._replace(tolerances=wide_limits), part, nan_policy, _ROLES)
+        narrow = narrowed(xp, found, precision)
+        return _Fits(*narrow, nan_unless(xp, narrow.status < NONFINITE, found.x))
 
     own = 0 if shared else 8 * batch.m * (3 * n + 4) // max(batch.k, 1)
-    limits = rank_tolerances(batch, rcond)
-    found = map_problems(batch, outputs, device, limits, own + 32 * (n + 4), compute)
-    return BasisfitResult._make(*found, outputs.axis, basis.scales, functions)
+    found = map_problems(batch, outputs, device, limits, own + 48 * (n + 4), compute)
+    wide = None if precision.double else found.wide
+    return BasisfitResult._make(*found[:5], outputs.axis, basis.scales, functions, wide)
+
+
+def _rounding_shows(xp: Namespace, a: Array, found: Solution) -> bool:
+    """Whether single precision may have cost a fit its rank, or a thousandth of its rss. Far from
+    0, as with times, the terms of a fit cancel, and their rounding does not."""
+    peaks = xp.max(keep(xp, xp.isfinite(a), xp.abs(a)), axis=tuple(range(a.ndim - 1)))
+    terms = xp.abs(found.x) @ xp.astype(peaks * precision_of(found.x).epsilon, found.rss.dtype)
+    noise = terms * terms * xp.astype(found.n_obs, found.rss.dtype)
+    return bool(xp.any((noise > 1e-3 * found.rss) | (found.status == RANK_DEFICIENT)))
+
+
+class _Fits(NamedTuple):
+    coef: Array
+    rss: Array
+    rank: Array
+    n_obs: Array
+    status: Array
+    wide: Array  # the coefficients in double precision, if `coef` is in single
+
+    @classmethod
+    def fields(cls, precision: Precision, m: int, n: int) -> "_Fits":
+        return cls(
+            *Solution.fields(precision, m, n),
+            Field((n * (not precision.double),), precision | DOUBLE),
+        )
 
 
 def _check_functions(functions: Any) -> tuple[Callable[..., Any], ...]:
@@ -176,6 +215,7 @@ class BasisfitResult(CurveResult):
     """
 
     _functions: tuple[Callable[..., Any], ...]
+    _wide: Array = None  # `coef` before it was rounded to single precision, if it was
 
     @any_array(of_result)
     def predict(self, t: Any, *, device: str | None = None) -> Array:
@@ -185,10 +225,12 @@ class BasisfitResult(CurveResult):
         """
         points = tuple(point.filled() for point in read_points(t, self._scales))
         batch, outputs = take_new_points(points, self.coef, self._axis)
-        basis = _Basis.of(self._functions, t, points)
+        if self._wide is not None:  # far from 0, the terms cancel
+            batch = take_new_points(points, self._wide, self._axis)[0]
+        basis, precision = _Basis.of(self._functions, t, points), precision_of(self.coef)
 
         def prepare(engine: Engine, part: Batch) -> Transform:
             a = _with_values(part, basis.at(part.factors), engine.place).load_a(engine.place)
-            return lambda coef: multiply(engine.place.xp, a, coef)
+            return lambda coef: engine.place.put(multiply(engine.place.xp, a, coef), precision)
 
         return self._shaped_for(points, map_parts(batch, outputs, device, EXACT, prepare))

@@ -3,16 +3,18 @@
 from dataclasses import dataclass
 from typing import ClassVar
 
-from gpulls._core.arrays import Array, namespace
+from gpulls._core.arrays import Array, Namespace, namespace
 from gpulls._core.batch import Batch
 from gpulls._core.outputs import Solution
+from gpulls._core.precision import Precision, precision_of
 from gpulls._core.results import Result
-from gpulls._core.status import OK, RANK_DEFICIENT
+from gpulls._core.status import NONFINITE, OK, RANK_DEFICIENT
 from gpulls._dispatch.engine import Engine
 from gpulls._intake.gaps import check_nan
 from gpulls._intake.scales import Contents, Scale
 from gpulls._intake.shapes import Roles
 from gpulls._linalg.routes import solved
+from gpulls._portable.elementary import nan_unless
 
 
 def flag_deficient(solution: Solution, n: int) -> Solution:
@@ -20,6 +22,18 @@ def flag_deficient(solution: Solution, n: int) -> Solution:
     xp, status = namespace(solution.status), solution.status
     deficient = (status == OK) & (solution.rank < n)
     return solution._replace(status=xp.where(deficient, RANK_DEFICIENT, status))
+
+
+def narrowed(xp: Namespace, solution: Solution, precision: Precision) -> Solution:
+    """From double precision. A problem fails if its x overflows."""
+    if precision_of(solution.x) == precision:
+        return solution
+    x, rss, rank, n_obs, status = solution
+    x, rss = xp.astype(x, precision.dtype(xp)), xp.astype(rss, precision.real.dtype(xp))
+    sound = xp.all(xp.isfinite(x), axis=-1)
+    status = xp.where(sound | (status >= NONFINITE), status, NONFINITE)
+    x, rss = nan_unless(xp, sound, x), nan_unless(xp, sound, rss)
+    return Solution(x, rss, xp.where(sound, rank, -1), n_obs, status)
 
 
 def solve_curves(engine: Engine, batch: Batch, nan_policy: str, roles: Roles) -> Solution:

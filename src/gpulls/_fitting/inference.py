@@ -15,7 +15,8 @@ from gpulls._core.status import NONFINITE
 from gpulls._core.triangle import Triangle
 from gpulls._dispatch.engine import Engine
 from gpulls._dispatch.factoring import substitute
-from gpulls._fitting.rounding import harmful_levels, rounding_of
+from gpulls._fitting.curves import narrowed
+from gpulls._fitting.rounding import harmful_levels, may_matter, rounding_of
 from gpulls._linalg.inverse import invert
 from gpulls._linalg.routes import reduced
 from gpulls._portable.elementary import (
@@ -82,7 +83,22 @@ class _Spread(NamedTuple):
 
 
 def infer(engine: Engine, batch: Batch, task: Task) -> tuple[Regression, Array]:
-    """The regressions, and the correlations of each matrix's coefficients."""
+    """The regressions, and the correlations of each matrix's coefficients.
+
+    The batch has the most precision that may be used. That of the answers is tried first.
+    """
+    found = None
+    if batch.precision != task.precision and not batch.factors:
+        found = _infer(engine, batch._replace(precision=task.precision), task, is_trial=True)
+    found = found or _infer(engine, batch, task, is_trial=False)
+    assert found is not None
+    return found
+
+
+def _infer(
+    engine: Engine, batch: Batch, task: Task, is_trial: bool
+) -> tuple[Regression, Array] | None:
+    """None from a trial whose rounding would show in a t value."""
     xp, ridge, intercept = engine.place.xp, batch.load_ridge(engine.place), task.intercept
     levels = None
     if batch.factors:
@@ -90,12 +106,17 @@ def infer(engine: Engine, batch: Batch, task: Task) -> tuple[Regression, Array]:
     else:
         whole, logs = _reduce_with_ones(engine, batch, intercept)
         if intercept and (levels := harmful_levels(xp, whole)) is not None:
-            whole, _ = _reduce_with_ones(engine, batch, intercept, levels)
+            if is_trial:
+                return None
+            again, _ = _reduce_with_ones(engine, batch, intercept, levels)
+            # Where nothing is left of y, it keeps the scale that its rounding is measured in.
+            is_zero = (again.rss == 0) & xp.all(again.c == 0, axis=1)
+            whole = again._replace(c_exponent=xp.where(is_zero, whole.c_exponent, again.c_exponent))
     data = whole if intercept else _without_last_column(xp, whole)
     p = data.r.shape[2]
     t = data if ridge is None else engine.merge(_penalty(xp, data, ridge, intercept), data)
     x, _, rank, n_obs, status = engine.solve(t, None, max(batch.m, p))
-    solved, matrix_rank = status < NONFINITE, xp.max(rank, axis=1)
+    matrix_rank = xp.max(rank, axis=1)
     penalised = None if ridge is None else ridge > 0
     spread = _spread(engine, t, data, matrix_rank, penalised)
 
@@ -104,7 +125,12 @@ def infer(engine: Engine, batch: Batch, task: Task) -> tuple[Regression, Array]:
     rows = xp.astype(n_obs, rss.dtype)
     dof = rows - spread.used[:, None]
     variance = nan_unless(xp, dof > 0, rss / dof)
-    rounding = rounding_of(xp, data, x, levels, task.y_epsilon)
+    sizes = shift(xp, norm(xp, data.r, axis=1), data.r_exponent - spread.exponent)
+    condition, rounding = 1 + xp.sum(sizes * spread.length, axis=1), None
+    if levels is not None or may_matter(xp, data, rss, condition, task.y_epsilon):
+        rounding = rounding_of(xp, data, x, levels, task.y_epsilon)
+        if is_trial and xp.any(rounding.is_harmful(xp, variance) & (status < NONFINITE)):
+            return None
     if levels is not None:
         x = xp.concat([x[:, :, :1] + levels[:, :, None], x[:, :, 1:]], axis=2)
     level = x[:, :, 0]
@@ -112,15 +138,15 @@ def infer(engine: Engine, batch: Batch, task: Task) -> tuple[Regression, Array]:
         x, spread = _from_zero(engine, x, spread, task.offsets)
     exponents = exponent[:, :, None] - spread.exponent[:, None, :]
     stderr = shift(xp, xp.sqrt(variance)[:, :, None] * spread.length[:, None, :], exponents)
-    effect = shift(xp, xp.abs(x), -exponents) / spread.length[:, None, :]
-    negligible = rounding.explains(xp, effect, rss, variance)
-    stderr = xp.where(negligible & (stderr < xp.abs(x)), xp.abs(x), stderr)
     total, constants = _total_squares(engine, whole, task.precision, intercept)
-    total = nan_unless(xp, ~rounding.leaves_exact(xp, total), total)
-    if task.precision != batch.precision:
-        overflows = solved & ~xp.all(xp.isfinite(xp.astype(x, task.precision.dtype(xp))), axis=2)
-        solved, status = solved & ~overflows, xp.where(overflows, NONFINITE, status)
-        x, rank = nan_unless(xp, solved, x), xp.where(overflows, -1, rank)
+    negligible = xp.zeros_like(stderr, dtype=xp.bool)
+    if rounding:
+        effect = shift(xp, xp.abs(x), -exponents) / spread.length[:, None, :]
+        negligible = rounding.explains(xp, effect, rss, variance)
+        stderr = xp.where(negligible & (stderr < xp.abs(x)), xp.abs(x), stderr)
+        total = nan_unless(xp, ~rounding.leaves_exact(xp, total), total)
+    x, _, rank, _, status = narrowed(xp, Solution(x, rss, rank, n_obs, status), task.precision)
+    solved = status < NONFINITE
     log_variance = xp.log(rss / rows) + 2 * math.log(2) * exponent
     # A complex observation is two real ones, each of half the variance.
     share = 1.0 if batch.precision.complex else 0.5

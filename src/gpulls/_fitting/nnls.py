@@ -5,10 +5,14 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
-from gpulls._core.arrays import Array
+import numpy as np
+
+from gpulls._core.arrays import Array, to_numpy
 from gpulls._core.batch import Batch
 from gpulls._core.chunks import Index
+from gpulls._core.devices import Place
 from gpulls._core.outputs import Solution, allocate
+from gpulls._core.precision import DOUBLE
 from gpulls._core.results import Result
 from gpulls._core.status import OK
 from gpulls._dispatch.engine import Engine
@@ -33,6 +37,7 @@ from gpulls._portable.elementary import (
     norm,
     sum_squares,
 )
+from gpulls._portable.loading import gaps_as_weights
 from gpulls._portable.methods import Targets, conclude
 from gpulls._portable.scaling import normalise_columns, shift
 from gpulls._portable.system import make_system, unscale
@@ -98,7 +103,10 @@ def nnls(
     def work(engine: Engine, part: Batch, index: Index) -> Iterator[int]:
         if engine.fuses_nnls(batch, part.k):
             found = allocate(engine.place, part.grid, Solution.fields(batch.precision, m, n))
-            if (left := engine.fused_nnls(part, found)).size:
+            left = engine.fused_nnls(part, found)
+            if (light := _held_by_light_rows(engine.place, part)) is not None:
+                left = np.union1d(left, light)
+            if left.size:
                 solve_again(engine, part, left, _compose, found)
         else:
             found = _compose(engine, part)
@@ -109,6 +117,28 @@ def nnls(
     found = map_groups(batch, outputs, device, limits, min(m, n), entries, work)
     check_nan(nan_policy, batch, outputs.home, LSTSQ, found.status)
     return NNLSResult(found.x, found.rss, found.n_obs, found.status)
+
+
+def _held_by_light_rows(place: Place, batch: Batch) -> Array | None:
+    """The matrices with a column that only rows of tiny weight hold, as flat NumPy indices.
+
+    The kernel's reflections would mix those rows with heavy ones, and lose the coefficient.
+    """
+    if batch.weights is None:
+        return None
+    xp, weights, tiny = place.xp, place.put(batch.weights), batch.precision.epsilon**0.5
+    if not xp.isdtype(weights.dtype, "real floating"):
+        weights = place.put(weights, DOUBLE)
+    if not xp.isfinite(top := xp.max(weights)):
+        top = xp.max(keep(xp, xp.isfinite(weights), weights))
+    if not xp.any(light := weights < tiny * top) or not xp.any(light & (weights > 0)):
+        return None
+    rows, _ = gaps_as_weights(xp, batch.first_problems().load(place))
+    assert rows.weights is not None
+    share = (rows.weights / xp.max(rows.weights, axis=1, keepdims=True))[:, :, None]
+    sizes = keep(xp, share > 0, xp.abs(rows.a))
+    is_light = xp.max(sizes * xp.sqrt(share), axis=1) < tiny**0.5 * xp.max(sizes, axis=1)
+    return np.flatnonzero(to_numpy(xp.any(is_light, axis=1)))
 
 
 def _compose(engine: Engine, batch: Batch) -> Solution:

@@ -18,6 +18,8 @@ from gpulls._linalg.mapping import map_entries, map_problems, rank_tolerances
 from gpulls._portable import polynomial
 from gpulls._portable.polynomial import Frame
 
+_MOST_DEGREE = 1000  # past this, the binomials that convert to powers of t overflow
+
 
 @any_array(of_series)
 def polyfit(
@@ -48,8 +50,8 @@ def polyfit(
     y
         The series. Their precision is that of the result.
     deg
-        The degree. A series whose points cannot determine deg + 1 coefficients is
-        `RANK_DEFICIENT`.
+        The degree, at most 1,000. A series whose points cannot determine
+        deg + 1 coefficients is `RANK_DEFICIENT`.
     refine
         Give nearly every digit of `coef` for the numbers as stored, at many times the cost.
     weights, ridge, rcond, nan_policy, device
@@ -76,6 +78,11 @@ def polyfit(
            [-2., -3.]])
     """
     n = check_count("deg", deg, 0, "; 0 fits a constant, and 1 a line") + 1
+    if n - 1 > _MOST_DEGREE:
+        raise ValueError(
+            f"deg={n - 1} is more than floating point can hold; pass at most {_MOST_DEGREE}, or "
+            "use smooth for a flexible curve"
+        )
     refine, rcond, points = check_flag("refine", refine), check_rcond(rcond), read_points(t)
     if len(points) > 1:
         raise ValueError(

@@ -77,8 +77,8 @@ def regress(
 ) -> RegressResult:
     """Linear regression of `y` on the columns of `a`, with its statistics, for a whole batch.
 
-    The errors are taken to be independent and normal, with variances σ² / weights. The work is
-    done in double precision, and the result has that of the data.
+    The errors are taken to be independent and normal, with variances σ² / weights. Single
+    precision data are fitted in double precision wherever rounding would show in a t value.
 
     Parameters
     ----------
@@ -109,7 +109,7 @@ def regress(
     """
     intercept, rcond = check_flag("intercept", intercept), check_rcond(rcond)
     if a is None:
-        raise TypeError("a must hold numbers, not None; for the mean alone, give it no columns")
+        raise TypeError("a must hold numbers, not None")
     regressors = read_regressors(a, may_shift=intercept)
     batch, outputs = take_in(
         regressors.a,

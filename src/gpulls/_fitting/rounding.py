@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 from gpulls._core.arrays import Array, Namespace
+from gpulls._core.status import OK
 from gpulls._core.triangle import Triangle
 from gpulls._portable.elementary import keep, norm, sum_squares
 from gpulls._portable.scaling import shift
@@ -11,6 +12,8 @@ from gpulls._portable.scaling import shift
 _ARITHMETIC = 2
 # An error of this share of σ moves a t value by as much.
 _HARMLESS = 0.01
+# Where that error is as large as σ, an effect must be this many times it to count.
+_CLEAR = 8
 
 
 class Rounding(NamedTuple):
@@ -22,12 +25,26 @@ class Rounding(NamedTuple):
     def leaves_exact(self, xp: Namespace, rss: Array) -> Array:
         return xp.sqrt(rss) <= self.stored + self.worked
 
+    def is_harmful(self, xp: Namespace, variance: Array) -> Array:
+        return self.worked > _HARMLESS * xp.sqrt(variance)
+
     def explains(self, xp: Namespace, effect: Array, rss: Array, variance: Array) -> Array:
         """Whether a coefficient is no evidence, given how far the fit would move without it."""
         exact = self.leaves_exact(xp, rss)
         blurred = self.worked > xp.sqrt(variance) / 2
-        bound = xp.where(exact, self.stored + self.worked, self.worked)
+        bound = xp.where(exact, self.stored + self.worked, _CLEAR * self.worked)
         return (exact | blurred)[:, :, None] & (effect <= bound[:, :, None])
+
+
+def may_matter(xp: Namespace, t: Triangle, rss: Array, condition: Array, y_epsilon: float) -> bool:
+    """False if every residual is far above any rounding, by a bound that is cheap for many y.
+
+    `condition`, (B,), bounds the size of the terms that make up y, over that of y.
+    """
+    squares, rows = t.rss + sum_squares(xp, t.c, axis=1), xp.astype(t.n_obs, rss.dtype)
+    worked = _ARITHMETIC * xp.finfo(rss.dtype).eps * condition
+    share = (worked / _HARMLESS) ** 2 * rows + (y_epsilon + worked) ** 2
+    return not xp.all((rss > share[:, None] * squares) | (t.status != OK) | (squares == 0))
 
 
 def rounding_of(
@@ -47,12 +64,11 @@ def rounding_of(
 def harmful_levels(xp: Namespace, t: Triangle) -> Array | None:
     """For a first column of ones: the mean of each y whose rounding would show in its t values,
     and 0 for the others. None if there is none."""
-    level, ones = xp.abs(t.c[:, 0, :]), t.r[:, :1, 0]
-    rest = xp.sqrt(t.rss + sum_squares(xp, t.c[:, 1:, :], axis=1))
-    sigma = xp.sqrt(t.rss / xp.astype(t.n_obs[:, None], t.rss.dtype))
-    harmful = (_ARITHMETIC * xp.finfo(level.dtype).eps * level > _HARMLESS * sigma) & (
-        level > 16 * rest
-    )
+    level, ones, eps = xp.abs(t.c[:, 0, :]), t.r[:, :1, 0], xp.finfo(t.rss.dtype).eps
+    rows = xp.astype(t.n_obs[:, None], t.rss.dtype)
+    harmful = level * level * ((_ARITHMETIC * eps / _HARMLESS) ** 2 * rows) > t.rss
+    if xp.any(harmful):
+        harmful = harmful & (level > 16 * xp.sqrt(t.rss + sum_squares(xp, t.c[:, 1:, :], axis=1)))
     if not xp.any(harmful):
         return None
     means = shift(xp, t.c[:, 0, :] / ones, t.c_exponent - t.r_exponent[:, :1])

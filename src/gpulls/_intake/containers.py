@@ -1,5 +1,6 @@
 """From whatever holds the caller's data to its values, with their mask and their scale."""
 
+import functools
 import itertools
 from collections.abc import Iterator, Sequence
 from typing import Any
@@ -129,7 +130,7 @@ def fill_values(variable: Any) -> list[Any]:
 
 def _read_astropy(name: str, x: Any, unit: str) -> Contents:
     mask, x = getattr(x, "mask", None), getattr(x, "unmasked", x)
-    if hasattr(type(x), "jd"):  # a Time or a TimeDelta
+    if hasattr(type(x), "jd1"):  # a Time or a TimeDelta
         is_span = hasattr(type(x), "to")
         found = read(name, x.to_datetime() if is_span else x.utc.datetime64)
     else:
@@ -188,6 +189,7 @@ def _stacked_masks(parts: Sequence[Contents]) -> Array | None:
     return np.stack([np.zeros(x.values.shape, bool) if x.mask is None else x.mask for x in parts])
 
 
+@functools.lru_cache(maxsize=256)
 def _is_sequence(kind: type) -> bool:
     is_buffer = issubclass(kind, str | bytes | bytearray | memoryview) or kind.__module__ == "array"
     return issubclass(kind, Sequence) and not (is_buffer or kind is range or kind is Contents)
@@ -207,6 +209,8 @@ def _read_sequence(name: str, x: Sequence[Any], unit: str) -> Contents:
         raise _ragged(name)
     if all(kind is np.ndarray or issubclass(kind, _PLAIN) for kind in kinds):
         values = _as_array(name, x)
+        if values.dtype.kind in "fc":
+            check_numbers(name, values, f"numpy.asarray({name})")
         if values.dtype.kind in "biufc" and not _may_be_rounded(values, kinds):
             return read_entries(name, values)
         if values.dtype.kind in "SU" or (np.ndarray in kinds and values.dtype.kind not in "Mm"):
@@ -266,16 +270,22 @@ def _null_as_time(part: Contents, parts: Sequence[Contents]) -> Contents:
 
 def spelling_of(x: Any, found: Contents) -> str:
     """How the caller can write `x` as an array with the same mask, with {} for its name."""
+    if isinstance(x, list | tuple):
+        return "numpy.asarray({})" if found.mask is None else "numpy.ma.stack({})"
     libraries = libraries_of(x)
     if libraries & _FILE_LIBRARIES:
         fills = fill_values(x)
         return f"numpy.ma.array({{0}}, mask=numpy.isin({{0}}, {fills}))" if fills else "{}[...]"
     if "pint" in libraries:
         return "{}.magnitude"
+    if "astropy" in libraries and hasattr(x, "unmasked") and found.mask is not None:
+        return "numpy.ma.array(numpy.asarray({0}.unmasked), mask={0}.mask)"
     if "astropy" in libraries and isinstance(x, np.ndarray):
-        return "{}" if found.mask is None or hasattr(x, "unmasked") else "{}.data"
+        return "{}.data" if hasattr(x, "info") and hasattr(x, "format") else "{}"  # a Column
     if is_array(x):
         return "{}"
     if "astropy" in libraries and column_names(x) is not None:
         return "numpy.ma.column_stack({}.values())"
-    return "numpy.asarray({})" if found.mask is None else "numpy.ma.stack({})"
+    if is_tabular(x) and str(getattr(x, "dtype", "")).endswith("Int128"):  # which NumPy lacks
+        return "numpy.asarray({}.cast(float))"
+    return spelling_of([], found)

@@ -124,17 +124,16 @@ class _Placer:
 
     def _moved(self, x: Any, places: dict[Any, Slot]) -> Any:
         dims = {slot: dim for dim, slot in places.items()}
-        if all(isinstance(slot, str) for slot in dims) and len(dims) == len(self.core):
-            return x.transpose(*(dims[slot] for slot in self.core))
-        order = [dims.get(slot, f"dim_{1000 + i}") for i, slot in enumerate(self.full)]
-        lengths = {
-            dim: self._length(slot)
-            for dim, slot in zip(order, self.full, strict=True)
-            if slot not in dims
+        fixed = [dim for dim in x.dims if str(places[dim]).isupper()]
+        is_shared = all(isinstance(slot, str) for slot in dims) and x.ndim == len(self.core)
+        slots = [s for s in (self.core if is_shared else self.full) if not str(s).isupper()]
+        order = [dims.get(slot, f"dim_{1000 + i}") for i, slot in enumerate(slots)]
+        lacking = {
+            dim: self._length(s) for dim, s in zip(order, slots, strict=True) if s not in dims
         }
-        if len(self.core) == 2 and lengths and "axis" in self.arguments:
+        if len(self.core) == 2 and lacking and "axis" in self.arguments:
             self.arguments["axis"] = self.axes.axis
-        return (x.expand_dims(lengths) if lengths else x).transpose(*order)
+        return (x.expand_dims(lacking) if lacking else x).transpose(*order, *fixed)
 
     def _length(self, slot: Slot) -> int:
         """Of an axis that an argument lacks. Weights alone must have one for each row."""

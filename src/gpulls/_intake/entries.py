@@ -39,7 +39,7 @@ def read_entries(name: str, x: Array, mask: Array | None = None) -> Contents:
     return found._replace(mask=mask)
 
 
-def check_numbers(name: str, x: Array) -> None:
+def check_numbers(name: str, x: Array, as_array: str = "") -> None:
     """For NumPy and CuPy, which has NumPy's types, records and bfloat16 among them."""
     kind, size = x.dtype.kind, x.dtype.itemsize
     if x.dtype.names:
@@ -51,7 +51,9 @@ def check_numbers(name: str, x: Array) -> None:
         raise NotNumbersError(name, x.dtype, mend)
     if size > (16 if kind == "c" else 8):
         target = "complex" if kind == "c" else "float"
-        raise TypeError(f"{name} is {x.dtype}, which is not supported; use {name}.astype({target})")
+        raise TypeError(
+            f"{name} is {x.dtype}, which is not supported; use {as_array or name}.astype({target})"
+        )
 
 
 def _from_objects(name: str, x: Array) -> Contents:

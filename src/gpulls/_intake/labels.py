@@ -53,9 +53,9 @@ class AxisLabels:
 
     def first_difference(self, other: "AxisLabels") -> int | None:
         """Both must have one length."""
-        if all(hasattr(x.given, "equals") for x in (self, other)) and self.given.equals(
-            other.given
-        ):
+        first, second = self.given, other.given
+        is_alike = hasattr(first, "equals") and type(first) is type(second)
+        if is_alike and first.dtype == second.dtype and first.equals(second):
             return None
         x, y = self.plain, other.plain
         if x.dtype.kind == y.dtype.kind == "f":  # coordinates are often stored in single precision
@@ -123,11 +123,14 @@ def _named_axis(x: Any, dim: Any, length: int) -> Along:
     return Along(length, AxisLabels(x.get_index(dim)), dim_name(dim), getter, setter)
 
 
-def has_labels(x: Any) -> bool:
-    """Whether it, or an item of it, may have some."""
-    if isinstance(x, list | tuple):
-        return bool(x) and not isinstance(x[0], int | float) and any(map(has_labels, x))
-    return not libraries_of(x).isdisjoint(("pandas", "polars", "pyarrow", "xarray", "astropy"))
+def has_labels(x: Any, depth: int = 4) -> bool:
+    """Whether it, or an item of it down to this depth, may have some."""
+    if not isinstance(x, list | tuple):
+        return not libraries_of(x).isdisjoint(("pandas", "polars", "pyarrow", "xarray", "astropy"))
+    if not x or not depth or isinstance(x[0], int | float):
+        return False
+    examples = dict(zip(map(type, x), x, strict=True))
+    return any(has_labels(example, depth - 1) for example in examples.values())
 
 
 def labelled_parts(name: str, x: Any) -> Iterator[tuple[str, tuple[Along, ...]]]:

@@ -36,11 +36,14 @@ def match(
 ) -> Matched:
     """Warnings point to the caller of the function that calls this."""
     try:
-        known = {slot: dim for slot, (_, _, dim) in memory.items() if dim is not None}
-        arguments, has_axis = by_name(arguments, rule, has_axis, known)
-        axes = rule(arguments)
-    except (IndexError, TypeError, ValueError):  # misuse, for which the call itself has the words
+        is_sound = rule(arguments).ndim >= 0
+    except (ArithmeticError, RecursionError, TypeError, ValueError):
+        is_sound = False
+    if not is_sound:  # the call itself has the words for that
         return Matched(arguments, {})
+    known = {slot: dim for slot, (_, _, dim) in memory.items() if dim is not None}
+    arguments, has_axis = by_name(arguments, rule, has_axis, known)
+    axes = rule(arguments)
     seen = _recalled(memory, owner)
     complaints = [*_disagreements(seen, _witnesses(arguments, axes))]
     if axes.is_series and not has_axis:
@@ -75,14 +78,17 @@ def _remembered(seen: dict[Slot, list[_Witness]]) -> Memory:
 
 
 def _witnesses(arguments: Arguments, axes: Axes) -> Iterator[tuple[Slot, _Witness]]:
-    for name in (name for name in arguments if name in axes.readers and name != "self"):
+    given = (name for name in arguments if name in axes.readers and name != "self")
+    for name in sorted(given, key=lambda name: name != "t"):  # as advice is to reorder the later
         parts = coordinates_of(arguments[name]) if name == "t" else (arguments[name],)
         for i, x in enumerate(parts):
             for label, own in labelled_parts(f"t[{i}]" if len(parts) > 1 else name, x):
                 slots = (axes.slots(name, ndim_of(x)) or ())[-len(own) :]
                 for slot, along in zip(slots, own, strict=False):
-                    if slot != "_" and (along.labels or along.dim is not None):
-                        yield slot, _Witness(label, along)
+                    # The two sides of a square matrix must differ in name.
+                    kept = along._replace(dim=None) if str(slot).isupper() else along
+                    if slot != "_" and (kept.labels or kept.dim is not None):
+                        yield slot, _Witness(label, kept)
 
 
 def _disagreements(

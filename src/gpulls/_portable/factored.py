@@ -10,7 +10,7 @@ from gpulls._core.status import OK
 from gpulls._core.triangle import Triangle
 from gpulls._portable.by_qr import certify_tall, penalise
 from gpulls._portable.elementary import inner, multiply, real, sum_squares, zeros
-from gpulls._portable.householder import qr
+from gpulls._portable.householder import qr, stiff_qr
 from gpulls._portable.loading import Columns, data_status, read_weighting, weigh
 from gpulls._portable.methods import METHODS, Targets, answer, conclude
 from gpulls._portable.scaling import shift
@@ -29,7 +29,7 @@ class Factored:
         a = weigh(xp, self.weighting, rows.a)
         self._q, matrix = None, a.values
         if self._m >= n and method != "cholesky":
-            self._q, matrix = qr(xp, matrix)
+            self._q, matrix = (stiff_qr if self.weighting.is_stiff(xp) else qr)(xp, matrix)
         self._a = a._replace(values=None)
         self._system = make_system(xp, matrix, a.exponent, ridge)
 

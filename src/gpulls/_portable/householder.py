@@ -1,13 +1,15 @@
 """Householder QR (Golub and Van Loan, 5.2), for columns that are scaled to at most about 1."""
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
-from gpulls._core.arrays import Array, Namespace, is_cupy_namespace
+from gpulls._core.arrays import Array, Namespace, constant, is_cupy_namespace
 from gpulls._core.factors import ImplicitQ
 from gpulls._portable.elementary import (
+    arange,
     arrange,
     conj,
     diagonal_matrix,
@@ -46,11 +48,15 @@ class Reflector(NamedTuple):
         return matrix - self.v * (self.gain * dots)
 
 
+def _is_usable(xp: Namespace, length: Array) -> Array:
+    """A column whose squares underflow is far below rounding, and would give no true reflection."""
+    limits = xp.finfo(length.dtype)
+    return length > math.sqrt(limits.smallest_normal / limits.eps)
+
+
 def reflector(xp: Namespace, column: Array) -> Reflector:
     head, length = column[:, :1, :], norm(xp, column, axis=1)[:, None, :]
-    # A column whose squares underflow is far below rounding, and would give no true reflection.
-    limits = xp.finfo(column.dtype)
-    usable = length > math.sqrt(limits.smallest_normal / limits.eps)
+    usable = _is_usable(xp, length)
     # The sign of the head, so that adding to it does not cancel.
     step = keep(xp, usable, xp.where(real(xp, head) < 0, -length, length))
     step = xp.astype(step, column.dtype, copy=False)
@@ -58,10 +64,17 @@ def reflector(xp: Namespace, column: Array) -> Reflector:
     return Reflector(xp.concat([head + step, column[:, 1:, :]], axis=1), gain, -step)
 
 
-def _reflect_all(xp: Namespace, matrix: Array) -> tuple[list[Reflector], Array]:
+def _reflect_all(xp: Namespace, matrix: Array, on_zeros: int = 0) -> tuple[list[Reflector], Array]:
     batch, m, n = matrix.shape
     rest, reflectors, rows = arrange(xp, matrix), [], []
-    for j in range(min(m, n)):
+    for j in range(on_zeros):  # which is a step of modified Gram-Schmidt
+        column, rest = rest[:, :, :1], rest[:, :, 1:]
+        length = norm(xp, column, axis=1)[:, None, :]
+        unit = column * keep(xp, _is_usable(xp, length), 1 / nonzero_or_one(xp, length))
+        dots = xp.sum(conj(xp, unit) * rest, axis=1, keepdims=True)
+        rest, diagonal = rest - unit * dots, xp.astype(length, matrix.dtype)
+        rows.append(xp.concat([zeros(xp, (batch, 1, j), rest), diagonal, dots], axis=2))
+    for j in range(on_zeros, min(m + on_zeros, n)):
         reflectors.append(h := reflector(xp, rest[:, :, :1]))
         rest = h.apply(xp, rest[:, :, 1:])
         rows.append(xp.concat([zeros(xp, (batch, 1, j), rest), h.diagonal, rest[:, :1, :]], axis=2))
@@ -144,30 +157,69 @@ def _leaf_rows(matrix: Array) -> int:
     return int(max(128, 4 * matrix.shape[2]))
 
 
-def triangularise(xp: Namespace, matrix: Array) -> Array:
-    """The R of the QR factorization, with a real diagonal that is not negative."""
+def triangularise(xp: Namespace, matrix: Array, on_zeros: int = 0) -> Array:
+    """The R of the QR factorization, with a real diagonal that is not negative.
+
+    The first `on_zeros` columns are reflected onto rows of zeros, as in the kernels. Onto a row of
+    the data, a reflection would add that row to the one that holds the column, which may be far
+    lighter, and be lost.
+    """
     batch, m, n = matrix.shape
     if m > _leaf_rows(matrix):
-        pieces = triangularise(xp, split_rows(xp, matrix, _leaf_rows(matrix)))
-        return triangularise(xp, xp.reshape(pieces, (batch, -1, n)))
+        pieces = triangularise(xp, split_rows(xp, matrix, _leaf_rows(matrix)), on_zeros)
+        return triangularise(xp, xp.reshape(pieces, (batch, -1, n)), on_zeros)
     if not _prefers_lapack(xp, matrix):
-        r = _reflect_all(xp, matrix)[1]
-    elif xp is np:
-        r = xp.linalg.qr(matrix, mode="r")  # a mode that the standard lacks, for half the work
-    else:
-        r = xp.linalg.qr(matrix)[1]
+        return with_positive_diagonal(xp, _reflect_all(xp, matrix, on_zeros)[1])[1]
+    if on_zeros:
+        matrix = xp.concat([zeros(xp, (batch, on_zeros, n), matrix), matrix], axis=1)
+    # A mode that the standard lacks, for half the work.
+    r = xp.linalg.qr(matrix, mode="r") if xp is np else xp.linalg.qr(matrix)[1]
     return with_positive_diagonal(xp, r)[1]
+
+
+def _pivot_rows(xp: Namespace, matrix: Array) -> Array:
+    """(B, m): an order in which row j holds the most of what elimination leaves of column j."""
+    _, m, n = matrix.shape
+    rest, rows = constant(matrix), arange(xp, m, like=matrix)
+    turn = xp.broadcast_to(rows + n, matrix.shape[:2])
+    for j in range(n):
+        best = xp.argmax(xp.where(turn < n, -1.0, xp.abs(rest[:, :, 0])), axis=1, keepdims=True)
+        turn, pivot = (
+            xp.where(rows == best, j, turn),
+            xp.take_along_axis(rest, best[:, :, None], axis=1),
+        )
+        rest = (
+            rest[:, :, 1:] - rest[:, :, :1] / nonzero_or_one(xp, pivot[:, :, :1]) * pivot[:, :, 1:]
+        )
+    return xp.argsort(turn, axis=1)
+
+
+def _by_leaves(
+    xp: Namespace, matrix: Array, factor: Callable[[Namespace, Array], tuple[Array, Array]]
+) -> tuple[Array, Array]:
+    """Tall-skinny QR: rounding grows with the depth of the tree, not with the rows."""
+    batch, m, n = matrix.shape
+    leaves, pieces = factor(xp, split_rows(xp, matrix, _leaf_rows(matrix)))
+    root, r = factor(xp, xp.reshape(pieces, (batch, -1, n)))
+    q = leaves @ xp.reshape(root, (-1, n, n))
+    return xp.reshape(q, (batch, -1, n))[:, :m, :], r
+
+
+def stiff_qr(xp: Namespace, matrix: Array) -> tuple[Array, Array]:
+    """`qr` for rows of very different size, which it pivots (Powell and Reid, 1969), for the reason
+    that `triangularise` gives."""
+    if matrix.shape[1] > _leaf_rows(matrix):
+        return _by_leaves(xp, matrix, stiff_qr)
+    order = _pivot_rows(xp, matrix)
+    q, r = qr(xp, xp.take_along_axis(matrix, order[:, :, None], axis=1))
+    return xp.take_along_axis(q, xp.argsort(order, axis=1)[:, :, None], axis=1), r
 
 
 def qr(xp: Namespace, matrix: Array) -> tuple[Array, Array]:
     """The reduced Q and R of matrices with m ≥ n. The diagonal of R is real and not negative."""
-    batch, m, n = matrix.shape
+    _, m, n = matrix.shape
     if m > _leaf_rows(matrix):
-        # Tall-skinny QR: rounding grows with the depth of the tree, not with the rows.
-        leaves, pieces = qr(xp, split_rows(xp, matrix, _leaf_rows(matrix)))
-        root, r = qr(xp, xp.reshape(pieces, (batch, -1, n)))
-        q = leaves @ xp.reshape(root, (-1, n, n))
-        return xp.reshape(q, (batch, -1, n))[:, :m, :], r
+        return _by_leaves(xp, matrix, qr)
     if not _prefers_lapack(xp, matrix):
         q, r = factor(xp, matrix)
         return apply(xp, q, identities(xp, m, r, n), transposed=False), r

@@ -1,5 +1,6 @@
 """Applies weights, gaps and scales to rows, and finds the problems whose data are bad."""
 
+import math
 from typing import NamedTuple
 
 from gpulls._core.arrays import Array, Namespace, device_of
@@ -18,6 +19,12 @@ class Weighting(NamedTuple):
     exponent: Array | None  # (B,)
     n_obs: Array  # (B,)
     status: Array  # (B,)
+
+    def is_stiff(self, xp: Namespace) -> bool:
+        """Whether any row is so light that the rounding of a heavy one could hide much of it."""
+        if (weights := self.weights) is None:
+            return False
+        return bool(xp.any((weights > 0) & (weights < math.sqrt(xp.finfo(weights.dtype).eps))))
 
 
 class Columns(NamedTuple):

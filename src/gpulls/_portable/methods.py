@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 from gpulls._core.arrays import Array, Namespace
 from gpulls._core.outputs import Solution
@@ -14,18 +14,39 @@ from gpulls._portable.loading import flag
 from gpulls._portable.scaling import shift
 from gpulls._portable.system import Solver, System, fall_back
 
+_Factor: TypeAlias = Callable[[Namespace, System, Tolerances], Solver]
+
 
 def _factor_auto(xp: Namespace, system: System, tolerances: Tolerances) -> Solver:
     certified = by_qr.factor(xp, system, tolerances)
     return fall_back(xp, certified, lambda rest: by_svd.factor(xp, system.take(rest), tolerances))
 
 
-METHODS: dict[str, Callable[[Namespace, System, Tolerances], Solver]] = {
+def _corrected(factor: _Factor) -> _Factor:
+    """With a step of refinement at full rank. These methods mix the rows of R, and would lose a
+    coefficient that a light row alone decides."""
+
+    def corrected(xp: Namespace, system: System, tolerances: Tolerances) -> Solver:
+        solver = factor(xp, system, tolerances)
+        plain = ((solver.rank == system.matrix.shape[2]) & ~system.penalised(xp))[:, None, None]
+
+        def solve(c: Array, c_exponent: Array) -> Array:
+            x = solver.solve(c, c_exponent)
+            y = shift(xp, x, system.exponent[:, :, None] - c_exponent[:, None, :])
+            step = solver.solve(c - multiply(xp, system.matrix, y), c_exponent)
+            return x + keep(xp, plain & xp.isfinite(step), step)
+
+        return solver._replace(solve=solve)
+
+    return corrected
+
+
+METHODS: dict[str, _Factor] = {
     "auto": _factor_auto,
     "qr": by_qr.factor,
     "cholesky": by_cholesky.factor,
-    "pivoted_qr": by_pivoted_qr.factor,
-    "svd": by_svd.factor,
+    "pivoted_qr": _corrected(by_pivoted_qr.factor),
+    "svd": _corrected(by_svd.factor),
 }
 
 

@@ -4,6 +4,7 @@ A point is high + low in float64, where low may be None. Points lie along the la
 """
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 from gpulls._core.arrays import Array, Namespace
@@ -81,17 +82,22 @@ def in_powers_of_t(
     Its sums can cancel nearly every digit, so given `x_low` they are in twice the precision.
     """
     n, shift = x.shape[-1], quotient(xp, -Pair(frame.centre, frame.centre_low), frame.radius)
-    steps = [k for first in range(n - 1) for k in reversed(range(first, n - 1))]
-    coef = [x[..., k] for k in range(n)]
-    if x_low is None:
-        for k in steps:
-            coef[k] = coef[k] + shift.high * coef[k + 1]
-    else:
-        pairs = [Pair(x[..., k], x_low[..., k]) for k in range(n)]
-        for k in steps:
-            pairs[k] = add(pairs[k], times(xp, shift, pairs[k + 1]))
-        coef = [high + keep(xp, xp.isfinite(low), low) for high, low in pairs]
-    radius = frame.radius / unit
-    for first in range(1, n):  # a step at a time, as radiusᵏ alone may overflow
-        coef[first:] = [term / radius for term in coef[first:]]
-    return xp.stack(coef, axis=-1)
+    parts = [xp.moveaxis(part, x.ndim - 1, 0) for part in ((x,) if x_low is None else (x, x_low))]
+    coef = [part[-1:, ...] for part in parts]
+    # By Horner's rule on polynomials in v = t / radius: times (v + shift), plus the next term.
+    for k in reversed(range(n - 1)):
+        raised = [
+            xp.concat([part[k : k + 1, ...], own[:-1, ...]])
+            for part, own in zip(parts, coef, strict=True)
+        ]
+        if x_low is None:
+            sums: Sequence[Array] = [raised[0] + shift.high * coef[0]]
+        else:
+            sums = add(Pair(*raised), times(xp, shift, Pair(*coef)))
+        coef = [xp.concat([new, own[-1:, ...]]) for new, own in zip(sums, coef, strict=True)]
+    rest = coef[0] if x_low is None else coef[0] + keep(xp, xp.isfinite(coef[1]), coef[1])
+    radius, terms = frame.radius / unit, []
+    for _ in range(n):  # a step at a time, as radiusᵏ alone may overflow
+        terms.append(rest[0, ...])
+        rest = rest[1:, ...] / radius if rest.shape[0] > 1 else rest
+    return xp.stack(terms, axis=-1)

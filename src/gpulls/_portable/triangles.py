@@ -29,7 +29,7 @@ _HEADROOM = 34  # in bits: a scaled column of 2⁶⁴ rows has a norm under 2³�
 
 def _fold(xp: Namespace, augmented: Array, n: int) -> tuple[Array, Array, Array]:
     """R, Qᴴb and rss, from the rows of [A | b]."""
-    r = triangularise(xp, augmented)
+    r = triangularise(xp, augmented, n if augmented.shape[1] >= n else 0)
     batch, p, width = r.shape
     if p < n:
         r = xp.concat([r, zeros(xp, (batch, n - p, width), r)], axis=1)

@@ -12,8 +12,9 @@ the banded factor, which gives d_n from the rest on the way back.
 The first rows reach n points before the start. Those have no data, so their penalty comes to 0.
 """
 
+import functools
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import NamedTuple
 
 from gpulls._core.arrays import Array, Namespace
@@ -44,7 +45,7 @@ class _Surveyed(NamedTuple):
     status: Array
 
 
-def _survey(xp: Namespace, series: Series) -> _Surveyed:
+def survey(xp: Namespace, series: Series) -> _Surveyed:
     (m, n), lam = series.spans.shape[-2:], series.lam
     given = xp.ones_like(series.y) if series.weights is None else series.weights
     weights = keep(xp, ~xp.isnan(series.y), given)
@@ -65,12 +66,28 @@ def _survey(xp: Namespace, series: Series) -> _Surveyed:
     return _Surveyed(Series(series.spans, y / unit[..., None], weights, lam), unit, n_obs, status)
 
 
-def _rotate(xp: Namespace, upper: _Row, lower: _Row) -> tuple[_Row, _Row]:
+def spans_of(xp: Namespace, steps: Array, n: int) -> Array:
+    """From the m − 1 steps. The points before the start continue the first step."""
+    m, total, spans = steps.shape[-1] + 1, 0.0, []
+    steps = xp.concat([*[steps[..., :1]] * n, steps], axis=-1)
+    for j in range(n):
+        total = total + steps[..., n - 1 - j : n - 1 - j + m]
+        spans.append(total / (j + 1))
+    return xp.stack(spans, axis=-2).mT
+
+
+def _reciprocal(xp: Namespace, weight: Array) -> Array:
+    """0 for a weight of 0. Not through infinity: CuPy divides by a complex one to give NaN."""
+    usable = real(xp, weight) >= _SMALLEST
+    return keep(xp, usable, 1 / xp.where(usable, weight, 1.0))
+
+
+def _rotate(reciprocal: Callable[[Array], Array], upper: _Row, lower: _Row) -> tuple[_Row, _Row]:
     """Eliminates the last entry: the first row has 1 there, and the second 0."""
     (*above, p), (*below, q) = upper.entries, lower.entries
     upper_part, lower_part = upper.weight * p, lower.weight * q
     weight = upper_part * p + lower_part * q
-    inverse = 1 / xp.where(real(xp, weight) >= _SMALLEST, weight, math.inf)
+    inverse = reciprocal(weight)
     of_upper, of_lower = upper_part * inverse, lower_part * inverse
     pairs = list(zip(above, below, strict=True))
     return (
@@ -87,43 +104,66 @@ def _time_first(xp: Namespace, x: Array) -> Array:
     return in_c_order(xp, xp.moveaxis(x, x.ndim - 1, 0))
 
 
-def _factor(xp: Namespace, series: Series) -> Iterator[tuple[list[_Row], _Row]]:
-    """After each point: the rows for d_0 to d_n, and the residual that no unknown is left in."""
-    (m, n), zero = series.spans.shape[-2:], zeros(xp, series.grid, series.y)
-    y, weights = (_time_first(xp, x) for x in (series.y, series.weights))
+def factor(
+    reciprocal: Callable[[Array], Array],
+    points: Iterable[tuple[list[Array], Array, Array]],
+    n: int,
+    lam: Array,
+    zero: Array,
+) -> Iterator[tuple[list[_Row], _Row]]:
+    """From the spans, weight and y of each point, in any type of number: the rows for d_0 to d_n
+    after that point, and the residual that no unknown is left in."""
     rows = [_Row(zero, [zero] * (j + 1)) for j in range(n + 1)]
-    for i in range(m):
-        spans, carry = _spans_at(series.spans, i), _Row(series.lam, [*[zero] * (n + 1), 1.0])
+    for spans, weight, y in points:
+        carry = _Row(lam, [*[zero] * (n + 1), 1])
         for j in reversed(range(n)):
-            c, *old = *rows[j].entries, 1.0
+            c, *old = *rows[j].entries, 1
             moved = [
                 x - span * before for x, span, before in zip(old[1:], spans, old, strict=False)
             ]
             lower = _Row(rows[j].weight, [c, old[0], *moved, -spans[j]])
-            rows[j + 1], carry = _rotate(xp, carry, lower)
-        rows[0], carry = _rotate(xp, carry, _Row(weights[i, ...], [y[i, ...], 1.0]))
+            rows[j + 1], carry = _rotate(reciprocal, carry, lower)
+        rows[0], carry = _rotate(reciprocal, carry, _Row(weight, [y, 1]))
         yield rows, carry
+
+
+def _factor_series(xp: Namespace, series: Series) -> Iterator[tuple[list[_Row], _Row]]:
+    (m, n), zero = series.spans.shape[-2:], zeros(xp, series.grid, series.y)
+    y, weights = (_time_first(xp, x) for x in (series.y, series.weights))
+    points = ((_spans_at(series.spans, i), weights[i, ...], y[i, ...]) for i in range(m))
+    return factor(functools.partial(_reciprocal, xp), points, n, series.lam, zero)
 
 
 def _solve_row(row: _Row, known: list[Array]) -> Array:
     return row.entries[0] - sum(x * d for x, d in zip(row.entries[1:], known, strict=True))
 
 
-def smooth(xp: Namespace, series: Series) -> Smoothed:
-    series, unit, _, status = _survey(xp, series)
+def substitute(
+    factored: Iterable[tuple[list[_Row], _Row]], spans_at: Callable[[int], list[Array]]
+) -> list[Array]:
+    """The sweep back, which gives z at each point."""
     band, values = [], []
-    for rows, _ in _factor(xp, series):
+    for rows, _ in factored:
         band.append(rows[-1])
     d: list[Array] = []
     for row in rows[:-1]:
         d.append(_solve_row(row, d))
     while band:
         values.append(d[0])
-        higher, spans = [*d[1:], _solve_row(band.pop(), d)], _spans_at(series.spans, len(band))
+        higher, spans = [*d[1:], _solve_row(band.pop(), d)], spans_at(len(band))
         d = [x - span * above for x, span, above in zip(d, spans, higher, strict=True)]
-    z = xp.stack(values[::-1], axis=-1) * unit[..., None]
+    return values[::-1]
+
+
+def checked(xp: Namespace, z: Array, status: Array) -> Smoothed:
     status = xp.where(xp.all(xp.isfinite(z), axis=-1) | (status >= NONFINITE), status, NONFINITE)
     return Smoothed(nan_unless(xp, status < NONFINITE, z), status)
+
+
+def smooth(xp: Namespace, series: Series) -> Smoothed:
+    series, unit, _, status = survey(xp, series)
+    z = substitute(_factor_series(xp, series), functools.partial(_spans_at, series.spans))
+    return checked(xp, xp.stack(z, axis=-1) * unit[..., None], status)
 
 
 def gcv_score(xp: Namespace, series: Series) -> Array:
@@ -132,14 +172,14 @@ def gcv_score(xp: Namespace, series: Series) -> Array:
     With ′ for lam·∂/∂lam, rss is J − J′ for the least objective J, and the trace is Σ (1 − D′ / D)
     over the weights D of the factor's rows. So the sweep forward is enough, with a complex step.
     """
-    series, unit, n_obs, status = _survey(xp, series)
+    series, unit, n_obs, status = survey(xp, series)
     stepped = series._replace(lam=xp.astype(series.lam, xp.complex128) * (1 + _STEP * 1j))
 
     def of_data(row: _Row) -> Array:
         return 1 - xp.imag(row.weight) / _STEP / xp.real(row.weight)
 
     objective = trace = xp.zeros_like(unit)
-    for rows, residual in _factor(xp, stepped):
+    for rows, residual in _factor_series(xp, stepped):
         objective = objective + residual.weight * residual.entries[0] * residual.entries[0]
         trace = trace + of_data(rows[-1])
     dof = n_obs - trace - sum(map(of_data, rows[:-1]))

@@ -9,7 +9,7 @@ from gpulls._core.arrays import Array, Namespace
 from gpulls._core.sweeps import Series
 from gpulls._dispatch.engine import Engine
 from gpulls._dispatch.sweeps import gcv_score
-from gpulls._portable.elementary import arange, keep, nonzero_or_one
+from gpulls._portable.elementary import arange, keep
 
 # At the ends of the grid, the roughest part of a series loses this share, and the smoothest part
 # with a penalty keeps it.
@@ -27,14 +27,13 @@ def grid_points(m: int, order: int) -> int:
 def _bounds(xp: Namespace, series: Series) -> tuple[Array, Array]:
     """Of log lam. The penalty of a wave of frequency ω is about ω^(2·order) times its square."""
     steps, order = series.spans[..., 1:, 0], series.spans.shape[-1]
-    low = 2 * order * (xp.mean(xp.log(steps), axis=-1) - math.log(2)) + math.log(_REACH)
+    low = 2 * order * (xp.log(xp.min(steps, axis=-1)) - math.log(2)) + math.log(_REACH)
     high = 2 * order * xp.log(xp.sum(steps, axis=-1) / math.pi) - math.log(_REACH)
     if series.weights is None:
         return low, high
     weights = keep(xp, ~xp.isnan(series.y[:1, ...]), series.weights)
-    present = xp.sum(xp.astype(weights != 0, xp.float64), axis=-1)
-    typical = xp.sum(xp.log(nonzero_or_one(xp, weights)), axis=-1) / present
-    return low + typical, high + xp.log(xp.max(weights, axis=-1))
+    lightest = xp.min(xp.where(weights > 0, weights, math.inf), axis=-1)
+    return low + xp.log(lightest), high + xp.log(xp.max(weights, axis=-1))
 
 
 def choose_lam(engine: Engine, series: Series) -> Array:
@@ -53,8 +52,13 @@ def choose_lam(engine: Engine, series: Series) -> Array:
         return best[0, ...], xp.min(scores, axis=0)
 
     # From the top, so that a tie goes to the smoother fit.
-    step = (low - high) / (count - 1)
-    best, least = best_of(high, step, arange(xp, count, like=low))
+    passes = xp.ceil((high - low) / (count * math.log(10)))  # with a try in each decade at least
+    passes = xp.where((passes >= 1) & (passes < math.inf), passes, 1.0)
+    step, offsets = (low - high) / (passes * count - 1), arange(xp, count, like=low)
+    best, least = best_of(high, step, offsets)
+    for k in range(1, int(xp.max(passes))):
+        other, score = best_of(high, step, offsets + k * count)
+        best, least = xp.where(score < least, other, best), xp.minimum(score, least)
     around = arange(xp, _TRIES, like=low) - _TRIES // 2
     for _ in range(_ROUNDS):
         step = step / (_TRIES // 2 + 1)

@@ -16,6 +16,7 @@ from gpulls._interop.boundary import any_array
 from gpulls._portable.elementary import nan_unless
 from gpulls._signal.chunking import Sweep, map_series, own_entries
 from gpulls._signal.state_space import CORES, load_model, of_model, take_model
+from gpulls._signal.wide_prior import checked_for_width
 
 
 @any_array(of_model)
@@ -86,10 +87,13 @@ def kalman_smooth(
         if m == 0:
             blank = xp.full(part.grid, math.nan, dtype=dtype, device=engine.place.device)
             return States(None, None, blank, xp.full_like(blank, NO_DATA, dtype=xp.int8))
-        found = smooth_states(engine, *load_model(engine, part), out)
+        loaded = load_model(engine, part)
+        found = checked_for_width(engine, *loaded, smooth_states(engine, *loaded, out))
         if precision == batch.precision:
             return found
         mean, cov, loglike = (xp.astype(x, dtype) for x in found[:3])
+        if xp.all(xp.isfinite(mean)) and xp.all(xp.isfinite(cov)):
+            return States(mean, cov, loglike, found.status)
         sound = xp.all(xp.isfinite(mean) & xp.isfinite(xp.linalg.diagonal(cov)), axis=(-2, -1))
         status = xp.where(sound | (found.status >= NONFINITE), found.status, NONFINITE)
         mean, cov, loglike = (nan_unless(xp, sound, x) for x in (mean, cov, loglike))
@@ -128,7 +132,8 @@ class KalmanResult(Result):
         Status.NONFINITE: "z holds infinity, the model is not finite, or a state overflows",
         Status.NO_DATA: "every observation is NaN or masked",
         Status.SINGULAR: (
-            "a covariance is not symmetric and positive semi-definite, or exact observations "
-            "contradict each other or the model"
+            "a covariance is not symmetric and positive semi-definite, exact observations "
+            "contradict each other or the model, or initial_cov is so wide that rounding swamps "
+            "the data; 1e14 times observation_cov is as good as infinite"
         ),
     }

@@ -25,8 +25,10 @@ from gpulls._intake.shapes import Roles
 from gpulls._interop.boundary import any_array
 from gpulls._portable.elementary import nan_unless
 from gpulls._portable.scaling import exponent_of, power_of_two, shift
+from gpulls._portable.whittaker import spans_of
 from gpulls._signal.chunking import Sweep, map_series, own_entries
 from gpulls._signal.gcv import choose_lam, grid_points
+from gpulls._signal.safeguard import always_checks, safeguarded
 
 _ROLES = Roles("t", "y", ridge="lam")
 _MOST_ORDER = 16  # each order costs about half a digit
@@ -108,6 +110,7 @@ def smooth(
         return _smooth(engine, part, scale, by_gcv, precision, out)
 
     copies = 2 * bool(batch.masks) + 8 * precision.complex + 3 * (by_gcv and weights is not None)
+    copies += 3 * (1 + precision.complex) * (t is not None or always_checks(order))
     tries = by_gcv * grid_points(m, order)
     prepared = copies * m + (2 * order + 4) * own_entries(batch, batch.factors[0]) + 8 * tries + 8
     portable = (order + 8) * m * (1 + precision.complex) + 4 * tries * (order + 4) ** 2
@@ -127,13 +130,7 @@ def _spans(xp: Namespace, t: Array, scale: Scale, order: int) -> tuple[Array, Ar
             "and merge the points that repeat into one with their summed weight"
         )
     exponent = exponent_of(xp, xp.mean(steps, axis=-1))
-    steps = steps * power_of_two(xp, -exponent)[..., None]
-    steps = xp.concat([*[steps[..., :1]] * order, steps], axis=-1)
-    m, total, spans = t.shape[-1], 0.0, []
-    for j in range(order):
-        total = total + steps[..., order - 1 - j : order - 1 - j + m]
-        spans.append(total / (j + 1))
-    return xp.stack(spans, axis=-2).mT, exponent
+    return spans_of(xp, steps * power_of_two(xp, -exponent)[..., None], order), exponent
 
 
 def _parts(place: Place, y: Array) -> Array:
@@ -169,8 +166,9 @@ def _smooth(
     # Arguments that are broadcast views of one series still have an answer for each.
     series = series._replace(lam=xp.broadcast_to(series.lam, (1, *batch.grid)))
     room = out and Smoothed(out.values[None, ...], out.status[None, ...])
-    found = sweeps.smooth(engine, series, room)
-    values, status = out.values if out else found.values[0, ...], xp.max(found.status, axis=0)
+    found = safeguarded(engine, series, first := sweeps.smooth(engine, series, room), scale is None)
+    values = out.values if out and found is first else found.values[0, ...]
+    status = xp.max(found.status, axis=0)
     if precision.complex:
         values = values + xp.astype(found.values[1, ...], xp.complex128) * 1j
     if precision != DOUBLE:
@@ -202,5 +200,6 @@ class SmoothResult(Result):
     status: Array
 
     _advice: ClassVar[dict[Status, str]] = ADVICE | {
-        Status.NONFINITE: "y holds infinity, a weight is not finite, or z overflows; NaN is a gap"
+        Status.NONFINITE: "y holds infinity, a weight is not finite, or z overflows; NaN is a gap",
+        Status.SINGULAR: "the steps of t differ too much for a gradient; lower order, or detach",
     }

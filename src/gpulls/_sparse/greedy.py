@@ -36,6 +36,17 @@ def _squares(xp: Namespace, x: Array) -> Array:
     return real(xp, xp.vecdot(x, x))
 
 
+def _first_largest(xp: Namespace, sizes: Array, progress: Progress) -> Array:
+    """(P, 1). Sizes that are equal to rounding go to the lowest index: which of them comes out
+    larger depends on the library's order of summing, and so on the rest of the batch."""
+    top = xp.max(sizes, axis=1, keepdims=True)
+    # Never one that is rounding itself, while the largest is not.
+    margin = xp.minimum(progress.floor[:, None] / 2, (top - progress.floor[:, None]) / 2)
+    return xp.argmax(
+        xp.astype(sizes >= top - keep(xp, margin > 0, margin), xp.int8), axis=1, keepdims=True
+    )
+
+
 def start(
     xp: Namespace, b: Array, tol: Array, noise: float, width: int, orthogonal: bool
 ) -> Progress:
@@ -77,10 +88,10 @@ def matching_step(
     """A problem with no room for another atom stops, or else goes on with those that it has."""
     indices, products = progress.indices, dictionary.correlate(xp, progress.residual)
     sizes = xp.abs(products)
-    best = xp.argmax(sizes, axis=1, keepdims=True)
+    best = _first_largest(xp, sizes, progress)
     if not stop_when_full:
         own = xp.take_along_axis(sizes, keep(xp, indices >= 0, indices), axis=1)
-        among = xp.take_along_axis(indices, xp.argmax(own, axis=1, keepdims=True), axis=1)
+        among = xp.take_along_axis(indices, _first_largest(xp, own, progress), axis=1)
         best = xp.where(indices[:, -1:] >= 0, among, best)
     gain = xp.take_along_axis(products, best, axis=1)
     useful = progress.active & (xp.abs(gain[:, 0]) > progress.floor)
@@ -107,7 +118,7 @@ def orthogonal_step(
     assert progress.q is not None
     assert progress.r is not None
     sizes = xp.abs(dictionary.correlate(xp, progress.residual))
-    best = xp.argmax(sizes, axis=1, keepdims=True)
+    best = _first_largest(xp, sizes, progress)
     useful = progress.active & (xp.take_along_axis(sizes, best, axis=1)[:, 0] > progress.floor)
     v, r, every = dictionary.atom(xp, best[:, 0]), progress.r, slice(None)
     if k:
