@@ -39,6 +39,7 @@ NAMES = {name: getattr(gpulls, name) for name in gpulls.__all__} | {
     "B": np.stack([Y, Y]),
     "LL": np.stack([L, L]),
     "DAYS": DAYS,
+    "TEXT": pd.Series(DAYS.astype(str)),
     "TOKYO": DAYS.tz_localize("Asia/Tokyo"),
     "NOLEAP": cftime.num2date([0, 1, 2], "days since 2024-01-01", "noleap"),
     "FRAME": pd.DataFrame(L, columns=["u", "v"]),
@@ -78,6 +79,9 @@ StreamingLstsq().update(da.from_array(L)«|.compute()», Y)  # pass a.compute()
 lstsq(scipy.sparse.csr_array(L)«|.toarray()», Y)  # pass a.toarray()
 lstsq(L, xr.Dataset({"name": ("row", Y)})«|['name']»)  # as in b['name']
 lstsq(FRAME.assign(w="1")«|.astype({"w": float})», Y)  # convert or drop that column
+polyfit(«TEXT|numpy.asarray(TEXT, dtype='datetime64[us]')», Y, 1)  # dtype='datetime64[us]'
+lstsq(L, [1, «"n/a"|None», 2])  # replace what is not a number
+lstsq([scipy.sparse.csr_array(L)«|.toarray()»], Y)  # pass a[0].toarray()
 lstsq(L, «{1: 2}|[1, 2, 3]»)  # pass an array, a table or a list
 lstsq(L, «[1, DAYS[0], 2]|[1, 5, 2]»)  # give all times, or all numbers
 lstsq(L, [1, nan, 2], nan_policy=«"raise"|"omit"»)  # pass nan_policy="omit"

@@ -169,6 +169,11 @@ def test_a_unit_that_is_only_a_name_must_match(fit, make):
         found.predict(make(1000.0 * T, "m"))
 
 
+def test_a_pure_number_is_a_unit_too():
+    assert_allclose(gpulls.polyfit(T * u.percent, LINE, 1).predict(0.02 * u.one), 5)
+    assert_allclose(gpulls.polyfit(T * u.one, LINE, 1).predict(200 * u.percent), 5)
+
+
 def test_each_coordinate_and_column_has_its_own_unit():
     t = (T * u.km, T**2 * u.s)
     fit = gpulls.basisfit([lambda x, _: x, lambda _, y: y], t, 2 * T + 3 * T**2)
@@ -190,6 +195,13 @@ def test_a_time_column_counts_as_days(holder, rng):
     assert_allclose(gpulls.lstsq(table, y).x, np.linalg.lstsq(design[:, 1:], y)[0])
     with pytest.raises(TypeError, match="the column 1 of a must hold datetime64"):
         fit.predict(design[:, 1:])
+
+
+@pytest.mark.parametrize("table", [pd.DataFrame, pl.DataFrame, pa.table])
+def test_a_table_of_times_gives_each_series_its_own(table):
+    stamps = np.datetime64("2024-06-01", "ns") + T
+    fit = gpulls.polyfit(table({"p": stamps, "q": stamps + T}), np.c_[LINE, LINE], 1, axis=0)
+    assert_allclose(fit.predict(stamps[2]), [5, 3])
 
 
 def test_one_regressor():

@@ -1,8 +1,7 @@
 """From whatever holds the caller's data to its values, with their mask and their scale."""
 
-import functools
 import itertools
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -34,24 +33,32 @@ def read(name: str, x: Any, unit: str = "") -> Contents:
         return _read_sequence(name, x, unit)
     if is_dask_array(x):
         raise TypeError(f"{name} cannot be a Dask array here; pass {name}.compute()")
-    if is_sparse_array(x):
-        raise TypeError(f"{name} is sparse; pass {name}.todense()")
-    if hasattr(type(x), "toarray"):
-        raise TypeError(f"{name} is sparse; pass {name}.toarray()")
+    _refuse_sparse(name, x)
     libraries = libraries_of(x)
     if is_tabular(x):
         x = tables.native(name, x)
-        return tables.read_column(name, x) if column_names(x) is None else _read_table(name, x)
+        return (
+            tables.read_column(name, x) if column_names(x) is None else _read_table(name, x, unit)
+        )
     if "xarray" in libraries:
         return _read_xarray(name, x, unit)
     if libraries & _FILE_LIBRARIES and hasattr(type(x), "shape"):
         return _read_variable(name, x)
     if "astropy" in libraries:
-        return _read_astropy(name, x, unit) if column_names(x) is None else _read_table(name, x)
+        return (
+            _read_astropy(name, x, unit) if column_names(x) is None else _read_table(name, x, unit)
+        )
     if "pint" in libraries and hasattr(type(x), "magnitude"):
         x = _converted(name, x, format(x.units, "D"), unit)
         return _in_unit(read(name, x.magnitude), unit or format(x.units, "D"))
     return _read_other(name, x, unit)
+
+
+def _refuse_sparse(name: str, x: Any) -> None:
+    if is_sparse_array(x):
+        raise TypeError(f"{name} is sparse; pass {name}.todense()")
+    if hasattr(type(x), "toarray"):
+        raise TypeError(f"{name} is sparse; pass {name}.toarray()")
 
 
 def _read_other(name: str, x: Any, unit: str) -> Contents:
@@ -134,7 +141,8 @@ def _read_astropy(name: str, x: Any, unit: str) -> Contents:
         is_span = hasattr(type(x), "to")
         found = read(name, x.to_datetime() if is_span else x.utc.datetime64)
     else:
-        if own := str(getattr(x, "unit", None) or ""):
+        given = getattr(x, "unit", None)
+        if own := "" if given is None else str(given) or "1":
             x = _converted(name, x, own, unit)
         values = np.asarray(x if isinstance(x, np.ndarray) else getattr(x, "data", x))
         found = _in_unit(read_entries(name, values), own and (unit or own))
@@ -143,7 +151,7 @@ def _read_astropy(name: str, x: Any, unit: str) -> Contents:
     return found._replace(mask=np.broadcast_to(np.asarray(mask, bool), found.values.shape))
 
 
-def read_columns(name: str, table: Any, units: Sequence[str] = ()) -> list[Contents]:
+def read_columns(name: str, table: Any, units: Iterable[str] = ()) -> list[Contents]:
     """Of a table, each as it is. `units` has one for each column, or none."""
     labels = column_names(table) or []
     is_astropy = "astropy" in libraries_of(table)
@@ -177,7 +185,12 @@ def side_by_side(table: Any, columns: Sequence[Contents]) -> Contents:
     return Contents(values.T, None if mask is None else mask.T)
 
 
-def _read_table(name: str, table: Any) -> Contents:
+def _read_table(name: str, table: Any, unit: str) -> Contents:
+    if name == "t" and (
+        columns := read_columns(name, table, itertools.repeat(unit))
+    ):  # each series has its own points
+        values, mask, scale = _stack(name, columns, unit)
+        return Contents(values.T, None if mask is None else mask.T, scale)
     if (whole := tables.as_one_array(table)) is not None:
         return read_entries(name, whole)
     return side_by_side(table, read_columns(name, table))
@@ -189,8 +202,9 @@ def _stacked_masks(parts: Sequence[Contents]) -> Array | None:
     return np.stack([np.zeros(x.values.shape, bool) if x.mask is None else x.mask for x in parts])
 
 
-@functools.lru_cache(maxsize=256)
 def _is_sequence(kind: type) -> bool:
+    if kind in (list, tuple, float, int):  # which spares the slow test of an abstract class
+        return kind in (list, tuple)
     is_buffer = issubclass(kind, str | bytes | bytearray | memoryview) or kind.__module__ == "array"
     return issubclass(kind, Sequence) and not (is_buffer or kind is range or kind is Contents)
 
@@ -236,7 +250,8 @@ def _may_be_rounded(values: Array, kinds: set[type]) -> bool:
 def _stack(name: str, items: Sequence[Any], unit: str) -> Contents:
     parts: list[Contents] = []
     dims = next((item.dims for item in items if is_data_array(item)), ())
-    for item in items:
+    for i, item in enumerate(items):
+        _refuse_sparse(f"{name}[{i}]", item)
         if is_data_array(item) and set(item.dims) == set(dims):
             item = item.transpose(*dims)
         elif is_array(item) and not isinstance(item, np.ndarray):

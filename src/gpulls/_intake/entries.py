@@ -1,8 +1,10 @@
 """The entries of a NumPy array: numbers, times, or Python objects that stand for either."""
 
+import contextlib
 import decimal
 import math
 import numbers
+import re
 from typing import Any
 
 import numpy as np
@@ -13,6 +15,7 @@ from gpulls._intake.scales import LARGEST_EXACT, Contents, Scale
 
 _NULLS = ("NoneType", "NAType", "NaTType", "MaskedConstant")
 _NUMBERS = (numbers.Number, decimal.Decimal, np.bool_)
+_NAIVE_TIME = re.compile(r"\d{4}-\d\d-\d\d([T ][\d:.]+)?")
 _INTEGERS = (numbers.Integral, np.bool_)
 
 
@@ -46,14 +49,23 @@ def check_numbers(name: str, x: Array, as_array: str = "") -> None:
         mend = f"pass numpy.lib.recfunctions.structured_to_unstructured({name})"
         raise NotNumbersError(name, x.dtype, mend)
     if kind not in "biufc":
-        library = "cupy" if is_cupy_array(x) else "numpy"
-        mend = f"convert it, as with {library}.asarray({name}, dtype=float)"
-        raise NotNumbersError(name, x.dtype, mend)
+        mend = f"convert it, as with cupy.asarray({name}, dtype=float)"
+        raise NotNumbersError(name, x.dtype, mend if is_cupy_array(x) else _conversion(name, x))
     if size > (16 if kind == "c" else 8):
         target = "complex" if kind == "c" else "float"
         raise TypeError(
             f"{name} is {x.dtype}, which is not supported; use {as_array or name}.astype({target})"
         )
+
+
+def _conversion(name: str, x: Array) -> str:
+    """One that works on these entries, which are mostly text."""
+    with contextlib.suppress(TypeError, ValueError):
+        np.asarray(x, float)
+        return f"convert it, as with numpy.asarray({name}, dtype=float)"
+    if name in ("t", "a") and all(_NAIVE_TIME.fullmatch(str(item)) for item in x.flat):
+        return f"for times, pass numpy.asarray({name}, dtype='datetime64[us]')"
+    return "replace what is not a number"
 
 
 def _from_objects(name: str, x: Array) -> Contents:
@@ -66,7 +78,7 @@ def _from_objects(name: str, x: Array) -> Contents:
     given = [example for kind, example in examples.items() if kind not in nulls]
     for example in given:
         if not (times.is_time(example) or isinstance(example, _NUMBERS)):
-            raise _refusal(name, example)
+            raise _refusal(name, x, example)
     if any(map(times.is_time, given)):
         found = _from_times(name, items)
     elif not given and any(kind.__name__ == "NaTType" for kind in nulls):
@@ -77,12 +89,10 @@ def _from_objects(name: str, x: Array) -> Contents:
     return found._replace(values=found.values.reshape(x.shape))
 
 
-def _refusal(name: str, example: Any) -> Exception:
+def _refusal(name: str, x: Array, example: Any) -> Exception:
     held = type(example).__name__
     if isinstance(example, str | bytes):
-        return NotNumbersError(
-            name, held, f"convert it, as with numpy.asarray({name}, dtype=float)"
-        )
+        return NotNumbersError(name, held, _conversion(name, x))
     if isinstance(example, list | tuple | np.ndarray):
         return NotNumbersError(name, held, f"for an array of arrays, pass list({name})")
     if hasattr(example, "__next__") or isinstance(example, set | type({}.values())):

@@ -19,7 +19,10 @@ def is_tabular(x: Any) -> bool:
     """Whether it is a table or a column of pandas, polars or Arrow."""
     if not libraries_of(x) & _TABLE_LIBRARIES:
         return False
-    return hasattr(type(x), "collect") or (hasattr(x, "__len__") and not hasattr(x, "as_py"))
+    is_typed = any(hasattr(type(x), key) for key in ("dtype", "type", "columns"))
+    return hasattr(type(x), "collect") or (
+        is_typed and hasattr(x, "__len__") and not hasattr(x, "as_py")
+    )
 
 
 def is_data_array(x: Any) -> bool:

@@ -31,9 +31,7 @@ class Matched(NamedTuple):
         return {slot: x for slot, x in self.seen.items() if isinstance(slot, int) or slot in core}
 
 
-def match(
-    arguments: Arguments, rule: Rule, has_axis: bool, memory: Memory, owner: str = "the fit"
-) -> Matched:
+def match(arguments: Arguments, rule: Rule, has_axis: bool, memory: Memory, owner: str) -> Matched:
     """Warnings point to the caller of the function that calls this."""
     try:
         is_sound = rule(arguments).ndim >= 0

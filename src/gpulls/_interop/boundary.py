@@ -54,7 +54,8 @@ def any_array(
                 return found
             arguments, has_axis = _bind(function, args, keywords), keywords.get("axis") is not None
             memory = arguments["self"]._labels if "self" in arguments else {}
-            matched = match(arguments, rule, has_axis, memory)
+            owner = "the fit" if hasattr(arguments.get("self"), "coef") else "the factored matrix"
+            matched = match(arguments, rule, has_axis, memory, owner)
             found = call((), matched.arguments)
             if isinstance(found, Result) and found._remembers is not None:
                 found._remember(matched.memory(found._remembers))
