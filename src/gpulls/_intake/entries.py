@@ -46,8 +46,9 @@ def check_numbers(name: str, x: Array, as_array: str = "") -> None:
     """For NumPy and CuPy, which has NumPy's types, records and bfloat16 among them."""
     kind, size = x.dtype.kind, x.dtype.itemsize
     if x.dtype.names:
-        mend = f"pass numpy.lib.recfunctions.structured_to_unstructured({name})"
-        raise NotNumbersError(name, x.dtype, mend)
+        fields = "numpy.lib.recfunctions.structured_to_unstructured({})"
+        mend = f"cupy.asarray({fields.format('{}.get()')})" if is_cupy_array(x) else fields
+        raise NotNumbersError(name, x.dtype, f"pass {mend.format(name)}")
     if kind not in "biufc":
         mend = f"convert it, as with cupy.asarray({name}, dtype=float)"
         raise NotNumbersError(name, x.dtype, mend if is_cupy_array(x) else _conversion(name, x))
