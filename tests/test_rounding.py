@@ -126,6 +126,7 @@ def test_a_light_row_decides(any_lib, dtype, repeats):
 
 def test_a_light_row_decides_in_every_fit(lib):
     a, b, weights = light_row(float, 1)
+    assert_allclose(lib.lstsq(a * np.sqrt(weights)[:, None], b * np.sqrt(weights)).x, [3.5, 1.5])
     assert_allclose(lib.nnls(a, b, weights=weights).x, [3.5, 1.5])
     assert_allclose(lib.regress(a[:, 0], b, weights=weights).coef, [1.5, 3.5])
     assert_allclose(lib.rolling_lstsq(a, b, 3, weights=weights).x[-1], [3.5, 1.5])

@@ -98,3 +98,11 @@ def test_the_blocks_of_dask_run_on_the_device_asked_for(gpu, rng, rows, on_gpu):
     blocks = dask.compute(*found.x.to_delayed().flat, scheduler="synchronous")
     assert gpu.launches
     assert_allclose(np.concatenate([x.get() if on_gpu else x for x in blocks]), lapack(a, b)[0])
+
+
+def test_the_portable_gcv_divides_by_no_complex_infinity(rng):
+    assert np.isnan((1 / cupy.asarray([complex(np.inf)])).get()).all()  # where NumPy gives 0
+    y = np.sin(np.arange(30) / 3) + 0.1 * normal(rng, (2, 30))
+    with gpulls.options(backend="portable"):
+        found = gpulls.smooth(cupy.asarray(y), "gcv")
+    assert_allclose(found.lam.get(), gpulls.smooth(y, "gcv").lam, rtol=1e-6)

@@ -1,7 +1,6 @@
 """The entries of a NumPy array: numbers, times, or Python objects that stand for either."""
 
 import contextlib
-import decimal
 import math
 import numbers
 import re
@@ -14,7 +13,7 @@ from gpulls._intake import times
 from gpulls._intake.scales import LARGEST_EXACT, Contents, Scale
 
 _NULLS = ("NoneType", "NAType", "NaTType", "MaskedConstant")
-_NUMBERS = (numbers.Number, decimal.Decimal, np.bool_)
+_NUMBERS = (numbers.Number, np.bool_)
 _NAIVE_TIME = re.compile(r"\d{4}-\d\d-\d\d([T ][\d:.]+)?")
 _INTEGERS = (numbers.Integral, np.bool_)
 

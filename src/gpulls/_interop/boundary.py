@@ -12,7 +12,6 @@ from gpulls._core.arrays import is_dask_array
 from gpulls._core.results import Result
 from gpulls._intake.axes import Arguments, Rule
 from gpulls._intake.labels import has_labels
-from gpulls._intake.matching import match
 from gpulls._interop.bridges import call_across, is_bridged
 from gpulls._interop.tall import Tall
 from gpulls._interop.trees import is_block
@@ -52,6 +51,8 @@ def any_array(
             if is_block.get() or not any(map(has_labels, given)):
                 found = call(args, keywords)
                 return found
+            from gpulls._intake.matching import match
+
             arguments, has_axis = _bind(function, args, keywords), keywords.get("axis") is not None
             memory = arguments["self"]._labels if "self" in arguments else {}
             owner = "the fit" if hasattr(arguments.get("self"), "coef") else "the factored matrix"

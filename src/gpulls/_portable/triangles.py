@@ -2,6 +2,8 @@
 
 import math
 
+import numpy as np
+
 from gpulls._core.arrays import Array, Namespace
 from gpulls._core.batch import Rows
 from gpulls._core.outputs import Solution
@@ -24,12 +26,15 @@ from gpulls._portable.scaling import (
 )
 from gpulls._portable.system import make_system
 
+_GRADED = 8  # in bits
 _HEADROOM = 34  # in bits: a scaled column of 2⁶⁴ rows has a norm under 2³⁴
 
 
-def _fold(xp: Namespace, augmented: Array, n: int) -> tuple[Array, Array, Array]:
+def _fold(
+    xp: Namespace, augmented: Array, n: int, is_graded: bool = True
+) -> tuple[Array, Array, Array]:
     """R, Qᴴb and rss, from the rows of [A | b]."""
-    r = triangularise(xp, augmented, n if augmented.shape[1] >= n else 0)
+    r = triangularise(xp, augmented, n if is_graded and augmented.shape[1] >= n else 0)
     batch, p, width = r.shape
     if p < n:
         r = xp.concat([r, zeros(xp, (batch, n - p, width), r)], axis=1)
@@ -46,7 +51,10 @@ def unreduced(xp: Namespace, rows: Rows) -> Triangle:
 
 def reduce(xp: Namespace, rows: Rows) -> Triangle:
     t = unreduced(xp, rows)
-    r, c, rss = _fold(xp, xp.concat([t.r, t.c], axis=2), n=rows.a.shape[2])
+    # A column that only light rows hold is small beside the others. To ask would stall a GPU.
+    is_graded = rows.weights is not None or xp is not np
+    is_graded = is_graded or bool(np.any(np.abs(t.r_exponent - t.r_exponent[:, :1]) > _GRADED))
+    r, c, rss = _fold(xp, xp.concat([t.r, t.c], axis=2), rows.a.shape[2], is_graded)
     return t._replace(r=r, c=c, rss=rss)
 
 
