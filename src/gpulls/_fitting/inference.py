@@ -299,28 +299,23 @@ def _total_squares(
 ) -> tuple[Array, Array | float]:
     """Of y about its mean if the model can fit a constant, and else about 0; and 1 or 0."""
     xp, c, order = engine.place.xp, whole.c, whole.r.shape[2]
+    if intercept:
+        return whole.rss + sum_squares(xp, c[:, 1:, :], axis=1), 1.0
     limits = tolerances(order, order, precision.epsilon, precision.epsilon, None, "auto")
     about_zero = whole.rss + sum_squares(xp, c, axis=1)
-    constants: Array | float = 1.0
-    if intercept:
-        total = whole.rss + sum_squares(xp, c[:, 1:, :], axis=1)
-    else:
-        unit = whole.r / nonzero_or_one(xp, norm(xp, whole.r, axis=1))[:, None, :]
-        ones = unit[:, :, -1:]
-        about_mean = whole.rss + sum_squares(xp, c - ones * inner(xp, ones, c), axis=1)
-        zero = xp.zeros_like(whole.r_exponent)
-        of_ones = Triangle(
-            unit,
-            ones,
-            zero,
-            zero[:, :1],
-            zero[:, :1],
-            whole.n_obs,
-            xp.min(whole.status, axis=1, keepdims=True),
-        )
-        fit = engine._replace(tolerances=limits).solve(
-            _without_last_column(xp, of_ones), None, order
-        )
-        spanned = xp.sqrt(fit.rss) <= limits.noise * (1 + norm(xp, fit.x, axis=2))
-        total, constants = xp.where(spanned, about_mean, about_zero), xp.astype(spanned, zero.dtype)
-    return total, constants
+    unit = whole.r / nonzero_or_one(xp, norm(xp, whole.r, axis=1))[:, None, :]
+    ones = unit[:, :, -1:]
+    about_mean = whole.rss + sum_squares(xp, c - ones * inner(xp, ones, c), axis=1)
+    zero = xp.zeros_like(whole.r_exponent)
+    of_ones = Triangle(
+        unit,
+        ones,
+        zero,
+        zero[:, :1],
+        zero[:, :1],
+        whole.n_obs,
+        xp.min(whole.status, axis=1, keepdims=True),
+    )
+    fit = engine._replace(tolerances=limits).solve(_without_last_column(xp, of_ones), None, order)
+    spanned = xp.sqrt(fit.rss) <= limits.noise * (1 + norm(xp, fit.x, axis=2))
+    return xp.where(spanned, about_mean, about_zero), xp.astype(spanned, zero.dtype)

@@ -8,6 +8,7 @@ import numpy as np
 from gpulls._core.arrays import Array
 from gpulls._core.precision import precision_of
 from gpulls._intake.containers import read, spelling_of
+from gpulls._intake.scales import Contents
 
 AS_GIVEN = "{}"
 _NATIVE = frozenset(map(np.dtype, "dfDFl"))
@@ -22,8 +23,8 @@ class Argument(NamedTuple):
         mask = None if self.mask is None else change(self.mask)
         return Argument(change(self.values), mask, self.spelling)
 
-    def filled(self, missing: float = np.nan) -> Array:
-        return self.values if self.mask is None else np.where(self.mask, missing, self.values)
+    def filled(self) -> Array:
+        return self.values if self.mask is None else np.where(self.mask, np.nan, self.values)
 
     def unmasked(self, name: str, otherwise: str = "") -> Array:
         """For an argument in which an absent entry has no meaning."""
@@ -46,7 +47,13 @@ def adopt(name: str, x: Any) -> Argument:
     found = read(name, x)
     if found.scale.is_time:
         raise TypeError(f"{name} must hold numbers, not {found.scale.kind}; {_as_days(name, x)}")
-    return Argument(found.numbers(), found.mask, spelling_of(x, found))
+    return as_argument(x, found)
+
+
+def as_argument(x: Any, found: Contents) -> Argument:
+    """From a container and what it held."""
+    spelling = AS_GIVEN if type(x) is np.ndarray else spelling_of(x, found)
+    return Argument(found.numbers(), found.mask, spelling)
 
 
 def _as_days(name: str, times: Any) -> str:

@@ -9,7 +9,13 @@ import numpy as np
 from gpulls._core.arrays import Array, is_array, is_cupy_array, is_dask_array, is_sparse_array
 from gpulls._intake import tables, times
 from gpulls._intake.entries import NotNumbersError, check_numbers, read_entries
-from gpulls._intake.libraries import column_names, is_data_array, is_tabular, libraries_of
+from gpulls._intake.libraries import (
+    alike_in_dims,
+    column_names,
+    is_data_array,
+    is_tabular,
+    libraries_of,
+)
 from gpulls._intake.scales import (
     LARGEST_EXACT,
     Contents,
@@ -186,9 +192,8 @@ def side_by_side(table: Any, columns: Sequence[Contents]) -> Contents:
 
 
 def _read_table(name: str, table: Any, unit: str) -> Contents:
-    if name == "t" and (
-        columns := read_columns(name, table, itertools.repeat(unit))
-    ):  # each series has its own points
+    if name == "t" and column_names(table):  # each series has its own points
+        columns = read_columns(name, table, itertools.repeat(unit))
         values, mask, scale = _stack(name, columns, unit)
         return Contents(values.T, None if mask is None else mask.T, scale)
     if (whole := tables.as_one_array(table)) is not None:
@@ -249,12 +254,9 @@ def _may_be_rounded(values: Array, kinds: set[type]) -> bool:
 
 def _stack(name: str, items: Sequence[Any], unit: str) -> Contents:
     parts: list[Contents] = []
-    dims = next((item.dims for item in items if is_data_array(item)), ())
-    for i, item in enumerate(items):
+    for i, item in enumerate(alike_in_dims(items)):
         _refuse_sparse(f"{name}[{i}]", item)
-        if is_data_array(item) and set(item.dims) == set(dims):
-            item = item.transpose(*dims)
-        elif is_array(item) and not isinstance(item, np.ndarray):
+        if is_array(item) and not isinstance(item, np.ndarray):
             item = _as_array(name, item)
         parts.append(part := read(name, item, unit))
         # The entries of one vector have one unit. The rows of a matrix may each have their own.
@@ -279,8 +281,7 @@ def _null_as_time(part: Contents, parts: Sequence[Contents]) -> Contents:
     if part.scale.is_time or not np.all(np.isnan(part.filled().numbers())):
         return part
     scale = next(other.scale for other in parts if other.scale.is_time)
-    nothing = Contents(np.zeros(part.values.shape, np.int64), part.mask, scale)
-    return nothing.with_nulls(np.ones(part.values.shape, bool))
+    return times.nulls(part.values.shape, scale)._replace(mask=part.mask)
 
 
 def spelling_of(x: Any, found: Contents) -> str:

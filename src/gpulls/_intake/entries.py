@@ -10,7 +10,7 @@ import numpy as np
 
 from gpulls._core.arrays import Array, is_cupy_array
 from gpulls._intake import times
-from gpulls._intake.scales import LARGEST_EXACT, Contents, Scale
+from gpulls._intake.scales import DAY, LARGEST_EXACT, Contents, Scale
 
 _NULLS = ("NoneType", "NAType", "NaTType", "MaskedConstant")
 _NUMBERS = (numbers.Number, np.bool_)
@@ -82,8 +82,7 @@ def _from_objects(name: str, x: Array) -> Contents:
     if any(map(times.is_time, given)):
         found = _from_times(name, items)
     elif not given and any(kind.__name__ == "NaTType" for kind in nulls):
-        found = Contents(np.zeros(len(items), np.int64), None, Scale("datetime64"))
-        found = found.with_nulls(np.ones(len(items), bool))
+        found = times.nulls(x.shape, Scale("datetime64"))
     else:
         found = _from_numbers(items, given)
     return found._replace(values=found.values.reshape(x.shape))
@@ -105,7 +104,7 @@ def _from_times(name: str, items: list[Any]) -> Contents:
     if not all(item is None or times.is_time(item) for item in items):
         raise NotNumbersError(name, "times among numbers", "give all times, or all numbers")
     if all(item is None for item in items):
-        return times.from_array(name, np.full(len(items), "NaT", "M8[D]"))
+        return times.nulls((len(items),), Scale("datetime64", DAY))
     return times.from_objects(name, items)
 
 

@@ -10,7 +10,13 @@ import numpy as np
 
 from gpulls._core.arrays import Array
 from gpulls._intake.entries import read_entries
-from gpulls._intake.libraries import column_names, is_data_array, is_tabular, libraries_of
+from gpulls._intake.libraries import (
+    alike_in_dims,
+    column_names,
+    is_data_array,
+    is_tabular,
+    libraries_of,
+)
 from gpulls._intake.scales import NOT_A_TIME
 from gpulls._intake.tables import read_column
 
@@ -139,7 +145,5 @@ def labelled_parts(name: str, x: Any) -> Iterator[tuple[str, tuple[Along, ...]]]
         if axes := axes_of(x):
             yield name, axes
     elif has_labels(x):
-        dims = next((item.dims for item in x if is_data_array(item)), ())
-        for i, item in enumerate(x):
-            alike = is_data_array(item) and set(item.dims) == set(dims)
-            yield from labelled_parts(f"{name}[{i}]", item.transpose(*dims) if alike else item)
+        for i, item in enumerate(alike_in_dims(x)):
+            yield from labelled_parts(f"{name}[{i}]", item)

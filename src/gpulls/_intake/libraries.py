@@ -1,6 +1,7 @@
 """Tells whose an object is by the names of its classes, so that no library is imported to ask."""
 
 import functools
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 _TABLE_LIBRARIES = frozenset({"pandas", "polars", "pyarrow", "narwhals"})
@@ -28,6 +29,13 @@ def is_tabular(x: Any) -> bool:
 def is_data_array(x: Any) -> bool:
     """Whether it is an array of xarray's, with named dimensions."""
     return "xarray" in libraries_of(x) and hasattr(type(x), "ndim") and hasattr(type(x), "dims")
+
+
+def alike_in_dims(items: Sequence[Any]) -> Iterator[Any]:
+    """The items, with each DataArray that has the dimensions of the first in its order of them."""
+    dims = next((item.dims for item in items if is_data_array(item)), ())
+    for item in items:
+        yield item.transpose(*dims) if is_data_array(item) and set(item.dims) == set(dims) else item
 
 
 def column_names(x: Any) -> list[Any] | None:

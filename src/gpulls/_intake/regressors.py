@@ -7,8 +7,8 @@ import numpy as np
 
 from gpulls._core.arrays import Array, namespace
 from gpulls._intake import tables
-from gpulls._intake.arguments import AS_GIVEN, Argument
-from gpulls._intake.containers import read, read_columns, side_by_side, spelling_of
+from gpulls._intake.arguments import Argument, as_argument
+from gpulls._intake.containers import read, read_columns, side_by_side
 from gpulls._intake.libraries import column_names
 from gpulls._intake.scales import NUMBERS, Contents, Scale, check_alike, has_large_integers
 
@@ -38,7 +38,7 @@ def read_regressors(a: Any, may_shift: bool) -> Regressors:
     """One regressor may be 1-D. Columns that float64 would round get origins, if they may."""
     whole, columns = _read(a, ())
     if whole is not None and not _is_coded(whole) and not whole.scale.unit:
-        return Regressors(_as_argument(a, whole), (), ())
+        return Regressors(as_argument(a, whole), (), ())
     columns = _columns_of(whole) if whole is not None else columns
     origins = tuple(_origin(x) if may_shift else Origin() for x in columns)
     origins = origins if any(map(any, origins)) else ()
@@ -63,7 +63,7 @@ def read_new_regressors(
         mend = "for one row, pass [a]" if whole is not None and count == 1 else "give the same ones"
         raise ValueError(f"a has {count} column{'s' * (count != 1)}, but the fit had {n}; {mend}")
     if whole is not None and not scales and not _is_coded(whole):
-        return _as_argument(a, whole)
+        return as_argument(a, whole)
     columns = _columns_of(whole) if whole is not None else columns
     labels = column_names(a) or range(n)
     for label, column, scale in zip(labels, columns, scales or (NUMBERS,) * n, strict=True):
@@ -80,11 +80,6 @@ def _read(a: Any, units: Sequence[str]) -> tuple[Contents | None, list[Contents]
         mask = None if found.mask is None else found.mask[:, None]
         found = Contents(found.values[:, None], mask, found.scale)
     return found, []
-
-
-def _as_argument(a: Any, found: Contents) -> Argument:
-    spelling = AS_GIVEN if type(a) is np.ndarray else spelling_of(a, found)
-    return Argument(found.numbers(), found.mask, spelling)
 
 
 def _is_coded(x: Contents) -> bool:
@@ -132,4 +127,4 @@ def _joined(
         xp = namespace(whole.values)
         numbers = [xp.astype(column.numbers(), xp.float64) for column in columns]
         whole = Contents(xp.stack(numbers, axis=-1), whole.mask)
-    return _as_argument(a, whole)
+    return as_argument(a, whole)

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from gpulls._core.arrays import Array
+from gpulls._core.shapes import Shape
 from gpulls._intake.scales import NOT_A_TIME, Contents, Scale, check_alike
 
 _NANOSECOND = 10**9  # lengths here are in attoseconds, and so exact
@@ -30,6 +31,10 @@ def from_array(name: str, times: Array) -> Contents:
         unit = unit if unit in _LENGTHS else "D"
         times = times.astype(f"{kind}[{unit}]")
     return Contents(times.view(np.int64), None, Scale(kind, _tick(_LENGTHS[unit])))
+
+
+def nulls(shape: Shape, scale: Scale) -> Contents:
+    return Contents(np.full(shape, NOT_A_TIME, np.int64), None, scale)
 
 
 def _tick(length: int) -> float:

@@ -12,7 +12,7 @@ from gpulls._core.outputs import Solution
 from gpulls._core.precision import precision_of
 from gpulls._dispatch.engine import Engine
 from gpulls._fitting.curves import solve_curves
-from gpulls._intake.arguments import Argument, adopt_real
+from gpulls._intake.arguments import Argument, adopt
 from gpulls._intake.problems import take_in
 from gpulls._intake.shapes import Roles
 from gpulls._linalg.mapping import map_problems, rank_tolerances
@@ -70,7 +70,7 @@ def _rows_of(weights: Any, shape: tuple[int, ...], axis: int, first: int) -> Arg
     """From a weight for each sample of y to one for each that has a row."""
     if weights is None:
         return None
-    given = adopt_real("weights", weights)
+    given = adopt("weights", weights)
     own = tuple(given.values.shape)
     along = 0 if len(own) == 1 else axis
     if len(own) not in (1, len(shape)) or own[along] != shape[axis]:

@@ -29,10 +29,10 @@ def always_checks(order: int) -> bool:
 def safeguarded(engine: Engine, series: Series, found: Smoothed, is_even: bool) -> Smoothed:
     """`found`, or new arrays if any series had to be smoothed again."""
     xp, (m, n) = engine.place.xp, series.spans.shape[-2:]
-    steps = series.spans[..., 1:, 0]
-    ratio = 1.0 if is_even else xp.max(steps, axis=-1) / xp.min(steps, axis=-1)
     if is_even and not always_checks(n):
         return found
+    steps = series.spans[..., 1:, 0]
+    ratio = xp.max(steps, axis=-1) / xp.min(steps, axis=-1)
     at_risk = xp.ones_like(found.status, dtype=xp.bool) & (4**n * ratio ** (n - 1) > _MOST_GROWTH)
     if not xp.any(at_risk):
         return found
