@@ -124,6 +124,13 @@ def test_a_stream_checks_its_columns(table):
             each.merge(gpulls.StreamingLstsq().update(turned, [1, 2]))
 
 
+def test_a_stream_checks_the_tables_in_a_list():
+    block = pd.DataFrame(np.eye(2), columns=["u", "v"])
+    stream = gpulls.StreamingLstsq().update([block], [1, 2])
+    with pytest.warns(LabelWarning, match=r"the stream has u and a\[0\] has v"):
+        stream.update([block[["v", "u"]]], [1, 2])
+
+
 SERIES = {
     "smooth": lambda y, **k: gpulls.smooth(y, 1, **k),
     "linear_prediction": lambda y, **k: gpulls.linear_prediction(y, 1, **k),

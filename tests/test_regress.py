@@ -202,6 +202,11 @@ def test_pandas_names():
     assert "x0" in gpulls.regress(L, [1, np.nan, 2]).summary()
 
 
+def test_one_named_response_names_every_summary_of_a_batch():
+    fit = gpulls.regress(np.stack([L[:, 1:]] * 2), pd.Series(Y, name="growth"))
+    assert fit.summary(1).startswith("Regression of growth at (1,)")
+
+
 def test_misuse():
     with pytest.raises(TypeError, match="its column 'sector' is"):
         gpulls.regress(pd.DataFrame({"size": Y, "sector": list("abc")}), Y)

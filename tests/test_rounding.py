@@ -124,6 +124,14 @@ def test_a_light_row_decides(any_lib, dtype, repeats):
         assert_allclose(found.x[::turn].T, np.tile([3.5, 1.5], (k, 1)), err_msg=f"{method} {k}")
 
 
+@pytest.mark.parametrize("repeats", [1, 100])
+def test_a_row_that_comes_scaled_decides_for_many_right_hand_sides(host_backend, repeats):
+    a, b, weights = light_row(float, repeats)
+    a, many = a * np.sqrt(weights)[:, None], np.tile((b * np.sqrt(weights))[:, None], 300)
+    for turn in (1, -1):
+        assert_allclose(gpulls.lstsq(a[:, ::turn], many).x[::turn].T, [[3.5, 1.5]] * 300)
+
+
 def test_a_light_row_decides_in_every_fit(lib):
     a, b, weights = light_row(float, 1)
     assert_allclose(lib.lstsq(a * np.sqrt(weights)[:, None], b * np.sqrt(weights)).x, [3.5, 1.5])

@@ -43,7 +43,7 @@ class Model(NamedTuple):
 
     @classmethod
     def of(cls, a: Any, y: Any, intercept: bool, axis: int, read: Regressors) -> "Model":
-        responses = _names(y) if axis == 0 else ()
+        responses = _names(y) if axis == 0 or column_names(y) is None else ()
         return cls(intercept, axis, _names(a), responses, read.scales, read.origins)
 
 

@@ -29,7 +29,8 @@ class Factored:
         a = weigh(xp, self.weighting, rows.a)
         self._q, matrix = None, a.values
         if self._m >= n and method != "cholesky":
-            self._q, matrix = (stiff_qr if self.weighting.is_stiff(xp) else qr)(xp, matrix)
+            factor = stiff_qr if self.weighting.is_stiff(xp, a.exponent) else qr
+            self._q, matrix = factor(xp, matrix)
         self._a = a._replace(values=None)
         self._system = make_system(xp, matrix, a.exponent, ridge)
 

@@ -3,7 +3,7 @@
 import math
 from typing import NamedTuple
 
-from gpulls._core.arrays import Array, Namespace, device_of
+from gpulls._core.arrays import Array, Namespace, device_of, is_cupy_namespace
 from gpulls._core.batch import Rows
 from gpulls._core.status import NEGATIVE_WEIGHT, NONFINITE
 from gpulls._portable.elementary import arrange, keep, real
@@ -20,11 +20,18 @@ class Weighting(NamedTuple):
     n_obs: Array  # (B,)
     status: Array  # (B,)
 
-    def is_stiff(self, xp: Namespace) -> bool:
-        """Whether any row is so light that the rounding of a heavy one could hide much of it."""
-        if (weights := self.weights) is None:
+    def is_stiff(self, xp: Namespace, exponent: Array) -> bool:
+        """Whether any row may be so light that the rounding of a heavy one could hide much of it.
+
+        Rows that come already scaled show in the `exponent`, (B, n), of a column that they hold.
+        """
+        if self.weights is None and is_cupy_namespace(xp):  # to ask would stall the GPU
             return False
-        return bool(xp.any((weights > 0) & (weights < math.sqrt(xp.finfo(weights.dtype).eps))))
+        tiny = math.sqrt(xp.finfo(exponent.dtype).eps)
+        stiff = xp.any(2 * xp.abs(exponent - exponent[:, :1]) > -math.log2(tiny))
+        if (weights := self.weights) is not None:
+            stiff = stiff | xp.any((weights > 0) & (weights < tiny))
+        return bool(stiff)
 
 
 class Columns(NamedTuple):

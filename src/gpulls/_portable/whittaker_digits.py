@@ -1,7 +1,7 @@
 """The sweeps of `whittaker.py` in decimal arithmetic, for NumPy series that float64 cannot smooth.
 
 From close points back across a step r times as long, the sweep back multiplies its rounding by
-about r^(order − 1). Here it has digits to spare for that, at a few thousand times the cost.
+about r^(order − 1). Here it has digits to spare for that, at about a thousand times the cost.
 """
 
 import decimal

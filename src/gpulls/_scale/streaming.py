@@ -55,7 +55,7 @@ class StreamingLstsq:
         pair by position, with a `LabelWarning` if their names are not those of the first block.
         """
         given, labels = {"a": a, "b": b, "weights": weights, "axis": axis}, self._labels
-        if has_labels([a, b, weights]):
+        if any(map(has_labels, (a, b, weights))):
             matched = match(given, of_systems, axis is not None, labels, "the stream")
             given, labels = matched.arguments, labels | matched.memory("n")
         bridge, given = cross(given)
