@@ -24,13 +24,23 @@ if(GPULLS_SANITIZE)
   set(keep_symbols NOSTRIP)
 endif()
 
-set(cpu src/gpulls/_kernels/cpu)
-nanobind_add_module(_native ${keep_symbols} ${cpu}/binding.cpp ${cpu}/plan.cpp ${cpu}/threads.cpp)
+set(kernels ${CMAKE_CURRENT_SOURCE_DIR}/src/gpulls/_kernels)
+nanobind_add_module(_native ${keep_symbols} ${kernels}/cpu/binding.cpp ${kernels}/cpu/threads.cpp)
 target_link_libraries(_native PRIVATE Threads::Threads)
 
+set(declared ${CMAKE_CURRENT_BINARY_DIR}/declared.h)
+add_custom_command(OUTPUT ${declared}
+  COMMAND ${Python_EXECUTABLE} -I ${kernels}/declarations.py ${declared}
+  DEPENDS ${kernels}/declarations.py ${kernels}/kernels.toml VERBATIM)
+add_custom_target(declarations DEPENDS ${declared})
+
 # Never -ffast-math, which breaks the tests for NaN, nor -march=native, which breaks wheels.
-function(add_instruction_set name)
-  add_library(${name} OBJECT ${cpu}/kernels.cpp)
+function(add_kernels instruction_set type)
+  set(name ${instruction_set}_${type})
+  add_library(${name} OBJECT ${kernels}/cpu/kernels.cpp)
+  add_dependencies(${name} declarations)
+  target_include_directories(${name} PRIVATE ${kernels} ${CMAKE_CURRENT_BINARY_DIR})
+  target_compile_definitions(${name} PRIVATE GPULLS_SET=${instruction_set} GPULLS_TYPE=${type})
   target_compile_options(${name} PRIVATE
     ${optimisation} -fno-math-errno -ffp-contract=fast -Wall -Wextra -Wno-psabi ${ARGN})
   if(CMAKE_CXX_COMPILER_ID STREQUAL GNU)
@@ -42,11 +52,14 @@ function(add_instruction_set name)
   target_link_libraries(_native PRIVATE ${name})
 endfunction()
 
-add_instruction_set(baseline)
-if(CMAKE_SYSTEM_PROCESSOR MATCHES "x86_64|AMD64|amd64" AND NOT CMAKE_OSX_ARCHITECTURES MATCHES "arm64")
-  target_compile_definitions(_native PRIVATE GPULLS_X86)
-  add_instruction_set(avx2 -DGPULLS_AVX2 -mavx2 -mfma)
-  add_instruction_set(avx512 -DGPULLS_AVX512 -mavx512f -mavx512dq -mavx512vl -mavx512bw -mfma)
-endif()
+# Each is compiled by itself, so that a build has work for every core.
+foreach(type float64 float32 complex128 complex64)
+  add_kernels(baseline ${type})
+  if(CMAKE_SYSTEM_PROCESSOR MATCHES "x86_64|AMD64|amd64" AND NOT CMAKE_OSX_ARCHITECTURES MATCHES "arm64")
+    target_compile_definitions(_native PRIVATE GPULLS_X86)
+    add_kernels(avx2 ${type} -mavx2 -mfma)
+    add_kernels(avx512 ${type} -mavx512f -mavx512dq -mavx512vl -mavx512bw -mfma)
+  endif()
+endforeach()
 
 install(TARGETS _native LIBRARY DESTINATION gpulls/_kernels/cpu)

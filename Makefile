@@ -9,9 +9,10 @@ BIN = $(VENV)/bin
 # uncompiled, each process would compile them again unless it may keep the bytecode.
 PYTEST = OPENBLAS_NUM_THREADS=1 PYTHONDONTWRITEBYTECODE= \
   $(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal
-CXX_SOURCES := $(wildcard $(addprefix src/gpulls/_kernels/,*.h cpu/*.h cpu/*.cpp))
+CXX_SOURCES := $(filter-out src/gpulls/_kernels/cuda/%,$(wildcard src/gpulls/_kernels/*/*.h src/gpulls/_kernels/*/*.cpp))
 CUDA_SOURCES := $(wildcard src/gpulls/_kernels/cuda/*.h src/gpulls/_kernels/cuda/*.cu tests/stand_in/*.h tests/stand_in/*.cpp)
-BUILD_INPUTS := pyproject.toml CMakeLists.txt $(CXX_SOURCES)
+BUILD_INPUTS := pyproject.toml CMakeLists.txt $(CXX_SOURCES) \
+  $(addprefix src/gpulls/_kernels/,kernels.toml declarations.py)
 
 .PHONY: demo environment test test-cuda-host test-frameworks stress test-large test-sanitizers \
   test-versions test-install cross-aarch64 cuda-table check lint format bench clean

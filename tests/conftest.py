@@ -74,8 +74,7 @@ def _adds_nothing(item):
     name = given.get("solve", given.get("any_lib"))
     if name == "strict":
         return item.get_closest_marker("numerical") is not None
-    no_kernel = np.dtype(given.get("dtype")).kind == "c" or given.get("method") == "pivoted_qr"
-    return no_kernel and name in cpu.INSTRUCTION_SETS[1:]
+    return given.get("method") == "pivoted_qr" and name in cpu.INSTRUCTION_SETS[1:]
 
 
 def pytest_collection_modifyitems(items):
@@ -91,9 +90,9 @@ def solve(request, monkeypatch):
     library = _library(request.param, monkeypatch)
 
     def solve(a, b, **keywords):
-        real = not (np.iscomplexobj(a) or np.iscomplexobj(b))
-        has_kernel = request.param not in ("portable", "strict") and real
+        has_kernel = request.param not in ("portable", "strict")
         most_columns = 24 if keywords.get("method") == "svd" else 48  # for shared memory
+        most_columns //= 1 + (np.iscomplexobj(a) or np.iscomplexobj(b))
         fits = request.param != "cuda" or np.shape(a)[-1] <= most_columns
         insist = has_kernel and fits and keywords.get("method") != "pivoted_qr"
         chosen = dataclasses.replace(library, backend="kernel") if insist else library

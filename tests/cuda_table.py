@@ -17,7 +17,7 @@ def flops(m, n):
 
 def row(label, launch, count, n, operations):
     loaded, written = launch.loaded_bytes // count, 8 * n + 8 + 4 + 8 + 1
-    registers = [compile_for(sm, launch.options).registers for sm in ARCHITECTURES]
+    registers = [compile_for(sm, launch.code, launch.options).registers for sm in ARCHITECTURES]
     cells = [
         label,
         launch.constants["GPULLS_TEAM"],

@@ -13,7 +13,7 @@ try() {
   "$1/bin/python" - "$1" "$3" <<'PYTHON'
 import importlib.resources, sys, warnings
 import gpulls
-from gpulls._kernels.cuda.variants import ENTRY_POINT, source
+from gpulls._kernels.cuda.compiling import source
 
 with warnings.catch_warnings(record=True) as caught:
     warnings.simplefilter("always")
@@ -22,7 +22,7 @@ with warnings.catch_warnings(record=True) as caught:
 assert abs(x - [5 / 6, 3 / 2]).max() < 1e-14, x
 assert len(caught) == int(sys.argv[2]), [str(warning.message) for warning in caught]
 assert (importlib.resources.files("gpulls") / "py.typed").is_file()
-assert ENTRY_POINT in source()
+assert "gpulls_kernel" in source("kernel", "lstsq_qr")
 print(sys.argv[1], "works", "without" if caught else "with", "kernels")
 PYTHON
 }

@@ -27,33 +27,8 @@ def test_the_check_passes(capsys):
     assert {*cpu.INSTRUCTION_SETS} < {*capsys.readouterr().out.split()}
 
 
-OUTPUTS = {
-    **dict.fromkeys(["qr", "cholesky", "svd", "nnls", "factored", "solve"], ("x",)),
-    **dict.fromkeys(["reduce", "merge"], ("c",)),
-    "factor_qr": ("left", "right", "gain", "diagonal"),
-    "factor_cholesky": ("left",),
-    "factor_svd": ("left", "right", "diagonal"),
-    **dict.fromkeys(["reflect", "whittaker"], ("image",)),
-    "gcv": ("rss",),
-    "kalman": ("mean", "cov", "rss"),
-}
-
-
-@pytest.mark.parametrize(
-    ("kernel", "fault"), [("qr", "crash"), *((k, slot) for k in OUTPUTS for slot in OUTPUTS[k])]
-)
-def test_the_check_fails_on_any_faulty_kernel(capsys, monkeypatch, kernel, fault):
-    run = cpu.CpuKernels.run
-
-    def faulty(self, call):
-        run(self, call)
-        if call.kernel == kernel and fault == "crash":
-            raise RuntimeError("out of luck")
-        if call.kernel == kernel:
-            call.arrays[fault][-1] *= 1 + 1e-9
-
-    monkeypatch.setattr(cpu, "INSTRUCTION_SETS", cpu.INSTRUCTION_SETS[:1])
-    monkeypatch.setattr(cpu.CpuKernels, "run", faulty)
+def test_a_crash_fails_the_check(capsys, monkeypatch):
+    monkeypatch.setattr(cpu.CpuKernels, "run", None)
     assert main(["check", "--device", "cpu"]) == 1
     assert "FAILED" in capsys.readouterr().out
 

@@ -167,18 +167,22 @@ def test_another_array_type_beside_dask_raises():
 
 @pytest.fixture
 def kernel_calls(monkeypatch):
-    calls, run = [], CpuKernels.run
+    calls, start = [], CpuKernels.start_packed
     monkeypatch.setattr(
         CpuKernels,
-        "run",
-        lambda self, call: calls.append((call.kernel, self.threads)) or run(self, call),
+        "start_packed",
+        lambda self, name, *rest: calls.append((name, self.threads)) or start(self, name, *rest),
     )
     return calls
 
 
 @pytest.mark.parametrize(
     ("settings", "expected"),
-    [({}, [("qr", 1)] * 2), ({"threads": 3}, [("qr", 3)] * 2), ({"backend": "portable"}, [])],
+    [
+        ({}, [("lstsq_qr", 1)] * 2),
+        ({"threads": 3}, [("lstsq_qr", 3)] * 2),
+        ({"backend": "portable"}, []),
+    ],
 )
 def test_options_travel_with_the_tasks(kernel_calls, settings, expected):
     with gpulls.options(**settings):

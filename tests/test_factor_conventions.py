@@ -204,7 +204,6 @@ def test_backend_kernel_raises_where_none_applies():
         assert_allclose(gpulls.svd([[2]]).solve([4]), [2])
         for call in (
             lambda: gpulls.qr([[1]], method="mgs"),
-            lambda: gpulls.cholesky([[1j]]),
             lambda: gpulls.svd(np.ones((5000, 2))),
         ):
             with pytest.raises(ValueError, match='backend="kernel" does not apply'):

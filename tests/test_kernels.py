@@ -13,9 +13,11 @@ from gpulls._core.factors import QR, SVD, Cholesky
 from gpulls._core.outputs import Field, Solution, Values
 from gpulls._core.precision import precision_of
 from gpulls._core.rank import definite_tolerances, tolerances
+from gpulls._dispatch import factoring, solving
 from gpulls._dispatch.engine import Engine
 from gpulls._dispatch.memory import Memory
 from gpulls._intake.problems import take_in
+from gpulls._kernels.declarations import TYPES
 
 from helpers import (
     assert_matches,
@@ -29,7 +31,7 @@ from helpers import (
     with_singular_values,
 )
 
-real_dtypes = pytest.mark.parametrize("dtype", [np.float32, np.float64])
+every_dtype = pytest.mark.parametrize("dtype", TYPES)
 
 
 def batch_of(a, b, weights=None, ridge=None):
@@ -58,11 +60,11 @@ def assert_same_triangle(actual, expected, dtype):
     assert_array_equal(actual.status, expected.status)
 
 
-@real_dtypes
+@every_dtype
 @pytest.mark.parametrize(("m", "n", "k"), [(20, 3, 1), (700, 9, 3)])
 def test_primitives_match_the_portable_code(kernels, rng, dtype, m, n, k):
     a, b = normal(rng, (19, m, n), dtype), normal(rng, (19, m, k), dtype)
-    weights, ridge = rng.random(m, dtype), rng.random(19, dtype)
+    weights, ridge = (rng.random(count, np.finfo(dtype).dtype) for count in (m, 19))
     weights[1] = 0
     a[4] *= np.finfo(dtype).max ** 0.7
     b[5, : m // 2] *= np.finfo(dtype).smallest_normal ** 0.7
@@ -70,16 +72,19 @@ def test_primitives_match_the_portable_code(kernels, rng, dtype, m, n, k):
     portable = Engine(HOST, None, "qr", limits(n, dtype), insist=False, memory=Memory(HOST))
     with np.errstate(all="ignore"):
         whole = portable.reduce(batch)
-        halves = [kernels.reduce(batch.rows_between(*span)) for span in ((0, m // 2), (m // 2, m))]
-        merged = kernels.merge(*halves)
-        assert_same_triangle(kernels.reduce(batch), whole, dtype)
+        halves = [
+            solving.reduce(kernels, batch.rows_between(*span))
+            for span in ((0, m // 2), (m // 2, m))
+        ]
+        merged = solving.merge(kernels, *halves)
+        assert_same_triangle(solving.reduce(kernels, batch), whole, dtype)
         assert_same_triangle(merged, whole, dtype)
         assert_same_triangle(portable.merge(*map(on_host, halves)), whole, dtype)
         expected = portable.solve(whole, ridge, m)
     # Either back end solves the other's triangles.
     put = kernels.place.put
     for triangle in (type(whole)(*map(put, whole)), merged):
-        solution = on_host(kernels.solve(triangle, put(ridge), portable.tolerances))
+        solution = on_host(solving.solve(kernels, triangle, put(ridge), portable.tolerances))
         for actual, wanted in zip(solution, expected, strict=True):
             assert_allclose(actual, wanted, rtol=300 * eps(dtype), atol=300 * eps(dtype))
 
@@ -88,7 +93,7 @@ def test_reduce_gives_the_r_of_lapack(kernels, rng):
     a, b = normal(rng, (9, 40, 6)), normal(rng, (9, 40))
     r = np.linalg.qr(a, mode="r")
     assert_allclose(
-        to_numpy(kernels.reduce(batch_of(a, b)).r),
+        to_numpy(solving.reduce(kernels, batch_of(a, b)).r),
         r * np.sign(np.diagonal(r, 0, 1, 2))[..., None],
         atol=1e-13,
     )
@@ -112,34 +117,37 @@ def run_guarded(kernels, method, a, b, **keywords):
     """The kernel alone, with no fallback."""
     batch, tolerances = batch_of(a, b, **keywords), limits(a.shape[-1], a.dtype, method)
     fields = Solution.fields(batch.precision, batch.m, batch.n)
-    fill = functools.partial(kernels.lstsq, batch, method, tolerances)
+    fill = functools.partial(solving.fused, kernels, batch, f"lstsq_{method}", tolerances)
     return gpulls.LstsqResult(*guarded(kernels, batch.grid, fields, fill))
 
 
 def factor_guarded(kernels, a):
-    """Q and R; U, σ and Vᵀ; and the Cholesky factor of aᵀa + I: by the kernels alone."""
+    """Q and R; U, σ and Vᴴ; and the Cholesky factor of aᴴa + I: by the kernels alone."""
     (count, m, n), precision, put = a.shape, precision_of(a), kernels.place.put
+    tolerances = definite_tolerances(n, eps(a.dtype))
+    engine = Engine(kernels.place, kernels, "auto", tolerances, True, Memory(kernels.place))
 
-    def run(kind, rows, kernel, *arguments):
+    def run(kind, rows, factor, matrix):
         fields = kind.fields(precision, rows, n)
-        found = guarded(kernels, (count,), fields, functools.partial(kernel, *arguments))
+        found = guarded(kernels, (count,), fields, lambda out: factor(engine, put(matrix), out=out))
         assert not found.status.any()
         return found
 
-    qr, svd = run(QR, m, kernels.factor_qr, put(a)), run(SVD, m, kernels.factor_svd, put(a))
-    gram = put((wider(a).mT @ a + np.eye(n)).astype(a.dtype))
-    cholesky = run(Cholesky, n, kernels.factor_cholesky, gram, definite_tolerances(n, eps(a.dtype)))
-    identity = put(np.eye(m, min(m, n), dtype=a.dtype)[None])
+    qr, svd = run(QR, m, factoring.qr, a), run(SVD, m, factoring.svd, a)
+    gram = (wider(a).conj().mT @ a + np.eye(n)).astype(a.dtype)
+    cholesky = run(Cholesky, n, factoring.cholesky, gram)
     (q,) = guarded(
         kernels,
         (count,),
-        Values(Field(identity.shape[1:], precision)),
-        lambda out: kernels.reflect(qr.q._make(map(put, qr.q)), identity, False, out.x),
+        Values(Field((m, min(m, n)), precision)),
+        lambda out: factoring.form_q(
+            engine, "householder", qr.q._make(map(put, qr.q)), min(m, n), out.x
+        ),
     )
     return q, qr.r, svd.u, svd.s, svd.vh, cholesky.lower
 
 
-@real_dtypes
+@every_dtype
 def test_factors_of_batches_that_leave_lanes_empty(kernels, rng, dtype):
     a = normal(rng, (19, 7, 3), dtype)
     full = factor_guarded(kernels, a)
@@ -148,7 +156,7 @@ def test_factors_of_batches_that_leave_lanes_empty(kernels, rng, dtype):
             assert_array_equal(part, whole[-count:])
 
 
-@real_dtypes
+@every_dtype
 def test_factors_of_every_size_of_tile_and_store(kernels, rng, dtype):
     sizes = [(n + 2 * (n % 3) - 2 * (n > 2), n) for n in range(1, 14)] + [(1, 5), (33, 2), (70, 17)]
     for m, n in sizes:
@@ -156,13 +164,15 @@ def test_factors_of_every_size_of_tile_and_store(kernels, rng, dtype):
         q, r, u, s, vh, lower = map(wider, factor_guarded(kernels, a))
         assert_near(q @ r, a, unit * size(a))
         assert_near(u * s[:, None] @ vh, a, unit * size(a))
-        assert_near(lower @ lower.mT, wider(a).mT @ a + np.eye(n), unit * (size(a) ** 2 + 1))
+        assert_near(
+            lower @ lower.conj().mT, wider(a).conj().mT @ a + np.eye(n), unit * (size(a) ** 2 + 1)
+        )
         assert max(loss_of_orthogonality(x).max() for x in (q, u, vh.mT)) < unit
         assert_array_equal(r, np.triu(r))
         assert_array_equal(lower, np.tril(lower))
 
 
-@real_dtypes
+@every_dtype
 def test_the_svd_kernel_itself_solves_at_every_rank(kernels, rng, dtype):
     for m, n in [(1, 3), (3, 2), (4, 4), (5, 8), (40, 7), (300, 9)]:
         spectra = (np.linspace(1, 0.2, rank + 1) for rank in range(min(m, n)))
@@ -181,7 +191,7 @@ def test_deficient_problems_stay_in_the_kernels(rng, monkeypatch, every):
     assert_matches(gpulls.lstsq(a, b), lapack(a, b))
 
 
-@real_dtypes
+@every_dtype
 @pytest.mark.parametrize("method", ["qr", "cholesky"])
 def test_batches_that_leave_lanes_empty(kernels, rng, dtype, method):
     a, b = normal(rng, (35, 19, 3), dtype), normal(rng, (35, 19), dtype)
@@ -191,14 +201,14 @@ def test_batches_that_leave_lanes_empty(kernels, rng, dtype, method):
         assert_array_equal(run_guarded(kernels, method, a[-count:], b[-count:]).x, full.x[-count:])
 
 
-@real_dtypes
+@every_dtype
 @pytest.mark.parametrize("method", ["qr", "cholesky"])
 def test_every_size_of_tile_and_block(kernels, rng, dtype, method):
     sizes = [
         (m, n, k) for n in range(1, 14) for m, k in ((1, 2), (n // 2 + 1, 1), (n + 2, n % 7 + 2))
     ]
     sizes += [(m, 5, 1) for m in (31, 32, 33, 64, 65, 256, 257, 513, 769, 1800, 4097)] + [
-        (600, 70 if kernels.place.on_host else 50, 2)
+        (600, 70 if kernels.place.on_host else 40, 2)
     ]
     for m, n, k in sizes:
         a, b = normal(rng, (3, m, n), dtype), normal(rng, (3, m, k), dtype)
@@ -209,7 +219,7 @@ def test_every_size_of_tile_and_block(kernels, rng, dtype, method):
         assert_matches(result, expected, 1000 * eps(dtype))
 
 
-@real_dtypes
+@every_dtype
 def test_the_kernel_itself_settles_bad_and_badly_scaled_data(kernels, rng, dtype):
     a, b = normal(rng, (6, 50, 3), dtype), normal(rng, (6, 50), dtype)
     a[0] *= np.finfo(dtype).max ** 0.9

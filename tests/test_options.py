@@ -73,13 +73,9 @@ def test_bad_environment(monkeypatch, name):
         mean()
 
 
-@pytest.mark.parametrize(
-    ("arguments", "reason"),
-    [({"b": [1j, 1]}, "real data"), ({"b": [1, 1], "method": "pivoted_qr"}, 'method="pivoted_qr"')],
-)
-def test_backend_kernel_raises_where_none_applies(arguments, reason):
-    with gpulls.options(backend="kernel"), pytest.raises(ValueError, match=reason):
-        gpulls.lstsq(np.eye(2), **arguments)
+def test_backend_kernel_raises_where_none_applies():
+    with gpulls.options(backend="kernel"), pytest.raises(ValueError, match='method="pivoted_qr"'):
+        gpulls.lstsq(np.eye(2), [1, 1], method="pivoted_qr")
 
 
 def test_cuda_without_cupy(monkeypatch):

@@ -8,14 +8,14 @@ import numpy as np
 import pytest
 from cupy.cuda import compiler
 
-from gpulls._kernels.calls import SWEEPS, WHOLE
+from gpulls._kernels.cuda.compiling import Variant, source
+from gpulls._kernels.declarations import TYPES, declarations
 
 from stand_in.calls import factor_launches, launches, sweep_launches
 from stand_in.nvrtc import ADDED_BY_CUPY, ARCHITECTURES, compile_for
 
 pytestmark = pytest.mark.cuda
 
-DTYPES = (np.float32, np.float64)
 # Between them, these launch every kernel.
 EVERY_KERNEL = [
     {"m": 8, "n": 3},
@@ -42,7 +42,7 @@ SHAPES = [
     {"m": 300, "n": 32, "extras": True},
     {"m": 256, "n": 64},
 ]
-EVERYWHERE = list(itertools.product(ARCHITECTURES, DTYPES))
+EVERYWHERE = list(itertools.product(ARCHITECTURES, TYPES))
 if os.environ.get("GPULLS_FULL_SWEEP"):
     SHAPES += [
         {"m": m, "n": n, "extras": extras, "method": method, "k": k}
@@ -73,16 +73,18 @@ if os.environ.get("GPULLS_FULL_SWEEP"):
     ]
     SWEEP = [(call, *target) for call in EVERY_KERNEL + SHAPES for target in EVERYWHERE]
 else:
-    # Each kernel for each architecture, with the precisions in turn.
+    # Each kernel for each architecture, with the types in turn.
     SWEEP = [
-        (call, architecture, DTYPES[(i + j) % 2])
+        (call, architecture, TYPES[(i + j) % len(TYPES)])
         for i, call in enumerate(EVERY_KERNEL)
         for j, architecture in enumerate(ARCHITECTURES)
     ]
-    SWEEP += [(call, *target) for call, target in zip(SHAPES, EVERYWHERE, strict=True)]
+    SWEEP += [(call, *target) for call, target in zip(SHAPES * 2, EVERYWHERE[::-1], strict=True)]
 
 
 def launched_by(call, dtype=np.float64):
+    if "sweep" in call or call.get("method") == "nnls":
+        dtype = np.finfo(dtype).dtype
     run = factor_launches if "function" in call else sweep_launches if "sweep" in call else launches
     return run(dtype=dtype, **call)
 
@@ -96,25 +98,29 @@ def name(value):
 @pytest.mark.parametrize(("call", "architecture", "dtype"), SWEEP, ids=name)
 def test_no_spills(gpu, call, architecture, dtype):
     gpu.shared_bytes = 227 << 10  # the most of any GPU, so that dispatch picks every kernel it can
-    variants = {launch.options for launch in launched_by(call, dtype)}
+    variants = {launch[:2] for launch in launched_by(call, dtype)}
     assert variants
-    for options in variants:
-        assert compile_for(architecture, options).local_bytes == 0, options
+    for code, options in variants:
+        assert compile_for(architecture, code, options).local_bytes == 0, options
 
 
 def test_the_sweep_has_every_kernel():
-    tasks = {launch.task for call in EVERY_KERNEL for launch in launched_by(call)}
-    fused = {f"{form}<{how}>()" for form in ("tall", "wide") for how in ("Householder", "Cholesky")}
-    others = {f"{task}()" for task in ("reduce", "merge", "solve", "svd", "nnls", *WHOLE, *SWEEPS)}
-    assert tasks == fused | others | {"factored(true)"}
+    launched = [launch for call in EVERY_KERNEL for launch in launched_by(call)]
+    assert {launch.kernel for launch in launched} == set(declarations())
+    wide = {launch.kernel for launch in launched if launch.constants["GPULLS_WIDE"]}
+    assert wide == {"lstsq_qr", "lstsq_cholesky"}
 
 
-def test_a_spill_is_seen(monkeypatch):
-    from stand_in import nvrtc
+@pytest.mark.parametrize("kernel", declarations())
+def test_the_question_of_size_compiles(kernel):
+    options = Variant("sizes", kernel, declarations()[kernel].types[-1]).options()
+    assert compile_for(80, source("sizes", kernel), options).registers > 0
 
-    cramped = nvrtc.source().replace("gpulls::kWarpSize, 1)", "1024, 2)")  # 32 registers
-    monkeypatch.setattr(nvrtc, "source", lambda: cramped)
-    assert compile_for(80, launches(8, 3)[0].options).local_bytes > 0
+
+def test_a_spill_is_seen():
+    code, options = launches(8, 3)[0][:2]
+    cramped = code.replace("gpulls::kWarpSize, 1)", "1024, 2)")  # 32 registers
+    assert compile_for(80, cramped, options).local_bytes > 0
 
 
 def test_cupy_still_adds_the_options_that_the_sweep_does():

@@ -9,8 +9,8 @@ from numpy.testing import assert_array_equal
 
 import gpulls
 from gpulls._core import devices
-from gpulls._dispatch import choice, memory
-from gpulls._kernels.cuda import variants
+from gpulls._dispatch import memory
+from gpulls._kernels.cuda import backend, compiling
 
 from helpers import assert_matches, lapack, normal, relative_error
 from stand_in import kernels
@@ -102,7 +102,7 @@ def test_a_broadcast_cupy_matrix_is_factored_once(gpu, rng):
     a, b = normal(rng, (20, 3)), normal(rng, (100, 20))
     result = gpulls.lstsq(cupy.broadcast_to(cupy.asarray(a), (100, 20, 3)), cupy.asarray(b))
     assert_matches(on_host(result), lapack(a, b))
-    assert [launch.task for launch in gpu.launches] == ["factored(true)"]
+    assert [launch.kernel for launch in gpu.launches] == ["lstsq_factored"]
 
 
 BATCHES = {
@@ -205,16 +205,16 @@ def test_factorizations_stay_on_their_device_and_do_not_loop(gpu, rng, name):
 WAITS = {
     "qr": (lambda a, b: gpulls.qr(a), 1),
     "q": (lambda a, b: gpulls.qr(a).q(), 1),
-    "qr, solve": (lambda a, b: gpulls.qr(a).solve(b), 3),
+    "qr, solve": (lambda a, b: gpulls.qr(a).solve(b), 2),
     "svd, solve": (lambda a, b: gpulls.svd(a).solve(b), 0),
     "cholesky": (lambda a, b: gpulls.cholesky(a), 0),
-    "cholesky, solve": (lambda a, b: gpulls.cholesky(a).solve(b), 2),
+    "cholesky, solve": (lambda a, b: gpulls.cholesky(a).solve(b), 0),
     "pinv": (lambda a, b: gpulls.pinv(a), 1),
     "matrix_rank": (lambda a, b: gpulls.matrix_rank(a), 1),
     "cond": (lambda a, b: gpulls.cond(a), 1),
     "project": (gpulls.project, 0),
     "error_bound": (gpulls.error_bound, 1),
-    "solve_triangular": (gpulls.solve_triangular, 1),
+    "solve_triangular": (gpulls.solve_triangular, 0),
 }
 
 
@@ -255,7 +255,6 @@ def test_a_chunk_that_is_started_again_is_reported_once(gpu):
 @pytest.fixture(params=["compile", "launch"])
 def broken(request, monkeypatch):
     """Kernels that do not compile, or of which only the first starts."""
-    monkeypatch.setattr(choice, "_warned", set())
     for limit in ("CUDA_BYTES", "CUDA_COPY_BYTES", "PORTABLE_DEVICE_BYTES"):
         monkeypatch.setattr(memory, limit, 4000)
     assert issubclass(cupy.cuda.driver.CUDADriverError, RuntimeError)
@@ -268,12 +267,14 @@ def broken(request, monkeypatch):
         start(*arguments, **keywords)
 
     if request.param == "compile":
-        monkeypatch.setattr(variants, "source", lambda: "#error CUDA_ERROR_OF_A_KIND")
+        monkeypatch.setattr(compiling, "source", lambda *_: "#error CUDA_ERROR_OF_A_KIND")
     else:
         monkeypatch.setattr(kernels.RawKernel, "__call__", launch)
-    variants._compile.cache_clear()
+    compiling._compile.cache_clear()
+    backend._ask.cache_clear()
     yield
-    variants._compile.cache_clear()
+    compiling._compile.cache_clear()
+    backend._ask.cache_clear()
 
 
 def test_a_failed_kernel_warns_once_and_the_portable_code_answers(broken, rng):

@@ -9,7 +9,7 @@ from numpy.lib.stride_tricks import as_strided
 from numpy.testing import assert_array_equal
 
 import gpulls
-from gpulls._kernels.cuda import layout, variants
+from gpulls._kernels.cuda import backend, compiling
 
 from helpers import assert_matches, eps, lapack, normal, relative_error
 from stand_in.arrays import Allocation, Array
@@ -47,7 +47,7 @@ def troubled(rng, count, m, n, k):
     ],
 )
 def test_teams_of_any_size_in_any_order(gpu, rng, monkeypatch, warp_bytes, method, count, m, n, k):
-    monkeypatch.setattr(layout, "_WARP_BYTES", warp_bytes)
+    monkeypatch.setattr(backend, "_WARP_BYTES", warp_bytes)
     a, b = troubled(rng, count, m, n, k) if count > 1 else (normal(rng, (1, m, x)) for x in (n, k))
     ridge = 0.5 * (np.arange(count)[:, None] % 2 == 0)
     keywords = {"weights": rng.random(m), "ridge": ridge, "nan_policy": "omit", "method": method}
@@ -66,14 +66,14 @@ def test_teams_of_any_size_in_any_order(gpu, rng, monkeypatch, warp_bytes, metho
 @pytest.mark.parametrize("warp_bytes", [0, 5000, 14_000, 200_000], ids="warps of {} bytes".format)
 @pytest.mark.parametrize(("m", "n", "ridge"), [(20, 9, 0.5), (5, 11, None)])
 def test_nnls_by_teams_of_any_size_in_any_order(gpu, rng, monkeypatch, warp_bytes, m, n, ridge):
-    monkeypatch.setattr(layout, "_WARP_BYTES", warp_bytes)
+    monkeypatch.setattr(backend, "_WARP_BYTES", warp_bytes)
     (a, b), results, gpu.shared_bytes = troubled(rng, 7, m, n, 2), [], 227 << 10
     a += 1  # so alike that columns often leave
     with gpulls.options(backend="portable"):
         expected = gpulls.nnls(a, b, ridge=ridge)
     for gpu.order in ORDERS:
         results.append(gpulls.nnls(a, b, ridge=ridge, device="cuda"))
-    assert {launch.task for launch in gpu.launches} == {"nnls()"}
+    assert {launch.kernel for launch in gpu.launches} == {"nnls"}
     np.testing.assert_allclose(results[0].rss, expected.rss, rtol=1e-9, atol=1e-20)
     assert_array_equal(results[0].status, expected.status)
     for other in results[1:]:
@@ -95,7 +95,7 @@ def factors_and_answers(a, b):
 @pytest.mark.parametrize("warp_bytes", [0, 5000, 14_000, 200_000], ids="warps of {} bytes".format)
 @pytest.mark.parametrize(("m", "n"), [(37, 5), (3, 6)])
 def test_factorizations_by_teams_of_any_size_in_any_order(gpu, rng, monkeypatch, warp_bytes, m, n):
-    monkeypatch.setattr(layout, "_WARP_BYTES", warp_bytes)
+    monkeypatch.setattr(backend, "_WARP_BYTES", warp_bytes)
     (a, b), results, gpu.shared_bytes = troubled(rng, 7, m, n, 2), [], 227 << 10
     with np.errstate(all="ignore"):
         with gpulls.options(backend="portable"):
@@ -118,7 +118,7 @@ def swept(y, t, model):
 
 @pytest.mark.parametrize("warp_bytes", [0, 5000, 14_000, 200_000], ids="warps of {} bytes".format)
 def test_sweeps_by_teams_of_any_size_in_any_order(gpu, rng, monkeypatch, warp_bytes):
-    monkeypatch.setattr(layout, "_WARP_BYTES", warp_bytes)
+    monkeypatch.setattr(backend, "_WARP_BYTES", warp_bytes)
     y, t, gpu.shared_bytes = normal(rng, (3, 17, 3)), np.cumsum(1 + rng.random(17)), 227 << 10
     y += 9 * np.sin(t / 4)[:, None]
     y[0, 1::3, :2], y[1, 2] = np.nan, np.inf
@@ -185,13 +185,13 @@ def without(monkeypatch):
     """Removes a line from the kernel's source."""
 
     def remove(line, replacement=""):
-        source = variants.source()
-        assert source.count(line) == 1
-        monkeypatch.setattr(variants, "source", lambda: source.replace(line, replacement))
-        variants._compile.cache_clear()
+        source = compiling.source
+        assert source("kernel", "lstsq_qr").count(line) == 1
+        monkeypatch.setattr(compiling, "source", lambda *x: source(*x).replace(line, replacement))
+        compiling._compile.cache_clear()
 
     yield remove
-    variants._compile.cache_clear()
+    compiling._compile.cache_clear()
 
 
 def test_a_removed_barrier_is_caught(gpu, rng, without):
@@ -204,6 +204,6 @@ def test_a_removed_barrier_is_caught(gpu, rng, without):
 
 
 def test_a_removed_bounds_check_is_caught(rng, without):
-    without("if (spare) problem = job.problems - 1;")
+    without("if (spare) problem = grid.problems - 1;")
     with pytest.raises(Fault, match="AddressSanitizer: heap-buffer-overflow"):
         solve(normal(rng, (5, 8, 3)), normal(rng, (5, 8)))

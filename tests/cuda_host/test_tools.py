@@ -11,6 +11,7 @@ import pytest
 
 import gpulls
 from gpulls.__main__ import main
+from gpulls._kernels.declarations import declarations
 
 from helpers import lapack, normal, relative_error
 
@@ -29,7 +30,8 @@ def test_the_check_runs_every_kernel(gpu, capsys):
     with gpulls.options(threads=1):  # the stand-in serves one thread
         assert main(["check", "--device", "cuda:1"]) == 0
     assert "cuda:1           stand-in, on the host, sm_75" in capsys.readouterr().out
-    assert len({(launch.task, launch.options[2]) for launch in gpu.launches}) == 32
+    declared = {(name, kind) for name, kernel in declarations().items() for kind in kernel.types}
+    assert {(launch.kernel, launch.type) for launch in gpu.launches} == declared
     assert {1, 32} < {launch.constants["GPULLS_TEAM"] for launch in gpu.launches}
 
 

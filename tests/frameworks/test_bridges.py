@@ -45,17 +45,19 @@ def test_jax_without_64_bits(name):
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 def test_the_kernel_reads_their_memory(xp, monkeypatch, dtype):
-    read, run = [], CpuKernels.run
-    monkeypatch.setattr(CpuKernels, "run", lambda self, call: read.append(call) or run(self, call))
+    read, start = [], CpuKernels.start_packed
+    monkeypatch.setattr(
+        CpuKernels, "start_packed", lambda *job: read.append(job[-1]) or start(*job)
+    )
     a, b = (xp.asarray(x.astype(dtype)) for x in (A, B))
     if xp is torch:
         a, b = a[:, 1:, ::2], b[:, 1:, ::2]
     with gpulls.options(backend="kernel"):
         gpulls.lstsq(a, b)
-    (call,) = read
-    for name, x in (("a", a), ("b", b)):
+    (arrays,) = read
+    for array, x in zip(arrays, (a, b), strict=False):
         address = x.data_ptr() if xp is torch else x.unsafe_buffer_pointer()
-        assert call.arrays[name].ctypes.data == address
+        assert array.ctypes.data == address
 
 
 @pytest.mark.parametrize("name", ["bfloat16", "float16", "int32", "complex64"])

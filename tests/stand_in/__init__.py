@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 from stand_in import arrays, kernels
-from stand_in.state import Device, Machine, MemoryPool, machine
+from stand_in.state import Device, Machine, MemoryPool, Stream, machine
 
 assert "array_api_compat.cupy" not in sys.modules, "it would keep CuPy's own functions"
 
@@ -41,6 +41,7 @@ def _install():
     _replace(cupy.cuda, "MemoryPool", MemoryPool)
     _replace(cupy, "get_default_memory_pool", lambda: MemoryPool())
     _replace(cupy.cuda, "Device", Device)
+    _replace(cupy.cuda, "Stream", Stream)
     _replace(cupy.cuda.runtime, "getDeviceCount", lambda: 2)
     _replace(cupy.cuda.runtime, "getDeviceProperties", lambda _: {"name": b"stand-in, on the host"})
 
@@ -50,6 +51,9 @@ _install()
 
 @pytest.fixture(autouse=True)
 def gpu():
-    """The machine, with its settings and counts as new."""
+    """The machine, with its settings and counts as new. A kernel that fails must warn each test."""
+    from gpulls._dispatch import choice
+
+    choice._warned.discard("cuda")
     vars(machine).update(vars(Machine(used=machine.used)))
     return machine

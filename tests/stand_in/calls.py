@@ -6,7 +6,6 @@ import cupy
 import numpy as np
 
 import gpulls
-from gpulls._kernels.calls import SWEEPS, WHOLE
 
 from stand_in.state import machine
 
@@ -30,7 +29,11 @@ def launches(
         shapes["weights"] = (count, m, 1)
     if extras:
         shapes["ridge"] = (count, 1)
-    arrays = {name: cupy.asarray(rng.random(shape, dtype)) for name, shape in shapes.items()}
+    real = np.finfo(dtype).dtype
+    arrays = {
+        name: cupy.asarray(rng.random(shape).astype(dtype if name in ("a", "b") else real))
+        for name, shape in shapes.items()
+    }
     machine.launches.clear()
     with gpulls.options(backend="kernel"):
         solve = gpulls.nnls if method == "nnls" else functools.partial(gpulls.lstsq, method=method)
@@ -41,13 +44,15 @@ def launches(
 
 def factor_launches(m, n, dtype=np.float64, *, function, count=5):
     """Those of the kernels that hold a whole matrix: `qr` also solves, to find the rank."""
-    a = cupy.asarray(np.random.default_rng(m).random((count, m, n), dtype))
+    a = cupy.asarray(np.random.default_rng(m).random((count, m, n)).astype(dtype))
     machine.launches.clear()
     with gpulls.options(backend="kernel"):
         found = getattr(gpulls, function)(a)
         if function == "qr":
             found.q()
-    return [launch for launch in machine.launches if launch.task.removesuffix("()") in WHOLE]
+        if function == "cholesky":
+            found.solve(a)
+    return [launch for launch in machine.launches if not launch.kernel.startswith("lstsq")]
 
 
 def sweep_launches(m, n, dtype=np.float64, *, sweep, p=2, extras=False, count=5):
@@ -66,4 +71,4 @@ def sweep_launches(m, n, dtype=np.float64, *, sweep, p=2, extras=False, count=5)
         else:
             more = {"weights": y[..., 1], "t": np.arange(m) ** 2} if extras else {}
             gpulls.smooth(y[..., 0], "gcv", order=n, **more)
-    return [launch for launch in machine.launches if launch.task.removesuffix("()") in SWEEPS]
+    return list(machine.launches)

@@ -62,4 +62,4 @@ T __ldg(const T* address) {
   }                                                                     \
   void run_thread(const void* argument) { call_with(entry, argument); } \
   extern const long kArgumentBytes = size_of(entry);                    \
-  extern const bool kFlushesSubnormals = sizeof(GPULLS_REAL) == 4;
+  extern const bool kFlushesSubnormals = sizeof(gpulls::Real<gpulls::GPULLS_TYPE>) == 4;

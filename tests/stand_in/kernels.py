@@ -30,9 +30,11 @@ class Fault(Exception):
 
 
 class Launched(NamedTuple):
+    code: str
     options: tuple
     constants: dict
-    task: str
+    kernel: str
+    type: str
     blocks: int
     shared_bytes: int
     loaded_bytes: int  # through __ldg, which is how rows are read
@@ -117,7 +119,8 @@ def _memory_of(argument):
 class RawKernel:
     def __init__(self, code, name, options):
         given = dict(option[2:].split("=", 1) for option in options if option.startswith("-D"))
-        self._options, self._task = options, given["GPULLS_TASK"]
+        self._code, self._options = code, options
+        self._names = given["GPULLS_KERNEL"], given["GPULLS_TYPE"]
         self._constants = {key: int(value) for key, value in given.items() if value.isdigit()}
         given |= {key: f"variant_constants[{i}]" for i, key in enumerate(self._constants)}
         self._program = _program(code, name, tuple(f"-D{key}={x}" for key, x in given.items()))
@@ -151,11 +154,8 @@ class RawKernel:
             raise Fault(_stop(self._program) or "the kernel trapped")
         for run in runs:
             process.stdout.readinto(run)
-        machine.launches.append(
-            Launched(
-                self._options, self._constants, self._task, blocks, shared_mem, *loads.tolist()
-            )
-        )
+        variant = self._code, self._options, self._constants, *self._names
+        machine.launches.append(Launched(*variant, blocks, shared_mem, *loads.tolist()))
 
 
 class RawModule:

@@ -60,6 +60,22 @@ class Device:
         machine.waits += 1
 
 
+class Stream:
+    """What is done on it is not counted, as it runs beside the caller's work."""
+
+    def __init__(self, *, non_blocking):
+        assert non_blocking, "the default stream would wait for it"
+
+    def __enter__(self):
+        self._counts = {
+            name: getattr(machine, name) for name in ("waits", "operations", "launches")
+        }
+        machine.launches = []
+
+    def __exit__(self, *_):
+        vars(machine).update(self._counts)
+
+
 class MemoryPool:
     def free_bytes(self):
         return 0

@@ -10,6 +10,7 @@ from gpulls._core.arrays import Array, namespace, to_numpy, tracks_gradient
 from gpulls._core.chunks import Index, cut, shape_of, whole
 from gpulls._core.devices import Place
 from gpulls._core.precision import Precision, precision_of
+from gpulls._core.rank import Tolerances, tolerances
 from gpulls._core.shapes import Shape
 
 
@@ -74,6 +75,12 @@ class Batch(NamedTuple):
     @property
     def tracks_gradient(self) -> bool:
         return any(map(tracks_gradient, (self.a, self.b, self.weights)))
+
+    def tolerances(
+        self, rcond: float | None, method: str = "auto", columns: int | None = None
+    ) -> Tolerances:
+        epsilons = precision_of(self.a).epsilon, self.precision.epsilon
+        return tolerances(self.m, columns or self.n, *epsilons, rcond, method)
 
     def map(self, change: Callable[[Array], Array], grid: Shape, matrix_axes: int) -> "Batch":
         """The batch with `change`, which acts on the grid axes, applied to each array."""

@@ -112,16 +112,6 @@ class Outputs:
             return self.arrays
         return self.arrays._make(x[(*index, ...)] for x in self.arrays)
 
-    def lend(self, index: Index, place: Place) -> Record:
-        """Arrays in `place` for the answers in a box on every axis, to `take_back` when filled."""
-        if place == self.home:
-            return self.view(index)
-        return allocate(place, shape_of(index), self._fields)
-
-    def take_back(self, index: Index, place: Place, lent: Record) -> None:
-        if place != self.home:
-            self.write(index, lent)
-
     def read(self, index: Index, place: Place, *grid: int) -> Record:
         """The answers in a box on every axis, on a grid of this shape."""
         return self.arrays._make(

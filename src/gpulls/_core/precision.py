@@ -28,6 +28,10 @@ class Precision(NamedTuple):
     def epsilon(self) -> float:
         return 2.0**-52 if self.double else 2.0**-23
 
+    @property
+    def name(self) -> str:
+        return _DTYPE_NAMES[self.complex][self.double]
+
     def dtype(self, xp: Namespace) -> Any:
         return getattr(xp, _DTYPE_NAMES[self.complex][self.double])
 

@@ -5,23 +5,21 @@ The kernels are called by themselves: through `lstsq`, the portable code would c
 
 import time
 from concurrent.futures import ThreadPoolExecutor
-from typing import TypeAlias
 
 import numpy as np
 
 from gpulls._core.devices import HOST, DeviceError, Place, workplace
 from gpulls._core.options import current_threads
-from gpulls._diagnostics.comparison import compare
-from gpulls._diagnostics.factor_cases import FACTOR_CASES, FactorCase
-from gpulls._diagnostics.solver_cases import SOLVER_CASES, SolverCase
-from gpulls._diagnostics.sweep_cases import DOUBLE_CASES, SWEEP_CASES, SweepCase
+from gpulls._diagnostics.comparison import Case, compare
+from gpulls._diagnostics.factor_cases import FACTOR_CASES
+from gpulls._diagnostics.solver_cases import SOLVER_CASES
+from gpulls._diagnostics.sweep_cases import SWEEP_CASES
 from gpulls._dispatch.choice import cpu_backend
 from gpulls._kernels.calls import Kernels
 from gpulls._kernels.cuda.backend import CudaKernels
+from gpulls._kernels.declarations import declarations
 
-Case: TypeAlias = SolverCase | FactorCase | SweepCase
-_IN_BOTH: tuple[Case, ...] = SOLVER_CASES + FACTOR_CASES + SWEEP_CASES
-CASES: dict[type, tuple[Case, ...]] = {np.float64: _IN_BOTH + DOUBLE_CASES, np.float32: _IN_BOTH}
+CASES = SOLVER_CASES + FACTOR_CASES + SWEEP_CASES
 
 
 def _kernels_of(place: Place) -> dict[str, Kernels]:
@@ -32,13 +30,13 @@ def _kernels_of(place: Place) -> dict[str, Kernels]:
     return {name: backend.CpuKernels(current_threads(), name) for name in backend.INSTRUCTION_SETS}
 
 
-def _report(where: str, kernels: Kernels, dtype: type, case: Case) -> tuple[bool, str]:
+def _report(where: str, kernels: Kernels, dtype: str, case: Case) -> tuple[bool, str]:
     try:
         with kernels.place.activate(), np.errstate(all="ignore"):
             passed, detail = compare(*case.answers(kernels, dtype), dtype)
     except Exception as error:  # the other cases may tell more
         passed, detail = False, f"{type(error).__name__}: {error}"
-    columns = f"{where:<9}{case.name:<21}{dtype.__name__:<8}{case.shape:<16}"
+    columns = f"{where:<9}{case.kernel:<16}{dtype:<11}{case.shape:<17}"
     return passed, f"{'ok' if passed else 'FAILED':<7}{columns}{detail}"
 
 
@@ -53,8 +51,8 @@ def check(device: str) -> bool:
     runs = [
         (where, every[where], dtype, case)
         for where in every
-        for dtype in CASES
-        for case in CASES[dtype]
+        for case in CASES
+        for dtype in declarations()[case.kernel].types
     ]
     print()
     with ThreadPoolExecutor(min(threads, 8)) as pool:  # nearly all of the time goes to NVRTC

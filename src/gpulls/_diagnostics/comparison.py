@@ -1,12 +1,13 @@
 """Whether a kernel's answers are those of the portable code."""
 
-from typing import TypeAlias
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
 from gpulls._core.arrays import Array, to_numpy
 from gpulls._core.devices import HOST
-from gpulls._core.rank import Tolerances
+from gpulls._core.rank import definite_tolerances
 from gpulls._dispatch.engine import Engine
 from gpulls._dispatch.memory import Memory
 from gpulls._kernels.calls import Kernels
@@ -17,17 +18,40 @@ PROBLEMS = 77  # leaves the last vector and the last warp part empty
 _ROUNDINGS = 300  # the error allowed, in units of ε; the problems are well conditioned
 
 
-def with_and_without(kernels: Kernels, limits: Tolerances) -> list[Engine]:
-    """An engine with these kernels, and one for the portable code on the CPU."""
-    pairs = (kernels.place, kernels), (HOST, None)
-    return [Engine(place, own, "auto", limits, True, Memory(place)) for place, own in pairs]
+class Case(NamedTuple):
+    """A row of the table that holds each kernel to the portable code."""
+
+    kernel: str  # the main one that it runs, for every type that this is declared for
+    shape: str
+    # From the kernels and a type: their answers, and those of the portable code.
+    answers: Callable[[Kernels, Any], tuple[Answers, Answers]]
 
 
-def compare(found: Answers, expected: Answers, dtype: type) -> tuple[bool, str]:
+def on_both(kernel: str, m: int, n: int, run: Callable[[Engine, int, int, Any], Answers]) -> Case:
+    """For a primitive of dispatch: `run(engine, m, n, dtype)` makes a batch, and answers it."""
+
+    def answers(kernels: Kernels, dtype: Any) -> tuple[Answers, Answers]:
+        limits = definite_tolerances(n, float(np.finfo(dtype).eps))
+        found, expected = (
+            run(Engine(place, own, "auto", limits, True, Memory(place)), m, n, dtype)
+            for place, own in ((kernels.place, kernels), (HOST, None))
+        )
+        return found, expected
+
+    return Case(kernel, f"{m}x{n}", answers)
+
+
+def normal(rng: np.random.Generator, dtype: Any, *shape: int) -> Array:
+    """For each problem; in double precision, and complex if the type is."""
+    x = rng.standard_normal((2, PROBLEMS, *shape))
+    return (x[0] + 1j * x[1]) / 2**0.5 if np.dtype(dtype).kind == "c" else x[0]
+
+
+def compare(found: Answers, expected: Answers, dtype: Any) -> tuple[bool, str]:
     error = 0.0
     for name in expected:
         actual, wanted = (to_numpy(x[name]).reshape(PROBLEMS, -1) for x in (found, expected))
-        if wanted.dtype.kind == "f":
+        if wanted.dtype.kind in "fc":
             units = _error(actual, wanted) / float(np.finfo(dtype).eps)
             error = float(np.maximum(error, units))  # max() would drop a NaN
         elif (wrong := np.flatnonzero(actual != wanted)).size:

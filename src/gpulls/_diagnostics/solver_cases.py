@@ -11,12 +11,12 @@ from gpulls._core.devices import HOST
 from gpulls._core.options import options
 from gpulls._core.outputs import Solution, allocate
 from gpulls._core.rank import Tolerances
-from gpulls._diagnostics.comparison import PROBLEMS, Answers
+from gpulls._diagnostics.comparison import PROBLEMS, Answers, Case, normal
+from gpulls._dispatch import solving
 from gpulls._fitting.nnls import nnls
 from gpulls._intake.problems import take_in
 from gpulls._kernels.calls import Kernels
 from gpulls._linalg.lstsq import lstsq
-from gpulls._linalg.mapping import rank_tolerances
 from gpulls._portable.factored import Factored
 
 
@@ -27,14 +27,16 @@ def _room(kernels: Kernels, batch: Batch) -> Solution:
 
 def _fused(kernels: Kernels, batch: Batch, method: str, limits: Tolerances) -> Solution:
     out = _room(kernels, batch)
-    kernels.lstsq(batch, method, limits, out)
+    solving.fused(kernels, batch, solving.FUSED_KERNELS.get(method, method), limits, out)
     return out
 
 
 def _by_triangles(kernels: Kernels, batch: Batch, _: str, limits: Tolerances) -> Solution:
     spans = (0, batch.m // 2), (batch.m // 2, batch.m)
-    triangle = kernels.merge(*(kernels.reduce(batch.rows_between(*span)) for span in spans))
-    return kernels.solve(triangle, batch.load_ridge(kernels.place), limits)
+    halves = (solving.reduce(kernels, batch.rows_between(*span)) for span in spans)
+    return solving.solve(
+        kernels, solving.merge(kernels, *halves), batch.load_ridge(kernels.place), limits
+    )
 
 
 def _factored(kernels: Kernels, batch: Batch, method: str, limits: Tolerances) -> Solution:
@@ -42,26 +44,25 @@ def _factored(kernels: Kernels, batch: Batch, method: str, limits: Tolerances) -
     factors = Factored(np, batch.load(HOST), None, method, limits).explicit()
     assert factors is not None
     out = _room(kernels, batch)
-    kernels.lstsq_factored(batch, place.put(factors[0]), place.put(factors[1]), None, out)
+    solving.factored(kernels, batch, place.put(factors[0]), place.put(factors[1]), None, out)
     return out._replace(n_obs=np.full(batch.grid, batch.m))
 
 
-class SolverCase(NamedTuple):
-    name: str
+class _Problems(NamedTuple):
+    kernel: str
     run: Callable[[Kernels, Batch, str, Tolerances], Solution] | None  # None: `lstsq` from the top
     method: str
     m: int
     n: int
     weighted: bool = False  # and with gaps and a ridge
 
-    @property
-    def shape(self) -> str:
-        return f"{self.m}x{self.n}{' weighted' * self.weighted}"
+    def case(self) -> Case:
+        return Case(self.kernel, f"{self.m}x{self.n}{' weighted' * self.weighted}", self.answers)
 
-    def _problems(self, dtype: type) -> dict[str, Array]:
+    def _problems(self, dtype: Any) -> dict[str, Array]:
         """Random, and among them bad data, dependent columns and a scale whose square overflows."""
         rng, shape = np.random.default_rng(self.m), (PROBLEMS, self.m)
-        a, b = rng.standard_normal((*shape, self.n)), rng.standard_normal(shape)
+        a, b = normal(rng, dtype, self.m, self.n), normal(rng, dtype, self.m)
         weights, ridge = rng.uniform(0.5, 2, shape), rng.uniform(0.5, 2, PROBLEMS)
         b[3, 0], b[5, -1] = np.inf, np.nan
         weights[:, 1], weights[7, 0], weights[9] = 0, -1, 0
@@ -74,10 +75,11 @@ class SolverCase(NamedTuple):
         elif self.m > self.n:
             a[11, :, 0] = 0
             a[13, self.m // 2 :, 0] *= float(np.finfo(dtype).max) ** 0.6
-        arrays = {"a": a, "b": b} | ({"weights": weights, "ridge": ridge} if self.weighted else {})
-        return {name: x.astype(dtype) for name, x in arrays.items()}
+        reals = {"weights": weights, "ridge": ridge} if self.weighted else {}
+        reals = {name: x.astype(np.finfo(dtype).dtype) for name, x in reals.items()}
+        return {"a": a.astype(dtype), "b": b.astype(dtype), **reals}
 
-    def answers(self, kernels: Kernels, dtype: type) -> tuple[Answers, Answers]:
+    def answers(self, kernels: Kernels, dtype: Any) -> tuple[Answers, Answers]:
         arrays, place = self._problems(dtype), kernels.place
         gaps = "omit" if self.weighted else "propagate"
         keywords: dict[str, Any] = arrays | {"nan_policy": gaps}
@@ -91,22 +93,23 @@ class SolverCase(NamedTuple):
                 return vars(lstsq(**keywords, device=device)), expected
         a, b, weights, ridge = map(arrays.get, ("a", "b", "weights", "ridge"))
         batch, _ = take_in(a, b, weights, ridge, gaps, None)
-        found = self.run(kernels, batch, self.method, rank_tolerances(batch, None, self.method))
+        found = self.run(kernels, batch, self.method, batch.tolerances(None, self.method))
         return found._asdict(), expected
 
 
-SOLVER_CASES = (
-    SolverCase("qr", _fused, "qr", 8, 2),
-    SolverCase("qr", _fused, "qr", 150, 7, weighted=True),
-    SolverCase("qr", _fused, "qr", 300, 32),
-    SolverCase("qr, wide", _fused, "qr", 4, 12, weighted=True),
-    SolverCase("cholesky", _fused, "cholesky", 300, 12, weighted=True),
-    SolverCase("cholesky, wide", _fused, "cholesky", 3, 12),
-    SolverCase("svd", _fused, "svd", 40, 7),
-    SolverCase("svd, wide", _fused, "svd", 4, 12),
-    SolverCase("reduce, merge, solve", _by_triangles, "qr", 200, 3, weighted=True),
-    SolverCase("factored", _factored, "qr", 160, 7),
-    SolverCase("nnls", _fused, "nnls", 40, 7, weighted=True),
-    SolverCase("nnls, wide", _fused, "nnls", 4, 12),
-    SolverCase("lstsq", None, "qr", 150, 7, weighted=True),
+_PROBLEMS = (
+    _Problems("lstsq_qr", _fused, "qr", 8, 2),
+    _Problems("lstsq_qr", _fused, "qr", 150, 7, weighted=True),
+    _Problems("lstsq_qr", _fused, "qr", 300, 32),
+    _Problems("lstsq_qr", _fused, "qr", 4, 12, weighted=True),
+    _Problems("lstsq_cholesky", _fused, "cholesky", 300, 12, weighted=True),
+    _Problems("lstsq_cholesky", _fused, "cholesky", 3, 12),
+    _Problems("lstsq_svd", _fused, "svd", 40, 7),
+    _Problems("lstsq_svd", _fused, "svd", 4, 12),
+    _Problems("solve", _by_triangles, "qr", 200, 3, weighted=True),
+    _Problems("lstsq_factored", _factored, "qr", 160, 7),
+    _Problems("nnls", _fused, "nnls", 40, 7, weighted=True),
+    _Problems("nnls", _fused, "nnls", 4, 12),
+    _Problems("lstsq_qr", None, "qr", 150, 7, weighted=True),
 )
+SOLVER_CASES = tuple(problems.case() for problems in _PROBLEMS)

@@ -1,17 +1,14 @@
 """Batches for the sweeps over time."""
 
-from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any
 
 import numpy as np
 
 from gpulls._core.arrays import Array, to_numpy
-from gpulls._core.rank import EXACT
 from gpulls._core.sweeps import Model, Series
-from gpulls._diagnostics.comparison import PROBLEMS, Answers, with_and_without
+from gpulls._diagnostics.comparison import PROBLEMS, Answers, on_both
 from gpulls._dispatch import sweeps
 from gpulls._dispatch.engine import Engine
-from gpulls._kernels.calls import Kernels
 
 
 def _with_gaps(rng: np.random.Generator, *shape: int) -> Array:
@@ -21,7 +18,7 @@ def _with_gaps(rng: np.random.Generator, *shape: int) -> Array:
     return y
 
 
-def _whittaker(engine: Engine, m: int, n: int, _: type) -> Answers:
+def _whittaker(engine: Engine, m: int, n: int, _: Any) -> Answers:
     rng = np.random.default_rng(m)
     y, weights = _with_gaps(rng, m), rng.uniform(0.5, 2, (PROBLEMS, m))
     y[13], weights[7, 0] = y[13] * 1e200, -1
@@ -31,7 +28,7 @@ def _whittaker(engine: Engine, m: int, n: int, _: type) -> Answers:
     return sweeps.smooth(engine, series)._asdict() | {"1 / score": 1 / score}
 
 
-def _kalman(engine: Engine, m: int, n: int, dtype: type) -> Answers:
+def _kalman(engine: Engine, m: int, n: int, dtype: Any) -> Answers:
     rng, p = np.random.default_rng(m), 2
 
     def normal(*shape: int) -> Array:
@@ -48,22 +45,4 @@ def _kalman(engine: Engine, m: int, n: int, dtype: type) -> Answers:
     return sweeps.smooth_states(engine, model, status)._asdict()
 
 
-class SweepCase(NamedTuple):
-    name: str
-    run: Callable[[Engine, int, int, type], Answers]
-    m: int
-    n: int
-
-    @property
-    def shape(self) -> str:
-        return f"{self.m} steps of {self.n}"
-
-    def answers(self, kernels: Kernels, dtype: type) -> tuple[Answers, Answers]:
-        found, expected = (
-            self.run(engine, self.m, self.n, dtype) for engine in with_and_without(kernels, EXACT)
-        )
-        return found, expected
-
-
-SWEEP_CASES = (SweepCase("kalman", _kalman, 6, 3),)
-DOUBLE_CASES = (SweepCase("whittaker, gcv", _whittaker, 21, 2),)
+SWEEP_CASES = (on_both("whittaker", 21, 2, _whittaker), on_both("kalman", 6, 3, _kalman))

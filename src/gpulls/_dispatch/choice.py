@@ -5,7 +5,7 @@ import sys
 import warnings
 from collections.abc import Callable, Iterator
 from types import ModuleType
-from typing import NoReturn
+from typing import TYPE_CHECKING, NoReturn
 
 from gpulls._core.batch import Batch
 from gpulls._core.devices import HOST, DeviceError, Place
@@ -15,7 +15,11 @@ from gpulls._core.rank import Tolerances
 from gpulls._dispatch.engine import Engine
 from gpulls._dispatch.memory import Memory
 from gpulls._dispatch.plans import holds, most_rhs
-from gpulls._kernels.calls import FUSED_KERNELS, KernelError, Kernels
+from gpulls._dispatch.solving import FUSED_KERNELS
+from gpulls._kernels.calls import KernelError, Kernels
+
+if TYPE_CHECKING:
+    from gpulls._kernels.cpu.backend import CpuKernels
 
 TOO_LARGE = "the matrices are too large for the kernels"
 
@@ -31,14 +35,14 @@ def cpu_backend() -> ModuleType | ImportError:
     return backend
 
 
-def cpu_kernels() -> Kernels | str:
+def cpu_kernels() -> "CpuKernels | str":
     """The kernels, or the obstacle."""
     if isinstance(backend := cpu_backend(), ImportError):
         return (
             f"gpulls runs without its compiled kernels, many times slower ({backend}); "
             "install GCC or Clang, then reinstall it with pip's --no-cache-dir --force-reinstall"
         )
-    kernels: Kernels = backend.CpuKernels(current_threads(), backend.DEFAULT_SET)
+    kernels: CpuKernels = backend.CpuKernels(current_threads(), backend.DEFAULT_SET)
     return kernels
 
 
@@ -54,12 +58,15 @@ def _warn_once(topic: str, message: str) -> None:
 def choose_engine(batch: Batch, place: Place, method: str, tolerances: Tolerances) -> Engine:
     """The place's device must be the current one."""
     wanted = current_backend()
-    found = "" if wanted == "portable" else _kernels_for(batch, place, method, wanted)
-    if isinstance(found, str) and wanted == "kernel":
-        refuse_kernel(found)
-    kernels = None if isinstance(found, str) else found
     insist, by_svd = wanted == "kernel", method == "svd"
-    return Engine(place, kernels, method, tolerances, insist, Memory(place), by_svd)
+    engine = Engine(place, None, method, tolerances, insist, Memory(place), by_svd)
+    try:
+        found = "" if wanted == "portable" else _kernels_for(batch, place, method, wanted)
+    except KernelError as error:  # asked for its size
+        return _after_failure(engine, error)
+    if isinstance(found, str) and insist:
+        refuse_kernel(found)
+    return engine if isinstance(found, str) else engine._replace(kernels=found)
 
 
 def refuse_kernel(obstacle: str) -> NoReturn:
@@ -79,13 +86,11 @@ def _kernels_for(batch: Batch, place: Place, method: str, wanted: str) -> Kernel
         if wanted == "auto":
             _warn_once("cpu", kernels)
         return kernels
-    if batch.precision.complex:
-        return "the kernels take real data"
     if method not in FUSED_KERNELS:
         return f'there is no kernel for method="{method}"'
     if batch.m == 0 or batch.n == 0:
         return kernels
-    fits = most_rhs(kernels, batch) and (method != "svd" or holds(kernels, "svd", batch, 1))
+    fits = most_rhs(kernels, batch) and (method != "svd" or holds(kernels, "lstsq_svd", batch, 1))
     return kernels if fits else TOO_LARGE
 
 

@@ -1,25 +1,26 @@
 """The primitives for one call: by a kernel where there is one, and else by the portable code."""
 
 import functools
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
 
 from gpulls._core.arrays import Array, patch, to_numpy
 from gpulls._core.batch import Batch
-from gpulls._core.chunks import Index, chunks, whole, within
+from gpulls._core.chunks import chunks
 from gpulls._core.devices import Place
-from gpulls._core.outputs import Outputs, Solution
+from gpulls._core.outputs import Solution
 from gpulls._core.rank import Tolerances
 from gpulls._core.status import OUT_OF_RANGE, SINGULAR
 from gpulls._core.triangle import Triangle
-from gpulls._dispatch import plans
+from gpulls._dispatch import plans, solving
 from gpulls._dispatch.memory import Memory
 from gpulls._dispatch.plans import Route
-from gpulls._kernels.calls import FUSED_KERNELS, Kernels
+from gpulls._kernels.calls import Kernels
+from gpulls._kernels.jobs import LANE_RHS
 from gpulls._portable import triangles
-from gpulls._portable.factored import Factored, solve_empty
+from gpulls._portable.factored import solve_empty
 from gpulls._portable.refine import Refined, refine
 
 
@@ -51,7 +52,7 @@ class Engine(NamedTuple):
         if self.by_svd:
             k = min(batch.k, plans.most_rhs(self.kernels, batch))
             fused = route is Route.FUSED and (k == batch.k or not self.place.is_cuda)
-            if not (fused and plans.holds(self.kernels, "svd", batch, k)):
+            if not (fused and plans.holds(self.kernels, "lstsq_svd", batch, k)):
                 return self.portable().plan(batch)
             pays = pays and plans.jacobi_pays(self.kernels, batch.matrices, min(batch.m, batch.n))
         return (self, route) if pays or self.insist else self.portable().plan(batch)
@@ -75,14 +76,14 @@ class Engine(NamedTuple):
         if self.place.is_cuda:
             return plans.most_rhs(self.kernels, batch)
         rhs_bytes = (batch.m + batch.n + 4) * batch.precision.itemsize
-        least = plans.LANE_RHS if self.kernels.reads_in_place(batch) else plans.GROUP_RHS
+        least = LANE_RHS if solving.reads_in_place(self.kernels, batch) else plans.GROUP_RHS
         return max(self.memory.chunk_bytes(self.kernels) // rhs_bytes, least)
 
-    def fused(self, batch: Batch, out: Solution) -> Array:
+    def fused(self, batch: Batch, out: Solution, kernel: str | None = None) -> Array:
         """Solve into `out`. Returns the flat indices of the matrices that the kernel left."""
         assert self.kernels is not None
-        kernel = "svd" if self.by_svd else FUSED_KERNELS[self.method]
-        self.kernels.lstsq(batch, kernel, self.tolerances, out)
+        kernel = kernel or solving.FUSED_KERNELS["svd" if self.by_svd else self.method]
+        solving.fused(self.kernels, batch, kernel, self.tolerances, out)
         return self._left(out.status, batch.matrices)
 
     def spreads_svd(self, batch: Batch) -> bool:
@@ -91,17 +92,11 @@ class Engine(NamedTuple):
         return bool(again.kernels and not self.place.is_cuda and again.plan(batch)[0].kernels)
 
     def fuses_nnls(self, batch: Batch, k: int) -> bool:
-        """Whether `fused_nnls` should take the batch, with k right-hand sides to a matrix."""
+        """Whether the kernel "nnls" should take the batch, with k right-hand sides to a matrix."""
         if self.kernels is None or not plans.holds(self.kernels, "nnls", batch, k):
             return False
         few_and_tall = batch.matrices * batch.k <= plans.FEW_MATRICES and self.pieces(batch) > 1
         return not few_and_tall
-
-    def fused_nnls(self, batch: Batch, out: Solution) -> Array:
-        """As `fused`, for x ≥ 0."""
-        assert self.kernels is not None
-        self.kernels.lstsq(batch, "nnls", self.tolerances, out)
-        return self._left(out.status, batch.matrices)
 
     def _left(self, status: Array, matrices: int) -> Array:
         """On the host: the matrices with a problem that a kernel has left."""
@@ -118,7 +113,7 @@ class Engine(NamedTuple):
     def reduce(self, batch: Batch) -> Triangle:
         if self.kernels is None:
             return triangles.reduce(self.place.xp, batch.load(self.place))
-        triangle, portable = self.kernels.reduce(batch), self.portable()
+        triangle, portable = solving.reduce(self.kernels, batch), self.portable()
         if (left := self._left(triangle.status, batch.matrices)).size:
             for matrices, rest in portable.gathered(batch, left):
                 patch(triangle, self.place.put(matrices), portable.reduce_all(rest))
@@ -140,43 +135,18 @@ class Engine(NamedTuple):
     def merge(self, first: Triangle, second: Triangle) -> Triangle:
         if self.kernels is None:
             return triangles.merge(self.place.xp, first, second)
-        return self.kernels.merge(first, second)
+        return solving.merge(self.kernels, first, second)
 
     def solve(self, triangle: Triangle, ridge: Array | None, m: int) -> Solution:
         if self.kernels is None:
             return triangles.solve(self.place.xp, triangle, ridge, m, self.method, self.tolerances)
-        solution = self.kernels.solve(triangle, ridge, self.tolerances)
+        solution = solving.solve(self.kernels, triangle, ridge, self.tolerances)
         if (left := self._left(solution.status, triangle.r.shape[0])).size:
             rest = self.place.put(left)
             part = Triangle(*(x[rest] for x in triangle))
             again = self.portable().solve(part, None if ridge is None else ridge[rest], m)
             patch(solution, rest, again)
         return solution
-
-    def factor(self, batch: Batch) -> Callable[[Batch, Outputs, Index], None]:
-        """Factor the batch's matrices, and return a solver for parts of their right-hand sides."""
-        place, kernels = self.place, self.kernels
-        first = batch.first_problems()
-        factored = Factored(
-            place.xp, first.load(place), first.load_ridge(place), self.method, self.tolerances
-        )
-        explicit = factored.explicit() if kernels else None
-
-        def solve(part: Batch, outputs: Outputs, index: Index) -> None:
-            if kernels and explicit:
-                out = outputs.lend(index, place)
-                kernels.lstsq_factored(part, *explicit, out)
-                out.n_obs[...] = factored.weighting.n_obs.reshape(first.grid)
-                if out.status.max() < OUT_OF_RANGE:
-                    outputs.take_back(index, place, out)
-                    return
-            column_bytes = (batch.m + 4 * batch.n) * batch.matrices * batch.precision.itemsize
-            most = max(self.portable().chunk_bytes(part) // column_bytes, min(batch.n, 64))
-            for piece in chunks(part.rhs_grid, most):
-                piece = whole(part.matrix_grid) + piece
-                outputs.write(within(index, piece), factored.solve(part.part(piece).load_b(place)))
-
-        return solve
 
     def solve_empty(self, batch: Batch) -> Solution:
         return solve_empty(self.place.xp, batch.load(self.place))

@@ -6,19 +6,19 @@ Given `out`, arrays for the answer, a kernel writes there. The portable code mak
 from gpulls._core.arrays import Array
 from gpulls._core.factors import QR, SVD, Cholesky, ImplicitQ
 from gpulls._core.outputs import Record, allocate
-from gpulls._core.precision import precision_of
+from gpulls._core.precision import Precision, precision_of
 from gpulls._core.shapes import Shape
-from gpulls._core.status import NONFINITE
 from gpulls._dispatch import plans
 from gpulls._dispatch.engine import Engine
-from gpulls._kernels.calls import Kernels
+from gpulls._kernels.calls import Call, Kernels
+from gpulls._kernels.jobs import LANE_RHS
 from gpulls._portable import definite, factorizations
-from gpulls._portable.elementary import Subset, identities, unpermuted
+from gpulls._portable.elementary import identities, unpermuted
 from gpulls._portable.triangular import solve_upper
 
 
 def kernels_for(
-    engine: Engine, kernel: str, shape: Shape, itemsize: int, k: int = 0
+    engine: Engine, kernel: str, shape: Shape, precision: Precision, k: int = 0
 ) -> Kernels | None:
     """The kernels, if that one should take matrices of this shape with k right-hand sides."""
     kernels, (count, m, n) = engine.kernels, shape
@@ -26,13 +26,13 @@ def kernels_for(
         m, n = max(m, n), min(m, n)
     if kernels is None or 0 in shape or m > plans.WHOLE_ROWS:
         return None
-    if not kernels.holds(kernel, m, n, k, itemsize):
+    if not kernels.holds(kernel, precision, m=m, n=n, k=k):
         return None
     return kernels if engine.insist or plans.whole_pays(kernels, kernel, count, m, n, k) else None
 
 
 def _kernels(engine: Engine, kernel: str, a: Array, k: int = 0) -> Kernels | None:
-    return kernels_for(engine, kernel, tuple(a.shape), precision_of(a).itemsize, k)
+    return kernels_for(engine, kernel, tuple(a.shape), precision_of(a), k)
 
 
 def _room(engine: Engine, a: Array, kind: Record, out: Record) -> Record:
@@ -51,7 +51,7 @@ def qr(
     if not (plain and (kernels := _kernels(engine, "factor_qr", a))):
         return factorizations.qr(xp, a, method, pivoting)
     found: QR = _room(engine, a, QR, out)
-    kernels.factor_qr(a, found)
+    kernels.run(Call("factor_qr", precision_of(a), {"a": a, **found._asdict()}))
     return found._replace(perm=unpermuted(xp, a))
 
 
@@ -61,10 +61,11 @@ def apply_q(
     """The complete Q, or Qᴴ, times b, (B, m, K). Not for Gram-Schmidt, which has none."""
     xp, k = engine.place.xp, b.shape[2]
     kernels = _kernels(engine, "reflect", q.vectors, k) if method == "householder" else None
-    if kernels is None or k > plans.LANE_RHS:
+    if kernels is None or k > LANE_RHS:
         return factorizations.APPLY_Q[method](xp, q, b, adjoint)
     out = xp.empty(b.shape, dtype=b.dtype) if out is None else out
-    kernels.reflect(q, b, adjoint, out)
+    arrays = {**q._asdict(), "b": b, "image": out}
+    kernels.run(Call("reflect", precision_of(b), arrays, {"adjoint": adjoint}))
     return out
 
 
@@ -87,7 +88,8 @@ def cholesky(engine: Engine, s: Array, out: Cholesky | None = None) -> Cholesky:
     if not (kernels := _kernels(engine, "factor_cholesky", s)):
         return definite.factor(engine.place.xp, s, engine.tolerances)
     found: Cholesky = _room(engine, s, Cholesky, out)
-    kernels.factor_cholesky(s, engine.tolerances, found)
+    arrays = {"s": s, **found._asdict()}
+    kernels.run(Call("factor_cholesky", precision_of(s), arrays, engine.tolerances._asdict()))
     return found
 
 
@@ -95,7 +97,10 @@ def svd(engine: Engine, a: Array, out: SVD | None = None) -> SVD:
     if not (kernels := _kernels(engine, "factor_svd", a)):
         return factorizations.svd(engine.place.xp, a)
     found: SVD = _room(engine, a, SVD, out)
-    kernels.factor_svd(a, found)
+    arrays = {"a": a, **found._asdict()}
+    if a.shape[1] < a.shape[2]:
+        arrays |= {"a": a.mT, "u": found.vh.mT, "vh": found.u.mT}
+    kernels.run(Call("factor_svd", precision_of(a), arrays))
     return found
 
 
@@ -106,10 +111,8 @@ def substitute(engine: Engine, t: Array, c: Array, lower: bool = False) -> Array
         return c
     if lower:  # with both axes reversed, it is an upper triangle
         return xp.flip(substitute(engine, xp.flip(t, axis=(1, 2)), xp.flip(c, axis=1)), axis=1)
-    if k > plans.TEAM_RHS or not (kernels := _kernels(engine, "solve", t, k)):
+    if k > plans.TEAM_RHS or not (kernels := _kernels(engine, "substitute", t, k)):
         return solve_upper(xp, t, c)
-    found = kernels.substitute(t, c)
-    # The kernel multiplies by reciprocals, which can overflow where the quotient does not.
-    if failed := Subset(xp, xp.any(found.status >= NONFINITE, axis=1)):
-        return failed.put(found.x.mT, solve_upper(xp, failed.take(t), failed.take(c)))
-    return found.x.mT
+    x = xp.empty((c.shape[0], k, n), dtype=c.dtype).mT  # as callers mostly want it
+    kernels.run(Call("substitute", precision_of(c), {"r": t, "c": c, "x": x}))
+    return x

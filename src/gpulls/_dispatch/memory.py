@@ -8,6 +8,7 @@ from gpulls._core.chunks import Index, chunks, shape_of, within
 from gpulls._core.devices import Place, free_bytes
 from gpulls._core.progress import Tally
 from gpulls._core.shapes import Shape
+from gpulls._dispatch.solving import reads_in_place
 from gpulls._kernels.calls import Kernels
 
 # The portable code holds some ten times its chunk, and on the host it is fastest when that stays
@@ -40,10 +41,10 @@ class Memory:
                 return PORTABLE_HOST_BYTES if self._place.on_host else PORTABLE_DEVICE_BYTES
             if batch is None or batch.matrices * batch.matrix_bytes <= KERNEL_COPY_BYTES:
                 return KERNEL_COPY_BYTES
-            return KERNEL_BYTES if kernels.reads_in_place(batch) else KERNEL_COPY_BYTES
+            return KERNEL_BYTES if reads_in_place(kernels, batch) else KERNEL_COPY_BYTES
         if kernels is None:
             size = min(PORTABLE_DEVICE_BYTES, self._free // _PORTABLE_SHARE)
-        elif batch is not None and kernels.reads_in_place(batch):
+        elif batch is not None and reads_in_place(kernels, batch):
             size = CUDA_BYTES
         else:
             size = min(CUDA_COPY_BYTES, self._free // _COPY_SHARE)

@@ -6,15 +6,16 @@ from typing import NamedTuple
 from gpulls._core.batch import Batch
 from gpulls._core.precision import precision_of
 from gpulls._kernels.calls import Kernels
+from gpulls._kernels.jobs import LANE_RHS
 
 # The rows of a few tall problems are split into pieces of at least this many rows.
 PIECE_ROWS, FEWEST_PIECES = 512, 8
 
 # On the CPU. Past this many columns LAPACK wins; with idle lanes, past the second.
 KERNEL_COLUMNS, IDLE_KERNEL_COLUMNS = 512, 200
-# The most right-hand sides that one lane takes with its matrix. The fused kernel spreads more over
-# several lanes, each of which factors the matrix: that pays up to these orders, by QR and by SVD.
-LANE_RHS, SPREAD_ORDER, SPREAD_SVD_ORDER = 256, 128, 32
+# The fused kernel spreads more than LANE_RHS right-hand sides over several lanes, each of which
+# factors the matrix: that pays up to these orders, by QR and by SVD.
+SPREAD_ORDER, SPREAD_SVD_ORDER = 128, 32
 # From these on it is faster to factor a tall matrix once, for which Python takes a millisecond.
 BASIS_ROWS, BASIS_ENTRIES = 32, 1 << 20  # the second for all its right-hand sides
 SMALL_ENTRIES = 1 << 18  # past this, the time of planning is a small part of the whole
@@ -54,8 +55,9 @@ class Plan(NamedTuple):
     pays: bool  # whether it should beat the portable code
 
 
-def is_small(m: int, n: int, matrices: int, k: int) -> bool:
+def is_small(batch: Batch) -> bool:
     """Whether the fused CPU kernel is sure to be the fastest, and to need no chunks."""
+    m, n, matrices, k = batch.m, batch.n, batch.matrices, batch.k
     entries = matrices * (m * (n + k) + k * n)
     fits = min(m, n) <= SPREAD_ORDER and lane_work(m, n) <= LANE_WORK
     return fits and m * n * matrices * k > 0 and entries <= SMALL_ENTRIES
@@ -65,25 +67,25 @@ def holds(kernels: Kernels, kernel: str, batch: Batch, k: int) -> bool:
     precision, penalised = batch.precision, batch.ridge is not None
     for x in (batch.weights, batch.ridge):  # their range may call for float64
         precision = precision if x is None else precision | precision_of(x)
-    return kernels.holds(kernel, batch.m, batch.n, k, precision.itemsize, penalised)
+    return kernels.holds(kernel, precision, m=batch.m, n=batch.n, k=k, has_ridge=penalised)
 
 
 def most_rhs(kernels: Kernels, batch: Batch) -> int:
     """How many right-hand sides a kernel takes with one matrix; 0 if that alone is too large."""
     if kernels.place.is_cuda:
         k = min(batch.k, TEAM_RHS) or 1
-        while k and not holds(kernels, "qr", batch, k):
+        while k and not holds(kernels, "lstsq_qr", batch, k):
             k //= 2
         return k
-    return LANE_RHS if holds(kernels, "qr", batch, min(batch.k, LANE_RHS)) else 0
+    return LANE_RHS if holds(kernels, "lstsq_qr", batch, min(batch.k, LANE_RHS)) else 0
 
 
 def triangle_rhs(kernels: Kernels, batch: Batch, n: int, insist: bool) -> int:
     """How many right-hand sides go with each triangle of order n; 0 if no kernel should take it."""
-    cuda, itemsize = kernels.place.is_cuda, batch.precision.itemsize
+    cuda, m = kernels.place.is_cuda, max(batch.m, n, 32)
     k = min(max(GROUP_RHS, 2 * n), TEAM_RHS if cuda else LANE_RHS, max(batch.k, 1))
     # With a second triangle, as for a ridge, this is the largest of their work spaces.
-    while k and not kernels.holds("qr", max(batch.m, n, 32), n, k, itemsize, penalised=True):
+    while k and not kernels.holds("lstsq_qr", batch.precision, m=m, n=n, k=k, has_ridge=True):
         k //= 2
     most = IDLE_KERNEL_COLUMNS if batch.matrices <= FEW_MATRICES else KERNEL_COLUMNS
     return k if cuda or insist or n <= most else 0

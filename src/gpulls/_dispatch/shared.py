@@ -6,6 +6,7 @@ from gpulls._core.outputs import Solution, allocate
 from gpulls._core.rank import EXACT
 from gpulls._core.status import OK
 from gpulls._core.triangle import Triangle
+from gpulls._dispatch import solving
 from gpulls._dispatch.engine import Engine
 from gpulls._portable.elementary import identities
 from gpulls._portable.factored import Factored
@@ -27,7 +28,7 @@ def _reduce_slab(engine: Engine, slab: Batch) -> Triangle:
         if kernels and explicit:
             q, r, root = explicit
             out = allocate(place, piece.grid, Solution.fields(piece.precision, piece.m, piece.n))
-            kernels.lstsq_factored(piece, q, identities(xp, piece.n, r), root, out)  # x is Qᵀ·b
+            solving.factored(kernels, piece, q, identities(xp, piece.n, r), root, out)  # x is Qᴴ·b
             if out.status.max() == OK:
                 rss, status = (x.reshape(piece.matrices, -1) for x in (out.rss, out.status))
                 c = out.x.reshape(*rss.shape, -1).mT

@@ -4,23 +4,13 @@ Given `out`, arrays for the answer, a kernel writes there. The portable code mak
 """
 
 from gpulls._core.arrays import Array
-from gpulls._core.batch import Batch
 from gpulls._core.outputs import STATUS, Field, allocate
 from gpulls._core.precision import DOUBLE, Precision, precision_of
-from gpulls._core.rank import EXACT, cancelled
+from gpulls._core.rank import cancelled
 from gpulls._core.sweeps import Model, Series, Smoothed, States
-from gpulls._dispatch.choice import TOO_LARGE, refuse_kernel
 from gpulls._dispatch.engine import Engine
+from gpulls._kernels.calls import Call
 from gpulls._portable import kalman, whittaker
-
-
-def engine_for(engine: Engine, kernel: str, batch: Batch, observed: int) -> Engine:
-    kernels, itemsize = engine.kernels, batch.precision.itemsize
-    if kernels is None or kernels.holds(kernel, batch.m, batch.n, observed, itemsize):
-        return engine
-    if engine.insist:
-        refuse_kernel(TOO_LARGE)
-    return engine.portable()
 
 
 def smooth(engine: Engine, series: Series, out: Smoothed | None = None) -> Smoothed:
@@ -28,7 +18,7 @@ def smooth(engine: Engine, series: Series, out: Smoothed | None = None) -> Smoot
         return whittaker.smooth(engine.place.xp, series)
     fields = Smoothed(Field(series.y.shape[-1:], DOUBLE), STATUS)
     found: Smoothed = out or allocate(engine.place, series.grid, fields)
-    engine.kernels.whittaker(series, found)
+    engine.kernels.run(Call("whittaker", DOUBLE, series._asdict() | found._asdict()))
     return found
 
 
@@ -36,7 +26,8 @@ def gcv_score(engine: Engine, series: Series) -> Array:
     xp = engine.place.xp
     if engine.kernels is None:
         return whittaker.gcv_score(xp, series)
-    engine.kernels.gcv(series, score := xp.empty(series.grid, dtype=xp.float64))
+    score = xp.empty(series.grid, dtype=xp.float64)
+    engine.kernels.run(Call("gcv", DOUBLE, series._asdict() | {"score": score}))
     return score
 
 
@@ -54,6 +45,6 @@ def smooth_states(engine: Engine, model: Model, status: Array, out: States | Non
         return kalman.smooth(engine.place.xp, model, status, noise)
     fields = state_fields(precision, model.z.shape[-2], model.transition.shape[-1])
     found: States = out or allocate(engine.place, status.shape, fields)
-    found.status[...] = status
-    engine.kernels.kalman(model, EXACT._replace(noise=noise), found)
+    arrays = model._asdict() | found._asdict() | {"model_status": status}
+    engine.kernels.run(Call("kalman", precision, arrays, {"noise": noise}))
     return found

@@ -17,7 +17,9 @@ from gpulls._core.outputs import Field, Solution
 from gpulls._core.precision import DOUBLE, Precision, precision_of
 from gpulls._core.rank import EXACT, tolerances
 from gpulls._core.status import NONFINITE, RANK_DEFICIENT
+from gpulls._dispatch.cuts import by_problems
 from gpulls._dispatch.engine import Engine
+from gpulls._dispatch.runner import Box, run
 from gpulls._fitting.curves import CurveResult, narrowed, shares_points, solve_curves
 from gpulls._intake.arguments import adopt
 from gpulls._intake.axes import of_result, of_series
@@ -28,7 +30,7 @@ from gpulls._intake.series import take_new_points, take_series
 from gpulls._intake.shapes import Roles
 from gpulls._interop.boundary import any_array
 from gpulls._interop.bridges import as_callback
-from gpulls._linalg.mapping import Transform, map_parts, map_problems, rank_tolerances
+from gpulls._linalg.vectors import Transform, transformed
 from gpulls._portable.elementary import keep, multiply, nan_unless
 
 _ROLES = Roles("t, or a function of it,", "y")
@@ -95,11 +97,11 @@ def basisfit(
     if precision_of(first).complex and not batch.precision.complex:
         batch, outputs = take(_Fits.fields, is_complex=True)
 
-    precision, limits = batch.precision, rank_tolerances(batch, rcond)
+    precision, limits = batch.precision, batch.tolerances(rcond)
     coarsest = min(max(precision_of(point.values).epsilon for point in points), precision.epsilon)
     wide_limits = tolerances(batch.m, n, coarsest, DOUBLE.epsilon, rcond, "auto")
 
-    def compute(engine: Engine, part: Batch) -> _Fits:
+    def compute(engine: Engine, part: Batch, _: Box) -> _Fits:
         a, place, xp = first if shared else basis.at(part.factors), engine.place, engine.place.xp
         found = solve_curves(engine, _with_values(part, a, place), nan_policy, _ROLES)
         if precision.double:
@@ -112,7 +114,7 @@ def basisfit(
         return _Fits(*narrow, nan_unless(xp, narrow.status < NONFINITE, found.x))
 
     own = 0 if shared else 8 * batch.m * (3 * n + 4) // max(batch.k, 1)
-    found = map_problems(batch, outputs, device, limits, own + 48 * (n + 4), compute)
+    found = run(batch, outputs, device, limits, compute, by_problems(own + 48 * (n + 4)))
     wide = None if precision.double else found.wide
     return BasisfitResult._make(*found[:5], outputs.axis, basis.scales, functions, wide)
 
@@ -233,4 +235,6 @@ class BasisfitResult(CurveResult):
             a = _with_values(part, basis.at(part.factors), engine.place).load_a(engine.place)
             return lambda coef: engine.place.put(multiply(engine.place.xp, a, coef), precision)
 
-        return self._shaped_for(points, map_parts(batch, outputs, device, EXACT, prepare))
+        return self._shaped_for(
+            points, transformed(batch, outputs, device, EXACT, prepare, all_or_nan=False)
+        )

@@ -15,10 +15,10 @@ from gpulls._core.status import NONFINITE
 from gpulls._core.triangle import Triangle
 from gpulls._dispatch.engine import Engine
 from gpulls._dispatch.factoring import substitute
+from gpulls._dispatch.routes import reduced
 from gpulls._fitting.curves import narrowed
 from gpulls._fitting.rounding import harmful_levels, may_matter, rounding_of
 from gpulls._linalg.inverse import invert
-from gpulls._linalg.routes import reduced
 from gpulls._portable.elementary import (
     Subset,
     adjoint,

@@ -1,7 +1,5 @@
 """The public `nnls`."""
 
-import math
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -9,15 +7,16 @@ import numpy as np
 
 from gpulls._core.arrays import Array, to_numpy
 from gpulls._core.batch import Batch
-from gpulls._core.chunks import Index
 from gpulls._core.devices import Place
-from gpulls._core.outputs import Solution, allocate
+from gpulls._core.outputs import Solution
 from gpulls._core.precision import DOUBLE
 from gpulls._core.results import Result
 from gpulls._core.status import OK
+from gpulls._dispatch.cuts import by_groups
 from gpulls._dispatch.engine import Engine
+from gpulls._dispatch.routes import reduced, room, solve_again
+from gpulls._dispatch.runner import Box, run
 from gpulls._fitting.active_set import solve_nonnegative
-from gpulls._fitting.groups import map_groups
 from gpulls._intake.axes import of_systems
 from gpulls._intake.gaps import NanPolicy, check_nan
 from gpulls._intake.problems import check_columns, take_in
@@ -26,8 +25,6 @@ from gpulls._interop.boundary import any_array
 from gpulls._interop.tall import Tall
 from gpulls._linalg.digest import Digest, combine, digest_of_call
 from gpulls._linalg.inverse import least_norm
-from gpulls._linalg.mapping import rank_tolerances
-from gpulls._linalg.routes import reduced, solve_again
 from gpulls._portable.by_qr import penalise
 from gpulls._portable.elementary import (
     inner,
@@ -100,21 +97,18 @@ def nnls(
         copies = m * (n + 2) + k * (m + n + 4)
         return copies if engine.fuses_nnls(batch, k) else copies + (5 + 2 * k) * (p + 6) * (n + 6)
 
-    def work(engine: Engine, part: Batch, index: Index) -> Iterator[int]:
-        if engine.fuses_nnls(batch, part.k):
-            found = allocate(engine.place, part.grid, Solution.fields(batch.precision, m, n))
-            left = engine.fused_nnls(part, found)
-            if (light := _held_by_light_rows(engine.place, part)) is not None:
-                left = np.union1d(left, light)
-            if left.size:
-                solve_again(engine, part, left, _compose, found)
-        else:
-            found = _compose(engine, part)
-        outputs.write(index, found)
-        yield math.prod(part.grid)
+    def compute(engine: Engine, part: Batch, box: Box) -> Solution:
+        if not engine.fuses_nnls(batch, part.k):
+            return _compose(engine, part)
+        left = engine.fused(part, found := room(engine, part, box), "nnls")
+        if (light := _held_by_light_rows(engine.place, part)) is not None:
+            left = np.union1d(left, light)
+        if left.size:
+            solve_again(engine, part, left, _compose, found)
+        return found
 
-    limits = rank_tolerances(batch, None)
-    found = map_groups(batch, outputs, device, limits, min(m, n), entries, work)
+    limits = batch.tolerances(None)
+    found = run(batch, outputs, device, limits, compute, by_groups(min(m, n), entries))
     check_nan(nan_policy, batch, outputs.home, LSTSQ, found.status)
     return NNLSResult(found.x, found.rss, found.n_obs, found.status)
 

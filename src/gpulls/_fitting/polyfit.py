@@ -6,7 +6,10 @@ from typing import Any
 from gpulls._core.arrays import Array, Namespace, namespace
 from gpulls._core.checks import check_count, check_flag, check_rcond
 from gpulls._core.devices import HOST, home_of
+from gpulls._core.outputs import Field
 from gpulls._core.precision import precision_of
+from gpulls._dispatch.cuts import by_problems
+from gpulls._dispatch.runner import run, run_arrays
 from gpulls._fitting.curves import CurveResult, shares_points
 from gpulls._fitting.scaled_basis import Fitter, Polynomials
 from gpulls._intake.axes import of_result, of_series
@@ -14,7 +17,6 @@ from gpulls._intake.gaps import NanPolicy
 from gpulls._intake.points import read_points
 from gpulls._intake.series import line_up, take_series
 from gpulls._interop.boundary import any_array
-from gpulls._linalg.mapping import map_entries, map_problems, rank_tolerances
 from gpulls._portable import polynomial
 from gpulls._portable.polynomial import Frame
 
@@ -92,13 +94,13 @@ def polyfit(
     batch, outputs = take_series(points, y, n, weights, ridge, nan_policy, axis, fields)
     batch, fitter = batch.with_a_row(), Fitter(points[0].scale, refine, nan_policy)
     one_frame = shares_points(batch) and (outputs.home is HOST or outputs.home.is_cuda)
-    compute = fitter.in_one_frame if one_frame else fitter.in_own_frames
+    fit = fitter.in_one_frame if one_frame else fitter.in_own_frames
     if refine:
         problem_bytes = 160 * (batch.m + 1) * (n + 1)
     else:
         problem_bytes = 64 * (n + 4) + (not one_frame) * 32 * batch.m * (n + 2) // max(batch.k, 1)
-    limits = rank_tolerances(batch, rcond)
-    found = map_problems(batch, outputs, device, limits, problem_bytes, compute)
+    limits, cutter = batch.tolerances(rcond), by_problems(problem_bytes)
+    found = run(batch, outputs, device, limits, lambda engine, part, _: fit(engine, part), cutter)
     frame = Frame(found.centre, found.centre_low, found.radius)
     return PolyfitResult._make(*found[:5], outputs.axis, (fitter.scale,), found.scaled, frame)
 
@@ -141,5 +143,5 @@ class PolyfitResult(CurveResult):
             u = polynomial.scaled(*scale.split(t), Frame(*rest[:3]))
             return polynomial.evaluate(xp, list(rest[3:]), u)
 
-        found = map_entries(home, device, at_points, arrays, precision_of(self.coef))
+        found = run_arrays(at_points, arrays, home, device, Field((), precision_of(self.coef)))
         return self._shaped_for(points, found)

@@ -1,19 +1,18 @@
 """The public `regress`."""
 
 import math
-from collections.abc import Iterator
 from typing import Any
 
 from gpulls._core.arrays import is_dask_array
 from gpulls._core.batch import Batch
 from gpulls._core.checks import check_flag, check_rcond
-from gpulls._core.chunks import Index
 from gpulls._core.devices import home_of, widened
 from gpulls._core.outputs import Field, Outputs, Values
 from gpulls._core.precision import precision_of
 from gpulls._core.rank import Tolerances
+from gpulls._dispatch.cuts import by_groups
 from gpulls._dispatch.engine import Engine
-from gpulls._fitting.groups import map_groups
+from gpulls._dispatch.runner import Box, run
 from gpulls._fitting.inference import Regression, Task, infer, with_column
 from gpulls._fitting.regress_result import Model, RegressResult
 from gpulls._intake.arguments import Argument
@@ -25,7 +24,6 @@ from gpulls._intake.shapes import Roles
 from gpulls._interop.boundary import any_array
 from gpulls._interop.tall import Tall
 from gpulls._linalg.digest import Digest, combine, digest
-from gpulls._linalg.mapping import rank_tolerances
 
 _ROLES = Roles(b="y")
 
@@ -126,7 +124,7 @@ def regress(
     task = Task(intercept, batch.precision, precision_of(batch.b).epsilon, regressors.offsets)
     batch, p = batch.with_a_row(), batch.n + intercept
     model = Model.of(a, y, intercept, outputs.axis, regressors)
-    limits = rank_tolerances(batch, rcond, columns=p)
+    limits = batch.tolerances(rcond, columns=p)
     found = _infer_all(batch, outputs, model, task, p, limits, device)
     check_nan(nan_policy, batch, outputs.home, _ROLES, found.status)
     return found
@@ -151,16 +149,15 @@ def _infer_all(
         batch.matrix_grid + (1,) * len(shared), Values(Field((p, p), task.precision))
     )
 
-    def work(engine: Engine, part: Batch, index: Index) -> Iterator[int]:
+    def compute(engine: Engine, part: Batch, box: Box) -> Regression:
         found, correlation = infer(engine, part, task)
-        outputs.write(index, found)
         groups = math.prod(part.matrix_grid[axes:])
-        correlations.write(index[:axes] + shared, Values(correlation[::groups, ...]))
-        yield math.prod(part.grid)
+        correlations.write(box.where[:axes] + shared, Values(correlation[::groups, ...]))
+        return found
 
     def entries(_: Engine, k: int) -> int:
         return batch.m * (order + 2) + 10 * order**2 + k * (batch.m + 10 * order + 40)
 
-    found = map_groups(batch, outputs, device, limits, order, entries, work)
+    found = run(batch, outputs, device, limits, compute, by_groups(order, entries))
     level = found.level if model.origins else None
     return RegressResult._make(*found[:-2], correlations.result().x, model, found.negligible, level)

@@ -18,6 +18,7 @@ from gpulls._core.precision import precision_of
 from gpulls._core.rank import EXACT
 from gpulls._core.results import Result
 from gpulls._dispatch.engine import Engine
+from gpulls._dispatch.runner import run_arrays
 from gpulls._fitting.summary import table
 from gpulls._intake.arguments import Argument
 from gpulls._intake.axes import of_coefficients, of_prediction, of_result
@@ -28,7 +29,7 @@ from gpulls._intake.scales import Scale
 from gpulls._intake.shapes import Roles
 from gpulls._interop.boundary import any_array
 from gpulls._interop.trees import map_arrays
-from gpulls._linalg.mapping import Transform, map_entries, map_parts
+from gpulls._linalg.vectors import Transform, transformed
 from gpulls._portable import student
 from gpulls._portable.elementary import multiply
 
@@ -113,7 +114,7 @@ class RegressResult(Result):
 
     def _map(self, function: Callable[..., Array], *arrays: Array, real: bool = False) -> Array:
         precision = precision_of(self.stderr if real else self.coef)
-        return map_entries(self._home, None, function, arrays, precision)
+        return run_arrays(function, arrays, self._home, None, Field((), precision))
 
     def _by_coefficient(self, x: Array) -> Array:
         return namespace(x).expand_dims(x, axis=self._axis)
@@ -212,7 +213,7 @@ class RegressResult(Result):
             matrices = part.load_a(engine.place)
             return lambda slopes: multiply(engine.place.xp, matrices, slopes)
 
-        fitted = map_parts(batch, outputs, device, EXACT, prepare)
+        fitted = transformed(batch, outputs, device, EXACT, prepare, all_or_nan=False)
         if intercept:
             with outputs.home.activate(), np.errstate(all="ignore"):
                 first = self._by_coefficient(self._level) if origins else self.coef

@@ -8,20 +8,19 @@ from typing import Any, ClassVar
 from gpulls._core.arrays import Array, Namespace
 from gpulls._core.batch import Batch
 from gpulls._core.checks import check_count, check_rcond
-from gpulls._core.chunks import Index
 from gpulls._core.outputs import Solution
 from gpulls._core.results import LstsqResult
 from gpulls._core.status import ADVICE, NO_DATA, OK, Status
+from gpulls._dispatch.cuts import by_groups
 from gpulls._dispatch.engine import Engine
+from gpulls._dispatch.runner import Box, run
 from gpulls._fitting.curves import flag_deficient
-from gpulls._fitting.groups import map_groups
 from gpulls._fitting.windows import solve_windows
 from gpulls._intake.axes import of_windows
 from gpulls._intake.gaps import NanPolicy, check_nan
 from gpulls._intake.problems import check_columns, take_in
 from gpulls._intake.shapes import Roles
 from gpulls._interop.boundary import any_array
-from gpulls._linalg.mapping import rank_tolerances
 from gpulls._portable.elementary import nan_unless
 
 _ROLES = Roles(by_row=True)
@@ -87,15 +86,15 @@ def rolling_lstsq(
         """The copies that make up the short runs, the triangles and the answers."""
         return 6 * (n + 2) + n * n // 2 + k * (3 * n + 12)
 
-    def work(engine: Engine, part: Batch, index: Index) -> Iterator[int]:
+    def compute(engine: Engine, part: Batch, box: Box) -> Iterator[int]:
         row_bytes = part.matrices * row_entries(part.k) * batch.precision.itemsize
         most = max(engine.memory.work_bytes() // row_bytes, 4 * n)
         for rows, found in solve_windows(engine, part, window or m, most):
-            outputs.write((*index, rows), _conclude(engine.place.xp, found, min(fewest, m + 1)))
+            outputs.write((*box.where, rows), _conclude(engine.place.xp, found, min(fewest, m + 1)))
             yield math.prod(found.status.shape)
 
-    limits = rank_tolerances(batch, rcond)
-    found = map_groups(batch, outputs, device, limits, n, lambda _, k: m * row_entries(k), work)
+    cutter = by_groups(n, lambda _, k: m * row_entries(k))
+    found = run(batch, outputs, device, batch.tolerances(rcond), compute, cutter)
     return RollingResult._make(*found, outputs.row_axis, fewest - 1)
 
 

@@ -12,10 +12,10 @@ from gpulls._core.outputs import Field, Solution
 from gpulls._core.precision import DOUBLE, Precision
 from gpulls._core.status import NO_DATA, RANK_DEFICIENT
 from gpulls._dispatch.engine import Engine
+from gpulls._dispatch.routes import solve_again
 from gpulls._fitting.curves import solve_curves
 from gpulls._intake.scales import Scale
 from gpulls._intake.series import SERIES
-from gpulls._linalg.routes import solve_again
 from gpulls._portable import polynomial
 from gpulls._portable.loading import presence
 from gpulls._portable.polynomial import Frame

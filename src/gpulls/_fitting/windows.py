@@ -14,8 +14,8 @@ from gpulls._core.batch import Batch
 from gpulls._core.outputs import Solution
 from gpulls._core.triangle import Triangle
 from gpulls._dispatch.engine import Engine
+from gpulls._dispatch.routes import reduced, solved
 from gpulls._fitting.runs import Run, join, load_run, padded, run_of_triangles
-from gpulls._linalg.routes import reduced, solved
 from gpulls._portable.elementary import arange, keep
 
 # Longer blocks need fewer merges, and give each window more rows. This fills the widest vector.

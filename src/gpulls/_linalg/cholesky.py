@@ -11,12 +11,14 @@ from gpulls._core.rank import EXACT, definite_tolerances
 from gpulls._core.results import Result
 from gpulls._core.status import FACTOR_ADVICE, Status
 from gpulls._dispatch import factoring
+from gpulls._dispatch.cuts import by_matrices
 from gpulls._dispatch.engine import Engine
+from gpulls._dispatch.runner import Box, run
 from gpulls._intake.axes import of_matrices, of_solve
 from gpulls._intake.problems import take_in, take_matrices
 from gpulls._intake.shapes import Roles
 from gpulls._interop.boundary import any_array
-from gpulls._linalg.mapping import Transform, map_matrices, map_vectors
+from gpulls._linalg.vectors import Transform, transformed
 from gpulls._portable.elementary import adjoint, real
 
 
@@ -52,13 +54,13 @@ def cholesky(s: Any, *, device: str | None = None) -> "CholeskyResult":
     """
     batch, outputs = take_matrices(s, Cholesky.fields, Roles("s", square=True, masked=()))
 
-    def compute(engine: Engine, part: Batch, out: Cholesky | None) -> Cholesky:
-        xp, found = engine.place.xp, factoring.cholesky(engine, part.load_a(engine.place), out)
+    def compute(engine: Engine, part: Batch, box: Box) -> Cholesky:
+        xp, found = engine.place.xp, factoring.cholesky(engine, part.load_a(engine.place), box.out)
         logs = xp.log(real(xp, xp.linalg.diagonal(found.lower)))
         return found._replace(logdet=2 * xp.sum(logs, axis=1))
 
     limits = definite_tolerances(batch.n, batch.precision.epsilon)
-    found = map_matrices(batch, outputs, device, limits, compute, "factor_cholesky")
+    found = run(batch, outputs, device, limits, compute, by_matrices("factor_cholesky"))
     return CholeskyResult(found.lower, found.logdet, found.status)
 
 
@@ -100,4 +102,4 @@ class CholeskyResult(Result):
                 engine, upper, factoring.substitute(engine, lower, b, lower=True)
             )
 
-        return map_vectors(batch, outputs, device, EXACT, prepare)
+        return transformed(batch, outputs, device, EXACT, prepare)

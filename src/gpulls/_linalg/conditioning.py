@@ -11,14 +11,16 @@ from gpulls._core.outputs import Field, Values
 from gpulls._core.precision import Precision, precision_of
 from gpulls._core.status import OK
 from gpulls._dispatch import factoring
+from gpulls._dispatch.cuts import by_matrices
 from gpulls._dispatch.engine import Engine
+from gpulls._dispatch.runner import Box, run
 from gpulls._intake.axes import of_matrices, of_systems
 from gpulls._intake.gaps import NanPolicy, check_nan
 from gpulls._intake.problems import take_in, take_matrices
 from gpulls._intake.shapes import LSTSQ
 from gpulls._interop.boundary import any_array
 from gpulls._linalg.inverse import Inverse, invert
-from gpulls._linalg.mapping import Transform, map_matrices, map_parts, rank_tolerances
+from gpulls._linalg.vectors import Transform, transformed
 from gpulls._portable.elementary import adjoint, inner, keep, multiply, nan_unless, norm, real
 from gpulls._portable.loading import data_status, equilibrate, read_weighting, weigh
 from gpulls._portable.scaling import shift
@@ -64,7 +66,7 @@ def cond(
     rcond = check_rcond(rcond)
     batch, outputs = take_matrices(a, _one_number)
 
-    def compute(engine: Engine, part: Batch, _: None) -> Values:
+    def compute(engine: Engine, part: Batch, _: Box) -> Values:
         xp, given = engine.place.xp, part.load_a(engine.place)
         if 0 in given.shape:
             return Values(real(xp, xp.sum(given, axis=(1, 2))) * math.nan)
@@ -74,7 +76,7 @@ def cond(
         number = _condition(engine, matrix, inverse, p, full_rank=min(batch.m, batch.n))
         return Values(nan_unless(xp, xp.all(columns.finite, axis=1), number))
 
-    return map_matrices(batch, outputs, device, rank_tolerances(batch, rcond), compute).x
+    return run(batch, outputs, device, batch.tolerances(rcond), compute, by_matrices()).x
 
 
 def _condition(
@@ -168,7 +170,7 @@ def error_bound(
 
         return bound
 
-    return map_parts(batch, outputs, device, rank_tolerances(batch, rcond), prepare)
+    return transformed(batch, outputs, device, batch.tolerances(rcond), prepare, all_or_nan=False)
 
 
 def _tangent(xp: Namespace, q: Array | None, b: Array) -> Array:

@@ -4,13 +4,13 @@ Digests of runs of rows combine in any order, so rows can come in a stream or li
 """
 
 import functools
-import math
 import operator
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 from gpulls._core.arrays import Array, namespace
-from gpulls._core.chunks import Index, whole
+from gpulls._core.batch import Batch
+from gpulls._core.chunks import whole
 from gpulls._core.devices import home_of
 from gpulls._core.options import options
 from gpulls._core.outputs import Field, Values
@@ -18,13 +18,13 @@ from gpulls._core.precision import DOUBLE, Precision, precision_of
 from gpulls._core.rank import EXACT, Tolerances, tolerances
 from gpulls._core.results import LstsqResult
 from gpulls._dispatch.engine import Engine
+from gpulls._dispatch.routes import reduced, solve_batch
+from gpulls._dispatch.runner import Box, Cut, run
 from gpulls._dispatch.shared import reduce_shared
 from gpulls._intake.arguments import adopt
 from gpulls._intake.gaps import check_nan
 from gpulls._intake.problems import check_columns, take_in
 from gpulls._intake.shapes import LSTSQ, Roles
-from gpulls._linalg.mapping import run_steps
-from gpulls._linalg.routes import reduced, solve_batch
 from gpulls._portable.elementary import keep
 from gpulls._portable.loading import gaps_as_weights, log_weights
 from gpulls._portable.triangles import as_rows
@@ -86,32 +86,32 @@ def digest(
     own = Field((height, batch.n), batch.precision), Field((height,), DOUBLE), Field((), "int64")
     matrices = outputs.beside(batch.matrix_grid + ones, _Matrices(*own, Field((), DOUBLE)))
 
-    def steps(engine: Engine) -> Iterator[int]:
-        xp, (engine, most_rhs) = engine.place.xp, engine.for_triangles(batch, batch.n)
+    def compute(engine: Engine, part: Batch, box: Box) -> Values:
+        xp = engine.place.xp
+        if height == batch.m:
+            rows, counts = gaps_as_weights(xp, part.load(engine.place))
+            n_obs = xp.sum(counts, axis=1)
+        else:
+            together = part.k <= engine.for_triangles(batch, batch.n)[1]
+            t = reduced(engine, part) if together else reduce_shared(engine, part)
+            rows, n_obs = as_rows(xp, t, weighted=True), t.n_obs
+        weights = xp.astype(counts if rows.weights is None else rows.weights, xp.float64)
+        logs = log_weights(xp, part.first_problems().load(engine.place)) if with_logs else None
+        where = box.where[: batch.matrix_axes] + whole(ones)
+        matrices.write(where, _Matrices(rows.a, weights, n_obs, logs))
+        return Values(rows.b.mT)
 
-        def work(index: Index) -> Iterator[int]:
-            part = batch.part(index)
-            if height == batch.m:
-                rows, counts = gaps_as_weights(xp, part.load(engine.place))
-                n_obs = xp.sum(counts, axis=1)
-            else:
-                t = reduced(engine, part) if part.k <= most_rhs else reduce_shared(engine, part)
-                rows, n_obs = as_rows(xp, t, weighted=True), t.n_obs
-            weights = counts if rows.weights is None else rows.weights
-            weights = xp.astype(weights, xp.float64)
-            logs = log_weights(xp, part.first_problems().load(engine.place)) if with_logs else None
-            outputs.write(index + whole(batch.rhs_grid), Values(rows.b.mT))
-            matrices.write(index + whole(ones), _Matrices(rows.a, weights, n_obs, logs))
-            yield math.prod(part.grid)
+    def cutter(engine: Engine, *_: object) -> Cut:
+        engine = engine.for_triangles(batch, batch.n)[0]
 
         def most() -> int:
             held = batch.rows_between(0, height).matrix_bytes  # several times, by array operations
             by_reading = engine.chunk_bytes(batch) // batch.matrix_bytes
             return min(by_reading, engine.portable().chunk_bytes(batch) // held)
 
-        return engine.memory.in_chunks(batch.matrix_grid, most, work)
+        return Cut(engine, most, "matrices")
 
-    b = run_steps(batch, outputs, device, EXACT, steps).x
+    b = run(batch, outputs, device, EXACT, compute, cutter).x
     a, weights, n_obs, logs = matrices.result()
     weights = namespace(weights).moveaxis(weights, weights.ndim - 1, outputs.axis)
     known = batch.m, outputs.axis, precision_of(batch.a).epsilon
@@ -169,8 +169,7 @@ def solve_digest(
     rows: Digest, method: str, ridge: Any, rcond: float | None, device: str | None
 ) -> LstsqResult:
     batch, outputs = take_in(*rows[:3], ridge, axis=rows.axis)
-    steps = functools.partial(solve_batch, batch=batch, outputs=outputs)
-    found = run_steps(batch, outputs, device, rows.tolerances(rcond, method), steps, method)
+    found = run(batch, outputs, device, rows.tolerances(rcond, method), solve_batch, None, method)
     home, n_obs = outputs.home, rows.n_obs_like(found.status)
     with home.activate():
         # What is exactly zero is given as zero, which needs the rows that there really were.

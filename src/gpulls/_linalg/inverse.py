@@ -9,7 +9,7 @@ from gpulls._core.precision import precision_of
 from gpulls._core.status import NONFINITE, RANK_DEFICIENT
 from gpulls._dispatch.engine import Engine
 from gpulls._dispatch.factoring import reduced_qr
-from gpulls._linalg.routes import solved
+from gpulls._dispatch.routes import solved
 from gpulls._portable.elementary import count, identities
 from gpulls._portable.loading import flag
 

@@ -1,14 +1,14 @@
 """The public `lstsq`."""
 
-from collections.abc import Iterator
 from typing import Any, Literal, get_args
 
 import numpy as np
 
 from gpulls._core.checks import check_choice, check_flag, check_rcond
 from gpulls._core.results import LstsqResult
-from gpulls._dispatch.engine import Engine
-from gpulls._dispatch.small import Settings, solve_small
+from gpulls._dispatch.routes import solve_and_refine, solve_batch
+from gpulls._dispatch.runner import run
+from gpulls._dispatch.shortcut import Settings, solve_small
 from gpulls._intake.arguments import adopt, adopt_real
 from gpulls._intake.axes import of_systems
 from gpulls._intake.gaps import NAN_POLICIES, NanPolicy, check_nan
@@ -17,8 +17,6 @@ from gpulls._intake.shapes import LSTSQ
 from gpulls._interop.boundary import any_array
 from gpulls._interop.tall import Tall
 from gpulls._linalg.digest import Digest, combine, digest_of_call, solve_digest
-from gpulls._linalg.mapping import rank_tolerances, run_steps
-from gpulls._linalg.routes import refine_batch, solve_batch
 
 Method = Literal["auto", "qr", "cholesky", "pivoted_qr", "svd"]
 _METHODS = get_args(Method)
@@ -112,13 +110,7 @@ def lstsq(
             if fields := solve_small(given, settings, device):
                 return LstsqResult(*fields)
         batch, outputs = take_in(a, b, weights, ridge, nan_policy, axis)
-
-    def steps(engine: Engine) -> Iterator[int]:
-        solving = solve_batch(engine, batch, outputs)
-        if refine:
-            sum(solving)  # a small part of the time, so progress counts the refinement
-        yield from refine_batch(engine, batch, outputs) if refine else solving
-
-    found = run_steps(batch, outputs, device, rank_tolerances(batch, rcond, method), steps, method)
+    compute = solve_and_refine if refine else solve_batch
+    found = run(batch, outputs, device, batch.tolerances(rcond, method), compute, None, method)
     check_nan(nan_policy, batch, outputs.home, LSTSQ, found.status)
     return LstsqResult(*found)

@@ -6,12 +6,13 @@ from gpulls._core.arrays import Array
 from gpulls._core.batch import Batch
 from gpulls._core.checks import check_rcond
 from gpulls._core.outputs import RANK, Field, Values
+from gpulls._dispatch.cuts import by_matrices
 from gpulls._dispatch.engine import Engine
+from gpulls._dispatch.runner import Box, run
 from gpulls._intake.axes import of_matrices
 from gpulls._intake.problems import take_matrices
 from gpulls._interop.boundary import any_array
 from gpulls._linalg.inverse import invert, rank_of
-from gpulls._linalg.mapping import map_matrices, rank_tolerances
 from gpulls._portable.elementary import adjoint, multiply, nan_unless
 
 
@@ -41,7 +42,7 @@ def pinv(a: Any, *, rcond: float | None = None, device: str | None = None) -> Ar
     rcond = check_rcond(rcond)
     batch, outputs = take_matrices(a, lambda kind, m, n: Values(Field((n, m), kind)))
 
-    def compute(engine: Engine, part: Batch, _: None) -> Values:
+    def compute(engine: Engine, part: Batch, _: Box) -> Values:
         xp, matrix = engine.place.xp, part.load_a(engine.place)
         if 0 in matrix.shape:
             return Values(matrix.mT)
@@ -49,7 +50,7 @@ def pinv(a: Any, *, rcond: float | None = None, device: str | None = None) -> Ar
         x = x if q is None else multiply(xp, x, adjoint(xp, q))
         return Values(nan_unless(xp, xp.all(xp.isfinite(x), axis=(1, 2)), x))
 
-    return map_matrices(batch, outputs, device, rank_tolerances(batch, rcond), compute).x
+    return run(batch, outputs, device, batch.tolerances(rcond), compute, by_matrices()).x
 
 
 @any_array(of_matrices)
@@ -77,7 +78,7 @@ def matrix_rank(a: Any, *, rcond: float | None = None, device: str | None = None
     rcond = check_rcond(rcond)
     batch, outputs = take_matrices(a, lambda *_: Values(RANK))
 
-    def compute(engine: Engine, part: Batch, _: None) -> Values:
+    def compute(engine: Engine, part: Batch, _: Box) -> Values:
         return Values(rank_of(engine, part.load_a(engine.place)))
 
-    return map_matrices(batch, outputs, device, rank_tolerances(batch, rcond), compute).x
+    return run(batch, outputs, device, batch.tolerances(rcond), compute, by_matrices()).x

@@ -14,13 +14,15 @@ from gpulls._core.results import Result
 from gpulls._core.status import FACTOR_ADVICE, NONFINITE, Status
 from gpulls._dispatch import factoring
 from gpulls._dispatch.choice import refuse_kernel
+from gpulls._dispatch.cuts import by_matrices
 from gpulls._dispatch.engine import Engine
+from gpulls._dispatch.runner import Box, run
 from gpulls._intake.axes import of_matrices, of_result, of_rotation, of_solve
 from gpulls._intake.problems import take_in, take_matrices
 from gpulls._intake.shapes import Roles
 from gpulls._interop.boundary import any_array
 from gpulls._linalg.inverse import least_norm, rank_of, status_with_rank
-from gpulls._linalg.mapping import Transform, map_matrices, map_vectors, rank_tolerances
+from gpulls._linalg.vectors import Transform, transformed
 from gpulls._portable import gram_schmidt
 from gpulls._portable.elementary import Subset, keep, leading, nan_unless, zeros
 from gpulls._portable.triangular import leading_block
@@ -82,16 +84,16 @@ def qr(
     rcond = numpy_rcond(batch.m, batch.n, batch.precision.epsilon, rcond)
     has_kernel = method == "householder" and not pivoting
 
-    def compute(engine: Engine, part: Batch, out: QR | None) -> QR:
+    def compute(engine: Engine, part: Batch, box: Box) -> QR:
         if engine.insist and not has_kernel:
             refuse_kernel('there is one only for method="householder" without pivoting')
-        found = factoring.qr(engine, part.load_a(engine.place), method, pivoting, out)
+        found = factoring.qr(engine, part.load_a(engine.place), method, pivoting, box.out)
         rank = rank_of(engine, found.r)  # not from its diagonal, which Kahan's matrix fools
         status, rank = status_with_rank(engine, found.status, rank, min(batch.m, batch.n))
         return found._replace(status=status, rank=rank)
 
-    limits, kernel = rank_tolerances(batch, rcond), "factor_qr" if has_kernel else None
-    found = map_matrices(batch, outputs, device, limits, compute, kernel)
+    limits, kernel = batch.tolerances(rcond), "factor_qr" if has_kernel else None
+    found = run(batch, outputs, device, limits, compute, by_matrices(kernel))
     return QRResult(found.r, found.perm, found.rank, found.status, found.q, method, pivoting, rcond)
 
 
@@ -142,15 +144,15 @@ class QRResult(Result):
             vectors, lambda kind, *_: Values(Field((m, columns), kind)), factors=tuple(factors)
         )
 
-        def compute(engine: Engine, part: Batch, out: Values | None) -> Values:
+        def compute(engine: Engine, part: Batch, box: Box) -> Values:
             q = ImplicitQ(part.load_a(engine.place), *part.load_factors(engine.place))
             if self._method in _GRAM_SCHMIDT:
                 return Values(q.vectors)
-            return Values(factoring.form_q(engine, self._method, q, columns, out and out.x))
+            return Values(factoring.form_q(engine, self._method, q, columns, box.out and box.out.x))
 
         kernel = "reflect" if self._method == "householder" else None
-        limits = rank_tolerances(batch, None)
-        return map_matrices(batch, outputs, device, limits, compute, kernel, columns).x
+        limits = batch.tolerances(None)
+        return run(batch, outputs, device, limits, compute, by_matrices(kernel, columns)).x
 
     @any_array(of_rotation)
     def apply_q(self, b: Any, *, axis: int | None = None, device: str | None = None) -> Array:
@@ -204,7 +206,7 @@ class QRResult(Result):
         def load(engine: Engine, part: Batch) -> Transform:
             return prepare(engine, QR(part.load_a(engine.place), *part.load_factors(engine.place)))
 
-        return map_vectors(batch, outputs, device, rank_tolerances(batch, self._rcond), load)
+        return transformed(batch, outputs, device, batch.tolerances(self._rcond), load)
 
     def _solver(self, engine: Engine, factors: QR) -> Transform:
         xp, (count, p, n) = engine.place.xp, factors.r.shape

@@ -7,12 +7,14 @@ from gpulls._core.batch import Batch
 from gpulls._core.checks import check_choice, check_rcond
 from gpulls._core.outputs import Field, Values
 from gpulls._dispatch import factoring
+from gpulls._dispatch.cuts import by_matrices
 from gpulls._dispatch.engine import Engine
+from gpulls._dispatch.runner import Box, run
 from gpulls._intake.axes import of_matrices, of_projection
 from gpulls._intake.problems import take_in, take_matrices
 from gpulls._intake.shapes import Roles
 from gpulls._interop.boundary import any_array
-from gpulls._linalg.mapping import Transform, map_matrices, map_vectors, rank_tolerances
+from gpulls._linalg.vectors import Transform, transformed
 from gpulls._portable import minimum_norm
 from gpulls._portable.by_svd import count_above
 from gpulls._portable.elementary import (
@@ -95,7 +97,7 @@ def project(
 
         return transform
 
-    return map_vectors(batch, outputs, device, rank_tolerances(batch, rcond), prepare)
+    return transformed(batch, outputs, device, batch.tolerances(rcond), prepare)
 
 
 @any_array(of_matrices)
@@ -121,14 +123,14 @@ def projector(
     rcond, side = check_rcond(rcond), -1 if onto in _OF_ROWS else -2
     batch, outputs = take_matrices(a, lambda kind, *shape: Values(Field((shape[side],) * 2, kind)))
 
-    def compute(engine: Engine, part: Batch, _: None) -> Values:
+    def compute(engine: Engine, part: Batch, _: Box) -> Values:
         xp, basis = engine.place.xp, _basis(engine, part.load_a(engine.place), onto in _OF_ROWS)
         inside = multiply(xp, basis, adjoint(xp, basis))
         if onto in _COMPLEMENTS:
             return Values(identities(xp, basis.shape[1], like=basis) - inside)
         return Values(inside)
 
-    return map_matrices(batch, outputs, device, rank_tolerances(batch, rcond), compute).x
+    return run(batch, outputs, device, batch.tolerances(rcond), compute, by_matrices()).x
 
 
 def _basis(engine: Engine, a: Array, of_rows: bool) -> Array:

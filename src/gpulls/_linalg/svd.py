@@ -12,13 +12,15 @@ from gpulls._core.rank import EXACT, numpy_rcond
 from gpulls._core.results import Result
 from gpulls._core.status import FACTOR_ADVICE, Status
 from gpulls._dispatch import factoring
+from gpulls._dispatch.cuts import by_matrices
 from gpulls._dispatch.engine import Engine
+from gpulls._dispatch.runner import Box, run
 from gpulls._intake.axes import of_matrices, of_solve
 from gpulls._intake.problems import take_in, take_matrices
 from gpulls._intake.shapes import Roles
 from gpulls._interop.boundary import any_array
 from gpulls._linalg.inverse import status_with_rank
-from gpulls._linalg.mapping import Transform, map_matrices, map_vectors
+from gpulls._linalg.vectors import Transform, transformed
 from gpulls._portable.by_svd import count_above
 from gpulls._portable.elementary import inner, keep, leading, real
 
@@ -56,13 +58,13 @@ def svd(a: Any, *, rcond: float | None = None, device: str | None = None) -> "SV
     batch, outputs = take_matrices(a, SVD.fields)
     cut = numpy_rcond(batch.m, batch.n, batch.precision.epsilon, rcond)
 
-    def compute(engine: Engine, part: Batch, out: SVD | None) -> SVD:
-        found = factoring.svd(engine, part.load_a(engine.place), out)
+    def compute(engine: Engine, part: Batch, box: Box) -> SVD:
+        found = factoring.svd(engine, part.load_a(engine.place), box.out)
         rank = count_above(engine.place.xp, found.s, cut)
         status, rank = status_with_rank(engine, found.status, rank, min(batch.m, batch.n))
         return found._replace(status=status, rank=rank)
 
-    found = map_matrices(batch, outputs, device, EXACT, compute, "factor_svd")
+    found = run(batch, outputs, device, EXACT, compute, by_matrices("factor_svd"))
     return SVDResult(found.u, found.s, found.vh, found.rank, found.status)
 
 
@@ -116,4 +118,4 @@ class SVDResult(Result):
             # Where the factorization failed, vh brings the NaN.
             return lambda b: inner(xp, vh, keep(xp, kept, inner(xp, u, b) / values))
 
-        return map_vectors(batch, outputs, device, EXACT, prepare)
+        return transformed(batch, outputs, device, EXACT, prepare)

@@ -13,7 +13,7 @@ from gpulls._intake.axes import of_triangles
 from gpulls._intake.problems import take_in
 from gpulls._intake.shapes import Roles
 from gpulls._interop.boundary import any_array
-from gpulls._linalg.mapping import Transform, map_vectors
+from gpulls._linalg.vectors import Transform, transformed
 from gpulls._portable.elementary import nan_unless
 
 
@@ -54,4 +54,4 @@ def solve_triangular(
         finite = xp.all(xp.isfinite(xp.linalg.diagonal(matrix)), axis=1)
         return lambda b: nan_unless(xp, finite, factoring.substitute(engine, matrix, b, lower))
 
-    return map_vectors(batch, outputs, device, EXACT, prepare)
+    return transformed(batch, outputs, device, EXACT, prepare)

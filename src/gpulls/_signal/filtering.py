@@ -1,20 +1,17 @@
-"""Runs fitted coefficients over records, on the chosen device and in bounded memory."""
+"""Applies fitted coefficients to records."""
 
 from collections.abc import Callable
 
-import numpy as np
-
 from gpulls._core.arrays import Array, Namespace, namespace
-from gpulls._core.chunks import Index, cut
-from gpulls._core.devices import Place, home_of
-from gpulls._core.outputs import Field, Outputs, Values
+from gpulls._core.devices import home_of
+from gpulls._core.outputs import Field
 from gpulls._core.precision import precision_of
-from gpulls._linalg.mapping import map_boxes
+from gpulls._dispatch.runner import run_arrays
 
 _ENTRY_BYTES = 256  # so that on the host, the temporaries stay in the cache
 
 
-def map_filters(
+def filtered(
     function: Callable[[Namespace, Array, Array], Array],
     coef: Array,
     records: Array,
@@ -26,12 +23,10 @@ def map_filters(
     home = home_of({"the fit": coef, "u": records})
     precision = precision_of(coef) | precision_of(records)
     coef, records = (namespace(x).moveaxis(x, axis, x.ndim - 1) for x in (coef, records))
-    grid = np.broadcast_shapes(coef.shape[:-1], records.shape[:-1])
-    with home.activate():
-        outputs = Outputs(home, grid, Values(Field((length,), precision)), axis)
 
-    def compute(place: Place, index: Index) -> Array:
-        return function(place.xp, *(place.put(cut(x, index), precision) for x in (coef, records)))
+    def in_precision(xp: Namespace, *arrays: Array) -> Array:
+        return function(xp, *(xp.astype(x, precision.dtype(xp), copy=False) for x in arrays))
 
     size = _ENTRY_BYTES * (coef.shape[-1] + max(records.shape[-1], length))
-    return map_boxes(outputs, device, size, compute)
+    field = Field((length,), precision)
+    return run_arrays(in_precision, (coef, records), home, device, field, size, axis)

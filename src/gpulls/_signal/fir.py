@@ -14,7 +14,7 @@ from gpulls._intake.series import adopt_series
 from gpulls._intake.shapes import check_axis
 from gpulls._interop.boundary import any_array
 from gpulls._portable.elementary import zeros
-from gpulls._signal.filtering import map_filters
+from gpulls._signal.filtering import filtered
 from gpulls._signal.lags import Keywords, fit_lags
 
 
@@ -135,4 +135,4 @@ class FIRResult(FitResult):
             axis = given.values.ndim - 1
             coef = coef[(*(None,) * axis, ...)]
         u = _line_up("u", given, "the fit", tuple(coef.shape), axis).filled()
-        return map_filters(_convolve, coef, u, axis, u.shape[axis], device)
+        return filtered(_convolve, coef, u, axis, u.shape[axis], device)

@@ -7,14 +7,16 @@ from typing import Any, ClassVar
 from gpulls._core.arrays import Array
 from gpulls._core.batch import Batch
 from gpulls._core.precision import precision_of
+from gpulls._core.rank import EXACT
 from gpulls._core.results import Result
 from gpulls._core.status import ADVICE, NO_DATA, NONFINITE, Status
 from gpulls._core.sweeps import States
+from gpulls._dispatch.cuts import by_series, own_entries
 from gpulls._dispatch.engine import Engine
+from gpulls._dispatch.runner import Box, run
 from gpulls._dispatch.sweeps import smooth_states
 from gpulls._interop.boundary import any_array
 from gpulls._portable.elementary import nan_unless
-from gpulls._signal.chunking import Sweep, map_series, own_entries
 from gpulls._signal.state_space import CORES, load_model, of_model, take_model
 from gpulls._signal.wide_prior import checked_for_width
 
@@ -82,13 +84,13 @@ def kalman_smooth(
     arrays = dict(zip(CORES, batch.factors, strict=False))
     m, n, p, precision = batch.m, batch.n, arrays["z"].shape[-1], precision_of(arrays["z"])
 
-    def compute(engine: Engine, part: Batch, out: States | None) -> States:
+    def compute(engine: Engine, part: Batch, box: Box) -> States:
         xp, dtype = engine.place.xp, precision.dtype(engine.place.xp)
         if m == 0:
             blank = xp.full(part.grid, math.nan, dtype=dtype, device=engine.place.device)
             return States(None, None, blank, xp.full_like(blank, NO_DATA, dtype=xp.int8))
         loaded = load_model(engine, part)
-        found = checked_for_width(engine, *loaded, smooth_states(engine, *loaded, out))
+        found = checked_for_width(engine, *loaded, smooth_states(engine, *loaded, box.out))
         if precision == batch.precision:
             return found
         mean, cov, loglike = (xp.astype(x, dtype) for x in found[:3])
@@ -104,8 +106,8 @@ def kalman_smooth(
         own += m * p * p
     prepared = 18 * own + m * p * len(batch.masks)
     portable = m * (7 * n * n + 5 * n + 2 * p + 4) + 12 * (p + 2 * n) ** 2
-    sweep = Sweep("kalman", p, prepared, portable, compute)
-    return KalmanResult(*map_series(batch, outputs, device, sweep))
+    cutter = by_series("kalman", prepared, portable, p=p)
+    return KalmanResult(*run(batch, outputs, device, EXACT, compute, cutter))
 
 
 @dataclass(frozen=True, eq=False, repr=False)

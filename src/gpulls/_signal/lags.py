@@ -10,13 +10,13 @@ from gpulls._core.checks import check_rcond
 from gpulls._core.devices import home_of
 from gpulls._core.outputs import Solution
 from gpulls._core.precision import precision_of
+from gpulls._dispatch.cuts import by_problems, own_entries
 from gpulls._dispatch.engine import Engine
+from gpulls._dispatch.runner import Box, run
 from gpulls._fitting.curves import solve_curves
 from gpulls._intake.arguments import Argument, adopt
 from gpulls._intake.problems import take_in
 from gpulls._intake.shapes import Roles
-from gpulls._linalg.mapping import map_problems, rank_tolerances
-from gpulls._signal.chunking import own_entries
 
 
 class Keywords(NamedTuple):
@@ -52,7 +52,7 @@ def fit_lags(
         factors=(u.values,),
     )
 
-    def compute(engine: Engine, part: Batch) -> Solution:
+    def compute(engine: Engine, part: Batch, _: Box) -> Solution:
         record = engine.place.put(part.factors[0], part.precision)
         a = engine.place.xp.flip(sliding_windows(record, n), axis=-1)
         part = part._replace(a=a, factors=())
@@ -61,8 +61,8 @@ def fit_lags(
     # Where an array type has no strides, the windows of a chunk are copies.
     copies = 2 if home.xp is np or home.is_cuda else n + 1
     entries = copies * own_entries(batch, batch.factors[0]) // max(batch.k, 1) + 4 * (n + 4)
-    limits, size = rank_tolerances(batch, rcond), entries * batch.precision.itemsize
-    found: Solution = map_problems(batch, outputs, keywords.device, limits, size, compute)
+    limits, size = batch.tolerances(rcond), entries * batch.precision.itemsize
+    found: Solution = run(batch, outputs, keywords.device, limits, compute, by_problems(size))
     return found
 
 

@@ -16,7 +16,7 @@ from gpulls._intake.axes import of_result, of_series
 from gpulls._intake.gaps import NanPolicy
 from gpulls._intake.series import adopt_series, check_length
 from gpulls._interop.boundary import any_array
-from gpulls._signal.filtering import map_filters
+from gpulls._signal.filtering import filtered
 from gpulls._signal.lags import Keywords, fit_lags, span
 
 
@@ -135,7 +135,7 @@ class LinearPredictionResult(FitResult):
     def _for_stacking(self) -> Self:
         """With just the last `order` samples, their gaps filled."""
         order = self.coef.shape[self._axis]
-        end = map_filters(_last_samples, self.coef, self._end, self._axis, order, None)
+        end = filtered(_last_samples, self.coef, self._end, self._axis, order, None)
         return replace(self, _end=end)
 
     @any_array(of_result)
@@ -146,4 +146,4 @@ class LinearPredictionResult(FitResult):
         """
         steps = check_count("steps", steps, 0)
         extend = functools.partial(_extend, steps=steps)
-        return map_filters(extend, self.coef, self._end, self._axis, steps, device)
+        return filtered(extend, self.coef, self._end, self._axis, steps, device)

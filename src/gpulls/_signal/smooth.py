@@ -12,11 +12,14 @@ from gpulls._core.checks import check_count
 from gpulls._core.devices import Place
 from gpulls._core.outputs import STATUS, Field
 from gpulls._core.precision import DOUBLE, Precision, precision_of
+from gpulls._core.rank import EXACT
 from gpulls._core.results import Result
 from gpulls._core.status import ADVICE, NONFINITE, Status
 from gpulls._core.sweeps import Series, Smoothed
 from gpulls._dispatch import sweeps
+from gpulls._dispatch.cuts import by_series, own_entries
 from gpulls._dispatch.engine import Engine
+from gpulls._dispatch.runner import Box, run
 from gpulls._intake.axes import of_series
 from gpulls._intake.points import read_points
 from gpulls._intake.scales import Contents, Scale
@@ -26,7 +29,6 @@ from gpulls._interop.boundary import any_array
 from gpulls._portable.elementary import nan_unless
 from gpulls._portable.scaling import exponent_of, power_of_two, shift
 from gpulls._portable.whittaker import spans_of
-from gpulls._signal.chunking import Sweep, map_series, own_entries
 from gpulls._signal.gcv import choose_lam, grid_points
 from gpulls._signal.safeguard import always_checks, safeguarded
 
@@ -106,16 +108,16 @@ def smooth(
     batch, outputs = take_series(*given, axis, _Answers.fields, roles=_ROLES)
     precision, scale = batch.precision, None if t is None else points[0].scale
 
-    def compute(engine: Engine, part: Batch, out: _Answers | None) -> _Answers:
-        return _smooth(engine, part, scale, by_gcv, precision, out)
+    def compute(engine: Engine, part: Batch, box: Box) -> _Answers:
+        return _smooth(engine, part, scale, by_gcv, precision, box.out)
 
     copies = 2 * bool(batch.masks) + 8 * precision.complex + 3 * (by_gcv and weights is not None)
     copies += 3 * (1 + precision.complex) * (t is not None or always_checks(order))
     tries = by_gcv * grid_points(m, order)
     prepared = copies * m + (2 * order + 4) * own_entries(batch, batch.factors[0]) + 8 * tries + 8
     portable = (order + 8) * m * (1 + precision.complex) + 4 * tries * (order + 4) ** 2
-    sweep = Sweep("whittaker", 1, prepared, portable, compute)
-    return SmoothResult(*map_series(batch._replace(precision=DOUBLE), outputs, device, sweep))
+    batch, cutter = batch._replace(precision=DOUBLE), by_series("whittaker", prepared, portable)
+    return SmoothResult(*run(batch, outputs, device, EXACT, compute, cutter))
 
 
 def _spans(xp: Namespace, t: Array, scale: Scale, order: int) -> tuple[Array, Array]:

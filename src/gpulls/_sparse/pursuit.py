@@ -4,21 +4,21 @@ import functools
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
-from gpulls._core.arrays import Array, namespace
+from gpulls._core.arrays import Array, Namespace, namespace
 from gpulls._core.checks import check_count
-from gpulls._core.chunks import Index, cut
-from gpulls._core.devices import Place, home_of
-from gpulls._core.outputs import Field, Outputs, Values
+from gpulls._core.devices import home_of
+from gpulls._core.outputs import Field
 from gpulls._core.precision import precision_of
 from gpulls._core.rank import EXACT
 from gpulls._core.results import Result
 from gpulls._core.status import ADVICE, NONFINITE, NOT_CONVERGED, Status
+from gpulls._dispatch.cuts import by_problems
+from gpulls._dispatch.runner import run, run_arrays
 from gpulls._intake.axes import of_result, of_systems
 from gpulls._intake.gaps import NanPolicy, check_nan
 from gpulls._intake.problems import check_columns, take_in
 from gpulls._intake.shapes import Roles
 from gpulls._interop.boundary import any_array
-from gpulls._linalg.mapping import map_boxes, map_problems
 from gpulls._portable.elementary import nan_unless, scatter
 from gpulls._sparse.search import Rule, Search
 
@@ -138,7 +138,7 @@ def _find(
     batch, outputs = take_in(a, b, weights, tol, nan_policy, axis, fields=rule.fields, roles=_ROLES)
     check_columns(batch)
     search = Search(rule, batch)
-    found = map_problems(batch, outputs, device, EXACT, search.problem_bytes, search.compute)
+    found = run(batch, outputs, device, EXACT, search.compute, by_problems(search.problem_bytes))
     check_nan(nan_policy, batch, outputs.home, _ROLES, found.status)
     return PursuitResult._make(*found, batch.n, outputs.axis)
 
@@ -176,14 +176,10 @@ class PursuitResult(Result):
         """The coefficients of all n atoms, made on first use."""
         home, xp, n = home_of({"coef": self.coef}), namespace(self.coef), self._atoms
         arrays = [xp.moveaxis(x, self._axis, x.ndim - 1) for x in (self.indices, self.coef)]
-        fields = Values(Field((n,), precision_of(self.coef)))
-        with home.activate():
-            outputs = Outputs(home, tuple(self.status.shape), fields, self._axis)
 
-        def compute(place: Place, index: Index) -> Array:
-            xp, status = place.xp, place.put(cut(self.status, index))
-            indices, coef = (place.put(cut(x, index)) for x in arrays)
-            dense = scatter(xp, indices, coef, n)
-            return nan_unless(xp, (status < NONFINITE) | (status == NOT_CONVERGED), dense)
+        def dense(xp: Namespace, status: Array, indices: Array, coef: Array) -> Array:
+            sound = (status < NONFINITE) | (status == NOT_CONVERGED)
+            return nan_unless(xp, sound[..., 0], scatter(xp, indices, coef, n))
 
-        return map_boxes(outputs, None, 64 * n, compute)
+        field, status = Field((n,), precision_of(self.coef)), self.status[..., None]
+        return run_arrays(dense, [status, *arrays], home, None, field, 64 * n, self._axis)

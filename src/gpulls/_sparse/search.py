@@ -12,6 +12,7 @@ from gpulls._core.precision import Precision, precision_of
 from gpulls._core.rank import tolerances
 from gpulls._core.status import NONFINITE, NOT_CONVERGED, OK
 from gpulls._dispatch.engine import Engine
+from gpulls._dispatch.runner import Box
 from gpulls._portable.elementary import keep, nan_unless, zeros
 from gpulls._portable.scaling import shift
 from gpulls._sparse import greedy
@@ -64,7 +65,7 @@ class Search:
         entries = 3 * room * (m + room) * self._rule.orthogonal + 8 * (m + n + self._width)
         return int(entries * self._batch.precision.itemsize)
 
-    def compute(self, engine: Engine, part: Batch) -> Answers:
+    def compute(self, engine: Engine, part: Batch, _: Box) -> Answers:
         self._shared = self._shared or [shared_atoms(engine.place, self._batch)]
         return self._in_pieces(engine, part.with_a_row(), *self._shared)
 

@@ -1,18 +1,13 @@
 from typing import Any
 
 def instruction_sets() -> list[str]: ...
+def lanes(kernel: str, kind: int, instruction_set: int, /) -> int: ...
+def least_size(kernel: str, kind: int, settings: bytes, /) -> int: ...
 def run(
     kernel: str,
-    arrays: dict[str, Any],
-    grid: tuple[int, ...],
-    matrix_axes: int,
-    m: int,
-    n: int,
-    observed: int,
-    single: bool,
-    omit_nan: bool,
-    adjoint: bool,
-    tolerances: tuple[float, float, float, float],
+    kind: int,
+    job: bytes,
+    arrays: tuple[Any, ...],
     instruction_set: int,
     threads: int,
     /,

@@ -1,16 +1,13 @@
-// The Python module: checks arrays against the slots of a job, and runs it without the GIL.
+// The Python module: finds a kernel by its name, and runs a job of jobs.py without the GIL.
 #include <nanobind/nanobind.h>
-#include <nanobind/ndarray.h>
-#include <nanobind/stl/array.h>
 #include <nanobind/stl/string_view.h>
 #include <nanobind/stl/vector.h>
 
-#include <algorithm>
+#include <cstring>
 #include <stdexcept>
 #include <string>
 
 #include "gil.h"
-#include "plan.h"
 #include "threads.h"
 
 namespace nb = nanobind;
@@ -18,186 +15,85 @@ namespace nb = nanobind;
 namespace gpulls {
 namespace {
 
-using Array = nb::ndarray<nb::ro, nb::device::cpu>;
-
-struct SlotRule {
+struct Lists {
   std::string_view name;
-  Slot slot;
-  // Its axes after those of the batch. p is min(m, n), and t is m or 1.
-  std::string_view core;
-  int integer_bits = 0;  // 0 for the job's floating type
+  const Compiled* by_type[4];  // in the order of TYPES in declarations.py
 };
 
-constexpr SlotRule kSlotRules[] = {
-    {"a", kA, "mn"},
-    {"b", kB, "m"},
-    {"weights", kWeights, "m"},
-    {"ridge", kRidge, ""},
-    {"r", kR, "nn"},
-    {"c", kC, "n"},
-    {"r_exponent", kRExponent, "n"},
-    {"c_exponent", kCExponent, ""},
-    {"a_exponent", kAExponent, "n"},
-    {"b_exponent", kBExponent, ""},
-    {"b_rss", kBRss, ""},
-    {"x", kX, "n"},
-    {"rss", kRss, ""},
-    {"rank", kRank, "", 32},
-    {"n_obs", kNObs, "", 64},
-    {"status", kStatus, "", 8},
-    {"left", kLeft, "mp"},
-    {"right", kRight, "pn"},
-    {"diagonal", kDiagonal, "p"},
-    {"gain", kGain, "p"},
-    {"image", kImage, "m"},
-    {"z", kObserved, "mk"},
-    {"transition", kTransition, "tnn"},
-    {"observation", kObservation, "tkn"},
-    {"process_root", kProcessRoot, "tnn"},
-    {"observation_root", kObservationRoot, "tkk"},
-    {"initial_mean", kInitialMean, "tn"},
-    {"initial_root", kInitialRoot, "tnn"},
-    {"offset", kOffset, "tn"},
-    {"mean", kMean, "mn"},
-    {"cov", kCov, "mnn"},
-};
-
-template <class... Slots>
-constexpr unsigned bits(Slots... slots) {
-  return ((1u << slots) | ...);
-}
-
-struct KernelRule {
-  std::string_view name;
-  Kernel kernel;
-  unsigned required;
-  bool double_only = false;
-};
-
-constexpr unsigned kRows = bits(kA, kB), kAnswer = bits(kX, kRss, kRank, kStatus);
-constexpr unsigned kTriangle = bits(kR, kC, kRExponent, kCExponent, kRss, kNObs, kStatus);
-constexpr KernelRule kKernelRules[] = {
-    {"qr", Kernel::kQr, kRows | kAnswer},
-    {"cholesky", Kernel::kCholesky, kRows | kAnswer},
-    {"svd", Kernel::kSvd, kRows | kAnswer},
-    {"nnls", Kernel::kNnls, kRows | kAnswer},
-    {"factored", Kernel::kFactored, kRows | bits(kR) | kAnswer},
-    {"reduce", Kernel::kReduce, kRows | kTriangle},
-    {"merge", Kernel::kMerge, kRows | bits(kAExponent, kBExponent, kBRss) | kTriangle},
-    {"solve", Kernel::kSolve, kTriangle | kAnswer},
-    {"factor_qr", Kernel::kFactorQr, bits(kA, kLeft, kRight, kDiagonal, kGain, kStatus)},
-    {"factor_cholesky", Kernel::kFactorCholesky, bits(kA, kLeft, kStatus)},
-    {"factor_svd", Kernel::kFactorSvd, bits(kA, kLeft, kRight, kDiagonal, kStatus)},
-    {"reflect", Kernel::kReflect, kRows | bits(kDiagonal, kGain, kImage)},
-    {"whittaker", Kernel::kWhittaker, kRows | bits(kRidge, kImage, kStatus), true},
-    {"gcv", Kernel::kGcv, kRows | bits(kRidge, kRss), true},
-    {"kalman", Kernel::kKalman,
-     bits(kObserved, kTransition, kObservation, kProcessRoot, kObservationRoot, kInitialMean,
-          kInitialRoot, kMean, kCov, kRss, kStatus)},
-};
-
-void require(bool condition, std::string_view subject, const char* complaint) {
-  if (!condition) throw std::invalid_argument(std::string(subject) + complaint);
-}
-
-template <class Rule, size_t Count>
-const Rule& find(const Rule (&rules)[Count], std::string_view name) {
-  for (const Rule& rule : rules) {
-    if (rule.name == name) return rule;
-  }
-  throw std::invalid_argument(std::string(name) + " is unknown");
+template <InstructionSet Set>
+Lists lists(std::string_view name) {
+  return {name,
+          {compiled<Set, float32>(), compiled<Set, float64>(), compiled<Set, complex64>(),
+           compiled<Set, complex128>()}};
 }
 
 // Those that this processor runs, fastest first.
-const std::vector<const InstructionSet*>& usable_sets() {
+const std::vector<Lists>& usable_sets() {
   static const auto sets = [] {
-    std::vector<const InstructionSet*> found;
+    std::vector<Lists> found;
 #ifdef GPULLS_X86
     if (__builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma")) {
       if (__builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512dq") &&
           __builtin_cpu_supports("avx512vl") && __builtin_cpu_supports("avx512bw")) {
-        found.push_back(&kAvx512);
+        found.push_back(lists<avx512>("avx512"));
       }
-      found.push_back(&kAvx2);
+      found.push_back(lists<avx2>("avx2"));
     }
 #endif
-    found.push_back(&kBaseline);
+    found.push_back(lists<baseline>("baseline"));
     return found;
   }();
   return sets;
 }
 
-void attach(Job& job, const SlotRule& rule, const Array& array) {
-  const auto real = job.single ? nb::dtype<float>() : nb::dtype<double>();
-  auto integer = nb::dtype<std::int8_t>();
-  integer.bits = std::uint8_t(rule.integer_bits);
-  require(array.dtype() == (rule.integer_bits ? integer : real), rule.name, " has the wrong dtype");
-  require(array.ndim() == job.axes + rule.core.size(), rule.name, " has the wrong number of axes");
-  Operand& operand = job.operand[rule.slot];
-  operand.data = const_cast<void*>(array.data());
-  for (int axis = 0; axis < int(array.ndim()); ++axis) {
-    const Index length = array.shape(axis), stride = length == 1 ? 0 : array.stride(axis);
-    if (axis < job.axes) {
-      require(length == 1 || length == job.shape[axis], rule.name, " does not fit the batch");
-      operand.batch[axis] = stride;
-    } else {
-      const Index m = job.request.m, n = job.request.n;
-      const char letter = rule.core[axis - job.axes];
-      const Index wanted = letter == 'n'   ? n
-                           : letter == 'k' ? job.request.k
-                           : letter == 'p' ? std::min(m, n)
-                                           : m;
-      require(length == wanted || (letter == 't' && length == 1), rule.name,
-              " does not fit the problem");
-      operand.core[axis - job.axes] = stride;
-    }
-  }
+void require(bool condition, std::string_view kernel) {
+  if (condition) return;
+  throw std::invalid_argument("the kernel " + std::string(kernel) +
+                              " was not compiled as it is declared; reinstall gpulls");
 }
 
-void run(std::string_view name, nb::dict arrays, const std::vector<Index>& grid, int matrix_axes,
-         Index m, int n, int observed, bool single, bool omit_nan, bool adjoint,
-         std::array<double, 4> tolerances, size_t instruction_set, int threads) {
-  const KernelRule& kernel = find(kKernelRules, name);
-  require(grid.size() <= kMaxAxes && size_t(matrix_axes) <= grid.size(), name, ": too many axes");
-  require(m > 0 && n > 0, name, ": the problems are empty");
-  require(!(single && kernel.double_only), name, " takes float64");
-  Job job{};
-  job.kernel = kernel.kernel;
-  job.single = single;
-  job.request = {m,
-                 n,
-                 observed,
-                 0,
-                 0,
-                 arrays.contains("weights"),
-                 omit_nan,
-                 arrays.contains("ridge"),
-                 false,
-                 false,
-                 adjoint,
-                 tolerances[0],
-                 tolerances[1],
-                 tolerances[2],
-                 tolerances[3]};
-  for (const Index length : grid) {
-    if (length == 0) return;
-    job.shape[job.axes++] = length;
-  }
-  std::vector<Array> held;
-  unsigned given = 0;
-  for (auto [key, value] : arrays) {
-    const SlotRule& rule = find(kSlotRules, nb::cast<std::string_view>(key));
-    attach(job, rule, held.emplace_back(nb::cast<Array>(value, false)));
-    given |= bits(rule.slot);
-  }
-  require((kernel.required & ~given) == 0, name, ": an array is missing");
-  const InstructionSet& set = *usable_sets().at(instruction_set);
-  const std::optional<Job> rest = plan(job, matrix_axes, set.vector_bytes / (single ? 4 : 8));
+const Compiled& find(std::string_view name, size_t type, size_t set) {
+  const Compiled* kernel = usable_sets().at(set).by_type[type % 4];
+  while (kernel->name && kernel->name != name) ++kernel;
+  require(kernel->name, name);
+  return *kernel;
+}
 
+std::vector<Index> words_of(const nb::bytes& bytes, Index expected, std::string_view kernel) {
+  require(Index(bytes.size()) == expected, kernel);
+  std::vector<Index> words(bytes.size() / sizeof(Index));
+  std::memcpy(words.data(), bytes.c_str(), bytes.size());
+  return words;
+}
+
+Index least_size(std::string_view name, size_t type, nb::bytes settings) {
+  const Compiled& kernel = find(name, type, 0);
+  return kernel.least_size(words_of(settings, kernel.settings_bytes, name).data());
+}
+
+// The caller holds the array for as long as the address is in use.
+char* address_of(nb::handle array) {
+  Py_buffer view;
+  if (PyObject_GetBuffer(array.ptr(), &view, PyBUF_STRIDES) != 0) throw nb::python_error();
+  char* const address = static_cast<char*>(view.buf);
+  PyBuffer_Release(&view);
+  return address;
+}
+
+// `arrays` has an array or None for each operand, whose `data` comes as an offset from that.
+void run(std::string_view name, size_t type, nb::bytes packed, nb::tuple arrays, size_t set,
+         int threads) {
+  const Compiled& kernel = find(name, type, set);
+  require(int(arrays.size()) == kernel.operands, name);
+  std::vector<Index> words = words_of(packed, kernel.job_bytes, name);
+  Index* data = words.data() + sizeof(Grid) / sizeof(Index);
+  for (nb::handle array : arrays) {
+    if (!array.is_none()) *data += reinterpret_cast<Index>(address_of(array));
+    data += sizeof(Strides) / sizeof(Index);
+  }
   WithoutGil released;
-  const std::function<void()> poll = [&] { released.check_signals(); };
-  run_job(job, set, threads, poll);
-  if (rest) run_job(*rest, set, threads, poll);
+  run_job(*reinterpret_cast<const Grid*>(words.data()), kernel, threads,
+          [&] { released.check_signals(); });
 }
 
 }  // namespace
@@ -205,9 +101,13 @@ void run(std::string_view name, nb::dict arrays, const std::vector<Index>& grid,
 
 NB_MODULE(_native, module) {
   module.def("run", &gpulls::run);
+  module.def("least_size", &gpulls::least_size);
+  module.def("lanes", [](std::string_view name, size_t type, size_t set) {
+    return gpulls::find(name, type, set).lanes;
+  });
   module.def("instruction_sets", [] {
     std::vector<std::string_view> names;
-    for (const auto* set : gpulls::usable_sets()) names.push_back(set->name);
+    for (const auto& set : gpulls::usable_sets()) names.push_back(set.name);
     return names;
   });
 }

@@ -2,44 +2,9 @@
 // only: an inline function here would be compiled once for each set, and any copy might be linked.
 #pragma once
 
-#include "../slots.h"
-#include "../work.h"
+#include "../support/kernel.h"
 
 namespace gpulls {
-
-enum class Kernel {
-  kQr,
-  kCholesky,
-  kSvd,
-  kNnls,
-  kFactored,
-  kReduce,
-  kMerge,
-  kSolve,
-  kWhittaker,
-  kGcv,
-  kKalman,
-  // These and no others have Form::kWhole.
-  kFactorQr,
-  kFactorCholesky,
-  kFactorSvd,
-  kReflect
-};
-
-constexpr int kMaxAxes = 64;
-using Operand = OperandOf<kMaxAxes>;
-
-struct Job {
-  Kernel kernel;
-  bool single;  // float, not double
-  Form form;
-  Request request;
-  int axes;  // of the batch; at least 1
-  Index shape[kMaxAxes];
-  // The lanes of a group hold consecutive problems, and never cross a multiple of `segment`.
-  Index problems, segment;
-  Operand operand[kSlots];
-};
 
 class Worker;
 // The next range of groups that no thread has taken; false at the end.
@@ -47,13 +12,20 @@ bool claim(Worker& worker, Index& first, Index& last);
 // Throws if the job was interrupted. For use inside a very long problem.
 void checkpoint(Worker& worker);
 
-struct InstructionSet {
-  const char* name;
-  int vector_bytes;
-  Index (*work_bytes)(const Job& job);
-  void (*run)(const Job& job, void* space, Worker& worker);
+// One kernel, for one type and instruction set. A `job` is the kernel's Call, from its Grid on.
+struct Compiled {
+  const char* name;  // null at the end of a list
+  int lanes, operands;
+  Index settings_bytes, job_bytes;
+  Index (*least_size)(const void* settings);  // of one problem's work space, in real numbers
+  Index (*work_bytes)(const Grid& job);       // for one thread
+  double (*cost)(const Grid& job);            // of one group
+  void (*run)(const Grid& job, void* space, Worker& worker);
 };
 
-extern const InstructionSet kBaseline, kAvx2, kAvx512;
+// The list for each instruction set and type, which kernels.cpp defines. CMakeLists.txt has them.
+enum InstructionSet { baseline, avx2, avx512 };
+template <InstructionSet Set, class Type>
+const Compiled* compiled();
 
 }  // namespace gpulls

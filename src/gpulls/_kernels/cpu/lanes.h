@@ -12,7 +12,7 @@
 #include <type_traits>
 #include <utility>
 
-#include "../number.h"
+#include "../support/complex.h"
 
 namespace gpulls {
 namespace {
@@ -172,7 +172,7 @@ GPULLS_INLINE void transpose_granules(const Lanes<T> (&in)[kGranule<T>],
 
 // out[e] holds, in lane l, lane[l][at + e], for one granule of e.
 template <class T>
-GPULLS_INLINE void load_transposed(const T* const* lane, Index at, Lanes<T> (&out)[kGranule<T>]) {
+GPULLS_INLINE void load_granule(const T* const* lane, Index at, Lanes<T> (&out)[kGranule<T>]) {
   constexpr int G = kGranule<T>;
   using Raw = typename Lanes<T>::Raw;
   Lanes<T> in[G];
@@ -199,7 +199,7 @@ GPULLS_INLINE void load_transposed(const T* const* lane, Index at, Lanes<T> (&ou
 
 // The reverse.
 template <class T>
-GPULLS_INLINE void store_transposed(T* const* lane, Index at, const Lanes<T> (&in)[kGranule<T>]) {
+GPULLS_INLINE void store_granule(T* const* lane, Index at, const Lanes<T> (&in)[kGranule<T>]) {
   constexpr int G = kGranule<T>;
   Lanes<T> out[G];
   transpose_granules(in, out);
@@ -215,7 +215,29 @@ template <class T>
 struct Traits<Lanes<T>> {
   using Scalar = T;
   using Mask = LaneMask<T>;
+  using Real = Lanes<T>;
+  static constexpr int parts = 1;
   static constexpr int panel = 4, tile = kRegisters / 8;
 };
 
+namespace {
+
+// The same two for complex entries, each of which is two real ones.
+template <class T, int G>
+GPULLS_INLINE void load_granule(const T* const* lane, Index at, Complex<Lanes<T>> (&out)[G]) {
+  Lanes<T> parts[2 * G];
+  load_granule(lane, 2 * at, parts);
+  GPULLS_UNROLL
+  for (int g = 0; g < G; ++g) out[g] = {parts[2 * g], parts[2 * g + 1]};
+}
+
+template <class T, int G>
+GPULLS_INLINE void store_granule(T* const* lane, Index at, const Complex<Lanes<T>> (&in)[G]) {
+  Lanes<T> parts[2 * G];
+  GPULLS_UNROLL
+  for (int g = 0; g < G; ++g) parts[2 * g] = in[g].re, parts[2 * g + 1] = in[g].im;
+  store_granule(lane, 2 * at, parts);
+}
+
+}  // namespace
 }  // namespace gpulls

@@ -31,7 +31,7 @@ class Lookahead {
 
   // Queues the bytes that follow this group's `bytes` at `start`.
   GPULLS_INLINE void follow(const void* start, Index bytes) {
-    if (bytes > kMostBytes) return;
+    if (bytes > kMostBytes || count_ == kMostSpans) return;
     const auto next = reinterpret_cast<std::uintptr_t>(start) + bytes;
     spans_[count_++] = {next, next + bytes};
     lines_ += (bytes + kLineBytes - 1) / kLineBytes;
@@ -52,10 +52,11 @@ class Lookahead {
  private:
   // More would leave the cache before it is used, and the hardware follows runs that long itself.
   static constexpr Index kMostBytes = 2 << 20;
+  static constexpr int kMostSpans = 4;
 
   struct Span {
     std::uintptr_t next, end;
-  } spans_[3];
+  } spans_[kMostSpans];
   int current_ = 0, count_ = 0;
   Index calls_ = 0, lines_ = 0, expected_calls_ = 0, expected_lines_ = 0, quota_ = 0;
 };

@@ -37,20 +37,6 @@ struct alignas(64) CacheLine {
 };
 using Space = std::unique_ptr<CacheLine[]>;
 
-double group_cost(const Job& job) {
-  const Request& request = job.request;
-  const double side = 2.0 * request.n + request.k + 4;
-  if (job.form == Form::kWhittaker) return 2 * double(request.m) * side * side;
-  if (job.form == Form::kKalman) return 2 * double(request.m) * side * side * side;
-  if (job.form == Form::kFactored) return 200 + double(request.m) * (4 + request.n);
-  const double order = double(std::min<Index>(request.m, request.n));
-  const double rotations = request.by_svd ? 3 * order * order : 0;
-  const double turns = request.nonnegative ? order * request.k : 0;
-  return 500 + turns * (200 + 8 * order * request.n) +
-         double(request.m) * (request.n + request.k) * (12 + order / 2) +
-         rotations * (150 + 6 * (request.n + request.k));
-}
-
 }  // namespace
 
 class Worker {
@@ -87,11 +73,11 @@ class Helpers {
     for (std::thread& thread : threads_) thread.join();
   }
 
-  void start(const Job& job, const InstructionSet& set, Space space) {
-    threads_.emplace_back([this, &job, &set, space = std::move(space)] {
+  void start(const Grid& job, const Compiled& kernel, Space space) {
+    threads_.emplace_back([this, &job, &kernel, space = std::move(space)] {
       try {
         Worker worker{queue_, nullptr};
-        set.run(job, space.get(), worker);
+        kernel.run(job, space.get(), worker);
       } catch (const Interrupted&) {
         // The kernels throw nothing else, and the caller's thread has the reason to report.
       }
@@ -116,12 +102,12 @@ class Helpers {
 
 }  // namespace
 
-void run_job(const Job& job, const InstructionSet& set, int threads,
+void run_job(const Grid& job, const Compiled& kernel, int threads,
              const std::function<void()>& poll) {
-  const int lanes = set.vector_bytes / (job.single ? 4 : 8);
+  const int lanes = kernel.lanes;
   const Index groups = job.problems / job.segment * ((job.segment + lanes - 1) / lanes);
-  const Index bytes = set.work_bytes(job);
-  const double cost = group_cost(job);
+  const Index bytes = kernel.work_bytes(job);
+  const double cost = kernel.cost(job);
 
   const Index useful = std::min(
       {Index(threads), groups, Index(double(groups) * cost / kThreadCost), kWorkBytes / bytes});
@@ -134,14 +120,14 @@ void run_job(const Job& job, const InstructionSet& set, int threads,
   const Space space = allocate();
   Helpers helpers(queue);
   try {
-    for (Index i = 1; i < useful; ++i) helpers.start(job, set, allocate());
+    for (Index i = 1; i < useful; ++i) helpers.start(job, kernel, allocate());
   } catch (const std::bad_alloc&) {
     // Those that started do the job.
   } catch (const std::system_error&) {
     // The same, where the system has no more threads to give.
   }
   Worker worker{queue, &poll};
-  set.run(job, space.get(), worker);
+  kernel.run(job, space.get(), worker);
   while (!helpers.finished_within(kPollInterval)) poll();
 }
 

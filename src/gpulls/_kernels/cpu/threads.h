@@ -10,7 +10,7 @@ namespace gpulls {
 // Runs the job on at most `threads` threads, the caller's among them. `poll` is called on the
 // caller's thread now and then, and may throw to stop the job. All threads have ended when this
 // returns or throws.
-void run_job(const Job& job, const InstructionSet& set, int threads,
+void run_job(const Grid& job, const Compiled& kernel, int threads,
              const std::function<void()>& poll);
 
 }  // namespace gpulls

@@ -2,7 +2,7 @@
 // share too few cache sets to stay for the next group. A tile reads those rows for several groups.
 #pragma once
 
-#include "group.h"
+#include "cursor.h"
 
 namespace gpulls {
 namespace {
@@ -13,35 +13,32 @@ class Tile {
   static constexpr int L = kLanes<T>, kGroups = 256 / kVectorBytes, kRowsAhead = 8;
 
  public:
-  // In vectors. It is 0 unless the operand is one series for each problem, and would gain.
-  static Index size(const Job& job, Slot slot) {
-    const Operand& operand = job.operand[slot];
-    const Index m = job.request.m;
-    const bool series = job.request.k == 1 && job.form != Form::kKalman;
-    const bool distant = operand.batch[job.axes - 1] == 1 && operand.core[0] >= 4 * kGroups * L;
+  Tile() = default;
+
+  // It takes no space unless the operand is one series for each problem, and would gain.
+  Tile(const Grid& grid, const Strides& operand, Index m, Arena<V>& arena) : m_(m) {
+    const bool distant = operand.batch[grid.axes - 1] == 1 && operand.core[0] >= 4 * kGroups * L;
     // Fewer rows stay in the cache after all, and more would overflow it with the tile.
-    return series && distant && m >= 1024 && m <= 8192 ? m * kGroups : 0;
+    if (operand.columns == 1 && distant && m >= 1024 && m <= 8192) space_ = arena.take(m * kGroups);
   }
 
-  Tile(const Job& job, Slot slot, V* space) : space_(size(job, slot) ? space : nullptr) {}
-
   // The group's m rows, or null if they must be read where they lie.
-  GPULLS_INLINE const V* rows(const Group<L>& group, const Input<T>& from) {
+  GPULLS_INLINE const V* rows(const Positions<L>& group, const Cursor<T, T>& from) {
     if (!space_ || !from.adjacent()) return nullptr;
     const Index ahead = groups_ ? from.first - first_ : -1;
     if (ahead >= 0 && ahead < groups_ * L && ahead % L == 0) {
-      return space_ + ahead / L * group.job.request.m;
+      return space_ + ahead / L * m_;
     }
     fill(group, from);
     return space_;
   }
 
  private:
-  void fill(const Group<L>& group, const Input<T>& from) {
-    const int last = group.job.axes - 1;
-    const Index m = group.job.request.m, stride = from.operand.core[0];
+  void fill(const Positions<L>& group, const Cursor<T, T>& from) {
+    const int last = int(group.grid.axes) - 1;
+    const Index m = m_, stride = from.operand.core[0];
     const int groups =
-        int(smaller(Index(kGroups), (group.job.shape[last] - group.position[last][0]) / L));
+        int(smaller(Index(kGroups), (group.grid.shape[last] - group.position[last][0]) / L));
     first_ = from.first, groups_ = groups;
     V* const to = space_;
     for (Index i = 0; i < m; ++i) {
@@ -56,7 +53,8 @@ class Tile {
     }
   }
 
-  V* const space_;
+  V* space_ = nullptr;
+  Index m_ = 0;
   const T* first_ = nullptr;
   int groups_ = 0;
 };

@@ -1,1 +1,1 @@
-"""The CUDA kernels: their entry point, layout, compilation and launch."""
+"""The kernels on CUDA: their entry point, compilation and launch."""

@@ -1,11 +1,15 @@
-// The entry point. A block is one warp, and GPULLS_TASK names the member of Tasks that it runs.
-#include "../tasks.h"
+// The entry point, for the kernel GPULLS_KERNEL and the type GPULLS_TYPE. A block is one warp.
 #include "warp.h"
 
 extern "C" __global__ void __launch_bounds__(gpulls::kWarpSize, 1)
-    gpulls_kernel(const gpulls::Job job) {
+    gpulls_kernel(const gpulls::kernels::GPULLS_KERNEL::Call<gpulls::GPULLS_TYPE> call) {
   using namespace gpulls;
+  using K = kernels::GPULLS_KERNEL;
+  using N = GPULLS_TYPE;
   extern __shared__ double shared_memory[];
-  Warp<GPULLS_REAL> warp(job, reinterpret_cast<GPULLS_REAL*>(shared_memory));
-  Tasks<Warp<GPULLS_REAL>>(warp).GPULLS_TASK;
+  Warp<N> warp(call.grid);
+  Arena<Real<N>> arena{reinterpret_cast<Real<N>*>(shared_memory) + warp.own_team * GPULLS_PITCH};
+  const Plan plan{GPULLS_ROWS, GPULLS_DEPTH, GPULLS_WIDE};
+  const K::Work<N> work(K::Settings GPULLS_KNOWN(call.settings), plan, arena);
+  K::run(warp, call, work);
 }

@@ -1,0 +1,187 @@
+"""Takes a whole batch through the primitives, in chunks of bounded memory.
+
+Each route is a `Compute` that walks the batch, and yields counts of problems done.
+"""
+
+from collections.abc import Callable, Iterator
+
+from gpulls._core.arrays import Array, patch
+from gpulls._core.batch import Batch
+from gpulls._core.chunks import Index, whole
+from gpulls._core.outputs import Outputs, Record, Solution, allocate
+from gpulls._core.status import OUT_OF_RANGE
+from gpulls._core.triangle import Triangle
+from gpulls._dispatch import solving
+from gpulls._dispatch.choice import with_fallback
+from gpulls._dispatch.engine import Engine
+from gpulls._dispatch.plans import Route
+from gpulls._dispatch.runner import Box, Compute, Cut, walk
+from gpulls._portable.factored import Factored
+
+
+def solve_batch(engine: Engine, batch: Batch, box: Box) -> Iterator[int]:
+    if 0 in batch.grid:
+        return iter(())
+    if batch.m == 0 or batch.n == 0:
+        how = _by_problems(engine.portable(), batch, batch.m + batch.n + 8)
+        return walk(how, batch, box, lambda engine, part, _: engine.solve_empty(part))
+
+    def steps(chosen: Engine) -> Iterator[int]:
+        chosen, route = chosen.plan(batch)
+        return _ROUTES[route](chosen, batch, box)
+
+    return with_fallback(engine, steps)
+
+
+def solved(engine: Engine, batch: Batch) -> Solution:
+    """The answers of a batch of bounded size, in the engine's place."""
+    answers = Outputs(engine.place, batch.grid, Solution.fields(batch.precision, batch.m, batch.n))
+    sum(solve_batch(engine, batch, Box(answers, whole(batch.grid))))
+    solution: Solution = answers.arrays
+    return solution
+
+
+def solve_and_refine(engine: Engine, batch: Batch, box: Box) -> Iterator[int]:
+    def refine(engine: Engine, part: Batch, box: Box) -> Solution:
+        first: Solution = box.outputs.read(box.where, engine.place, part.matrices, part.k)
+        return engine.refine(part, first).solution if batch.m and batch.n else first
+
+    sum(solve_batch(engine, batch, box))  # a small part of the time, so progress counts the rest
+    how = _by_problems(engine.portable(), batch, 2 * (batch.m + 1) * (batch.n + 1))
+    yield from walk(how, batch, box, refine)
+
+
+def _by_problems(engine: Engine, batch: Batch, entries: int) -> Cut:
+    return Cut(engine, lambda: engine.chunk_bytes(batch) // (entries * batch.precision.itemsize))
+
+
+def _by_matrices(engine: Engine, batch: Batch) -> Cut:
+    return Cut(engine, lambda: engine.chunk_bytes(batch) // batch.matrix_bytes, "matrices")
+
+
+def _lender(engine: Engine, box: Box) -> Callable[[Index], Record] | None:
+    return box.outputs.view if engine.place == box.outputs.home else None
+
+
+def room(engine: Engine, batch: Batch, box: Box) -> Solution:
+    """Arrays for a kernel's answers."""
+    fields = Solution.fields(batch.precision, batch.m, batch.n)
+    out: Solution = box.out or allocate(engine.place, batch.grid, fields)
+    return out
+
+
+def _fused(engine: Engine, batch: Batch, box: Box) -> Iterator[int]:
+    def solve(engine: Engine, part: Batch, box: Box) -> Solution:
+        _fuse(engine, part, out := room(engine, part, box))
+        return out
+
+    def by_rhs(engine: Engine, part: Batch, box: Box) -> Iterator[int]:
+        return walk(Cut(engine, lambda: most, "rhs", lend), part, box, solve)
+
+    most, lend = engine.most_rhs(batch), _lender(engine, box)
+    how = _by_matrices(engine, batch)
+    if batch.k > most:
+        return walk(how, batch, box, by_rhs)
+    return walk(how._replace(lend=lend), batch, box, solve)
+
+
+def _fuse(engine: Engine, batch: Batch, out: Solution) -> None:
+    """The fused kernel, and then the second choice for the matrices that it leaves."""
+    if not (left := engine.fused(batch, out)).size:
+        return
+    engine = engine.second_choice()
+    if left.size == batch.matrices and engine.plan(batch)[0].kernels:
+        _fuse(engine, batch, out)
+    else:
+        solve_again(engine, batch, left, solved, out)
+
+
+def solve_again(
+    engine: Engine, batch: Batch, left: Array, solve: Callable[[Engine, Batch], Record], out: Record
+) -> None:
+    """Replace the answers of the matrices at these flat NumPy indices, a chunk at a time."""
+    for matrices, rest in engine.portable().gathered(batch, left):
+        where = batch.locate(matrices)
+        shape = (len(matrices),) * bool(where) + batch.rhs_grid
+        found = tuple(
+            x.reshape(shape + own.shape[len(batch.grid) :])
+            for x, own in zip(solve(engine, rest), out, strict=True)
+        )
+        patch(out, (*map(engine.place.put, where), ...), found)
+
+
+def _by_triangles(engine: Engine, batch: Batch, box: Box) -> Iterator[int]:
+    def solve(engine: Engine, part: Batch, _: Box) -> Solution:
+        return engine.solve(reduced(engine, part), part.load_ridge(engine.place), part.m)
+
+    return walk(_by_matrices(engine, batch), batch, box, solve)
+
+
+def reduced(engine: Engine, batch: Batch) -> Triangle:
+    """Tall-skinny QR: runs of rows are reduced side by side, and merged in a tree."""
+    pieces = engine.pieces(batch)
+    if pieces == 1:
+        return engine.reduce_all(batch)
+    even = batch.m - batch.m % pieces
+    triangle = engine.reduce_all(batch.rows_between(0, even).split_rows(pieces))
+    while (count := triangle.r.shape[0]) > batch.matrices:
+        triangle = engine.merge(triangle.part(0, count // 2), triangle.part(count // 2, count))
+    if even < batch.m:
+        rest = reduced(engine, batch.rows_between(even, batch.m))
+        triangle = engine.merge(triangle, rest)
+    return triangle
+
+
+def _factored(engine: Engine, batch: Batch, box: Box) -> Iterator[int]:
+    # The kernel for factors needs full rank, which the first right-hand sides will show.
+    if engine.spreads_svd(batch) and solved(engine, batch.first_problems()).status.any():
+        return _fused(engine, batch, box)
+    return factor_then_solve(engine, batch, box, _factor, engine.chunk_bytes, _lender(engine, box))
+
+
+def _factor(engine: Engine, batch: Batch) -> Compute:
+    """Factor the batch's matrices, and return a solver for parts of their right-hand sides."""
+    place, kernels, first = engine.place, engine.kernels, batch.first_problems()
+    rows, ridge = first.load(place), first.load_ridge(place)
+    factored = Factored(place.xp, rows, ridge, engine.method, engine.tolerances)
+    explicit = factored.explicit() if kernels else None
+    column_bytes = (batch.m + 4 * batch.n) * batch.matrices * batch.precision.itemsize
+
+    def solve(engine: Engine, part: Batch, box: Box) -> Solution | Iterator[int]:
+        if kernels and explicit:
+            solving.factored(kernels, part, *explicit, out := room(engine, part, box))
+            out.n_obs[...] = factored.weighting.n_obs.reshape(first.grid)
+            if out.status.max() < OUT_OF_RANGE:
+                return out
+        most = max(engine.portable().chunk_bytes(part) // column_bytes, min(batch.n, 64))
+        how = Cut(engine, lambda: most, "rhs")
+        return walk(how, part, box, lambda _, piece, __: factored.solve(piece.load_b(place)))
+
+    return solve
+
+
+def factor_then_solve(
+    engine: Engine,
+    batch: Batch,
+    box: Box,
+    solver_for: Callable[[Engine, Batch], Compute],
+    chunk_bytes: Callable[[Batch], int],
+    lend: Callable[[Index], Record] | None = None,
+) -> Iterator[int]:
+    """Makes a solver for each chunk of matrices, and gives it their vectors a chunk at a time."""
+    m, n, size = batch.m, batch.n, batch.precision.itemsize
+
+    def most_matrices() -> int:
+        # The factors come from the portable code, whichever back end applies them.
+        factors = engine.portable().chunk_bytes(batch) // ((m + min(m, n) + 1) * (n + 1) * size)
+        return min(factors, chunk_bytes(batch) // batch.matrix_bytes)
+
+    def factor(engine: Engine, shared: Batch, box: Box) -> Iterator[int]:
+        rhs_bytes = (m + n + 4) * shared.matrices * size
+        how = Cut(engine, lambda: max(chunk_bytes(batch) // rhs_bytes, min(n, 64)), "rhs", lend)
+        return walk(how, shared, box, solver_for(engine, shared))
+
+    return walk(Cut(engine, most_matrices, "matrices"), batch, box, factor)
+
+
+_ROUTES = {Route.FUSED: _fused, Route.TRIANGLES: _by_triangles, Route.FACTORED: _factored}

@@ -1,0 +1,134 @@
+"""Runs the work for one chunk over a whole batch, on the chosen device and in bounded memory."""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from typing import Literal, NamedTuple, TypeAlias
+
+import numpy as np
+
+from gpulls._core.arrays import Array
+from gpulls._core.batch import Batch
+from gpulls._core.chunks import Index, cut, shape_of, whole, within
+from gpulls._core.devices import Place, workplace
+from gpulls._core.options import is_rehearsal
+from gpulls._core.outputs import Field, Outputs, Record, Values
+from gpulls._core.precision import Precision
+from gpulls._core.progress import run_with_progress
+from gpulls._core.rank import Tolerances
+from gpulls._dispatch.choice import choose_engine, with_fallback
+from gpulls._dispatch.engine import Engine
+from gpulls._dispatch.memory import Memory
+
+
+class Box(NamedTuple):
+    """Where the answers of a chunk go."""
+
+    outputs: Outputs
+    where: Index
+    out: Record = None  # views of the outputs that a kernel may fill, if any
+
+
+# Gives the answers of a chunk. Or it writes them itself, and yields counts of problems done.
+Compute: TypeAlias = Callable[[Engine, Batch, Box], Record | Iterator[int]]
+
+
+class Cut(NamedTuple):
+    """How a batch is cut into chunks. `cuts.py` has the usual ways."""
+
+    engine: Engine
+    most: Callable[[], int]  # of what it is cut along; less once a GPU has run out of memory
+    along: Literal["problems", "matrices", "rhs"] = "problems"
+    lend: Callable[[Index], Record] | None = None  # gives `Box.out`
+    group: int = 0  # if not 0, only runs of so many right-hand sides share a matrix
+
+
+Cutter: TypeAlias = Callable[[Engine, Batch, Outputs], Cut]
+
+
+def run(
+    batch: Batch,
+    outputs: Outputs,
+    device: str | None,
+    limits: Tolerances,
+    compute: Compute,
+    cutter: Cutter | None,
+    method: str = "auto",
+) -> Record:
+    """With no cutter, `compute` takes the whole batch, to `walk` it as it sees fit."""
+    place, box = workplace(device, outputs.home), Box(outputs, whole(batch.grid))
+
+    def steps(engine: Engine) -> Iterator[int]:
+        if cutter is None:
+            return compute(engine, batch, box)
+        return walk(cutter(engine, batch, outputs), batch, box, compute)
+
+    with np.errstate(all="ignore"), place.activate():  # bad data are reported by status
+        engine = choose_engine(batch, place, method, limits)
+        if 0 not in outputs.grid:
+            run_with_progress(with_fallback(engine, steps), math.prod(outputs.grid))
+        return outputs.result()
+
+
+def walk(how: Cut, batch: Batch, box: Box, compute: Compute) -> Iterator[int]:
+    """The loop of `run`, for a batch whose answers go to `box`. Yields counts of problems done."""
+    grid, outputs = batch.grid, box.outputs
+    first = batch.matrix_axes if how.along == "rhs" else 0
+    last = batch.matrix_axes if how.along == "matrices" else len(grid)
+
+    def work(middle: Index) -> Iterator[int]:
+        for index, group in _runs(whole(grid[:first]) + middle + whole(grid[last:]), how.group):
+            part = batch.part(index).in_groups(group) if group else batch.part(index)
+            index = within(box.where, index)
+            out = how.lend(index) if how.lend else None
+            if isinstance(found := compute(how.engine, part, Box(outputs, index, out)), tuple):
+                outputs.write(index, found, filled=out)
+                yield math.prod(part.grid)
+                del found  # or it would be held beside the next
+            else:
+                yield from found
+
+    return how.engine.memory.in_chunks(grid[first:last], how.most, work)
+
+
+def _runs(index: Index, group: int) -> list[tuple[Index, int]]:
+    """The box as whole groups along its last axis, and as a shorter one of the rest."""
+    if not group:
+        return [(index, 0)]
+    start, stop = index[-1].start, index[-1].stop
+    middle = stop - (stop - start) % group
+    spans = (start, middle), (middle, stop)
+    return [((*index[:-1], slice(i, j)), min(group, j - i)) for i, j in spans if i < j]
+
+
+def run_arrays(
+    function: Callable[..., Array],
+    arrays: Sequence[Array],
+    home: Place,
+    device: str | None,
+    field: Field,
+    cell_bytes: int = 1024,
+    axis: int | None = None,
+) -> Array:
+    """For work with no batch and no kernel: `function(xp, *arrays)` gives a field for each cell.
+
+    Each array has the axes of the grid, and then as many as the field has. The work holds about
+    `cell_bytes` for a cell; by default, as suits the cache of the host.
+    """
+    assert isinstance(field.kind, Precision)
+    grid = np.broadcast_shapes(*(x.shape[: x.ndim - len(field.core)] for x in arrays))
+    place, precision = workplace(device, home), field.kind
+    with home.activate():
+        outputs = Outputs(home, grid, Values(field), axis)
+
+    def work(index: Index) -> Iterator[int]:
+        found = place.put(
+            function(place.xp, *(place.put(cut(x, index)) for x in arrays)), precision
+        )
+        outputs.write(index, Values(place.xp.broadcast_to(found, shape_of(index) + field.core)))
+        yield 1
+
+    with np.errstate(all="ignore"), place.activate():
+        memory = Memory(place)
+        if 0 not in grid and not is_rehearsal():
+            sum(memory.in_chunks(grid, lambda: memory.work_bytes() // cell_bytes, work))
+    return outputs.result().x

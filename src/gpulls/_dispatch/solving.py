@@ -1,0 +1,147 @@
+"""The primitives of least squares as calls of their kernels.
+
+A kernel solves only what it can certify. It marks the rest SINGULAR or OUT_OF_RANGE.
+"""
+
+import math
+
+import numpy as np
+
+from gpulls._core.arrays import Array, namespace, patch
+from gpulls._core.batch import Batch
+from gpulls._core.outputs import Solution, allocate
+from gpulls._core.precision import DOUBLE, Precision, precision_of
+from gpulls._core.rank import Tolerances
+from gpulls._core.status import OUT_OF_RANGE
+from gpulls._core.triangle import Triangle
+from gpulls._kernels.calls import Call, Kernels
+from gpulls._kernels.jobs import Sharing
+
+# For each method of `lstsq` that has one.
+FUSED_KERNELS = {
+    "auto": "lstsq_qr",
+    "qr": "lstsq_qr",
+    "cholesky": "lstsq_cholesky",
+    "svd": "lstsq_svd",
+}
+
+_SMALL_COPY = 1 << 16  # entries
+
+
+def _fits_single(x: Array | None) -> bool:
+    """Whether no entry overflows or underflows in float32. On a GPU, float64 costs a wait."""
+    if x is None or x.dtype.kind != "f" or x.dtype.itemsize < 8:
+        return True
+    xp, limits = namespace(x), np.finfo(np.float32)
+    size = xp.abs(x)
+    tiny, huge = size < float(limits.smallest_normal), size > float(limits.max)
+    return not xp.any((tiny & (size > 0)) | (huge & (size < math.inf)))
+
+
+def reads_in_place(kernels: Kernels, batch: Batch) -> bool:
+    """Whether the kernels need no copy of any part of the batch that grows with it."""
+    precision, reals = batch.precision, [x for x in (batch.weights, batch.ridge) if x is not None]
+    wanted = (batch.a, precision), (batch.b, precision), *((x, precision.real) for x in reals)
+    if batch.masks or not all(
+        kernels.can_read(x, own) or math.prod(x.shape) <= _SMALL_COPY for x, own in wanted
+    ):
+        return False
+    if precision.double or kernels.place.is_cuda:
+        return True
+    return all(isinstance(x, np.ndarray) and _fits_single(x) for x in reals)
+
+
+def _rows(kernels: Kernels, batch: Batch) -> tuple[dict[str, Array], Precision]:
+    """With the batch's precision, or with double if its weights or ridge need that."""
+    place, precision = kernels.place, batch.precision
+    weights = batch.weights_with_masks(place) if batch.masks else batch.weights
+    reals = {name: x for name, x in (("weights", weights), ("ridge", batch.ridge)) if x is not None}
+    for name, x in reals.items():
+        if not (precision.double or isinstance(x, np.ndarray)):
+            reals[name] = x = place.put(x, precision_of(x))
+        precision = precision if precision.double or _fits_single(x) else precision | DOUBLE
+    return {"a": batch.a, "b": batch.b, **reals}, precision
+
+
+def fused_call(
+    kernels: Kernels, batch: Batch, kernel: str, limits: Tolerances, out: Solution
+) -> Call:
+    arrays, precision = _rows(kernels, batch)
+    if precision != batch.precision:
+        out = allocate(kernels.place, batch.grid, Solution.fields(precision, batch.m, batch.n))
+    factoring = (2 + min(batch.m, batch.n) // 2) * {"lstsq_svd": 4, "nnls": 0}.get(kernel, 1)
+    settings = limits._asdict() | {"omit_nan": batch.omit_nan}
+    sharing = Sharing(len(batch.rhs_grid), factoring)
+    return Call(kernel, precision, arrays | out._asdict(), settings, sharing)
+
+
+def fused(kernels: Kernels, batch: Batch, kernel: str, limits: Tolerances, out: Solution) -> None:
+    """Reduce and solve in one pass, by one of FUSED_KERNELS or by "nnls"."""
+    xp = kernels.place.xp
+    kernels.run(call := fused_call(kernels, batch, kernel, limits, out))
+    if call.precision != batch.precision:
+        patch(out, ..., tuple(call.arrays[name] for name in out._fields))
+        out.status[...] = xp.where(xp.any(xp.isinf(out.x), axis=-1), OUT_OF_RANGE, out.status)
+
+
+def factored(
+    kernels: Kernels, batch: Batch, q: Array, r: Array, root_weights: Array | None, out: Solution
+) -> None:
+    """x = R⁻¹·Qᴴ·(√weight·b), for the batch's `b`. Leaves `out.n_obs` to the caller."""
+    shape = batch.matrix_grid + (1,) * len(batch.rhs_grid)
+    arrays = {
+        name: kernels.place.xp.ascontiguousarray(x).reshape(shape + x.shape[1:])
+        for name, x in (("q", q), ("r", r), ("root_weights", root_weights))
+        if x is not None
+    }
+    arrays |= out._asdict() | {"b": batch.b}
+    kernels.run(Call("lstsq_factored", batch.precision, arrays, {}, Sharing(len(batch.rhs_grid))))
+
+
+def reduce(kernels: Kernels, batch: Batch) -> Triangle:
+    xp, count, n, k, grid = kernels.place.xp, batch.matrices, batch.n, batch.k, batch.matrix_grid
+    arrays, precision = _rows(kernels, batch._replace(ridge=None))
+    dtype, real = batch.precision.dtype(xp), batch.precision.real.dtype(xp)
+    t = Triangle(
+        r=xp.zeros((count, n, n), dtype=dtype),
+        c=xp.zeros((count, n, k), dtype=dtype),
+        r_exponent=xp.zeros((count, n), dtype=real),
+        c_exponent=xp.zeros((count, k), dtype=real),
+        rss=xp.zeros((count, k), dtype=real),
+        n_obs=xp.zeros(count, dtype=xp.int64),
+        status=xp.full((count, k), OUT_OF_RANGE, dtype=xp.int8),
+    )
+    if precision == batch.precision:
+        b = kernels.readable(arrays.pop("b"), precision)
+        first = (*(slice(None),) * len(grid), *(0,) * len(batch.rhs_grid), ...)
+        arrays = {name: x[first] for name, x in arrays.items()}
+        arrays["b"] = xp.broadcast_to(b, (*batch.grid, batch.m)).reshape(*grid, k, batch.m).mT
+        arrays |= {name: x.reshape(grid + x.shape[1:]) for name, x in t._asdict().items()}
+        kernels.run(Call("reduce", precision, arrays, {"omit_nan": batch.omit_nan}))
+    return t
+
+
+def _named(prefix: str, t: Triangle) -> dict[str, Array]:
+    return {f"{prefix}_{name}": x for name, x in t._asdict().items()}
+
+
+def merge(kernels: Kernels, first: Triangle, second: Triangle) -> Triangle:
+    xp = kernels.place.xp
+    counts = first.n_obs + second.n_obs, xp.maximum(first.status, second.status)
+    t = Triangle._make([xp.zeros_like(first.r), *map(xp.empty_like, first[1:5]), *counts])
+    arrays = _named("first", first) | _named("second", second) | t._asdict()
+    kernels.run(Call("merge", precision_of(t.r), arrays))
+    return t
+
+
+def solve(kernels: Kernels, t: Triangle, ridge: Array | None, limits: Tolerances) -> Solution:
+    xp, precision = kernels.place.xp, precision_of(t.r)
+    out: Solution = allocate(
+        kernels.place, t.rss.shape, Solution.fields(precision, 0, t.r.shape[2])
+    )
+    arrays = _named("given", t) | out._asdict() | {"ridge": ridge}
+    kernels.run(Call("solve", precision, arrays, limits._asdict()))
+    if ridge is None:
+        return out
+    lost = (ridge > 0) & (ridge < float(np.finfo(t.r.dtype).smallest_normal))
+    return out._replace(status=xp.where(lost[:, None], OUT_OF_RANGE, out.status))

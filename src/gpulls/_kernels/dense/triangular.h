@@ -1,0 +1,71 @@
+// Substitution with an upper triangle R, and the certificate that R has full rank.
+#pragma once
+
+#include "../support/kernel.h"
+
+namespace gpulls {
+
+// x[j], less what the later entries of x account for in row j.
+template <class N>
+GPULLS_INLINE N unexplained(Triangle<N> r, const N* x, int j) {
+  // From the right, so that the entry found last is needed last.
+  const N *row = r.row(j) + r.n - 1, *known = x + r.n - 1;
+  return sum_of(x[j], r.n - 1 - j, [&](int i) GPULLS_LAMBDA { return -(row[-i] * known[-i]); });
+}
+
+// The diagonal is real.
+template <class N>
+struct Triangular {
+  using V = Real<N>;
+  Triangle<N> r;
+  V* reciprocal;  // of the diagonal
+
+  GPULLS_INLINE Triangular(Triangle<N> triangle, V* space) : r(triangle), reciprocal(space) {
+    for (int j : each(0, r.n)) reciprocal[j] = V(1) / real_part(r.row(j)[j]);
+  }
+
+  // x = R⁻¹·x
+  GPULLS_INLINE void solve(N* x) const {
+    GPULLS_ROLLED
+    for (int j = r.n - 1; j >= 0; --j) store(x[j], unexplained(r, x, j) * reciprocal[j]);
+  }
+
+  // x = R⁻ᴴ·x, for an x that is zero before `first`.
+  GPULLS_INLINE void solve_adjoint(N* x, int first = 0) const {
+    GPULLS_ROLLED
+    for (int j = first; j < r.n; ++j) {
+      store(x[j], x[j] * reciprocal[j]);
+      const N *row = r.row(j), found = x[j];
+      for (int c : each(j + 1, r.n)) subtract_product(x[c], found, conjugate(row[c]));
+    }
+  }
+
+  // Whether ‖diag(noise)·R⁻¹‖_F < 1. If so, no change to each column j of less than noise[j], in
+  // the 2-norm of the matrix of relative changes, makes R singular. `z` is work space.
+  GPULLS_INLINE Mask<V> certify(const V* noise, Mask<V> wanted, N* z) const {
+    // |R⁻¹| is at most the inverse of R's comparison matrix, which costs n² and mostly suffices.
+    V bound(0);
+    GPULLS_ROLLED
+    for (int j = 0; j < r.n; ++j) {
+      const V sum = sum_of(noise[j], j, [&](int i) GPULLS_LAMBDA {
+        return magnitude_bound(r.row(i)[j]) * real_part(z[i]);
+      });
+      const V entry = sum * reciprocal[j];
+      store(z[j], N(entry));
+      bound += entry * entry;
+    }
+    const Mask<V> certified = bound < V(1);
+    if (!any(wanted & !certified)) return certified;
+
+    V norm2(0);
+    GPULLS_ROLLED
+    for (int j = 0; j < r.n; ++j) {
+      for (int c : each(j, r.n)) z[c] = N(c == j ? noise[j] : V(0));
+      solve_adjoint(z, j);
+      norm2 += team_sum_squares(z + j, r.n - j);
+    }
+    return certified | (norm2 < V(1));
+  }
+};
+
+}  // namespace gpulls

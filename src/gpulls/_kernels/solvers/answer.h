@@ -1,0 +1,61 @@
+// Writes the answer for one right-hand side.
+#pragma once
+
+#include "../support/kernel.h"
+
+namespace gpulls {
+
+// For a kernel whose outputs are x(k,n), rss(k), rank(k), n_obs(k) and status(k).
+template <class Group>
+struct Sink {
+  using N = typename Group::N;
+  using V = Real<N>;
+  template <class E>
+  using Cursor = typename Group::template Cursor<E>;
+
+  const typename Group::Counts& present;
+  const Cursor<Entry<N>> x;
+  const Cursor<Scalar<V>> rss;
+  const Cursor<int> rank;
+  const Cursor<Index> n_obs;
+  const Cursor<signed char> status;
+
+  template <class Call>
+  GPULLS_INLINE Sink(const Group& group, const Call& call, const typename Group::Counts& present)
+      : present(present),
+        x(group.at(call.x)),
+        rss(group.at(call.rss)),
+        rank(group.at(call.rank)),
+        n_obs(group.at(call.n_obs)),
+        status(group.at(call.status)) {}
+
+  GPULLS_INLINE void put(int k, const N* values, int n, V sum, V found_rank, V code) const {
+    for (int j : each(0, n)) x.write(values[j], k, j);
+    if (Alone alone{}) {
+      rank.write(found_rank, k), rss.write(sum, k), n_obs.set(present, k), status.write(code, k);
+    }
+  }
+};
+
+// Fails an x that is not finite, and blanks out the answer of a problem that has failed.
+template <class N, class V>
+GPULLS_INLINE void conclude(N* x, int n, V& rss, V& rank, V& status) {
+  Mask<V> finite = is_finite(x[0]);
+  for (int j = 1; j < n; ++j) finite = finite & is_finite(x[j]);
+  status = fail_where(!finite, kNonfinite, status);
+  const Mask<V> failed = status >= V(kNonfinite);
+  if (any(failed)) {
+    const V nan = not_a_number<V>();
+    for (int j : each(0, n)) x[j] = select(failed, N(nan), x[j]);
+    rss = select(failed, nan, rss);
+    rank = select(failed, V(-1), rank);
+  }
+}
+
+template <class Group, class N, class V>
+GPULLS_INLINE void answer(const Sink<Group>& sink, int k, N* x, int n, V rss, V rank, V status) {
+  conclude(x, n, rss, rank, status);
+  sink.put(k, x, n, rss, rank, status);
+}
+
+}  // namespace gpulls

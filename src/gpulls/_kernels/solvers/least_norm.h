@@ -1,0 +1,213 @@
+// Least squares at any rank, as in _portable/by_svd.py and minimum_norm.py, which give the reasons.
+// A ridge, or data that need scaling, are left to those.
+#pragma once
+
+#include "../dense/jacobi.h"
+#include "../dense/reduce.h"
+#include "../dense/triangular.h"
+#include "fused.h"
+
+namespace gpulls {
+
+// p ≤ n rows of [A | B], where row i is `rows.column(i)`.
+template <class N>
+struct LeastNorm {
+  using V = Real<N>;
+  const Work<N>& work;
+  Block<N> rows;
+  Block<N> combination;  // row r: how much of pivot column r was taken from each column
+  int p;
+  const Request& request = work.request;
+  V* const unit = work.scale;   // by column: what it was divided by
+  V* const pivot = work.noise;  // by row: its largest entry, or 0 if it is noise
+
+  GPULLS_INLINE N& entry(int i, int c) const { return rows.column(i)[c]; }
+
+  // Divides the columns by their norms, or under an rcond all by the largest.
+  GPULLS_INLINE void normalise() const {
+    V widest(0);
+    for (int c = 0; c < request.n; ++c) widest = larger(work.norm2[c], widest);
+    for (int c : each(0, request.n)) {
+      const V norm2 = request.noise > 0 ? work.norm2[c] : widest;
+      unit[c] = select(norm2 > V(0), square_root(norm2), V(1));
+      const V scale = V(1) / unit[c];
+      GPULLS_ROLLED
+      for (int i = 0; i < p; ++i) entry(i, c) *= scale;
+    }
+  }
+
+  // Sets `left` to the norms of the columns from row i down. Where `live`, one that its own noise
+  // and that of the earlier pivots can account for becomes zero.
+  GPULLS_INLINE void flush_noise(int i, Mask<V> live, V* left) const {
+    const int n = request.n;
+    auto norm_of = [](Block<N> matrix, int first, int end, int c) GPULLS_LAMBDA {
+      V sum(0);
+      GPULLS_ROLLED
+      for (int r = first; r < end; ++r) add_square(sum, matrix.column(r)[c]);
+      return square_root(sum);
+    };
+    for (int c : each(0, n)) left[c] = norm_of(rows, i, p, c);
+    V clearest(0);
+    for (int c = 0; c < n; ++c) clearest = larger(left[c], clearest);
+    const V noise = V(Scalar<V>(request.noise));
+    const V gap = clearest * square_root(V(Limits<Scalar<V>>::epsilon));
+    for (int c : each(0, n)) {
+      const V inherited = smaller(noise * norm_of(combination, 0, i, c), gap);
+      const Mask<V> stays = (left[c] > noise + inherited) | (left[c] == clearest) | !live;
+      left[c] = select(stays, left[c], V(0));
+      GPULLS_ROLLED
+      for (int r = i; r < p; ++r) entry(r, c) = select(stays, entry(r, c), N(0));
+    }
+  }
+
+  // Step i of a Householder QR that pivots in the caller's units. Columns stay where they are.
+  GPULLS_INLINE void eliminate(int i, Mask<V> live) const {
+    const int n = request.n;
+    V* const left = work.peak;
+    N* const v = work.y;
+    flush_noise(i, live, left);
+
+    V largest(0), length(0), chosen(-1);
+    GPULLS_ROLLED
+    for (int c = 0; c < n; ++c) {
+      const Mask<V> better = live & (left[c] * unit[c] > largest);
+      largest = select(better, left[c] * unit[c], largest);
+      length = select(better, left[c], length);
+      chosen = select(better, V(Scalar<V>(c)), chosen);
+    }
+    for (int r : each(0, p)) {
+      const N* row = (r < i ? combination : rows).column(r);
+      N found(0);
+      GPULLS_ROLLED
+      for (int c = 0; c < n; ++c) found = select(chosen == V(Scalar<V>(c)), row[c], found);
+      v[r] = found;
+    }
+    const Mask<V> real = length > V(0);
+    const N side = -phase(v[i]), diagonal = side * length, head = v[i] - diagonal;
+    const V gain = select(real, V(1) / (length * magnitude(head)), V(0));
+    const N reciprocal = select(real, conjugate(side) / length, N(0));
+    if (Alone alone{}) v[i] = head, pivot[i] = select(live, largest, pivot[i]);
+
+    for (int c : each(0, n + request.k)) {
+      const Mask<V> is_pivot = chosen == V(Scalar<V>(c));
+      N w(0);
+      GPULLS_ROLLED
+      for (int r = i; r < p; ++r) add_inner(w, v[r], entry(r, c));
+      w *= gain;
+      GPULLS_ROLLED
+      for (int r = i; r < p; ++r) {
+        entry(r, c) = select(is_pivot, r == i ? diagonal : N(0), entry(r, c) - w * v[r]);
+      }
+      if (c >= n) continue;
+      const N ratio = combination.column(i)[c] = entry(i, c) * reciprocal;
+      GPULLS_ROLLED
+      for (int r = 0; r < i; ++r) combination.column(r)[c] -= v[r] * ratio;
+    }
+  }
+
+  // `rss` is that of the rows that were reduced away, or null. `unfit` problems are not solved.
+  template <class Pause, class Sink>
+  GPULLS_INLINE void solve(const N* rss, V n_obs, Mask<V> unfit, Pause pause, Sink& sink) const {
+    const int n = request.n, width = n + request.k;
+    normalise();
+    unfit = unfit | !Jacobi<N>{rows, p, n, width}.run(pivot, pause);
+
+    const V tolerance = V(Scalar<V>(larger(request.noise, request.rcond)));
+    const V cut = pivot[0] * tolerance * tolerance;
+    V rank(0);
+    for (int i = 0; i < p; ++i) rank = select(pivot[i] > cut, rank + V(1), rank);
+    const V floor = Jacobi<N>::floor();  // below it σ is not known, which a tiny rcond may need
+    unfit = unfit | ((pivot[0] > V(0)) & (larger(cut, pivot[p - 1]) <= floor));
+    // With one answer only, the units do not matter, and the rows are orthogonal as they are.
+    const Mask<V> unique = rank == V(Scalar<V>(n));
+    for (int i : each(0, p)) {
+      const Mask<V> kept = pivot[i] > cut;
+      pivot[i] = select(unique, square_root(pivot[i]), V(0));
+      GPULLS_ROLLED
+      for (int c = 0; c < n; ++c) entry(i, c) = select(kept, entry(i, c), N(0));
+    }
+    GPULLS_ROLLED
+    for (int i = 0; i < p; ++i) {
+      const Mask<V> live = (V(Scalar<V>(i)) < rank) & !unique;
+      if (!any(live)) break;
+      eliminate(i, live);
+    }
+
+    // The rows, in the caller's units and with pivots of 1, are a wide problem of full rank, which
+    // is solved as in wide.h.
+    const Triangle<N> triangle{work.triangle.data, p, p};  // ends before a tall problem's rss
+    triangle.clear();
+    for (int i : each(0, p)) {
+      const V scale = select(pivot[i] > V(0), V(1) / pivot[i], V(0));
+      GPULLS_ROLLED
+      for (int c = 0; c < n; ++c) entry(i, c) *= select(unique, scale, unit[c] * scale);
+      triangle.row(i)[i] = N(select(pivot[i] > V(0), V(0), V(1)));
+    }
+    Householder::fold(triangle, rows, n, pause);
+    const Triangular<N> r(triangle, work.reciprocal);
+
+    GPULLS_ROLLED
+    for (int k = 0; k < request.k; ++k) {
+      const V misfit = sum_of(rss ? real_part(rss[k]) : V(0), p, [&](int i) GPULLS_LAMBDA {
+        return select(pivot[i] > V(0), V(0), squared(entry(i, n + k)));
+      });
+      N *x = work.x, *y = work.y;
+      for (int i : each(0, p)) {
+        y[i] = select(pivot[i] > V(0), conjugate(entry(i, n + k)) / pivot[i], N(0));
+      }
+      r.solve_adjoint(y);
+      Householder::apply_q(triangle, V(0), rows, n, y, x);
+      for (int c : each(0, n)) x[c] = conjugate(select(unique, x[c] / unit[c], x[c]));
+      V status = fail_where(unfit, kOutOfRange, fail_where(n_obs == V(0), kNoData, work.status[k]));
+      status = select((status == V(kOk)) & (rank < V(Scalar<V>(p))), V(kRankDeficient), status);
+      answer(sink, k, x, n, select(rank == n_obs, V(0), misfit), rank, status);
+    }
+  }
+};
+
+struct kernels::lstsq_svd : Fused<declared::lstsq_svd> {
+  template <class N>
+  struct Work : Fused::Work<N> {
+    Block<N> combination;
+
+    GPULLS_INLINE Work(const Settings& settings, Plan plan, Arena<Real<N>>& arena)
+        : Fused::Work<N>(settings, plan, arena),
+          combination{arena.template take<N>(this->triangle.n * settings.n), settings.n} {}
+  };
+
+  GPULLS_INLINE static double cost(const Settings& s) {
+    return Fused::cost(s) + jacobi_cost(smaller(s.m, s.n), s.n + s.k);
+  }
+
+  template <class Group, class Call, class N>
+  GPULLS_OUTLINE static void run(Group& group, const Call& call, const Work<N>& work) {
+    with_rows(group, call, work, [&](auto& rows, auto ridge, auto& sink) GPULLS_LAMBDA {
+      solve(work, rows, ridge, sink);
+    });
+  }
+
+  template <class N, class Group>
+  GPULLS_INLINE static void solve(const Work<N>& work, Rows<Group>& rows, Real<N> ridge,
+                                  const Sink<Group>& sink) {
+    using V = Real<N>;
+    const bool wide = work.request.plan.wide;
+    const int n = work.request.n, width = rows.width();
+    const Block<N> by_rows{work.block.data, wide ? work.block.stride : width};
+    if (wide) {
+      load_whole(rows, work);
+    } else {
+      reduce_rows<Householder>(rows, work);
+      GPULLS_ROLLED
+      for (int i = 0; i < n; ++i) {
+        for (int c : each(0, width)) by_rows.column(i)[c] = c < i ? N(0) : work.triangle.row(i)[c];
+      }
+    }
+    Mask<V> unfit = ridge > V(0);
+    for (int c = 0; rows.scaled && c <= width; ++c) unfit = unfit | !(work.exponent[c] == V(0));
+    const LeastNorm<N> system{work, by_rows, work.combination, work.triangle.n};
+    system.solve(wide ? nullptr : work.triangle.rss(), rows.n_obs, unfit, rows.source.pause(),
+                 sink);
+  }
+};
+
+}  // namespace gpulls

@@ -1,0 +1,182 @@
+// The number type of the kernels.
+//
+// Every routine of a kernel reads as the scalar algorithm for one problem, over a type V. V is
+// float or double (on CUDA) or a SIMD vector (one problem per lane). Several problems always move
+// in step, so a branch on data is a `select`, or is guarded by `any`. No header here includes the
+// standard library, which NVRTC lacks.
+#pragma once
+
+#ifdef __CUDACC__
+// A call would hide the constant shape from its callee, and put its arguments in local memory.
+#define GPULLS_OUTLINE __device__ __forceinline__
+#define GPULLS_INLINE __device__ __forceinline__
+#define GPULLS_FLAT GPULLS_INLINE
+#define GPULLS_LAMBDA __attribute__((always_inline))
+#define GPULLS_UNROLL _Pragma("unroll")
+// Left to itself, NVRTC unrolls until the kernel is far larger than the instruction cache.
+#define GPULLS_ROLLED _Pragma("unroll 1")
+#define GPULLS_IN_PAIRS _Pragma("unroll 2")
+#elif defined(GPULLS_SANITIZE)
+// With every check inlined and unrolled, the build would take ten minutes.
+#define GPULLS_OUTLINE
+#define GPULLS_INLINE inline
+#define GPULLS_FLAT
+#define GPULLS_LAMBDA
+#define GPULLS_UNROLL
+#define GPULLS_ROLLED
+#define GPULLS_IN_PAIRS
+#else
+#define GPULLS_OUTLINE __attribute__((noinline))
+#define GPULLS_INLINE inline __attribute__((always_inline))
+#define GPULLS_FLAT __attribute__((noinline, flatten))
+#define GPULLS_LAMBDA __attribute__((always_inline))
+#define GPULLS_UNROLL _Pragma("GCC unroll 16")
+#define GPULLS_ROLLED
+#define GPULLS_IN_PAIRS
+#endif
+
+namespace gpulls {
+
+using Index = long long;
+
+#ifdef __CUDACC__
+[[maybe_unused]] constexpr bool kOnGpu = true;
+#else
+[[maybe_unused]] constexpr bool kOnGpu = false;
+#endif
+
+// The values of gpulls.Status, and one that never reaches users: the data are too badly scaled for
+// the kernel, and the portable code must take the problem.
+enum Status {
+  kOk = 0,
+  kRankDeficient = 1,
+  kNonfinite = 2,
+  kNoData = 3,
+  kNegativeWeight = 4,
+  kSingular = 5,
+  kNotConverged = 6,
+  kOutOfRange = 7,
+};
+
+template <class T>
+struct Limits;
+
+template <>
+struct Limits<float> {
+  static constexpr float epsilon = 0x1p-23f, smallest = 0x1p-126f, largest = 0x1.fffffep127f;
+  static constexpr int max_exponent = 126;
+};
+
+template <>
+struct Limits<double> {
+  static constexpr double epsilon = 0x1p-52, smallest = 0x1p-1022, largest = 0x1.fffffffffffffp1023;
+  static constexpr int max_exponent = 1022;
+};
+
+// A vector type specialises this, and overloads the functions below.
+template <class V>
+struct Traits {
+  using Scalar = V;
+  using Mask = bool;
+  using Real = V;
+  static constexpr int parts = 1;
+  // A tile of panel × tile running sums lives in registers.
+  static constexpr int panel = 2, tile = 1;
+};
+
+template <class V>
+using Scalar = typename Traits<V>::Scalar;
+template <class V>
+using Mask = typename Traits<V>::Mask;
+template <class N>
+using Real = typename Traits<N>::Real;
+
+template <class T>
+GPULLS_INLINE T select(bool condition, T chosen, T otherwise) {
+  return condition ? chosen : otherwise;
+}
+
+// As `any`, but for one thread's own problems alone, so that it may guard steps inside `each`.
+GPULLS_INLINE bool any_lane(bool condition) { return condition; }
+
+#ifdef __CUDACC__
+constexpr unsigned kWholeWarp = 0xffffffff;
+GPULLS_INLINE bool any(bool condition) { return __any_sync(kWholeWarp, condition); }
+#define GPULLS_MATH(name) name
+#else
+#define GPULLS_MATH(name) __builtin_##name
+#endif
+GPULLS_INLINE float square_root(float x) { return GPULLS_MATH(sqrtf)(x); }
+GPULLS_INLINE double square_root(double x) { return GPULLS_MATH(sqrt)(x); }
+GPULLS_INLINE float magnitude(float x) { return GPULLS_MATH(fabsf)(x); }
+GPULLS_INLINE double magnitude(double x) { return GPULLS_MATH(fabs)(x); }
+GPULLS_INLINE float logarithm(float x) { return GPULLS_MATH(logf)(x); }
+GPULLS_INLINE double logarithm(double x) { return GPULLS_MATH(log)(x); }
+// floor(log2 x), for a finite x > 0.
+GPULLS_INLINE float exponent_of(float x) { return GPULLS_MATH(logbf)(x); }
+GPULLS_INLINE double exponent_of(double x) { return GPULLS_MATH(logb)(x); }
+// x·2^e, for a whole number e. In a problem that has failed, e may be infinite or NaN.
+template <class T>
+GPULLS_INLINE int bounded(T e) {
+  return e > T(-65536) && e < T(65536) ? int(e) : e < T(0) ? -65536 : 65536;
+}
+GPULLS_INLINE float shifted(float x, float e) { return GPULLS_MATH(ldexpf)(x, bounded(e)); }
+GPULLS_INLINE double shifted(double x, double e) { return GPULLS_MATH(ldexp)(x, bounded(e)); }
+#undef GPULLS_MATH
+
+// Both give their second argument where either is NaN.
+template <class V>
+GPULLS_INLINE V larger(V x, V y) {
+  return select(x > y, x, y);
+}
+template <class V>
+GPULLS_INLINE V smaller(V x, V y) {
+  return select(x < y, x, y);
+}
+
+template <class V>
+GPULLS_INLINE Mask<V> is_finite(V x) {
+  return magnitude(x) <= V(Limits<Scalar<V>>::largest);
+}
+
+// The magnitude of the larger part of a number. NaN counts as infinity.
+template <class V>
+GPULLS_INLINE V peak_of(V x) {
+  return smaller(magnitude(x), V(1) / V(0));
+}
+
+template <class V>
+GPULLS_INLINE V not_a_number() {
+  return square_root(V(-1));
+}
+
+// A sum of squares under this may have lost terms to underflow.
+template <class V>
+GPULLS_INLINE V negligible_square() {
+  return V(Limits<Scalar<V>>::smallest / Limits<Scalar<V>>::epsilon);
+}
+
+// Whether a column of this squared norm needs no scaling: nothing overflows, and whatever is
+// negligible is also below its rounding error.
+template <class V>
+GPULLS_INLINE Mask<V> in_range(V norm2) {
+  using L = Limits<Scalar<V>>;
+  return (norm2 >= negligible_square<V>() / V(L::epsilon * L::epsilon)) &
+         (norm2 <= V(L::largest * L::epsilon));
+}
+
+template <int N>
+struct Constant {
+  static constexpr int value = N;
+};
+
+// Calls body(Constant<size>) for a size from 1 to Most, so that loops of that length unroll.
+template <int Most, class Body>
+GPULLS_INLINE void with_constant(int size, Body&& body) {
+  if constexpr (Most > 1) {
+    if (size < Most) return with_constant<Most - 1>(size, body);
+  }
+  body(Constant<Most>{});
+}
+
+}  // namespace gpulls

@@ -1,0 +1,50 @@
+// Copies raw rows of [A | B], and their weights, from the operands of a kernel.
+#pragma once
+
+#include "work.h"
+
+namespace gpulls {
+
+template <class Group>
+struct Source {
+  using N = typename Group::N;
+  using V = Real<N>;
+
+  Group& group;
+  const Request& request;
+  const typename Group::template Reader<Entry<N>> a, b;
+  const typename Group::template Reader<Scalar<V>> weights;
+  typename Group::Counts n_obs = {};  // the exact count of the rows present
+
+  // An operand that the request has no use for is never read.
+  GPULLS_INLINE Source(Group& group, const Request& request, AnyOperand of_a, AnyOperand of_b,
+                       AnyOperand of_weights)
+      : group(group), request(request), a(group, of_a), b(group, of_b), weights(group, of_weights) {
+    a.expect(request.m * request.n);
+    if (request.k) b.expect(request.m * request.k);
+    if (request.weighted) weights.expect(request.m);
+  }
+  GPULLS_INLINE Source(Group& group, const Request& request, AnyOperand of_a)
+      : Source(group, request, of_a, of_a, of_a) {}
+
+  GPULLS_INLINE auto pause() const { return group.pause(); }
+  GPULLS_INLINE void stay_responsive() const {
+    group.stay_responsive(Index(request.n + 16) * (request.n + request.k));
+  }
+
+  // The whole team calls this.
+  GPULLS_INLINE void fetch(Index first, int count, Strided<N> into, V* weight) const {
+    if (first > 0) stay_responsive();
+    a.load(first, count, request.n, into);
+    into.data = &into(0, request.n);
+    if (request.k) b.load(first, count, request.k, into);
+    if (request.weighted) weights.load(first, count, 1, {weight, 1, 0});
+  }
+
+  GPULLS_INLINE void tally(V present, bool restart) {
+    if (restart) n_obs = typename Group::Counts{};
+    n_obs += Group::counted(present);
+  }
+};
+
+}  // namespace gpulls

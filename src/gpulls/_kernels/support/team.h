@@ -1,0 +1,111 @@
+// The threads that share one problem: a power of two of a warp's lanes on CUDA, and one on the CPU.
+//
+// Every thread runs the whole algorithm, and may read the work space anywhere. It is written only
+// inside `each` and `Alone`, which have a barrier at both ends. Nothing within those may use the
+// team, or `any`.
+#pragma once
+
+#include "complex.h"
+
+namespace gpulls {
+
+#ifdef __CUDACC__
+GPULLS_INLINE int team_size() { return GPULLS_TEAM; }
+GPULLS_INLINE int team_rank() { return threadIdx.x % GPULLS_TEAM; }
+GPULLS_INLINE void meet() {
+  if (GPULLS_TEAM > 1) __syncwarp();
+}
+
+// GPULLS_ROLLED for the loops of `each`, which take few turns: the compiler cannot count them.
+GPULLS_INLINE int hidden(int i) {
+  asm volatile("" : "+r"(i));
+  return i;
+}
+
+// These additions never fuse with a product before them, which would give each thread its own sum.
+GPULLS_INLINE float plain_sum(float x, float y) { return __fadd_rn(x, y); }
+GPULLS_INLINE double plain_sum(double x, double y) { return __dadd_rn(x, y); }
+
+template <class V>
+GPULLS_INLINE V team_sum(V x) {
+  for (int d = GPULLS_TEAM / 2; d; d /= 2) x = plain_sum(x, __shfl_xor_sync(kWholeWarp, x, d));
+  return x;
+}
+template <class V>
+GPULLS_INLINE Complex<V> team_sum(Complex<V> x) {
+  return {team_sum(x.re), team_sum(x.im)};
+}
+template <class V>
+GPULLS_INLINE V team_largest(V x) {
+  for (int d = GPULLS_TEAM / 2; d; d /= 2) x = larger(x, __shfl_xor_sync(kWholeWarp, x, d));
+  return x;
+}
+#else
+GPULLS_INLINE int team_size() { return 1; }
+GPULLS_INLINE int team_rank() { return 0; }
+GPULLS_INLINE void meet() {}
+GPULLS_INLINE int hidden(int i) { return i; }
+
+template <class V>
+GPULLS_INLINE V team_sum(V x) {
+  return x;
+}
+template <class V>
+GPULLS_INLINE V team_largest(V x) {
+  return x;
+}
+#endif
+
+struct Barriers {
+  GPULLS_INLINE Barriers() { meet(); }
+  GPULLS_INLINE ~Barriers() { meet(); }
+};
+
+// `if (Alone alone{}) ...` runs on one thread.
+struct Alone : Barriers {
+  GPULLS_INLINE Alone() {}
+  GPULLS_INLINE explicit operator bool() const { return team_rank() == 0; }
+};
+
+// `for (int i : each(first, end)) ...` deals independent steps out to the threads.
+struct each : Barriers {
+  struct Turn {
+    int i, step;
+    GPULLS_INLINE int operator*() const { return i; }
+    GPULLS_INLINE void operator++() { i = hidden(i + step); }
+    GPULLS_INLINE bool operator!=(int end) const { return i < end; }
+  };
+  int first, stop, step;
+
+  GPULLS_INLINE each(int first, int end, int step = 1) : first(first), stop(end), step(step) {}
+  GPULLS_INLINE Turn begin() const { return {first + team_rank() * step, team_size() * step}; }
+  GPULLS_INLINE int end() const { return stop; }
+};
+
+template <class V>
+GPULLS_INLINE void store(V& place, V value) {
+  if (Alone alone{}) place = value;
+}
+
+// start + term(0) + ... + term(count − 1)
+template <class V, class Term>
+GPULLS_INLINE V sum_of(V start, int count, Term&& term) {
+  V sum = team_rank() == 0 ? start : V(0);
+  GPULLS_ROLLED
+  for (int i = team_rank(); i < count; i += team_size()) sum += term(i);
+  return team_sum(sum);
+}
+
+// This thread's run of `total` rows. An odd length keeps the threads in different memory banks.
+struct Share {
+  int first, count;
+
+  GPULLS_INLINE explicit Share(int total) : first(0), count(total) {
+    if (team_size() == 1) return;
+    const int length = ((total + team_size() - 1) / team_size()) | 1;
+    first = smaller(team_rank() * length, total);
+    count = smaller(length, total - first);
+  }
+};
+
+}  // namespace gpulls

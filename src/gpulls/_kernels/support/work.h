@@ -1,0 +1,93 @@
+// The work space of a kernel that takes rows of [A | B].
+#pragma once
+
+#include "kernel.h"
+
+namespace gpulls {
+
+// Rounding errors grow with the number of folds into one triangle, but only with the logarithm of
+// the number of triangles that are merged pairwise.
+enum { kFoldsPerTriangle = 8 };
+
+struct Request {
+  Index m;
+  int n, k;  // columns of A, and right-hand sides that share it
+  Plan plan;
+  bool weighted = false, omit_nan = false, penalised = false;
+  // The fields of Tolerances in _core/rank.py.
+  double noise = 0, rcond = 0, rank_tolerance = 0, gram_tolerance = 0;
+
+  GPULLS_INLINE Request(Index m, Index n, Index k, Plan plan)
+      : m(m), n(int(n)), k(int(k)), plan(plan) {}
+};
+
+// The rows of the shortest blocks that take m rows in as few turns as those of `most` would.
+GPULLS_INLINE int even_rows(Index m, Index most) {
+  const Index blocks = (m + most - 1) / most;
+  return int((m + blocks - 1) / blocks);
+}
+
+// For rows that are folded into a triangle, with a stack deep enough for every merge to be of
+// equals. It is the same on every instruction set, as it decides the rounding.
+GPULLS_INLINE Plan fold_plan(Index m, Index n, bool penalised) {
+  // On a CPU, short blocks stay in the first cache; 64 rows were no faster than 32. On a GPU, eight
+  // rows fill a sector, and more pay once they are small beside the triangle.
+  const Index team_rows = n <= 4 ? 8 : n <= 8 ? 16 : kRunningSumRows;
+  const int rows = kOnGpu ? int(smaller(m, team_rows)) : even_rows(m, kRunningSumRows);
+  int depth = 1;
+  for (Index held = Index(rows) * kFoldsPerTriangle; held < m; held *= 2) ++depth;
+  return {rows, larger(depth, penalised ? 2 : 1), false};
+}
+
+GPULLS_INLINE double fold_cost(Index m, Index n, Index k) {
+  return 500 + double(m) * double(n + k) * (12 + double(smaller(m, n)) / 2);
+}
+
+template <class N>
+struct Work {
+  using V = Real<N>;
+
+  Request request;
+  Block<N> block;                      // rows of [A | B]; for a wide plan, its transpose
+  Triangle<N> triangle;                // the bottom of a stack of them
+  V* weight;                           // by row of the block
+  V *norm2, *peak, *scale, *exponent;  // by column, and then one for the weights
+  V* status;                           // by right-hand side
+  V *reciprocal, *noise;               // by row of the triangle, as is y
+  N *x, *y;
+
+  // A block that can hold the triangle, to merge it; or for a wide plan, all the rows.
+  GPULLS_INLINE Work(const Request& request, Arena<V>& arena)
+      : Work(request, arena,
+             request.plan.wide ? request.n + request.k : larger(request.plan.rows, request.n),
+             request.plan.wide ? request.plan.rows : request.n + request.k) {}
+
+  GPULLS_INLINE Work(const Request& request, Arena<V>& arena, int height, int columns)
+      : request(request) {
+    const int width = request.n + request.k;
+    const int order = request.plan.wide ? request.plan.rows : request.n;
+    // An odd stride keeps the columns out of each other's cache sets and memory banks.
+    block.stride = height | 1;
+    block.data = arena.template take<N>(block.stride * columns);
+    weight = arena.take(request.plan.rows);
+    norm2 = arena.take(width + 1);
+    peak = arena.take(width + 1);
+    scale = arena.take(width + 1);
+    exponent = arena.take(width + 1);
+    status = arena.take(request.k);
+    reciprocal = arena.take(order);
+    noise = arena.take(order);
+    x = arena.template take<N>(request.n);
+    y = arena.template take<N>(order);
+    triangle = {nullptr, order, request.plan.wide ? order : width};
+    triangle.data = arena.template take<N>(request.plan.depth * triangle.size());
+  }
+
+  // The block as rows of [A | B].
+  GPULLS_INLINE Strided<N> rows() const {
+    if (request.plan.wide) return {block.data, block.stride, 1};
+    return {block.data, 1, block.stride};
+  }
+};
+
+}  // namespace gpulls
