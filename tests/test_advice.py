@@ -198,7 +198,13 @@ def test_a_mend_in_code_works_as_it_is_written(call, name, given, expected):
 
 
 # These need a GPU, PyTorch, JAX or a fault of the machine, and are tested beside those.
-ELSEWHERE = ("_core/devices", "_core/capacity", "_core/storing", "_core/arrays", "_dispatch/choice")
+ELSEWHERE = (
+    "_core/devices",
+    "_core/records/capacity",
+    "_core/records/storing",
+    "_core/arrays",
+    "_dispatch/choice",
+)
 ELSEWHERE += ("_interop/bridges",)
 NO_MEND_HERE = ("requires a gradient", "another type or device", "beside Dask", "todense")
 

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from gpulls._portable.jacobi import jacobi_svd
+from gpulls._portable.dense.jacobi import jacobi_svd
 
 from helpers import DTYPES, eps, normal, with_singular_values
 

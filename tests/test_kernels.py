@@ -9,15 +9,15 @@ from numpy.testing import assert_allclose, assert_array_equal
 import gpulls
 from gpulls._core.arrays import to_numpy
 from gpulls._core.devices import HOST
-from gpulls._core.factors import QR, SVD, Cholesky
-from gpulls._core.outputs import Field, Solution, Values
 from gpulls._core.precision import precision_of
 from gpulls._core.rank import definite_tolerances, tolerances
+from gpulls._core.records.outputs import Field, Solution, Values
 from gpulls._dispatch import factoring, solving
 from gpulls._dispatch.engine import Engine
 from gpulls._dispatch.memory import Memory
 from gpulls._intake.problems import take_in
 from gpulls._kernels.declarations import TYPES
+from gpulls._portable.dense.factors import QR, SVD, Cholesky
 
 from helpers import (
     assert_matches,

@@ -6,7 +6,7 @@ import scipy.linalg
 
 import gpulls
 from gpulls import Status
-from gpulls._portable import householder
+from gpulls._portable.dense import householder
 
 from helpers import (
     METHODS,

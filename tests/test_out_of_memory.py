@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import gpulls
-from gpulls._core import capacity
+from gpulls._core.records import capacity
 
 from helpers import python
 

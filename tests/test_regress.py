@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import gpulls
 from gpulls import Status
-from gpulls._portable import student
+from gpulls._portable.statistics import student
 
 from helpers import adjoint, eps, every_dtype, normal
 

@@ -8,7 +8,7 @@ import gpulls
 from gpulls import Status
 from gpulls._dispatch import memory
 from gpulls._dispatch.engine import Engine
-from gpulls._portable import factored
+from gpulls._portable.solvers import factored
 
 from calls import assert_same
 from helpers import (

@@ -8,18 +8,18 @@ from numpy.linalg import LinAlgError
 from gpulls import _old_paths  # noqa: F401
 from gpulls._core.devices import DeviceError
 from gpulls._core.options import options, set_options
-from gpulls._core.results import LstsqResult
 from gpulls._core.status import Status
-from gpulls._intake.labels import LabelWarning
+from gpulls._intake.pairing.labels import LabelWarning
 from gpulls._linalg.lstsq import lstsq
+from gpulls._linalg.result import LstsqResult
 
 # What is built on `lstsq` loads on first use, which halves the time of `import gpulls`.
 _LAZY = {
     "_fitting.basisfit": ("BasisfitResult", "basisfit"),
     "_fitting.nnls": ("NNLSResult", "nnls"),
     "_fitting.polyfit": ("PolyfitResult", "polyfit"),
-    "_fitting.regress": ("regress",),
-    "_fitting.regress_result": ("RegressResult",),
+    "_fitting.regression.regress": ("regress",),
+    "_fitting.regression.result": ("RegressResult",),
     "_fitting.rolling": ("RollingResult", "rolling_lstsq"),
     "_linalg.cholesky": ("CholeskyResult", "cholesky"),
     "_linalg.conditioning": ("cond", "error_bound"),
@@ -41,8 +41,8 @@ if _typing.TYPE_CHECKING:
     from gpulls._fitting.basisfit import BasisfitResult, basisfit
     from gpulls._fitting.nnls import NNLSResult, nnls
     from gpulls._fitting.polyfit import PolyfitResult, polyfit
-    from gpulls._fitting.regress import regress
-    from gpulls._fitting.regress_result import RegressResult
+    from gpulls._fitting.regression.regress import regress
+    from gpulls._fitting.regression.result import RegressResult
     from gpulls._fitting.rolling import RollingResult, rolling_lstsq
     from gpulls._linalg.cholesky import CholeskyResult, cholesky
     from gpulls._linalg.conditioning import cond, error_bound

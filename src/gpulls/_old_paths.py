@@ -9,7 +9,11 @@ from types import ModuleType
 
 # For each module that is gone: the one that has its classes today.
 _MOVED = {
-    "gpulls._core.points": "gpulls._intake.scales",
+    "gpulls._core.factors": "gpulls._portable.dense.factors",
+    "gpulls._core.points": "gpulls._intake.reading.scales",
+    "gpulls._core.results": "gpulls._linalg.result",
+    "gpulls._fitting.regress_result": "gpulls._fitting.regression.result",
+    "gpulls._portable.polynomial": "gpulls._portable.series.polynomial",
 }
 
 

@@ -9,15 +9,15 @@ from gpulls._core.arrays import Array
 from gpulls._core.batch import Batch
 from gpulls._core.devices import HOST
 from gpulls._core.options import options
-from gpulls._core.outputs import Solution, allocate
 from gpulls._core.rank import Tolerances
+from gpulls._core.records.outputs import Solution, allocate
 from gpulls._diagnostics.comparison import PROBLEMS, Answers, Case, normal
 from gpulls._dispatch import solving
 from gpulls._fitting.nnls import nnls
 from gpulls._intake.problems import take_in
 from gpulls._kernels.calls import Kernels
 from gpulls._linalg.lstsq import lstsq
-from gpulls._portable.factored import Factored
+from gpulls._portable.solvers.factored import Factored
 
 
 def _room(kernels: Kernels, batch: Batch) -> Solution:

@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 
 from gpulls._core.arrays import Array, to_numpy
-from gpulls._core.sweeps import Model, Series
 from gpulls._diagnostics.comparison import PROBLEMS, Answers, on_both
 from gpulls._dispatch import sweeps
 from gpulls._dispatch.engine import Engine
+from gpulls._portable.series.sweeps import Model, Series
 
 
 def _with_gaps(rng: np.random.Generator, *shape: int) -> Array:

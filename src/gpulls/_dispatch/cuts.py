@@ -6,7 +6,7 @@ from collections.abc import Callable
 from gpulls._core.arrays import Array
 from gpulls._core.batch import Batch
 from gpulls._core.chunks import Index, shape_of
-from gpulls._core.outputs import Outputs, Record
+from gpulls._core.records.outputs import Outputs, Record
 from gpulls._dispatch.choice import TOO_LARGE, refuse_kernel
 from gpulls._dispatch.engine import Engine
 from gpulls._dispatch.factoring import kernels_for

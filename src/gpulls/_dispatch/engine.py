@@ -10,8 +10,8 @@ from gpulls._core.arrays import Array, patch, to_numpy
 from gpulls._core.batch import Batch
 from gpulls._core.chunks import chunks
 from gpulls._core.devices import Place
-from gpulls._core.outputs import Solution
 from gpulls._core.rank import Tolerances
+from gpulls._core.records.outputs import Solution
 from gpulls._core.status import OUT_OF_RANGE, SINGULAR
 from gpulls._core.triangle import Triangle
 from gpulls._dispatch import plans, solving
@@ -19,9 +19,9 @@ from gpulls._dispatch.memory import Memory
 from gpulls._dispatch.plans import Route
 from gpulls._kernels.calls import Kernels
 from gpulls._kernels.jobs import LANE_RHS
-from gpulls._portable import triangles
-from gpulls._portable.factored import solve_empty
-from gpulls._portable.refine import Refined, refine
+from gpulls._portable.solvers import triangles
+from gpulls._portable.solvers.factored import solve_empty
+from gpulls._portable.solvers.refine import Refined, refine
 
 
 class Engine(NamedTuple):

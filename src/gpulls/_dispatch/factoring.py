@@ -4,17 +4,17 @@ Given `out`, arrays for the answer, a kernel writes there. The portable code mak
 """
 
 from gpulls._core.arrays import Array
-from gpulls._core.factors import QR, SVD, Cholesky, ImplicitQ
-from gpulls._core.outputs import Record, allocate
 from gpulls._core.precision import Precision, precision_of
+from gpulls._core.records.outputs import Record, allocate
 from gpulls._core.shapes import Shape
 from gpulls._dispatch import plans
 from gpulls._dispatch.engine import Engine
 from gpulls._kernels.calls import Call, Kernels
 from gpulls._kernels.jobs import LANE_RHS
-from gpulls._portable import definite, factorizations
+from gpulls._portable.dense import definite, factorizations
+from gpulls._portable.dense.factors import QR, SVD, Cholesky, ImplicitQ
+from gpulls._portable.dense.triangular import solve_upper
 from gpulls._portable.elementary import identities, unpermuted
-from gpulls._portable.triangular import solve_upper
 
 
 def kernels_for(

@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterator
 from gpulls._core.arrays import Array, patch
 from gpulls._core.batch import Batch
 from gpulls._core.chunks import Index, whole
-from gpulls._core.outputs import Outputs, Record, Solution, allocate
+from gpulls._core.records.outputs import Outputs, Record, Solution, allocate
 from gpulls._core.status import OUT_OF_RANGE
 from gpulls._core.triangle import Triangle
 from gpulls._dispatch import solving
@@ -16,7 +16,7 @@ from gpulls._dispatch.choice import with_fallback
 from gpulls._dispatch.engine import Engine
 from gpulls._dispatch.plans import Route
 from gpulls._dispatch.runner import Box, Compute, Cut, walk
-from gpulls._portable.factored import Factored
+from gpulls._portable.solvers.factored import Factored
 
 
 def solve_batch(engine: Engine, batch: Batch, box: Box) -> Iterator[int]:

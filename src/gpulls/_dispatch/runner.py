@@ -11,10 +11,10 @@ from gpulls._core.batch import Batch
 from gpulls._core.chunks import Index, cut, shape_of, whole, within
 from gpulls._core.devices import Place, workplace
 from gpulls._core.options import is_rehearsal
-from gpulls._core.outputs import Field, Outputs, Record, Values
 from gpulls._core.precision import Precision
 from gpulls._core.progress import run_with_progress
 from gpulls._core.rank import Tolerances
+from gpulls._core.records.outputs import Field, Outputs, Record, Values
 from gpulls._dispatch.choice import choose_engine, with_fallback
 from gpulls._dispatch.engine import Engine
 from gpulls._dispatch.memory import Memory

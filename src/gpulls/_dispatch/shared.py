@@ -2,14 +2,14 @@
 
 from gpulls._core.batch import Batch
 from gpulls._core.chunks import chunks, whole
-from gpulls._core.outputs import Solution, allocate
 from gpulls._core.rank import EXACT
+from gpulls._core.records.outputs import Solution, allocate
 from gpulls._core.status import OK
 from gpulls._core.triangle import Triangle
 from gpulls._dispatch import solving
 from gpulls._dispatch.engine import Engine
 from gpulls._portable.elementary import identities
-from gpulls._portable.factored import Factored
+from gpulls._portable.solvers.factored import Factored
 
 
 def reduce_shared(engine: Engine, batch: Batch) -> Triangle:

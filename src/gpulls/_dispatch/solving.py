@@ -9,9 +9,9 @@ import numpy as np
 
 from gpulls._core.arrays import Array, namespace, patch
 from gpulls._core.batch import Batch
-from gpulls._core.outputs import Solution, allocate
 from gpulls._core.precision import DOUBLE, Precision, precision_of
 from gpulls._core.rank import Tolerances
+from gpulls._core.records.outputs import Solution, allocate
 from gpulls._core.status import OUT_OF_RANGE
 from gpulls._core.triangle import Triangle
 from gpulls._kernels.calls import Call, Kernels

@@ -4,13 +4,13 @@ Given `out`, arrays for the answer, a kernel writes there. The portable code mak
 """
 
 from gpulls._core.arrays import Array
-from gpulls._core.outputs import STATUS, Field, allocate
 from gpulls._core.precision import DOUBLE, Precision, precision_of
 from gpulls._core.rank import cancelled
-from gpulls._core.sweeps import Model, Series, Smoothed, States
+from gpulls._core.records.outputs import STATUS, Field, allocate
 from gpulls._dispatch.engine import Engine
 from gpulls._kernels.calls import Call
-from gpulls._portable import kalman, whittaker
+from gpulls._portable.series import kalman, whittaker
+from gpulls._portable.series.sweeps import Model, Series, Smoothed, States
 
 
 def smooth(engine: Engine, series: Series, out: Smoothed | None = None) -> Smoothed:

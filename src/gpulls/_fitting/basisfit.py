@@ -13,19 +13,19 @@ from gpulls._core.arrays import Array, Namespace
 from gpulls._core.batch import Batch
 from gpulls._core.checks import check_rcond
 from gpulls._core.devices import Place, home_of
-from gpulls._core.outputs import Field, Solution
 from gpulls._core.precision import DOUBLE, Precision, precision_of
 from gpulls._core.rank import EXACT, tolerances
+from gpulls._core.records.outputs import Field, Solution
 from gpulls._core.status import NONFINITE, RANK_DEFICIENT
 from gpulls._dispatch.cuts import by_problems
 from gpulls._dispatch.engine import Engine
 from gpulls._dispatch.runner import Box, run
 from gpulls._fitting.curves import CurveResult, narrowed, shares_points, solve_curves
 from gpulls._intake.arguments import adopt
-from gpulls._intake.axes import of_result, of_series
 from gpulls._intake.gaps import NanPolicy
+from gpulls._intake.pairing.axes import of_result, of_series
 from gpulls._intake.points import read_points
-from gpulls._intake.scales import Contents, Scale
+from gpulls._intake.reading.scales import Contents, Scale
 from gpulls._intake.series import take_new_points, take_series
 from gpulls._intake.shapes import Roles
 from gpulls._interop.boundary import any_array

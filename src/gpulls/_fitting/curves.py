@@ -5,14 +5,14 @@ from typing import ClassVar
 
 from gpulls._core.arrays import Array, Namespace, namespace
 from gpulls._core.batch import Batch
-from gpulls._core.outputs import Solution
 from gpulls._core.precision import Precision, precision_of
-from gpulls._core.results import Result
+from gpulls._core.records.outputs import Solution
+from gpulls._core.records.result import Result
 from gpulls._core.status import NONFINITE, OK, RANK_DEFICIENT
 from gpulls._dispatch.engine import Engine
 from gpulls._dispatch.routes import solved
 from gpulls._intake.gaps import check_nan
-from gpulls._intake.scales import Contents, Scale
+from gpulls._intake.reading.scales import Contents, Scale
 from gpulls._intake.shapes import Roles
 from gpulls._portable.elementary import nan_unless
 

@@ -8,24 +8,23 @@ import numpy as np
 from gpulls._core.arrays import Array, to_numpy
 from gpulls._core.batch import Batch
 from gpulls._core.devices import Place
-from gpulls._core.outputs import Solution
 from gpulls._core.precision import DOUBLE
-from gpulls._core.results import Result
+from gpulls._core.records.outputs import Solution
+from gpulls._core.records.result import Result
 from gpulls._core.status import OK
 from gpulls._dispatch.cuts import by_groups
 from gpulls._dispatch.engine import Engine
 from gpulls._dispatch.routes import reduced, room, solve_again
 from gpulls._dispatch.runner import Box, run
 from gpulls._fitting.active_set import solve_nonnegative
-from gpulls._intake.axes import of_systems
 from gpulls._intake.gaps import NanPolicy, check_nan
+from gpulls._intake.pairing.axes import of_systems
 from gpulls._intake.problems import check_columns, take_in
 from gpulls._intake.shapes import LSTSQ
 from gpulls._interop.boundary import any_array
 from gpulls._interop.tall import Tall
 from gpulls._linalg.digest import Digest, combine, digest_of_call
 from gpulls._linalg.inverse import least_norm
-from gpulls._portable.by_qr import penalise
 from gpulls._portable.elementary import (
     inner,
     keep,
@@ -35,10 +34,11 @@ from gpulls._portable.elementary import (
     sum_squares,
 )
 from gpulls._portable.loading import gaps_as_weights
-from gpulls._portable.methods import Targets, conclude
 from gpulls._portable.scaling import normalise_columns, shift
-from gpulls._portable.system import make_system, unscale
-from gpulls._portable.triangles import unreduced
+from gpulls._portable.solvers.by_qr import penalise
+from gpulls._portable.solvers.methods import Targets, conclude
+from gpulls._portable.solvers.system import make_system, unscale
+from gpulls._portable.solvers.triangles import unreduced
 
 
 def _finish(rows: Digest, arguments: dict[str, Any]) -> "NNLSResult":

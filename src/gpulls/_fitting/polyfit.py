@@ -6,19 +6,19 @@ from typing import Any
 from gpulls._core.arrays import Array, Namespace, namespace
 from gpulls._core.checks import check_count, check_flag, check_rcond
 from gpulls._core.devices import HOST, home_of
-from gpulls._core.outputs import Field
 from gpulls._core.precision import precision_of
+from gpulls._core.records.outputs import Field
 from gpulls._dispatch.cuts import by_problems
 from gpulls._dispatch.runner import run, run_arrays
 from gpulls._fitting.curves import CurveResult, shares_points
 from gpulls._fitting.scaled_basis import Fitter, Polynomials
-from gpulls._intake.axes import of_result, of_series
 from gpulls._intake.gaps import NanPolicy
+from gpulls._intake.pairing.axes import of_result, of_series
 from gpulls._intake.points import read_points
 from gpulls._intake.series import line_up, take_series
 from gpulls._interop.boundary import any_array
-from gpulls._portable import polynomial
-from gpulls._portable.polynomial import Frame
+from gpulls._portable.series import polynomial
+from gpulls._portable.series.polynomial import Frame
 
 _MOST_DEGREE = 1000  # past this, the binomials that convert to powers of t overflow
 

@@ -8,19 +8,19 @@ from typing import Any, ClassVar
 from gpulls._core.arrays import Array, Namespace
 from gpulls._core.batch import Batch
 from gpulls._core.checks import check_count, check_rcond
-from gpulls._core.outputs import Solution
-from gpulls._core.results import LstsqResult
+from gpulls._core.records.outputs import Solution
 from gpulls._core.status import ADVICE, NO_DATA, OK, Status
 from gpulls._dispatch.cuts import by_groups
 from gpulls._dispatch.engine import Engine
 from gpulls._dispatch.runner import Box, run
 from gpulls._fitting.curves import flag_deficient
 from gpulls._fitting.windows import solve_windows
-from gpulls._intake.axes import of_windows
 from gpulls._intake.gaps import NanPolicy, check_nan
+from gpulls._intake.pairing.axes import of_windows
 from gpulls._intake.problems import check_columns, take_in
 from gpulls._intake.shapes import Roles
 from gpulls._interop.boundary import any_array
+from gpulls._linalg.result import LstsqResult
 from gpulls._portable.elementary import nan_unless
 
 _ROLES = Roles(by_row=True)

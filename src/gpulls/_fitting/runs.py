@@ -10,7 +10,7 @@ from gpulls._core.precision import precision_of
 from gpulls._core.triangle import Triangle
 from gpulls._portable.elementary import in_c_order, keep, real
 from gpulls._portable.loading import gaps_as_weights
-from gpulls._portable.triangles import as_rows
+from gpulls._portable.solvers.triangles import as_rows
 
 
 def padded(x: Array, start: int, stop: int) -> Array:

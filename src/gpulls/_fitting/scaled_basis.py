@@ -8,17 +8,17 @@ import numpy as np
 from gpulls._core.arrays import Array, to_numpy
 from gpulls._core.batch import Batch
 from gpulls._core.devices import Place, home_of
-from gpulls._core.outputs import Field, Solution
 from gpulls._core.precision import DOUBLE, Precision
+from gpulls._core.records.outputs import Field, Solution
 from gpulls._core.status import NO_DATA, RANK_DEFICIENT
 from gpulls._dispatch.engine import Engine
 from gpulls._dispatch.routes import solve_again
 from gpulls._fitting.curves import solve_curves
-from gpulls._intake.scales import Scale
+from gpulls._intake.reading.scales import Scale
 from gpulls._intake.series import SERIES
-from gpulls._portable import polynomial
 from gpulls._portable.loading import presence
-from gpulls._portable.polynomial import Frame
+from gpulls._portable.series import polynomial
+from gpulls._portable.series.polynomial import Frame
 
 # A series may keep the basis of all the points where that multiplies its errors by at most this.
 _MOST_GROWTH = 100

@@ -11,7 +11,7 @@ from collections.abc import Iterator
 
 from gpulls._core.arrays import Array, namespace, sliding_windows
 from gpulls._core.batch import Batch
-from gpulls._core.outputs import Solution
+from gpulls._core.records.outputs import Solution
 from gpulls._core.triangle import Triangle
 from gpulls._dispatch.engine import Engine
 from gpulls._dispatch.routes import reduced, solved

@@ -7,8 +7,8 @@ import numpy as np
 
 from gpulls._core.arrays import Array
 from gpulls._core.precision import precision_of
-from gpulls._intake.containers import read, spelling_of
-from gpulls._intake.scales import Contents
+from gpulls._intake.reading.containers import read, spelling_of
+from gpulls._intake.reading.scales import Contents
 
 AS_GIVEN = "{}"
 _NATIVE = frozenset(map(np.dtype, "dfDFl"))

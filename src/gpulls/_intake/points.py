@@ -4,8 +4,8 @@ import itertools
 from typing import Any
 
 from gpulls._core.precision import precision_of
-from gpulls._intake.containers import read
-from gpulls._intake.scales import Contents, Scale, check_alike
+from gpulls._intake.reading.containers import read
+from gpulls._intake.reading.scales import Contents, Scale, check_alike
 
 
 def read_points(t: Any, scales: tuple[Scale, ...] = ()) -> tuple[Contents, ...]:

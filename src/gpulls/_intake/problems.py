@@ -18,8 +18,8 @@ from gpulls._core.batch import Batch
 from gpulls._core.checks import check_choice
 from gpulls._core.chunks import chunks, cut, scan_entries
 from gpulls._core.devices import Place, home_of
-from gpulls._core.outputs import Outputs, Record, Solution
 from gpulls._core.precision import Precision, precision_of
+from gpulls._core.records.outputs import Outputs, Record, Solution
 from gpulls._core.shapes import Shape, inserted, without
 from gpulls._intake.arguments import AS_GIVEN, Argument, adopt, adopt_real
 from gpulls._intake.gaps import NAN_POLICIES, gaps_differ

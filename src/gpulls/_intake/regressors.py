@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpulls._core.arrays import Array, namespace
-from gpulls._intake import tables
 from gpulls._intake.arguments import Argument, as_argument
-from gpulls._intake.containers import read, read_columns, side_by_side
-from gpulls._intake.libraries import column_names
-from gpulls._intake.scales import NUMBERS, Contents, Scale, check_alike, has_large_integers
+from gpulls._intake.reading import tables
+from gpulls._intake.reading.containers import read, read_columns, side_by_side
+from gpulls._intake.reading.libraries import column_names
+from gpulls._intake.reading.scales import NUMBERS, Contents, Scale, check_alike, has_large_integers
 
 # Nearer to 0 than this many times their range, values lose nothing as they are.
 _FAR = 16

@@ -13,12 +13,12 @@ import numpy as np
 from gpulls._core.arrays import Array, namespace
 from gpulls._core.batch import Batch
 from gpulls._core.devices import home_of
-from gpulls._core.outputs import Outputs, vector_of
 from gpulls._core.precision import Precision, precision_of
+from gpulls._core.records.outputs import Outputs, vector_of
 from gpulls._core.shapes import Shape, broadcast, without
 from gpulls._intake.arguments import Argument, adopt
 from gpulls._intake.problems import Fields, take_in
-from gpulls._intake.scales import Contents
+from gpulls._intake.reading.scales import Contents
 from gpulls._intake.shapes import Roles, check_axis
 
 SERIES = Roles("t", "y")

@@ -11,7 +11,7 @@ from dask.utils import parse_bytes
 
 from gpulls._core.arrays import Array, is_dask_array
 from gpulls._core.shapes import Shape
-from gpulls._intake.axes import Labels
+from gpulls._intake.pairing.axes import Labels
 
 Chunks: TypeAlias = tuple[tuple[int, ...], ...]
 

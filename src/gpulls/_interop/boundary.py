@@ -9,9 +9,9 @@ from typing import Any, ParamSpec, TypeVar
 import numpy as np
 
 from gpulls._core.arrays import is_dask_array
-from gpulls._core.results import Result
-from gpulls._intake.axes import Arguments, Rule
-from gpulls._intake.labels import has_labels
+from gpulls._core.records.result import Result
+from gpulls._intake.pairing.axes import Arguments, Rule
+from gpulls._intake.pairing.labels import has_labels
 from gpulls._interop.bridges import call_across, is_bridged
 from gpulls._interop.tall import Tall
 from gpulls._interop.trees import is_block
@@ -51,7 +51,7 @@ def any_array(
             if is_block.get() or not any(map(has_labels, given)):
                 found = call(args, keywords)
                 return found
-            from gpulls._intake.matching import match
+            from gpulls._intake.pairing.matching import match
 
             arguments, has_axis = _bind(function, args, keywords), keywords.get("axis") is not None
             memory = arguments["self"]._labels if "self" in arguments else {}

@@ -19,7 +19,7 @@ from gpulls._core.arrays import (
     tracks_gradient,
 )
 from gpulls._core.devices import HOST, DeviceError, Place, gpu, home_of
-from gpulls._intake.axes import Arguments
+from gpulls._intake.pairing.axes import Arguments
 from gpulls._interop.trees import Path, arrays_in, is_private, map_arrays, name_of, with_arrays
 
 _CUDA = 2  # in DLPack's numbering

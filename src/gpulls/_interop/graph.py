@@ -18,7 +18,7 @@ from dask.array.utils import meta_from_array
 from gpulls._core.arrays import Array, is_dask_array
 from gpulls._core.options import current_progress, for_tasks
 from gpulls._core.progress import Meter
-from gpulls._intake.axes import Arguments, Axes, Labels
+from gpulls._intake.pairing.axes import Arguments, Axes, Labels
 from gpulls._interop import tasks
 from gpulls._interop.blocks import Chunks, Labelled, common_chunks, in_blocks, within_memory
 from gpulls._interop.tall import Tall

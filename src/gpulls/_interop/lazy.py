@@ -11,12 +11,12 @@ import numpy as np
 
 from gpulls._core.arrays import Array, is_array, is_dask_array, namespace
 from gpulls._core.options import rehearsal
-from gpulls._core.results import Result
+from gpulls._core.records.result import Result
 from gpulls._intake.arguments import adopt
-from gpulls._intake.axes import Arguments, Axes, Rule, ndim_of
-from gpulls._intake.containers import read
+from gpulls._intake.pairing.axes import Arguments, Axes, Rule, ndim_of
 from gpulls._intake.points import coordinates_of
-from gpulls._intake.scales import Contents
+from gpulls._intake.reading.containers import read
+from gpulls._intake.reading.scales import Contents
 from gpulls._interop.blocks import Labelled, block_bytes, grid_of
 from gpulls._interop.graph import Graph
 from gpulls._interop.tall import Tall

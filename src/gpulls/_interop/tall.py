@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from gpulls._intake.axes import Arguments
+from gpulls._intake.pairing.axes import Arguments
 
 
 class Tall(NamedTuple):

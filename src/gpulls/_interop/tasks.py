@@ -10,9 +10,9 @@ from dask.sizeof import sizeof
 from gpulls._core.arrays import Array, namespace
 from gpulls._core.options import options
 from gpulls._core.progress import Meter
-from gpulls._core.results import Result
+from gpulls._core.records.result import Result
 from gpulls._core.shapes import Shape
-from gpulls._intake.axes import Arguments, Axes
+from gpulls._intake.pairing.axes import Arguments, Axes
 from gpulls._interop.trees import Path, arrays_in, is_block, is_private, with_arrays
 
 

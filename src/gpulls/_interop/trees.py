@@ -6,7 +6,7 @@ from contextvars import ContextVar
 from typing import Any, TypeAlias
 
 from gpulls._core.arrays import Array, is_array
-from gpulls._core.results import Result
+from gpulls._core.records.result import Result
 
 Path: TypeAlias = tuple[str | int, ...]  # from an argument or a field down to one array
 

@@ -5,20 +5,20 @@ from typing import Any, ClassVar
 
 from gpulls._core.arrays import Array
 from gpulls._core.batch import Batch
-from gpulls._core.factors import Cholesky
-from gpulls._core.outputs import vector_of
 from gpulls._core.rank import EXACT, definite_tolerances
-from gpulls._core.results import Result
+from gpulls._core.records.outputs import vector_of
+from gpulls._core.records.result import Result
 from gpulls._core.status import FACTOR_ADVICE, Status
 from gpulls._dispatch import factoring
 from gpulls._dispatch.cuts import by_matrices
 from gpulls._dispatch.engine import Engine
 from gpulls._dispatch.runner import Box, run
-from gpulls._intake.axes import of_matrices, of_solve
+from gpulls._intake.pairing.axes import of_matrices, of_solve
 from gpulls._intake.problems import take_in, take_matrices
 from gpulls._intake.shapes import Roles
 from gpulls._interop.boundary import any_array
 from gpulls._linalg.vectors import Transform, transformed
+from gpulls._portable.dense.factors import Cholesky
 from gpulls._portable.elementary import adjoint, real
 
 

@@ -7,15 +7,15 @@ from typing import Any, Literal
 from gpulls._core.arrays import Array, Namespace
 from gpulls._core.batch import Batch
 from gpulls._core.checks import check_rcond, check_size
-from gpulls._core.outputs import Field, Values
 from gpulls._core.precision import Precision, precision_of
+from gpulls._core.records.outputs import Field, Values
 from gpulls._core.status import OK
 from gpulls._dispatch import factoring
 from gpulls._dispatch.cuts import by_matrices
 from gpulls._dispatch.engine import Engine
 from gpulls._dispatch.runner import Box, run
-from gpulls._intake.axes import of_matrices, of_systems
 from gpulls._intake.gaps import NanPolicy, check_nan
+from gpulls._intake.pairing.axes import of_matrices, of_systems
 from gpulls._intake.problems import take_in, take_matrices
 from gpulls._intake.shapes import LSTSQ
 from gpulls._interop.boundary import any_array

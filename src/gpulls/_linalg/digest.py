@@ -13,10 +13,9 @@ from gpulls._core.batch import Batch
 from gpulls._core.chunks import whole
 from gpulls._core.devices import home_of
 from gpulls._core.options import options
-from gpulls._core.outputs import Field, Values
 from gpulls._core.precision import DOUBLE, Precision, precision_of
 from gpulls._core.rank import EXACT, Tolerances, tolerances
-from gpulls._core.results import LstsqResult
+from gpulls._core.records.outputs import Field, Values
 from gpulls._dispatch.engine import Engine
 from gpulls._dispatch.routes import reduced, solve_batch
 from gpulls._dispatch.runner import Box, Cut, run
@@ -25,9 +24,10 @@ from gpulls._intake.arguments import adopt
 from gpulls._intake.gaps import check_nan
 from gpulls._intake.problems import check_columns, take_in
 from gpulls._intake.shapes import LSTSQ, Roles
+from gpulls._linalg.result import LstsqResult
 from gpulls._portable.elementary import keep
 from gpulls._portable.loading import gaps_as_weights, log_weights
-from gpulls._portable.triangles import as_rows
+from gpulls._portable.solvers.triangles import as_rows
 
 
 class Digest(NamedTuple):

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 from gpulls._core.arrays import Array
 from gpulls._core.batch import Batch
-from gpulls._core.outputs import Solution
 from gpulls._core.precision import precision_of
+from gpulls._core.records.outputs import Solution
 from gpulls._core.status import NONFINITE, RANK_DEFICIENT
 from gpulls._dispatch.engine import Engine
 from gpulls._dispatch.factoring import reduced_qr

@@ -5,18 +5,18 @@ from typing import Any, Literal, get_args
 import numpy as np
 
 from gpulls._core.checks import check_choice, check_flag, check_rcond
-from gpulls._core.results import LstsqResult
 from gpulls._dispatch.routes import solve_and_refine, solve_batch
 from gpulls._dispatch.runner import run
 from gpulls._dispatch.shortcut import Settings, solve_small
 from gpulls._intake.arguments import adopt, adopt_real
-from gpulls._intake.axes import of_systems
 from gpulls._intake.gaps import NAN_POLICIES, NanPolicy, check_nan
+from gpulls._intake.pairing.axes import of_systems
 from gpulls._intake.problems import take_in
 from gpulls._intake.shapes import LSTSQ
 from gpulls._interop.boundary import any_array
 from gpulls._interop.tall import Tall
 from gpulls._linalg.digest import Digest, combine, digest_of_call, solve_digest
+from gpulls._linalg.result import LstsqResult
 
 Method = Literal["auto", "qr", "cholesky", "pivoted_qr", "svd"]
 _METHODS = get_args(Method)

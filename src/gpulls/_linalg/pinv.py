@@ -5,11 +5,11 @@ from typing import Any
 from gpulls._core.arrays import Array
 from gpulls._core.batch import Batch
 from gpulls._core.checks import check_rcond
-from gpulls._core.outputs import RANK, Field, Values
+from gpulls._core.records.outputs import RANK, Field, Values
 from gpulls._dispatch.cuts import by_matrices
 from gpulls._dispatch.engine import Engine
 from gpulls._dispatch.runner import Box, run
-from gpulls._intake.axes import of_matrices
+from gpulls._intake.pairing.axes import of_matrices
 from gpulls._intake.problems import take_matrices
 from gpulls._interop.boundary import any_array
 from gpulls._linalg.inverse import invert, rank_of

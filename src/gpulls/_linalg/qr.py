@@ -7,25 +7,25 @@ from typing import Any, ClassVar, Literal, get_args
 from gpulls._core.arrays import Array
 from gpulls._core.batch import Batch
 from gpulls._core.checks import check_choice, check_flag, check_rcond
-from gpulls._core.factors import QR, ImplicitQ
-from gpulls._core.outputs import Field, Values, vector_of
 from gpulls._core.rank import numpy_rcond
-from gpulls._core.results import Result
+from gpulls._core.records.outputs import Field, Values, vector_of
+from gpulls._core.records.result import Result
 from gpulls._core.status import FACTOR_ADVICE, NONFINITE, Status
 from gpulls._dispatch import factoring
 from gpulls._dispatch.choice import refuse_kernel
 from gpulls._dispatch.cuts import by_matrices
 from gpulls._dispatch.engine import Engine
 from gpulls._dispatch.runner import Box, run
-from gpulls._intake.axes import of_matrices, of_result, of_rotation, of_solve
+from gpulls._intake.pairing.axes import of_matrices, of_result, of_rotation, of_solve
 from gpulls._intake.problems import take_in, take_matrices
 from gpulls._intake.shapes import Roles
 from gpulls._interop.boundary import any_array
 from gpulls._linalg.inverse import least_norm, rank_of, status_with_rank
 from gpulls._linalg.vectors import Transform, transformed
-from gpulls._portable import gram_schmidt
+from gpulls._portable.dense import gram_schmidt
+from gpulls._portable.dense.factors import QR, ImplicitQ
+from gpulls._portable.dense.triangular import leading_block
 from gpulls._portable.elementary import Subset, keep, leading, nan_unless, zeros
-from gpulls._portable.triangular import leading_block
 
 Method = Literal["householder", "givens", "mgs", "cgs"]
 _GRAM_SCHMIDT = ("mgs", "cgs")

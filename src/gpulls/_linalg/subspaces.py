@@ -5,18 +5,16 @@ from typing import Any, Literal, get_args
 from gpulls._core.arrays import Array
 from gpulls._core.batch import Batch
 from gpulls._core.checks import check_choice, check_rcond
-from gpulls._core.outputs import Field, Values
+from gpulls._core.records.outputs import Field, Values
 from gpulls._dispatch import factoring
 from gpulls._dispatch.cuts import by_matrices
 from gpulls._dispatch.engine import Engine
 from gpulls._dispatch.runner import Box, run
-from gpulls._intake.axes import of_matrices, of_projection
+from gpulls._intake.pairing.axes import of_matrices, of_projection
 from gpulls._intake.problems import take_in, take_matrices
 from gpulls._intake.shapes import Roles
 from gpulls._interop.boundary import any_array
 from gpulls._linalg.vectors import Transform, transformed
-from gpulls._portable import minimum_norm
-from gpulls._portable.by_svd import count_above
 from gpulls._portable.elementary import (
     Subset,
     adjoint,
@@ -29,7 +27,9 @@ from gpulls._portable.elementary import (
 )
 from gpulls._portable.loading import equilibrate
 from gpulls._portable.scaling import ZERO_EXPONENT, shift
-from gpulls._portable.system import System
+from gpulls._portable.solvers import minimum_norm
+from gpulls._portable.solvers.by_svd import count_above
+from gpulls._portable.solvers.system import System
 
 Subspace = Literal["range", "left_null", "row", "null"]
 _OF_ROWS, _COMPLEMENTS = ("row", "null"), ("left_null", "null")

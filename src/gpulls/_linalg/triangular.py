@@ -5,11 +5,11 @@ from typing import Any
 from gpulls._core.arrays import Array
 from gpulls._core.batch import Batch
 from gpulls._core.checks import check_flag
-from gpulls._core.outputs import vector_of
 from gpulls._core.rank import EXACT
+from gpulls._core.records.outputs import vector_of
 from gpulls._dispatch import factoring
 from gpulls._dispatch.engine import Engine
-from gpulls._intake.axes import of_triangles
+from gpulls._intake.pairing.axes import of_triangles
 from gpulls._intake.problems import take_in
 from gpulls._intake.shapes import Roles
 from gpulls._interop.boundary import any_array

@@ -5,8 +5,8 @@ from typing import TypeAlias
 
 from gpulls._core.arrays import Array
 from gpulls._core.batch import Batch
-from gpulls._core.outputs import Outputs, Values
 from gpulls._core.rank import Tolerances
+from gpulls._core.records.outputs import Outputs, Values
 from gpulls._dispatch.engine import Engine
 from gpulls._dispatch.routes import factor_then_solve
 from gpulls._dispatch.runner import Box, Compute, run

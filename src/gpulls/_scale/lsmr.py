@@ -13,22 +13,22 @@ from gpulls._core.checks import check_count, check_size
 from gpulls._core.chunks import whole
 from gpulls._core.devices import Place, workplace
 from gpulls._core.options import current_backend, is_rehearsal
-from gpulls._core.outputs import STATUS, Field, Outputs
 from gpulls._core.progress import run_with_progress
-from gpulls._core.results import Result
+from gpulls._core.records.outputs import STATUS, Field, Outputs
+from gpulls._core.records.result import Result
 from gpulls._core.status import ADVICE, NO_DATA, NONFINITE, NOT_CONVERGED, OK, Status
 from gpulls._dispatch.choice import refuse_kernel
 from gpulls._intake.arguments import adopt
-from gpulls._intake.axes import of_operators
 from gpulls._intake.gaps import NanPolicy, check_nan
+from gpulls._intake.pairing.axes import of_operators
 from gpulls._intake.problems import read_problems, with_checked_ridge
 from gpulls._intake.shapes import LSTSQ
 from gpulls._interop.boundary import any_array
 from gpulls._interop.bridges import as_callback
 from gpulls._portable.elementary import keep, nan_unless, sum_squares
 from gpulls._portable.loading import flag, read_weighting, weigh
-from gpulls._portable.lsmr import Iteration
 from gpulls._portable.scaling import shift
+from gpulls._portable.solvers.lsmr import Iteration
 from gpulls._scale.operators import Operator, probe, refuse_gradient
 
 _STEPS_PER_DIMENSION = 10  # exact arithmetic would need one

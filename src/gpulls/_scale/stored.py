@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 
 from gpulls._core.arrays import to_numpy
+from gpulls._core.records.storing import check_version, damaged
 from gpulls._core.shapes import broadcast, inserted, without
-from gpulls._core.storing import check_version, damaged
-from gpulls._intake.labels import AxisLabels
-from gpulls._intake.matching import Memory
+from gpulls._intake.pairing.labels import AxisLabels
+from gpulls._intake.pairing.matching import Memory
 from gpulls._linalg.digest import Digest
 
 VERSION = 2  # 1 has no labels and no checksum

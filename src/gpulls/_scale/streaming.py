@@ -4,14 +4,14 @@ from typing import Any, Self
 
 from gpulls._core.checks import check_rcond
 from gpulls._core.devices import home_of
-from gpulls._core.results import LstsqResult
 from gpulls._core.shapes import without
-from gpulls._intake.axes import of_systems
 from gpulls._intake.gaps import NanPolicy
-from gpulls._intake.labels import has_labels
-from gpulls._intake.matching import Memory, match, match_memories
+from gpulls._intake.pairing.axes import of_systems
+from gpulls._intake.pairing.labels import has_labels
+from gpulls._intake.pairing.matching import Memory, match, match_memories
 from gpulls._interop.bridges import Bridge, cross
 from gpulls._linalg.digest import Digest, combine, digest, solve_digest, stack
+from gpulls._linalg.result import LstsqResult
 from gpulls._scale import stored
 
 

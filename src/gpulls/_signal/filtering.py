@@ -4,8 +4,8 @@ from collections.abc import Callable
 
 from gpulls._core.arrays import Array, Namespace, namespace
 from gpulls._core.devices import home_of
-from gpulls._core.outputs import Field
 from gpulls._core.precision import precision_of
+from gpulls._core.records.outputs import Field
 from gpulls._dispatch.runner import run_arrays
 
 _ENTRY_BYTES = 256  # so that on the host, the temporaries stay in the cache

@@ -8,8 +8,8 @@ from gpulls._core.checks import check_count
 from gpulls._core.shapes import Shape, broadcast, inserted, without
 from gpulls._fitting.curves import FitResult
 from gpulls._intake.arguments import Argument
-from gpulls._intake.axes import of_prediction, of_series
 from gpulls._intake.gaps import NanPolicy
+from gpulls._intake.pairing.axes import of_prediction, of_series
 from gpulls._intake.series import adopt_series
 from gpulls._intake.shapes import check_axis
 from gpulls._interop.boundary import any_array

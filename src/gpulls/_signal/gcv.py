@@ -6,10 +6,10 @@ The score often has several minima, so the search starts with a grid over all th
 import math
 
 from gpulls._core.arrays import Array, Namespace
-from gpulls._core.sweeps import Series
 from gpulls._dispatch.engine import Engine
 from gpulls._dispatch.sweeps import gcv_score
 from gpulls._portable.elementary import arange, keep
+from gpulls._portable.series.sweeps import Series
 
 # At the ends of the grid, the roughest part of a series loses this share, and the smoothest part
 # with a penalty keeps it.

@@ -8,15 +8,15 @@ from gpulls._core.arrays import Array
 from gpulls._core.batch import Batch
 from gpulls._core.precision import precision_of
 from gpulls._core.rank import EXACT
-from gpulls._core.results import Result
+from gpulls._core.records.result import Result
 from gpulls._core.status import ADVICE, NO_DATA, NONFINITE, Status
-from gpulls._core.sweeps import States
 from gpulls._dispatch.cuts import by_series, own_entries
 from gpulls._dispatch.engine import Engine
 from gpulls._dispatch.runner import Box, run
 from gpulls._dispatch.sweeps import smooth_states
 from gpulls._interop.boundary import any_array
 from gpulls._portable.elementary import nan_unless
+from gpulls._portable.series.sweeps import States
 from gpulls._signal.state_space import CORES, load_model, of_model, take_model
 from gpulls._signal.wide_prior import checked_for_width
 

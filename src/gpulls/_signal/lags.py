@@ -8,8 +8,8 @@ from gpulls._core.arrays import Array, namespace, sliding_windows
 from gpulls._core.batch import Batch
 from gpulls._core.checks import check_rcond
 from gpulls._core.devices import home_of
-from gpulls._core.outputs import Solution
 from gpulls._core.precision import precision_of
+from gpulls._core.records.outputs import Solution
 from gpulls._dispatch.cuts import by_problems, own_entries
 from gpulls._dispatch.engine import Engine
 from gpulls._dispatch.runner import Box, run

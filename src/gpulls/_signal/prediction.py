@@ -8,12 +8,12 @@ from gpulls._core.arrays import Array, Namespace
 from gpulls._core.checks import check_count
 from gpulls._core.chunks import chunks, cut, scan_entries
 from gpulls._core.devices import home_of
-from gpulls._core.outputs import Solution
+from gpulls._core.records.outputs import Solution
 from gpulls._core.status import NONFINITE
 from gpulls._fitting.curves import FitResult
 from gpulls._intake.arguments import Argument
-from gpulls._intake.axes import of_result, of_series
 from gpulls._intake.gaps import NanPolicy
+from gpulls._intake.pairing.axes import of_result, of_series
 from gpulls._intake.series import adopt_series, check_length
 from gpulls._interop.boundary import any_array
 from gpulls._signal.filtering import filtered

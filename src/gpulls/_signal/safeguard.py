@@ -10,13 +10,13 @@ import numpy as np
 from gpulls._core.arrays import Array, to_numpy, tracks_gradient
 from gpulls._core.precision import DOUBLE
 from gpulls._core.status import NONFINITE, SINGULAR
-from gpulls._core.sweeps import Series, Smoothed
 from gpulls._dispatch import sweeps
 from gpulls._dispatch.engine import Engine
-from gpulls._portable import whittaker_digits
 from gpulls._portable.elementary import Subset, nan_unless
 from gpulls._portable.scaling import peak
-from gpulls._portable.whittaker import spans_of
+from gpulls._portable.series import whittaker_digits
+from gpulls._portable.series.sweeps import Series, Smoothed
+from gpulls._portable.series.whittaker import spans_of
 
 _TOLERANCE = 1e-9  # of the largest value
 _MOST_GROWTH = 1e5  # of rounding errors, under which no second sweep is needed

@@ -10,25 +10,25 @@ from gpulls._core.arrays import Array, Namespace
 from gpulls._core.batch import Batch
 from gpulls._core.checks import check_count
 from gpulls._core.devices import Place
-from gpulls._core.outputs import STATUS, Field
 from gpulls._core.precision import DOUBLE, Precision, precision_of
 from gpulls._core.rank import EXACT
-from gpulls._core.results import Result
+from gpulls._core.records.outputs import STATUS, Field
+from gpulls._core.records.result import Result
 from gpulls._core.status import ADVICE, NONFINITE, Status
-from gpulls._core.sweeps import Series, Smoothed
 from gpulls._dispatch import sweeps
 from gpulls._dispatch.cuts import by_series, own_entries
 from gpulls._dispatch.engine import Engine
 from gpulls._dispatch.runner import Box, run
-from gpulls._intake.axes import of_series
+from gpulls._intake.pairing.axes import of_series
 from gpulls._intake.points import read_points
-from gpulls._intake.scales import Contents, Scale
+from gpulls._intake.reading.scales import Contents, Scale
 from gpulls._intake.series import adopt_series, check_length, take_series
 from gpulls._intake.shapes import Roles
 from gpulls._interop.boundary import any_array
 from gpulls._portable.elementary import nan_unless
 from gpulls._portable.scaling import exponent_of, power_of_two, shift
-from gpulls._portable.whittaker import spans_of
+from gpulls._portable.series.sweeps import Series, Smoothed
+from gpulls._portable.series.whittaker import spans_of
 from gpulls._signal.gcv import choose_lam, grid_points
 from gpulls._signal.safeguard import always_checks, safeguarded
 

@@ -7,20 +7,20 @@ import numpy as np
 from gpulls._core.arrays import Array, namespace, unbroadcast
 from gpulls._core.batch import Batch
 from gpulls._core.devices import home_of, widened
-from gpulls._core.outputs import Outputs
 from gpulls._core.precision import Precision, precision_of
 from gpulls._core.rank import definite_tolerances
+from gpulls._core.records.outputs import Outputs
 from gpulls._core.shapes import Shape, broadcast
 from gpulls._core.status import NONFINITE, OK, SINGULAR
-from gpulls._core.sweeps import Model
 from gpulls._dispatch.engine import Engine
 from gpulls._dispatch.factoring import cholesky
 from gpulls._dispatch.sweeps import state_fields
 from gpulls._intake.arguments import Argument, adopt_real
-from gpulls._intake.axes import Axes, Reader, ndim_of
+from gpulls._intake.pairing.axes import Axes, Reader, ndim_of
 from gpulls._portable.elementary import Subset, identities, keep
 from gpulls._portable.loading import flag
-from gpulls._portable.roots import semidefinite
+from gpulls._portable.series.roots import semidefinite
+from gpulls._portable.series.sweeps import Model
 
 # In the order of a batch's factors, and of a Model: the axes of one step of each argument.
 CORES = {

@@ -10,10 +10,10 @@ from collections.abc import Callable
 
 from gpulls._core.arrays import Array, Namespace
 from gpulls._core.status import NONFINITE, SINGULAR
-from gpulls._core.sweeps import Model, States
 from gpulls._dispatch.engine import Engine
 from gpulls._dispatch.sweeps import smooth_states
 from gpulls._portable.elementary import arange, keep, nan_unless
+from gpulls._portable.series.sweeps import Model, States
 
 _WIDE = 1e8  # the prior's deviation over the noise's, under which six digits are safe
 _NUDGES = (2.0**-31 * math.pi, -(2.0**-31) * math.e, 2.0**-32 * math.sqrt(2))

@@ -7,8 +7,8 @@ from collections.abc import Callable
 from typing import NamedTuple, TypeAlias
 
 from gpulls._core.arrays import Array, Namespace, assign, device_of
+from gpulls._portable.dense.triangular import solve_upper
 from gpulls._portable.elementary import Subset, arange, conj, keep, real, zeros
-from gpulls._portable.triangular import solve_upper
 from gpulls._sparse.dictionary import Dictionary
 
 # Gram-Schmidt is repeated for an atom with less than this share of its square left (Daniel and

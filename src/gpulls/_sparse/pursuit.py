@@ -7,15 +7,15 @@ from typing import Any, ClassVar
 from gpulls._core.arrays import Array, Namespace, namespace
 from gpulls._core.checks import check_count
 from gpulls._core.devices import home_of
-from gpulls._core.outputs import Field
 from gpulls._core.precision import precision_of
 from gpulls._core.rank import EXACT
-from gpulls._core.results import Result
+from gpulls._core.records.outputs import Field
+from gpulls._core.records.result import Result
 from gpulls._core.status import ADVICE, NONFINITE, NOT_CONVERGED, Status
 from gpulls._dispatch.cuts import by_problems
 from gpulls._dispatch.runner import run, run_arrays
-from gpulls._intake.axes import of_result, of_systems
 from gpulls._intake.gaps import NanPolicy, check_nan
+from gpulls._intake.pairing.axes import of_result, of_systems
 from gpulls._intake.problems import check_columns, take_in
 from gpulls._intake.shapes import Roles
 from gpulls._interop.boundary import any_array

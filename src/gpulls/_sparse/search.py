@@ -7,9 +7,9 @@ from typing import NamedTuple
 from gpulls._core.arrays import Array, Namespace
 from gpulls._core.batch import Batch
 from gpulls._core.chunks import chunks
-from gpulls._core.outputs import STATUS, Field
 from gpulls._core.precision import Precision, precision_of
 from gpulls._core.rank import tolerances
+from gpulls._core.records.outputs import STATUS, Field
 from gpulls._core.status import NONFINITE, NOT_CONVERGED, OK
 from gpulls._dispatch.engine import Engine
 from gpulls._dispatch.runner import Box

@@ -1,4 +1,4 @@
-// The SVD by one-sided Jacobi rotations, as in _portable/jacobi.py: [A | B] to [Σ·Vᴴ | Uᴴ·B].
+// The SVD by one-sided Jacobi rotations, as in _portable/dense/jacobi.py: [A | B] to [Σ·Vᴴ | Uᴴ·B].
 #pragma once
 
 #include "../support/matrix.h"

@@ -10,7 +10,8 @@ namespace gpulls {
 template <class Method, class Group, class N>
 GPULLS_INLINE void fold_rows(Rows<Group>& rows, const Work<N>& work) {
   const Request& request = rows.request;
-  // About 4n rows at least, as in _portable/householder.py: a merge costs as much as n / 3 of them.
+  // About 4n rows at least, as in _portable/dense/householder.py: a merge costs as much as n / 3 of
+  // them.
   const int folds = larger(int(kFoldsPerTriangle), work.triangle.n / 8);
   // The stack holds a triangle for each set bit of `finished`, like a binary counter.
   Triangle<N> top = work.triangle;

@@ -1,4 +1,4 @@
-// The square-root Kalman smoother of _portable/kalman.py, which has the derivation.
+// The square-root Kalman smoother of _portable/series/kalman.py, which has the derivation.
 //
 // The sweep forward leaves each filtered state, and the root of its covariance, where the answers
 // will go. The sweep back takes each step again from there, so no work space grows with the steps.

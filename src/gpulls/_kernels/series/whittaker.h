@@ -1,4 +1,4 @@
-// Whittaker smoothing, as in _portable/whittaker.py, which has the derivation. For float64.
+// Whittaker smoothing, as in _portable/series/whittaker.py, which has the derivation. For float64.
 //
 // The block holds a run of points: n columns of spans, one of y, and n + 1 for the rows of the
 // factor. Only that run's rows are kept. The sweep back makes those of each earlier run again, from
@@ -94,7 +94,7 @@ struct WhittakerWork {
 template <class Group>
 struct Whittaker {
   using V = typename Group::N;
-  // As in _portable/whittaker.py.
+  // As in _portable/series/whittaker.py.
   static constexpr double kLeastLam = 1e-200, kMostLam = 1e150, kGapWeight = 1e-100;
   static constexpr double kResolved = 1e-9;
 

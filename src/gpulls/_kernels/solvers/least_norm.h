@@ -1,5 +1,5 @@
-// Least squares at any rank, as in _portable/by_svd.py and minimum_norm.py, which give the reasons.
-// A ridge, or data that need scaling, are left to those.
+// Least squares at any rank, as in _portable/solvers/by_svd.py and minimum_norm.py, which give the
+// reasons. A ridge, or data that need scaling, are left to those.
 #pragma once
 
 #include "../dense/jacobi.h"

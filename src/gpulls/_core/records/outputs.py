@@ -1,0 +1,142 @@
+"""The arrays that answers are written to, with their axes in the order of the batch."""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
+
+from gpulls._core.arrays import Array, Namespace, assign, move_axis, permute_first
+from gpulls._core.chunks import Index, shape_of
+from gpulls._core.devices import Place
+from gpulls._core.precision import Precision
+from gpulls._core.records.capacity import check_room
+from gpulls._core.shapes import Shape
+
+Record: TypeAlias = Any  # a NamedTuple of arrays, or of the Fields that describe them
+
+
+class Field(NamedTuple):
+    """What each problem has of one output."""
+
+    core: Shape
+    kind: Precision | str  # or the name of an integer type
+
+    def dtype(self, xp: Namespace) -> Any:
+        return getattr(xp, self.kind) if isinstance(self.kind, str) else self.kind.dtype(xp)
+
+    @property
+    def nbytes(self) -> int:
+        itemsize = (
+            np.dtype(self.kind).itemsize if isinstance(self.kind, str) else self.kind.itemsize
+        )
+        return math.prod(self.core) * itemsize
+
+
+RANK, STATUS = Field((), "int32"), Field((), "int8")
+
+
+class Values(NamedTuple):
+    """The record of a function that returns a bare array."""
+
+    x: Array
+
+
+def vector_of(length: int | None = None) -> Callable[[Precision, int, int], Values]:
+    """The fields of an answer that is one vector, by default of n entries."""
+    return lambda precision, _, n: Values(Field((n if length is None else length,), precision))
+
+
+class Solution(NamedTuple):
+    """Answers. For B matrices with K right-hand sides, `x` is (B, K, n) and the rest (B, K)."""
+
+    x: Array
+    rss: Array
+    rank: Array
+    n_obs: Array
+    status: Array
+
+    @classmethod
+    def fields(cls, precision: Precision, _: int, n: int) -> "Solution":
+        rss = Field((), precision.real)
+        return cls(Field((n,), precision), rss, RANK, Field((), "int64"), STATUS)
+
+
+def allocate(place: Place, grid: Shape, fields: Record) -> Record:
+    xp = place.xp
+    return fields._make(
+        [xp.empty((*grid, *x.core), dtype=x.dtype(xp), device=place.device) for x in fields]
+    )
+
+
+class Outputs:
+    def __init__(self, home: Place, grid: Shape, fields: Record, axis: int | None = None) -> None:
+        """The caller expects each field that is a vector on `axis`, by default the last."""
+        if home.on_host:
+            check_room(math.prod(grid) * sum(field.nbytes for field in fields))
+        self.home, self.grid, self._fields = home, grid, fields
+        self.axis = axis = len(grid) if axis is None else axis
+        self._order: tuple[int, ...] | None = None  # the caller's axis for each of the grid's
+        if axis == len(grid):
+            self.arrays = allocate(home, grid, fields)
+            return
+        xp, arrays = home.xp, []
+        for field in fields:
+            shape = (*grid[:axis], *field.core, *grid[axis:])
+            x = xp.empty(shape, dtype=field.dtype(xp), device=home.device)
+            arrays.append(move_axis(x, axis, len(grid)) if field.core else x)
+        self.arrays = fields._make(arrays)
+
+    def reorder(self, order: tuple[int, ...]) -> None:
+        """Permute the first axes of the grid."""
+        order = (*order, *range(len(order), len(self.grid)))
+        self.arrays = self.arrays._make(permute_first(x, order) for x in self.arrays)
+        self.grid = tuple(self.grid[axis] for axis in order)
+        self._order = tuple(self._order[axis] for axis in order) if self._order else order
+
+    @property
+    def row_axis(self) -> int:
+        """Where the caller has the last axis of the grid."""
+        return self._order[-1] if self._order else len(self.grid) - 1
+
+    def beside(self, grid: Shape, fields: Record) -> "Outputs":
+        """More outputs, with the axes in the same order, and each field's own axes last."""
+        with self.home.activate():
+            other = Outputs(self.home, grid, fields)
+        other._order = self._order
+        return other
+
+    def view(self, index: Index) -> Record:
+        """The answers in a box on the first axes of the grid."""
+        if shape_of(index) == self.grid[: len(index)]:
+            return self.arrays
+        return self.arrays._make(x[(*index, ...)] for x in self.arrays)
+
+    def read(self, index: Index, place: Place, *grid: int) -> Record:
+        """The answers in a box on every axis, on a grid of this shape."""
+        return self.arrays._make(
+            place.xp.reshape(place.put(x), grid + field.core)
+            for x, field in zip(self.view(index), self._fields, strict=True)
+        )
+
+    def write(self, index: Index, record: tuple[Array | None, ...], filled: Record = None) -> None:
+        """A field stays as it is if it is None, or is that of `filled`, a view of the same box."""
+        xp, box = self.home.xp, shape_of(index)
+        written = []
+        with self.home.activate():
+            for whole, part, own in zip(self.arrays, record, filled or self.arrays, strict=True):
+                if part is not None and part is not own:
+                    values = xp.reshape(self.home.put(part), (*box, *whole.shape[len(box) :]))
+                    whole = assign(whole, (*index, ...), values)
+                written.append(whole)
+        self.arrays = self.arrays._make(written)
+
+    def result(self) -> Record:
+        """With the axes in the caller's order."""
+        arrays = list(self.arrays)
+        if self._order is not None:
+            back = tuple(map(self._order.index, range(len(self._order))))
+            arrays = [permute_first(x, back) for x in arrays]
+        if (last := len(self.grid)) != self.axis:
+            arrays = [move_axis(x, last, self.axis) if x.ndim > last else x for x in arrays]
+        return self.arrays._make(arrays)

@@ -1,0 +1,1 @@
+"""`regress`, with its statistics and its result."""

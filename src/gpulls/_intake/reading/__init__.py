@@ -1,0 +1,1 @@
+"""From one container to its values, mask and scale."""

@@ -1,0 +1,31 @@
+"""What `lstsq` returns, whether its rows come at once or in blocks."""
+
+from dataclasses import dataclass
+
+from gpulls._core.arrays import Array
+from gpulls._core.records.result import Result
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class LstsqResult(Result):
+    """What `lstsq` returns. All but `x` have one entry for each problem.
+
+    Attributes
+    ----------
+    x
+        The coefficients, in place of the observations of `b`. NaN where the problem failed.
+    rss
+        The weighted residual sum of squares, without any penalty. NaN where the problem failed.
+    rank
+        The numerical rank, or -1 where the problem failed.
+    n_obs
+        The number of rows present.
+    status
+        The values of `Status`.
+    """
+
+    x: Array
+    rss: Array
+    rank: Array
+    n_obs: Array
+    status: Array
