@@ -101,7 +101,7 @@ $(VENV)/.ready:
 	touch $@
 
 $(VENV)/.gpulls: $(VENV)/.ready $(BUILD_INPUTS)
-	@echo "Compiling the kernels, which takes a minute or two."
+	@echo "Compiling the kernels, which takes a few minutes."
 	$(BIN)/pip install -q -e '.$(EXTRA:%=[%])'
 	touch $@
 

@@ -7,7 +7,9 @@ import numpy as np
 BATCH_BYTES, MOST_FACTORED = 100e6, 40_000
 
 # Each problem has its "own" matrix, or one is "shared", or one is shared and "weighted".
-RACES = ("own", "shared", "weighted")
+# "complex" is as "own" in complex128, and "ridge" is that with a penalty.
+COMPLEX = ("complex", "ridge")
+RACES = ("own", "shared", "weighted", *COMPLEX)
 BY_WINDOW = ("rolling", "expanding")
 FITS = ("polyfit", *BY_WINDOW, "nnls")
 SIGNALS = ("smooth", "kalman", "omp")
@@ -26,6 +28,10 @@ class Job(NamedTuple):
         return self.kind in ("shared", "weighted")
 
     @property
+    def ridge(self) -> float | None:
+        return 0.1 if self.kind == "ridge" else None
+
+    @property
     def count(self) -> int:
         if self.shares_matrix:
             return 80_000
@@ -36,6 +42,8 @@ class Job(NamedTuple):
         if self.kind in FITS:
             return 200 if self.kind in BY_WINDOW else MOST_FACTORED
         count = int(BATCH_BYTES / (8 * self.m * (self.n + 1)))
+        if self.kind in COMPLEX:
+            return count // 2
         return count if self.kind == "own" else min(count, MOST_FACTORED)
 
     @property
@@ -58,6 +66,8 @@ class Job(NamedTuple):
         if self.kind == "deficient":
             a[..., -1:] = a[..., :-1] @ rng.standard_normal((self.count, self.n - 1, 1))
         b = rng.standard_normal((self.count, self.m))
+        if self.kind in COMPLEX:
+            a, b = (x + 1j * rng.standard_normal(x.shape) for x in (a, b))
         return a, b, rng.uniform(0.5, 2, b.shape) if self.kind == "weighted" else None
 
     def _signals(self, rng: np.random.Generator) -> tuple[Any, Any]:
@@ -88,3 +98,4 @@ SIGNAL_JOBS = [
     Job("omp", 256, 1024),
 ]
 METHOD_SHAPES = [(8, 3), (32, 8), (64, 16)]
+COMPLEX_JOBS = [Job(kind, m, n) for kind in COMPLEX for m, n in METHOD_SHAPES]

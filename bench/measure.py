@@ -33,7 +33,10 @@ def check(answer: Any, job: Job, inputs: tuple) -> None:
         return
     for i in (0, len(answer) // 2, len(answer) - 1):
         root = np.ones(job.m) if weights is None else np.sqrt(weights[i])
-        expected = np.linalg.lstsq((a[i] if a.ndim == 3 else a) * root[:, None], b[i] * root)[0]
+        rows = np.c_[a[i] if a.ndim == 3 else a, b[i]] * root[:, None]
+        if job.ridge:
+            rows = np.r_[rows, job.ridge**0.5 * np.eye(job.n, job.n + 1)]
+        expected = np.linalg.lstsq(rows[:, :-1], rows[:, -1])[0]
         np.testing.assert_allclose(answer[i], expected, atol=np.finfo(answer.dtype).eps ** 0.6)
 
 
@@ -45,6 +48,7 @@ def main(device: str, solver: str, kind: str, m: str, n: str, cores: str) -> Non
         call()  # compiles
     elif kind in RACES:
         keywords = {"threads": int(cores)} if solver == "read_only" else {}
+        keywords |= {"ridge": job.ridge} if job.ridge else {}
         call, to_host = getattr(solvers, solver)(*inputs, **keywords), np.asarray
     elif kind in MODULES:
         call, to_host = getattr(MODULES[kind], f"{solver}_{kind}")(*inputs[:2])

@@ -13,7 +13,17 @@ from pathlib import Path
 import scale_tables
 import solvers
 import sweep_tables
-from jobs import BETWEEN, FACTORS, FITTING, MAIN, METHOD_SHAPES, SHARED, SIGNAL_JOBS, Job
+from jobs import (
+    BETWEEN,
+    COMPLEX_JOBS,
+    FACTORS,
+    FITTING,
+    MAIN,
+    METHOD_SHAPES,
+    SHARED,
+    SIGNAL_JOBS,
+    Job,
+)
 from sweep_jobs import Cell
 from tables import figure, markdown
 
@@ -157,6 +167,18 @@ class Race:
             rows.append([label, *(figure(speedup(times, peers)) for times in columns)])
         return markdown(["m×n", *heads], rows)
 
+    def complex_table(self) -> str:
+        columns = [
+            self.race(job, ["gpulls"], ["numpy_normal"] if job.ridge else PEERS["own"])
+            for job in COMPLEX_JOBS
+        ]
+        ratios = {
+            "**times faster than NumPy's stacked QR**": ["numpy_qr"],
+            "than the fastest stable peer": list(STABLE_PEERS),
+            "than the normal equations": ["numpy_normal"],
+        }
+        return job_table(COMPLEX_JOBS, LABELS, columns, ratios)
+
     def factor_table(self) -> str:
         peers = [name for name in FACTOR_LABELS if name != "gpulls"]
         columns = [
@@ -250,6 +272,7 @@ def main() -> None:
         "users": lambda race: sweep_tables.users(race.cells),
         "sweep": lambda race: sweep_tables.sweep(race.cells),
         "overheads": Race.overhead_table,
+        "complex": Race.complex_table,
         "factors": Race.factor_table,
         "methods": Race.method_table,
         "fitting": Race.fitting_table,

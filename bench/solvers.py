@@ -9,12 +9,12 @@ import numpy as np
 Call = Callable[[], Any]
 
 
-def gpulls(a: Any, b: Any, weights: Any, **settings: Any) -> Call:
+def gpulls(a: Any, b: Any, weights: Any, ridge: float | None = None, **settings: Any) -> Call:
     import gpulls
 
     keywords = {"axis": -1, "weights": weights} if a.ndim == 2 else {}
     gpulls.set_options(**settings)
-    return lambda: gpulls.lstsq(a, b, **keywords).x
+    return lambda: gpulls.lstsq(a, b, ridge=ridge, **keywords).x
 
 
 def gpulls_one_thread(a: Any, b: Any, weights: Any) -> Call:
@@ -62,7 +62,7 @@ def numpy_qr(a: Any, b: Any, _: None) -> Call:
     return lambda: stacked_qr(np, a, b)
 
 
-def normal_equations(xp: Any, a: Any, b: Any, weights: Any) -> Any:
+def normal_equations(xp: Any, a: Any, b: Any, weights: Any, ridge: float | None = None) -> Any:
     m, n = a.shape[-2:]
     if weights is not None:  # every Gram matrix from one product
         outer = (a[:, :, None] * a[:, None, :]).reshape(m, n * n)
@@ -70,11 +70,15 @@ def normal_equations(xp: Any, a: Any, b: Any, weights: Any) -> Any:
         return xp.linalg.solve(gram, ((weights * b) @ a)[..., None])[..., 0]
     if m < n:
         return (a.mT @ xp.linalg.solve(a @ a.mT, b[..., None]))[..., 0]
-    return xp.linalg.solve(a.mT @ a, a.mT @ b[..., None])[..., 0]
+    adjoint = a.conj().mT if a.dtype.kind == "c" else a.mT
+    gram = adjoint @ a
+    if ridge:
+        gram.reshape(-1, n * n)[:, :: n + 1] += ridge
+    return xp.linalg.solve(gram, adjoint @ b[..., None])[..., 0]
 
 
-def numpy_normal(a: Any, b: Any, weights: Any) -> Call:
-    return lambda: normal_equations(np, a, b, weights)
+def numpy_normal(a: Any, b: Any, weights: Any, ridge: float | None = None) -> Call:
+    return lambda: normal_equations(np, a, b, weights, ridge)
 
 
 def numpy_lstsq(a: Any, b: Any, _: None) -> Call:

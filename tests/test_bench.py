@@ -49,3 +49,19 @@ def test_the_check_of_a_fit(monkeypatch, kind, peers):
         for factor in (1 + 1e-5, 0):
             with pytest.raises(AssertionError):
                 measure.check(answer * factor, job, inputs)
+
+
+@pytest.mark.parametrize("solver", ["gpulls", "numpy_normal"])
+@pytest.mark.parametrize("kind", ["complex", "ridge"])
+def test_the_check_of_a_complex_solve(monkeypatch, solver, kind):
+    monkeypatch.syspath_prepend(Path(__file__).parents[1] / "bench")
+    import jobs
+    import measure
+    import solvers
+
+    monkeypatch.setattr(jobs.Job, "count", 3)
+    job = jobs.Job(kind, 8, 3)
+    inputs = job.inputs()
+    measure.check(getattr(solvers, solver)(*inputs, job.ridge)(), job, inputs)
+    with pytest.raises(AssertionError):
+        measure.check(getattr(solvers, solver)(*inputs, 0.2)(), job, inputs)

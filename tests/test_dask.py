@@ -167,11 +167,11 @@ def test_another_array_type_beside_dask_raises():
 
 @pytest.fixture
 def kernel_calls(monkeypatch):
-    calls, start = [], CpuKernels.start_packed
+    calls, start = [], CpuKernels.start
     monkeypatch.setattr(
         CpuKernels,
-        "start_packed",
-        lambda self, name, *rest: calls.append((name, self.threads)) or start(self, name, *rest),
+        "start",
+        lambda self, job, x: calls.append((job.kernel.name, self.threads)) or start(self, job, x),
     )
     return calls
 

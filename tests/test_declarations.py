@@ -86,19 +86,19 @@ def test_a_signature_is_read():
 
 
 @pytest.mark.parametrize(
-    ("change", "complaint"),
+    ("change", "culprit"),
     [
-        ({"c": None}, "c of the kernel substitute is missing"),
-        ({"r": np.ones((3, 3))}, "r .* has the wrong number of axes"),
-        ({"r": np.ones((5, 3, 4))}, "r .* does not fit the problem"),
-        ({"c": np.ones((4, 3, 2))}, "c .* does not fit the batch"),
-        ({"x": np.ones((1, 3, 2))}, "c .* does not fit the batch"),
-        ({"x": np.ones((5, 3, 2), np.float32)}, "x .* has the wrong dtype"),
+        ({"c": None}, "c"),
+        ({"r": np.ones((3, 3))}, "r"),
+        ({"r": np.ones((5, 3, 4))}, "r"),
+        ({"c": np.ones((4, 3, 2))}, "c"),
+        ({"x": np.ones((1, 3, 2))}, "c"),
+        ({"x": np.ones((5, 3, 2), np.float32)}, "x"),
     ],
 )
-def test_arrays_are_held_to_the_declaration(change, complaint):
+def test_arrays_are_held_to_the_declaration(change, culprit):
     arrays = {"r": np.ones((5, 3, 3)), "c": np.ones((5, 3, 2)), "x": np.ones((5, 3, 2))}
-    with pytest.raises(ValueError, match=complaint):
+    with pytest.raises(ValueError, match=f"operand {culprit} of the kernel substitute"):
         Watched().run(Call("substitute", DOUBLE, arrays | change))
 
 

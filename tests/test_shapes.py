@@ -186,6 +186,19 @@ def test_a_small_batch_gets_what_the_planned_route_gives(rng, monkeypatch, dtype
     assert_same(gpulls.lstsq(a, b, **keywords), planned, 1000 * eps(planned.x.dtype))
 
 
+@pytest.mark.parametrize("dtype", [np.float32, np.complex128])
+@pytest.mark.parametrize("weights", [None, np.arange(8, dtype=np.float32)])
+@pytest.mark.parametrize("ridge", [3, 0.25, np.float64(7)])
+def test_a_small_batch_with_a_number_for_its_ridge(rng, monkeypatch, dtype, weights, ridge):
+    a, b = normal(rng, (5, 8, 3), dtype), normal(rng, (5, 8), dtype)
+    weighted = a.conj().mT * (1.0 if weights is None else weights.astype(float))
+    gram = weighted @ a.astype(complex) + ridge * np.eye(3)
+    monkeypatch.setattr(Engine, "plan", None)
+    x = gpulls.lstsq(a, b, weights=weights, ridge=ridge).x
+    assert x.dtype == dtype
+    assert_allclose(x, np.linalg.solve(gram, weighted @ b[..., None])[..., 0], atol=50 * eps(dtype))
+
+
 def test_one_late_gap_stays_in_its_own_problem(backend, rng):
     a, b = normal(rng, (40, 3)), normal(rng, (40, 30_000))
     b[-1, -1] = np.nan

@@ -24,9 +24,9 @@ def solve(*arrays, **keywords):
         return gpulls.lstsq(*arrays, **keywords)
 
 
-def troubled(rng, count, m, n, k):
+def troubled(rng, count, m, n, k, dtype=np.float64):
     """Problems that take every branch: gaps, bad data, extreme scales and a hard certificate."""
-    a, b = normal(rng, (count, m, n)), normal(rng, (count, m, k))
+    a, b = normal(rng, (count, m, n), dtype), normal(rng, (count, m, k), dtype)
     b[0, 0], a[1, 0, 0] = np.nan, np.inf
     if m > n:
         a[2, m // 2 :, 0] *= 1e200
@@ -46,9 +46,16 @@ def troubled(rng, count, m, n, k):
         ("qr", 1, 530, 5, 67),  # factored
     ],
 )
-def test_teams_of_any_size_in_any_order(gpu, rng, monkeypatch, warp_bytes, method, count, m, n, k):
+@pytest.mark.parametrize("dtype", [np.float64, np.complex128])
+def test_teams_of_any_size_in_any_order(
+    gpu, rng, monkeypatch, dtype, warp_bytes, method, count, m, n, k
+):
     monkeypatch.setattr(backend, "_WARP_BYTES", warp_bytes)
-    a, b = troubled(rng, count, m, n, k) if count > 1 else (normal(rng, (1, m, x)) for x in (n, k))
+    a, b = (
+        troubled(rng, count, m, n, k, dtype)
+        if count > 1
+        else (normal(rng, (1, m, x), dtype) for x in (n, k))
+    )
     ridge = 0.5 * (np.arange(count)[:, None] % 2 == 0)
     keywords = {"weights": rng.random(m), "ridge": ridge, "nan_policy": "omit", "method": method}
     with gpulls.options(backend="portable"):
@@ -160,8 +167,9 @@ def test_each_input_is_read_once(m, n):
 
 @pytest.mark.parametrize("order", [(0, 1, 2), (0, 2, 1), (1, 2, 0), (2, 1, 0)])
 @pytest.mark.parametrize(("m", "n"), [(16, 2), (32, 8)])
-def test_loads_coalesce_in_any_order_of_memory(gpu, rng, order, m, n):
-    a, b = (normal(rng, (64, m, width)) for width in (n, 4))
+@pytest.mark.parametrize("dtype", [np.float64, np.complex128])
+def test_loads_coalesce_in_any_order_of_memory(gpu, rng, dtype, order, m, n):
+    a, b = (normal(rng, (64, m, width), dtype) for width in (n, 4))
     moved = [x.transpose(order).copy().transpose(np.argsort(order)) for x in (a, b)]
     assert relative_error(solve(*moved).x.mT, lapack(a[:, None], b.mT)[0]) < 1e-12
     (launch,) = gpu.launches

@@ -45,10 +45,8 @@ def test_jax_without_64_bits(name):
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 def test_the_kernel_reads_their_memory(xp, monkeypatch, dtype):
-    read, start = [], CpuKernels.start_packed
-    monkeypatch.setattr(
-        CpuKernels, "start_packed", lambda *job: read.append(job[-1]) or start(*job)
-    )
+    read, start = [], CpuKernels.start
+    monkeypatch.setattr(CpuKernels, "start", lambda *job: read.append(job[-1]) or start(*job))
     a, b = (xp.asarray(x.astype(dtype)) for x in (A, B))
     if xp is torch:
         a, b = a[:, 1:, ::2], b[:, 1:, ::2]

@@ -11,6 +11,7 @@ from gpulls._core.chunks import Index, cut, shape_of, whole
 from gpulls._core.devices import Place
 from gpulls._core.precision import Precision, precision_of
 from gpulls._core.rank import Tolerances, tolerances
+from gpulls._core.records.outputs import Solution, allocate
 from gpulls._core.shapes import Shape
 
 
@@ -81,6 +82,10 @@ class Batch(NamedTuple):
     ) -> Tolerances:
         epsilons = precision_of(self.a).epsilon, self.precision.epsilon
         return tolerances(self.m, columns or self.n, *epsilons, rcond, method)
+
+    def room(self, place: Place) -> Solution:
+        """Arrays for a kernel's answers."""
+        return Solution(*allocate(place, self.grid, Solution.fields(self.precision, 0, self.n)))
 
     def map(self, change: Callable[[Array], Array], grid: Shape, matrix_axes: int) -> "Batch":
         """The batch with `change`, which acts on the grid axes, applied to each array."""

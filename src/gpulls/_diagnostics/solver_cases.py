@@ -10,7 +10,7 @@ from gpulls._core.batch import Batch
 from gpulls._core.devices import HOST
 from gpulls._core.options import options
 from gpulls._core.rank import Tolerances
-from gpulls._core.records.outputs import Solution, allocate
+from gpulls._core.records.outputs import Solution
 from gpulls._diagnostics.comparison import PROBLEMS, Answers, Case, normal
 from gpulls._dispatch import solving
 from gpulls._fitting.nnls import nnls
@@ -20,13 +20,8 @@ from gpulls._linalg.lstsq import lstsq
 from gpulls._portable.solvers.factored import Factored
 
 
-def _room(kernels: Kernels, batch: Batch) -> Solution:
-    fields = Solution.fields(batch.precision, batch.m, batch.n)
-    return Solution(*allocate(kernels.place, batch.grid, fields))
-
-
 def _fused(kernels: Kernels, batch: Batch, method: str, limits: Tolerances) -> Solution:
-    out = _room(kernels, batch)
+    out = batch.room(kernels.place)
     solving.fused(kernels, batch, solving.FUSED_KERNELS.get(method, method), limits, out)
     return out
 
@@ -34,16 +29,15 @@ def _fused(kernels: Kernels, batch: Batch, method: str, limits: Tolerances) -> S
 def _by_triangles(kernels: Kernels, batch: Batch, _: str, limits: Tolerances) -> Solution:
     spans = (0, batch.m // 2), (batch.m // 2, batch.m)
     halves = (solving.reduce(kernels, batch.rows_between(*span)) for span in spans)
-    return solving.solve(
-        kernels, solving.merge(kernels, *halves), batch.load_ridge(kernels.place), limits
-    )
+    whole = solving.merge(kernels, *halves)
+    return solving.solve(kernels, whole, batch.load_ridge(kernels.place), limits)
 
 
 def _factored(kernels: Kernels, batch: Batch, method: str, limits: Tolerances) -> Solution:
     place = kernels.place
     factors = Factored(np, batch.load(HOST), None, method, limits).explicit()
     assert factors is not None
-    out = _room(kernels, batch)
+    out = batch.room(kernels.place)
     solving.factored(kernels, batch, place.put(factors[0]), place.put(factors[1]), None, out)
     return out._replace(n_obs=np.full(batch.grid, batch.m))
 

@@ -20,7 +20,6 @@ from gpulls._dispatch.plans import Route
 from gpulls._kernels.calls import Kernels
 from gpulls._kernels.jobs import LANE_RHS
 from gpulls._portable.solvers import triangles
-from gpulls._portable.solvers.factored import solve_empty
 from gpulls._portable.solvers.refine import Refined, refine
 
 
@@ -54,7 +53,7 @@ class Engine(NamedTuple):
             fused = route is Route.FUSED and (k == batch.k or not self.place.is_cuda)
             if not (fused and plans.holds(self.kernels, "lstsq_svd", batch, k)):
                 return self.portable().plan(batch)
-            pays = pays and plans.jacobi_pays(self.kernels, batch.matrices, min(batch.m, batch.n))
+            pays = pays and plans.jacobi_pays(self.kernels, batch)
         return (self, route) if pays or self.insist else self.portable().plan(batch)
 
     def for_triangles(self, batch: Batch, n: int) -> tuple["Engine", int]:
@@ -147,9 +146,6 @@ class Engine(NamedTuple):
             again = self.portable().solve(part, None if ridge is None else ridge[rest], m)
             patch(solution, rest, again)
         return solution
-
-    def solve_empty(self, batch: Batch) -> Solution:
-        return solve_empty(self.place.xp, batch.load(self.place))
 
     def refine(self, batch: Batch, solution: Solution, a_low: Array | None = None) -> Refined:
         rows, ridge = batch.load(self.place), batch.load_ridge(self.place)

@@ -91,9 +91,16 @@ def triangle_rhs(kernels: Kernels, batch: Batch, n: int, insist: bool) -> int:
     return k if cuda or insist or n <= most else 0
 
 
-def jacobi_pays(kernels: Kernels, count: int, order: int) -> bool:
-    most = IDLE_JACOBI_ORDER if count <= FEW_MATRICES else JACOBI_ORDER
-    return kernels.place.is_cuda or order <= most
+def _order(batch: Batch) -> int:
+    """Where LAPACK is the rival: it gains more from complex entries than idle lanes do."""
+    return min(batch.m, batch.n) << batch.precision.complex
+
+
+def jacobi_pays(kernels: Kernels, batch: Batch) -> bool:
+    few = batch.matrices <= FEW_MATRICES
+    if few and batch.m < batch.n and batch.m * batch.n > WHOLE_ENTRIES // 2:
+        return kernels.place.is_cuda
+    return kernels.place.is_cuda or _order(batch) <= (IDLE_JACOBI_ORDER if few else JACOBI_ORDER)
 
 
 def whole_pays(kernels: Kernels, kernel: str, count: int, m: int, n: int, k: int) -> bool:
@@ -143,12 +150,13 @@ def _plan_lanes(batch: Batch, by_qr: bool, by_svd: bool, can_split: bool, few: b
     repays_basis = k > LANE_RHS and m >= BASIS_ROWS and m * k >= BASIS_ENTRIES
     many = k > min(n, LANE_RHS) if idle else repays_basis
     if by_qr and many and not by_svd:
-        return Plan(Route.FACTORED, pays=order <= KERNEL_COLUMNS)
+        return Plan(Route.FACTORED, pays=_order(batch) <= KERNEL_COLUMNS)
     if can_split and idle and k <= LANE_RHS:
         return Plan(Route.TRIANGLES, pays=order <= KERNEL_COLUMNS)
     if k > LANE_RHS:
         return Plan(Route.FUSED, pays=order <= (SPREAD_SVD_ORDER if by_svd else SPREAD_ORDER))
-    return Plan(Route.FUSED, pays=order <= (IDLE_KERNEL_COLUMNS if idle else KERNEL_COLUMNS))
+    pays = _order(batch) <= IDLE_KERNEL_COLUMNS if idle else order <= KERNEL_COLUMNS
+    return Plan(Route.FUSED, pays)
 
 
 def lane_work(m: int, n: int, k: int = 1) -> int:

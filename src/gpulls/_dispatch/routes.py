@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterator
 from gpulls._core.arrays import Array, patch
 from gpulls._core.batch import Batch
 from gpulls._core.chunks import Index, whole
-from gpulls._core.records.outputs import Outputs, Record, Solution, allocate
+from gpulls._core.records.outputs import Outputs, Record, Solution
 from gpulls._core.status import OUT_OF_RANGE
 from gpulls._core.triangle import Triangle
 from gpulls._dispatch import solving
@@ -16,15 +16,15 @@ from gpulls._dispatch.choice import with_fallback
 from gpulls._dispatch.engine import Engine
 from gpulls._dispatch.plans import Route
 from gpulls._dispatch.runner import Box, Compute, Cut, walk
-from gpulls._portable.solvers.factored import Factored
+from gpulls._portable.solvers.factored import Factored, solve_empty
 
 
 def solve_batch(engine: Engine, batch: Batch, box: Box) -> Iterator[int]:
     if 0 in batch.grid:
         return iter(())
     if batch.m == 0 or batch.n == 0:
-        how = _by_problems(engine.portable(), batch, batch.m + batch.n + 8)
-        return walk(how, batch, box, lambda engine, part, _: engine.solve_empty(part))
+        how, place = _by_problems(engine.portable(), batch, batch.m + batch.n + 8), engine.place
+        return walk(how, batch, box, lambda _, part, __: solve_empty(place.xp, part.load(place)))
 
     def steps(chosen: Engine) -> Iterator[int]:
         chosen, route = chosen.plan(batch)
@@ -63,16 +63,9 @@ def _lender(engine: Engine, box: Box) -> Callable[[Index], Record] | None:
     return box.outputs.view if engine.place == box.outputs.home else None
 
 
-def room(engine: Engine, batch: Batch, box: Box) -> Solution:
-    """Arrays for a kernel's answers."""
-    fields = Solution.fields(batch.precision, batch.m, batch.n)
-    out: Solution = box.out or allocate(engine.place, batch.grid, fields)
-    return out
-
-
 def _fused(engine: Engine, batch: Batch, box: Box) -> Iterator[int]:
     def solve(engine: Engine, part: Batch, box: Box) -> Solution:
-        _fuse(engine, part, out := room(engine, part, box))
+        _fuse(engine, part, out := box.out or part.room(engine.place))
         return out
 
     def by_rhs(engine: Engine, part: Batch, box: Box) -> Iterator[int]:
@@ -149,7 +142,7 @@ def _factor(engine: Engine, batch: Batch) -> Compute:
 
     def solve(engine: Engine, part: Batch, box: Box) -> Solution | Iterator[int]:
         if kernels and explicit:
-            solving.factored(kernels, part, *explicit, out := room(engine, part, box))
+            solving.factored(kernels, part, *explicit, out := box.out or part.room(engine.place))
             out.n_obs[...] = factored.weighting.n_obs.reshape(first.grid)
             if out.status.max() < OUT_OF_RANGE:
                 return out

@@ -3,7 +3,6 @@
 from gpulls._core.batch import Batch
 from gpulls._core.chunks import chunks, whole
 from gpulls._core.rank import EXACT
-from gpulls._core.records.outputs import Solution, allocate
 from gpulls._core.status import OK
 from gpulls._core.triangle import Triangle
 from gpulls._dispatch import solving
@@ -26,8 +25,7 @@ def _reduce_slab(engine: Engine, slab: Batch) -> Triangle:
 
     def reduce(piece: Batch) -> Triangle:
         if kernels and explicit:
-            q, r, root = explicit
-            out = allocate(place, piece.grid, Solution.fields(piece.precision, piece.m, piece.n))
+            (q, r, root), out = explicit, piece.room(place)
             solving.factored(kernels, piece, q, identities(xp, piece.n, r), root, out)  # x is Qᴴ·b
             if out.status.max() == OK:
                 rss, status = (x.reshape(piece.matrices, -1) for x in (out.rss, out.status))

@@ -68,7 +68,7 @@ def fused_call(
 ) -> Call:
     arrays, precision = _rows(kernels, batch)
     if precision != batch.precision:
-        out = allocate(kernels.place, batch.grid, Solution.fields(precision, batch.m, batch.n))
+        out = batch._replace(precision=precision).room(kernels.place)
     factoring = (2 + min(batch.m, batch.n) // 2) * {"lstsq_svd": 4, "nnls": 0}.get(kernel, 1)
     settings = limits._asdict() | {"omit_nan": batch.omit_nan}
     sharing = Sharing(len(batch.rhs_grid), factoring)
@@ -136,9 +136,7 @@ def merge(kernels: Kernels, first: Triangle, second: Triangle) -> Triangle:
 
 def solve(kernels: Kernels, t: Triangle, ridge: Array | None, limits: Tolerances) -> Solution:
     xp, precision = kernels.place.xp, precision_of(t.r)
-    out: Solution = allocate(
-        kernels.place, t.rss.shape, Solution.fields(precision, 0, t.r.shape[2])
-    )
+    out: Solution = allocate(kernels.place, t.rss.shape, Solution.fields(precision, *t.r.shape[1:]))
     arrays = _named("given", t) | out._asdict() | {"ridge": ridge}
     kernels.run(Call("solve", precision, arrays, limits._asdict()))
     if ridge is None:

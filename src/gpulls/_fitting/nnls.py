@@ -14,7 +14,7 @@ from gpulls._core.records.result import Result
 from gpulls._core.status import OK
 from gpulls._dispatch.cuts import by_groups
 from gpulls._dispatch.engine import Engine
-from gpulls._dispatch.routes import reduced, room, solve_again
+from gpulls._dispatch.routes import reduced, solve_again
 from gpulls._dispatch.runner import Box, run
 from gpulls._fitting.active_set import solve_nonnegative
 from gpulls._intake.gaps import NanPolicy, check_nan
@@ -100,7 +100,7 @@ def nnls(
     def compute(engine: Engine, part: Batch, box: Box) -> Solution:
         if not engine.fuses_nnls(batch, part.k):
             return _compose(engine, part)
-        left = engine.fused(part, found := room(engine, part, box), "nnls")
+        left = engine.fused(part, found := box.out or part.room(engine.place), "nnls")
         if (light := _held_by_light_rows(engine.place, part)) is not None:
             left = np.union1d(left, light)
         if left.size:

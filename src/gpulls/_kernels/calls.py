@@ -1,5 +1,6 @@
 """Calls a kernel by its name, on any device."""
 
+import functools
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from typing import NamedTuple
@@ -7,7 +8,7 @@ from typing import NamedTuple
 from gpulls._core.arrays import Array
 from gpulls._core.devices import Place
 from gpulls._core.precision import Precision
-from gpulls._kernels.declarations import Declaration, declarations
+from gpulls._kernels.declarations import declarations
 from gpulls._kernels.jobs import Job, Sharing, arrange, pack_settings
 
 _LARGEST_SIZE = 1 << 24  # but for m: nothing larger fits a device, and the kernels count in 32 bits
@@ -26,28 +27,33 @@ class Call(NamedTuple):
     sharing: Sharing | None = None
 
 
+@functools.lru_cache(maxsize=1024)
+def _question(name: str, **settings: int) -> bytes | None:
+    kernel = declarations()[name]
+    sizes = {size: max(settings.get(size, 1), 1) for size in kernel.sizes}
+    too_large = any(length > _LARGEST_SIZE for size, length in sizes.items() if size != "m")
+    return None if too_large else pack_settings(kernel, settings | sizes)
+
+
 class Kernels(ABC):
     """They read arrays from anywhere, and write to arrays in `place`."""
 
     place: Place
 
-    @abstractmethod
     def _lanes(self, call: Call) -> int:
         """How many problems go together in SIMD, or 0."""
+        return 0
 
     @abstractmethod
-    def _start(self, job: Job, precision: Precision, arrays: tuple[Array | None, ...]) -> None: ...
+    def start(self, job: Job, arrays: tuple[Array | None, ...]) -> None: ...
 
     @abstractmethod
-    def _fits(self, kernel: Declaration, precision: Precision, settings: bytes) -> bool: ...
+    def _fits(self, kernel: str, precision: Precision, settings: bytes) -> bool: ...
 
     def holds(self, kernel: str, precision: Precision, **settings: int) -> bool:
         """Whether the device has room for a problem with these sizes and flags."""
-        declared = declarations()[kernel]
-        settings |= {size: max(settings.get(size, 1), 1) for size in declared.sizes}
-        if any(settings[size] > _LARGEST_SIZE for size in declared.sizes if size != "m"):
-            return False
-        return self._fits(declared, precision, pack_settings(declared, settings))
+        question = _question(kernel, **settings)
+        return question is not None and self._fits(kernel, precision, question)
 
     def can_read(self, x: Array, precision: Precision) -> bool:
         """Whether a kernel takes `x` as it is, for an operand of this precision."""
@@ -77,4 +83,4 @@ class Kernels(ABC):
     def run(self, call: Call) -> None:
         jobs, arrays = self.prepare(call)
         for job in jobs:
-            self._start(job, call.precision, arrays)
+            self.start(job, arrays)

@@ -80,15 +80,11 @@ namespace gpulls::kernels {{ struct {kernel.name}; }}
 """
 
 
-def prelude() -> str:
-    """What comes before the header of any kernel."""
-    return '#include "support/kernel.h"\n' + "".join(map(struct_of, declarations().values()))
-
-
 if __name__ == "__main__":
     every = declarations().values()
     Path(sys.argv[1]).write_text(
-        prelude()
+        '#include "support/kernel.h"\n'
+        + "".join(map(struct_of, every))
         + "".join(f'#include "{kernel.header}"\n' for kernel in every)
         + f"#define GPULLS_EACH_KERNEL(X) {' '.join(f'X({kernel.name})' for kernel in every)}\n"
     )

@@ -7,16 +7,15 @@ import functools
 import itertools
 import math
 import struct
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple, TypeAlias
 
-import numpy as np
-
 from gpulls._core.precision import Precision
-from gpulls._core.shapes import Shape
+from gpulls._core.shapes import Shape, inserted
 from gpulls._kernels.declarations import Declaration, Operand, declarations
 
-MOST_AXES, _CORE_AXES = 6, 3  # of Strides in support/kernel.h
+MOST_AXES = 6  # as in support/kernel.h
+ADDRESSES = slice(3 + MOST_AXES, None, 5 + MOST_AXES)  # among the words of a packed job
 LANE_RHS = 256  # the most right-hand sides that a SIMD lane takes with its matrix
 
 Layout: TypeAlias = tuple[Shape, Shape, Any]  # of an array: its shape, strides and dtype
@@ -41,30 +40,11 @@ class Axis(NamedTuple):
 
 class Job(NamedTuple):
     kernel: Declaration
+    precision: Precision
     settings: dict[str, float]
     axes: list[Axis]
-    segment: int
-    offsets: list[int]  # by operand, in bytes
-    cores: list[Shape]  # the strides within a problem
-
-    @property
-    def problems(self) -> int:
-        return math.prod(axis.length for axis in self.axes)
-
-    def pack(self, addresses: Iterable[int]) -> bytes:
-        """The kernel's Call."""
-        lengths, strides = zip(*self.axes, strict=True)
-        words = [self.problems, self.segment, len(lengths), *_padded(lengths, MOST_AXES)]
-        by_operand = self.kernel.operands, addresses, self.offsets, self.cores
-        for place, (x, address, offset, core) in enumerate(zip(*by_operand, strict=False)):
-            columns = int(self.settings[x.core[1]]) if x.streamed and x.core[1:] else x.streamed
-            batch = _padded([each[place] for each in strides], MOST_AXES)
-            words += [address + offset, columns, *_padded(core, _CORE_AXES), *batch]
-        return struct.pack(f"{len(words)}q", *words) + pack_settings(self.kernel, self.settings)
-
-
-def _padded(words: Sequence[int], length: int) -> Shape:
-    return (*words, *(0,) * (length - len(words)))
+    cores: list[Shape]  # by operand: the strides within a problem
+    packed: bytes  # the kernel's Call, with each address counted from the start of its array
 
 
 def pack_settings(kernel: Declaration, settings: Mapping[str, float]) -> bytes:
@@ -72,12 +52,6 @@ def pack_settings(kernel: Declaration, settings: Mapping[str, float]) -> bytes:
     whole = kernel.sizes + kernel.flags
     values = [settings.get(name, 0) for name in whole + kernel.scalars]
     return struct.pack(f"{len(whole)}q{len(kernel.scalars)}d", *values)
-
-
-def _dtype_of(operand: Operand, precision: Precision) -> Any:
-    if operand.kind.startswith("int"):
-        return np.dtype(operand.kind)
-    return np.dtype((precision.real if operand.kind else precision).dtype(np))
 
 
 @functools.lru_cache(maxsize=512)
@@ -92,8 +66,22 @@ def arrange(
     """`layouts` is by operand, and `given` has the options and scalars."""
     kernel, settings = declarations()[name], dict(given)
     takes_k = sharing is not None and "k" in kernel.sizes
-    grid, batch, cores = _read(kernel, precision, layouts, takes_k, settings)
-    if 0 in grid:
+    grid: Shape | None = None
+    batch: list[Shape] = []
+    cores: list[Shape] = []
+    # The last is an output, and so has the whole grid.
+    for x, layout in reversed(list(zip(kernel.operands, layouts, strict=True))):
+        core = [size for size in x.core if size != "k"] if takes_k else x.core
+        if grid is None:
+            grid = layout[0][: len(layout[0]) - len(core)] if layout else ()
+        kind = precision.real.name if x.kind == "real" else x.kind or precision.name
+        found = _read(x, layout, grid, core, settings)
+        if found is None or (layout and layout[2] != kind):
+            raise ValueError(f"operand {x.name} of the kernel {name} is not as declared: {layout}")
+        settings[f"has_{x.name}"] = layout is not None
+        batch.insert(0, found[: len(grid)])
+        cores.insert(0, found[len(grid) :])
+    if grid is None or 0 in grid:
         return []
     every = [Axis(*pair) for pair in zip(grid, zip(*batch, strict=True), strict=True)]
     split = len(grid) - (sharing.axes if sharing else 0)
@@ -103,74 +91,62 @@ def arrange(
         shared.remove(rhs := max(shared, key=lambda axis: axis.length))
     k, axes = rhs.length, own + shared
     if takes_k and sharing and sharing.factoring and lanes:
-        k = _rhs_per_lane(math.prod(x.length for x in axes), k, sharing.factoring, lanes)
+        k = _rhs_per_lane(count(axes), k, sharing.factoring, lanes)
     runs, left = divmod(rhs.length, k)
     across = [Axis(runs, tuple(k * step for step in rhs.strides))] * (runs > 1)
     pieces = [(axes + across, k, 0)] + [(axes, left, runs * k)] * (left > 0)
 
-    jobs, sizes = [], [x[2].itemsize if x else 0 for x in layouts]
+    jobs = []
     for axes, k, skipped in pieces:
-        steps = [list(core) for core in cores]
-        for x, core, step in zip(kernel.operands, steps, rhs.strides, strict=True):
+        steps = list(cores)
+        for i, x in enumerate(kernel.operands):
             if takes_k and "k" in x.core:
-                core.insert(x.core.index("k"), step * (k > 1))
+                steps[i] = inserted(cores[i], x.core.index("k"), rhs.strides[i] * (k > 1))
         outer, axes = axes[:-MOST_AXES], axes[-MOST_AXES:] or [single]
+        job = Job(kernel, precision, settings | {"k": k} if takes_k else settings, axes, steps, b"")
         together = shared[-MOST_AXES:] if sharing and not takes_k else axes
-        job = Job(
-            kernel,
-            settings | {"k": k} if takes_k else settings,
-            axes,
-            math.prod(axis.length for axis in together),
-            [],
-            list(map(tuple, steps)),
-        )
         for corner in itertools.product(*(range(axis.length) for axis in outer)):
-            moves = [(skipped, rhs), *zip(corner, outer, strict=True)]
-            starts = (sum(i * axis.strides[p] for i, axis in moves) for p in range(len(sizes)))
-            jobs.append(job._replace(offsets=[x * y for x, y in zip(starts, sizes, strict=True)]))
+            starts = [skipped * step for step in rhs.strides]
+            for i, axis in zip(corner, outer, strict=True):
+                starts = [x + i * step for x, step in zip(starts, axis.strides, strict=True)]
+            offsets = [x * y[2].itemsize if y else 0 for x, y in zip(starts, layouts, strict=True)]
+            jobs.append(job._replace(packed=_pack(job, count(together), offsets)))
     return jobs
 
 
+def count(axes: list[Axis]) -> int:
+    return math.prod([axis.length for axis in axes])
+
+
+def _pack(job: Job, segment: int, offsets: list[int]) -> bytes:
+    lengths, strides = zip(*job.axes, strict=True)
+    unused = (0,) * (MOST_AXES - len(lengths))
+    words = [math.prod(lengths), segment, len(lengths), *lengths, *unused]
+    operands = job.kernel.operands, offsets, job.cores, zip(*strides, strict=True)
+    for x, offset, core, batch in zip(*operands, strict=True):
+        columns = job.settings[x.core[1]] if x.streamed and x.core[1:] else x.streamed
+        words += [offset, columns, *(*core, 0, 0, 0)[:3], *batch, *unused]
+    return struct.pack(f"{len(words)}q", *words) + pack_settings(job.kernel, job.settings)
+
+
 def _read(
-    kernel: Declaration,
-    precision: Precision,
-    layouts: Sequence[Layout | None],
-    without_k: bool,
-    settings: dict[str, float],
-) -> tuple[Shape, list[Shape], list[Shape]]:
-    """The grid, and each operand's strides along that and within a problem. Adds to `settings`."""
-
-    def require(condition: bool, operand: Operand, complaint: str) -> None:
-        if not condition:
-            raise ValueError(f"operand {operand.name} of the kernel {kernel.name} {complaint}")
-
-    grid: Shape | None = None
-    batch, cores = [], []
-    # The last is an output, and so has the whole grid.
-    for x, layout in reversed(list(zip(kernel.operands, layouts, strict=True))):
-        core = [size for size in x.core if not (without_k and size == "k")]
-        settings[f"has_{x.name}"] = layout is not None
-        require(x.optional or layout is not None, x, "is missing")
-        shape, strides, dtype = layout or ((), (), None)
-        grid = shape[: len(shape) - len(core)] if grid is None else grid
-        steps = (0,) * (len(grid) + len(core))
-        if dtype is not None:
-            require(dtype == _dtype_of(x, precision), x, "has the wrong dtype")
-            require(len(shape) == len(steps), x, "has the wrong number of axes")
-            for length, wanted in zip(shape, grid, strict=False):
-                fits = length == wanted or (length == 1 and not x.written)
-                require(fits, x, "does not fit the batch")
-            for length, size in zip(shape[len(grid) :], core, strict=True):
-                if not (length == 1 and size.endswith("1")):
-                    wanted = (
-                        1 if size == "1" else int(settings.setdefault(size.rstrip("|1"), length))
-                    )
-                    require(0 < length == wanted, x, "does not fit the problem")
-            pairs = zip(shape, strides, strict=True)
-            steps = tuple(step // dtype.itemsize * (length > 1) for length, step in pairs)
-        batch.append(steps[: len(grid)])
-        cores.append(steps[len(grid) :])
-    return grid or (), batch[::-1], cores[::-1]
+    x: Operand, layout: Layout | None, grid: Shape, core: Sequence[str], sizes: dict[str, float]
+) -> Shape | None:
+    """The strides of an operand in entries, or None if it does not fit. Adds to `sizes`."""
+    if layout is None:
+        return (0,) * (len(grid) + len(core)) if x.optional else None
+    shape, strides, dtype = layout
+    if len(shape) != len(grid) + len(core):
+        return None
+    for length, wanted in zip(shape, grid, strict=False):
+        if length != wanted and (length != 1 or x.written):
+            return None
+    for length, size in zip(shape[len(grid) :], core, strict=True):
+        if length == 1 and size.endswith("1"):  # broadcast
+            continue
+        if size == "1" or not 0 < length == sizes.setdefault(size.rstrip("|1"), length):
+            return None
+    return tuple([step // dtype.itemsize * (n > 1) for n, step in zip(shape, strides, strict=True)])
 
 
 def _joined(kernel: Declaration, axes: list[Axis]) -> list[Axis]:

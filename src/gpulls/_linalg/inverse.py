@@ -33,9 +33,8 @@ def rank_of(engine: Engine, a: Array) -> Array:
 def status_with_rank(engine: Engine, status: Array, rank: Array, full: int) -> tuple[Array, Array]:
     """The status and the rank of a factorization, each in the light of the other."""
     xp, failed = engine.place.xp, status >= NONFINITE
-    return xp.where(failed, status, flag(xp, rank < full, RANK_DEFICIENT)), xp.where(
-        failed, -1, rank
-    )
+    status = xp.where(failed, status, flag(xp, rank < full, RANK_DEFICIENT))
+    return status, xp.where(failed, -1, rank)
 
 
 class Inverse(NamedTuple):

@@ -7,7 +7,7 @@ import numpy as np
 from gpulls._core.checks import check_choice, check_flag, check_rcond
 from gpulls._dispatch.routes import solve_and_refine, solve_batch
 from gpulls._dispatch.runner import run
-from gpulls._dispatch.shortcut import Settings, solve_small
+from gpulls._dispatch.shortcut import solve_small
 from gpulls._intake.arguments import adopt, adopt_real
 from gpulls._intake.gaps import NAN_POLICIES, NanPolicy, check_nan
 from gpulls._intake.pairing.axes import of_systems
@@ -105,9 +105,9 @@ def lstsq(
     if weights is not None:
         given.append(weights := adopt_real("weights", weights))
     with np.errstate(all="ignore"):  # bad data are reported by status
-        if ridge is None and not refine and (axis is None or type(axis) is int):
-            settings = Settings(method, rcond, nan_policy, axis)
-            if fields := solve_small(given, settings, device):
+        if not refine and (axis is None or type(axis) is int):
+            settings = method, rcond, nan_policy, axis
+            if fields := solve_small(given, ridge, settings, device):
                 return LstsqResult(*fields)
         batch, outputs = take_in(a, b, weights, ridge, nan_policy, axis)
     compute = solve_and_refine if refine else solve_batch

@@ -27,10 +27,7 @@ class Field(NamedTuple):
 
     @property
     def nbytes(self) -> int:
-        itemsize = (
-            np.dtype(self.kind).itemsize if isinstance(self.kind, str) else self.kind.itemsize
-        )
-        return math.prod(self.core) * itemsize
+        return math.prod(self.core) * int(np.dtype(self.dtype(np)).itemsize)
 
 
 RANK, STATUS = Field((), "int32"), Field((), "int8")

@@ -1,6 +1,5 @@
 """Runs the compiled kernels on NumPy arrays."""
 
-import itertools
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,7 +9,6 @@ from gpulls._core.devices import HOST
 from gpulls._core.precision import Precision
 from gpulls._kernels.calls import Call, Kernels
 from gpulls._kernels.cpu import _native
-from gpulls._kernels.declarations import Declaration
 from gpulls._kernels.jobs import Job
 
 INSTRUCTION_SETS = tuple(_native.instruction_sets())  # those of this processor, fastest first
@@ -32,21 +30,17 @@ class CpuKernels(Kernels):
     place = HOST
 
     def can_read(self, x: Array, precision: Precision) -> bool:
-        return isinstance(x, np.ndarray) and x.flags.aligned and super().can_read(x, precision)
+        if not (isinstance(x, np.ndarray) and x.flags.aligned and x.dtype == precision.dtype(np)):
+            return False
+        return not precision.complex or super().can_read(x, precision)
 
     def _lanes(self, call: Call) -> int:
         number = INSTRUCTION_SETS.index(self.instruction_set)
         return _native.lanes(call.kernel, _kind(call.precision), number)
 
-    def _fits(self, kernel: Declaration, precision: Precision, settings: bytes) -> bool:
-        return _native.least_size(kernel.name, _kind(precision), settings) <= _MOST_NUMBERS
+    def _fits(self, kernel: str, precision: Precision, settings: bytes) -> bool:
+        return _native.least_size(kernel, _kind(precision), settings) <= _MOST_NUMBERS
 
-    def _start(self, job: Job, precision: Precision, arrays: tuple[Array | None, ...]) -> None:
-        self.start_packed(job.kernel.name, precision, job.pack(itertools.repeat(0)), arrays)
-
-    def start_packed(
-        self, kernel: str, precision: Precision, job: bytes, arrays: tuple[Array | None, ...]
-    ) -> None:
-        """The job was packed with addresses of 0."""
-        number = INSTRUCTION_SETS.index(self.instruction_set)
-        _native.run(kernel, _kind(precision), job, arrays, number, min(self.threads, _MOST_THREADS))
+    def start(self, job: Job, arrays: tuple[Array | None, ...]) -> None:
+        how = INSTRUCTION_SETS.index(self.instruction_set), min(self.threads, _MOST_THREADS)
+        _native.run(job.kernel.name, _kind(job.precision), job.packed, arrays, *how)

@@ -11,10 +11,9 @@ import numpy as np
 from gpulls._core.arrays import Array
 from gpulls._core.devices import Place
 from gpulls._core.precision import DOUBLE, Precision
-from gpulls._kernels.calls import Call, KernelError, Kernels
+from gpulls._kernels.calls import KernelError, Kernels
 from gpulls._kernels.cuda.compiling import Variant, load
-from gpulls._kernels.declarations import Declaration
-from gpulls._kernels.jobs import Job, pack_settings
+from gpulls._kernels.jobs import ADDRESSES, Job, count, pack_settings
 
 WARP = 32
 # A warp whose problems would need more than this gives each a larger team, and so takes fewer.
@@ -44,19 +43,14 @@ class CudaKernels(Kernels):
     def most_shared_bytes(self) -> int:
         return int(self.place.device.attributes["MaxSharedMemoryPerBlockOptin"])
 
-    def _lanes(self, call: Call) -> int:
-        return 0
-
-    def _fits(self, kernel: Declaration, precision: Precision, settings: bytes) -> bool:
+    def _fits(self, kernel: str, precision: Precision, settings: bytes) -> bool:
         return self._lay_out(kernel, precision, settings) is not None
 
-    def _lay_out(
-        self, kernel: Declaration, precision: Precision, settings: bytes
-    ) -> _Layout | None:
+    def _lay_out(self, kernel: str, precision: Precision, settings: bytes) -> _Layout | None:
         """None if even a whole warp for one problem needs more shared memory than there is."""
         most = self.most_shared_bytes
         room = (most // precision.real.itemsize // WARP - 1 | 1) * WARP
-        asked = Variant("sizes", kernel.name, (precision | DOUBLE).name)
+        asked = Variant("sizes", kernel, (precision | DOUBLE).name)
         rows, depth, wide, size = _ask(asked, self.place.device.id, room, settings)
         for team in (1, 2, 4, 8, 16, WARP):
             # An odd multiple of the team keeps a warp's threads in different memory banks.
@@ -65,10 +59,10 @@ class CudaKernels(Kernels):
                 return layout
         return None
 
-    def _start(self, job: Job, precision: Precision, arrays: tuple[Array | None, ...]) -> None:
-        kernel = job.kernel
+    def start(self, job: Job, arrays: tuple[Array | None, ...]) -> None:
+        kernel, precision = job.kernel, job.precision
         known = {name: int(job.settings.get(name, 0)) for name in kernel.sizes + kernel.flags}
-        if not (layout := self._lay_out(kernel, precision, pack_settings(kernel, known))):
+        if not (layout := self._lay_out(kernel.name, precision, pack_settings(kernel, known))):
             raise KernelError(f"shared memory cannot hold {kernel.name} for {known}")
         if known.get("m", layout.rows) != layout.rows:  # one variant serves any number of blocks
             known["m"] = 0
@@ -76,8 +70,10 @@ class CudaKernels(Kernels):
         constants |= {f"known_{name}": value for name, value in known.items()}
         shape = tuple(constants.items()), layout.shared_bytes(precision)
         variant = Variant("kernel", kernel.name, precision.name, *shape)
-        packed = job.pack(0 if x is None else x.data.ptr for x in arrays)
-        _launch(variant, self.place.device.id, -(-job.problems * layout.team // WARP), packed)
+        words = np.frombuffer(job.packed, np.int64).copy()
+        words[ADDRESSES][: len(arrays)] += [0 if x is None else x.data.ptr for x in arrays]
+        blocks = -(-count(job.axes) * layout.team // WARP)
+        _launch(variant, self.place.device.id, blocks, words.tobytes())
 
 
 def _orders(job: Job, team: int) -> int:

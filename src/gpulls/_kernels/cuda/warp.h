@@ -1,5 +1,5 @@
 // A warp as the Group of support/kernel.h: 32 / GPULLS_TEAM problems, each with its work space in
-// shared memory. launch.py chooses the GPULLS_ constants.
+// shared memory. backend.py chooses the GPULLS_ constants.
 #pragma once
 
 #include "../support/kernel.h"
