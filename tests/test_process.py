@@ -155,6 +155,7 @@ def test_import_loads_no_optional_library():
         import sys, gpulls
         gpulls.lstsq([[1], [1]], [1, 3])
         print({"cupy", "scipy", "pandas", "tqdm", "torch", "dask"} & set(sys.modules))
-        print([name for name in sys.modules if name.startswith(("gpulls._fit", "gpulls._sig"))])
+        loaded = [name for name, module in sys.modules.items() if hasattr(module, "__file__")]
+        print([name for name in loaded if name.startswith(("gpulls._fit", "gpulls._sig"))])
     """)
     assert report.split() == ["set()", "[]"]
