@@ -173,9 +173,8 @@ class Race:
             for job in COMPLEX_JOBS
         ]
         ratios = {
-            "**times faster than NumPy's stacked QR**": ["numpy_qr"],
-            "than the fastest stable peer": list(STABLE_PEERS),
-            "than the normal equations": ["numpy_normal"],
+            "**times faster than the fastest stable peer**": list(STABLE_PEERS),
+            "times faster than the normal equations": ["numpy_normal"],
         }
         return job_table(COMPLEX_JOBS, LABELS, columns, ratios)
 
