@@ -97,10 +97,10 @@ def nnls(
         copies = m * (n + 2) + k * (m + n + 4)
         return copies if engine.fuses_nnls(batch, k) else copies + (5 + 2 * k) * (p + 6) * (n + 6)
 
-    def compute(engine: Engine, part: Batch, box: Box) -> Solution:
+    def compute(engine: Engine, part: Batch, _: Box) -> Solution:
         if not engine.fuses_nnls(batch, part.k):
             return _compose(engine, part)
-        left = engine.fused(part, found := box.out or part.room(engine.place), "nnls")
+        left = engine.fused(part, found := part.room(engine.place), "nnls")
         if (light := _held_by_light_rows(engine.place, part)) is not None:
             left = np.union1d(left, light)
         if left.size:
