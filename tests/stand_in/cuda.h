@@ -1,8 +1,10 @@
-// What the kernel's source needs of CUDA, on the host. fibers.cpp defines it.
+// What the kernel's source needs of CUDA, on the host.
 #pragma once
 
 #include <math.h>
 #include <string.h>
+
+#include "fibers.h"
 
 #define __CUDACC__
 #define __device__
@@ -11,28 +13,9 @@
 #define __forceinline__ inline
 #define __launch_bounds__(...)
 
-struct Dimension {
-  unsigned x;
-};
-extern Dimension threadIdx, blockIdx;
-
 // The constants of a variant are variables here, so that one program runs every shape. kernels.py
 // points each GPULLS_ macro at one.
 extern int variant_constants[];
-
-// Waits for the whole warp, which must come from the same line. Returns what each thread brought.
-const long long* rendezvous(int line, unsigned mask, long long value);
-void count_load(const void* address, int bytes);
-
-template <class T>
-T value_of_thread(int line, unsigned mask, T value, int thread) {
-  long long bits = 0;
-  __builtin_memcpy(&bits, &value, sizeof value);
-  bits = rendezvous(line, mask, bits)[thread & 31];
-  __builtin_memcpy(&value, &bits, sizeof value);
-  return value;
-}
-bool any_thread(int line, unsigned mask, bool condition);
 
 #define __syncwarp() rendezvous(__LINE__, ~0u, 0)
 #define __any_sync(mask, condition) any_thread(__LINE__, mask, condition)
@@ -61,5 +44,6 @@ T __ldg(const T* address) {
     return sizeof(Argument);                                            \
   }                                                                     \
   void run_thread(const void* argument) { call_with(entry, argument); } \
+  const BasicBlock kBasicBlocks[1] = {};                                \
   extern const long kArgumentBytes = size_of(entry);                    \
   extern const bool kFlushesSubnormals = sizeof(gpulls::Real<gpulls::GPULLS_TYPE>) == 4;

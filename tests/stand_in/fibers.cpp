@@ -6,13 +6,14 @@
 #include <sanitizer/asan_interface.h>
 #include <stdio.h>
 #include <stdlib.h>
+#include <string.h>
 #include <sys/mman.h>
 #include <ucontext.h>
 #ifdef __SSE__
 #include <xmmintrin.h>
 #endif
 
-#include "cuda.h"
+#include "fibers.h"
 
 void run_thread(const void* argument);
 extern const long kArgumentBytes;
@@ -20,31 +21,10 @@ extern const bool kFlushesSubnormals;
 
 Dimension threadIdx, blockIdx;
 int variant_constants[32];
-alignas(64) double shared_memory[1 << 15];
-
-namespace {
-
-constexpr int kWarp = 32, kEndOfBlock = -1, kSectorBytes = 32, kMostRequests = 1 << 12;
-constexpr long kStackBytes = 1 << 18, kSparseBytes = 1L << 30;
-enum Order { kForward, kBackward, kShuffled };
-
-struct {
-  long order, blocks, shared_bytes, argument_bytes, arrays;
-} launch;
-struct {
-  long bytes, sectors;
-} loads;
-long argument[512];
-
-void* resume[kWarp + 1][5];  // the last is main's
-int sequence[kWarp], turn, line_reached, parity;
-long long brought[2][kWarp];
-long blocks_done;
-unsigned random_state;
-
-// The k-th loads of the threads since a rendezvous count as one request to memory.
-unsigned long sectors[kMostRequests][kWarp];
-int sector_count[kMostRequests], request, requests;
+// With room before it, so that a negative index is caught too.
+alignas(64) char around_shared_memory[1 << 19];
+extern char shared_memory[];
+asm(".globl shared_memory\n.set shared_memory, around_shared_memory + 65536");
 
 void require(bool condition, const char* complaint) {
   if (condition) return;
@@ -52,10 +32,35 @@ void require(bool condition, const char* complaint) {
   _Exit(1);
 }
 
+namespace {
+
+constexpr int kEndOfBlock = -1, kSectorBytes = 32, kCachedSectors = 65521;
+constexpr long kStackBytes = 1 << 18, kSparseBytes = 1L << 30;
+enum Order { kForward, kBackward, kShuffled };
+
+struct {
+  long order, blocks, shared_bytes, argument_bytes, arrays;
+} launch;
+struct {
+  long loaded_bytes, sectors, instructions;
+} counts;
+long argument[512];
+
+void* resume[kWarp + 1][5];  // the last is main's
+int sequence[kWarp], turn, line_reached, parity;
+long long brought[2][kWarp];
+long blocks_done, blocks_started;
+unsigned random_state;
+
+// A sector counts once for each block that reads it.
+struct {
+  unsigned long sector;
+  long block;
+} cache[kCachedSectors];
+
 // Unlike swapcontext these make no system call.
 __attribute__((noinline)) void jump_to(int fiber) {
   threadIdx.x = fiber;
-  request = 0;
   __builtin_longjmp(resume[fiber], 1);
 }
 __attribute__((noinline)) void switch_between(int own, int next) {
@@ -63,7 +68,6 @@ __attribute__((noinline)) void switch_between(int own, int next) {
 }
 
 void start_round() {
-  for (; requests > 0; --requests) sector_count[requests - 1] = 0;
   turn = 0;
   parity ^= 1;
   random_state = random_state * 1664525 + 1013904223;
@@ -78,6 +82,7 @@ void start_round() {
 
 void start_block() {
   blockIdx.x = launch.order == kForward ? blocks_done : launch.blocks - 1 - blocks_done;
+  ++blocks_started;
   memset(shared_memory, 0xff, launch.shared_bytes);  // NaN
 }
 
@@ -119,7 +124,10 @@ struct Array {
       const int flags = MAP_PRIVATE | MAP_ANONYMOUS | MAP_NORESERVE;
       memory = static_cast<char*>(mmap(nullptr, bytes, PROT_READ | PROT_WRITE, flags, -1, 0));
     } else {
-      require(!posix_memalign(reinterpret_cast<void**>(&memory), 256, bytes), "out of memory");
+      void* start;
+      require(!posix_memalign(&start, 256, address % 16 + bytes), "out of memory");
+      __asan_poison_memory_region(start, address % 16);
+      memory = static_cast<char*>(start) + address % 16;  // as wide loads depend on that
     }
     offsets = static_cast<long*>(malloc(runs * sizeof(long)));
     receive(offsets, runs * sizeof(long));
@@ -128,7 +136,7 @@ struct Array {
 
   void unload() {
     for (long run = 0; run < runs; ++run) fwrite(memory + offsets[run], 1, run_bytes, stdout);
-    bytes > kSparseBytes ? void(munmap(memory, bytes)) : free(memory);
+    bytes > kSparseBytes ? void(munmap(memory, bytes)) : free(memory - address % 16);
     free(offsets);
   }
 };
@@ -144,6 +152,7 @@ const long long* rendezvous(int line, unsigned mask, long long value) {
   values[own] = value;
   if (++turn == kWarp) {
     start_round();
+    if (line == kEndOfBlock) counts.instructions += take_issued();
     if (line == kEndOfBlock && ++blocks_done == launch.blocks) {
       switch_between(own, kWarp);
       return values;
@@ -162,14 +171,11 @@ bool any_thread(int line, unsigned mask, bool condition) {
 }
 
 void count_load(const void* address, int bytes) {
-  require(request < kMostRequests, "too many loads between two barriers");
   const unsigned long sector = reinterpret_cast<unsigned long>(address) / kSectorBytes;
-  unsigned long* seen = sectors[request];
-  int &count = sector_count[request], i = count;
-  if (++request > requests) requests = request;
-  loads.bytes += bytes;
-  while (i > 0 && seen[i - 1] != sector) --i;
-  if (i == 0) seen[count++] = sector, ++loads.sectors;
+  auto& cached = cache[sector % kCachedSectors];
+  counts.loaded_bytes += bytes;
+  counts.sectors += cached.sector != sector || cached.block != blocks_started;
+  cached = {sector, blocks_started};
 }
 
 int main() {
@@ -193,14 +199,15 @@ int main() {
         if (offset < (unsigned long)array.bytes) argument[word] = long(array.memory + offset);
       }
     }
-    ASAN_POISON_MEMORY_REGION(shared_memory, sizeof shared_memory);
-    ASAN_UNPOISON_MEMORY_REGION(shared_memory, launch.shared_bytes);
-    loads = {};
+    // Not by their macros, which do nothing in a file that is built without the sanitizer.
+    __asan_poison_memory_region(around_shared_memory, sizeof around_shared_memory);
+    __asan_unpoison_memory_region(shared_memory, launch.shared_bytes);
+    counts = {};
     blocks_done = random_state = 0;
     start_round();
     start_block();
     switch_between(kWarp, sequence[0]);
-    fwrite(&loads, sizeof loads, 1, stdout);
+    fwrite(&counts, sizeof counts, 1, stdout);
     for (int index = 0; index < launch.arrays; ++index) arrays[index].unload();
     fflush(stdout);
   }

@@ -1,4 +1,7 @@
-"""`cupy.RawModule`, for which g++ compiles the very source it is given, with AddressSanitizer."""
+"""`cupy.RawModule`, for which g++ compiles a program with AddressSanitizer.
+
+That is the very source it is given, or if `machine.runs_ptx`, the PTX that NVRTC makes of it.
+"""
 
 import atexit
 import ctypes
@@ -15,11 +18,13 @@ import cupy
 import numpy as np
 from numpy.lib.array_utils import byte_bounds
 
+from stand_in import nvrtc, ptx
 from stand_in.arrays import pointed_at
 from stand_in.state import machine
 
 HERE = Path(__file__).parent
 BUILD = HERE.parents[1] / "build" / "stand-in"
+PTX_ARCHITECTURE = 80
 ORDERS = ("forward", "backward", "shuffled")
 _SPARSE_BYTES = 1 << 30
 _FLAGS = ["-std=c++17", "-w", "-fcf-protection=none", "-U_FORTIFY_SOURCE"]
@@ -38,12 +43,13 @@ class Launched(NamedTuple):
     blocks: int
     shared_bytes: int
     loaded_bytes: int  # through __ldg, which is how rows are read
-    sectors: int  # of 32 bytes, that those loads asked for
+    sectors: int  # of 32 bytes, that each warp's loads touched
+    instructions: int  # of PTX, that the warps issued
 
 
 def _build(stem, text, *arguments):
     """Compiles once for all processes and runs: the name holds a hash of every input."""
-    key = repr((text, (HERE / "cuda.h").read_text(), _FLAGS, arguments))
+    key = repr((text, [path.read_text() for path in sorted(HERE.glob("*.h"))], _FLAGS, arguments))
     target = BUILD / f"{stem}-{hashlib.sha256(key.encode()).hexdigest()[:16]}"
     BUILD.mkdir(parents=True, exist_ok=True)
     with open(target.with_suffix(".lock"), "w") as lock:
@@ -58,11 +64,21 @@ def _build(stem, text, *arguments):
     return target
 
 
+def _program(text, *arguments):
+    sources = ((HERE / name).read_text() for name in ("fibers.cpp", "issue.cpp"))
+    parts = (str(_build("part", source, "-O2", "-c")) for source in sources)
+    return _build("kernel", text, "-fsanitize=address", *arguments, *parts)
+
+
 @functools.cache
-def _program(code, entry, definitions):
-    fibers = _build("fibers", (HERE / "fibers.cpp").read_text(), "-O2", "-c")
-    text = f'#include "cuda.h"\n{code}\nSTAND_IN_FOR({entry})\n'
-    return _build("kernel", text, "-O1", "-fsanitize=address", *definitions, str(fibers))
+def _of_source(code, entry, definitions):
+    return _program(f'#include "cuda.h"\n{code}\nSTAND_IN_FOR({entry})\n', "-O1", *definitions)
+
+
+@functools.cache
+def of_ptx(text):
+    # A check as a call takes a third of the time to compile.
+    return _program(ptx.translate(text), "--param=asan-instrumentation-with-call-threshold=0")
 
 
 _running = {}
@@ -123,7 +139,9 @@ class RawKernel:
         self._names = given["GPULLS_KERNEL"], given["GPULLS_TYPE"]
         self._constants = {key: int(value) for key, value in given.items() if value.isdigit()}
         given |= {key: f"variant_constants[{i}]" for i, key in enumerate(self._constants)}
-        self._program = _program(code, name, tuple(f"-D{key}={x}" for key, x in given.items()))
+        self._source = code, name, tuple(f"-D{key}={x}" for key, x in given.items())
+        if not machine.runs_ptx:
+            _of_source(*self._source)  # as it may not compile
         self.max_dynamic_shared_size_bytes = 48 << 10
 
     def __call__(self, grid, block, args, *, shared_mem=0):
@@ -134,7 +152,11 @@ class RawKernel:
         if not (type(argument) is np.ndarray and argument.size == 1 and argument.nbytes <= 4096):
             raise Fault("a struct goes as a NumPy array of size 1, and of at most 4 KB")
         memory = _memory_of(argument.tobytes())
-        process, _ = _process(self._program)
+        if machine.runs_ptx and self._source[1] != "gpulls_sizes":
+            program = of_ptx(nvrtc.compile_for(PTX_ARCHITECTURE, self._code, self._options).ptx)
+        else:
+            program = _of_source(*self._source)
+        process, _ = _process(program)
         header = [ORDERS.index(machine.order), blocks, shared_mem, argument.nbytes, len(memory)]
         constants = np.zeros(32, np.int32)
         constants[: len(self._constants)] = list(self._constants.values())
@@ -143,19 +165,19 @@ class RawKernel:
             own = [(ctypes.c_char * length).from_address(address + int(at)) for at in offsets]
             parts += [np.array([address, size, len(own), length, *offsets], np.int64), *own]
             runs += own
-        loads = np.zeros(2, np.int64)
+        counts = np.zeros(3, np.int64)
         try:
             process.stdin.writelines(parts)
             process.stdin.flush()
-            answered = process.stdout.readinto(loads) == loads.nbytes
+            answered = process.stdout.readinto(counts) == counts.nbytes
         except BrokenPipeError:
             answered = False
         if not answered:
-            raise Fault(_stop(self._program) or "the kernel trapped")
+            raise Fault(_stop(program) or "the kernel trapped")
         for run in runs:
             process.stdout.readinto(run)
         variant = self._code, self._options, self._constants, *self._names
-        machine.launches.append(Launched(*variant, blocks, shared_mem, *loads.tolist()))
+        machine.launches.append(Launched(*variant, blocks, shared_mem, *counts.tolist()))
 
 
 class RawModule:

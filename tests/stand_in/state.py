@@ -10,6 +10,7 @@ class Machine:
     hidden: int = 0  # of them, bytes that another process takes once it has been asked what is free
     shared_bytes: int = 64 << 10  # as on sm_75, which has the least
     order: str = "shuffled"  # of a block's threads: or "forward", or "backward"
+    runs_ptx: bool = False  # whether a kernel is NVRTC's PTX, and not its source under g++
     may_loop: bool = False  # whether a CuPy call may hide a loop over problems
     used: int = 0
     refusals: int = 0  # allocations that ran out of memory
