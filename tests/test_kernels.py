@@ -73,11 +73,11 @@ def test_primitives_match_the_portable_code(kernels, rng, dtype, m, n, k):
     with np.errstate(all="ignore"):
         whole = portable.reduce(batch)
         halves = [
-            solving.reduce(kernels, batch.rows_between(*span))
+            solving.reduce(kernels, batch.rows_between(*span))[0]
             for span in ((0, m // 2), (m // 2, m))
         ]
         merged = solving.merge(kernels, *halves)
-        assert_same_triangle(solving.reduce(kernels, batch), whole, dtype)
+        assert_same_triangle(solving.reduce(kernels, batch)[0], whole, dtype)
         assert_same_triangle(merged, whole, dtype)
         assert_same_triangle(portable.merge(*map(on_host, halves)), whole, dtype)
         expected = portable.solve(whole, ridge, m)
@@ -93,7 +93,7 @@ def test_reduce_gives_the_r_of_lapack(kernels, rng):
     a, b = normal(rng, (9, 40, 6)), normal(rng, (9, 40))
     r = np.linalg.qr(a, mode="r")
     assert_allclose(
-        to_numpy(solving.reduce(kernels, batch_of(a, b)).r),
+        to_numpy(solving.reduce(kernels, batch_of(a, b))[0].r),
         r * np.sign(np.diagonal(r, 0, 1, 2))[..., None],
         atol=1e-13,
     )

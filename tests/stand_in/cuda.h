@@ -10,6 +10,7 @@
 #define __device__
 #define __global__
 #define __shared__
+#define __align__(bytes)
 #define __forceinline__ inline
 #define __launch_bounds__(...)
 
@@ -20,18 +21,37 @@ extern int variant_constants[];
 #define __syncwarp() rendezvous(__LINE__, ~0u, 0)
 #define __any_sync(mask, condition) any_thread(__LINE__, mask, condition)
 #define __shfl_sync(mask, value, thread) value_of_thread(__LINE__, mask, value, thread)
-#define __shfl_xor_sync(mask, value, flip) \
-  value_of_thread(__LINE__, mask, value, threadIdx.x ^ (flip))
+#define __popc(bits) __builtin_popcount(bits)
 #define __trap() __builtin_trap()
 
+inline int __double2hiint(double x) { return __builtin_bit_cast(long, x) >> 32; }
+inline int __double2loint(double x) { return __builtin_bit_cast(long, x); }
+inline double __hiloint2double(int high, int low) {
+  return __builtin_bit_cast(double, long(high) << 32 | unsigned(low));
+}
 inline float __fadd_rn(float x, float y) { return x + y; }
 inline double __dadd_rn(double x, double y) { return x + y; }
 
+struct alignas(8) float2 {
+  float x, y;
+};
+struct alignas(16) float4 {
+  float x, y, z, w;
+};
+struct alignas(16) double2 {
+  double x, y;
+};
+
 template <class T>
 T __ldg(const T* address) {
+  require(long(address) % sizeof(T) == 0, "a misaligned address");
   count_load(address, sizeof(T));
   return *address;
 }
+
+#ifndef GPULLS_TYPE
+#define GPULLS_TYPE float64
+#endif
 
 // Follows the kernel's source.
 #define STAND_IN_FOR(entry)                                             \

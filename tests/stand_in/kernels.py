@@ -27,6 +27,7 @@ BUILD = HERE.parents[1] / "build" / "stand-in"
 PTX_ARCHITECTURE = 80
 ORDERS = ("forward", "backward", "shuffled")
 _SPARSE_BYTES = 1 << 30
+_CONSTANTS = 32
 _FLAGS = ["-std=c++17", "-w", "-fcf-protection=none", "-U_FORTIFY_SOURCE"]
 
 
@@ -72,7 +73,10 @@ def _program(text, *arguments):
 
 @functools.cache
 def _of_source(code, entry, definitions):
-    return _program(f'#include "cuda.h"\n{code}\nSTAND_IN_FOR({entry})\n', "-O1", *definitions)
+    # By plain names, which `#if` takes for 0.
+    names = "".join(f"int& variant_{i} = variant_constants[{i}];\n" for i in range(_CONSTANTS))
+    text = f'#include "cuda.h"\n{names}{code}\nSTAND_IN_FOR({entry})\n'
+    return _program(text, "-O1", *definitions)
 
 
 @functools.cache
@@ -136,9 +140,9 @@ class RawKernel:
     def __init__(self, code, name, options):
         given = dict(option[2:].split("=", 1) for option in options if option.startswith("-D"))
         self._code, self._options = code, options
-        self._names = given["GPULLS_KERNEL"], given["GPULLS_TYPE"]
+        self._names = given.get("GPULLS_KERNEL"), given.get("GPULLS_TYPE")
         self._constants = {key: int(value) for key, value in given.items() if value.isdigit()}
-        given |= {key: f"variant_constants[{i}]" for i, key in enumerate(self._constants)}
+        given |= {key: f"variant_{i}" for i, key in enumerate(self._constants)}
         self._source = code, name, tuple(f"-D{key}={x}" for key, x in given.items())
         if not machine.runs_ptx:
             _of_source(*self._source)  # as it may not compile
@@ -158,7 +162,7 @@ class RawKernel:
             program = _of_source(*self._source)
         process, _ = _process(program)
         header = [ORDERS.index(machine.order), blocks, shared_mem, argument.nbytes, len(memory)]
-        constants = np.zeros(32, np.int32)
+        constants = np.zeros(_CONSTANTS, np.int32)
         constants[: len(self._constants)] = list(self._constants.values())
         parts, runs = [np.array(header, np.int64), constants, argument.tobytes()], []
         for address, size, offsets, length in memory:

@@ -47,7 +47,7 @@ class Device:
 
     @property
     def attributes(self):
-        return {"MaxSharedMemoryPerBlockOptin": machine.shared_bytes}
+        return {"MaxSharedMemoryPerBlockOptin": machine.shared_bytes, "MultiProcessorCount": 2}
 
     @property
     def compute_capability(self):

@@ -28,7 +28,7 @@ def _fused(kernels: Kernels, batch: Batch, method: str, limits: Tolerances) -> S
 
 def _by_triangles(kernels: Kernels, batch: Batch, _: str, limits: Tolerances) -> Solution:
     spans = (0, batch.m // 2), (batch.m // 2, batch.m)
-    halves = (solving.reduce(kernels, batch.rows_between(*span)) for span in spans)
+    halves = (solving.reduce(kernels, batch.rows_between(*span))[0] for span in spans)
     whole = solving.merge(kernels, *halves)
     return solving.solve(kernels, whole, batch.load_ridge(kernels.place), limits)
 

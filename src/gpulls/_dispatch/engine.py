@@ -82,8 +82,8 @@ class Engine(NamedTuple):
         """Solve into `out`. Returns the flat indices of the matrices that the kernel left."""
         assert self.kernels is not None
         kernel = kernel or solving.FUSED_KERNELS["svd" if self.by_svd else self.method]
-        solving.fused(self.kernels, batch, kernel, self.tolerances, out)
-        return self._left(out.status, batch.matrices)
+        worst = solving.fused(self.kernels, batch, kernel, self.tolerances, out)
+        return self._left(out.status, worst, batch.matrices)
 
     def spreads_svd(self, batch: Batch) -> bool:
         """Whether, at a deficient rank, the fused kernels would take the many right-hand sides."""
@@ -97,10 +97,10 @@ class Engine(NamedTuple):
         few_and_tall = batch.matrices * batch.k <= plans.FEW_MATRICES and self.pieces(batch) > 1
         return not few_and_tall
 
-    def _left(self, status: Array, matrices: int) -> Array:
+    def _left(self, status: Array, worst: int, matrices: int) -> Array:
         """On the host: the matrices with a problem that a kernel has left."""
         first_left = SINGULAR if self.method == "auto" else OUT_OF_RANGE
-        if status.max() < first_left:
+        if worst < first_left:
             return np.empty(0, np.intp)
         return np.flatnonzero(to_numpy((status >= first_left).reshape(matrices, -1).any(axis=1)))
 
@@ -112,8 +112,8 @@ class Engine(NamedTuple):
     def reduce(self, batch: Batch) -> Triangle:
         if self.kernels is None:
             return triangles.reduce(self.place.xp, batch.load(self.place))
-        triangle, portable = solving.reduce(self.kernels, batch), self.portable()
-        if (left := self._left(triangle.status, batch.matrices)).size:
+        (triangle, worst), portable = solving.reduce(self.kernels, batch), self.portable()
+        if (left := self._left(triangle.status, worst, batch.matrices)).size:
             for matrices, rest in portable.gathered(batch, left):
                 patch(triangle, self.place.put(matrices), portable.reduce_all(rest))
         return triangle
@@ -140,7 +140,8 @@ class Engine(NamedTuple):
         if self.kernels is None:
             return triangles.solve(self.place.xp, triangle, ridge, m, self.method, self.tolerances)
         solution = solving.solve(self.kernels, triangle, ridge, self.tolerances)
-        if (left := self._left(solution.status, triangle.r.shape[0])).size:
+        worst = int(solution.status.max())
+        if (left := self._left(solution.status, worst, triangle.r.shape[0])).size:
             rest = self.place.put(left)
             part = Triangle(*(x[rest] for x in triangle))
             again = self.portable().solve(part, None if ridge is None else ridge[rest], m)

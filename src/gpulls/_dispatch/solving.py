@@ -75,13 +75,16 @@ def fused_call(
     return Call(kernel, precision, arrays | out._asdict(), settings, sharing)
 
 
-def fused(kernels: Kernels, batch: Batch, kernel: str, limits: Tolerances, out: Solution) -> None:
-    """Reduce and solve in one pass, by one of FUSED_KERNELS or by "nnls"."""
-    xp = kernels.place.xp
-    kernels.run(call := fused_call(kernels, batch, kernel, limits, out))
-    if call.precision != batch.precision:
-        patch(out, ..., tuple(call.arrays[name] for name in out._fields))
-        out.status[...] = xp.where(xp.any(xp.isinf(out.x), axis=-1), OUT_OF_RANGE, out.status)
+def fused(kernels: Kernels, batch: Batch, kernel: str, limits: Tolerances, out: Solution) -> int:
+    """Reduce and solve in one pass, by one of FUSED_KERNELS or by "nnls". Gives the worst status."""
+    xp, call = kernels.place.xp, fused_call(kernels, batch, kernel, limits, out)
+    can_rescale = kernel == "nnls" or (kernel != "lstsq_svd" and batch.m >= batch.n)
+    worst = kernels.run_to_status(call, can_rescale)
+    if call.precision == batch.precision:
+        return worst
+    patch(out, ..., tuple(call.arrays[name] for name in out._fields))
+    out.status[...] = xp.where(xp.any(xp.isinf(out.x), axis=-1), OUT_OF_RANGE, out.status)
+    return int(out.status.max())
 
 
 def factored(
@@ -98,7 +101,8 @@ def factored(
     kernels.run(Call("lstsq_factored", batch.precision, arrays, {}, Sharing(len(batch.rhs_grid))))
 
 
-def reduce(kernels: Kernels, batch: Batch) -> Triangle:
+def reduce(kernels: Kernels, batch: Batch) -> tuple[Triangle, int]:
+    """With the worst of its statuses."""
     xp, count, n, k, grid = kernels.place.xp, batch.matrices, batch.n, batch.k, batch.matrix_grid
     arrays, precision = _rows(kernels, batch._replace(ridge=None))
     dtype, real = batch.precision.dtype(xp), batch.precision.real.dtype(xp)
@@ -111,14 +115,15 @@ def reduce(kernels: Kernels, batch: Batch) -> Triangle:
         n_obs=xp.zeros(count, dtype=xp.int64),
         status=xp.full((count, k), OUT_OF_RANGE, dtype=xp.int8),
     )
-    if precision == batch.precision:
-        b = kernels.readable(arrays.pop("b"), precision)
-        first = (*(slice(None),) * len(grid), *(0,) * len(batch.rhs_grid), ...)
-        arrays = {name: x[first] for name, x in arrays.items()}
-        arrays["b"] = xp.broadcast_to(b, (*batch.grid, batch.m)).reshape(*grid, k, batch.m).mT
-        arrays |= {name: x.reshape(grid + x.shape[1:]) for name, x in t._asdict().items()}
-        kernels.run(Call("reduce", precision, arrays, {"omit_nan": batch.omit_nan}))
-    return t
+    if precision != batch.precision:
+        return t, OUT_OF_RANGE
+    b = kernels.readable(arrays.pop("b"), precision)
+    first = (*(slice(None),) * len(grid), *(0,) * len(batch.rhs_grid), ...)
+    arrays = {name: x[first] for name, x in arrays.items()}
+    arrays["b"] = xp.broadcast_to(b, (*batch.grid, batch.m)).reshape(*grid, k, batch.m).mT
+    arrays |= {name: x.reshape(grid + x.shape[1:]) for name, x in t._asdict().items()}
+    call = Call("reduce", precision, arrays, {"omit_nan": batch.omit_nan})
+    return t, kernels.run_to_status(call, rescale=True)
 
 
 def _named(prefix: str, t: Triangle) -> dict[str, Array]:

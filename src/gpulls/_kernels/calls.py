@@ -26,6 +26,11 @@ class Call(NamedTuple):
     settings: Mapping[str, float] = {}  # the options and scalars
     sharing: Sharing | None = None
 
+    def worst_status(self) -> int:
+        """After the call. On a GPU, this waits."""
+        status: Array = self.arrays["status"]
+        return int(status.max())
+
 
 @functools.lru_cache(maxsize=1024)
 def _question(name: str, **settings: int) -> bytes | None:
@@ -84,3 +89,8 @@ class Kernels(ABC):
         jobs, arrays = self.prepare(call)
         for job in jobs:
             self.start(job, arrays)
+
+    def run_to_status(self, call: Call, rescale: bool) -> int:
+        """Returns the worst status. Without `rescale`, a badly scaled problem may be left."""
+        self.run(call)
+        return call.worst_status()

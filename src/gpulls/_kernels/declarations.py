@@ -6,6 +6,7 @@ The build runs this file by itself, so it imports nothing but the standard libra
 import functools
 import re
 import sys
+from collections.abc import Collection
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -33,6 +34,10 @@ class Declaration(NamedTuple):
     flags: tuple[str, ...]  # the options, and whether each optional operand is there
     scalars: tuple[str, ...]
     types: tuple[str, ...]
+    # For CUDA: whether it folds rows into a triangle, unless its plan is wide; and the most real
+    # numbers of work space that a thread keeps in registers, if it does not.
+    folds: bool
+    unrolled: int
 
 
 def declare(name: str, table: dict[str, Any]) -> Declaration:
@@ -47,7 +52,8 @@ def declare(name: str, table: dict[str, Any]) -> Declaration:
     sizes = dict.fromkeys(re.findall("[a-z]+", " ".join(a for x in operands for a in x.core)))
     flags = (*(f"has_{x.name}" for x in operands if x.optional), *table.get("options", ()))
     rest = tuple(table.get("scalars", ())), tuple(table.get("types", TYPES))
-    return Declaration(name, table["header"], tuple(operands), tuple(sizes), flags, *rest)
+    cuda = table.get("folds", False), table.get("unrolled", 0)
+    return Declaration(name, table["header"], tuple(operands), tuple(sizes), flags, *rest, *cuda)
 
 
 @functools.cache
@@ -80,11 +86,15 @@ namespace gpulls::kernels {{ struct {kernel.name}; }}
 """
 
 
-if __name__ == "__main__":
-    every = declarations().values()
-    Path(sys.argv[1]).write_text(
+def declared_header(wanted: Collection[Declaration]) -> str:
+    """Every struct, as kernels name each other's, and the arithmetic of those that are wanted."""
+    return (
         '#include "support/kernel.h"\n'
-        + "".join(map(struct_of, every))
-        + "".join(f'#include "{kernel.header}"\n' for kernel in every)
-        + f"#define GPULLS_EACH_KERNEL(X) {' '.join(f'X({kernel.name})' for kernel in every)}\n"
+        + "".join(map(struct_of, declarations().values()))
+        + "".join(f'#include "{kernel.header}"\n' for kernel in wanted)
+        + f"#define GPULLS_EACH_KERNEL(X) {' '.join(f'X({kernel.name})' for kernel in wanted)}\n"
     )
+
+
+if __name__ == "__main__":
+    Path(sys.argv[1]).write_text(declared_header(declarations().values()))

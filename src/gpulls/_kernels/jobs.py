@@ -31,6 +31,7 @@ class Sharing(NamedTuple):
     axes: int
     # If not 0, SIMD lanes may each factor the matrix again, which costs so many right-hand sides.
     factoring: int = 0
+    most: int = 0  # if not 0, a problem takes no more right-hand sides than this
 
 
 class Axis(NamedTuple):
@@ -52,6 +53,12 @@ def pack_settings(kernel: Declaration, settings: Mapping[str, float]) -> bytes:
     whole = kernel.sizes + kernel.flags
     values = [settings.get(name, 0) for name in whole + kernel.scalars]
     return struct.pack(f"{len(whole)}q{len(kernel.scalars)}d", *values)
+
+
+def unpack_settings(kernel: Declaration, packed: bytes) -> dict[str, int]:
+    """Its sizes and flags."""
+    whole = kernel.sizes + kernel.flags
+    return dict(zip(whole, struct.unpack_from(f"{len(whole)}q", packed), strict=True))
 
 
 @functools.lru_cache(maxsize=512)
@@ -92,9 +99,13 @@ def arrange(
     k, axes = rhs.length, own + shared
     if takes_k and sharing and sharing.factoring and lanes:
         k = _rhs_per_lane(count(axes), k, sharing.factoring, lanes)
+    if most := sharing and sharing.most:
+        k = min(k, most)
     runs, left = divmod(rhs.length, k)
+    if most and left:  # the last run overlaps the one before, as another k would be another kernel
+        left = k
     across = [Axis(runs, tuple(k * step for step in rhs.strides))] * (runs > 1)
-    pieces = [(axes + across, k, 0)] + [(axes, left, runs * k)] * (left > 0)
+    pieces = [(axes + across, k, 0)] + [(axes, left, rhs.length - left)] * (left > 0)
 
     jobs = []
     for axes, k, skipped in pieces:

@@ -3,34 +3,26 @@
 import functools
 import math
 import struct
+from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, NamedTuple
 
 import numpy as np
 
 from gpulls._core.arrays import Array
 from gpulls._core.devices import Place
-from gpulls._core.precision import DOUBLE, Precision
-from gpulls._kernels.calls import KernelError, Kernels
-from gpulls._kernels.cuda.compiling import Variant, load
-from gpulls._kernels.jobs import ADDRESSES, Job, count, pack_settings
+from gpulls._core.precision import Precision
+from gpulls._core.status import OUT_OF_RANGE
+from gpulls._kernels.calls import Call, KernelError, Kernels
+from gpulls._kernels.cuda.compiling import WARP, Variant, launch, limits
+from gpulls._kernels.cuda.layouts import CONSTANT_ROWS, Layout, Request, lay_out
+from gpulls._kernels.cuda.sizes import ask
+from gpulls._kernels.declarations import Declaration, declarations
+from gpulls._kernels.jobs import ADDRESSES, Job, count, pack_settings, unpack_settings
 
-WARP = 32
-# A warp whose problems would need more than this gives each a larger team, and so takes fewer.
-# Every GPU then holds at least two warps in a multiprocessor, and most hold four to nine.
-_WARP_BYTES = 24 << 10
+# The cost that one launch may give each multiprocessor. The slowest have four float64 units at
+# 1 GHz, so this is a tenth of a display's 2 s watchdog if they are busy a third of the time.
+_LAUNCH_COST = 1 << 28
 _ACROSS_PROBLEMS, _ALONG_ROWS, _DOWN_COLUMNS = range(3)  # Order in warp.h
-
-
-class _Layout(NamedTuple):
-    rows: int  # these three are the kernel's Plan
-    depth: int
-    wide: int
-    team: int  # threads for each problem
-    pitch: int  # real numbers from one problem's work space to the next
-
-    def shared_bytes(self, precision: Precision) -> int:
-        return WARP // self.team * self.pitch * precision.real.itemsize
 
 
 @dataclass
@@ -39,41 +31,77 @@ class CudaKernels(Kernels):
 
     place: Place
 
-    @property
-    def most_shared_bytes(self) -> int:
-        return int(self.place.device.attributes["MaxSharedMemoryPerBlockOptin"])
-
     def _fits(self, kernel: str, precision: Precision, settings: bytes) -> bool:
-        return self._lay_out(kernel, precision, settings) is not None
+        sizes = unpack_settings(declared := declarations()[kernel], settings)
+        return lay_out(self._request(declared, precision, sizes)) is not None
 
-    def _lay_out(self, kernel: str, precision: Precision, settings: bytes) -> _Layout | None:
-        """None if even a whole warp for one problem needs more shared memory than there is."""
-        most = self.most_shared_bytes
-        room = (most // precision.real.itemsize // WARP - 1 | 1) * WARP
-        asked = Variant("sizes", kernel, (precision | DOUBLE).name)
-        rows, depth, wide, size = _ask(asked, self.place.device.id, room, settings)
-        for team in (1, 2, 4, 8, 16, WARP):
-            # An odd multiple of the team keeps a warp's threads in different memory banks.
-            layout = _Layout(rows, depth, wide, team, (-(-size // team) | 1) * team)
-            if layout.shared_bytes(precision) <= (most if team == WARP else min(most, _WARP_BYTES)):
-                return layout
-        return None
+    def _request(
+        self, kernel: Declaration, precision: Precision, settings: Mapping[str, float]
+    ) -> Request:
+        sizes = {name: int(settings.get(name, 0)) for name in kernel.sizes + kernel.flags}
+        device = self.place.device
+        about = device.id, kernel.name, precision.complex, pack_settings(kernel, sizes)
+        most = limits(device).shared_bytes
+        return Request(kernel, precision, sizes, functools.partial(ask, *about), most)
+
+    def run_to_status(self, call: Call, rescale: bool) -> int:
+        """The steps for bad scales would cost registers and compilation, so they come second."""
+        jobs, arrays = self.prepare(call)
+        for again in (False, True)[: 1 + rescale]:
+            for job in jobs:
+                self._start(job, arrays, rescales=again, again=again)
+            if (worst := call.worst_status()) < OUT_OF_RANGE:
+                break
+        return worst
 
     def start(self, job: Job, arrays: tuple[Array | None, ...]) -> None:
-        kernel, precision = job.kernel, job.precision
-        known = {name: int(job.settings.get(name, 0)) for name in kernel.sizes + kernel.flags}
-        if not (layout := self._lay_out(kernel.name, precision, pack_settings(kernel, known))):
-            raise KernelError(f"shared memory cannot hold {kernel.name} for {known}")
-        if known.get("m", layout.rows) != layout.rows:  # one variant serves any number of blocks
-            known["m"] = 0
-        constants = layout._asdict() | {"axes": len(job.axes), "orders": _orders(job, layout.team)}
-        constants |= {f"known_{name}": value for name, value in known.items()}
-        shape = tuple(constants.items()), layout.shared_bytes(precision)
-        variant = Variant("kernel", kernel.name, precision.name, *shape)
+        self._start(job, arrays, rescales=True, again=False)
+
+    def _start(
+        self, job: Job, arrays: tuple[Array | None, ...], rescales: bool, again: bool
+    ) -> None:
+        problems, device = count(job.axes), self.place.device
+        request = self._request(job.kernel, job.precision, job.settings)
+        request = request._replace(any_length=problems < WARP, rescales=rescales)
+        if not (layout := lay_out(request)):
+            raise KernelError(f"shared memory cannot hold {job.kernel.name} for {request.sizes}")
+        variant = _variant(job, request, layout, again)
         words = np.frombuffer(job.packed, np.int64).copy()
         words[ADDRESSES][: len(arrays)] += [0 if x is None else x.data.ptr for x in arrays]
-        blocks = -(-count(job.axes) * layout.team // WARP)
-        _launch(variant, self.place.device.id, blocks, words.tobytes())
+        plan, threads = layout.plan, layout.plan.team * layout.lanes
+        rest = plan.rows, plan.depth, layout.pitch, layout.lanes.bit_length() - 1
+
+        cost = request.ask(None).cost * 4**job.precision.complex * WARP // threads  # of a block
+        blocks = -(-problems * threads // WARP)
+        most = max(_LAUNCH_COST // cost, 1) * limits(device).multiprocessors
+        for first in range(0, blocks, most):
+            argument = words.tobytes() + struct.pack("q4i", first, *rest)
+            launch(variant, device, min(most, blocks - first), argument, layout.shared_bytes)
+
+
+def _variant(job: Job, request: Request, layout: Layout, again: bool) -> Variant:
+    """A constant that is 0 is taken from the launch, so that one variant serves any length."""
+    plan, staged = layout.plan, not (layout.plan.tiled or layout.in_registers)
+    fixed = layout.in_registers or (staged and plan.rows <= CONSTANT_ROWS)
+    known = {"omit_nan": 0, "has_weights": 0, **request.sizes, "m": layout.known_m}
+    constants: dict[str, int | str] = {
+        "kernel": job.kernel.name,
+        "type": job.precision.name,
+        "wide": str(bool(plan.wide)).lower(),
+        "tiled": str(plan.tiled).lower(),
+        "in_registers": int(layout.in_registers),
+        "team": plan.team,
+        "slots": layout.slots,
+        "rows": plan.rows if fixed or plan.tiled else 0,
+        "depth": plan.depth if fixed else 0,
+        "pitch": layout.pitch if fixed else 0,
+        "rescales": int(request.rescales),
+        "again": int(again),
+        "axes": len(job.axes),
+        "orders": _orders(job, plan.team) if staged else 0,
+        **{f"known_{name}": value for name, value in known.items()},
+    }
+    return Variant("kernel", job.kernel.name, tuple(constants.items()))
 
 
 def _orders(job: Job, team: int) -> int:
@@ -86,30 +114,3 @@ def _orders(job: Job, team: int) -> int:
             order = _ACROSS_PROBLEMS
         orders |= operand.streamed * order << 2 * place
     return orders
-
-
-def _launch(variant: Variant, device: int, blocks: int, argument: bytes) -> None:
-    kernel = load(variant, device)
-    by_value = np.frombuffer(argument, [("words", "i8", len(argument) // 8)]).copy()
-    try:
-        kernel((blocks,), (WARP,), (by_value,), shared_mem=variant.shared_bytes)
-    except RuntimeError as error:
-        raise KernelError(f"it did not start: {type(error).__name__}: {error}") from error
-
-
-@functools.lru_cache(maxsize=4096)
-def _ask(variant: Variant, device: int, room: int, settings: bytes) -> list[int]:
-    """The answer of sizes.cu. On a stream of its own, it does not wait for the caller's work."""
-    import cupy
-
-    with _side_stream(device):
-        answer = cupy.empty(4, dtype=np.int64)
-        _launch(variant, device, 1, struct.pack("2q", answer.data.ptr, room) + settings)
-        return list(answer.get().tolist())
-
-
-@functools.cache
-def _side_stream(_device: int) -> Any:
-    import cupy
-
-    return cupy.cuda.Stream(non_blocking=True)

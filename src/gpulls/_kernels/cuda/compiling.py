@@ -1,13 +1,16 @@
-"""A kernel's source, and its compilation through CuPy and NVRTC."""
+"""A kernel's source, its compilation through CuPy and NVRTC, and its launch."""
 
 import functools
 import re
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from gpulls._kernels.calls import KernelError
-from gpulls._kernels.declarations import HOME, declarations, struct_of
+import numpy as np
 
+from gpulls._kernels.calls import KernelError
+from gpulls._kernels.declarations import HOME, declarations, declared_header
+
+WARP = 32
 _DEFAULT_SHARED_BYTES = 48 << 10  # a kernel must ask for more
 
 
@@ -15,50 +18,39 @@ class Variant(NamedTuple):
     """What is compiled."""
 
     entry: str  # the file in this folder, whose function is gpulls_<entry>
-    kernel: str
-    type: str
-    constants: tuple[tuple[str, int], ...] = (("team", 1),)
-    shared_bytes: int = 0
+    kernel: str  # or "" for all of them
+    constants: tuple[tuple[str, int | str], ...]
 
     def options(self) -> tuple[str, ...]:
-        macros = ("kernel", self.kernel), ("type", self.type), *self.constants
-        return ("--std=c++17", *(f"-DGPULLS_{name.upper()}={value}" for name, value in macros))
+        return ("--std=c++17", *(f"-DGPULLS_{name.upper()}={x}" for name, x in self.constants))
+
+
+SIZES = Variant("sizes", "", (("team", 1), ("in_registers", 0), ("rescales", 1), ("wide", "false")))
 
 
 @functools.cache
 def source(entry: str, name: str) -> str:
     """With its headers in it, as CuPy's cache on disk would not see an include change."""
-    kernel, seen = declarations()[name], set()
+    seen = set()
 
-    def expand(path: Path) -> str:
+    def with_headers(text: str, folder: Path) -> str:
+        # Without comments it is ASCII, which CuPy can write to a file in any locale.
+        text = re.sub(r"//.*|#pragma once", "", text)
+        return re.sub(r'#include "(.+)"', lambda x: header((folder / x[1]).resolve()), text)
+
+    def header(path: Path) -> str:
         if path in seen:
             return ""
         seen.add(path)
-        # Without comments it is ASCII, which CuPy can write to a file in any locale.
-        text = re.sub(r"//.*|#pragma once", "", path.read_text(encoding="utf-8"))
-        return re.sub(r'#include "(.+)"', lambda x: expand((path.parent / x[1]).resolve()), text)
+        return with_headers(path.read_text(encoding="utf-8"), path.parent)
 
+    wanted = [declarations()[name]] if name else list(declarations().values())
     # Every size and flag is a constant, but for an m that is given as 0.
-    known = {x: f"GPULLS_KNOWN_{x.upper()}" for x in kernel.sizes + kernel.flags}
+    known = {x: f"GPULLS_KNOWN_{x.upper()}" for x in wanted[0].sizes + wanted[0].flags}
     known |= {"m": "GPULLS_KNOWN_M ? GPULLS_KNOWN_M : s.m"} if "m" in known else {}
-    values = ", ".join([*known.values(), *(f"s.{x}" for x in kernel.scalars)])
-    return "".join(
-        [
-            expand(HOME / "support" / "kernel.h"),
-            *map(struct_of, declarations().values()),
-            f"#define GPULLS_KNOWN(s) {{{values}}}\n",
-            expand(HOME / kernel.header),
-            expand(HOME / "cuda" / f"{entry}.cu"),
-        ]
-    )
-
-
-def load(variant: Variant, device: int) -> Any:
-    """The `cupy.RawKernel`, for the current device, which has this number."""
-    kernel = _compile(variant, device)
-    if isinstance(kernel, str):
-        raise KernelError(kernel)
-    return kernel
+    values = ", ".join([*known.values(), *(f"s.{x}" for x in wanted[0].scalars)])
+    rest = f'#define GPULLS_KNOWN(s) {{{values}}}\n#include "cuda/{entry}.cu"\n'
+    return with_headers(declared_header(wanted) + rest, HOME)
 
 
 @functools.cache
@@ -68,11 +60,32 @@ def _compile(variant: Variant, _device: int) -> Any:
 
     try:
         module = cupy.RawModule(code=source(*variant[:2]), options=variant.options())
-        kernel = module.get_function(f"gpulls_{variant.entry}")
-        if variant.shared_bytes > _DEFAULT_SHARED_BYTES:
-            kernel.max_dynamic_shared_size_bytes = variant.shared_bytes
+        return module.get_function(f"gpulls_{variant.entry}")
     except MemoryError:
         raise
     except Exception as error:  # NVRTC, the driver and CuPy's cache each have their own
         return f"it did not compile: {type(error).__name__}: {error}"
-    return kernel
+
+
+def launch(variant: Variant, device: Any, blocks: int, argument: bytes, shared_bytes: int) -> None:
+    """On the current device. `argument` is the entry's one struct."""
+    if isinstance(kernel := _compile(variant, device.id), str):
+        raise KernelError(kernel)
+    by_value = np.frombuffer(argument, [("words", "i8", len(argument) // 8)]).copy()
+    try:
+        if shared_bytes > _DEFAULT_SHARED_BYTES:
+            # All there is, as another thread may be about to launch it with more.
+            kernel.max_dynamic_shared_size_bytes = limits(device).shared_bytes
+        kernel((blocks,), (WARP,), (by_value,), shared_mem=shared_bytes)
+    except RuntimeError as error:
+        raise KernelError(f"it did not start: {type(error).__name__}: {error}") from error
+
+
+class Limits(NamedTuple):
+    shared_bytes: int  # of a block
+    multiprocessors: int
+
+
+def limits(device: Any) -> Limits:
+    found = device.attributes
+    return Limits(found["MaxSharedMemoryPerBlockOptin"], found["MultiProcessorCount"])

@@ -1,15 +1,53 @@
 // The entry point, for the kernel GPULLS_KERNEL and the type GPULLS_TYPE. A block is one warp.
 #include "warp.h"
+#if GPULLS_TILED
+#include "tile_rows.h"
+#endif
+
+namespace gpulls {
+
+using K = kernels::GPULLS_KERNEL;
+
+// backend.py packs this. It has what depends on the length of the problems.
+struct Launch {
+  K::Call<GPULLS_TYPE> call;
+  Index first_block;
+  int rows, depth, pitch, lane_bits;
+};
+
+// Whether the first run, which does not rescale, has left any problem of the warp.
+template <class Group, class Call>
+GPULLS_INLINE auto has_left(const Group& warp, const Call& call, int)
+    -> decltype(call.status, call.settings.k, bool()) {
+  bool found = false;
+  GPULLS_ROLLED
+  for (int k = team_rank(); k < call.settings.k; k += team_size()) {
+    found |= warp.at(call.status).get(k) == kOutOfRange;
+  }
+  return any(found);
+}
+template <class Group, class Call>
+GPULLS_INLINE bool has_left(const Group&, const Call&, long) {
+  return true;
+}
+
+}  // namespace gpulls
 
 extern "C" __global__ void __launch_bounds__(gpulls::kWarpSize, 1)
-    gpulls_kernel(const gpulls::kernels::GPULLS_KERNEL::Call<gpulls::GPULLS_TYPE> call) {
+    gpulls_kernel(const gpulls::Launch launch) {
   using namespace gpulls;
-  using K = kernels::GPULLS_KERNEL;
   using N = GPULLS_TYPE;
-  extern __shared__ double shared_memory[];
-  Warp<N> warp(call.grid);
-  Arena<Real<N>> arena{reinterpret_cast<Real<N>*>(shared_memory) + warp.own_team * GPULLS_PITCH};
-  const Plan plan{GPULLS_ROWS, GPULLS_DEPTH, GPULLS_WIDE};
-  const K::Work<N> work(K::Settings GPULLS_KNOWN(call.settings), plan, arena);
-  K::run(warp, call, work);
+  using V = Real<N>;
+  const bool has_lanes = GPULLS_IN_REGISTERS && GPULLS_TILED && !GPULLS_KNOWN_M;
+  const int pitch = GPULLS_PITCH ? GPULLS_PITCH : launch.pitch;
+  Warp<N> warp(launch.call.grid, launch.first_block, has_lanes ? launch.lane_bits : 0, pitch);
+  if (GPULLS_AGAIN && !has_left(warp, launch.call, 0)) return;
+
+  V registers[GPULLS_IN_REGISTERS ? GPULLS_PITCH : 1];
+  V* const shared = reinterpret_cast<V*>(shared_memory) + warp.own_team * pitch;
+  Arena<V> arena{GPULLS_IN_REGISTERS ? registers : shared};
+  const Plan plan{GPULLS_ROWS ? GPULLS_ROWS : launch.rows, GPULLS_DEPTH ? GPULLS_DEPTH : launch.depth,
+                  GPULLS_WIDE, GPULLS_TEAM, GPULLS_TILED, GPULLS_RESCALES};
+  const K::Work<N> work(K::Settings GPULLS_KNOWN(launch.call.settings), plan, arena);
+  K::run(warp, launch.call, work);
 }

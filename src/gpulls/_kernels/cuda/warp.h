@@ -1,8 +1,9 @@
-// A warp as the Group of support/kernel.h: 32 / GPULLS_TEAM problems, each with its work space in
-// shared memory. backend.py chooses the GPULLS_ constants.
+// A warp as the Group of support/kernel.h. layouts.py chooses the GPULLS_ constants.
 #pragma once
 
-#include "../support/kernel.h"
+#include "loads.h"
+
+extern __shared__ __align__(16) double shared_memory[];
 
 namespace gpulls {
 
@@ -20,13 +21,20 @@ struct Warp {
   static constexpr bool new_matrix = true;
 
   const Grid& grid;
+  const int pitch;  // real numbers from one work space in shared memory to the next
+  // A problem has a team, or else lanes that each have its whole work space, in registers.
+  const int lanes, lane = threadIdx.x & (lanes - 1);
   const int own_team = threadIdx.x / GPULLS_TEAM;
-  Index problem = Index(blockIdx.x) * teams() + own_team;
-  // Past the end of the batch, a team repeats the last problem, and writes nothing.
-  const bool spare = problem >= grid.problems;
+  Index problem;
+  // Past the end of the batch, a team repeats the last problem. Only a first lane writes.
+  const bool spare = problem >= grid.problems || lane > 0;
 
-  GPULLS_INLINE explicit Warp(const Grid& grid) : grid(grid) {
-    if (spare) problem = grid.problems - 1;
+  GPULLS_INLINE Warp(const Grid& grid, Index first_block, int lane_bits, int pitch)
+      : grid(grid),
+        pitch(pitch),
+        lanes(1 << lane_bits),
+        problem(((first_block + blockIdx.x) * teams() + own_team) >> lane_bits) {
+    problem = smaller(problem, grid.problems - 1);
   }
 
   GPULLS_INLINE static int teams() { return kWarpSize / GPULLS_TEAM; }
@@ -49,6 +57,9 @@ struct Warp {
       first = static_cast<E*>(operand.data) + (offset + rest * operand.batch[0]);
     }
 
+    GPULLS_INLINE Matrix<E> rows_from(Index i) const {
+      return {first + operand.at(i), operand.core[0], operand.core[1]};
+    }
     GPULLS_INLINE E get(Index i = 0) const { return first[operand.at(i)]; }
     GPULLS_INLINE void set(E value, Index i = 0) const { write(value, i); }
     GPULLS_INLINE auto read(Index i = 0, Index j = 0, Index l = 0) const {
@@ -65,7 +76,7 @@ struct Warp {
 
     template <class Matrix>
     GPULLS_INLINE void store(Index top, int rows, int columns, Matrix entry) const {
-      for (int e : each(0, rows * columns)) {
+      GPULLS_EACH(e, 0, rows * columns) {
         write(entry(e / columns, e % columns), top + e / columns, e % columns);
       }
     }
@@ -79,11 +90,12 @@ struct Warp {
   template <class E>
   struct Reader {
     const Cursor<E> from;
-    const int own_team, order;
+    const int own_team, pitch, order;
 
     GPULLS_INLINE Reader(const Warp& warp, AnyOperand operand)
         : from(warp, operand.strides),
           own_team(warp.own_team),
+          pitch(warp.pitch),
           order(GPULLS_ORDERS >> 2 * operand.place & 3) {}
 
     GPULLS_INLINE void expect(Index) const {}
@@ -91,13 +103,14 @@ struct Warp {
     // Copies rows of every team's problem. The whole warp does so together, a real number each and
     // in the order of global memory, so that its loads coalesce whatever the team.
     GPULLS_INLINE void load(Index first, int count, int columns, Strided<E> into) const {
+      if (GPULLS_IN_REGISTERS) return from.rows_from(first).load(GPULLS_ROWS, count, columns, into);
       constexpr int kInFlight = 8;  // loads that each thread starts before it waits for one
       constexpr int kParts = Traits<E>::parts;
-      const int rows = GPULLS_ROWS, entries = rows * columns;
+      const int rows = GPULLS_ROWS ? GPULLS_ROWS : count, entries = rows * columns;
       const int steps = (teams() * entries * kParts + kWarpSize - 1) / kWarpSize;
       const E* const data = static_cast<const E*>(from.operand.data);
       const Index start = from.first - data + from.operand.at(first);
-      T* const first_team = reinterpret_cast<T*>(into.data) - own_team * GPULLS_PITCH;
+      T* const first_team = reinterpret_cast<T*>(into.data) - own_team * pitch;
       const int part = threadIdx.x % kParts;
       __syncwarp();
       GPULLS_ROLLED
@@ -118,7 +131,7 @@ struct Warp {
             value[s] =
                 __ldg(reinterpret_cast<const T*>(data + (at + from.operand.at(i, j))) + part);
             const int within = int(i * into.row_stride + j * into.column_stride);
-            place[s] = team * GPULLS_PITCH + within * kParts + part;
+            place[s] = team * pitch + within * kParts + part;
           }
         }
         GPULLS_UNROLL

@@ -26,26 +26,26 @@ struct Cholesky {
         }
       });
     });
-    for (int c : each(gram.n, gram.width)) {
+    GPULLS_EACH(c, gram.n, gram.width) {
       gram.row(gram.n)[c] += N(sum_squares(block.column(c), rows));
     }
   }
 
   template <class N, class Pause>
   GPULLS_INLINE static void merge(Triangle<N> into, Triangle<N> other, Block<N>, Pause) {
-    for (int i : each(0, int(into.size()))) into.data[i] += other.data[i];
+    GPULLS_EACH(i, 0, int(into.size())) into.data[i] += other.data[i];
   }
 
   // The squared norms of the columns of [A | B].
   template <class N>
   GPULLS_INLINE static void measure(Triangle<N> gram, Real<N>* norm2) {
-    for (int c : each(0, gram.width)) norm2[c] = real_part(gram.row(smaller(c, gram.n))[c]);
+    GPULLS_EACH(c, 0, gram.width) norm2[c] = real_part(gram.row(smaller(c, gram.n))[c]);
   }
 
   // [AᴴA | AᴴB] to [R | C], in place. A pivot that is not positive leaves NaN on the diagonal.
   template <class N>
   GPULLS_OUTLINE static void factor(Triangle<N> gram) {
-    GPULLS_ROLLED
+    GPULLS_BY_SHAPE
     for (int j = 0; j < gram.n; ++j) {
       N* row = gram.row(j);
       each_tile<Traits<N>::tile>(j, gram.width, [&](int first, auto length) {
@@ -53,7 +53,7 @@ struct Cholesky {
         N sum[C];
         GPULLS_UNROLL
         for (int c = 0; c < C; ++c) sum[c] = row[first + c];
-        GPULLS_ROLLED
+        GPULLS_BY_SHAPE
         for (int i = 0; i < j; ++i) {
           const N* above = gram.row(i);
           GPULLS_UNROLL
@@ -65,7 +65,7 @@ struct Cholesky {
       });
       const Real<N> scale = Real<N>(1) / square_root(real_part(row[j]));
       if constexpr (Traits<N>::parts > 1) store(row[j], N(real_part(row[j])));
-      for (int c : each(j, gram.width)) row[c] *= scale;
+      GPULLS_EACH(c, j, gram.width) row[c] *= scale;
     }
   }
 };

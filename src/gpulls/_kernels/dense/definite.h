@@ -25,14 +25,14 @@ struct kernels::factor_cholesky : declared::factor_cholesky {
     const Triangle<N> triangle = work.triangle;
     V* root = work.norm2;
     Source<Group>(group, work.request, call.s).fetch(0, n, s, nullptr);
-    for (int j : each(0, n)) {
+    GPULLS_EACH(j, 0, n) {
       root[j] = square_root(real_part(s(j, j)));
       work.noise[j] = root[j] * V(Scalar<V>(call.settings.gram_tolerance));
     }
     V nonfinite(0), lopsided(0), above(0);
-    for (int j : each(0, n)) {
+    GPULLS_EACH(j, 0, n) {
       const V slack = root[j] * V(Scalar<V>(call.settings.noise));
-      GPULLS_ROLLED
+      GPULLS_BY_SHAPE
       for (int i = j; i < n; ++i) {
         const N mirror = triangle.row(j)[i] = conjugate(s(i, j)), upper = s(j, i);
         const Mask<V> differs = exceeds(mirror - upper, slack * root[i]);

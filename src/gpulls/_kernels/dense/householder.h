@@ -14,6 +14,12 @@ struct Reflector {
   using V = Real<N>;
   V head, gain;
 
+  // ‖(diagonal, v)‖, given vᴴ·v.
+  GPULLS_INLINE static V norm_of(V diagonal, V squares) {
+    const V norm2 = diagonal * diagonal + squares;
+    return select(norm2 < negligible_square<V>(), V(0), square_root(norm2));
+  }
+
   // The reflector that takes (diagonal, v) to (norm, 0). A norm of 0 gives the identity.
   GPULLS_INLINE static Reflector between(V diagonal, V norm) {
     const V head = diagonal + norm;
@@ -47,8 +53,8 @@ GPULLS_INLINE void factor_panel(Triangle<N> triangle, Block<N> block, int rows, 
     N dots[1][Width], w[Width], top[Width];
     team_inner_products(block, rows, first + j, first, dots);
     N* row = triangle.row(first + j) + first;
-    const V diagonal = real_part(row[j]), norm2 = diagonal * diagonal + real_part(dots[0][j]);
-    const V norm = select(norm2 < negligible_square<V>(), V(0), square_root(norm2));
+    const V diagonal = real_part(row[j]);
+    const V norm = Reflector<N>::norm_of(diagonal, real_part(dots[0][j]));
     auto reflector = Reflector<N>::between(diagonal, norm);
     top[j] = N(norm);
     // Field by field: GCC would copy the whole through memory, in pieces too small to read back
@@ -68,7 +74,7 @@ GPULLS_INLINE void factor_panel(Triangle<N> triangle, Block<N> block, int rows, 
     }
     if (j + 1 == Width) break;
     N* y = block.column(first);
-    for (int i : each(0, rows)) {
+    GPULLS_EACH(i, 0, rows) {
       const N v = y[j * block.stride + i];
       GPULLS_UNROLL
       for (int c = 0; c < Width; ++c) {
@@ -128,7 +134,7 @@ struct Householder {
     constexpr int kPanel = Traits<N>::panel;
     const int n = triangle.n, width = triangle.width;
     Panel<N> panel;
-    GPULLS_ROLLED
+    GPULLS_BY_SHAPE
     for (int first = 0; first < n; first += kPanel) {
       const int count = smaller(kPanel, n - first);
       const int live = upper ? first + count : rows;
@@ -143,27 +149,31 @@ struct Householder {
         });
       });
     }
-    for (int c : each(n, width)) triangle.row(n)[c] += N(sum_squares(block.column(c), rows));
+    GPULLS_EACH(c, n, width) triangle.row(n)[c] += N(sum_squares(block.column(c), rows));
   }
 
   // The triangle of the rows of both. `block` is work space of n rows.
   template <class N, class Pause>
   GPULLS_OUTLINE static void merge(Triangle<N> into, Triangle<N> other, Block<N> block,
                                    Pause pause) {
-    GPULLS_ROLLED
-    for (int i = 0; i < other.n; ++i) {
-      for (int c : each(0, other.width)) block.column(c)[i] = c < i ? N(0) : other.row(i)[c];
+    GPULLS_EACH(c, other.n, other.width) into.row(into.n)[c] += other.row(other.n)[c];
+    if constexpr (kOnGpu) {
+      fold_as_tiles(into, other, block.data);
+    } else {
+      for (int i = 0; i < other.n; ++i) {
+        for (int c = 0; c < other.width; ++c) block.column(c)[i] = c < i ? N(0) : other.row(i)[c];
+      }
+      fold(into, block, other.n, pause, true);
     }
-    for (int c : each(other.n, other.width)) into.row(into.n)[c] += other.row(other.n)[c];
-    fold(into, block, other.n, pause, true);
   }
 
   // The squared norm of column c of [A | B].
   template <class N>
   GPULLS_INLINE static Real<N> norm2_of(Triangle<N> triangle, int c) {
     Real<N> sum = c < triangle.n ? Real<N>(0) : real_part(triangle.row(triangle.n)[c]);
-    GPULLS_ROLLED
-    for (int i = 0, end = smaller(c + 1, triangle.n); i < end; ++i) {
+    GPULLS_BY_SHAPE
+    for (int i = 0; i < triangle.n; ++i) {
+      if (i > c) break;  // as a bound, it would keep NVRTC from unrolling the loop whole
       add_square(sum, triangle.row(i)[c]);
     }
     return sum;
@@ -171,15 +181,15 @@ struct Householder {
 
   template <class N>
   GPULLS_INLINE static void measure(Triangle<N> triangle, Real<N>* norm2) {
-    for (int c : each(0, triangle.width)) norm2[c] = norm2_of(triangle, c);
+    GPULLS_EACH(c, 0, triangle.width) norm2[c] = norm2_of(triangle, c);
   }
 
   // (top, y) = Q·(top, 0), after one fold into the triangle start·I.
   template <class N>
   GPULLS_INLINE static void apply_q(Triangle<N> triangle, Real<N> start, Block<N> block, int rows,
                                     N* top, N* y) {
-    for (int i : each(0, rows)) y[i] = N(0);
-    GPULLS_ROLLED
+    GPULLS_EACH(i, 0, rows) y[i] = N(0);
+    GPULLS_BY_SHAPE
     for (int j = triangle.n - 1; j >= 0; --j) {
       const auto reflector = Reflector<N>::between(start, real_part(triangle.row(j)[j]));
       N entry = -top[j];  // undoes the negation of row j, as the line after next undoes reflect's

@@ -25,7 +25,7 @@ struct Jacobi {
   GPULLS_INLINE Mask<V> rotate(N* x, N* y, V tolerance2) const {
     V xx(0), yy(0);
     N xy(0);
-    GPULLS_ROLLED
+    GPULLS_BY_SHAPE
     for (int first = 0; first < length; first += kRunningSumRows) {
       V squares[2] = {};
       N products(0);
@@ -68,9 +68,9 @@ struct Jacobi {
     GPULLS_ROLLED
     for (int sweep = 0; sweep < kMostSweeps && any(moved > V(0)); ++sweep) {
       moved = V(0);
-      GPULLS_ROLLED
+      GPULLS_BY_SHAPE
       for (int round = 0; round < last; ++round) {
-        for (int pair : each(count % 2, (last + 1) / 2)) {
+        GPULLS_EACH(pair, count % 2, (last + 1) / 2) {
           const int i = round >= pair ? round - pair : round - pair + last;
           const int j = pair == 0 ? last : round + pair < last ? round + pair : round + pair - last;
           moved = select(rotate(rows.column(i), rows.column(j), tolerance2), V(1), moved);
@@ -85,10 +85,10 @@ struct Jacobi {
 
   // By exchanges of neighbours, odd and even in turn, which every problem can do in step.
   GPULLS_INLINE void sort(V* norm2) const {
-    for (int i : each(0, count)) norm2[i] = sum_squares(rows.column(i), length);
-    GPULLS_ROLLED
+    GPULLS_EACH(i, 0, count) norm2[i] = sum_squares(rows.column(i), length);
+    GPULLS_BY_SHAPE
     for (int round = 0; round < count; ++round) {
-      for (int i : each(round % 2, count - 1, 2)) {
+      GPULLS_EACH(i, round % 2, count - 1, 2) {
         const Mask<V> rising = norm2[i] < norm2[i + 1];
         if (!any_lane(rising)) continue;
         auto exchange = [&](auto& x, auto& y) GPULLS_LAMBDA {
@@ -97,7 +97,7 @@ struct Jacobi {
         };
         exchange(norm2[i], norm2[i + 1]);
         N *x = rows.column(i), *y = rows.column(i + 1);
-        GPULLS_ROLLED
+        GPULLS_BY_SHAPE
         for (int c = 0; c < width; ++c) exchange(x[c], y[c]);
       }
     }

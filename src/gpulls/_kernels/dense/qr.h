@@ -21,14 +21,14 @@ struct kernels::factor_qr : declared::factor_qr {
     using V = Real<N>;
     const int m = int(work.request.m), n = work.request.n, p = smaller(m, n);
     Source<Group> source(group, work.request, call.a);
-    Rows<Group> rows{source, work};
+    Rows<Group> rows(source, work);
     Mask<V> finite = load_whole(rows, work);
     const Block<N> block = work.block;
     const Reflections<N> q{block, m, p, work.x, work.y};
     V *const diagonal = work.noise, *const scale = work.scale;
     q.factor(n, diagonal, group.pause());
 
-    for (int c : each(0, n)) scale[c] = rows.scaled ? V(1) / scale[c] : V(1);
+    GPULLS_EACH(c, 0, n) scale[c] = rows.scaled ? V(1) / scale[c] : V(1);
     for (int c = 0; rows.scaled && c < n; ++c) {
       finite = finite & is_finite(square_root(work.norm2[c]) * scale[c]);
     }
@@ -63,7 +63,7 @@ struct kernels::reflect : declared::reflect {
         .fetch(0, m, work.rows(), nullptr);
     const Reflections<N> q{work.block, m, n, work.x, work.y};
     const auto gain = group.at(call.gain), sign = group.at(call.phase);
-    for (int j : each(0, n)) q.gain[j] = gain.read(j), q.sign[j] = sign.read(j);
+    GPULLS_EACH(j, 0, n) q.gain[j] = gain.read(j), q.sign[j] = sign.read(j);
     q.apply(n, n + k, call.settings.adjoint != 0, group.pause());
     const Block<N> b{work.block.column(n), work.block.stride};
     group.at(call.image).store(0, m, k, [=](int i, int j) GPULLS_LAMBDA { return b.column(j)[i]; });

@@ -38,7 +38,7 @@ struct Reflections {
   // Factors the first `columns`. R is then above the diagonal, and in `diagonal`.
   template <class Pause>
   GPULLS_OUTLINE void factor(int columns, V* diagonal, Pause pause) const {
-    GPULLS_ROLLED
+    GPULLS_BY_SHAPE
     for (int j = 0; j < count; ++j) {
       N *v = block.column(j) + j, products[1][1];
       team_inner_products(Block<N>{v, block.stride}, rows - j, 0, 0, products);
@@ -47,7 +47,7 @@ struct Reflections {
       // So that the head does not cancel. The diagonal is then real, as in LAPACK.
       const V side = phase(real_part(v[0]));
       const N head = v[0] + side * norm, scale = select(empty, N(0), N(1) / head);
-      for (int i : each(0, rows - j)) v[i] = i ? v[i] * scale : N(1);
+      GPULLS_EACH(i, 0, rows - j) v[i] = i ? v[i] * scale : N(1);
       if (Alone alone{}) {
         gain[j] = select(empty, N(0), head * side / norm);
         sign[j] = N(select(empty, V(1), -side));
@@ -66,7 +66,7 @@ struct Reflections {
   GPULLS_OUTLINE void apply(int first, int end, bool adjoint, Pause pause) const {
     each_tile<Traits<N>::tile>(first, end, [&](int target, auto size) {
       constexpr int C = decltype(size)::value;
-      GPULLS_ROLLED
+      GPULLS_BY_SHAPE
       for (int step = 0; step < count; ++step) {
         const int j = adjoint ? step : count - 1 - step;
         const N before = adjoint ? N(1) : sign[j], after = adjoint ? conjugate(sign[j]) : N(1);

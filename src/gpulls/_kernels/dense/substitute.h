@@ -9,11 +9,11 @@ struct kernels::substitute : declared::substitute {
   template <class N>
   struct Work {
     int n, k;
-    N* x;
+    N* x;  // for each thread
     Triangle<N> r;
 
-    GPULLS_INLINE Work(const Settings& s, Plan, Arena<Real<N>>& arena)
-        : n(int(s.n)), k(int(s.k)), x(arena.template take<N>(n)), r{nullptr, n, n} {
+    GPULLS_INLINE Work(const Settings& s, Plan plan, Arena<Real<N>>& arena)
+        : n(int(s.n)), k(int(s.k)), x(arena.template take<N>((n | 1) * smaller(k, plan.team))), r{nullptr, n, n} {
       r.data = arena.template take<N>(r.size());
     }
   };
@@ -26,14 +26,14 @@ struct kernels::substitute : declared::substitute {
   GPULLS_OUTLINE static void run(Group& group, const Call& call, const Work<N>& work) {
     const auto c = group.at(call.c), x = group.at(call.x);
     read_upper(group.at(call.r), work.r);
-    GPULLS_ROLLED
-    for (int k = 0; k < work.k; ++k) {
-      for (int i : each(0, work.n)) work.x[i] = c.read(i, k);
-      GPULLS_ROLLED
+    N* const own = work.x + team_rank() * (work.n | 1);
+    GPULLS_EACH(k, 0, work.k) {
+      GPULLS_BY_SHAPE
+      for (int i = 0; i < work.n; ++i) own[i] = c.read(i, k);
+      GPULLS_BY_SHAPE
       for (int j = work.n - 1; j >= 0; --j) {
-        store(work.x[j], unexplained(work.r, work.x, j) / work.r.row(j)[j]);
+        x.write(own[j] = unexplained(work.r, own, j) / work.r.row(j)[j], j, k);
       }
-      for (int i : each(0, work.n)) x.write(work.x[i], i, k);
     }
   }
 };

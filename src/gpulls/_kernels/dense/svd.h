@@ -27,7 +27,7 @@ struct kernels::factor_svd : declared::factor_svd {
     using V = Real<N>;
     const int m = int(work.request.m), n = work.request.n;
     Source<Group> source(group, work.request, call.a);
-    Rows<Group> rows{source, work};
+    Rows<Group> rows(source, work);
     Mask<V> finite = load_whole(rows, work);
     const Block<N> block = work.block, turned = work.turned;
     Reflections<N> q{block, m, n, work.x, work.y};
@@ -38,15 +38,15 @@ struct kernels::factor_svd : declared::factor_svd {
     const V limit = V(Limits<Scalar<V>>::max_exponent);
     auto exponent = [&](int c) GPULLS_LAMBDA { return rows.scaled ? work.exponent[c] : V(0); };
     V common = -limit;
-    GPULLS_ROLLED
+    GPULLS_BY_SHAPE
     for (int c = 0; c < n; ++c) {
       const Mask<V> real = in_range(work.norm2[c]);
       const V size = exponent_of(select(real, square_root(work.norm2[c]), V(1))) + exponent(c);
       common = select(real, smaller(larger(size, common), limit), common);
     }
-    for (int c : each(0, n)) {
+    GPULLS_EACH(c, 0, n) {
       const V scale = select(work.norm2[c] > V(0), shifted(V(1), exponent(c) - common), V(0));
-      GPULLS_ROLLED
+      GPULLS_BY_SHAPE
       for (int i = 0; i < n; ++i) {
         turned.column(i)[c] = c < i ? N(0) : (c == i ? N(diagonal[i]) : block.column(c)[i]) * scale;
         turned.column(i)[n + c] = N(Scalar<V>(c == i));
@@ -54,16 +54,16 @@ struct kernels::factor_svd : declared::factor_svd {
     }
     const Mask<V> converged = Jacobi<N>{turned, n, n, 2 * n}.run(sigma, group.pause());
     const V unit = shifted(V(1), common);
-    for (int i : each(0, n)) sigma[i] = square_root(sigma[i]) * unit;
+    GPULLS_EACH(i, 0, n) sigma[i] = square_root(sigma[i]) * unit;
     finite = finite & is_finite(sigma[0]);
     const V blank = blank_unless<V>(finite);
     write_vector(group.at(call.s), n, sigma, blank);
 
     // U = Q·[U of R; 0]. Then conj(V) is the Q of conj(V)·Σ, which is orthonormal where σ is 0 too.
-    GPULLS_ROLLED
+    GPULLS_BY_SHAPE
     for (int side = 0; side < 2; ++side) {
-      for (int j : each(0, n)) {
-        GPULLS_ROLLED
+      GPULLS_EACH(j, 0, n) {
+        GPULLS_BY_SHAPE
         for (int i = 0; i < q.rows; ++i) {
           if (side) block.column(j)[i] = turned.column(j)[i];
           const N identity = N(Scalar<V>(i == j));

@@ -8,9 +8,12 @@ namespace gpulls {
 // x[j], less what the later entries of x account for in row j.
 template <class N>
 GPULLS_INLINE N unexplained(Triangle<N> r, const N* x, int j) {
+  const N* row = r.row(j);
+  N rest = x[j];
   // From the right, so that the entry found last is needed last.
-  const N *row = r.row(j) + r.n - 1, *known = x + r.n - 1;
-  return sum_of(x[j], r.n - 1 - j, [&](int i) GPULLS_LAMBDA { return -(row[-i] * known[-i]); });
+  GPULLS_IN_PAIRS
+  for (int c = r.n - 1; c > j; --c) subtract_product(rest, row[c], x[c]);
+  return rest;
 }
 
 // The diagonal is real.
@@ -21,22 +24,22 @@ struct Triangular {
   V* reciprocal;  // of the diagonal
 
   GPULLS_INLINE Triangular(Triangle<N> triangle, V* space) : r(triangle), reciprocal(space) {
-    for (int j : each(0, r.n)) reciprocal[j] = V(1) / real_part(r.row(j)[j]);
+    GPULLS_EACH(j, 0, r.n) reciprocal[j] = V(1) / real_part(r.row(j)[j]);
   }
 
-  // x = R⁻¹·x
+  // x = R⁻¹·x, by this thread alone.
   GPULLS_INLINE void solve(N* x) const {
-    GPULLS_ROLLED
-    for (int j = r.n - 1; j >= 0; --j) store(x[j], unexplained(r, x, j) * reciprocal[j]);
+    GPULLS_BY_SHAPE
+    for (int j = r.n - 1; j >= 0; --j) x[j] = unexplained(r, x, j) * reciprocal[j];
   }
 
   // x = R⁻ᴴ·x, for an x that is zero before `first`.
   GPULLS_INLINE void solve_adjoint(N* x, int first = 0) const {
-    GPULLS_ROLLED
+    GPULLS_BY_SHAPE
     for (int j = first; j < r.n; ++j) {
       store(x[j], x[j] * reciprocal[j]);
       const N *row = r.row(j), found = x[j];
-      for (int c : each(j + 1, r.n)) subtract_product(x[c], found, conjugate(row[c]));
+      GPULLS_EACH(c, j + 1, r.n) subtract_product(x[c], found, conjugate(row[c]));
     }
   }
 
@@ -45,7 +48,7 @@ struct Triangular {
   GPULLS_INLINE Mask<V> certify(const V* noise, Mask<V> wanted, N* z) const {
     // |R⁻¹| is at most the inverse of R's comparison matrix, which costs n² and mostly suffices.
     V bound(0);
-    GPULLS_ROLLED
+    GPULLS_BY_SHAPE
     for (int j = 0; j < r.n; ++j) {
       const V sum = sum_of(noise[j], j, [&](int i) GPULLS_LAMBDA {
         return magnitude_bound(r.row(i)[j]) * real_part(z[i]);
@@ -58,9 +61,9 @@ struct Triangular {
     if (!any(wanted & !certified)) return certified;
 
     V norm2(0);
-    GPULLS_ROLLED
+    GPULLS_BY_SHAPE
     for (int j = 0; j < r.n; ++j) {
-      for (int c : each(j, r.n)) z[c] = N(c == j ? noise[j] : V(0));
+      GPULLS_EACH(c, j, r.n) z[c] = N(c == j ? noise[j] : V(0));
       solve_adjoint(z, j);
       norm2 += team_sum_squares(z + j, r.n - j);
     }

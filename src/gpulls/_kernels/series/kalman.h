@@ -78,7 +78,7 @@ struct Kalman : KalmanWork<typename Group::N> {
                           int columns) const {
     if (!anew && operand.core[0] == 0) return;
     const Numbers from = group.at(operand);
-    for (int e : each(0, rows * columns)) {
+    GPULLS_EACH(e, 0, rows * columns) {
       const int i = e / columns, j = e % columns;
       into(i, j) = from.read(t, i, j);
     }
@@ -92,13 +92,13 @@ struct Kalman : KalmanWork<typename Group::N> {
     const Matrix m = array;
     if (Alone alone{}) {
       V *const entries = &m(row, first), peak(Limits<Scalar<V>>::smallest);
-      GPULLS_ROLLED
+      GPULLS_BY_SHAPE
       for (int j = 0; j < count; ++j) peak = larger(peak, magnitude(entries[j]));
       const V unit = larger(peak, magnitude(m(row, row))), scale = V(1) / unit;
       // The largest square is put near the top of the range, so that the least may be far below it.
       constexpr double top = 0x1p504;
       V pivot = m(row, row), length = pivot * scale * V(top), norm2 = length * length;
-      GPULLS_ROLLED
+      GPULLS_BY_SHAPE
       for (int j = count - 1; j >= 0; --j) {
         const V entry = entries[j] * scale * V(top);
         const Mask<V> idle = entry * entry < negligible_square<V>();
@@ -112,9 +112,9 @@ struct Kalman : KalmanWork<typename Group::N> {
       }
       m(row, row) = pivot;
     }
-    for (int i : each(row + 1, end)) {
+    GPULLS_EACH(i, row + 1, end) {
       V *const entries = &m(i, first), top = m(i, row);
-      GPULLS_ROLLED
+      GPULLS_BY_SHAPE
       for (int j = count - 1; j >= 0; --j) {
         const V entry = entries[j], kept = c[j] * entry, rest = kept - s[j] * top;
         top = c[j] * top + s[j] * entry;
@@ -131,7 +131,7 @@ struct Kalman : KalmanWork<typename Group::N> {
   // Row i of `left` times column j of a root with its mean: lower triangular but for column n.
   GPULLS_INLINE V times(const V* left, Matrix root, int j) const {
     V sum(0);
-    GPULLS_ROLLED
+    GPULLS_BY_SHAPE
     for (int l = j < n ? j : 0; l < n; ++l) sum += left[l] * root(l, j);
     return sum;
   }
@@ -139,18 +139,18 @@ struct Kalman : KalmanWork<typename Group::N> {
   // From `state`, that of step t − 1, to step t before its observations. The prior is a step too.
   GPULLS_OUTLINE void predict(Index t, int end) const {
     if (t == 0) {
-      for (int i : each(0, n * n)) transition.data[i] = V(0);
-      for (int i : each(0, n * (n + 1))) state.data[i] = V(0);
+      GPULLS_EACH(i, 0, n * n) transition.data[i] = V(0);
+      GPULLS_EACH(i, 0, n * (n + 1)) state.data[i] = V(0);
       load(call.initial_root, 0, true, process_root, n, n);
     } else {
       load(call.transition, t - 1, t == 1, transition, n, n);
       load(call.process_root, t - 1, t == 1, process_root, n, n);
     }
-    for (int i : each(0, end - p)) {
+    GPULLS_EACH(i, 0, end - p) {
       V* const row = &array(p + i, 0);
-      GPULLS_ROLLED
+      GPULLS_BY_SHAPE
       for (int j = 0; j < p; ++j) row[j] = V(0);
-      GPULLS_ROLLED
+      GPULLS_BY_SHAPE
       for (int j = 0; j < n; ++j) {
         row[p + j] = i < n ? process_root(i, j) : V(0);
         row[p + n + j] = i < n ? times(&transition(i, 0), state, j) : V(i - n == j);
@@ -164,24 +164,24 @@ struct Kalman : KalmanWork<typename Group::N> {
       }
       value[p + i] = sum;
     }
-    GPULLS_ROLLED
+    GPULLS_BY_SHAPE
     for (int i = 0; i < n; ++i) rotate(p + i, p + n, n, end);
   }
 
   // Sets the rows of the observations. That of a gap is zero.
   GPULLS_INLINE void set_observations(bool careful, V noise) const {
-    for (int i : each(0, p)) {
+    GPULLS_EACH(i, 0, p) {
       const Mask<V> present = z[i] == z[i];
       const V* const h = &observation(i, 0);
       V sum = -z[i];
-      GPULLS_ROLLED
+      GPULLS_BY_SHAPE
       for (int j = 0; j <= i; ++j) array(i, j) = select(present, observation_root(i, j), V(0));
-      GPULLS_ROLLED
+      GPULLS_BY_SHAPE
       for (int j = i + 1; j < p; ++j) array(i, j) = V(0);
-      GPULLS_ROLLED
+      GPULLS_BY_SHAPE
       for (int j = 0; j < n; ++j) {
         V entry(0), size(0);
-        GPULLS_ROLLED
+        GPULLS_BY_SHAPE
         for (int l = j; l < n; ++l) {
           entry += h[l] * array(p + l, p + j);
           if (careful) size += magnitude(h[l] * array(p + l, p + j));
@@ -196,18 +196,18 @@ struct Kalman : KalmanWork<typename Group::N> {
   GPULLS_OUTLINE void observe(Index t, int end, bool forward) {
     load(call.observation, t, t == 0, observation, p, n);
     load(call.observation_root, t, t == 0, observation_root, p, p);
-    for (int i : each(0, p)) z[i] = observed.read(t, i);
+    GPULLS_EACH(i, 0, p) z[i] = observed.read(t, i);
     Mask<V> exact = V(0) < V(0);
-    GPULLS_ROLLED
+    GPULLS_BY_SHAPE
     for (int i = 0; i < p; ++i) exact = exact | ((z[i] == z[i]) & (observation_root(i, i) == V(0)));
     const bool careful = any(exact);
     const V noise = select(exact, V(call.settings.noise), V(0));
     set_observations(careful, noise);
-    GPULLS_ROLLED
+    GPULLS_BY_SHAPE
     for (int i = 0; i < p; ++i) {
       // The noises of earlier gaps are still unknown.
       Mask<V> correlated = V(0) < V(0);
-      GPULLS_ROLLED
+      GPULLS_BY_SHAPE
       for (int j = 0; j < i; ++j) correlated = correlated | !(array(i, j) == V(0));
       if (any(correlated)) rotate(i, 0, i, p, careful, noise);
       rotate(i, p, n, end, careful, noise);
@@ -221,7 +221,7 @@ struct Kalman : KalmanWork<typename Group::N> {
         const V term = V(0.5) * deviate * deviate + V(0.9189385332046727);  // log √(2π)
         surprise.add_with_logarithm(select(known, V(0), term), select(known, V(1), pivot));
       }
-      for (int r : each(i + 1, end)) {
+      GPULLS_EACH(r, i + 1, end) {
         value[r] -= deviate * array(r, i);
         array(r, i) = select(known, array(r, i), V(0));
       }
@@ -231,7 +231,7 @@ struct Kalman : KalmanWork<typename Group::N> {
   // An observation with no variance adds nothing if it agrees with what is known.
   GPULLS_INLINE void note_known(int i, Mask<V> known, V miss) {
     V size = magnitude(z[i]);
-    GPULLS_ROLLED
+    GPULLS_BY_SHAPE
     for (int j = 0; j < n; ++j) size += magnitude(observation(i, j) * value[p + j]);
     const Mask<V> agrees = magnitude(miss) <= V(call.settings.noise) * size;
     status = fail_where(known, kRankDeficient, status);
@@ -240,8 +240,8 @@ struct Kalman : KalmanWork<typename Group::N> {
 
   // Copies the root in the array's diagonal block at `first`, with its mean.
   GPULLS_INLINE void take_root(Matrix into, int first) const {
-    for (int i : each(0, n)) {
-      GPULLS_ROLLED
+    GPULLS_EACH(i, 0, n) {
+      GPULLS_BY_SHAPE
       for (int j = 0; j < n; ++j) into(i, j) = array(first + i, first + j);
       into(i, n) = value[first + i];
     }
@@ -249,50 +249,50 @@ struct Kalman : KalmanWork<typename Group::N> {
 
   GPULLS_OUTLINE void keep(Index t) const {
     take_root(state, p);
-    for (int i : each(0, n)) {
+    GPULLS_EACH(i, 0, n) {
       mean.write(state(i, n), t, i);
-      GPULLS_ROLLED
+      GPULLS_BY_SHAPE
       for (int j = 0; j <= i; ++j) cov.write(state(i, j), t, i, j);
     }
   }
 
   GPULLS_OUTLINE void recall(Index t) const {
-    for (int i : each(0, n)) {
+    GPULLS_EACH(i, 0, n) {
       state(i, n) = mean.read(t, i);
-      GPULLS_ROLLED
+      GPULLS_BY_SHAPE
       for (int j = 0; j < n; ++j) state(i, j) = j > i ? V(0) : cov.read(t, i, j);
     }
   }
 
   // From the noises of a state to those of the state before, by the last rows of the array.
   GPULLS_OUTLINE void step_back() const {
-    for (int i : each(p + n, order)) {
+    GPULLS_EACH(i, p + n, order) {
       V* const row = &array(i, p);
       value[i] += times(row, noises, n);
-      GPULLS_ROLLED
+      GPULLS_BY_SHAPE
       for (int j = 0; j < n; ++j) row[j] = times(row, noises, j);
     }
-    GPULLS_ROLLED
+    GPULLS_BY_SHAPE
     for (int i = p + n; i < order; ++i) rotate(i, p, n, order);
     take_root(noises, p + n);
   }
 
   GPULLS_OUTLINE void answer(Index t) {
-    for (int i : each(0, n)) {
-      GPULLS_ROLLED
+    GPULLS_EACH(i, 0, n) {
+      GPULLS_BY_SHAPE
       for (int j = 0; j <= n; ++j) product(i, j) = times(&state(i, 0), noises, j);
       product(i, n) += state(i, n);
     }
     auto covariance = [&](int i, int j) GPULLS_LAMBDA {
       V sum(0);
-      GPULLS_ROLLED
+      GPULLS_BY_SHAPE
       for (int l = 0; l <= j; ++l) sum += product(i, l) * product(j, l);
       return sum;
     };
     const V blank = blank_unless<V>(status < V(kNonfinite));
-    for (int i : each(0, n)) {
+    GPULLS_EACH(i, 0, n) {
       mean.write(product(i, n) + blank, t, i);
-      GPULLS_ROLLED
+      GPULLS_BY_SHAPE
       for (int j = 0; j <= i; ++j) {
         const V entry = covariance(i, j) + blank;
         cov.write(entry, t, i, j);
@@ -306,7 +306,7 @@ struct Kalman : KalmanWork<typename Group::N> {
 
   // Sets `status`, and returns the log-likelihood.
   GPULLS_INLINE V smooth() {
-    for (int e : each(0, n * (n + 1))) noises.data[e] = V(e % (n + 2) == 0);
+    GPULLS_EACH(e, 0, n * (n + 1)) noises.data[e] = V(e % (n + 2) == 0);
     // One loop for both sweeps, as a step must round alike each time that it is taken.
     GPULLS_ROLLED
     for (Index turn = 0; turn < 2 * steps; ++turn) {
@@ -329,8 +329,8 @@ struct Kalman : KalmanWork<typename Group::N> {
     const V blank = blank_unless<V>(status < V(kNonfinite));
     GPULLS_ROLLED
     for (Index t = 0, end = any(overflowed) ? steps : 0; t < end; ++t) {
-      for (int i : each(0, n)) mean.write(mean.read(t, i) + blank, t, i);
-      for (int e : each(0, n * n)) {
+      GPULLS_EACH(i, 0, n) mean.write(mean.read(t, i) + blank, t, i);
+      GPULLS_EACH(e, 0, n * n) {
         cov.write(cov.read(t, e / n, e % n) + blank, t, e / n, e % n);
       }
     }

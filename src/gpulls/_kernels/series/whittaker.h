@@ -42,7 +42,7 @@ struct DifferenceRows {
 
   GPULLS_INLINE N* row(int j) const { return data + j * (j + 3) / 2; }
   GPULLS_INLINE void clear() const {
-    for (int e : each(0, n * (n + 3) / 2)) data[e] = N(V(0));
+    GPULLS_EACH(e, 0, n * (n + 3) / 2) data[e] = N(V(0));
   }
 
   // Moves on by one point, and leaves the row of the penalised difference as row n. Returns what
@@ -114,7 +114,7 @@ struct Whittaker {
     source.fetch(held = first, count, {work.block.data, 1, work.block.stride}, work.weight);
     V *const values = y(), *const weights = work.weight;
     const bool weighted = request.weighted;
-    for (int i : each(0, count)) {
+    GPULLS_EACH(i, 0, count) {
       const V weight = select(values[i] == values[i], weighted ? weights[i] : V(1), V(0));
       values[i] = select(weight == V(0), V(0), values[i]);
       weights[i] = weight;
@@ -128,7 +128,7 @@ struct Whittaker {
     for (Index first = 0; first < request.m; first += request.plan.rows) {
       const int count = load(first);
       const V *const values = y(), *const weights = work.weight;
-      GPULLS_ROLLED
+      GPULLS_BY_SHAPE
       for (int i = 0; i < count; ++i) {
         present += select(weights[i] == V(0), V(0), V(1));
         lowest = smaller(weights[i], lowest), highest = larger(weights[i], highest);
@@ -154,7 +154,7 @@ struct Whittaker {
     const V *const values = y(), *const weights = work.weight;
     const V y_scale = V(1) / y_unit, scale = weight_scale, gap = gap_weight;
     const Block<V> spans = work.block;
-    GPULLS_ROLLED
+    GPULLS_BY_SHAPE
     for (int i = 0; i < count; ++i) {
       const V weight = select(weights[i] == V(0), gap, weights[i] * scale);
       visit(i, rows.advance(penalty, spans.data + i, spans.stride, weight, values[i] * y_scale));
@@ -190,7 +190,7 @@ struct Whittaker {
     V *const z = y(), unit = y_unit;
     if (Alone alone{}) {
       with_order([&](int n) GPULLS_LAMBDA {
-        GPULLS_ROLLED
+        GPULLS_BY_SHAPE
         for (int i = count - 1; i >= 0; --i) {
           z[i] = d[0] * unit;
           V top = factor.column(0)[i];
@@ -220,11 +220,11 @@ struct Whittaker {
       const int count = load(first);
       if (turn < last) put(first, kept, rows.data);
       if (turn > last) {
-        for (int e : each(0, kept)) rows.data[e] = values.read(first + e);
+        GPULLS_EACH(e, 0, kept) rows.data[e] = values.read(first + e);
       }
       factor_block(count);
       if (turn < last) continue;
-      GPULLS_ROLLED
+      GPULLS_BY_SHAPE
       for (int j = 0; turn == last && j < n; ++j) {
         const V* row = rows.row(j) + 1;
         store(d[j], sum_of(row[0], j, [&](int l) GPULLS_LAMBDA { return -(row[l + 1] * d[l]); }));
@@ -233,7 +233,7 @@ struct Whittaker {
       const V *z = y(), blank = blank_unless<V>(status < V(kNonfinite));
       poison = sum_of(poison, count, [&](int i) GPULLS_LAMBDA { return z[i] * V(0); });
       if (any(status >= V(kNonfinite))) {
-        for (int i : each(0, count)) y()[i] += blank;
+        GPULLS_EACH(i, 0, count) y()[i] += blank;
       }
       put(first, count, z);
     }

@@ -1,4 +1,4 @@
-// Writes the answer for one right-hand side.
+// Writes the answer for one right-hand side. One thread does all of this alone.
 #pragma once
 
 #include "../support/kernel.h"
@@ -30,10 +30,9 @@ struct Sink {
         status(group.at(call.status)) {}
 
   GPULLS_INLINE void put(int k, const N* values, int n, V sum, V found_rank, V code) const {
-    for (int j : each(0, n)) x.write(values[j], k, j);
-    if (Alone alone{}) {
-      rank.write(found_rank, k), rss.write(sum, k), n_obs.set(present, k), status.write(code, k);
-    }
+    GPULLS_BY_SHAPE
+    for (int j = 0; j < n; ++j) x.write(values[j], k, j);
+    rank.write(found_rank, k), rss.write(sum, k), n_obs.set(present, k), status.write(code, k);
   }
 };
 
@@ -41,12 +40,14 @@ struct Sink {
 template <class N, class V>
 GPULLS_INLINE void conclude(N* x, int n, V& rss, V& rank, V& status) {
   Mask<V> finite = is_finite(x[0]);
+  GPULLS_BY_SHAPE
   for (int j = 1; j < n; ++j) finite = finite & is_finite(x[j]);
   status = fail_where(!finite, kNonfinite, status);
   const Mask<V> failed = status >= V(kNonfinite);
-  if (any(failed)) {
+  if (any_lane(failed)) {
     const V nan = not_a_number<V>();
-    for (int j : each(0, n)) x[j] = select(failed, N(nan), x[j]);
+    GPULLS_BY_SHAPE
+    for (int j = 0; j < n; ++j) x[j] = select(failed, N(nan), x[j]);
     rss = select(failed, nan, rss);
     rank = select(failed, V(-1), rank);
   }

@@ -59,7 +59,7 @@ struct Projection {
     const int count = fetch(first);
     if (root_weight) {
       const Scalar<V>* root = root_weight + first;
-      for (int i : each(0, count)) b[i] = root[i] == 0 ? N(0) : b[i] * V(root[i]);
+      GPULLS_EACH(i, 0, count) b[i] = root[i] == 0 ? N(0) : b[i] * V(root[i]);
     }
     return count;
   }
@@ -68,7 +68,8 @@ struct Projection {
   GPULLS_INLINE void project() const {
     const auto pause = group.pause();
     N* const lost = work.lost;
-    for (int j : each(0, n)) c[j] = lost[j] = N(0);
+    GPULLS_EACH(j, 0, n) c[j] = lost[j] = N(0);
+    GPULLS_ROLLED
     for (Index first = 0; first < m; first += work.block_rows) {
       const int count = load(first);
       for_tiles<kTile>(0, n, [&](int j, auto size) {
@@ -76,10 +77,10 @@ struct Projection {
         const auto* q = basis + first * n + j;
         // Short sums, added up with compensation, keep a long b accurate.
         const int span = kRunningSumRows * team_size();
-        GPULLS_ROLLED
+        GPULLS_BY_SHAPE
         for (int start = 0; start < count; start += span) {
           N sum[C] = {};
-          for (int i : each(start, smaller(start + span, count))) {
+          GPULLS_EACH(i, start, smaller(start + span, count)) {
             GPULLS_UNROLL
             for (int p = 0; p < C; ++p) add_inner(sum[p], N(q[i * n + p]), b[i]);
           }
@@ -99,6 +100,7 @@ struct Projection {
   GPULLS_INLINE V misfit() const {
     const auto pause = group.pause();
     V rss(0), lost(0);
+    GPULLS_ROLLED
     for (Index first = 0; first < m; first += work.block_rows) {
       const int count = m > work.block_rows ? load(first) : int(m);
       for_tiles<kTile>(0, n, [&](int j, auto size) {
@@ -107,7 +109,7 @@ struct Projection {
         N part[C];
         GPULLS_UNROLL
         for (int p = 0; p < C; ++p) part[p] = c[j + p];
-        for (int i : each(0, count)) {
+        GPULLS_EACH(i, 0, count) {
           N entry = b[i];
           GPULLS_UNROLL
           for (int p = 0; p < C; ++p) subtract_product(entry, N(q[i * n + p]), part[p]);
@@ -127,8 +129,9 @@ struct Projection {
     const Mask<V> fit = (largest > negligible_square<V>()) & is_finite(rss);
     if (!any(!fit)) return V(kOk);
     V peak(0);  // of the raw entries that are present
+    GPULLS_ROLLED
     for (Index first = 0; first < m; first += work.block_rows) {
-      for (int i : each(0, fetch(first))) {
+      GPULLS_EACH(i, 0, fetch(first)) {
         const bool absent = root_weight && root_weight[first + i] == 0;
         if (!absent) peak = larger(peak_of(b[i]), peak);
       }
@@ -164,13 +167,14 @@ struct kernels::lstsq_factored : declared::lstsq_factored {
                                        work.weighted ? group.at(call.root_weights).first : nullptr};
     projection.project();
     V rss = projection.misfit(), status = projection.verdict(rss), rank = V(Scalar<V>(n));
-    r.solve(work.c);
-    conclude(work.c, n, rss, rank, status);
+    if (Alone alone{}) {
+      r.solve(work.c);
+      conclude(work.c, n, rss, rank, status);
+      group.at(call.rss).write(rss), group.at(call.rank).write(rank);
+      group.at(call.status).write(status);
+    }
     const auto x = group.at(call.x);
-    for (int j : each(0, n)) x.write(work.c[j], j);
-    write_once(group, call.rss, rss);
-    write_once(group, call.rank, rank);
-    write_once(group, call.status, status);
+    GPULLS_EACH(j, 0, n) x.write(work.c[j], j);
   }
 };
 

@@ -11,7 +11,7 @@ namespace gpulls {
 template <class Group, class Call, class N, class Solve>
 GPULLS_INLINE void with_rows(Group& group, const Call& call, const Work<N>& work, Solve solve) {
   Source<Group> source(group, work.request, call.a, call.b, call.weights);
-  Rows<Group> rows{source, work};
+  typename RowsToSolve<Group>::type rows(source, work);
   const Sink<Group> sink(group, call, source.n_obs);
   solve(rows, work.request.penalised ? group.at(call.ridge).read() : Real<N>(0), sink);
 }
@@ -33,7 +33,7 @@ struct Fused : Declared {
   };
 
   GPULLS_INLINE static Plan plan(const Settings& s) {
-    return s.m < s.n ? Plan{int(s.m), 1, true} : fold_plan(s.m, s.n, s.has_ridge);
+    return s.m < s.n ? Plan{int(s.m), 1, true} : fold_plan(s.m, s.has_ridge);
   }
 
   GPULLS_INLINE static double cost(const Settings& s) { return fold_cost(s.m, s.n, s.k); }

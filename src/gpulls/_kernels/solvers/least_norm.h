@@ -27,11 +27,11 @@ struct LeastNorm {
   GPULLS_INLINE void normalise() const {
     V widest(0);
     for (int c = 0; c < request.n; ++c) widest = larger(work.norm2[c], widest);
-    for (int c : each(0, request.n)) {
+    GPULLS_EACH(c, 0, request.n) {
       const V norm2 = request.noise > 0 ? work.norm2[c] : widest;
       unit[c] = select(norm2 > V(0), square_root(norm2), V(1));
       const V scale = V(1) / unit[c];
-      GPULLS_ROLLED
+      GPULLS_BY_SHAPE
       for (int i = 0; i < p; ++i) entry(i, c) *= scale;
     }
   }
@@ -42,20 +42,20 @@ struct LeastNorm {
     const int n = request.n;
     auto norm_of = [](Block<N> matrix, int first, int end, int c) GPULLS_LAMBDA {
       V sum(0);
-      GPULLS_ROLLED
+      GPULLS_BY_SHAPE
       for (int r = first; r < end; ++r) add_square(sum, matrix.column(r)[c]);
       return square_root(sum);
     };
-    for (int c : each(0, n)) left[c] = norm_of(rows, i, p, c);
+    GPULLS_EACH(c, 0, n) left[c] = norm_of(rows, i, p, c);
     V clearest(0);
     for (int c = 0; c < n; ++c) clearest = larger(left[c], clearest);
     const V noise = V(Scalar<V>(request.noise));
     const V gap = clearest * square_root(V(Limits<Scalar<V>>::epsilon));
-    for (int c : each(0, n)) {
+    GPULLS_EACH(c, 0, n) {
       const V inherited = smaller(noise * norm_of(combination, 0, i, c), gap);
       const Mask<V> stays = (left[c] > noise + inherited) | (left[c] == clearest) | !live;
       left[c] = select(stays, left[c], V(0));
-      GPULLS_ROLLED
+      GPULLS_BY_SHAPE
       for (int r = i; r < p; ++r) entry(r, c) = select(stays, entry(r, c), N(0));
     }
   }
@@ -68,17 +68,17 @@ struct LeastNorm {
     flush_noise(i, live, left);
 
     V largest(0), length(0), chosen(-1);
-    GPULLS_ROLLED
+    GPULLS_BY_SHAPE
     for (int c = 0; c < n; ++c) {
       const Mask<V> better = live & (left[c] * unit[c] > largest);
       largest = select(better, left[c] * unit[c], largest);
       length = select(better, left[c], length);
       chosen = select(better, V(Scalar<V>(c)), chosen);
     }
-    for (int r : each(0, p)) {
+    GPULLS_EACH(r, 0, p) {
       const N* row = (r < i ? combination : rows).column(r);
       N found(0);
-      GPULLS_ROLLED
+      GPULLS_BY_SHAPE
       for (int c = 0; c < n; ++c) found = select(chosen == V(Scalar<V>(c)), row[c], found);
       v[r] = found;
     }
@@ -88,19 +88,19 @@ struct LeastNorm {
     const N reciprocal = select(real, conjugate(side) / length, N(0));
     if (Alone alone{}) v[i] = head, pivot[i] = select(live, largest, pivot[i]);
 
-    for (int c : each(0, n + request.k)) {
+    GPULLS_EACH(c, 0, n + request.k) {
       const Mask<V> is_pivot = chosen == V(Scalar<V>(c));
       N w(0);
-      GPULLS_ROLLED
+      GPULLS_BY_SHAPE
       for (int r = i; r < p; ++r) add_inner(w, v[r], entry(r, c));
       w *= gain;
-      GPULLS_ROLLED
+      GPULLS_BY_SHAPE
       for (int r = i; r < p; ++r) {
         entry(r, c) = select(is_pivot, r == i ? diagonal : N(0), entry(r, c) - w * v[r]);
       }
       if (c >= n) continue;
       const N ratio = combination.column(i)[c] = entry(i, c) * reciprocal;
-      GPULLS_ROLLED
+      GPULLS_BY_SHAPE
       for (int r = 0; r < i; ++r) combination.column(r)[c] -= v[r] * ratio;
     }
   }
@@ -120,13 +120,13 @@ struct LeastNorm {
     unfit = unfit | ((pivot[0] > V(0)) & (larger(cut, pivot[p - 1]) <= floor));
     // With one answer only, the units do not matter, and the rows are orthogonal as they are.
     const Mask<V> unique = rank == V(Scalar<V>(n));
-    for (int i : each(0, p)) {
+    GPULLS_EACH(i, 0, p) {
       const Mask<V> kept = pivot[i] > cut;
       pivot[i] = select(unique, square_root(pivot[i]), V(0));
-      GPULLS_ROLLED
+      GPULLS_BY_SHAPE
       for (int c = 0; c < n; ++c) entry(i, c) = select(kept, entry(i, c), N(0));
     }
-    GPULLS_ROLLED
+    GPULLS_BY_SHAPE
     for (int i = 0; i < p; ++i) {
       const Mask<V> live = (V(Scalar<V>(i)) < rank) & !unique;
       if (!any(live)) break;
@@ -137,30 +137,30 @@ struct LeastNorm {
     // is solved as in wide.h.
     const Triangle<N> triangle{work.triangle.data, p, p};  // ends before a tall problem's rss
     triangle.clear();
-    for (int i : each(0, p)) {
+    GPULLS_EACH(i, 0, p) {
       const V scale = select(pivot[i] > V(0), V(1) / pivot[i], V(0));
-      GPULLS_ROLLED
+      GPULLS_BY_SHAPE
       for (int c = 0; c < n; ++c) entry(i, c) *= select(unique, scale, unit[c] * scale);
       triangle.row(i)[i] = N(select(pivot[i] > V(0), V(0), V(1)));
     }
     Householder::fold(triangle, rows, n, pause);
     const Triangular<N> r(triangle, work.reciprocal);
 
-    GPULLS_ROLLED
+    GPULLS_BY_SHAPE
     for (int k = 0; k < request.k; ++k) {
       const V misfit = sum_of(rss ? real_part(rss[k]) : V(0), p, [&](int i) GPULLS_LAMBDA {
         return select(pivot[i] > V(0), V(0), squared(entry(i, n + k)));
       });
       N *x = work.x, *y = work.y;
-      for (int i : each(0, p)) {
+      GPULLS_EACH(i, 0, p) {
         y[i] = select(pivot[i] > V(0), conjugate(entry(i, n + k)) / pivot[i], N(0));
       }
       r.solve_adjoint(y);
       Householder::apply_q(triangle, V(0), rows, n, y, x);
-      for (int c : each(0, n)) x[c] = conjugate(select(unique, x[c] / unit[c], x[c]));
+      GPULLS_EACH(c, 0, n) x[c] = conjugate(select(unique, x[c] / unit[c], x[c]));
       V status = fail_where(unfit, kOutOfRange, fail_where(n_obs == V(0), kNoData, work.status[k]));
       status = select((status == V(kOk)) & (rank < V(Scalar<V>(p))), V(kRankDeficient), status);
-      answer(sink, k, x, n, select(rank == n_obs, V(0), misfit), rank, status);
+      if (Alone alone{}) answer(sink, k, x, n, select(rank == n_obs, V(0), misfit), rank, status);
     }
   }
 };
@@ -169,10 +169,13 @@ struct kernels::lstsq_svd : Fused<declared::lstsq_svd> {
   template <class N>
   struct Work : Fused::Work<N> {
     Block<N> combination;
+    N* reduced;  // room for the triangle as whole rows
 
     GPULLS_INLINE Work(const Settings& settings, Plan plan, Arena<Real<N>>& arena)
         : Fused::Work<N>(settings, plan, arena),
-          combination{arena.template take<N>(this->triangle.n * settings.n), settings.n} {}
+          combination{arena.template take<N>(this->triangle.n * settings.n), settings.n},
+          reduced(plan.tiled ? arena.template take<N>(settings.n * (settings.n + settings.k))
+ : this->block.data) {}
   };
 
   GPULLS_INLINE static double cost(const Settings& s) {
@@ -186,20 +189,19 @@ struct kernels::lstsq_svd : Fused<declared::lstsq_svd> {
     });
   }
 
-  template <class N, class Group>
-  GPULLS_INLINE static void solve(const Work<N>& work, Rows<Group>& rows, Real<N> ridge,
-                                  const Sink<Group>& sink) {
+  template <class N, class Rows, class Sink>
+  GPULLS_INLINE static void solve(const Work<N>& work, Rows& rows, Real<N> ridge, const Sink& sink) {
     using V = Real<N>;
     const bool wide = work.request.plan.wide;
     const int n = work.request.n, width = rows.width();
-    const Block<N> by_rows{work.block.data, wide ? work.block.stride : width};
-    if (wide) {
+    const Block<N> by_rows{work.reduced, wide ? work.block.stride : width};
+    GPULLS_IF_WIDE(work.request.plan) {
       load_whole(rows, work);
     } else {
       reduce_rows<Householder>(rows, work);
-      GPULLS_ROLLED
+      GPULLS_BY_SHAPE
       for (int i = 0; i < n; ++i) {
-        for (int c : each(0, width)) by_rows.column(i)[c] = c < i ? N(0) : work.triangle.row(i)[c];
+        GPULLS_EACH(c, 0, width) by_rows.column(i)[c] = c < i ? N(0) : work.triangle.row(i)[c];
       }
     }
     Mask<V> unfit = ridge > V(0);

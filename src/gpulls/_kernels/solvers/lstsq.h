@@ -21,6 +21,15 @@ GPULLS_OUTLINE void run_wide(Group& group, const Call& call, const Work<N>& work
   });
 }
 
+template <class Method, class Group, class Call, class N>
+GPULLS_INLINE void run_by(Group& group, const Call& call, const Work<N>& work) {
+  GPULLS_IF_WIDE(work.request.plan) {
+    run_wide<Method>(group, call, work);
+  } else {
+    run_tall<Method>(group, call, work);
+  }
+}
+
 // For so many columns, one right-hand side and no ridge. For the CPU, which otherwise learns the
 // shape at run time: with so few columns the loops would cost more than what is in them.
 template <int Columns, class Group, class Call, class V>
@@ -42,24 +51,23 @@ struct kernels::lstsq_qr : Fused<declared::lstsq_qr> {
 
   template <class Group, class Call, class N>
   GPULLS_INLINE static void run(Group& group, const Call& call, const Work<N>& work) {
-    const Request& request = work.request;
-    if (request.plan.wide) return run_wide<Householder>(group, call, work);
     if constexpr (!kOnGpu && Traits<N>::parts == 1) {
-      if (request.n <= kNarrowColumns && request.k == 1 && !request.penalised) {
+      const Request& request = work.request;
+      const bool plain = !request.plan.wide && request.k == 1 && !request.penalised;
+      if (plain && request.n <= kNarrowColumns) {
         return with_constant<kNarrowColumns>(request.n, [&](auto n) GPULLS_LAMBDA {
           run_narrow<decltype(n)::value>(group, call, work);
         });
       }
     }
-    run_tall<Householder>(group, call, work);
+    run_by<Householder>(group, call, work);
   }
 };
 
 struct kernels::lstsq_cholesky : Fused<declared::lstsq_cholesky> {
   template <class Group, class Call, class N>
   GPULLS_INLINE static void run(Group& group, const Call& call, const Work<N>& work) {
-    if (work.request.plan.wide) return run_wide<Cholesky>(group, call, work);
-    run_tall<Cholesky>(group, call, work);
+    run_by<Cholesky>(group, call, work);
   }
 };
 

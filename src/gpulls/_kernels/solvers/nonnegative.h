@@ -27,17 +27,17 @@ struct ActiveSet {
 
   // Sets v to the residual, in the basis Q, and returns its squared norm.
   GPULLS_INLINE V residual() const {
-    for (int i : each(0, p)) v[i] = select(number(i) < count, V(0), t.column(n)[i]);
+    GPULLS_EACH(i, 0, p) v[i] = select(number(i) < count, V(0), t.column(n)[i]);
     return team_dot(v, v, p);
   }
 
   // Of the columns that may join, the one that would lower rss most, or −1. Needs the residual.
   GPULLS_INLINE V best_column(Mask<V> wanted, Mask<V> new_low) const {
     const V noise = V(Scalar<V>(request.noise));
-    for (int c : each(0, n)) {
+    GPULLS_EACH(c, 0, n) {
       const V* column = t.column(c);
       V gradient(0), outside(0);  // the squared norm of its part outside the passive span
-      GPULLS_ROLLED
+      GPULLS_BY_SHAPE
       for (int i = 0; i < p; ++i) {
         gradient += column[i] * v[i];
         outside += select(number(i) < count, V(0), column[i]) * column[i];
@@ -47,7 +47,7 @@ struct ActiveSet {
       z[c] = select(open, gradient * (gradient / outside), V(0));
     }
     V most(Limits<Scalar<V>>::epsilon * Limits<Scalar<V>>::epsilon), chosen(-1);
-    GPULLS_ROLLED
+    GPULLS_BY_SHAPE
     for (int c = 0; c < n; ++c) {
       chosen = select(wanted & (z[c] > most), number(c), chosen);
       most = larger(z[c], most);
@@ -57,9 +57,9 @@ struct ActiveSet {
 
   // Makes that column passive. Returns the norm of what it takes from the residual.
   GPULLS_INLINE V join(V chosen) {
-    for (int i : each(0, p)) {
+    GPULLS_EACH(i, 0, p) {
       V found(0);
-      GPULLS_ROLLED
+      GPULLS_BY_SHAPE
       for (int c = 0; c < n; ++c) found = select(chosen == number(c), t.column(c)[i], found);
       v[i] = select(number(i) < count, V(0), found);
     }
@@ -70,12 +70,12 @@ struct ActiveSet {
         V(0), p, [&](int i) GPULLS_LAMBDA { return select(number(i) == count, v[i], V(0)); });
     const V diagonal = select(top < V(0), length, -length), head = top - diagonal;
     const V gain = select(joins, V(1) / (length * magnitude(head)), V(0));
-    for (int i : each(0, p)) v[i] = select(number(i) == count, head, v[i]);
-    for (int c : each(0, n + 1)) {
+    GPULLS_EACH(i, 0, p) v[i] = select(number(i) == count, head, v[i]);
+    GPULLS_EACH(c, 0, n + 1) {
       V* column = t.column(c);
       const Mask<V> is_chosen = chosen == number(c);
       const V w = dot(v, column, p) * gain;
-      GPULLS_ROLLED
+      GPULLS_BY_SHAPE
       for (int i = 0; i < p; ++i) {
         const V exact = select(number(i) == count, diagonal, V(0));
         column[i] = select(is_chosen & (number(i) >= count), exact, column[i] - w * v[i]);
@@ -96,28 +96,28 @@ struct ActiveSet {
   }
 
   GPULLS_INLINE void substitute() const {
-    for (int c : each(0, n)) z[c] = V(0);
-    GPULLS_ROLLED
+    GPULLS_EACH(c, 0, n) z[c] = V(0);
+    GPULLS_BY_SHAPE
     for (int i = p - 1; i >= 0; --i) {
       if (!any(number(i) < count)) continue;
       const V reciprocal = V(1) / entry_of(i, i);
       const V rest =
           sum_of(t.column(n)[i], n, [&](int c) GPULLS_LAMBDA { return -(t.column(c)[i] * z[c]); });
-      for (int c : each(0, n)) z[c] = select(place[c] == number(i), rest * reciprocal, z[c]);
+      GPULLS_EACH(c, 0, n) z[c] = select(place[c] == number(i), rest * reciprocal, z[c]);
     }
   }
 
   // Moves x toward z until an entry reaches 0. Returns the place of that column, or −1 if none did.
   GPULLS_INLINE V move(Mask<V> wanted) const {
     V step(2), row(-1);
-    GPULLS_ROLLED
+    GPULLS_BY_SHAPE
     for (int c = 0; c < n; ++c) {
       const V reach = select(x[c] > V(0), x[c] / (x[c] - z[c]), V(0));
       const Mask<V> first = wanted & (place[c] >= V(0)) & !(z[c] > V(0)) & (reach < step);
       step = select(first, reach, step);
       row = select(first, place[c], row);
     }
-    for (int c : each(0, n)) {
+    GPULLS_EACH(c, 0, n) {
       const V between = select(place[c] == row, V(0), larger(x[c] + step * (z[c] - x[c]), V(0)));
       x[c] = select(row >= V(0), between, select(wanted, z[c], x[c]));
     }
@@ -127,16 +127,16 @@ struct ActiveSet {
   // Frees the column in that place, and rotates each later one up a row.
   GPULLS_INLINE void leave(V row) {
     const Mask<V> leaves = row >= V(0);
-    for (int c : each(0, n)) place[c] = select(place[c] == row, V(-1), place[c]);
+    GPULLS_EACH(c, 0, n) place[c] = select(place[c] == row, V(-1), place[c]);
     count = select(leaves, count - V(1), count);
-    GPULLS_ROLLED
+    GPULLS_BY_SHAPE
     for (int i = 0; i + 1 < p; ++i) {
       const Mask<V> live = leaves & (number(i) >= row) & (number(i) < count);
       if (!any(live)) continue;
       const V top = entry_of(i + 1, i), low = entry_of(i + 1, i + 1);
       const V scale = V(1) / square_root(top * top + low * low);
       const V cosine = select(live, top * scale, V(1)), sine = select(live, low * scale, V(0));
-      for (int c : each(0, n + 1)) {
+      GPULLS_EACH(c, 0, n + 1) {
         V* pair = t.column(c) + i;
         const V upper = pair[0], lower = pair[1];
         pair[0] = cosine * upper + sine * lower;
@@ -154,26 +154,27 @@ struct ActiveSet {
   template <class Matrix, class Breathe>
   GPULLS_INLINE V solve(Matrix entry, int rhs, Mask<V> running, Breathe breathe) {
     V* const unit = work.scale;
-    for (int c : each(0, n + 1)) {
+    GPULLS_EACH(c, 0, n + 1) {
       V* column = t.column(c);
       V peak(Limits<Scalar<V>>::smallest);  // a large ridge leaves a c whose squares underflow
-      GPULLS_ROLLED
+      GPULLS_BY_SHAPE
       for (int i = 0; i < p; ++i) {
         column[i] = entry(i, c < n ? c : rhs);
         peak = larger(magnitude(column[i]), peak);
       }
       const V first_scale = V(1) / peak;
-      GPULLS_ROLLED
+      GPULLS_BY_SHAPE
       for (int i = 0; i < p; ++i) column[i] *= first_scale;
       const V norm = square_root(dot(column, column, p));
       const V scale = select(norm > V(0), V(1) / norm, V(1));
       unit[c] = select(norm > V(0), norm * peak, V(1));
-      GPULLS_ROLLED
+      GPULLS_BY_SHAPE
       for (int i = 0; i < p; ++i) column[i] *= scale;
       if (c < n) x[c] = tried[c] = V(0), place[c] = V(-1);
     }
     count = V(0);
     V rss(0), bar(2), margin(0);
+    GPULLS_ROLLED
     for (Mask<V> feasible = running;; breathe()) {
       rss = residual();
       const Mask<V> new_low = feasible & (rss < bar);
@@ -190,12 +191,12 @@ struct ActiveSet {
           sum_of(V(0), n, [&](int c) GPULLS_LAMBDA { return (z[c] - x[c]) * (z[c] - x[c]); });
       const Mask<V> dependent =
           joins & !(taken > V(Scalar<V>(request.noise)) * square_root(change));
-      for (int c : each(0, n)) z[c] = select(dependent, x[c], z[c]);
+      GPULLS_EACH(c, 0, n) z[c] = select(dependent, x[c], z[c]);
       const V row = move(running);
       feasible = running & (row < V(0));
       if (any(row >= V(0))) leave(row);
     }
-    for (int c : each(0, n)) x[c] *= unit[n] / unit[c];
+    GPULLS_EACH(c, 0, n) x[c] *= unit[n] / unit[c];
     return rss * unit[n] * unit[n];
   }
 };
@@ -212,7 +213,7 @@ struct kernels::nnls : Fused<declared::nnls> {
 
   // The rows of a ridge make a wide problem tall.
   GPULLS_INLINE static Plan plan(const Settings& s) {
-    return s.has_ridge ? fold_plan(s.m, s.n, true) : Fused::plan(s);
+    return s.has_ridge ? fold_plan(s.m, true) : Fused::plan(s);
   }
 
   GPULLS_INLINE static double cost(const Settings& s) {
@@ -227,12 +228,11 @@ struct kernels::nnls : Fused<declared::nnls> {
     });
   }
 
-  template <class V, class Group>
-  GPULLS_INLINE static void solve(const Work<V>& work, Rows<Group>& rows, V ridge,
-                                  const Sink<Group>& sink) {
+  template <class V, class Rows, class Sink>
+  GPULLS_INLINE static void solve(const Work<V>& work, Rows& rows, V ridge, const Sink& sink) {
     const Request& request = work.request;
     const bool wide = request.plan.wide;
-    if (wide) {
+    GPULLS_IF_WIDE(request.plan) {
       load_whole(rows, work);
     } else {
       reduce_rows<Householder>(rows, work);
@@ -245,13 +245,15 @@ struct kernels::nnls : Fused<declared::nnls> {
     };
     auto breathe = [&]() GPULLS_LAMBDA { rows.source.stay_responsive(); };
     ActiveSet<V> active{work, work.active};
-    GPULLS_ROLLED
+    GPULLS_BY_SHAPE
     for (int k = 0; k < request.k; ++k) {
       V status = fail_where(rows.n_obs == V(0), kNoData, work.status[k]);
       status = select(status == V(wide ? kOk : kSingular), V(kRankDeficient), status);
       V rss = active.solve(entry, request.n + k, status < V(kNonfinite), breathe);
-      if (request.penalised) rss = solver.misfit(k);
-      solver.unscale_and_answer(sink, k, wide ? rss : rss + work.triangle.rss()[k], status);
+      if (Alone alone{}) {
+        if (request.penalised) rss = solver.misfit(k);
+        solver.unscale_and_answer(sink, k, wide ? rss : rss + work.triangle.rss()[k], status);
+      }
     }
   }
 };

@@ -29,11 +29,12 @@ struct TallSolver {
       const Triangle<N> penalty = triangle.next();
       const V root = square_root(ridge);
       penalty.clear();
-      for (int j : each(0, n)) {
+      GPULLS_EACH(j, 0, n) {
         const V entry = scaled ? shifted(root, -work.exponent[j]) : root;
         penalty.row(j)[j] = N(Method::kSquaresCondition ? entry * entry : entry);
         work.norm2[j] += entry * entry;
       }
+      GPULLS_BY_SHAPE
       for (int j = 0; j < n; ++j) unfit = unfit | ((ridge > V(0)) & !in_range(work.norm2[j]));
       Method::merge(penalty, triangle, work.block, pause);
       triangle = penalty;
@@ -42,7 +43,7 @@ struct TallSolver {
 
     V floor(0);
     if (request.rcond > 0) {
-      GPULLS_ROLLED
+      GPULLS_BY_SHAPE
       for (int j = 0; j < n; ++j) {
         floor += work.norm2[j];
         if (scaled) unfit = unfit | !(work.exponent[j] == V(0));  // rcond is on the unscaled matrix
@@ -50,33 +51,39 @@ struct TallSolver {
       floor = square_root(floor) * V(Scalar<V>(request.rcond));
     }
     const V tolerance = V(Scalar<V>(larger(request.rank_tolerance, request.gram_tolerance)));
-    for (int j : each(0, n)) work.noise[j] = larger(square_root(work.norm2[j]) * tolerance, floor);
+    GPULLS_EACH(j, 0, n) work.noise[j] = larger(square_root(work.norm2[j]) * tolerance, floor);
     const Triangular<N> r(triangle, work.reciprocal);
     const Mask<V> certified =
         r.certify(work.noise, (n_obs > V(0)) & is_finite(work.norm2[n - 1]), work.y);
 
-    for (int k : each(0, request.k)) {
+    GPULLS_EACH(k, 0, request.k) {
       const V status = fail_where(n_obs == V(0), kNoData, work.status[k]);
       work.status[k] = fail_where(!certified, kSingular, fail_where(unfit, kOutOfRange, status));
     }
     return r;
   }
 
-  // work.x = R⁻¹·c_k, in the scale of the triangle.
+  // The rest are for one right-hand side, which a thread takes alone.
+
+  // x = R⁻¹·c_k, in the scale of the triangle.
   GPULLS_INLINE void substitute(const Triangular<N>& r, int k) const {
-    for (int j : each(0, request.n)) work.x[j] = r.r.row(j)[request.n + k];
-    r.solve(work.x);
+    N* const x = work.own_x();
+    GPULLS_BY_SHAPE
+    for (int j = 0; j < request.n; ++j) x[j] = r.r.row(j)[request.n + k];
+    r.solve(x);
   }
 
   // ‖R·x − c_k‖², which a ridge adds to rss. Taking λ‖x‖² from the penalised rss would cancel.
   GPULLS_INLINE V misfit(int k) const {
     const Triangle<N> data = work.triangle;
     V sum(0);
-    GPULLS_ROLLED
+    GPULLS_BY_SHAPE
     for (int i = 0; i < data.n; ++i) {
-      const N *row = data.row(i) + i, *x = work.x + i;
-      const N fit = sum_of(N(0), data.n - i, [&](int j) GPULLS_LAMBDA { return row[j] * x[j]; });
-      add_square(sum, data.row(i)[data.n + k] - fit);
+      const N *row = data.row(i), *x = work.own_x();
+      N fit(0);
+      GPULLS_IN_PAIRS
+      for (int j = i; j < data.n; ++j) fit += row[j] * x[j];
+      add_square(sum, row[data.n + k] - fit);
     }
     return sum;
   }
@@ -84,12 +91,14 @@ struct TallSolver {
   template <class Sink>
   GPULLS_INLINE void unscale_and_answer(Sink& sink, int k, V rss, V status) const {
     const int n = request.n;
+    N* const x = work.own_x();
     if (scaled) {
       const V exponent = work.exponent[n + k];
-      for (int j : each(0, n)) work.x[j] = shifted(work.x[j], exponent - work.exponent[j]);
+      GPULLS_BY_SHAPE
+      for (int j = 0; j < n; ++j) x[j] = shifted(x[j], exponent - work.exponent[j]);
       rss = shifted(rss, exponent + exponent);
     }
-    answer(sink, k, work.x, n, rss, V(Scalar<V>(n)), status);
+    answer(sink, k, x, n, rss, V(Scalar<V>(n)), status);
   }
 
   template <class Sink>
@@ -105,8 +114,7 @@ GPULLS_INLINE void solve_reduced(const TallSolver<Method, N>& solver, Pause paus
   using V = Real<N>;
   const Triangular<N> r = solver.factor(pause);
   const Triangle<N> data = solver.work.triangle;
-  GPULLS_ROLLED
-  for (int k = 0; k < solver.request.k; ++k) {
+  GPULLS_EACH(k, 0, solver.request.k) {
     solver.substitute(r, k);
     const V misfit = solver.request.penalised ? solver.misfit(k) : V(0);
     solver.finish(sink, k, real_part(data.rss()[k]) + select(solver.ridge > V(0), misfit, V(0)));
@@ -114,8 +122,8 @@ GPULLS_INLINE void solve_reduced(const TallSolver<Method, N>& solver, Pause paus
 }
 
 // The same from [AᴴA | AᴴB]. bᴴb − cᴴc would cancel, so rss takes a second pass over the rows.
-template <class N, class Group, class Sink>
-GPULLS_INLINE void solve_normal(const TallSolver<Cholesky, N>& solver, Rows<Group>& rows,
+template <class N, class Rows, class Sink>
+GPULLS_INLINE void solve_normal(const TallSolver<Cholesky, N>& solver, Rows& rows,
                                 Sink& sink) {
   using V = Real<N>;
   const Request& request = solver.request;
@@ -124,34 +132,23 @@ GPULLS_INLINE void solve_normal(const TallSolver<Cholesky, N>& solver, Rows<Grou
   const Triangular<N> r = solver.factor(rows.source.pause());
   const Triangle<N> answers = r.r;                             // each x replaces its c
   V *const rss = work.peak + n, *const lost = work.norm2 + n;  // to rounding
-  GPULLS_ROLLED
-  for (int k = 0; k < request.k; ++k) {
+  N* const x = work.own_x();
+  GPULLS_EACH(k, 0, request.k) {
     solver.substitute(r, k);
-    for (int j : each(0, n)) answers.row(j)[n + k] = work.x[j];
-    if (Alone alone{}) rss[k] = lost[k] = V(0);
+    GPULLS_BY_SHAPE
+    for (int j = 0; j < n; ++j) answers.row(j)[n + k] = x[j];
+    rss[k] = lost[k] = V(0);
   }
-  for (Index first = 0; first < request.m; first += request.plan.rows) {
-    const int count = rows.holds_all ? int(request.m) : rows.load(first);
-    GPULLS_ROLLED
-    for (int k = 0; k < request.k; ++k) {
-      N* residual = work.block.column(n + k);
-      GPULLS_ROLLED
-      for (int j = 0; j < n; ++j) {
-        subtract_multiple(residual, answers.row(j)[n + k], work.block.column(j), count);
-      }
-      const V squares = team_sum_squares(residual, count);
-      if (Alone alone{}) add_compensated(rss[k], lost[k], squares);
-    }
-  }
-  GPULLS_ROLLED
-  for (int k = 0; k < request.k; ++k) {
-    for (int j : each(0, n)) work.x[j] = answers.row(j)[n + k];
+  rows.find_misfits(answers, rss, lost);
+  GPULLS_EACH(k, 0, request.k) {
+    GPULLS_BY_SHAPE
+    for (int j = 0; j < n; ++j) x[j] = answers.row(j)[n + k];
     solver.finish(sink, k, rss[k]);
   }
 }
 
-template <class Method, class N, class Group, class Sink>
-GPULLS_INLINE void lstsq_tall(const Work<N>& work, Rows<Group>& rows, Real<N> ridge, Sink& sink) {
+template <class Method, class N, class Rows, class Sink>
+GPULLS_INLINE void lstsq_tall(const Work<N>& work, Rows& rows, Real<N> ridge, Sink& sink) {
   reduce_rows<Method>(rows, work);
   const TallSolver<Method, N> solver{work, rows.scaled, rows.n_obs, ridge};
   if constexpr (Method::kSquaresCondition) {

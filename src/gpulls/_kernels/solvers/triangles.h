@@ -22,12 +22,12 @@ struct Stored {
   GPULLS_OUTLINE void read(Triangle<N> triangle, V* exponent) const {
     const int n = triangle.n, k = triangle.width - n;
     read_upper(r, triangle);
-    GPULLS_ROLLED
+    GPULLS_BY_SHAPE
     for (int i = 0; i < n; ++i) {
-      for (int j : each(0, k)) triangle.row(i)[n + j] = c.read(i, j);
+      GPULLS_EACH(j, 0, k) triangle.row(i)[n + j] = c.read(i, j);
     }
-    for (int j : each(0, n)) exponent[j] = r_exponent.read(j);
-    for (int j : each(0, k))
+    GPULLS_EACH(j, 0, n) exponent[j] = r_exponent.read(j);
+    GPULLS_EACH(j, 0, k)
       exponent[n + j] = c_exponent.read(j), triangle.rss()[j] = N(rss.read(j));
   }
 
@@ -36,16 +36,16 @@ struct Stored {
     // A failed problem's triangle means nothing, but it must be safe to compute with.
     auto safe = [](auto x) GPULLS_LAMBDA { return select(is_finite(x), x, decltype(x)(0)); };
     const int n = triangle.n, k = triangle.width - n;
-    GPULLS_ROLLED
+    GPULLS_BY_SHAPE
     for (int i = 0; i < n; ++i) {
-      for (int j : each(i, n)) r.write(safe(triangle.row(i)[j]), i, j);
-      for (int j : each(0, k)) c.write(safe(triangle.row(i)[n + j]), i, j);
+      GPULLS_EACH(j, i, n) r.write(safe(triangle.row(i)[j]), i, j);
+      GPULLS_EACH(j, 0, k) c.write(safe(triangle.row(i)[n + j]), i, j);
     }
-    for (int j : each(0, k)) rss.write(safe(real_part(triangle.rss()[j])), j);
-    for (int j : each(0, n)) {
+    GPULLS_EACH(j, 0, k) rss.write(safe(real_part(triangle.rss()[j])), j);
+    GPULLS_EACH(j, 0, n) {
       if (exponent) r_exponent.write(safe(exponent[j]), j);
     }
-    for (int j : each(0, k)) {
+    GPULLS_EACH(j, 0, k) {
       if (exponent) c_exponent.write(safe(exponent[n + j]), j);
     }
   }
@@ -60,18 +60,18 @@ struct kernels::reduce : declared::reduce {
     }
   };
 
-  GPULLS_INLINE static Plan plan(const Settings& s) { return fold_plan(s.m, s.n, false); }
+  GPULLS_INLINE static Plan plan(const Settings& s) { return fold_plan(s.m, false); }
   GPULLS_INLINE static double cost(const Settings& s) { return fold_cost(s.m, s.n, s.k); }
 
   template <class Group, class Call, class N>
   GPULLS_OUTLINE static void run(Group& group, const Call& call, const Work<N>& work) {
     Source<Group> source(group, work.request, call.a, call.b, call.weights);
-    Rows<Group> rows{source, work};
+    typename RowsToSolve<Group>::type rows(source, work);
     reduce_rows<Householder>(rows, work);
     Stored<Group>::in(group, call.r, call.c, call.r_exponent, call.c_exponent, call.rss)
         .write(work.triangle, rows.scaled ? work.exponent : nullptr);
     const auto status = group.at(call.status);
-    for (int k : each(0, work.request.k)) status.write(work.status[k], k);
+    GPULLS_EACH(k, 0, work.request.k) status.write(work.status[k], k);
     if (Alone alone{}) group.at(call.n_obs).set(source.n_obs);
   }
 };
@@ -126,7 +126,7 @@ struct kernels::solve : declared::solve {
     Mask<V> scaled = V(0) < V(0);
     for (int c = 0; c < request.n + request.k; ++c) scaled = scaled | !(work.exponent[c] == V(0));
     const auto status = group.at(call.given_status);
-    for (int k : each(0, request.k)) work.status[k] = status.read(k);
+    GPULLS_EACH(k, 0, request.k) work.status[k] = status.read(k);
     Householder::measure(work.triangle, work.norm2);
     const typename Group::Counts n_obs = group.at(call.given_n_obs).get();
     const V ridge = request.penalised ? group.at(call.ridge).read() : V(0);

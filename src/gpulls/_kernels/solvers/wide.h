@@ -23,13 +23,13 @@ GPULLS_INLINE void lstsq_wide(const Work<N>& work, Rows<Group>& rows, Real<N> ri
   for (int c = 0; c < n; ++c) widest = larger(work.norm2[c], widest), total += work.norm2[c];
   Mask<V> plain = in_range(total);
   for (int c = n; c < rows.width(); ++c) plain = plain & in_range(work.norm2[c]);
-  for (int k : each(0, request.k)) work.status[k] = V(kOk);
+  GPULLS_EACH(k, 0, request.k) work.status[k] = V(kOk);
   if (any(!plain)) {
     const Mask<V> finite = rows.survey();
     V peak(0);
     for (int c = 0; c < n; ++c) peak = larger(work.peak[c], peak);
     const Mask<V> settled = in_range(total) | (peak == V(0));
-    for (int k : each(0, request.k)) {
+    GPULLS_EACH(k, 0, request.k) {
       work.status[k] = rows.verdict(k, finite, settled & rows.settled(n + k, work.norm2[n + k]));
     }
     rows.load(0);
@@ -38,14 +38,14 @@ GPULLS_INLINE void lstsq_wide(const Work<N>& work, Rows<Group>& rows, Real<N> ri
   const Triangle<N> triangle = work.triangle;
   const V root = request.penalised ? square_root(ridge) : V(0);
   triangle.clear();
-  for (int i : each(0, m)) triangle.row(i)[i] = N(Method::kSquaresCondition ? ridge : root);
+  GPULLS_EACH(i, 0, m) triangle.row(i)[i] = N(Method::kSquaresCondition ? ridge : root);
   Method::fold(triangle, block, n, rows.source.pause());
 
   // Scaling A's columns to unit norm divides no singular value by more than the largest norm.
   const V floor = larger(square_root(widest + ridge) * V(Scalar<V>(request.rank_tolerance)),
                          square_root(total + ridge) * V(Scalar<V>(request.rcond)));
   const Mask<V> ridge_fills_rank = root > floor;
-  for (int i : each(0, m)) {
+  GPULLS_EACH(i, 0, m) {
     work.noise[i] = select(ridge_fills_rank, V(0), floor);
     if constexpr (Method::kSquaresCondition) {
       const V noise =
@@ -59,25 +59,26 @@ GPULLS_INLINE void lstsq_wide(const Work<N>& work, Rows<Group>& rows, Real<N> ri
   const Mask<V> unfit = (ridge > V(0)) & !in_range(total + ridge);
   const V rank = select(ridge_fills_rank, V(Scalar<V>(n)), V(Scalar<V>(m)));
 
-  GPULLS_ROLLED
+  GPULLS_BY_SHAPE
   for (int k = 0; k < request.k; ++k) {
     N *x = work.x, *y = work.y;
-    for (int i : each(0, m)) y[i] = conjugate(block.column(i)[n + k]);
+    GPULLS_EACH(i, 0, m) y[i] = conjugate(block.column(i)[n + k]);
     r.solve_adjoint(y);
     if constexpr (Method::kSquaresCondition) {
-      r.solve(y);
-      for (int j : each(0, n)) x[j] = N(0);
-      GPULLS_ROLLED
+      if (Alone alone{}) r.solve(y);
+      GPULLS_EACH(j, 0, n) x[j] = N(0);
+      GPULLS_BY_SHAPE
       for (int i = 0; i < m; ++i) subtract_multiple(x, -y[i], block.column(i), n);
-      for (int i : each(0, m)) y[i] *= root;
+      GPULLS_EACH(i, 0, m) y[i] *= root;
     } else {
       Method::apply_q(triangle, root, block, n, y, x);
     }
-    for (int i : each(0, m)) y[i] *= root;  // from s to the residual
+    GPULLS_EACH(i, 0, m) y[i] *= root;  // from s to the residual
     conjugate_all(x, n);
     V status = fail_where(rows.n_obs == V(0), kNoData, work.status[k]);
     status = fail_where(!certified, kSingular, fail_where(unfit, kOutOfRange, status));
-    answer(sink, k, x, n, team_sum_squares(y, m), rank, status);
+    const V rss = team_sum_squares(y, m);
+    if (Alone alone{}) answer(sink, k, x, n, rss, rank, status);
   }
 }
 

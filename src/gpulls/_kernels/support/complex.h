@@ -57,11 +57,11 @@ struct Complex {
   }
   friend GPULLS_INLINE void add_inner(Complex& sum, Complex x, Complex y) {
     sum.re += x.re * y.re, sum.im += x.re * y.im;
-    sum.re += x.im * y.im, sum.im -= x.im * y.re;
+    sum.re += x.im * y.im, subtract_product(sum.im, x.im, y.re);
   }
   friend GPULLS_INLINE void subtract_product(Complex& sum, Complex x, Complex y) {
-    sum.re -= x.re * y.re, sum.im -= x.re * y.im;
-    sum.re += x.im * y.im, sum.im -= x.im * y.re;
+    subtract_product(sum.re, x.re, y.re), subtract_product(sum.im, x.re, y.im);
+    sum.re += x.im * y.im, subtract_product(sum.im, x.im, y.re);
   }
 
   // The rest work in units of the larger part, so that no square overflows or underflows.
@@ -136,10 +136,6 @@ GPULLS_INLINE void add_square(V& sum, V x) {
 template <class V>
 GPULLS_INLINE void add_inner(V& sum, V x, V y) {
   sum += x * y;
-}
-template <class V>
-GPULLS_INLINE void subtract_product(V& sum, V x, V y) {
-  sum -= x * y;
 }
 // x / |x|, and 1 for 0.
 template <class V>

@@ -76,7 +76,20 @@ struct Plan {
   int rows;   // of a block
   int depth;  // of a stack of partial results, which may be cut down to kLeastDepth
   int wide;   // whether it takes the transposed way, for more columns than rows
+  // The rest are chosen by the CUDA back end.
+  int team = 1;
+  int tiled = false;    // whether a block of rows is a tile of registers, and not in the work space
+  int rescales = true;  // whether badly scaled problems are solved, or marked kOutOfRange
 };
+
+// On CUDA, the way that is not taken would still take long to compile.
+#ifdef __CUDACC__
+#define GPULLS_IF_WIDE(plan) if constexpr (GPULLS_WIDE)
+#define GPULLS_MAY_RESCALE GPULLS_RESCALES
+#else
+#define GPULLS_IF_WIDE(plan) if ((plan).wide)
+#define GPULLS_MAY_RESCALE true
+#endif
 enum { kLeastDepth = 2 };
 
 struct Kernel {
@@ -96,7 +109,7 @@ struct Arena {
   GPULLS_INLINE N* take(Index count) {
     const Index first = size;
     size += count * Index(sizeof(N) / sizeof(V));
-    return start ? reinterpret_cast<N*>(start + first) : nullptr;
+    return kOnGpu || start ? reinterpret_cast<N*>(start + first) : nullptr;
   }
 };
 
@@ -142,9 +155,9 @@ GPULLS_INLINE void write_vector(const Cursor& to, int count, const N* values, V 
 // Reads the square part of a triangle.
 template <class Cursor, class N>
 GPULLS_OUTLINE void read_upper(const Cursor& from, Triangle<N> into) {
-  GPULLS_ROLLED
+  GPULLS_BY_SHAPE
   for (int i = 0; i < into.n; ++i) {
-    for (int j : each(i, into.n)) into.row(i)[j] = from.read(i, j);
+    GPULLS_EACH(j, i, into.n) into.row(i)[j] = from.read(i, j);
   }
 }
 

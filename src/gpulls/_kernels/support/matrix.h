@@ -30,13 +30,13 @@ struct Triangle {
   N* data;
   int n, width;
 
-  GPULLS_INLINE N* row(int i) const { return data + i * width - i * (i + 1) / 2; }
+  GPULLS_INLINE N* row(int i) const { return data + i * width - (i * (i + 1) >> 1); }
   GPULLS_INLINE N* rss() const { return row(n) + n; }
   GPULLS_INLINE Index size() const { return Index(n + 1) * width - Index(n) * (n + 1) / 2; }
   GPULLS_INLINE Triangle next() const { return {data + size(), n, width}; }
   GPULLS_INLINE Triangle previous() const { return {data - size(), n, width}; }
   GPULLS_INLINE void clear() const {
-    for (int i : each(0, int(size()))) data[i] = N(0);
+    GPULLS_EACH(i, 0, int(size())) data[i] = N(0);
   }
 };
 
@@ -60,7 +60,7 @@ GPULLS_INLINE void short_inner_products(Block<N> block, int rows, int left, int 
     }
   };
   Index i = 0;
-  GPULLS_ROLLED
+  GPULLS_BY_SHAPE
   for (; i + kSets <= rows; i += kSets) {
     GPULLS_UNROLL
     for (int set = 0; set < kSets; ++set) add_row(set, i + set);
@@ -81,7 +81,7 @@ GPULLS_INLINE void short_inner_products(Block<N> block, int rows, int left, int 
 template <int P, int C, class N>
 GPULLS_OUTLINE void long_inner_products(Block<N> block, int rows, int left, int right,
                                         N (&sum)[P][C]) {
-  GPULLS_ROLLED
+  GPULLS_BY_SHAPE
   for (int first = 0; first < rows; first += kRunningSumRows) {
     N part[P][C];
     short_inner_products(Block<N>{block.data + first, block.stride},
@@ -111,12 +111,12 @@ template <class N>
 GPULLS_INLINE N dot(const N* x, const N* y, int count) {
   N sum[4] = {};
   int i = 0;
-  GPULLS_ROLLED
+  GPULLS_BY_SHAPE
   for (; i + 4 <= count; i += 4) {
     GPULLS_UNROLL
     for (int set = 0; set < 4; ++set) add_inner(sum[set], x[i + set], y[i + set]);
   }
-  GPULLS_ROLLED
+  GPULLS_BY_SHAPE
   for (; i < count; ++i) add_inner(sum[0], x[i], y[i]);
   return (sum[0] + sum[1]) + (sum[2] + sum[3]);
 }
@@ -160,20 +160,20 @@ GPULLS_INLINE void add_compensated(N& sum, N& lost, N term) {
 // y −= factor·x
 template <class N>
 GPULLS_INLINE void subtract_multiple(N* y, N factor, const N* x, int count) {
-  for (int i : each(0, count)) subtract_product(y[i], factor, x[i]);
+  GPULLS_EACH(i, 0, count) subtract_product(y[i], factor, x[i]);
 }
 
 template <class N>
 GPULLS_INLINE void conjugate_all(N* x, int count) {
   if constexpr (Traits<N>::parts > 1) {
-    for (int i : each(0, count)) x[i] = conjugate(x[i]);
+    GPULLS_EACH(i, 0, count) x[i] = conjugate(x[i]);
   }
 }
 
 // Calls body(first, Constant<size>) for tiles of at most Most that cover [first, end).
 template <int Most, class Body>
 GPULLS_INLINE void for_tiles(int first, int end, Body&& body) {
-  GPULLS_ROLLED
+  GPULLS_BY_SHAPE
   for (; first < end; first += Most) {
     with_constant<Most>(end - first, [&](auto size) GPULLS_LAMBDA { body(first, size); });
   }
@@ -182,7 +182,7 @@ GPULLS_INLINE void for_tiles(int first, int end, Body&& body) {
 // The same, with the tiles dealt out to the team.
 template <int Most, class Body>
 GPULLS_INLINE void each_tile(int first, int end, Body&& body) {
-  for (int start : each(first, end, Most)) {
+  GPULLS_EACH(start, first, end, Most) {
     with_constant<Most>(end - start, [&](auto size) GPULLS_LAMBDA { body(start, size); });
   }
 }

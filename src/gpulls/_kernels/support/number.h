@@ -7,6 +7,7 @@
 #pragma once
 
 #ifdef __CUDACC__
+#pragma nv_diag_suppress 128  // a variant's constants leave loops that are never reached
 // A call would hide the constant shape from its callee, and put its arguments in local memory.
 #define GPULLS_OUTLINE __device__ __forceinline__
 #define GPULLS_INLINE __device__ __forceinline__
@@ -15,7 +16,14 @@
 #define GPULLS_UNROLL _Pragma("unroll")
 // Left to itself, NVRTC unrolls until the kernel is far larger than the instruction cache.
 #define GPULLS_ROLLED _Pragma("unroll 1")
+// For loops over a problem's shape. Registers cannot be indexed at run time.
+#if GPULLS_IN_REGISTERS
+#define GPULLS_BY_SHAPE GPULLS_UNROLL
+#define GPULLS_IN_PAIRS GPULLS_UNROLL
+#else
+#define GPULLS_BY_SHAPE GPULLS_ROLLED
 #define GPULLS_IN_PAIRS _Pragma("unroll 2")
+#endif
 #elif defined(GPULLS_SANITIZE)
 // With every check inlined and unrolled, the build would take ten minutes.
 #define GPULLS_OUTLINE
@@ -24,6 +32,7 @@
 #define GPULLS_LAMBDA
 #define GPULLS_UNROLL
 #define GPULLS_ROLLED
+#define GPULLS_BY_SHAPE
 #define GPULLS_IN_PAIRS
 #else
 #define GPULLS_OUTLINE __attribute__((noinline))
@@ -32,6 +41,7 @@
 #define GPULLS_LAMBDA __attribute__((always_inline))
 #define GPULLS_UNROLL _Pragma("GCC unroll 16")
 #define GPULLS_ROLLED
+#define GPULLS_BY_SHAPE
 #define GPULLS_IN_PAIRS
 #endif
 
@@ -96,7 +106,7 @@ GPULLS_INLINE T select(bool condition, T chosen, T otherwise) {
   return condition ? chosen : otherwise;
 }
 
-// As `any`, but for one thread's own problems alone, so that it may guard steps inside `each`.
+// As `any`, but for one thread's own problems alone, so that it may guard steps inside GPULLS_EACH.
 GPULLS_INLINE bool any_lane(bool condition) { return condition; }
 
 #ifdef __CUDACC__
@@ -123,6 +133,16 @@ GPULLS_INLINE int bounded(T e) {
 GPULLS_INLINE float shifted(float x, float e) { return GPULLS_MATH(ldexpf)(x, bounded(e)); }
 GPULLS_INLINE double shifted(double x, double e) { return GPULLS_MATH(ldexp)(x, bounded(e)); }
 #undef GPULLS_MATH
+
+// sum −= x·y
+template <class V>
+GPULLS_INLINE void subtract_product(V& sum, V x, V y) {
+#ifdef __CUDACC__
+  sum = fma(-x, y, sum);  // which NVRTC would leave to the assembler
+#else
+  sum -= x * y;
+#endif
+}
 
 // Both give their second argument where either is NaN.
 template <class V>

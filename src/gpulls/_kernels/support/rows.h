@@ -1,28 +1,24 @@
 // Reads the rows of a problem a block at a time, and applies weights, gaps and scales to them.
 #pragma once
 
+#include "scaling.h"
 #include "source.h"
 
 namespace gpulls {
 
-template <class Group>
-struct Rows {
-  using N = typename Group::N;
+template <class Group, class N = typename Group::N>
+struct Rows : Scaling<N> {
   using V = Real<N>;
+  using Base = Scaling<N>;
+  using Base::work, Base::request, Base::scaled, Base::n_obs, Base::negative_weight, Base::width,
+      Base::may_lack_rows;
   static constexpr int kColumns = 8;  // of a pass over the block
 
   Source<Group>& source;
-  const Work<N>& work;
-  const Request& request = work.request;
   Strided<N> block = work.rows();
-  bool scaled = false;     // whether work.scale and work.exponent apply
   bool holds_all = false;  // whether the block has every row, as `load` left it
-  // As of the last pass. The count is rounded where it is large.
-  V n_obs = V(0);
-  Mask<V> negative_weight = V(0) < V(0);
 
-  GPULLS_INLINE int width() const { return request.n + request.k; }
-  GPULLS_INLINE bool may_lack_rows() const { return request.weighted || request.omit_nan; }
+  GPULLS_INLINE Rows(Source<Group>& source, const Work<N>& work) : Base(work), source(source) {}
 
   // Reads raw rows. If any may be absent, those are the ones left with a weight of 0.
   GPULLS_OUTLINE int read(Index first) {
@@ -34,10 +30,10 @@ struct Rows {
     V present = V(Scalar<V>(count));
     if (may_lack_rows()) {
       if (!request.weighted) {
-        for (int i : each(0, count)) weight[i] = V(1);
+        GPULLS_EACH(i, 0, count) weight[i] = V(1);
       }
       for_tiles<kColumns>(0, request.omit_nan ? width() : 0, [&](int first_column, auto size) {
-        for (int i : each(0, count)) {
+        GPULLS_EACH(i, 0, count) {
           V kept = weight[i];
           GPULLS_UNROLL
           for (int c = 0; c < decltype(size)::value; ++c) {
@@ -48,7 +44,7 @@ struct Rows {
         source.pause()();
       });
       V lowest(0);
-      GPULLS_ROLLED
+      GPULLS_BY_SHAPE
       for (int i = 0; i < count; ++i) {
         present = select(weight[i] == V(0), present - V(1), present);
         lowest = smaller(weight[i], lowest);
@@ -65,15 +61,15 @@ struct Rows {
     const int count = read(first);
     const Strided<N> view = block;
     V* root = work.weight;
-    GPULLS_ROLLED
+    GPULLS_BY_SHAPE
     for (int c = 0; scaled && c < width(); ++c) {
-      for (int i : each(0, count)) view(i, c) *= work.scale[c];
+      GPULLS_EACH(i, 0, count) view(i, c) *= work.scale[c];
     }
     for_tiles<kColumns>(0, may_lack_rows() ? width() : 0, [&](int first_column, auto size) {
       // The first pass takes the roots, whose wait it can hide.
       const bool take_root = request.weighted && first_column == 0;
       const V root_scale = scaled ? work.scale[width()] : V(1);
-      for (int i : each(0, count)) {
+      GPULLS_EACH(i, 0, count) {
         if (take_root) root[i] = square_root(root[i]) * root_scale;
         const V factor = root[i];
         GPULLS_UNROLL
@@ -92,25 +88,24 @@ struct Rows {
   GPULLS_INLINE void load_all() {
     const int count = load(0);
     const Strided<N> view = block;
-    for (int c : each(0, width())) {
+    GPULLS_EACH(c, 0, width()) {
       V sum(0);
-      GPULLS_ROLLED
+      GPULLS_BY_SHAPE
       for (int i = 0; i < count; ++i) add_square(sum, view(i, c));
       work.norm2[c] = sum;
     }
   }
 
-  // Sets work.peak to the largest raw magnitude in each column, and the largest √weight, over the
-  // rows present. NaN counts as infinity. Returns whether A and the weights are finite.
+  // As Scaling::surveyed says. NaN counts as infinity.
   GPULLS_OUTLINE Mask<V> survey() {
     V* peak = work.peak;
-    for (int c : each(0, width() + 1)) peak[c] = V(0);
-    GPULLS_ROLLED
+    GPULLS_EACH(c, 0, width() + 1) peak[c] = V(0);
+    GPULLS_BY_SHAPE
     for (Index first = 0; first < request.m; first += request.plan.rows) {
       const int count = read(first);
-      for (int c : each(0, width() + request.weighted)) {
+      GPULLS_EACH(c, 0, width() + request.weighted) {
         V most = peak[c];
-        GPULLS_ROLLED
+        GPULLS_BY_SHAPE
         for (int i = 0; i < count; ++i) {
           V size = c < width() ? peak_of(block(i, c)) : peak_of(work.weight[i]);
           if (may_lack_rows()) size = select(work.weight[i] == V(0), V(0), size);
@@ -119,38 +114,37 @@ struct Rows {
         peak[c] = most;
       }
     }
-    store(peak[width()], square_root(peak[width()]));
-    Mask<V> finite = is_finite(peak[width()]);
-    GPULLS_ROLLED
-    for (int c = 0; c < request.n; ++c) finite = finite & is_finite(peak[c]);
-    return finite;
+    return this->surveyed();
   }
 
-  // Where `wanted`, has later loads bring the surveyed peaks near 1. Column c is then the true
-  // weighted column times 2^−exponent[c].
-  GPULLS_OUTLINE void equilibrate(Mask<V> wanted) {
-    const V limit = V(Limits<Scalar<V>>::max_exponent);
-    for (int c : each(0, width() + 1)) {
-      const V peak =
-          select(wanted & (work.peak[c] > V(0)) & is_finite(work.peak[c]), work.peak[c], V(1));
-      work.exponent[c] = smaller(larger(exponent_of(peak), -limit), limit);
-      work.scale[c] = shifted(V(1), -work.exponent[c]);
+  // Folds the block of rows at `first` into the triangle, and returns their number.
+  template <class Method>
+  GPULLS_INLINE int fold(Triangle<N> triangle, Index first) {
+    const int count = load(first);
+    Method::fold(triangle, work.block, count, source.pause());
+    return count;
+  }
+
+  // Adds ‖b − A·x‖² to each `rss`, for the x that stand in the place of C.
+  GPULLS_INLINE void find_misfits(Triangle<N> answers, V* rss, V* lost) {
+    const int n = request.n;
+    for (Index first = 0; first < request.m; first += request.plan.rows) {
+      const int count = holds_all ? int(request.m) : load(first);
+      for (int k = 0; k < request.k; ++k) {
+        N* residual = work.block.column(n + k);
+        for (int j = 0; j < n; ++j) {
+          subtract_multiple(residual, answers.row(j)[n + k], work.block.column(j), count);
+        }
+        add_compensated(rss[k], lost[k], sum_squares(residual, count));
+      }
     }
-    for (int c : each(0, width())) work.exponent[c] += work.exponent[width()];
-    scaled = true;
   }
+};
 
-  // Whether column c needs no more scaling, given its norm and a survey.
-  GPULLS_INLINE Mask<V> settled(int c, V norm2) const {
-    return in_range(norm2) | (work.peak[c] == V(0)) | !is_finite(work.peak[c]);
-  }
-
-  // The status of right-hand side k as far as the data alone decide it, after a survey.
-  GPULLS_INLINE V verdict(int k, Mask<V> finite_matrix, Mask<V> well_scaled) const {
-    const Mask<V> finite = finite_matrix & is_finite(work.peak[request.n + k]);
-    const V status = select(finite, select(well_scaled, V(kOk), V(kOutOfRange)), V(kNonfinite));
-    return select(negative_weight, V(kNegativeWeight), status);
-  }
+// How a solver takes its rows. CUDA has its own way for those that are folded.
+template <class Group>
+struct RowsToSolve {
+  using type = Rows<Group>;
 };
 
 }  // namespace gpulls

@@ -1,7 +1,7 @@
 // The threads that share one problem: a power of two of a warp's lanes on CUDA, and one on the CPU.
 //
 // Every thread runs the whole algorithm, and may read the work space anywhere. It is written only
-// inside `each` and `Alone`, which have a barrier at both ends. Nothing within those may use the
+// inside GPULLS_EACH and `Alone`, which have a barrier at both ends. Nothing within those may use the
 // team, or `any`.
 #pragma once
 
@@ -16,19 +16,37 @@ GPULLS_INLINE void meet() {
   if (GPULLS_TEAM > 1) __syncwarp();
 }
 
-// GPULLS_ROLLED for the loops of `each`, which take few turns: the compiler cannot count them.
-GPULLS_INLINE int hidden(int i) {
-  asm volatile("" : "+r"(i));
-  return i;
-}
-
 // These additions never fuse with a product before them, which would give each thread its own sum.
 GPULLS_INLINE float plain_sum(float x, float y) { return __fadd_rn(x, y); }
 GPULLS_INLINE double plain_sum(double x, double y) { return __dadd_rn(x, y); }
+GPULLS_INLINE Index plain_sum(Index x, Index y) { return x + y; }
+
+// The x of that thread of the warp.
+template <class V>
+GPULLS_INLINE V from_thread(int thread, V x) {
+  return __shfl_sync(kWholeWarp, x, thread);
+}
+GPULLS_INLINE double from_thread(int thread, double x) {
+  const int high = from_thread(thread, __double2hiint(x));
+  return __hiloint2double(high, from_thread(thread, __double2loint(x)));
+}
+template <class V>
+GPULLS_INLINE Complex<V> from_thread(int thread, Complex<V> x) {
+  return {from_thread(thread, x.re), from_thread(thread, x.im)};
+}
+// The same from the thread whose number differs in this bit, and from a thread of the team.
+template <class V>
+GPULLS_INLINE V from_partner(int bit, V x) {
+  return from_thread(threadIdx.x ^ bit, x);
+}
+template <class V>
+GPULLS_INLINE V from_rank(int rank, V x) {
+  return GPULLS_TEAM == 1 ? x : from_thread(threadIdx.x - team_rank() + rank, x);
+}
 
 template <class V>
 GPULLS_INLINE V team_sum(V x) {
-  for (int d = GPULLS_TEAM / 2; d; d /= 2) x = plain_sum(x, __shfl_xor_sync(kWholeWarp, x, d));
+  for (int bit = GPULLS_TEAM / 2; bit; bit /= 2) x = plain_sum(x, from_partner(bit, x));
   return x;
 }
 template <class V>
@@ -37,14 +55,13 @@ GPULLS_INLINE Complex<V> team_sum(Complex<V> x) {
 }
 template <class V>
 GPULLS_INLINE V team_largest(V x) {
-  for (int d = GPULLS_TEAM / 2; d; d /= 2) x = larger(x, __shfl_xor_sync(kWholeWarp, x, d));
+  for (int bit = GPULLS_TEAM / 2; bit; bit /= 2) x = larger(x, from_partner(bit, x));
   return x;
 }
 #else
 GPULLS_INLINE int team_size() { return 1; }
 GPULLS_INLINE int team_rank() { return 0; }
 GPULLS_INLINE void meet() {}
-GPULLS_INLINE int hidden(int i) { return i; }
 
 template <class V>
 GPULLS_INLINE V team_sum(V x) {
@@ -67,17 +84,18 @@ struct Alone : Barriers {
   GPULLS_INLINE explicit operator bool() const { return team_rank() == 0; }
 };
 
-// `for (int i : each(first, end)) ...` deals independent steps out to the threads.
-struct each : Barriers {
+// `GPULLS_EACH(i, first, end) ...` deals independent steps out to the threads.
+#define GPULLS_EACH(i, ...) GPULLS_BY_SHAPE for (int i : Turns(__VA_ARGS__))
+struct Turns : Barriers {
   struct Turn {
     int i, step;
     GPULLS_INLINE int operator*() const { return i; }
-    GPULLS_INLINE void operator++() { i = hidden(i + step); }
+    GPULLS_INLINE void operator++() { i += step; }
     GPULLS_INLINE bool operator!=(int end) const { return i < end; }
   };
   int first, stop, step;
 
-  GPULLS_INLINE each(int first, int end, int step = 1) : first(first), stop(end), step(step) {}
+  GPULLS_INLINE Turns(int first, int end, int step = 1) : first(first), stop(end), step(step) {}
   GPULLS_INLINE Turn begin() const { return {first + team_rank() * step, team_size() * step}; }
   GPULLS_INLINE int end() const { return stop; }
 };
@@ -91,7 +109,7 @@ GPULLS_INLINE void store(V& place, V value) {
 template <class V, class Term>
 GPULLS_INLINE V sum_of(V start, int count, Term&& term) {
   V sum = team_rank() == 0 ? start : V(0);
-  GPULLS_ROLLED
+  GPULLS_BY_SHAPE
   for (int i = team_rank(); i < count; i += team_size()) sum += term(i);
   return team_sum(sum);
 }

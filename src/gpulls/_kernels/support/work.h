@@ -28,12 +28,10 @@ GPULLS_INLINE int even_rows(Index m, Index most) {
 }
 
 // For rows that are folded into a triangle, with a stack deep enough for every merge to be of
-// equals. It is the same on every instruction set, as it decides the rounding.
-GPULLS_INLINE Plan fold_plan(Index m, Index n, bool penalised) {
-  // On a CPU, short blocks stay in the first cache; 64 rows were no faster than 32. On a GPU, eight
-  // rows fill a sector, and more pay once they are small beside the triangle.
-  const Index team_rows = n <= 4 ? 8 : n <= 8 ? 16 : kRunningSumRows;
-  const int rows = kOnGpu ? int(smaller(m, team_rows)) : even_rows(m, kRunningSumRows);
+// equals. It is the same on every instruction set, as it decides the rounding. CUDA has its own.
+GPULLS_INLINE Plan fold_plan(Index m, bool penalised) {
+  // Short blocks stay in the first cache; 64 rows were no faster than 32.
+  const int rows = even_rows(m, kRunningSumRows);
   int depth = 1;
   for (Index held = Index(rows) * kFoldsPerTriangle; held < m; held *= 2) ++depth;
   return {rows, larger(depth, penalised ? 2 : 1), false};
@@ -56,11 +54,16 @@ struct Work {
   V *reciprocal, *noise;               // by row of the triangle, as is y
   N *x, *y;
 
-  // A block that can hold the triangle, to merge it; or for a wide plan, all the rows.
+  // A block that can hold the triangle, to merge it; or for a wide plan, all the rows; or beside a
+  // tile, the one column that is passed round the team.
   GPULLS_INLINE Work(const Request& request, Arena<V>& arena)
       : Work(request, arena,
-             request.plan.wide ? request.n + request.k : larger(request.plan.rows, request.n),
-             request.plan.wide ? request.plan.rows : request.n + request.k) {}
+             request.plan.wide    ? request.n + request.k
+             : request.plan.tiled ? request.plan.rows
+                                  : larger(request.plan.rows, request.n),
+             request.plan.wide    ? request.plan.rows
+             : request.plan.tiled ? request.plan.team > 1
+                                  : request.n + request.k) {}
 
   GPULLS_INLINE Work(const Request& request, Arena<V>& arena, int height, int columns)
       : request(request) {
@@ -69,19 +72,22 @@ struct Work {
     // An odd stride keeps the columns out of each other's cache sets and memory banks.
     block.stride = height | 1;
     block.data = arena.template take<N>(block.stride * columns);
-    weight = arena.take(request.plan.rows);
+    weight = arena.take(request.plan.tiled ? 0 : request.plan.rows);
     norm2 = arena.take(width + 1);
     peak = arena.take(width + 1);
     scale = arena.take(width + 1);
-    exponent = arena.take(width + 1);
+    exponent = request.plan.rescales ? arena.take(width + 1) : nullptr;
     status = arena.take(request.k);
     reciprocal = arena.take(order);
     noise = arena.take(order);
-    x = arena.template take<N>(request.n);
+    x = arena.template take<N>((request.n | 1) * larger(smaller(request.k, request.plan.team), 1));
     y = arena.template take<N>(order);
     triangle = {nullptr, order, request.plan.wide ? order : width};
     triangle.data = arena.template take<N>(request.plan.depth * triangle.size());
   }
+
+  // The threads of a team may each solve for a right-hand side.
+  GPULLS_INLINE N* own_x() const { return x + team_rank() * (request.n | 1); }
 
   // The block as rows of [A | B].
   GPULLS_INLINE Strided<N> rows() const {

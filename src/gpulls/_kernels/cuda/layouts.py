@@ -1,0 +1,133 @@
+"""How a kernel's problems are laid over the threads, registers and shared memory of a warp.
+
+docs/cuda.md describes the forms. Their limits come from counts of instructions and registers.
+"""
+
+from collections.abc import Callable, Mapping
+from typing import NamedTuple
+
+from gpulls._core.precision import Precision
+from gpulls._kernels.cuda.compiling import WARP
+from gpulls._kernels.cuda.sizes import Answer, Plan
+from gpulls._kernels.declarations import Declaration
+
+CONSTANT_ROWS = 32  # a longer problem's length is never compiled in
+FOLDS = 8  # kFoldsPerTriangle in support/work.h
+
+# Of a thread's 255 registers: for a triangle and its tile, and for a team's tile and passed column.
+_OWN_REGISTERS, _TEAM_REGISTERS = 204, 192
+_OWN_COLUMNS = 12  # past this, the unrolled code is slow to compile and outgrows its cache
+_TILE_BYTES = 64  # of a column of a thread's own tile: two sectors
+_TEAM_TILE_ROWS = 16
+# A warp whose problems would need more shared memory gives each a larger team, and so takes fewer.
+_WARP_BYTES = 19 << 10
+_TEAMS = (1, 2, 4, 8, 16, WARP)
+
+
+class Request(NamedTuple):
+    kernel: Declaration
+    precision: Precision
+    sizes: Mapping[str, int]  # and flags
+    ask: Callable[[Plan | None], Answer]
+    shared_bytes: int  # the most for a block
+    any_length: bool = False  # whether to do without a kernel for this length alone
+    rescales: bool = True
+
+    @property
+    def m(self) -> int:
+        return self.sizes.get("m", 0)
+
+    @property
+    def registers(self) -> int:
+        """For one entry."""
+        return self.precision.itemsize // 4
+
+
+class Layout(NamedTuple):
+    plan: Plan
+    in_registers: bool  # whether the work space is
+    pitch: int  # real numbers for a problem's work space
+    shared_bytes: int
+    known_m: int = 0  # the length, if it is compiled in
+    slots: int = 0  # of a tile
+    lanes: int = 1  # threads that each fold rows of one problem into a triangle of their own
+
+
+def lay_out(request: Request) -> Layout | None:
+    """None if even a whole warp for one problem needs more shared memory than there is."""
+    own = request.ask(None).plan
+    if request.kernel.folds and not own.wide:
+        return _thread_folds(request) or _team_folds(request, own)
+    known_m = request.m if request.m == own.rows <= CONSTANT_ROWS else 0
+    size = request.ask(None).size
+    if size <= request.kernel.unrolled and (known_m or own.rows == 0):
+        return Layout(own, True, size, 0, known_m)
+    layouts = (_in_shared_memory(request, own._replace(team=team)) for team in _TEAMS)
+    found = next((x for x in layouts if _fits(request, x)), None)
+    return found and found._replace(known_m=known_m)
+
+
+def _thread_folds(request: Request) -> Layout | None:
+    """With the triangle in registers too, if there is room."""
+    m, n, k = request.m, request.sizes["n"], request.sizes["k"]
+    ridge, short = request.sizes.get("has_ridge", 0), m <= CONSTANT_ROWS
+    known_m = m if short and not request.any_length else 0
+    if (request.rescales and m) or n > min(_OWN_COLUMNS, request.kernel.unrolled):
+        return None
+    triangle, room = (n + 1) * (2 * k + n) // 2, _OWN_REGISTERS // request.registers
+    weighted = request.sizes.get("has_weights", 0)
+    rows = min((room - triangle) // (n + k + weighted), _TILE_BYTES // request.precision.itemsize)
+    merging = 2 * triangle + 3 * (n + k) * ridge if ridge or not known_m else 0
+    if rows < 4 or merging > room:
+        return None
+    # So that each tile starts where a wide load can.
+    unit = max(16 // request.precision.itemsize, 1)
+    rows -= rows % unit
+    if known_m:
+        tiles = -(-m // rows)
+        rows = m if tiles == 1 else -(-m // (tiles * unit)) * unit
+    lanes = min(_power_of_two_from(-(-m // (rows * FOLDS))), WARP)
+    stack = (max(m - 1, 0) // (lanes * rows * FOLDS)).bit_length() * triangle
+    plan = Plan(rows, 2 if ridge or not m else 1, False, 1, True, request.rescales)
+    shared_bytes = stack * request.precision.itemsize
+    return Layout(plan, True, request.ask(plan).size, shared_bytes, known_m, n + k, lanes)
+
+
+def _team_folds(request: Request, own: Plan) -> Layout | None:
+    m, width = request.m or request.sizes["n"], request.sizes["n"] + request.sizes["k"]
+    wanted = min(_TEAM_TILE_ROWS, 32 // request.registers, -(-m // 4) * 4)
+    for team in _TEAMS:
+        slots = -(-width // team)
+        rows = min(wanted, _TEAM_REGISTERS // request.registers // (slots + 1) // 2 * 2)
+        if rows < (2 if team == WARP else wanted):
+            continue
+        # The bottom of the stack takes up to eight subtrees, one after another.
+        leaves = -(-m // (rows * FOLDS))
+        least = 2 if leaves > 1 or request.sizes.get("has_ridge") or own[:2] == (0, 2) else 1
+        layout = _in_shared_memory(request, Plan(rows, least, False, team, True, request.rescales))
+        if not _fits(request, layout):
+            continue
+        for depth in range((leaves - 1).bit_length() - 1, least, -1):
+            deeper = _in_shared_memory(request, layout.plan._replace(depth=depth))
+            if deeper.shared_bytes <= request.shared_bytes:
+                return deeper._replace(slots=slots)
+        return layout._replace(slots=slots)
+    return None
+
+
+def _in_shared_memory(request: Request, plan: Plan) -> Layout:
+    # An odd multiple of the team keeps a warp's threads in different memory banks. A team reads the
+    # column that it passes 16 bytes at a time.
+    real_bytes = request.precision.real.itemsize
+    unit = max(plan.team, 16 // real_bytes) if plan.tiled and plan.team > 1 else plan.team
+    pitch = (-(-request.ask(plan).size // unit) | 1) * unit
+    return Layout(plan, False, pitch, WARP // plan.team * pitch * real_bytes)
+
+
+def _fits(request: Request, layout: Layout) -> bool:
+    most = request.shared_bytes
+    return layout.shared_bytes <= (most if layout.plan.team == WARP else min(most, _WARP_BYTES))
+
+
+def _power_of_two_from(count: int) -> int:
+    return 1 << max(count - 1, 0).bit_length()

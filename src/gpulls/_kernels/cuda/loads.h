@@ -1,0 +1,132 @@
+// Loads from global memory straight into a thread's registers.
+#pragma once
+
+#include "../support/kernel.h"
+
+namespace gpulls {
+
+// So many real numbers, which one instruction moves from or to an address that is a multiple of
+// their size.
+template <class T, int Count>
+struct alignas(Count * sizeof(T)) Run {
+  T reals[Count];
+};
+
+// Copies a constant number of entries to or from shared memory, at a multiple of 16 bytes there.
+template <class N>
+GPULLS_INLINE void copy_in_runs(const N* from, N* into, int count, bool into_shared) {
+  using T = Real<N>;
+  constexpr int kRun = 16 / sizeof(T);
+  const T* source = reinterpret_cast<const T*>(from);
+  T* target = reinterpret_cast<T*>(into);
+  const int reals = count * Traits<N>::parts, whole = reals - reals % kRun;
+  GPULLS_UNROLL
+  for (int start = 0; start < whole; start += kRun) {
+    Run<T, kRun> run;
+    if (!into_shared) run = *reinterpret_cast<const Run<T, kRun>*>(source + start);
+    GPULLS_UNROLL
+    for (int r = 0; r < kRun; ++r) {
+      into_shared ? run.reals[r] = source[start + r] : target[start + r] = run.reals[r];
+    }
+    if (into_shared) *reinterpret_cast<Run<T, kRun>*>(target + start) = run;
+  }
+  GPULLS_UNROLL
+  for (int r = whole; r < reals; ++r) target[r] = source[r];
+}
+
+// `count` real numbers by one instruction, from an address that is a multiple of their size.
+GPULLS_INLINE void load_together(const double* from, int count, double* into) {
+  if (count == 2) {
+    const double2 pair = __ldg(reinterpret_cast<const double2*>(from));
+    into[0] = pair.x, into[1] = pair.y;
+  } else {
+    into[0] = __ldg(from);
+  }
+}
+GPULLS_INLINE void load_together(const float* from, int count, float* into) {
+  if (count == 4) {
+    const float4 four = __ldg(reinterpret_cast<const float4*>(from));
+    into[0] = four.x, into[1] = four.y, into[2] = four.z, into[3] = four.w;
+  } else if (count == 2) {
+    const float2 pair = __ldg(reinterpret_cast<const float2*>(from));
+    into[0] = pair.x, into[1] = pair.y;
+  } else {
+    into[0] = __ldg(from);
+  }
+}
+
+// By one addition. NVRTC would keep each multiple of the step in registers, or multiply again.
+template <class E>
+GPULLS_INLINE void advance(const E*& entry, Index bytes) {
+#ifdef __CUDA_ARCH__
+  asm("add.s64 %0, %1, %2;" : "=l"(entry) : "l"(entry), "l"(bytes));
+#else
+  entry += bytes / Index(sizeof(E));
+#endif
+}
+
+template <class T>
+GPULLS_INLINE T load_entry(const T* from) {
+  return __ldg(from);
+}
+template <class T>
+GPULLS_INLINE Complex<T> load_entry(const Complex<T>* from) {
+  return {__ldg(&from->re), __ldg(&from->im)};
+}
+
+// A matrix in global memory.
+template <class E>
+struct Matrix {
+  using T = Real<E>;
+  static constexpr int kParts = Traits<E>::parts, kWidest = 16 / sizeof(T);
+
+  E* first;
+  Index down, across;
+
+  // How many real numbers one instruction can move, if so many rows and columns are packed.
+  GPULLS_INLINE static int together(int rows, int columns) {
+    const int reals = rows * columns * kParts;
+    return smaller(reals & -reals, kWidest);
+  }
+  GPULLS_INLINE bool is_packed(int rows, int columns) const {
+    const bool aligned = Index(first) % (together(rows, columns) * sizeof(T)) == 0;
+    return (rows == 1 || down == columns) & (columns == 1 || across == 1) & aligned;
+  }
+
+  // `rows` and `columns` are constants. Rows from `count` on become zero.
+  GPULLS_INLINE void load(int rows, int count, int columns, Strided<E> into) const {
+    if (rows > 1 && count == rows && is_packed(rows, columns)) {
+      const int step = together(rows, columns);
+      GPULLS_UNROLL
+      for (int start = 0; start < rows * columns * kParts; start += step) {
+        T reals[kWidest];
+        load_together(reinterpret_cast<const T*>(first) + start, step, reals);
+        GPULLS_UNROLL
+        for (int r = 0; r < step; ++r) {
+          const int e = (start + r) / kParts;
+          reinterpret_cast<T*>(&into(e / columns, e % columns))[(start + r) % kParts] = reals[r];
+        }
+      }
+      return;
+    }
+    if (GPULLS_TEAM > 1 && rows > 1 && count == rows) return load_strided(rows, rows, columns, into);
+    load_strided(rows, count, columns, into);
+  }
+
+  GPULLS_INLINE void load_strided(int rows, int count, int columns, Strided<E> into) const {
+    const E* row = first;
+    GPULLS_UNROLL
+    for (int i = 0; i < rows; ++i, advance(row, down * sizeof(E))) {
+      GPULLS_UNROLL
+      for (int j = 0; j < columns; ++j) into(i, j) = E(0);
+      if (i >= count) continue;
+      const E* entry = row;
+      GPULLS_UNROLL
+      for (int j = 0; j < columns; ++j, advance(entry, across * sizeof(E))) {
+        into(i, j) = load_entry(entry);
+      }
+    }
+  }
+};
+
+}  // namespace gpulls

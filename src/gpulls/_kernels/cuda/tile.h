@@ -1,0 +1,148 @@
+// A block of rows of [A | B] in the registers of a team, and its fold into a triangle.
+//
+// The columns are dealt out in turn, so each thread has one in each of GPULLS_SLOTS slots. The last
+// slot is full and the first may not be, as the columns that are finished first cost least. A thread
+// writes its own columns of the triangle alone.
+#pragma once
+
+#include "../dense/cholesky.h"
+#include "../dense/householder.h"
+#include "loads.h"
+
+namespace gpulls {
+
+template <class N>
+struct Tile {
+  using V = Real<N>;
+
+  N* entries;  // GPULLS_SLOTS × rows
+  int rows, width;
+  N* passed;           // shared by the team, for one column
+  int first = 0;       // the columns before this are zero
+  bool upper = false;  // whether it is zero below its diagonal, for a thread that has every column
+
+  GPULLS_INLINE N* slot(int s) const { return entries + s * rows; }
+  // Negative where a slot is empty.
+  GPULLS_INLINE int first_column(int s) const { return width - (GPULLS_SLOTS - s) * GPULLS_TEAM; }
+  GPULLS_INLINE int column(int s) const { return first_column(s) + team_rank(); }
+  GPULLS_INLINE int rows_at(int j) const { return upper ? j + 1 : rows; }
+
+  // Calls step(j, s, v) for each column j of A. It is in slot s of its owner, and v is a copy.
+  template <class Step>
+  GPULLS_INLINE void each_pivot(int n, Step step) const {
+    GPULLS_UNROLL
+    for (int s = 0; s < GPULLS_SLOTS; ++s) {
+      const int end = smaller(first_column(s + 1), n);
+      if (GPULLS_TEAM == 1) {
+        if (s >= first && s < n) step(s, s, slot(s));
+        continue;
+      }
+      if (end <= 0 || first_column(s) >= n) continue;
+      GPULLS_ROLLED
+      for (int j = larger(first_column(s), first); j < end; ++j) {
+        meet();
+        if (column(s) == j) copy_in_runs(slot(s), passed, rows, true);
+        meet();
+        N v[GPULLS_ROWS];
+        copy_in_runs(passed, v, rows, false);
+        step(j, s, v);
+      }
+    }
+  }
+
+  // vᴴ times the column in slot s.
+  GPULLS_INLINE N dot(const N* v, int s, int count) const {
+    N sum(0);
+    GPULLS_UNROLL
+    for (int i = 0; i < count; ++i) add_inner(sum, v[i], slot(s)[i]);
+    return sum;
+  }
+
+  GPULLS_INLINE void subtract(int s, N factor, const N* v, int count) const {
+    GPULLS_UNROLL
+    for (int i = 0; i < count; ++i) subtract_product(slot(s)[i], factor, v[i]);
+  }
+
+  // Calls use(k, its sum of squares) for this thread's columns of B.
+  template <class Use>
+  GPULLS_INLINE void each_rhs(int n, Use use) const {
+    GPULLS_UNROLL
+    for (int s = 0; s < GPULLS_SLOTS; ++s) {
+      if (first_column(s + 1) <= n) continue;
+      if (column(s) >= n) use(column(s) - n, real_part(dot(slot(s), s, rows)));
+    }
+  }
+
+  GPULLS_INLINE void add_squares(Triangle<N> triangle) const {
+    each_rhs(triangle.n, [&](int k, V squares) GPULLS_LAMBDA { triangle.rss()[k] += N(squares); });
+  }
+};
+
+// As Householder::fold, a reflector at a time.
+template <class N>
+GPULLS_INLINE void fold_tile(Householder, Triangle<N> triangle, Tile<N> tile) {
+  using V = Real<N>;
+  tile.each_pivot(triangle.n, [&](int j, int own, const N* v) GPULLS_LAMBDA {
+    const int count = tile.rows_at(j);
+    N* const row = triangle.row(j);
+    const V diagonal = real_part(row[j]);
+    N dots[GPULLS_SLOTS];
+    GPULLS_UNROLL
+    for (int s = own; s < GPULLS_SLOTS; ++s) dots[s] = tile.dot(v, s, count);
+    const V squares = from_rank(j - tile.first_column(own), real_part(dots[own]));
+    const V norm = Reflector<N>::norm_of(diagonal, squares);
+    const auto reflector = Reflector<N>::between(diagonal, norm);
+    meet();
+    if (GPULLS_TEAM == 1) row[j] = N(norm);
+    GPULLS_UNROLL
+    for (int s = own + (GPULLS_TEAM == 1); s < GPULLS_SLOTS; ++s) {
+      // What becomes of a column up to j does not matter.
+      const int c = tile.column(s);
+      const bool later = s > own || c > j;
+      N top = later ? row[c] : N(0);
+      tile.subtract(s, reflector.reflect(top, dots[s]), v, count);
+      if (later || c == j) row[c] = later ? top : N(norm);
+    }
+  });
+  tile.add_squares(triangle);
+}
+
+// As Cholesky::fold.
+template <class N>
+GPULLS_INLINE void fold_tile(Cholesky, Triangle<N> gram, Tile<N> tile) {
+  tile.each_pivot(gram.n, [&](int j, int own, const N* v) GPULLS_LAMBDA {
+    GPULLS_UNROLL
+    for (int s = own; s < GPULLS_SLOTS; ++s) {
+      const N sum = tile.dot(v, s, tile.rows);
+      if (s > own || tile.column(s) >= j) gram.row(j)[tile.column(s)] += sum;
+    }
+  });
+  tile.add_squares(gram);
+}
+
+// Folds the rows of `other`. In shared memory, short tiles keep this rare step quick to compile.
+template <class N>
+GPULLS_INLINE void fold_as_tiles(Triangle<N> into, Triangle<N> other, N* passed) {
+  const int rows = GPULLS_IN_REGISTERS ? GPULLS_KNOWN_N : GPULLS_ROWS < 8 ? GPULLS_ROWS : GPULLS_ROWS / 2;
+  N entries[GPULLS_SLOTS * rows];
+  GPULLS_BY_SHAPE
+  for (int first = 0; first < other.n; first += rows) {
+    const Tile<N> tile{entries, rows, other.width, passed, first, bool(GPULLS_IN_REGISTERS)};
+    GPULLS_UNROLL
+    for (int i = 0; i < rows; ++i) {
+      const int r = first + i;
+      GPULLS_UNROLL
+      for (int s = 0; s < GPULLS_SLOTS; ++s) {
+        // Any entry that is there will do to load, which saves a branch.
+        const bool stored = r < other.n && tile.column(s) >= r;
+        const N entry = other.data[stored ? other.row(r) - other.data + tile.column(s) : 0];
+        tile.slot(s)[i] = select(stored, entry, N(0));
+      }
+    }
+    meet();
+    fold_tile(Householder{}, into, tile);
+  }
+  meet();
+}
+
+}  // namespace gpulls

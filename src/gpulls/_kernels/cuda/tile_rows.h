@@ -1,0 +1,250 @@
+// The rows of a tall problem, read a tile at a time. It does for a warp what support/rows.h does.
+//
+// With its triangle in registers a thread has whole rows, and a long problem has several threads,
+// its lanes. They take tiles in turn, each into a triangle of its own, and then merge those.
+#pragma once
+
+#include "../dense/reduce.h"
+#include "tile.h"
+#include "warp.h"
+
+namespace gpulls {
+
+template <class N>
+struct TileRows : Scaling<N> {
+  using V = Real<N>;
+  using Base = Scaling<N>;
+  using Base::work, Base::request, Base::scaled, Base::width;
+
+  Source<Warp<N>>& source;
+  const int lanes = source.group.lanes, lane = source.group.lane;
+  // Of the rows that this thread has counted in this pass.
+  Index present = 0;
+  bool negative = false;
+
+  GPULLS_INLINE TileRows(Source<Warp<N>>& source, const Work<N>& work)
+      : Base(work), source(source) {}
+
+  // Combines the values of a problem's lanes.
+  template <class Value, class Combine>
+  GPULLS_INLINE Value over_lanes(Value x, Combine combine) const {
+    GPULLS_ROLLED
+    for (int d = 1; d < lanes; d *= 2) x = combine(x, from_partner(d, x));
+    return x;
+  }
+
+  GPULLS_INLINE int rows_from(Index first, int most) const {
+    if (GPULLS_KNOWN_M && GPULLS_KNOWN_M % most == 0) return most;
+    return int(smaller(request.m - first, Index(most)));
+  }
+
+  GPULLS_INLINE void fetch(Index first, Tile<N> tile) const {
+    const int count = rows_from(first, tile.rows), n = request.n;
+    const Matrix<N> a = source.a.from.rows_from(first), b = source.b.from.rows_from(first);
+    if (GPULLS_TEAM == 1) a.load(tile.rows, count, n, {tile.entries, 1, tile.rows});
+    GPULLS_UNROLL
+    for (int s = GPULLS_TEAM == 1 ? n : 0; s < GPULLS_SLOTS; ++s) {
+      const int c = tile.column(s);
+      const bool of_a = tile.first_column(s + 1) <= n || c < n;
+      const Matrix<N> column{of_a ? a.first + c * a.across : b.first + (c - n) * b.across,
+                             of_a ? a.down : b.down, 0};
+      column.load(tile.rows, s == 0 && c < 0 ? 0 : count, 1, {tile.slot(s), 1, 0});
+    }
+  }
+
+  // A bit for each row that is left out for its NaN.
+  GPULLS_INLINE unsigned gaps(Tile<N> tile) const {
+    if (!GPULLS_KNOWN_OMIT_NAN) return 0;
+    unsigned found = 0;
+    GPULLS_UNROLL
+    for (int i = 0; i < tile.rows; ++i) {
+      bool whole = true;
+      GPULLS_UNROLL
+      for (int s = 0; s < GPULLS_SLOTS; ++s) whole &= is_number(tile.slot(s)[i]);
+      found |= whole ? 0 : 1u << i;
+    }
+    GPULLS_UNROLL
+    for (int d = 1; d < GPULLS_TEAM; d *= 2) found |= from_partner(d, found);
+    return found;
+  }
+
+  // Reads rows as the factorization wants them: scaled, times √weight, and zero where absent.
+  GPULLS_INLINE void load(Index first, Tile<N> tile) {
+    // The threads of a team take the weights in turn.
+    const int turns = (GPULLS_ROWS + GPULLS_TEAM - 1) / GPULLS_TEAM, rank = team_rank();
+    const int count = rows_from(first, GPULLS_ROWS);
+    V root[GPULLS_ROWS];
+    fetch(first, tile);
+    if (GPULLS_KNOWN_HAS_WEIGHTS) {
+      Matrix<V> weights = source.weights.from.rows_from(first + rank);
+      weights.down *= GPULLS_TEAM;
+      weights.load(turns, (count - rank + GPULLS_TEAM - 1) / GPULLS_TEAM, 1, {root, 1, 0});
+    }
+    const unsigned absent = gaps(tile);
+    if (GPULLS_KNOWN_HAS_WEIGHTS) {
+      V* const shared = reinterpret_cast<V*>(tile.passed);
+      int counted = 0;
+      meet();
+      GPULLS_UNROLL
+      for (int turn = 0; turn < turns; ++turn) {
+        const int i = turn * GPULLS_TEAM + rank;
+        const V weight = absent >> i & 1 ? V(0) : root[turn];
+        counted += weight != V(0), negative |= weight < V(0);
+        root[turn] = square_root(weight) * (scaled ? work.scale[width()] : V(1));
+        if (GPULLS_TEAM > 1 && i < GPULLS_ROWS) shared[i] = root[turn];
+      }
+      present += counted;
+      meet();
+      if (GPULLS_TEAM > 1) copy_in_runs(shared, root, GPULLS_ROWS, false);
+    } else if (GPULLS_KNOWN_OMIT_NAN && rank == 0) {
+      present += larger(count, 0) - __popc(absent);
+    }
+    if (!(GPULLS_KNOWN_HAS_WEIGHTS || GPULLS_KNOWN_OMIT_NAN || GPULLS_RESCALES)) return;
+    GPULLS_UNROLL
+    for (int s = 0; s < GPULLS_SLOTS; ++s) {
+      const V scale = scaled ? work.scale[larger(tile.column(s), 0)] : V(1);
+      GPULLS_UNROLL
+      for (int i = 0; i < GPULLS_ROWS; ++i) {
+        const N entry = tile.slot(s)[i] * scale;
+        tile.slot(s)[i] = GPULLS_KNOWN_HAS_WEIGHTS ? select(root[i] == V(0), N(0), entry * root[i])
+                                                   : select(absent >> i & 1, N(0), entry);
+      }
+    }
+  }
+
+  GPULLS_INLINE void end_pass() {
+    Index counted = request.m;
+    if (this->may_lack_rows()) {
+      // One sum for both: the top bits count the threads that met a negative weight.
+      const Index both = over_lanes(team_sum(present + (Index(negative) << 56)),
+                                    [](Index x, Index y) GPULLS_LAMBDA { return x + y; });
+      counted = both & ((Index(1) << 56) - 1), this->negative_weight = both >> 56;
+    }
+    this->n_obs = V(source.n_obs = counted), present = 0;
+  }
+
+  template <class Method>
+  GPULLS_INLINE int fold(Triangle<N> triangle, Index first) {
+    N entries[GPULLS_SLOTS * GPULLS_ROWS];
+    const Tile<N> tile{entries, GPULLS_ROWS, width(), work.block.data};
+    load(first, tile);
+    fold_tile(Method{}, triangle, tile);
+    return rows_from(first, GPULLS_ROWS);
+  }
+
+  // As Scaling::surveyed says. It is rare, and takes one row at a time to be quick to compile.
+  GPULLS_INLINE bool survey() const {
+    N entries[GPULLS_SLOTS];
+    const Tile<N> row{entries, 1, width(), nullptr};
+    V peak[GPULLS_SLOTS + 1];
+    GPULLS_UNROLL
+    for (int s = 0; s <= GPULLS_SLOTS; ++s) peak[s] = V(0);
+    GPULLS_ROLLED
+    for (Index i = lane; i - lane < request.m; i += lanes) {
+      fetch(i, row);
+      V weight = V(i < request.m);
+      if (GPULLS_KNOWN_HAS_WEIGHTS && i < request.m) weight = source.weights.from.read(i);
+      if (gaps(row) || weight == V(0)) continue;
+      GPULLS_UNROLL
+      for (int s = 0; s < GPULLS_SLOTS; ++s) peak[s] = larger(peak_of(entries[s]), peak[s]);
+      if (GPULLS_KNOWN_HAS_WEIGHTS) peak[GPULLS_SLOTS] = larger(peak_of(weight), peak[GPULLS_SLOTS]);
+    }
+    GPULLS_ROLLED
+    for (int d = 1; d < lanes; d *= 2) {
+      GPULLS_UNROLL
+      for (int s = 0; s <= GPULLS_SLOTS; ++s) {
+        peak[s] = larger(from_partner(d, peak[s]), peak[s]);
+      }
+    }
+    meet();
+    GPULLS_UNROLL
+    for (int s = 0; s <= GPULLS_SLOTS; ++s) {
+      if (row.column(s) >= 0 && row.column(s) <= width()) work.peak[row.column(s)] = peak[s];
+    }
+    meet();
+    return this->surveyed();
+  }
+
+  // As in support/rows.h.
+  GPULLS_INLINE void find_misfits(Triangle<N> answers, V* rss, V* lost) {
+    const int n = request.n;
+    N entries[GPULLS_SLOTS * GPULLS_ROWS];
+    const Tile<N> tile{entries, GPULLS_ROWS, width(), work.block.data};
+    GPULLS_ROLLED
+    for (Index first = 0; first < request.m; first += lanes * GPULLS_ROWS) {
+      load(first + lane * GPULLS_ROWS, tile);
+      tile.each_pivot(n, [&](int j, int, const N* v) GPULLS_LAMBDA {
+        GPULLS_UNROLL
+        for (int s = 0; s < GPULLS_SLOTS; ++s) {
+          if (tile.first_column(s + 1) <= n) continue;
+          const int c = tile.column(s);
+          tile.subtract(s, c < n ? N(0) : answers.row(j)[c], v, GPULLS_ROWS);
+        }
+      });
+      tile.each_rhs(n, [&](int k, V sum) GPULLS_LAMBDA { add_compensated(rss[k], lost[k], sum); });
+    }
+    GPULLS_EACH(k, 0, request.k * GPULLS_IN_REGISTERS) {
+      rss[k] = over_lanes(rss[k], [](V x, V y) GPULLS_LAMBDA { return x + y; });
+    }
+  }
+};
+
+// After every few folds the lanes merge their triangles, by halves. Where that is not the end, the
+// problem has the whole warp, and the result goes on a stack as in fold_with_stack.
+template <class Method, class N>
+GPULLS_INLINE void fold_by_lanes(TileRows<N>& rows, const Work<N>& work) {
+  const Triangle<N> own = work.triangle;
+  const Index m = rows.request.m;
+  const int step = rows.lanes * GPULLS_ROWS, size = int(own.size());
+  N* top = reinterpret_cast<N*>(shared_memory);
+  GPULLS_ROLLED
+  for (Index first = 0, finished = 0;; top += size) {
+    own.clear();
+    const Index end = GPULLS_KNOWN_M ? m : smaller(first + kFoldsPerTriangle * step, m);
+    GPULLS_ROLLED
+    do {
+      rows.template fold<Method>(own, first + rows.lane * GPULLS_ROWS);
+    } while ((first += step) < end);
+    if (GPULLS_KNOWN_M) return;
+
+    const bool last = first >= m;
+    Index carry = ++finished;
+    GPULLS_ROLLED
+    for (int distance = 1;;) {
+      N other[(GPULLS_KNOWN_N + 1) * GPULLS_SLOTS];
+      if (distance < rows.lanes) {
+        GPULLS_EACH(e, 0, size) other[e] = from_partner(distance, own.data[e]);
+        distance *= 2;
+      } else if (last ? top != reinterpret_cast<N*>(shared_memory) : carry % 2 == 0) {
+        top -= size, carry /= 2;
+        GPULLS_EACH(e, 0, size) other[e] = top[e];
+      } else {
+        break;
+      }
+      Method::merge(own, Triangle<N>{other, own.n, own.width}, work.block, rows.source.pause());
+    }
+    if (last) return;
+    __syncwarp();
+    if (rows.lane == 0) {
+      GPULLS_EACH(e, 0, size) top[e] = own.data[e];
+    }
+    __syncwarp();
+  }
+}
+
+template <class Method, class N>
+GPULLS_INLINE void fold_rows(TileRows<N>& rows, const Work<N>& work) {
+  if (GPULLS_IN_REGISTERS) {
+    fold_by_lanes<Method>(rows, work);
+  } else {
+    fold_with_stack<Method>(rows, work);
+  }
+  rows.end_pass();
+}
+
+template <class N>
+struct RowsToSolve<Warp<N>> {
+  using type = TileRows<N>;
+};
+
+}  // namespace gpulls
