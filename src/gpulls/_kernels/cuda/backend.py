@@ -90,6 +90,7 @@ def _variant(job: Job, request: Request, layout: Layout, again: bool) -> Variant
         "wide": str(bool(plan.wide)).lower(),
         "tiled": str(plan.tiled).lower(),
         "in_registers": int(layout.in_registers),
+        "unrolled": int(layout.in_registers or layout.unrolled),
         "team": plan.team,
         "slots": layout.slots,
         "rows": plan.rows if fixed or plan.tiled else 0,

@@ -25,7 +25,7 @@ class Variant(NamedTuple):
         return ("--std=c++17", *(f"-DGPULLS_{name.upper()}={x}" for name, x in self.constants))
 
 
-SIZES = Variant("sizes", "", (("team", 1), ("in_registers", 0), ("rescales", 1), ("wide", "false")))
+SIZES = Variant("sizes", "", (("team", 1), ("unrolled", 0), ("in_registers", 0), ("rescales", 1), ("wide", "false")))
 
 
 @functools.cache

@@ -12,15 +12,15 @@ from gpulls._kernels.cuda.sizes import Answer, Plan
 from gpulls._kernels.declarations import Declaration
 
 CONSTANT_ROWS = 32  # a longer problem's length is never compiled in
-FOLDS = 8  # kFoldsPerTriangle in support/work.h
+FOLDS = 16  # kFoldsPerTriangle in support/work.h
 
 # Of a thread's 255 registers: for a triangle and its tile, and for a team's tile and passed column.
 _OWN_REGISTERS, _TEAM_REGISTERS = 204, 192
 _OWN_COLUMNS = 12  # past this, the unrolled code is slow to compile and outgrows its cache
-_TILE_BYTES = 64  # of a column of a thread's own tile: two sectors
-_TEAM_TILE_ROWS = 16
+_UNROLLED_COLUMNS = 16
+_OWN_TILE_ROWS, _TEAM_TILE_ROWS = 8, 16
 # A warp whose problems would need more shared memory gives each a larger team, and so takes fewer.
-_WARP_BYTES = 19 << 10
+_WARP_NUMBERS = 2432  # 19 KiB of float64, so that eight warps fit the 164 KiB of sm_80
 _TEAMS = (1, 2, 4, 8, 16, WARP)
 
 
@@ -49,6 +49,7 @@ class Layout(NamedTuple):
     pitch: int  # real numbers for a problem's work space
     shared_bytes: int
     known_m: int = 0  # the length, if it is compiled in
+    unrolled: bool = False  # whether the loops over a work space in shared memory are
     slots: int = 0  # of a tile
     lanes: int = 1  # threads that each fold rows of one problem into a triangle of their own
 
@@ -57,9 +58,14 @@ def lay_out(request: Request) -> Layout | None:
     """None if even a whole warp for one problem needs more shared memory than there is."""
     own = request.ask(None).plan
     if request.kernel.folds and not own.wide:
-        return _thread_folds(request) or _team_folds(request, own)
+        if layout := _thread_folds(request):
+            return layout
+        layout = _team_folds(request, own)
+        unrolled = request.kernel.unrolled and request.sizes["n"] <= _UNROLLED_COLUMNS
+        return layout and layout._replace(unrolled=bool(unrolled) and not request.rescales)
     known_m = request.m if request.m == own.rows <= CONSTANT_ROWS else 0
-    size = request.ask(None).size
+    own = own._replace(rescales=request.rescales)
+    size = request.ask(own).size
     if size <= request.kernel.unrolled and (known_m or own.rows == 0):
         return Layout(own, True, size, 0, known_m)
     layouts = (_in_shared_memory(request, own._replace(team=team)) for team in _TEAMS)
@@ -76,7 +82,7 @@ def _thread_folds(request: Request) -> Layout | None:
         return None
     triangle, room = (n + 1) * (2 * k + n) // 2, _OWN_REGISTERS // request.registers
     weighted = request.sizes.get("has_weights", 0)
-    rows = min((room - triangle) // (n + k + weighted), _TILE_BYTES // request.precision.itemsize)
+    rows = min((room - triangle) // (n + k + weighted), _OWN_TILE_ROWS)
     merging = 2 * triangle + 3 * (n + k) * ridge if ridge or not known_m else 0
     if rows < 4 or merging > room:
         return None
@@ -90,7 +96,7 @@ def _thread_folds(request: Request) -> Layout | None:
     stack = (max(m - 1, 0) // (lanes * rows * FOLDS)).bit_length() * triangle
     plan = Plan(rows, 2 if ridge or not m else 1, False, 1, True, request.rescales)
     shared_bytes = stack * request.precision.itemsize
-    return Layout(plan, True, request.ask(plan).size, shared_bytes, known_m, n + k, lanes)
+    return Layout(plan, True, request.ask(plan).size, shared_bytes, known_m, True, n + k, lanes)
 
 
 def _team_folds(request: Request, own: Plan) -> Layout | None:
@@ -99,7 +105,7 @@ def _team_folds(request: Request, own: Plan) -> Layout | None:
     for team in _TEAMS:
         slots = -(-width // team)
         rows = min(wanted, _TEAM_REGISTERS // request.registers // (slots + 1) // 2 * 2)
-        if rows < (2 if team == WARP else wanted):
+        if rows < (2 if team == WARP else wanted * 3 // 4):
             continue
         # The bottom of the stack takes up to eight subtrees, one after another.
         leaves = -(-m // (rows * FOLDS))
@@ -125,8 +131,8 @@ def _in_shared_memory(request: Request, plan: Plan) -> Layout:
 
 
 def _fits(request: Request, layout: Layout) -> bool:
-    most = request.shared_bytes
-    return layout.shared_bytes <= (most if layout.plan.team == WARP else min(most, _WARP_BYTES))
+    most, wanted = request.shared_bytes, _WARP_NUMBERS * request.precision.real.itemsize
+    return layout.shared_bytes <= (most if layout.plan.team == WARP else min(most, wanted))
 
 
 def _power_of_two_from(count: int) -> int:

@@ -83,6 +83,8 @@ struct Matrix {
   E* first;
   Index down, across;
 
+  GPULLS_INLINE Matrix column(int j) const { return {first + j * across, down, 0}; }
+
   // How many real numbers one instruction can move, if so many rows and columns are packed.
   GPULLS_INLINE static int together(int rows, int columns) {
     const int reals = rows * columns * kParts;
@@ -109,11 +111,6 @@ struct Matrix {
       }
       return;
     }
-    if (GPULLS_TEAM > 1 && rows > 1 && count == rows) return load_strided(rows, rows, columns, into);
-    load_strided(rows, count, columns, into);
-  }
-
-  GPULLS_INLINE void load_strided(int rows, int count, int columns, Strided<E> into) const {
     const E* row = first;
     GPULLS_UNROLL
     for (int i = 0; i < rows; ++i, advance(row, down * sizeof(E))) {

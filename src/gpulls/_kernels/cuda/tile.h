@@ -50,12 +50,19 @@ struct Tile {
     }
   }
 
-  // vᴴ times the column in slot s.
-  GPULLS_INLINE N dot(const N* v, int s, int count) const {
-    N sum(0);
+  // vᴴ times the columns from slot `own` on. Few of them keep two sums, not to wait for each other.
+  GPULLS_INLINE void products(const N* v, int own, int count, N* dots) const {
+    const bool two = GPULLS_TEAM > 1 && (GPULLS_SLOTS - own) * Traits<N>::parts < 4;
+    N odd[GPULLS_SLOTS];
     GPULLS_UNROLL
-    for (int i = 0; i < count; ++i) add_inner(sum, v[i], slot(s)[i]);
-    return sum;
+    for (int i = 0; i < count; ++i) {
+      GPULLS_UNROLL
+      for (int s = own; s < GPULLS_SLOTS; ++s) {
+        if (i == 0) dots[s] = odd[s] = N(0);
+        add_inner(two && i % 2 ? odd[s] : dots[s], v[i], slot(s)[i]);
+        if (two && i == count - 1) dots[s] += odd[s];
+      }
+    }
   }
 
   GPULLS_INLINE void subtract(int s, N factor, const N* v, int count) const {
@@ -69,7 +76,10 @@ struct Tile {
     GPULLS_UNROLL
     for (int s = 0; s < GPULLS_SLOTS; ++s) {
       if (first_column(s + 1) <= n) continue;
-      if (column(s) >= n) use(column(s) - n, real_part(dot(slot(s), s, rows)));
+      V squares(0);
+      GPULLS_UNROLL
+      for (int i = 0; i < rows; ++i) add_square(squares, slot(s)[i]);
+      if (column(s) >= n) use(column(s) - n, squares);
     }
   }
 
@@ -86,22 +96,25 @@ GPULLS_INLINE void fold_tile(Householder, Triangle<N> triangle, Tile<N> tile) {
     const int count = tile.rows_at(j);
     N* const row = triangle.row(j);
     const V diagonal = real_part(row[j]);
-    N dots[GPULLS_SLOTS];
+    const int next = own + (GPULLS_TEAM == 1);
+    // A slot at a time, each step would wait for the one before.
+    N top[GPULLS_SLOTS], w[GPULLS_SLOTS];
     GPULLS_UNROLL
-    for (int s = own; s < GPULLS_SLOTS; ++s) dots[s] = tile.dot(v, s, count);
-    const V squares = from_rank(j - tile.first_column(own), real_part(dots[own]));
+    for (int s = next; s < GPULLS_SLOTS; ++s) top[s] = row[s > own ? tile.column(s) : larger(tile.column(s), j)];
+    tile.products(v, own, count, w);
+    const V squares = from_rank(j - tile.first_column(own), real_part(w[own]));
     const V norm = Reflector<N>::norm_of(diagonal, squares);
     const auto reflector = Reflector<N>::between(diagonal, norm);
-    meet();
-    if (GPULLS_TEAM == 1) row[j] = N(norm);
     GPULLS_UNROLL
-    for (int s = own + (GPULLS_TEAM == 1); s < GPULLS_SLOTS; ++s) {
-      // What becomes of a column up to j does not matter.
+    for (int s = next; s < GPULLS_SLOTS; ++s) w[s] = reflector.reflect(top[s], w[s]);
+    // What becomes of a column up to j in the tile does not matter.
+    GPULLS_UNROLL
+    for (int s = next; s < GPULLS_SLOTS; ++s) tile.subtract(s, w[s], v, count);
+    meet();
+    GPULLS_UNROLL
+    for (int s = own; s < GPULLS_SLOTS; ++s) {
       const int c = tile.column(s);
-      const bool later = s > own || c > j;
-      N top = later ? row[c] : N(0);
-      tile.subtract(s, reflector.reflect(top, dots[s]), v, count);
-      if (later || c == j) row[c] = later ? top : N(norm);
+      if (s > own || c >= j) row[c] = s > own || c > j ? top[s] : N(norm);
     }
   });
   tile.add_squares(triangle);
@@ -111,10 +124,11 @@ GPULLS_INLINE void fold_tile(Householder, Triangle<N> triangle, Tile<N> tile) {
 template <class N>
 GPULLS_INLINE void fold_tile(Cholesky, Triangle<N> gram, Tile<N> tile) {
   tile.each_pivot(gram.n, [&](int j, int own, const N* v) GPULLS_LAMBDA {
+    N dots[GPULLS_SLOTS];
+    tile.products(v, own, tile.rows, dots);
     GPULLS_UNROLL
     for (int s = own; s < GPULLS_SLOTS; ++s) {
-      const N sum = tile.dot(v, s, tile.rows);
-      if (s > own || tile.column(s) >= j) gram.row(j)[tile.column(s)] += sum;
+      if (s > own || tile.column(s) >= j) gram.row(j)[tile.column(s)] += dots[s];
     }
   });
   tile.add_squares(gram);
@@ -125,7 +139,7 @@ template <class N>
 GPULLS_INLINE void fold_as_tiles(Triangle<N> into, Triangle<N> other, N* passed) {
   const int rows = GPULLS_IN_REGISTERS ? GPULLS_KNOWN_N : GPULLS_ROWS < 8 ? GPULLS_ROWS : GPULLS_ROWS / 2;
   N entries[GPULLS_SLOTS * rows];
-  GPULLS_BY_SHAPE
+  GPULLS_SELDOM
   for (int first = 0; first < other.n; first += rows) {
     const Tile<N> tile{entries, rows, other.width, passed, first, bool(GPULLS_IN_REGISTERS)};
     GPULLS_UNROLL

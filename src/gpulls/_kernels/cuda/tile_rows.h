@@ -41,14 +41,45 @@ struct TileRows : Scaling<N> {
   GPULLS_INLINE void fetch(Index first, Tile<N> tile) const {
     const int count = rows_from(first, tile.rows), n = request.n;
     const Matrix<N> a = source.a.from.rows_from(first), b = source.b.from.rows_from(first);
-    if (GPULLS_TEAM == 1) a.load(tile.rows, count, n, {tile.entries, 1, tile.rows});
+    if (GPULLS_TEAM == 1) {
+      a.load(tile.rows, count, n, {tile.entries, 1, tile.rows});
+    } else {
+      count == tile.rows ? fetch_by_rows(a, b, tile.rows, tile) : fetch_by_rows(a, b, count, tile);
+    }
     GPULLS_UNROLL
-    for (int s = GPULLS_TEAM == 1 ? n : 0; s < GPULLS_SLOTS; ++s) {
+    for (int s = 0; s < GPULLS_SLOTS; ++s) {
+      if (tile.first_column(s) < n) continue;
+      b.column(tile.column(s) - n).load(tile.rows, count, 1, {tile.slot(s), 1, 0});
+    }
+  }
+
+  // The slots that have columns of A. A slot at a time, too many lines of the cache would be open.
+  GPULLS_INLINE void fetch_by_rows(Matrix<N> a, Matrix<N> b, int count, Tile<N> tile) const {
+    const int n = request.n;
+    const N* entry[GPULLS_SLOTS];
+    Index step[GPULLS_SLOTS];
+    int slots = 0;
+    GPULLS_UNROLL
+    for (int s = 0; s < GPULLS_SLOTS; ++s) {
+      if (tile.first_column(s) >= n) continue;
       const int c = tile.column(s);
       const bool of_a = tile.first_column(s + 1) <= n || c < n;
-      const Matrix<N> column{of_a ? a.first + c * a.across : b.first + (c - n) * b.across,
-                             of_a ? a.down : b.down, 0};
-      column.load(tile.rows, s == 0 && c < 0 ? 0 : count, 1, {tile.slot(s), 1, 0});
+      entry[s] = of_a ? a.column(c).first : b.column(c - n).first;
+      step[s] = (of_a ? a.down : b.down) * sizeof(N), ++slots;
+    }
+    GPULLS_UNROLL
+    for (int i = 0; i < tile.rows; ++i) {
+      GPULLS_UNROLL
+      for (int s = 0; s < GPULLS_SLOTS; ++s) {
+        if (s < slots) tile.slot(s)[i] = N(0);
+      }
+      if (i >= count) continue;
+      GPULLS_UNROLL
+      for (int s = 0; s < GPULLS_SLOTS; ++s) {
+        if (s >= slots) continue;
+        if (s > 0 || tile.column(s) >= 0) tile.slot(s)[i] = load_entry(entry[s]);
+        advance(entry[s], step[s]);
+      }
     }
   }
 

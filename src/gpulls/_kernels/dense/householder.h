@@ -103,7 +103,7 @@ GPULLS_INLINE void apply_panel(Triangle<N> triangle, Block<N> block, int rows, i
   }
   const N* vectors = block.column(first);
   N* y = block.column(target);
-  GPULLS_IN_PAIRS
+  GPULLS_INNER
   for (int i = 0; i < rows; ++i) {
     N v[P];
     GPULLS_UNROLL
@@ -171,10 +171,11 @@ struct Householder {
   template <class N>
   GPULLS_INLINE static Real<N> norm2_of(Triangle<N> triangle, int c) {
     Real<N> sum = c < triangle.n ? Real<N>(0) : real_part(triangle.row(triangle.n)[c]);
-    GPULLS_BY_SHAPE
-    for (int i = 0; i < triangle.n; ++i) {
-      if (i > c) break;  // as a bound, it would keep NVRTC from unrolling the loop whole
-      add_square(sum, triangle.row(i)[c]);
+    // With a bound that depends on c, NVRTC would not unroll this whole.
+    GPULLS_INNER
+    for (int i = 0, end = kOnGpu ? triangle.n : smaller(c + 1, triangle.n); i < end; ++i) {
+      const N entry = triangle.row(i)[c];
+      add_square(sum, !kOnGpu || i <= c ? entry : N(0));
     }
     return sum;
   }

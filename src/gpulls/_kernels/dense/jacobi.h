@@ -29,7 +29,7 @@ struct Jacobi {
     for (int first = 0; first < length; first += kRunningSumRows) {
       V squares[2] = {};
       N products(0);
-      GPULLS_IN_PAIRS
+      GPULLS_INNER
       for (int c = first, end = smaller(first + kRunningSumRows, length); c < end; ++c) {
         add_square(squares[0], x[c]), add_square(squares[1], y[c]), add_inner(products, y[c], x[c]);
       }
@@ -47,7 +47,7 @@ struct Jacobi {
     const N sine = select(turned, select(gap < V(0), -overlap, overlap) * scale, N(0));
     // 1 − cos: as a correction, a small rotation adds only a small error.
     const V fall = squared(sine) / (V(1) + select(turned, run * scale, V(1)));
-    GPULLS_IN_PAIRS
+    GPULLS_INNER
     for (int c = 0; c < width; ++c) {
       const N top = x[c], bottom = y[c];
       x[c] = top - (sine * bottom + top * fall);

@@ -27,7 +27,7 @@ struct Reflections {
     for (int c = 0; c < C; ++c) w[0][c] *= adjoint ? conjugate(gain[j]) : gain[j];
     const N* v = below.column(j);
     N* y = below.column(target);
-    GPULLS_IN_PAIRS
+    GPULLS_INNER
     for (int i = 0, end = rows - j; i < end; ++i) {
       const N entry = v[i];
       GPULLS_UNROLL

@@ -11,7 +11,7 @@ GPULLS_INLINE N unexplained(Triangle<N> r, const N* x, int j) {
   const N* row = r.row(j);
   N rest = x[j];
   // From the right, so that the entry found last is needed last.
-  GPULLS_IN_PAIRS
+  GPULLS_INNER
   for (int c = r.n - 1; c > j; --c) subtract_product(rest, row[c], x[c]);
   return rest;
 }
@@ -35,7 +35,7 @@ struct Triangular {
 
   // x = R⁻ᴴ·x, for an x that is zero before `first`.
   GPULLS_INLINE void solve_adjoint(N* x, int first = 0) const {
-    GPULLS_BY_SHAPE
+    GPULLS_SELDOM
     for (int j = first; j < r.n; ++j) {
       store(x[j], x[j] * reciprocal[j]);
       const N *row = r.row(j), found = x[j];
@@ -61,7 +61,7 @@ struct Triangular {
     if (!any(wanted & !certified)) return certified;
 
     V norm2(0);
-    GPULLS_BY_SHAPE
+    GPULLS_SELDOM
     for (int j = 0; j < r.n; ++j) {
       GPULLS_EACH(c, j, r.n) z[c] = N(c == j ? noise[j] : V(0));
       solve_adjoint(z, j);

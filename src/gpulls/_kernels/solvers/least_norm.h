@@ -16,9 +16,9 @@ struct LeastNorm {
   const Work<N>& work;
   Block<N> rows;
   Block<N> combination;  // row r: how much of pivot column r was taken from each column
+  V* const unit;  // by column: what it was divided by
   int p;
   const Request& request = work.request;
-  V* const unit = work.scale;   // by column: what it was divided by
   V* const pivot = work.noise;  // by row: its largest entry, or 0 if it is noise
 
   GPULLS_INLINE N& entry(int i, int c) const { return rows.column(i)[c]; }
@@ -63,7 +63,7 @@ struct LeastNorm {
   // Step i of a Householder QR that pivots in the caller's units. Columns stay where they are.
   GPULLS_INLINE void eliminate(int i, Mask<V> live) const {
     const int n = request.n;
-    V* const left = work.peak;
+    V* const left = work.norm2;  // which is done with
     N* const v = work.y;
     flush_noise(i, live, left);
 
@@ -169,11 +169,13 @@ struct kernels::lstsq_svd : Fused<declared::lstsq_svd> {
   template <class N>
   struct Work : Fused::Work<N> {
     Block<N> combination;
+    Real<N>* unit;
     N* reduced;  // room for the triangle as whole rows
 
     GPULLS_INLINE Work(const Settings& settings, Plan plan, Arena<Real<N>>& arena)
         : Fused::Work<N>(settings, plan, arena),
           combination{arena.template take<N>(this->triangle.n * settings.n), settings.n},
+          unit(arena.take(settings.n)),
           reduced(plan.tiled ? arena.template take<N>(settings.n * (settings.n + settings.k))
  : this->block.data) {}
   };
@@ -206,7 +208,7 @@ struct kernels::lstsq_svd : Fused<declared::lstsq_svd> {
     }
     Mask<V> unfit = ridge > V(0);
     for (int c = 0; rows.scaled && c <= width; ++c) unfit = unfit | !(work.exponent[c] == V(0));
-    const LeastNorm<N> system{work, by_rows, work.combination, work.triangle.n};
+    const LeastNorm<N> system{work, by_rows, work.combination, work.unit, work.triangle.n};
     system.solve(wide ? nullptr : work.triangle.rss(), rows.n_obs, unfit, rows.source.pause(),
                  sink);
   }

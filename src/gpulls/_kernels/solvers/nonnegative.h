@@ -18,11 +18,12 @@ struct ActiveSet {
   // the last new low of rss; and the answer on the passive columns.
   V *const place = space, *const tried = place + n, *const z = tried + n;
   const Block<V> t{z + n, p | 1};  // n + 1 columns, of norm 1 or 0
+  V* const unit = t.column(n + 1);  // what each was divided by
   V* const x = work.x;
   V* const v = work.y;
   V count = V(0);  // of the passive columns
 
-  GPULLS_INLINE static Index size(Index n, Index p) { return 3 * n + (p | 1) * (n + 1); }
+  GPULLS_INLINE static Index size(Index n, Index p) { return 3 * n + ((p | 1) + 1) * (n + 1); }
   GPULLS_INLINE static V number(int i) { return V(Scalar<V>(i)); }
 
   // Sets v to the residual, in the basis Q, and returns its squared norm.
@@ -153,7 +154,6 @@ struct ActiveSet {
   // `breathe` is called between turns, as one large problem can take long.
   template <class Matrix, class Breathe>
   GPULLS_INLINE V solve(Matrix entry, int rhs, Mask<V> running, Breathe breathe) {
-    V* const unit = work.scale;
     GPULLS_EACH(c, 0, n + 1) {
       V* column = t.column(c);
       V peak(Limits<Scalar<V>>::smallest);  // a large ridge leaves a c whose squares underflow

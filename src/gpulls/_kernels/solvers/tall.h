@@ -81,7 +81,7 @@ struct TallSolver {
     for (int i = 0; i < data.n; ++i) {
       const N *row = data.row(i), *x = work.own_x();
       N fit(0);
-      GPULLS_IN_PAIRS
+      GPULLS_INNER
       for (int j = i; j < data.n; ++j) fit += row[j] * x[j];
       add_square(sum, row[data.n + k] - fit);
     }

@@ -16,13 +16,19 @@
 #define GPULLS_UNROLL _Pragma("unroll")
 // Left to itself, NVRTC unrolls until the kernel is far larger than the instruction cache.
 #define GPULLS_ROLLED _Pragma("unroll 1")
-// For loops over a problem's shape. Registers cannot be indexed at run time.
-#if GPULLS_IN_REGISTERS
+// For loops over a problem's shape: outer ones, inner ones, and those that seldom run. Registers
+// cannot be indexed at run time, and in shared memory an index costs more than the arithmetic.
+#if GPULLS_UNROLLED
 #define GPULLS_BY_SHAPE GPULLS_UNROLL
-#define GPULLS_IN_PAIRS GPULLS_UNROLL
+#define GPULLS_INNER GPULLS_UNROLL
 #else
 #define GPULLS_BY_SHAPE GPULLS_ROLLED
-#define GPULLS_IN_PAIRS _Pragma("unroll 2")
+#define GPULLS_INNER _Pragma("unroll 4")
+#endif
+#if GPULLS_IN_REGISTERS
+#define GPULLS_SELDOM GPULLS_UNROLL
+#else
+#define GPULLS_SELDOM GPULLS_ROLLED
 #endif
 #elif defined(GPULLS_SANITIZE)
 // With every check inlined and unrolled, the build would take ten minutes.
@@ -33,7 +39,8 @@
 #define GPULLS_UNROLL
 #define GPULLS_ROLLED
 #define GPULLS_BY_SHAPE
-#define GPULLS_IN_PAIRS
+#define GPULLS_INNER
+#define GPULLS_SELDOM
 #else
 #define GPULLS_OUTLINE __attribute__((noinline))
 #define GPULLS_INLINE inline __attribute__((always_inline))
@@ -42,7 +49,8 @@
 #define GPULLS_UNROLL _Pragma("GCC unroll 16")
 #define GPULLS_ROLLED
 #define GPULLS_BY_SHAPE
-#define GPULLS_IN_PAIRS
+#define GPULLS_INNER
+#define GPULLS_SELDOM
 #endif
 
 namespace gpulls {

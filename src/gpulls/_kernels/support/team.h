@@ -12,6 +12,7 @@ namespace gpulls {
 #ifdef __CUDACC__
 GPULLS_INLINE int team_size() { return GPULLS_TEAM; }
 GPULLS_INLINE int team_rank() { return threadIdx.x % GPULLS_TEAM; }
+GPULLS_INLINE bool in_step() { return GPULLS_UNROLLED && GPULLS_TEAM > 1; }
 GPULLS_INLINE void meet() {
   if (GPULLS_TEAM > 1) __syncwarp();
 }
@@ -61,6 +62,7 @@ GPULLS_INLINE V team_largest(V x) {
 #else
 GPULLS_INLINE int team_size() { return 1; }
 GPULLS_INLINE int team_rank() { return 0; }
+GPULLS_INLINE bool in_step() { return false; }
 GPULLS_INLINE void meet() {}
 
 template <class V>
@@ -84,21 +86,30 @@ struct Alone : Barriers {
   GPULLS_INLINE explicit operator bool() const { return team_rank() == 0; }
 };
 
-// `GPULLS_EACH(i, first, end) ...` deals independent steps out to the threads.
-#define GPULLS_EACH(i, ...) GPULLS_BY_SHAPE for (int i : Turns(__VA_ARGS__))
+// The steps of a loop, dealt out to the threads. Where it unrolls, all count the same turns.
 struct Turns : Barriers {
   struct Turn {
-    int i, step;
-    GPULLS_INLINE int operator*() const { return i; }
-    GPULLS_INLINE void operator++() { i += step; }
-    GPULLS_INLINE bool operator!=(int end) const { return i < end; }
+    int base, offset, step, end;
+    GPULLS_INLINE Turn operator*() const { return *this; }
+    GPULLS_INLINE void operator++() { base += step; }
+    GPULLS_INLINE bool operator!=(int) const { return base < end; }
+    GPULLS_INLINE bool is_taken() const { return !in_step() || base + step <= end || base + offset < end; }
   };
-  int first, stop, step;
+  Turn first;
 
-  GPULLS_INLINE Turns(int first, int end, int step = 1) : first(first), stop(end), step(step) {}
-  GPULLS_INLINE Turn begin() const { return {first + team_rank() * step, team_size() * step}; }
-  GPULLS_INLINE int end() const { return stop; }
+  GPULLS_INLINE Turns(int start, int end, int step = 1) {
+    const int own = team_rank() * step;
+    first = {in_step() ? start : start + own, in_step() ? own : 0, team_size() * step, end};
+  }
+  GPULLS_INLINE Turn begin() const { return first; }
+  GPULLS_INLINE int end() const { return 0; }
 };
+
+// `GPULLS_EACH(i, first, end) ...` is a loop of independent steps.
+#define GPULLS_EACH(i, ...)                      \
+  GPULLS_BY_SHAPE                                \
+  for (const auto turn_ : Turns(__VA_ARGS__)) \
+    if (const int i = turn_.base + turn_.offset; turn_.is_taken())
 
 template <class V>
 GPULLS_INLINE void store(V& place, V value) {
@@ -110,7 +121,10 @@ template <class V, class Term>
 GPULLS_INLINE V sum_of(V start, int count, Term&& term) {
   V sum = team_rank() == 0 ? start : V(0);
   GPULLS_BY_SHAPE
-  for (int i = team_rank(); i < count; i += team_size()) sum += term(i);
+  for (int i = in_step() ? 0 : team_rank(); i < count; i += team_size()) {
+    const int own = in_step() ? i + team_rank() : i;
+    if (i + team_size() <= count || own < count) sum += term(own);
+  }
   return team_sum(sum);
 }
 

@@ -6,8 +6,8 @@
 namespace gpulls {
 
 // Rounding errors grow with the number of folds into one triangle, but only with the logarithm of
-// the number of triangles that are merged pairwise.
-enum { kFoldsPerTriangle = 8 };
+// the number of triangles that are merged pairwise. A GPU has little room for them.
+enum { kFoldsPerTriangle = kOnGpu ? 16 : 8 };
 
 struct Request {
   Index m;
@@ -46,44 +46,45 @@ struct Work {
   using V = Real<N>;
 
   Request request;
-  Block<N> block;                      // rows of [A | B]; for a wide plan, its transpose
-  Triangle<N> triangle;                // the bottom of a stack of them
-  V* weight;                           // by row of the block
-  V *norm2, *peak, *scale, *exponent;  // by column, and then one for the weights
-  V* status;                           // by right-hand side
-  V *reciprocal, *noise;               // by row of the triangle, as is y
+  Block<N> block;         // rows of [A | B]; for a wide plan, its transpose
+  Triangle<N> triangle;   // the bottom of a stack of them
+  V* weight;              // by row of the block
+  V *norm2, *peak;        // by column, and then one for the weights
+  V *scale, *exponent;    // the same, if the plan rescales
+  V* status;              // by right-hand side
+  V *reciprocal, *noise;  // by row of the triangle, as is y. The noise takes the place of `peak`.
   N *x, *y;
 
-  // A block that can hold the triangle, to merge it; or for a wide plan, all the rows; or beside a
-  // tile, the one column that is passed round the team.
+  // A block that can hold the triangle, to merge it; or for a wide plan, all the rows.
   GPULLS_INLINE Work(const Request& request, Arena<V>& arena)
       : Work(request, arena,
-             request.plan.wide    ? request.n + request.k
-             : request.plan.tiled ? request.plan.rows
-                                  : larger(request.plan.rows, request.n),
-             request.plan.wide    ? request.plan.rows
-             : request.plan.tiled ? request.plan.team > 1
-                                  : request.n + request.k) {}
+             request.plan.wide ? request.n + request.k : larger(request.plan.rows, request.n),
+             request.plan.wide ? request.plan.rows : request.n + request.k) {}
 
   GPULLS_INLINE Work(const Request& request, Arena<V>& arena, int height, int columns)
       : request(request) {
-    const int width = request.n + request.k;
-    const int order = request.plan.wide ? request.plan.rows : request.n;
+    const Plan plan = request.plan;
+    const int width = request.n + request.k, order = plan.wide ? plan.rows : request.n;
     // An odd stride keeps the columns out of each other's cache sets and memory banks.
     block.stride = height | 1;
-    block.data = arena.template take<N>(block.stride * columns);
-    weight = arena.take(request.plan.tiled ? 0 : request.plan.rows);
+    const int answers = (request.n | 1) * larger(smaller(request.k, plan.team), 1);
+    if (plan.tiled) {
+      // The block is only the column that a team passes round, before there is an x.
+      block.data = x = arena.template take<N>(larger(answers, plan.team > 1 ? plan.rows : 0));
+    } else {
+      block.data = arena.template take<N>(block.stride * columns);
+      x = arena.template take<N>(answers);
+    }
+    y = arena.template take<N>(order);
+    weight = arena.take(plan.tiled ? 0 : plan.rows);
     norm2 = arena.take(width + 1);
-    peak = arena.take(width + 1);
-    scale = arena.take(width + 1);
-    exponent = request.plan.rescales ? arena.take(width + 1) : nullptr;
+    noise = peak = arena.take(width + 1);
+    scale = arena.take(plan.rescales ? width + 1 : 0);
+    exponent = arena.take(plan.rescales ? width + 1 : 0);
     status = arena.take(request.k);
     reciprocal = arena.take(order);
-    noise = arena.take(order);
-    x = arena.template take<N>((request.n | 1) * larger(smaller(request.k, request.plan.team), 1));
-    y = arena.template take<N>(order);
-    triangle = {nullptr, order, request.plan.wide ? order : width};
-    triangle.data = arena.template take<N>(request.plan.depth * triangle.size());
+    triangle = {nullptr, order, plan.wide ? order : width};
+    triangle.data = arena.template take<N>(plan.depth * triangle.size());
   }
 
   // The threads of a team may each solve for a right-hand side.
