@@ -35,7 +35,7 @@ void require(bool condition, const char* complaint) {
 namespace {
 
 constexpr int kEndOfBlock = -1, kSectorBytes = 32, kCachedSectors = 65521;
-constexpr long kStackBytes = 1 << 18, kSparseBytes = 1L << 30;
+constexpr long kStackBytes = 1 << 21, kSparseBytes = 1L << 30;
 enum Order { kForward, kBackward, kShuffled };
 
 struct {

@@ -81,8 +81,8 @@ def _of_source(code, entry, definitions):
 
 @functools.cache
 def of_ptx(text):
-    # A check as a call takes a third of the time to compile.
-    return _program(ptx.translate(text), "--param=asan-instrumentation-with-call-threshold=0")
+    quick_to_compile = "--param=asan-instrumentation-with-call-threshold=0", "--param=asan-stack=0"
+    return _program(ptx.translate(text), *quick_to_compile)
 
 
 _running = {}
@@ -118,11 +118,14 @@ atexit.register(lambda: [_stop(program) for program in list(_running)])
 def _memory_of(argument):
     """(address, bytes, offsets of runs, bytes of a run) for each array that it points to."""
     words, spans = set(np.frombuffer(argument, np.uint64).tolist()), []
-    for x in list(pointed_at.values()):
-        if x.values.ctypes.data in words:
+    arrays = list(pointed_at.values())
+    inside = words - {x.values.ctypes.data for x in arrays}  # a job may start within an array
+    for x in arrays:
+        low, high = byte_bounds(x.values)
+        if x.values.ctypes.data in words or any(low <= word < high for word in inside):
             if x.allocation.device != machine.current:
                 raise Fault("an argument points to another GPU")
-            spans.append((*byte_bounds(x.values), x.values))
+            spans.append((low, high, x.values))
     memory = []
     for low, high, values in sorted(spans, key=lambda span: span[:2]):
         if high - low > _SPARSE_BYTES:

@@ -70,9 +70,9 @@ class Engine(NamedTuple):
         return plans.pieces(self.kernels, batch, self.chunk_bytes(batch)) if self.kernels else 1
 
     def most_rhs(self, batch: Batch) -> int:
-        """For one call of the fused kernel, which on the CPU spreads them over its lanes."""
+        """For one call of the fused kernel, which may spread them over its lanes or warps."""
         assert self.kernels is not None
-        if self.place.is_cuda:
+        if self.place.is_cuda and not plans.spread(self.kernels, batch):
             return plans.most_rhs(self.kernels, batch)
         rhs_bytes = (batch.m + batch.n + 4) * batch.precision.itemsize
         least = LANE_RHS if solving.reads_in_place(self.kernels, batch) else plans.GROUP_RHS

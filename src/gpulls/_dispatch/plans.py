@@ -39,6 +39,9 @@ WHOLE_ROWS = 2048
 
 # On CUDA, from the sizes of GPUs and not from measurements.
 TEAM_RHS = 64  # as LANE_RHS
+# Up to this many columns, each warp factors a shared matrix again for a run of right-hand sides.
+# Up to the second, each thread does so for one.
+SPREAD_COLUMNS, THREAD_COLUMNS = 16, 2
 BUSY_TEAMS = 8192  # fill a hundred multiprocessors
 TEAM_ROWS = 1 << 15  # the most that one team should take by itself
 FEW_TEAMS = 256  # too few for that many rows, where cuBLAS can form a Gram matrix instead
@@ -78,6 +81,16 @@ def most_rhs(kernels: Kernels, batch: Batch) -> int:
             k //= 2
         return k
     return LANE_RHS if holds(kernels, "lstsq_qr", batch, min(batch.k, LANE_RHS)) else 0
+
+
+def spread(kernels: Kernels, batch: Batch) -> int:
+    """On CUDA, how many of its many right-hand sides go with each copy of a matrix; or else 0."""
+    n, narrow = batch.n, batch.n << batch.precision.complex <= SPREAD_COLUMNS
+    # Few runs would leave the GPU idle for as long as a warp takes over the rows.
+    most_rows = TEAM_ROWS if batch.matrices * batch.k >= FEW_TEAMS * TEAM_RHS else WHOLE_ROWS
+    if not (kernels.place.is_cuda and batch.k > TEAM_RHS and narrow and n <= batch.m <= most_rows):
+        return 0
+    return 1 if n <= THREAD_COLUMNS else (TEAM_RHS >> batch.precision.complex) - n
 
 
 def triangle_rhs(kernels: Kernels, batch: Batch, n: int, insist: bool) -> int:
@@ -136,6 +149,8 @@ def plan(kernels: Kernels, batch: Batch, by_qr: bool, by_svd: bool, chunk_bytes:
     can_split = by_qr and pieces(kernels, batch, chunk_bytes) > 1
     if not kernels.place.is_cuda:
         return _plan_lanes(batch, by_qr, by_svd, can_split, few=at_once <= FEW_MATRICES)
+    if spread(kernels, batch) and not by_svd:
+        return Plan(Route.FUSED, pays=True)
     if batch.k > most_rhs(kernels, batch):
         return Plan(Route.FACTORED if by_qr else Route.FUSED, pays=by_qr)
     # A matrix that is larger than a chunk can only be taken a slab at a time.

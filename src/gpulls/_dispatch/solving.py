@@ -14,6 +14,7 @@ from gpulls._core.rank import Tolerances
 from gpulls._core.records.outputs import Solution, allocate
 from gpulls._core.status import OUT_OF_RANGE
 from gpulls._core.triangle import Triangle
+from gpulls._dispatch.plans import spread
 from gpulls._kernels.calls import Call, Kernels
 from gpulls._kernels.jobs import Sharing
 
@@ -71,7 +72,7 @@ def fused_call(
         out = batch._replace(precision=precision).room(kernels.place)
     factoring = (2 + min(batch.m, batch.n) // 2) * {"lstsq_svd": 4, "nnls": 0}.get(kernel, 1)
     settings = limits._asdict() | {"omit_nan": batch.omit_nan}
-    sharing = Sharing(len(batch.rhs_grid), factoring)
+    sharing = Sharing(len(batch.rhs_grid), factoring, spread(kernels, batch))
     return Call(kernel, precision, arrays | out._asdict(), settings, sharing)
 
 

@@ -26,6 +26,15 @@ class Operand(NamedTuple):
     written: bool
 
 
+class Forms(NamedTuple):
+    """Which forms the kernel may take on CUDA."""
+
+    folds: bool = False  # whether it folds rows into a triangle, unless its plan is wide
+    columns: int = 0  # the largest n for which a thread keeps the work space in registers
+    numbers: int = 0  # the most real numbers in that, where it does not fold
+    unrolled: int = 0  # the largest n for which its loops unroll over shared memory
+
+
 class Declaration(NamedTuple):
     name: str
     header: str
@@ -34,10 +43,7 @@ class Declaration(NamedTuple):
     flags: tuple[str, ...]  # the options, and whether each optional operand is there
     scalars: tuple[str, ...]
     types: tuple[str, ...]
-    # For CUDA: whether it folds rows into a triangle, unless its plan is wide; and the most real
-    # numbers of work space that a thread keeps in registers, if it does not.
-    folds: bool
-    unrolled: int
+    cuda: Forms
 
 
 def declare(name: str, table: dict[str, Any]) -> Declaration:
@@ -52,8 +58,8 @@ def declare(name: str, table: dict[str, Any]) -> Declaration:
     sizes = dict.fromkeys(re.findall("[a-z]+", " ".join(a for x in operands for a in x.core)))
     flags = (*(f"has_{x.name}" for x in operands if x.optional), *table.get("options", ()))
     rest = tuple(table.get("scalars", ())), tuple(table.get("types", TYPES))
-    cuda = table.get("folds", False), table.get("unrolled", 0)
-    return Declaration(name, table["header"], tuple(operands), tuple(sizes), flags, *rest, *cuda)
+    cuda = Forms(**table.get("cuda", {}))
+    return Declaration(name, table["header"], tuple(operands), tuple(sizes), flags, *rest, cuda)
 
 
 @functools.cache

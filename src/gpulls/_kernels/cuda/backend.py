@@ -22,7 +22,6 @@ from gpulls._kernels.jobs import ADDRESSES, Job, count, pack_settings, unpack_se
 # The cost that one launch may give each multiprocessor. The slowest have four float64 units at
 # 1 GHz, so this is a tenth of a display's 2 s watchdog if they are busy a third of the time.
 _LAUNCH_COST = 1 << 28
-_ACROSS_PROBLEMS, _ALONG_ROWS, _DOWN_COLUMNS = range(3)  # Order in warp.h
 
 
 @dataclass
@@ -90,7 +89,7 @@ def _variant(job: Job, request: Request, layout: Layout, again: bool) -> Variant
         "wide": str(bool(plan.wide)).lower(),
         "tiled": str(plan.tiled).lower(),
         "in_registers": int(layout.in_registers),
-        "unrolled": int(layout.in_registers or layout.unrolled),
+        "unrolled": int(layout.unrolled),
         "team": plan.team,
         "slots": layout.slots,
         "rows": plan.rows if fixed or plan.tiled else 0,
@@ -99,19 +98,6 @@ def _variant(job: Job, request: Request, layout: Layout, again: bool) -> Variant
         "rescales": int(request.rescales),
         "again": int(again),
         "axes": len(job.axes),
-        "orders": _orders(job, plan.team) if staged else 0,
         **{f"known_{name}": value for name, value in known.items()},
     }
     return Variant("kernel", job.kernel.name, tuple(constants.items()))
-
-
-def _orders(job: Job, team: int) -> int:
-    """For each operand that is streamed, its shortest step in memory, in two bits."""
-    orders = 0
-    for place, operand in enumerate(job.kernel.operands):
-        down, across = (abs(step) or math.inf for step in (*job.cores[place], 0, 0)[:2])
-        order = _DOWN_COLUMNS if down < across < math.inf else _ALONG_ROWS
-        if team < WARP and abs(job.axes[-1].strides[place]) < min(down, across):
-            order = _ACROSS_PROBLEMS
-        orders |= operand.streamed * order << 2 * place
-    return orders

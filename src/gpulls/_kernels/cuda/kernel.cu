@@ -40,14 +40,15 @@ extern "C" __global__ void __launch_bounds__(gpulls::kWarpSize, 1)
   using V = Real<N>;
   const bool has_lanes = GPULLS_IN_REGISTERS && GPULLS_TILED && !GPULLS_KNOWN_M;
   const int pitch = GPULLS_PITCH ? GPULLS_PITCH : launch.pitch;
-  Warp<N> warp(launch.call.grid, launch.first_block, has_lanes ? launch.lane_bits : 0, pitch);
+  Warp<N> warp(launch.call.grid, launch.first_block, has_lanes ? launch.lane_bits : 0);
   if (GPULLS_AGAIN && !has_left(warp, launch.call, 0)) return;
 
   V registers[GPULLS_IN_REGISTERS ? GPULLS_PITCH : 1];
   V* const shared = reinterpret_cast<V*>(shared_memory) + warp.own_team * pitch;
   Arena<V> arena{GPULLS_IN_REGISTERS ? registers : shared};
-  const Plan plan{GPULLS_ROWS ? GPULLS_ROWS : launch.rows, GPULLS_DEPTH ? GPULLS_DEPTH : launch.depth,
-                  GPULLS_WIDE, GPULLS_TEAM, GPULLS_TILED, GPULLS_RESCALES};
+  const int rows = GPULLS_PITCH || GPULLS_TILED ? GPULLS_ROWS : launch.rows;
+  const int depth = GPULLS_PITCH ? GPULLS_DEPTH : launch.depth;
+  const Plan plan{rows, depth, GPULLS_WIDE, GPULLS_TEAM, GPULLS_TILED, GPULLS_RESCALES};
   const K::Work<N> work(K::Settings GPULLS_KNOWN(launch.call.settings), plan, arena);
   K::run(warp, launch.call, work);
 }

@@ -16,11 +16,10 @@ FOLDS = 16  # kFoldsPerTriangle in support/work.h
 
 # Of a thread's 255 registers: for a triangle and its tile, and for a team's tile and passed column.
 _OWN_REGISTERS, _TEAM_REGISTERS = 204, 192
-_OWN_COLUMNS = 12  # past this, the unrolled code is slow to compile and outgrows its cache
-_UNROLLED_COLUMNS = 16
 _OWN_TILE_ROWS, _TEAM_TILE_ROWS = 8, 16
 # A warp whose problems would need more shared memory gives each a larger team, and so takes fewer.
-_WARP_NUMBERS = 2432  # 19 KiB of float64, so that eight warps fit the 164 KiB of sm_80
+_WARP_BYTES = 24 << 10
+_TILED_NUMBERS = 2432  # 19 KiB of float64, so that eight warps fit the 164 KiB of sm_80
 _TEAMS = (1, 2, 4, 8, 16, WARP)
 
 
@@ -49,28 +48,24 @@ class Layout(NamedTuple):
     pitch: int  # real numbers for a problem's work space
     shared_bytes: int
     known_m: int = 0  # the length, if it is compiled in
-    unrolled: bool = False  # whether the loops over a work space in shared memory are
+    unrolled: bool = False  # whether the loops over the work space are
     slots: int = 0  # of a tile
     lanes: int = 1  # threads that each fold rows of one problem into a triangle of their own
 
 
 def lay_out(request: Request) -> Layout | None:
     """None if even a whole warp for one problem needs more shared memory than there is."""
-    own = request.ask(None).plan
-    if request.kernel.folds and not own.wide:
-        if layout := _thread_folds(request):
-            return layout
-        layout = _team_folds(request, own)
-        unrolled = request.kernel.unrolled and request.sizes["n"] <= _UNROLLED_COLUMNS
-        return layout and layout._replace(unrolled=bool(unrolled) and not request.rescales)
+    forms, n = request.kernel.cuda, request.sizes["n"]
+    own = request.ask(None).plan._replace(rescales=request.rescales)
+    if forms.folds and not own.wide:
+        return _thread_folds(request) or _team_folds(request, own)
     known_m = request.m if request.m == own.rows <= CONSTANT_ROWS else 0
-    own = own._replace(rescales=request.rescales)
-    size = request.ask(own).size
-    if size <= request.kernel.unrolled and (known_m or own.rows == 0):
-        return Layout(own, True, size, 0, known_m)
+    size, narrow = request.ask(own).size, (own.rows if own.wide else n) <= forms.columns
+    if narrow and size <= forms.numbers and own.rows <= CONSTANT_ROWS:
+        return Layout(own, True, size, 0, known_m, unrolled=True)
     layouts = (_in_shared_memory(request, own._replace(team=team)) for team in _TEAMS)
     found = next((x for x in layouts if _fits(request, x)), None)
-    return found and found._replace(known_m=known_m)
+    return found and found._replace(known_m=known_m, unrolled=n <= forms.unrolled and not own.wide)
 
 
 def _thread_folds(request: Request) -> Layout | None:
@@ -78,7 +73,7 @@ def _thread_folds(request: Request) -> Layout | None:
     m, n, k = request.m, request.sizes["n"], request.sizes["k"]
     ridge, short = request.sizes.get("has_ridge", 0), m <= CONSTANT_ROWS
     known_m = m if short and not request.any_length else 0
-    if (request.rescales and m) or n > min(_OWN_COLUMNS, request.kernel.unrolled):
+    if (request.rescales and m) or n > request.kernel.cuda.columns:
         return None
     triangle, room = (n + 1) * (2 * k + n) // 2, _OWN_REGISTERS // request.registers
     weighted = request.sizes.get("has_weights", 0)
@@ -101,7 +96,10 @@ def _thread_folds(request: Request) -> Layout | None:
 
 def _team_folds(request: Request, own: Plan) -> Layout | None:
     m, width = request.m or request.sizes["n"], request.sizes["n"] + request.sizes["k"]
-    wanted = min(_TEAM_TILE_ROWS, 32 // request.registers, -(-m // 4) * 4)
+    unrolled = request.sizes["n"] <= request.kernel.cuda.unrolled and not request.rescales
+    # Where the fold is not the main work, or is rare, a short tile is quicker to compile.
+    most = _TEAM_TILE_ROWS if unrolled or request.sizes["n"] > 8 else _OWN_TILE_ROWS
+    wanted = min(most, 32 // request.registers, -(-m // 4) * 4)
     for team in _TEAMS:
         slots = -(-width // team)
         rows = min(wanted, _TEAM_REGISTERS // request.registers // (slots + 1) // 2 * 2)
@@ -116,8 +114,9 @@ def _team_folds(request: Request, own: Plan) -> Layout | None:
         for depth in range((leaves - 1).bit_length() - 1, least, -1):
             deeper = _in_shared_memory(request, layout.plan._replace(depth=depth))
             if deeper.shared_bytes <= request.shared_bytes:
-                return deeper._replace(slots=slots)
-        return layout._replace(slots=slots)
+                layout = deeper
+                break
+        return layout._replace(unrolled=unrolled, slots=slots)
     return None
 
 
@@ -131,7 +130,8 @@ def _in_shared_memory(request: Request, plan: Plan) -> Layout:
 
 
 def _fits(request: Request, layout: Layout) -> bool:
-    most, wanted = request.shared_bytes, _WARP_NUMBERS * request.precision.real.itemsize
+    most, tiled = request.shared_bytes, _TILED_NUMBERS * request.precision.real.itemsize
+    wanted = tiled if layout.plan.tiled else _WARP_BYTES
     return layout.shared_bytes <= (most if layout.plan.team == WARP else min(most, wanted))
 
 

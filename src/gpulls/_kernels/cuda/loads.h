@@ -1,15 +1,15 @@
-// Loads from global memory straight into a thread's registers.
+// Moves matrices between global memory and registers or shared memory.
 #pragma once
 
 #include "../support/kernel.h"
 
 namespace gpulls {
 
-// So many real numbers, which one instruction moves from or to an address that is a multiple of
+// So many entries, which one instruction moves from or to an address that is a multiple of
 // their size.
 template <class T, int Count>
 struct alignas(Count * sizeof(T)) Run {
-  T reals[Count];
+  T entries[Count];
 };
 
 // Copies a constant number of entries to or from shared memory, at a multiple of 16 bytes there.
@@ -26,7 +26,7 @@ GPULLS_INLINE void copy_in_runs(const N* from, N* into, int count, bool into_sha
     if (!into_shared) run = *reinterpret_cast<const Run<T, kRun>*>(source + start);
     GPULLS_UNROLL
     for (int r = 0; r < kRun; ++r) {
-      into_shared ? run.reals[r] = source[start + r] : target[start + r] = run.reals[r];
+      into_shared ? run.entries[r] = source[start + r] : target[start + r] = run.entries[r];
     }
     if (into_shared) *reinterpret_cast<Run<T, kRun>*>(target + start) = run;
   }
@@ -57,7 +57,7 @@ GPULLS_INLINE void load_together(const float* from, int count, float* into) {
 
 // By one addition. NVRTC would keep each multiple of the step in registers, or multiply again.
 template <class E>
-GPULLS_INLINE void advance(const E*& entry, Index bytes) {
+GPULLS_INLINE void advance(E*& entry, Index bytes) {
 #ifdef __CUDA_ARCH__
   asm("add.s64 %0, %1, %2;" : "=l"(entry) : "l"(entry), "l"(bytes));
 #else
@@ -121,6 +121,41 @@ struct Matrix {
       GPULLS_UNROLL
       for (int j = 0; j < columns; ++j, advance(entry, across * sizeof(E))) {
         into(i, j) = load_entry(entry);
+      }
+    }
+  }
+
+  // Writes entry(i, j). In registers, `rows` is a constant too.
+  template <class Entry>
+  GPULLS_INLINE void store(int rows, int columns, Entry entry) const {
+    if (GPULLS_IN_REGISTERS && together(rows, columns) == kWidest && is_packed(rows, columns)) {
+      GPULLS_UNROLL
+      for (int start = 0; start < rows * columns; start += kWidest / kParts) {
+        Run<E, kWidest / kParts> run;
+        GPULLS_UNROLL
+        for (int r = 0; r < kWidest / kParts; ++r) {
+          run.entries[r] = E(entry((start + r) / columns, (start + r) % columns));
+        }
+        *reinterpret_cast<decltype(run)*>(first + start) = run;
+      }
+      return;
+    }
+    each_entry(rows, columns, [&](int i, int j, E* at) GPULLS_LAMBDA { *at = E(entry(i, j)); });
+  }
+
+  // Calls visit(i, j, address), by the whole team. Its threads lie along a row as far as that goes.
+  template <class Visit>
+  GPULLS_INLINE void each_entry(int rows, int columns, Visit visit) const {
+    int along = 1;
+    while (along < columns && along < GPULLS_TEAM) along *= 2;
+    const int left = team_rank() % along, top = team_rank() / along, step = GPULLS_TEAM / along;
+    E* row = first + (top * down + left * across);
+    GPULLS_INNER
+    for (int i = top; i < rows; i += step, advance(row, step * down * sizeof(E))) {
+      E* at = row;
+      GPULLS_UNROLL
+      for (int j = 0; j < columns; j += along, advance(at, along * across * sizeof(E))) {
+        if (j + along <= columns || j + left < columns) visit(i, j + left, at);
       }
     }
   }

@@ -9,8 +9,10 @@ namespace gpulls {
 struct kernels::factor_qr : declared::factor_qr {
   template <class N>
   struct Work : gpulls::Work<N> {
+    int p;
+
     GPULLS_INLINE Work(const Settings& s, Plan plan, Arena<Real<N>>& arena)
-        : gpulls::Work<N>({s.m, s.n, 0, plan}, arena, plan.rows, int(s.n)) {}
+        : gpulls::Work<N>({s.m, s.n, 0, plan}, arena, plan.rows, int(s.n)), p(int(s.p)) {}
   };
 
   GPULLS_INLINE static Plan plan(const Settings& s) { return {int(s.m), 0, false}; }
@@ -19,7 +21,7 @@ struct kernels::factor_qr : declared::factor_qr {
   template <class Group, class Call, class N>
   GPULLS_OUTLINE static void run(Group& group, const Call& call, const Work<N>& work) {
     using V = Real<N>;
-    const int m = int(work.request.m), n = work.request.n, p = smaller(m, n);
+    const int m = int(work.request.m), n = work.request.n, p = work.p;
     Source<Group> source(group, work.request, call.a);
     Rows<Group> rows(source, work);
     Mask<V> finite = load_whole(rows, work);
@@ -49,8 +51,10 @@ struct kernels::factor_qr : declared::factor_qr {
 struct kernels::reflect : declared::reflect {
   template <class N>
   struct Work : gpulls::Work<N> {
+    bool adjoint;
+
     GPULLS_INLINE Work(const Settings& s, Plan plan, Arena<Real<N>>& arena)
-        : gpulls::Work<N>({s.m, s.n, s.k, plan}, arena, plan.rows, int(s.n + s.k)) {}
+        : gpulls::Work<N>({s.m, s.n, s.k, plan}, arena, plan.rows, int(s.n + s.k)), adjoint(s.adjoint) {}
   };
 
   GPULLS_INLINE static Plan plan(const Settings& s) { return {int(s.m), 0, false}; }
@@ -64,7 +68,7 @@ struct kernels::reflect : declared::reflect {
     const Reflections<N> q{work.block, m, n, work.x, work.y};
     const auto gain = group.at(call.gain), sign = group.at(call.phase);
     GPULLS_EACH(j, 0, n) q.gain[j] = gain.read(j), q.sign[j] = sign.read(j);
-    q.apply(n, n + k, call.settings.adjoint != 0, group.pause());
+    q.apply(n, n + k, work.adjoint, group.pause());
     const Block<N> b{work.block.column(n), work.block.stride};
     group.at(call.image).store(0, m, k, [=](int i, int j) GPULLS_LAMBDA { return b.column(j)[i]; });
   }

@@ -14,7 +14,7 @@ struct kernels::factor_svd : declared::factor_svd {
 
     GPULLS_INLINE Work(const Settings& s, Plan plan, Arena<Real<N>>& arena)
         : gpulls::Work<N>({s.m, s.n, 0, plan}, arena, plan.rows, 2 * int(s.n)),
-          turned{arena.template take<N>(s.n * (2 * s.n + 1)), 2 * s.n + 1} {}
+          turned{arena.template take<N>(s.n * (2 * s.n + 1)), Step(2 * s.n + 1)} {}
   };
 
   GPULLS_INLINE static Plan plan(const Settings& s) { return {int(s.m), 0, false}; }
@@ -30,22 +30,23 @@ struct kernels::factor_svd : declared::factor_svd {
     Rows<Group> rows(source, work);
     Mask<V> finite = load_whole(rows, work);
     const Block<N> block = work.block, turned = work.turned;
-    Reflections<N> q{block, m, n, work.x, work.y};
+    const Reflections<N> q{block, m, n, work.x, work.y};
     V *const diagonal = work.noise, *const sigma = work.reciprocal;
     q.factor(n, diagonal, group.pause());
 
     // [R | I] by rows, in units of a power of two near R's largest column.
     const V limit = V(Limits<Scalar<V>>::max_exponent);
-    auto exponent = [&](int c) GPULLS_LAMBDA { return rows.scaled ? work.exponent[c] : V(0); };
+    V* const exponent = work.exponent;
+    GPULLS_EACH(c, 0, n) exponent[c] = rows.scaled ? exponent[c] : V(0);
     V common = -limit;
     GPULLS_BY_SHAPE
     for (int c = 0; c < n; ++c) {
       const Mask<V> real = in_range(work.norm2[c]);
-      const V size = exponent_of(select(real, square_root(work.norm2[c]), V(1))) + exponent(c);
+      const V size = exponent_of(select(real, square_root(work.norm2[c]), V(1))) + exponent[c];
       common = select(real, smaller(larger(size, common), limit), common);
     }
     GPULLS_EACH(c, 0, n) {
-      const V scale = select(work.norm2[c] > V(0), shifted(V(1), exponent(c) - common), V(0));
+      const V scale = select(work.norm2[c] > V(0), shifted(V(1), exponent[c] - common), V(0));
       GPULLS_BY_SHAPE
       for (int i = 0; i < n; ++i) {
         turned.column(i)[c] = c < i ? N(0) : (c == i ? N(diagonal[i]) : block.column(c)[i]) * scale;
@@ -59,24 +60,29 @@ struct kernels::factor_svd : declared::factor_svd {
     const V blank = blank_unless<V>(finite);
     write_vector(group.at(call.s), n, sigma, blank);
 
-    // U = Q·[U of R; 0]. Then conj(V) is the Q of conj(V)·Σ, which is orthonormal where σ is 0 too.
-    GPULLS_BY_SHAPE
-    for (int side = 0; side < 2; ++side) {
-      GPULLS_EACH(j, 0, n) {
-        GPULLS_BY_SHAPE
-        for (int i = 0; i < q.rows; ++i) {
-          if (side) block.column(j)[i] = turned.column(j)[i];
-          const N identity = N(Scalar<V>(i == j));
-          block.column(n + j)[i] = side || i >= n ? identity : conjugate(turned.column(j)[n + i]);
-        }
+    // U = Q·[U of R; 0]
+    const Block<N> vectors{block.column(n), block.stride};
+    auto entry = [=](int i, int j) GPULLS_LAMBDA { return vectors.column(j)[i] + blank; };
+    GPULLS_EACH(j, 0, n) {
+      GPULLS_BY_SHAPE
+      for (int i = 0; i < m; ++i) {
+        vectors.column(j)[i] = i < n ? conjugate(turned.column(j)[n + i]) : N(0);
       }
-      if (side) q.factor(n, diagonal, group.pause());
-      q.apply(n, 2 * n, false, group.pause());
-      const Strided<N> vectors{block.column(n), side ? block.stride : 1, side ? 1 : block.stride};
-      auto entry = [=](int i, int j) GPULLS_LAMBDA { return vectors(i, j) + blank; };
-      side ? group.at(call.vh).store(0, n, n, entry) : group.at(call.u).store(0, m, n, entry);
-      q.rows = n;
     }
+    q.apply(n, 2 * n, false, group.pause());
+    group.at(call.u).store(0, m, n, entry);
+
+    // conj(V) is the Q of conj(V)·Σ, which is orthonormal where σ is 0 too.
+    GPULLS_EACH(j, 0, n) {
+      GPULLS_BY_SHAPE
+      for (int i = 0; i < n; ++i) {
+        block.column(j)[i] = turned.column(j)[i], vectors.column(j)[i] = N(Scalar<V>(i == j));
+      }
+    }
+    const Reflections<N> square{block, n, n, work.x, work.y};
+    square.factor(n, diagonal, group.pause());
+    square.apply(n, 2 * n, false, group.pause());
+    group.at(call.vh).store(0, n, n, [=](int i, int j) GPULLS_LAMBDA { return entry(j, i); });
     const V status = select(finite, select(converged, V(kOk), V(kNotConverged)), V(kNonfinite));
     write_once(group, call.status, status);
   }

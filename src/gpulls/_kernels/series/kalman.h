@@ -44,12 +44,12 @@ struct KalmanWork {
   GPULLS_INLINE KalmanWork(const declared::kalman::Settings& s, Plan, Arena<V>& arena)
       : arena(arena), steps(s.m), n(int(s.n)), p(int(s.p)) {}
 
-  GPULLS_INLINE Matrix matrix(Index rows, Index columns) {
+  GPULLS_INLINE Matrix matrix(Step rows, Step columns) {
     return {arena.take(rows * columns), columns, 1};
   }
 };
 
-// For float64.
+// For float64. Loops over the rows up to `end` leave by `break`, so that they can unroll.
 template <class Group>
 struct Kalman : KalmanWork<typename Group::N> {
   using V = typename Group::N;
@@ -112,7 +112,8 @@ struct Kalman : KalmanWork<typename Group::N> {
       }
       m(row, row) = pivot;
     }
-    GPULLS_EACH(i, row + 1, end) {
+    GPULLS_EACH(i, row + 1, order) {
+      if (i >= end) break;
       V *const entries = &m(i, first), top = m(i, row);
       GPULLS_BY_SHAPE
       for (int j = count - 1; j >= 0; --j) {
@@ -146,7 +147,8 @@ struct Kalman : KalmanWork<typename Group::N> {
       load(call.transition, t - 1, t == 1, transition, n, n);
       load(call.process_root, t - 1, t == 1, process_root, n, n);
     }
-    GPULLS_EACH(i, 0, end - p) {
+    GPULLS_EACH(i, 0, 2 * n) {
+      if (p + i >= end) break;
       V* const row = &array(p + i, 0);
       GPULLS_BY_SHAPE
       for (int j = 0; j < p; ++j) row[j] = V(0);
@@ -221,7 +223,8 @@ struct Kalman : KalmanWork<typename Group::N> {
         const V term = V(0.5) * deviate * deviate + V(0.9189385332046727);  // log √(2π)
         surprise.add_with_logarithm(select(known, V(0), term), select(known, V(1), pivot));
       }
-      GPULLS_EACH(r, i + 1, end) {
+      GPULLS_EACH(r, i + 1, order) {
+        if (r >= end) break;
         value[r] -= deviate * array(r, i);
         array(r, i) = select(known, array(r, i), V(0));
       }

@@ -91,6 +91,7 @@ struct WhittakerWork {
   }
 };
 
+// Loops over a block's points have its full length for their bound, so that they can unroll.
 template <class Group>
 struct Whittaker {
   using V = typename Group::N;
@@ -114,7 +115,8 @@ struct Whittaker {
     source.fetch(held = first, count, {work.block.data, 1, work.block.stride}, work.weight);
     V *const values = y(), *const weights = work.weight;
     const bool weighted = request.weighted;
-    GPULLS_EACH(i, 0, count) {
+    GPULLS_EACH(i, 0, request.plan.rows) {
+      if (i >= count) break;
       const V weight = select(values[i] == values[i], weighted ? weights[i] : V(1), V(0));
       values[i] = select(weight == V(0), V(0), values[i]);
       weights[i] = weight;
@@ -129,7 +131,8 @@ struct Whittaker {
       const int count = load(first);
       const V *const values = y(), *const weights = work.weight;
       GPULLS_BY_SHAPE
-      for (int i = 0; i < count; ++i) {
+      for (int i = 0; i < request.plan.rows; ++i) {
+        if (i >= count) break;
         present += select(weights[i] == V(0), V(0), V(1));
         lowest = smaller(weights[i], lowest), highest = larger(weights[i], highest);
         peak = larger(magnitude(values[i]), peak);
@@ -155,7 +158,8 @@ struct Whittaker {
     const V y_scale = V(1) / y_unit, scale = weight_scale, gap = gap_weight;
     const Block<V> spans = work.block;
     GPULLS_BY_SHAPE
-    for (int i = 0; i < count; ++i) {
+    for (int i = 0, most = request.plan.rows; i < most; ++i) {
+      if (i >= count) break;
       const V weight = select(weights[i] == V(0), gap, weights[i] * scale);
       visit(i, rows.advance(penalty, spans.data + i, spans.stride, weight, values[i] * y_scale));
     }
@@ -191,7 +195,8 @@ struct Whittaker {
     if (Alone alone{}) {
       with_order([&](int n) GPULLS_LAMBDA {
         GPULLS_BY_SHAPE
-        for (int i = count - 1; i >= 0; --i) {
+        for (int i = (kOnGpu ? request.plan.rows : count) - 1; i >= 0; --i) {
+          if (i >= count) continue;
           z[i] = d[0] * unit;
           V top = factor.column(0)[i];
           for (int j = 0; j < n; ++j) top -= factor.column(j + 1)[i] * d[j];
@@ -209,7 +214,7 @@ struct Whittaker {
     };
     const DifferenceRows<V, V> rows{work.spare, request.n};
     const int n = request.n, kept = n * (n + 3) / 2;
-    const Index length = request.plan.rows;
+    const int length = request.plan.rows;
     const Index last = (request.m - 1) / length * length;
     V* const d = rows.row(n + 2);
     V poison(0);
@@ -231,11 +236,17 @@ struct Whittaker {
       }
       substitute_block(count, d);
       const V *z = y(), blank = blank_unless<V>(status < V(kNonfinite));
-      poison = sum_of(poison, count, [&](int i) GPULLS_LAMBDA { return z[i] * V(0); });
+      poison = sum_of(poison, length, [&](int i) GPULLS_LAMBDA { return i < count ? z[i] * V(0) : V(0); });
       if (any(status >= V(kNonfinite))) {
-        GPULLS_EACH(i, 0, count) y()[i] += blank;
+        GPULLS_EACH(i, 0, length) y()[i] += blank;
       }
-      put(first, count, z);
+      if (!kOnGpu || count == length) {
+        put(first, kOnGpu ? length : count, z);
+      } else {
+        GPULLS_EACH(i, 0, length) {
+          if (i < count) values.write(z[i], first + i);
+        }
+      }
     }
     const Mask<V> overflowed = (status < V(kNonfinite)) & !is_finite(poison);
     status = select(overflowed, V(kNonfinite), status);

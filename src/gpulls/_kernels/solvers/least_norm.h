@@ -174,7 +174,7 @@ struct kernels::lstsq_svd : Fused<declared::lstsq_svd> {
 
     GPULLS_INLINE Work(const Settings& settings, Plan plan, Arena<Real<N>>& arena)
         : Fused::Work<N>(settings, plan, arena),
-          combination{arena.template take<N>(this->triangle.n * settings.n), settings.n},
+          combination{arena.template take<N>(this->triangle.n * settings.n), Step(settings.n)},
           unit(arena.take(settings.n)),
           reduced(plan.tiled ? arena.template take<N>(settings.n * (settings.n + settings.k))
  : this->block.data) {}

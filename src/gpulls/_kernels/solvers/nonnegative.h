@@ -232,13 +232,14 @@ struct kernels::nnls : Fused<declared::nnls> {
   GPULLS_INLINE static void solve(const Work<V>& work, Rows& rows, V ridge, const Sink& sink) {
     const Request& request = work.request;
     const bool wide = request.plan.wide;
+    Triangle<V> r = work.triangle;
     GPULLS_IF_WIDE(request.plan) {
       load_whole(rows, work);
     } else {
       reduce_rows<Householder>(rows, work);
+      r = TallSolver<Householder, V>{work, rows.scaled, rows.n_obs, ridge}.factor(rows.source.pause()).r;
     }
     const TallSolver<Householder, V> solver{work, rows.scaled, rows.n_obs, ridge};
-    const Triangle<V> r = wide ? work.triangle : solver.factor(rows.source.pause()).r;
     const Strided<V> block = work.rows();
     auto entry = [&](int i, int c) GPULLS_LAMBDA {
       return wide ? block(i, c) : c < i ? V(0) : r.row(i)[c];

@@ -36,8 +36,8 @@ constexpr bool kIsOneOf<T, Other> = false;
 template <class T>
 constexpr bool kIsOneOf<T, T> = true;
 
-enum { kMostOperands = 15 };  // two bits for each fit a constant on CUDA
-constexpr int kMaxAxes = 6;   // MOST_AXES in jobs.py, which packs the next two
+enum { kMostOperands = 15 };
+constexpr int kMaxAxes = 6;  // MOST_AXES in jobs.py, which packs the next two
 
 // The problems of a job.
 struct Grid {

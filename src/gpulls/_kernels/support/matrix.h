@@ -5,11 +5,18 @@
 
 namespace gpulls {
 
+// An offset within a work space. That of a GPU has 32 bits.
+#ifdef __CUDACC__
+using Step = int;
+#else
+using Step = Index;
+#endif
+
 // Rows of [A | B], stored by columns.
 template <class N>
 struct Block {
   N* data;
-  Index stride;
+  Step stride;
   GPULLS_INLINE N* column(int j) const { return data + j * stride; }
 };
 
@@ -17,7 +24,7 @@ struct Block {
 template <class N>
 struct Strided {
   N* data;
-  Index row_stride, column_stride;
+  Step row_stride, column_stride;
   GPULLS_INLINE N& operator()(int i, int j) const {
     return data[i * row_stride + j * column_stride];
   }
@@ -51,7 +58,7 @@ GPULLS_INLINE void short_inner_products(Block<N> block, int rows, int left, int 
   for (int i = 0; i < kSets * P * C; ++i) partial[i / (P * C)][i / C % P][i % C] = N(0);
   const N *x = block.column(left), *y = block.column(right);
 
-  auto add_row = [&](int set, Index i) GPULLS_LAMBDA {
+  auto add_row = [&](int set, Step i) GPULLS_LAMBDA {
     GPULLS_UNROLL
     for (int c = 0; c < C; ++c) {
       const N entry = y[c * block.stride + i];
@@ -59,8 +66,8 @@ GPULLS_INLINE void short_inner_products(Block<N> block, int rows, int left, int 
       for (int p = 0; p < P; ++p) add_inner(partial[set][p][c], x[p * block.stride + i], entry);
     }
   };
-  Index i = 0;
-  GPULLS_BY_SHAPE
+  Step i = 0;
+  GPULLS_INNER
   for (; i + kSets <= rows; i += kSets) {
     GPULLS_UNROLL
     for (int set = 0; set < kSets; ++set) add_row(set, i + set);
