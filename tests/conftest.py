@@ -9,7 +9,7 @@ from hypothesis import settings
 import gpulls
 from gpulls._core import devices
 from gpulls._kernels.cpu import backend as cpu
-from gpulls._kernels.cuda.backend import CudaKernels
+from gpulls._kernels.cuda import backend as cuda
 
 from helpers import Through
 
@@ -53,6 +53,22 @@ def _why_no_gpu():
 def _need_gpu():
     if reason := _why_no_gpu():
         pytest.skip(reason)
+
+
+def pytest_addoption(parser):
+    parser.addoption(
+        "--cuda-kernels",
+        choices=["general", "shaped"],
+        default="general",
+        help="those that serve any shape, or one for each shape, of which the tests have thousands",
+    )
+
+
+@pytest.fixture(autouse=True)
+def _cuda_kernels(request, monkeypatch):
+    shaped = request.config.getoption("--cuda-kernels") == "shaped"
+    shaped = shaped or request.node.get_closest_marker("shaped")
+    monkeypatch.setattr(cuda, "FEW_PROBLEMS", 0 if shaped else 1 << 20)
 
 
 def pytest_configure(config):
@@ -132,7 +148,7 @@ def kernels(request):
     if request.param != "cuda":
         return cpu.CpuKernels(threads=2, instruction_set=request.param)
     _need_gpu()
-    return CudaKernels(devices.gpu(None))
+    return cuda.CudaKernels(devices.gpu(None))
 
 
 @pytest.fixture

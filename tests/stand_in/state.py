@@ -9,6 +9,8 @@ class Machine:
     capacity: int = 1 << 32  # bytes of each GPU
     hidden: int = 0  # of them, bytes that another process takes once it has been asked what is free
     shared_bytes: int = 64 << 10  # as on sm_75, which has the least
+    architecture: int = 75
+    has_watchdog: bool = False
     order: str = "shuffled"  # of a block's threads: or "forward", or "backward"
     runs_ptx: bool = False  # whether a kernel is NVRTC's PTX, and not its source under g++
     may_loop: bool = False  # whether a CuPy call may hide a loop over problems
@@ -47,11 +49,15 @@ class Device:
 
     @property
     def attributes(self):
-        return {"MaxSharedMemoryPerBlockOptin": machine.shared_bytes, "MultiProcessorCount": 2}
+        return {
+            "MaxSharedMemoryPerBlockOptin": machine.shared_bytes,
+            "MultiProcessorCount": 2,
+            "KernelExecTimeout": int(machine.has_watchdog),
+        }
 
     @property
     def compute_capability(self):
-        return "75"
+        return str(machine.architecture)
 
     @property
     def mem_info(self):

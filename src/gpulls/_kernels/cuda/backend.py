@@ -22,6 +22,8 @@ from gpulls._kernels.jobs import ADDRESSES, Job, count, pack_settings, unpack_se
 # The cost that one launch may give each multiprocessor. The slowest have four float64 units at
 # 1 GHz, so this is a tenth of a display's 2 s watchdog if they are busy a third of the time.
 _LAUNCH_COST = 1 << 28
+# Fewer problems than this, of less than this cost each, are not worth a compilation of their own.
+FEW_PROBLEMS, _SLIGHT_COST = WARP, 1 << 18
 
 
 @dataclass
@@ -40,14 +42,19 @@ class CudaKernels(Kernels):
         sizes = {name: int(settings.get(name, 0)) for name in kernel.sizes + kernel.flags}
         device = self.place.device
         about = device.id, kernel.name, precision.complex, pack_settings(kernel, sizes)
-        most = limits(device).shared_bytes
-        return Request(kernel, precision, sizes, functools.partial(ask, *about), most)
+        return Request(kernel, precision, sizes, functools.partial(ask, *about), limits(device))
+
+    def _is_slight(self, job: Job) -> bool:
+        cost = self._request(job.kernel, job.precision, job.settings).ask(None).cost
+        return count(job.axes) * job.settings.get("k", 1) < FEW_PROBLEMS and cost < _SLIGHT_COST
 
     def run_to_status(self, call: Call, rescale: bool) -> int:
         """The steps for bad scales would cost registers and compilation, so they come second."""
         jobs, arrays = self.prepare(call)
         for again in (False, True)[: 1 + rescale]:
             for job in jobs:
+                if again and self._is_slight(job):
+                    continue
                 self._start(job, arrays, rescales=again, again=again)
             if (worst := call.worst_status()) < OUT_OF_RANGE:
                 break
@@ -61,7 +68,8 @@ class CudaKernels(Kernels):
     ) -> None:
         problems, device = count(job.axes), self.place.device
         request = self._request(job.kernel, job.precision, job.settings)
-        request = request._replace(any_length=problems < WARP, rescales=rescales)
+        general = self._is_slight(job)
+        request = request._replace(general=general, rescales=rescales or general)
         if not (layout := lay_out(request)):
             raise KernelError(f"shared memory cannot hold {job.kernel.name} for {request.sizes}")
         variant = _variant(job, request, layout, again)
@@ -79,9 +87,9 @@ class CudaKernels(Kernels):
 
 
 def _variant(job: Job, request: Request, layout: Layout, again: bool) -> Variant:
-    """A constant that is 0 is taken from the launch, so that one variant serves any length."""
+    """Without a pitch, the plan comes from the launch, so that one variant serves any length."""
     plan, staged = layout.plan, not (layout.plan.tiled or layout.in_registers)
-    fixed = layout.in_registers or (staged and plan.rows <= CONSTANT_ROWS)
+    fixed = layout.in_registers or (staged and plan.rows <= CONSTANT_ROWS and not request.general)
     known = {"omit_nan": 0, "has_weights": 0, **request.sizes, "m": layout.known_m}
     constants: dict[str, int | str] = {
         "kernel": job.kernel.name,
@@ -98,6 +106,7 @@ def _variant(job: Job, request: Request, layout: Layout, again: bool) -> Variant
         "rescales": int(request.rescales),
         "again": int(again),
         "axes": len(job.axes),
-        **{f"known_{name}": value for name, value in known.items()},
+        "general": int(request.general),
+        **{f"known_{name}": 0 if request.general else value for name, value in known.items()},
     }
     return Variant("kernel", job.kernel.name, tuple(constants.items()))

@@ -25,7 +25,7 @@ class Variant(NamedTuple):
         return ("--std=c++17", *(f"-DGPULLS_{name.upper()}={x}" for name, x in self.constants))
 
 
-SIZES = Variant("sizes", "", (("team", 1), ("unrolled", 0), ("in_registers", 0), ("rescales", 1), ("wide", "false")))
+SIZES = Variant("sizes", "", (("team", 1), ("pitch", 0), ("unrolled", 0), ("in_registers", 0), ("rescales", 1), ("wide", "false")))
 
 
 @functools.cache
@@ -84,8 +84,10 @@ def launch(variant: Variant, device: Any, blocks: int, argument: bytes, shared_b
 class Limits(NamedTuple):
     shared_bytes: int  # of a block
     multiprocessors: int
+    architecture: int  # such as 80 for sm_80
 
 
 def limits(device: Any) -> Limits:
     found = device.attributes
-    return Limits(found["MaxSharedMemoryPerBlockOptin"], found["MultiProcessorCount"])
+    architecture = int(device.compute_capability)
+    return Limits(found["MaxSharedMemoryPerBlockOptin"], found["MultiProcessorCount"], architecture)

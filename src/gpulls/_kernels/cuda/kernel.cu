@@ -49,6 +49,7 @@ extern "C" __global__ void __launch_bounds__(gpulls::kWarpSize, 1)
   const int rows = GPULLS_PITCH || GPULLS_TILED ? GPULLS_ROWS : launch.rows;
   const int depth = GPULLS_PITCH ? GPULLS_DEPTH : launch.depth;
   const Plan plan{rows, depth, GPULLS_WIDE, GPULLS_TEAM, GPULLS_TILED, GPULLS_RESCALES};
-  const K::Work<N> work(K::Settings GPULLS_KNOWN(launch.call.settings), plan, arena);
+  const K::Settings& given = launch.call.settings;
+  const K::Work<N> work(GPULLS_GENERAL ? given : K::Settings GPULLS_KNOWN(given), plan, arena);
   K::run(warp, launch.call, work);
 }

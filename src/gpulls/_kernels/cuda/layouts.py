@@ -7,7 +7,7 @@ from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
 from gpulls._core.precision import Precision
-from gpulls._kernels.cuda.compiling import WARP
+from gpulls._kernels.cuda.compiling import WARP, Limits
 from gpulls._kernels.cuda.sizes import Answer, Plan
 from gpulls._kernels.declarations import Declaration
 
@@ -17,6 +17,7 @@ FOLDS = 16  # kFoldsPerTriangle in support/work.h
 # Of a thread's 255 registers: for a triangle and its tile, and for a team's tile and passed column.
 _OWN_REGISTERS, _TEAM_REGISTERS = 204, 192
 _OWN_TILE_ROWS, _TEAM_TILE_ROWS = 8, 16
+_QUICK_COLUMNS = 8  # up to here, a team's kernel keeps short tiles and its loops, to compile quickly
 # A warp whose problems would need more shared memory gives each a larger team, and so takes fewer.
 _WARP_BYTES = 24 << 10
 _TILED_NUMBERS = 2432  # 19 KiB of float64, so that eight warps fit the 164 KiB of sm_80
@@ -28,18 +29,17 @@ class Request(NamedTuple):
     precision: Precision
     sizes: Mapping[str, int]  # and flags
     ask: Callable[[Plan | None], Answer]
-    shared_bytes: int  # the most for a block
-    any_length: bool = False  # whether to do without a kernel for this length alone
+    limits: Limits
+    general: bool = False  # whether to take the kernel that serves every shape, with a warp each
     rescales: bool = True
 
     @property
     def m(self) -> int:
         return self.sizes.get("m", 0)
 
-    @property
-    def registers(self) -> int:
-        """For one entry."""
-        return self.precision.itemsize // 4
+    def entries_in(self, registers: int) -> int:
+        spare = 40 * (self.limits.architecture >= 100)  # whose compiler needs more for the rest
+        return (registers - spare) * 4 // self.precision.itemsize
 
 
 class Layout(NamedTuple):
@@ -58,7 +58,10 @@ def lay_out(request: Request) -> Layout | None:
     forms, n = request.kernel.cuda, request.sizes["n"]
     own = request.ask(None).plan._replace(rescales=request.rescales)
     if forms.folds and not own.wide:
-        return _thread_folds(request) or _team_folds(request, own)
+        return (None if request.general else _thread_folds(request)) or _team_folds(request, own)
+    if request.general:
+        layout = _in_shared_memory(request, own._replace(team=WARP))
+        return layout if _fits(request, layout) else None
     known_m = request.m if request.m == own.rows <= CONSTANT_ROWS else 0
     size, narrow = request.ask(own).size, (own.rows if own.wide else n) <= forms.columns
     if narrow and size <= forms.numbers and own.rows <= CONSTANT_ROWS:
@@ -71,11 +74,11 @@ def lay_out(request: Request) -> Layout | None:
 def _thread_folds(request: Request) -> Layout | None:
     """With the triangle in registers too, if there is room."""
     m, n, k = request.m, request.sizes["n"], request.sizes["k"]
-    ridge, short = request.sizes.get("has_ridge", 0), m <= CONSTANT_ROWS
-    known_m = m if short and not request.any_length else 0
-    if (request.rescales and m) or n > request.kernel.cuda.columns:
+    ridge = request.sizes.get("has_ridge", 0)
+    known_m = m if m <= CONSTANT_ROWS else 0
+    if (request.rescales and m) or n << request.precision.complex > request.kernel.cuda.columns:
         return None
-    triangle, room = (n + 1) * (2 * k + n) // 2, _OWN_REGISTERS // request.registers
+    triangle, room = (n + 1) * (2 * k + n) // 2, request.entries_in(_OWN_REGISTERS)
     weighted = request.sizes.get("has_weights", 0)
     rows = min((room - triangle) // (n + k + weighted), _OWN_TILE_ROWS)
     merging = 2 * triangle + 3 * (n + k) * ridge if ridge or not known_m else 0
@@ -95,14 +98,15 @@ def _thread_folds(request: Request) -> Layout | None:
 
 
 def _team_folds(request: Request, own: Plan) -> Layout | None:
-    m, width = request.m or request.sizes["n"], request.sizes["n"] + request.sizes["k"]
-    unrolled = request.sizes["n"] <= request.kernel.cuda.unrolled and not request.rescales
-    # Where the fold is not the main work, or is rare, a short tile is quicker to compile.
-    most = _TEAM_TILE_ROWS if unrolled or request.sizes["n"] > 8 else _OWN_TILE_ROWS
-    wanted = min(most, 32 // request.registers, -(-m // 4) * 4)
-    for team in _TEAMS:
+    n, k = request.sizes["n"], request.sizes["k"]
+    m, width = request.m or n, n + k
+    unrolled = _QUICK_COLUMNS < n <= request.kernel.cuda.unrolled
+    unrolled = unrolled and not (request.rescales or request.general)
+    most = _TEAM_TILE_ROWS if max(n, k) > _QUICK_COLUMNS else _OWN_TILE_ROWS
+    wanted = 4 if request.general else min(most, 128 // request.precision.itemsize, -(-m // 4) * 4)
+    for team in _TEAMS[-request.general :]:
         slots = -(-width // team)
-        rows = min(wanted, _TEAM_REGISTERS // request.registers // (slots + 1) // 2 * 2)
+        rows = min(wanted, request.entries_in(_TEAM_REGISTERS) // (slots + 1) // 2 * 2)
         if rows < (2 if team == WARP else wanted * 3 // 4):
             continue
         # The bottom of the stack takes up to eight subtrees, one after another.
@@ -113,7 +117,7 @@ def _team_folds(request: Request, own: Plan) -> Layout | None:
             continue
         for depth in range((leaves - 1).bit_length() - 1, least, -1):
             deeper = _in_shared_memory(request, layout.plan._replace(depth=depth))
-            if deeper.shared_bytes <= request.shared_bytes:
+            if deeper.shared_bytes <= request.limits.shared_bytes:
                 layout = deeper
                 break
         return layout._replace(unrolled=unrolled, slots=slots)
@@ -130,7 +134,7 @@ def _in_shared_memory(request: Request, plan: Plan) -> Layout:
 
 
 def _fits(request: Request, layout: Layout) -> bool:
-    most, tiled = request.shared_bytes, _TILED_NUMBERS * request.precision.real.itemsize
+    most, tiled = request.limits.shared_bytes, _TILED_NUMBERS * request.precision.real.itemsize
     wanted = tiled if layout.plan.tiled else _WARP_BYTES
     return layout.shared_bytes <= (most if layout.plan.team == WARP else min(most, wanted))
 

@@ -65,13 +65,27 @@ GPULLS_INLINE void advance(E*& entry, Index bytes) {
 #endif
 }
 
+// As __ldg, which would first convert each address that `advance` has made.
+#ifdef __CUDA_ARCH__
+GPULLS_INLINE double load_entry(const double* from) {
+  double x;
+  asm volatile("ld.global.nc.f64 %0, [%1];" : "=d"(x) : "l"(from));
+  return x;
+}
+GPULLS_INLINE float load_entry(const float* from) {
+  float x;
+  asm volatile("ld.global.nc.f32 %0, [%1];" : "=f"(x) : "l"(from));
+  return x;
+}
+#else
 template <class T>
-GPULLS_INLINE T load_entry(const T* from) {
+T load_entry(const T* from) {
   return __ldg(from);
 }
+#endif
 template <class T>
 GPULLS_INLINE Complex<T> load_entry(const Complex<T>* from) {
-  return {__ldg(&from->re), __ldg(&from->im)};
+  return {load_entry(&from->re), load_entry(&from->im)};
 }
 
 // A matrix in global memory.
@@ -153,7 +167,7 @@ struct Matrix {
     GPULLS_INNER
     for (int i = top; i < rows; i += step, advance(row, step * down * sizeof(E))) {
       E* at = row;
-      GPULLS_UNROLL
+      GPULLS_INNER
       for (int j = 0; j < columns; j += along, advance(at, along * across * sizeof(E))) {
         if (j + along <= columns || j + left < columns) visit(i, j + left, at);
       }

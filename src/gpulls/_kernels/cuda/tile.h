@@ -9,6 +9,12 @@
 #include "../dense/householder.h"
 #include "loads.h"
 
+// With bounds that depend on an outer loop, NVRTC may unroll only part of a loop.
+#define GPULLS_SLOTS_FROM(s, first) \
+  GPULLS_UNROLL                     \
+  for (int s = 0; s < GPULLS_SLOTS; ++s) \
+    if (s >= (first))
+
 namespace gpulls {
 
 template <class N>
@@ -56,8 +62,7 @@ struct Tile {
     N odd[GPULLS_SLOTS];
     GPULLS_UNROLL
     for (int i = 0; i < count; ++i) {
-      GPULLS_UNROLL
-      for (int s = own; s < GPULLS_SLOTS; ++s) {
+      GPULLS_SLOTS_FROM(s, own) {
         if (i == 0) dots[s] = odd[s] = N(0);
         add_inner(two && i % 2 ? odd[s] : dots[s], v[i], slot(s)[i]);
         if (two && i == count - 1) dots[s] += odd[s];
@@ -99,20 +104,16 @@ GPULLS_INLINE void fold_tile(Householder, Triangle<N> triangle, Tile<N> tile) {
     const int next = own + (GPULLS_TEAM == 1);
     // A slot at a time, each step would wait for the one before.
     N top[GPULLS_SLOTS], w[GPULLS_SLOTS];
-    GPULLS_UNROLL
-    for (int s = next; s < GPULLS_SLOTS; ++s) top[s] = row[s > own ? tile.column(s) : larger(tile.column(s), j)];
+    GPULLS_SLOTS_FROM(s, next) top[s] = row[s > own ? tile.column(s) : larger(tile.column(s), j)];
     tile.products(v, own, count, w);
     const V squares = from_rank(j - tile.first_column(own), real_part(w[own]));
     const V norm = Reflector<N>::norm_of(diagonal, squares);
     const auto reflector = Reflector<N>::between(diagonal, norm);
-    GPULLS_UNROLL
-    for (int s = next; s < GPULLS_SLOTS; ++s) w[s] = reflector.reflect(top[s], w[s]);
+    GPULLS_SLOTS_FROM(s, next) w[s] = reflector.reflect(top[s], w[s]);
     // What becomes of a column up to j in the tile does not matter.
-    GPULLS_UNROLL
-    for (int s = next; s < GPULLS_SLOTS; ++s) tile.subtract(s, w[s], v, count);
+    GPULLS_SLOTS_FROM(s, next) tile.subtract(s, w[s], v, count);
     meet();
-    GPULLS_UNROLL
-    for (int s = own; s < GPULLS_SLOTS; ++s) {
+    GPULLS_SLOTS_FROM(s, own) {
       const int c = tile.column(s);
       if (s > own || c >= j) row[c] = s > own || c > j ? top[s] : N(norm);
     }
@@ -126,8 +127,7 @@ GPULLS_INLINE void fold_tile(Cholesky, Triangle<N> gram, Tile<N> tile) {
   tile.each_pivot(gram.n, [&](int j, int own, const N* v) GPULLS_LAMBDA {
     N dots[GPULLS_SLOTS];
     tile.products(v, own, tile.rows, dots);
-    GPULLS_UNROLL
-    for (int s = own; s < GPULLS_SLOTS; ++s) {
+    GPULLS_SLOTS_FROM(s, own) {
       if (s > own || tile.column(s) >= j) gram.row(j)[tile.column(s)] += dots[s];
     }
   });

@@ -25,6 +25,10 @@ struct TileRows : Scaling<N> {
   GPULLS_INLINE TileRows(Source<Warp<N>>& source, const Work<N>& work)
       : Base(work), source(source) {}
 
+  // Where these are constants at once, NVRTC spends no time on what they rule out.
+  GPULLS_INLINE bool weighs() const { return GPULLS_GENERAL ? request.weighted : GPULLS_KNOWN_HAS_WEIGHTS; }
+  GPULLS_INLINE bool omits() const { return GPULLS_GENERAL ? request.omit_nan : GPULLS_KNOWN_OMIT_NAN; }
+
   // Combines the values of a problem's lanes.
   template <class Value, class Combine>
   GPULLS_INLINE Value over_lanes(Value x, Combine combine) const {
@@ -44,39 +48,44 @@ struct TileRows : Scaling<N> {
     if (GPULLS_TEAM == 1) {
       a.load(tile.rows, count, n, {tile.entries, 1, tile.rows});
     } else {
-      count == tile.rows ? fetch_by_rows(a, b, tile.rows, tile) : fetch_by_rows(a, b, count, tile);
+      const bool whole = GPULLS_ROWS > 8 && tile.rows > 1 && count == tile.rows;
+      whole ? fetch_by_rows(a, b, tile.rows, tile) : fetch_by_rows(a, b, count, tile);
     }
     GPULLS_UNROLL
     for (int s = 0; s < GPULLS_SLOTS; ++s) {
-      if (tile.first_column(s) < n) continue;
+      if (by_rows(tile, s)) continue;
       b.column(tile.column(s) - n).load(tile.rows, count, 1, {tile.slot(s), 1, 0});
     }
   }
 
-  // The slots that have columns of A. A slot at a time, too many lines of the cache would be open.
+  // Whether a slot may have columns of A.
+  GPULLS_INLINE bool by_rows(Tile<N> tile, int s) const {
+    return GPULLS_GENERAL || tile.first_column(s) < request.n;
+  }
+
+  // Those slots. A slot at a time, too many lines of the cache would be open.
   GPULLS_INLINE void fetch_by_rows(Matrix<N> a, Matrix<N> b, int count, Tile<N> tile) const {
     const int n = request.n;
     const N* entry[GPULLS_SLOTS];
     Index step[GPULLS_SLOTS];
-    int slots = 0;
     GPULLS_UNROLL
     for (int s = 0; s < GPULLS_SLOTS; ++s) {
-      if (tile.first_column(s) >= n) continue;
+      if (!by_rows(tile, s)) continue;
       const int c = tile.column(s);
       const bool of_a = tile.first_column(s + 1) <= n || c < n;
       entry[s] = of_a ? a.column(c).first : b.column(c - n).first;
-      step[s] = (of_a ? a.down : b.down) * sizeof(N), ++slots;
+      step[s] = (of_a ? a.down : b.down) * sizeof(N);
     }
     GPULLS_UNROLL
     for (int i = 0; i < tile.rows; ++i) {
       GPULLS_UNROLL
       for (int s = 0; s < GPULLS_SLOTS; ++s) {
-        if (s < slots) tile.slot(s)[i] = N(0);
+        if (by_rows(tile, s)) tile.slot(s)[i] = N(0);
       }
       if (i >= count) continue;
       GPULLS_UNROLL
       for (int s = 0; s < GPULLS_SLOTS; ++s) {
-        if (s >= slots) continue;
+        if (!by_rows(tile, s)) continue;
         if (s > 0 || tile.column(s) >= 0) tile.slot(s)[i] = load_entry(entry[s]);
         advance(entry[s], step[s]);
       }
@@ -85,7 +94,7 @@ struct TileRows : Scaling<N> {
 
   // A bit for each row that is left out for its NaN.
   GPULLS_INLINE unsigned gaps(Tile<N> tile) const {
-    if (!GPULLS_KNOWN_OMIT_NAN) return 0;
+    if (!omits()) return 0;
     unsigned found = 0;
     GPULLS_UNROLL
     for (int i = 0; i < tile.rows; ++i) {
@@ -106,13 +115,13 @@ struct TileRows : Scaling<N> {
     const int count = rows_from(first, GPULLS_ROWS);
     V root[GPULLS_ROWS];
     fetch(first, tile);
-    if (GPULLS_KNOWN_HAS_WEIGHTS) {
+    if (weighs()) {
       Matrix<V> weights = source.weights.from.rows_from(first + rank);
       weights.down *= GPULLS_TEAM;
       weights.load(turns, (count - rank + GPULLS_TEAM - 1) / GPULLS_TEAM, 1, {root, 1, 0});
     }
     const unsigned absent = gaps(tile);
-    if (GPULLS_KNOWN_HAS_WEIGHTS) {
+    if (weighs()) {
       V* const shared = reinterpret_cast<V*>(tile.passed);
       int counted = 0;
       meet();
@@ -127,17 +136,17 @@ struct TileRows : Scaling<N> {
       present += counted;
       meet();
       if (GPULLS_TEAM > 1) copy_in_runs(shared, root, GPULLS_ROWS, false);
-    } else if (GPULLS_KNOWN_OMIT_NAN && rank == 0) {
+    } else if (omits() && rank == 0) {
       present += larger(count, 0) - __popc(absent);
     }
-    if (!(GPULLS_KNOWN_HAS_WEIGHTS || GPULLS_KNOWN_OMIT_NAN || GPULLS_RESCALES)) return;
+    if (!(weighs() || omits() || GPULLS_RESCALES)) return;
     GPULLS_UNROLL
     for (int s = 0; s < GPULLS_SLOTS; ++s) {
       const V scale = scaled ? work.scale[larger(tile.column(s), 0)] : V(1);
       GPULLS_UNROLL
       for (int i = 0; i < GPULLS_ROWS; ++i) {
         const N entry = tile.slot(s)[i] * scale;
-        tile.slot(s)[i] = GPULLS_KNOWN_HAS_WEIGHTS ? select(root[i] == V(0), N(0), entry * root[i])
+        tile.slot(s)[i] = weighs() ? select(root[i] == V(0), N(0), entry * root[i])
                                                    : select(absent >> i & 1, N(0), entry);
       }
     }
@@ -174,11 +183,11 @@ struct TileRows : Scaling<N> {
     for (Index i = lane; i - lane < request.m; i += lanes) {
       fetch(i, row);
       V weight = V(i < request.m);
-      if (GPULLS_KNOWN_HAS_WEIGHTS && i < request.m) weight = source.weights.from.read(i);
+      if (weighs() && i < request.m) weight = source.weights.from.read(i);
       if (gaps(row) || weight == V(0)) continue;
       GPULLS_UNROLL
       for (int s = 0; s < GPULLS_SLOTS; ++s) peak[s] = larger(peak_of(entries[s]), peak[s]);
-      if (GPULLS_KNOWN_HAS_WEIGHTS) peak[GPULLS_SLOTS] = larger(peak_of(weight), peak[GPULLS_SLOTS]);
+      if (weighs()) peak[GPULLS_SLOTS] = larger(peak_of(weight), peak[GPULLS_SLOTS]);
     }
     GPULLS_ROLLED
     for (int d = 1; d < lanes; d *= 2) {

@@ -37,7 +37,7 @@ template <class Group>
 struct Projection {
   using N = typename Group::N;
   using V = Real<N>;
-  static constexpr int kTile = 2 * Traits<N>::panel;
+  static constexpr int kTile = kOnGpu ? 4 : 2 * Traits<N>::panel;
 
   Group& group;
   const FactoredWork<N>& work;

@@ -88,7 +88,7 @@ struct Complex {
 template <class V>
 struct Traits<Complex<V>> : Traits<V> {
   static constexpr int parts = 2;
-  static constexpr int panel = 2;  // a sum takes two registers
+  static constexpr int panel = kOnGpu ? Traits<V>::panel : 2;  // a sum takes two registers
 };
 
 // What an array holds for each lane of N.

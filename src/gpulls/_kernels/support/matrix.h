@@ -99,14 +99,17 @@ GPULLS_OUTLINE void long_inner_products(Block<N> block, int rows, int left, int 
   }
 }
 
+#ifdef __CUDACC__
+#define GPULLS_IS_SHORT(rows, stride) (GPULLS_PITCH && (stride) <= kRunningSumRows + 1)
+#else
+#define GPULLS_IS_SHORT(rows, stride) ((rows) <= kRunningSumRows)
+#endif
+
 // The same for any number of rows.
 template <int P, int C, class N>
 GPULLS_INLINE void inner_products(Block<N> block, int rows, int left, int right, N (&sum)[P][C]) {
-  // On a GPU the stride is a constant, and code that never runs still takes time to compile.
-  if (kOnGpu && block.stride <= kRunningSumRows + 1) {
-    return short_inner_products(block, rows, left, right, sum);
-  }
-  if (rows <= kRunningSumRows) return short_inner_products(block, rows, left, right, sum);
+  // A GPU takes one of the two ways, by a constant: code that never runs takes time to compile too.
+  if (GPULLS_IS_SHORT(rows, block.stride)) return short_inner_products(block, rows, left, right, sum);
   N total[P][C];  // apart, so that `sum` can live in registers
   long_inner_products(block, rows, left, right, total);
   GPULLS_UNROLL

@@ -21,6 +21,9 @@
 #if GPULLS_UNROLLED
 #define GPULLS_BY_SHAPE GPULLS_UNROLL
 #define GPULLS_INNER GPULLS_UNROLL
+#elif GPULLS_GENERAL
+#define GPULLS_BY_SHAPE GPULLS_ROLLED
+#define GPULLS_INNER GPULLS_ROLLED
 #elif GPULLS_KNOWN_N > 8
 #define GPULLS_BY_SHAPE GPULLS_ROLLED
 #define GPULLS_INNER _Pragma("unroll 4")
@@ -101,8 +104,12 @@ struct Traits {
   using Mask = bool;
   using Real = V;
   static constexpr int parts = 1;
-  // A tile of panel × tile running sums lives in registers.
+  // A tile of panel × tile running sums lives in registers. A panel is slow for NVRTC to compile.
+#if GPULLS_KNOWN_N > 8 && !GPULLS_IN_REGISTERS
   static constexpr int panel = 2, tile = 1;
+#else
+  static constexpr int panel = 1, tile = 1;
+#endif
 };
 
 template <class V>
