@@ -55,7 +55,8 @@ cross-aarch64: $(VENV)/.ready
 
 # Needs Linux and g++, and no GPU.
 test-cuda-host: $(VENV)/.gpulls $(VENV)/.group-cuda-host
-	$(PYTEST) -p stand_in -m cuda
+	$(PYTEST) -p stand_in -m cuda --cuda-kernels=shaped
+	$(PYTEST) -p stand_in -m cuda --cuda-kernels=general --ignore=tests/cuda_host
 
 # PyTorch and JAX are large, so they have an environment of their own.
 test-frameworks: VENV := .venv-frameworks
@@ -64,8 +65,9 @@ test-frameworks:
 	$(BIN)/pip install -q torch==2.13.0
 	$(PYTEST) tests/frameworks docs/frameworks.md
 
+# With SHAPES="8x3 32x8" it takes those alone, and with FORMAT=json it prints a list.
 cuda-table: $(VENV)/.gpulls $(VENV)/.group-cuda-host
-	@$(BIN)/python tests/cuda_table.py
+	@$(BIN)/python tests/cuda_table.py --format=$(or $(FORMAT),markdown) $(SHAPES)
 
 check: $(VENV)/.gpulls
 	$(BIN)/python -m gpulls check --device $(DEVICE)
@@ -101,7 +103,7 @@ $(VENV)/.ready:
 	touch $@
 
 $(VENV)/.gpulls: $(VENV)/.ready $(BUILD_INPUTS)
-	@echo "Compiling the kernels, which takes a few minutes."
+	@echo "Compiling the kernels, which takes a few minutes." >&2
 	$(BIN)/pip install -q -e '.$(EXTRA:%=[%])'
 	touch $@
 

@@ -67,7 +67,6 @@ def pytest_addoption(parser):
 @pytest.fixture(autouse=True)
 def _cuda_kernels(request, monkeypatch):
     shaped = request.config.getoption("--cuda-kernels") == "shaped"
-    shaped = shaped or request.node.get_closest_marker("shaped")
     monkeypatch.setattr(cuda, "FEW_PROBLEMS", 0 if shaped else 1 << 20)
 
 

@@ -1,45 +1,81 @@
-"""Prints the table of docs/cuda.md, from NVRTC and from runs of the kernel source on the host."""
+"""Prints the tables of docs/cuda.md, from NVRTC and from runs of its PTX on the host."""
 
-from stand_in.calls import launches
-from stand_in.nvrtc import ARCHITECTURES, compile_for
-from stand_in.state import machine
+import argparse
+import json
 
-SHAPES = [(8, 3), (16, 4), (32, 8), (64, 16), (128, 32), (500, 6), (256, 64)]
-SHAPES += [(11, 3), (23, 5), (47, 11), (90, 23), (181, 45), (5, 9)]
+from stand_in.calls import factor_launches, launches, sweep_launches
+from stand_in.counts import counted
+
+SHAPES = ["8x3", "16x4", "32x8", "64x16", "128x32", "500x6", "256x64"]
+SHAPES += ["11x3", "23x5", "47x11", "90x23", "181x45", "5x9"]
+OTHERS = {
+    "32×8, weights": (launches, 32, 8, {"weighted": True}),
+    "32×7, weights, gaps and a ridge": (launches, 32, 7, {"extras": True}),
+    "16×4, complex128": (launches, 16, 4, {"dtype": "complex128"}),
+    "160×7, shared": (launches, 160, 7, {"shared": True, "count": 456}),
+    "160×7, shared, weights": (launches, 160, 7, {"shared": True, "weighted": True}),
+    **{
+        f"{m}×{n}, {label}": (run, m, n, keywords)
+        for label, run, keywords in [
+            ('`"cholesky"`', launches, {"method": "cholesky"}),
+            ('`"svd"`', launches, {"method": "svd"}),
+            ("`nnls`", launches, {"method": "nnls"}),
+            ("`qr`", factor_launches, {"function": "qr", "kernel": "factor_qr"}),
+            ("`svd`", factor_launches, {"function": "svd"}),
+        ]
+        for m, n in ((8, 3), (32, 8))
+    },
+    **{
+        f"{n}×{n}, `cholesky`": (
+            factor_launches,
+            n,
+            n,
+            {"function": "cholesky", "kernel": "factor_cholesky"},
+        )
+        for n in (8, 16)
+    },
+    "`smooth`, 100 points": (sweep_launches, 100, 2, {"sweep": "smooth", "kernel": "whittaker"}),
+    "`kalman_smooth`, 100 steps of 2 states": (
+        sweep_launches,
+        100,
+        2,
+        {"sweep": "kalman", "kernel": "kalman"},
+    ),
+}
 
 
-def flops(m, n):
-    """Folding every row through n reflectors, with b; the substitution; and the certificate."""
-    if m < n:
-        return 2 * n * m**2 + 4 * n * m + 2 * m**2
-    return 2 * m * n**2 + 4 * m * n + 2 * m + 2 * n**2
+def shape(text):
+    m, n = map(int, text.split("x"))
+    return m, n
 
 
-def row(label, launch, count, n, operations):
-    loaded, written = launch.loaded_bytes // count, 8 * n + 8 + 4 + 8 + 1
-    registers = [compile_for(sm, launch.code, launch.options).registers for sm in ARCHITECTURES]
-    cells = [
-        label,
-        launch.constants["GPULLS_TEAM"],
-        " / ".join(map(str, registers)),
-        f"{launch.shared_bytes / 1024:.1f}",
-        f"{loaded:,}",
-        f"{32 * launch.sectors // count:,}",
-        written,
-        f"{operations:,}",
-    ]
-    print(f"| {' | '.join(map(str, cells))} |", flush=True)
+def print_row(label, *counts):
+    """Each cell has a figure for each of the counts."""
+    formats = {"threads": ".2g", "instructions": ",.0f", "registers": "", "warps": ""}
+    formats |= {"spilled_bytes": "", "loaded_bytes": ",.0f", "seconds": ".1f"}
+    cells = (
+        " / ".join(format(getattr(x, name), how) for x in counts) for name, how in formats.items()
+    )
+    print(f"| {' | '.join([label, *cells])} |", flush=True)
 
 
 def main():
-    machine.shared_bytes, count = 99 << 10, 96
-    for m, n in SHAPES:
-        (launch,) = launches(m, n, count=count)
-        row(f"{m}×{n}", launch, count, n, flops(m, n))
-    (launch,) = launches(160, 7, count=count, shared=True)
-    row("160×7, shared", launch, count, 7, 4 * 160 * 7 + 2 * 160 + 7**2)
-    (launch,) = launches(160, 7, count=count, shared=True, weighted=True)
-    row("160×7, weighted", launch, count, 7, flops(160, 7) + 160 * 9)
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--format", choices=["markdown", "json"], default="markdown")
+    parser.add_argument("shapes", nargs="*", type=shape, help="such as 8x3")
+    given = parser.parse_args()
+    found = []
+    for m, n in given.shapes or map(shape, SHAPES):
+        by_type = {dtype: counted(launches, m, n, dtype) for dtype in ("float64", "float32")}
+        found += [{"m": m, "n": n, "dtype": dtype, **x._asdict()} for dtype, x in by_type.items()]
+        if given.format == "markdown":
+            print_row(f"{m}×{n}", *by_type.values())
+    if given.format == "json":
+        print(json.dumps(found, indent=1))
+    elif not given.shapes:
+        print()
+        for label, (run, m, n, keywords) in OTHERS.items():
+            print_row(label, counted(run, m, n, **keywords))
 
 
 if __name__ == "__main__":

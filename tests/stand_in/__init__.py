@@ -4,7 +4,9 @@ What is replaced must exist in CuPy, and takes no argument that CuPy's own does 
 replaced still needs a driver, and fails.
 """
 
+import importlib
 import sys
+from types import SimpleNamespace
 
 import cupy
 import numpy as np
@@ -35,6 +37,9 @@ def _install():
     _replace(
         tricks, "as_strided", arrays.function_like("as_strided", tricks.as_strided, as_strided)
     )
+    cupy.cuda.cublas = None  # which is not installed, and which this module imports
+    linalg, name = importlib.import_module("cupyx.scipy.linalg"), "solve_triangular"
+    _replace(linalg, name, arrays.function_like(name, getattr(linalg, name), getattr(arrays, name)))
     _replace(cupy, "ndarray", arrays.Array)
     _replace(cupy, "asarray", arrays.asarray)
     _replace(cupy, "RawModule", kernels.RawModule)
@@ -42,6 +47,8 @@ def _install():
     _replace(cupy, "get_default_memory_pool", lambda: MemoryPool())
     _replace(cupy.cuda, "Device", Device)
     _replace(cupy.cuda, "Stream", Stream)
+    _replace(cupy.cuda, "get_current_stream", lambda: SimpleNamespace(synchronize=machine.wait))
+    _replace(cupy.cuda.runtime, "runtimeGetVersion", lambda: machine.cuda_version)
     _replace(cupy.cuda.runtime, "getDeviceCount", lambda: 2)
     _replace(cupy.cuda.runtime, "getDeviceProperties", lambda _: {"name": b"stand-in, on the host"})
 

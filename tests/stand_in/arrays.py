@@ -1,6 +1,7 @@
 """CuPy's arrays and functions, computed by NumPy, with CuPy's refusals and a GPU's arithmetic."""
 
 import inspect
+import math
 import operator
 import weakref
 from types import SimpleNamespace
@@ -71,8 +72,6 @@ def call(name, function, *args, **keywords):
     args = _unwrap(args, inputs)
     keywords = {key: _unwrap(value, inputs) for key, value in keywords.items()}
     arithmetic = name not in _ONLY_MOVE
-    machine.waits += name in _WAIT
-    machine.operations += 1
     with np.errstate(all="ignore"):
         result = function(*(map(_flushed, args) if arithmetic else args), **keywords)
         if name in ("pow", "rpow", "power") and np.ndim(args[name != "rpow"]):
@@ -80,9 +79,21 @@ def call(name, function, *args, **keywords):
         if name in ("truediv", "rtruediv", "divide") and np.iscomplexobj(result):
             # Thrust scales by the size of the divisor, where NumPy gives 0.
             result = np.where(np.isinf(args[name != "rtruediv"]), complex(np.nan, np.nan), result)
-    if isinstance(result, tuple | list):
-        return tuple(_wrap(values, inputs, arithmetic) for values in result)
-    return _wrap(result, inputs, arithmetic)
+    several = isinstance(result, tuple | list)
+    found = [_wrap(values, inputs, arithmetic) for values in (result if several else [result])]
+    old = [x.allocation for x in inputs]
+    if any(isinstance(x, Array) and x.allocation not in old for x in found):  # not a view
+        machine.start(_launches(name, args))
+    if name in _WAIT:
+        machine.wait()
+    return tuple(found) if several else found[0]
+
+
+def _launches(name, args):
+    """CuPy's stacked QR loops over cuSOLVER, and so does its SVD past 32×32."""
+    if name == "qr" or (name == "svd" and max(args[0].shape[-2:]) > 32):
+        return math.prod(args[0].shape[:-2])
+    return int(not name.startswith("empty"))
 
 
 def _wrap(values, inputs, arithmetic):
@@ -126,7 +137,7 @@ class Array:
         return SimpleNamespace(ptr=self.values.ctypes.data)
 
     def get(self):
-        machine.waits += 1
+        machine.wait()
         return self.values.copy()
 
     def __getitem__(self, index):
@@ -140,6 +151,7 @@ class Array:
         _require_current(inputs)
         with np.errstate(all="ignore"):
             values[index] = value
+        machine.start(1)
 
 
 def _with_ellipsis(index):
@@ -149,7 +161,8 @@ def _with_ellipsis(index):
 
 def _count_masks(index):
     parts = index if isinstance(index, tuple) else (index,)
-    machine.waits += any(isinstance(x, Array) and x.dtype == bool for x in parts)
+    if any(isinstance(x, Array) and x.dtype == bool for x in parts):
+        machine.wait()
 
 
 def _define_members():
@@ -184,6 +197,7 @@ def asarray(a, dtype=None):
     if values.dtype.kind not in "biufcV" or not values.dtype.isnative:
         raise ValueError(f"Unsupported dtype {values.dtype}")
     machine.uploaded += values.nbytes
+    machine.start(1)
     return Array(values)
 
 
@@ -213,7 +227,16 @@ def function_like(name, real, function):
 
 
 def _refuse_loop(name, a):
-    """CuPy's stacked QR loops over cuSOLVER, and so does its SVD past 32×32."""
-    count, small = a.size // max(a.shape[-1] * a.shape[-2], 1), max(a.shape[-2:]) <= 32
-    few_and_large = count <= 16 and min(a.shape[-2:]) > 64
-    assert count <= 1 or few_and_large or (name == "svd" and small), f"{name} loops over {a.shape}"
+    count = _launches(name, [a])
+    assert count <= max(64, 2 * min(a.shape[-2:])), f"{name} loops over {a.shape}"
+
+
+def solve_triangular(a, b, lower=False):
+    """As cuBLAS, it reads one triangle, and is silent where that is singular."""
+    assert (a.shape[:-1], a.dtype, b.size > 0) == (b.shape[:-1], b.dtype, True)
+    x, order = b.copy(), range(a.shape[-1])
+    for j in order if lower else reversed(order):
+        known = slice(j) if lower else slice(j + 1, None)
+        x[..., j, :] -= (a[..., j, None, known] @ x[..., known, :])[..., 0, :]
+        x[..., j, :] /= a[..., j, j, None]
+    return x

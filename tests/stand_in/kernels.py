@@ -184,6 +184,7 @@ class RawKernel:
         for run in runs:
             process.stdout.readinto(run)
         variant = self._code, self._options, self._constants, *self._names
+        machine.start(0)
         machine.launches.append(Launched(*variant, blocks, shared_mem, *counts.tolist()))
 
 

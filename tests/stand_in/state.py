@@ -10,6 +10,7 @@ class Machine:
     hidden: int = 0  # of them, bytes that another process takes once it has been asked what is free
     shared_bytes: int = 64 << 10  # as on sm_75, which has the least
     architecture: int = 75
+    cuda_version: int = 13_000
     has_watchdog: bool = False
     order: str = "shuffled"  # of a block's threads: or "forward", or "backward"
     runs_ptx: bool = False  # whether a kernel is NVRTC's PTX, and not its source under g++
@@ -17,9 +18,18 @@ class Machine:
     used: int = 0
     refusals: int = 0  # allocations that ran out of memory
     waits: int = 0
-    operations: int = 0
+    operations: int = 0  # launches of CuPy's own kernels and libraries
+    unawaited: int = 0  # of those and ours, since the last wait
     uploaded: int = 0  # bytes
-    launches: list = field(default_factory=list)
+    launches: list = field(default_factory=list)  # of our kernels
+
+    def start(self, operations):
+        self.operations += operations
+        self.unawaited += 1
+
+    def wait(self):
+        self.waits += 1
+        self.unawaited = 0
 
 
 machine = Machine()
@@ -64,7 +74,7 @@ class Device:
         return machine.capacity - machine.used, machine.capacity
 
     def synchronize(self):
-        machine.waits += 1
+        machine.wait()
 
 
 class Stream:
@@ -75,7 +85,8 @@ class Stream:
 
     def __enter__(self):
         self._counts = {
-            name: getattr(machine, name) for name in ("waits", "operations", "launches")
+            name: getattr(machine, name)
+            for name in ("waits", "operations", "unawaited", "launches")
         }
         machine.launches = []
 

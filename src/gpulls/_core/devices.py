@@ -21,9 +21,10 @@ from gpulls._core.options import check_device, current_device, is_rehearsal
 from gpulls._core.precision import DOUBLE, Precision
 
 _INSTALL = (
-    'run pip install "cupy-cuda13x[ctk]", or "cupy-cuda12x[ctk]" if nvidia-smi shows CUDA 12; '
-    'or pass device="cpu"'
+    'run pip install "cupy-cuda13x[ctk]", or "cupy-cuda12x[ctk]" if nvidia-smi shows CUDA 12 or '
+    'the card is a Pascal or Volta, such as a GTX 1080, P100 or V100; or pass device="cpu"'
 )
+_FIRST_OF_CUDA_13 = 75  # the compute capability of Turing
 
 
 class DeviceError(RuntimeError):
@@ -72,6 +73,12 @@ class Place(NamedTuple):
         """CuPy allocates and computes on the current device, not on that of its operands."""
         return self.xp.cuda.Device(self.device.id) if self.is_cuda else nullcontext()
 
+    def wait(self) -> None:
+        """For the work that has been started on a GPU's current stream."""
+        if self.is_cuda:
+            with self.activate():
+                self.xp.cuda.get_current_stream().synchronize()
+
 
 HOST = Place(np, "cpu", on_host=True)
 
@@ -109,13 +116,13 @@ def _type_name(x: Array) -> str:
     return f"{type(x).__module__.partition('.')[0]}.{type(x).__name__}"
 
 
-def workplace(device: str | None, home: Place) -> Place:
-    """Where the work is done, given the `device` argument."""
+def workplace(device: str | None, home: Place, suits_gpu: bool = True) -> Place:
+    """Where the work is done, given the `device` argument. `suits_gpu` decides for "auto"."""
     device = current_device() if device is None else check_device("device", device)
     if device is None or is_rehearsal():  # a scheduler's client needs no GPU
         return home
     on_cpu = home if home.on_host else HOST
-    if device == "cpu":
+    if device == "cpu" or (device == "auto" and not suits_gpu):
         return on_cpu
     if device == "auto":
         try:
@@ -138,11 +145,17 @@ def gpu(number: int | None) -> Place:
     import cupy
 
     try:
-        return _try_gpu(cupy.cuda.Device(number).id)
+        capability = int((chosen := cupy.cuda.Device(number)).compute_capability)
+        if capability >= _FIRST_OF_CUDA_13 or cupy.cuda.runtime.runtimeGetVersion() < 13_000:
+            return _try_gpu(chosen.id)
     except Exception as error:  # a missing NVRTC, an old driver and a busy GPU each have their own
         raise DeviceError(
             f"CuPy cannot compute on the GPU ({type(error).__name__}: {error}); {_INSTALL}"
         ) from error
+    raise DeviceError(
+        f"CUDA 13 cannot compile for this GPU, an sm_{capability}; run pip uninstall cupy-cuda13x, "
+        'then pip install "cupy-cuda12x[ctk]"'
+    )
 
 
 def gpu_count() -> int:

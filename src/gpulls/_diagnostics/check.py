@@ -20,6 +20,7 @@ from gpulls._kernels.cuda.backend import CudaKernels
 from gpulls._kernels.declarations import declarations
 
 CASES = SOLVER_CASES + FACTOR_CASES + SWEEP_CASES
+_IN_TURN = "float64", "float32", "complex128", "complex64"
 
 
 def _kernels_of(place: Place) -> dict[str, Kernels]:
@@ -28,6 +29,13 @@ def _kernels_of(place: Place) -> dict[str, Kernels]:
     if isinstance(backend := cpu_backend(), ImportError):
         raise DeviceError(f"the CPU kernels are missing ({backend})")
     return {name: backend.CpuKernels(current_threads(), name) for name in backend.INSTRUCTION_SETS}
+
+
+def types_to_check(case: Case, on_gpu: bool) -> tuple[str, ...]:
+    """On a GPU each takes a compilation, so the cases take them in turn."""
+    declared = declarations()[case.kernel].types
+    in_turn = [name for name in _IN_TURN if name in declared]
+    return (in_turn[CASES.index(case) % len(in_turn)],) if on_gpu else declared
 
 
 def _report(where: str, kernels: Kernels, dtype: str, case: Case) -> tuple[bool, str]:
@@ -52,7 +60,7 @@ def check(device: str) -> bool:
         (where, every[where], dtype, case)
         for where in every
         for case in CASES
-        for dtype in declarations()[case.kernel].types
+        for dtype in types_to_check(case, every[where].place.is_cuda)
     ]
     print()
     with ThreadPoolExecutor(min(threads, 8)) as pool:  # nearly all of the time goes to NVRTC

@@ -51,7 +51,11 @@ def _substitute(engine: Engine, m: int, n: int, dtype: Any) -> Answers:
 
 FACTOR_CASES = (
     on_both("factor_qr", 33, 6, _qr),
+    on_both("factor_qr", 5, 3, _qr),
     on_both("factor_cholesky", 9, 9, _cholesky),
+    on_both("factor_cholesky", 4, 4, _cholesky),
     on_both("factor_svd", 33, 7, _svd),
+    on_both("factor_svd", 5, 2, _svd),
     on_both("substitute", 6, 6, _substitute),
+    on_both("substitute", 20, 20, _substitute),
 )

@@ -7,6 +7,7 @@ import numpy as np
 
 from gpulls._core.arrays import Array
 from gpulls._core.batch import Batch
+from gpulls._core.chunks import chunks
 from gpulls._core.devices import HOST
 from gpulls._core.options import options
 from gpulls._core.rank import Tolerances
@@ -24,6 +25,12 @@ def _fused(kernels: Kernels, batch: Batch, method: str, limits: Tolerances) -> S
     out = batch.room(kernels.place)
     solving.fused(kernels, batch, solving.FUSED_KERNELS.get(method, method), limits, out)
     return out
+
+
+def _by_fews(kernels: Kernels, batch: Batch, method: str, limits: Tolerances) -> Solution:
+    """CUDA has one general kernel for so few problems."""
+    parts = [_fused(kernels, batch.part(box), method, limits) for box in chunks(batch.grid, 20)]
+    return Solution._make(map(kernels.place.xp.concat, zip(*parts, strict=True)))
 
 
 def _by_triangles(kernels: Kernels, batch: Batch, _: str, limits: Tolerances) -> Solution:
@@ -49,9 +56,13 @@ class _Problems(NamedTuple):
     m: int
     n: int
     weighted: bool = False  # and with gaps and a ridge
+    shared: bool = False  # whether all have one matrix
 
     def case(self) -> Case:
-        return Case(self.kernel, f"{self.m}x{self.n}{' weighted' * self.weighted}", self.answers)
+        kind = (
+            " weighted" * self.weighted + " shared" * self.shared + " few" * (self.run is _by_fews)
+        )
+        return Case(self.kernel, f"{self.m}x{self.n}{kind}", self.answers)
 
     def _problems(self, dtype: Any) -> dict[str, Array]:
         """Random, and among them bad data, dependent columns and a scale whose square overflows."""
@@ -60,7 +71,7 @@ class _Problems(NamedTuple):
         weights, ridge = rng.uniform(0.5, 2, shape), rng.uniform(0.5, 2, PROBLEMS)
         b[3, 0], b[5, -1] = np.inf, np.nan
         weights[:, 1], weights[7, 0], weights[9] = 0, -1, 0
-        if self.run is _factored:
+        if self.shared:
             a = a[:1]
         elif self.method == "svd":
             a[::2] = a[::2, :, :2] @ rng.standard_normal((2, self.n))
@@ -91,19 +102,29 @@ class _Problems(NamedTuple):
         return found._asdict(), expected
 
 
+# The shapes reach each form that a kernel has on CUDA.
 _PROBLEMS = (
     _Problems("lstsq_qr", _fused, "qr", 8, 2),
-    _Problems("lstsq_qr", _fused, "qr", 150, 7, weighted=True),
+    _Problems("lstsq_qr", _fused, "qr", 40, 12),
+    _Problems("lstsq_qr", _fused, "qr", 300, 4, weighted=True),
     _Problems("lstsq_qr", _fused, "qr", 300, 32),
-    _Problems("lstsq_qr", _fused, "qr", 4, 12, weighted=True),
+    _Problems("lstsq_qr", _fused, "qr", 4, 32, weighted=True),
+    _Problems("lstsq_qr", _fused, "qr", 3, 5),
+    _Problems("lstsq_qr", _fused, "qr", 40, 5, shared=True),
+    _Problems("lstsq_qr", _by_fews, "qr", 40, 5, weighted=True),
+    _Problems("lstsq_qr", None, "qr", 150, 7, weighted=True),
     _Problems("lstsq_cholesky", _fused, "cholesky", 300, 12, weighted=True),
+    _Problems("lstsq_cholesky", _fused, "cholesky", 200, 3),
     _Problems("lstsq_cholesky", _fused, "cholesky", 3, 12),
     _Problems("lstsq_svd", _fused, "svd", 40, 7),
     _Problems("lstsq_svd", _fused, "svd", 4, 12),
+    _Problems("lstsq_svd", _fused, "svd", 12, 3),
     _Problems("solve", _by_triangles, "qr", 200, 3, weighted=True),
-    _Problems("lstsq_factored", _factored, "qr", 160, 7),
+    _Problems("solve", _by_triangles, "qr", 60, 12),
+    _Problems("lstsq_factored", _factored, "qr", 160, 7, shared=True),
+    _Problems("lstsq_factored", _factored, "qr", 20, 3, shared=True),
     _Problems("nnls", _fused, "nnls", 40, 7, weighted=True),
     _Problems("nnls", _fused, "nnls", 4, 12),
-    _Problems("lstsq_qr", None, "qr", 150, 7, weighted=True),
+    _Problems("nnls", _fused, "nnls", 12, 3),
 )
 SOLVER_CASES = tuple(problems.case() for problems in _PROBLEMS)

@@ -45,4 +45,9 @@ def _kalman(engine: Engine, m: int, n: int, dtype: Any) -> Answers:
     return sweeps.smooth_states(engine, model, status)._asdict()
 
 
-SWEEP_CASES = (on_both("whittaker", 21, 2, _whittaker), on_both("kalman", 6, 3, _kalman))
+SWEEP_CASES = (
+    on_both("whittaker", 21, 2, _whittaker),
+    on_both("whittaker", 37, 4, _whittaker),
+    on_both("kalman", 6, 2, _kalman),
+    on_both("kalman", 6, 4, _kalman),
+)

@@ -10,7 +10,7 @@ from gpulls._core.records.outputs import Outputs, Record
 from gpulls._dispatch.choice import TOO_LARGE, refuse_kernel
 from gpulls._dispatch.engine import Engine
 from gpulls._dispatch.factoring import kernels_for
-from gpulls._dispatch.runner import Cut, Cutter
+from gpulls._dispatch.runner import Cut, Cutter, Sweep
 
 
 def own_entries(batch: Batch, x: Array | None) -> int:
@@ -61,17 +61,18 @@ def by_groups(n: int, entries: Callable[[Engine, int], int]) -> Cutter:
     return cutter
 
 
-def by_series(kernel: str, prepared: int, portable: int, **sizes: int) -> Cutter:
+def by_series(sweep: Sweep, prepared: int, portable: int) -> Cutter:
     """For a sweep over time that reads the batch's `b`, weights and factors, in its precision.
 
     About `prepared` entries are made for each series ahead of it, and `portable` more by its
-    portable code. `sizes` are the kernel's, beside m and n.
+    portable code.
     """
 
     def cutter(engine: Engine, batch: Batch, outputs: Outputs) -> Cut:
         inputs = [x for x in (batch.b, batch.weights, *batch.factors) if x is not None]
         place, kernels, precision = engine.place, engine.kernels, batch.precision
-        if kernels and not kernels.holds(kernel, precision, m=batch.m, n=batch.n, **sizes):
+        sizes = {"m": batch.m, "n": batch.n, **sweep.sizes}
+        if kernels and not kernels.holds(sweep.kernel, precision, **sizes):
             if engine.insist:
                 refuse_kernel(TOO_LARGE)
             engine, kernels = engine.portable(), None

@@ -4,6 +4,7 @@ from enum import Enum, auto
 from typing import NamedTuple
 
 from gpulls._core.batch import Batch
+from gpulls._core.devices import Place
 from gpulls._core.precision import precision_of
 from gpulls._kernels.calls import Kernels
 from gpulls._kernels.jobs import LANE_RHS
@@ -56,6 +57,20 @@ class Route(Enum):
 class Plan(NamedTuple):
     route: Route
     pays: bool  # whether it should beat the portable code
+
+
+def suits_gpu(batch: Batch, home: Place, sweep: bool) -> bool:
+    """For `device="auto"`: whether there is enough to do side by side. A GPU's thread is far slower
+    than a core, and a series of a sweep has only the one."""
+    problems = batch.matrices * batch.k
+    if sweep:
+        return problems >= FEW_TEAMS or (not home.on_host and batch.m <= PIECE_ROWS)
+    return not home.on_host or problems * max(batch.n, 1) >= FEW_TEAMS
+
+
+def takes_factors(kernels: Kernels | None, batch: Batch) -> bool:
+    """Whether the kernel should take right-hand sides against Q. On CUDA, one team reads each."""
+    return kernels is not None and not (kernels.place.is_cuda and batch.m > TEAM_ROWS)
 
 
 def is_small(batch: Batch) -> bool:

@@ -14,7 +14,7 @@ from gpulls._core.triangle import Triangle
 from gpulls._dispatch import solving
 from gpulls._dispatch.choice import with_fallback
 from gpulls._dispatch.engine import Engine
-from gpulls._dispatch.plans import Route
+from gpulls._dispatch.plans import Route, takes_factors
 from gpulls._dispatch.runner import Box, Compute, Cut, walk
 from gpulls._portable.solvers.factored import Factored, solve_empty
 
@@ -137,7 +137,7 @@ def _factor(engine: Engine, batch: Batch) -> Compute:
     place, kernels, first = engine.place, engine.kernels, batch.first_problems()
     rows, ridge = first.load(place), first.load_ridge(place)
     factored = Factored(place.xp, rows, ridge, engine.method, engine.tolerances)
-    explicit = factored.explicit() if kernels else None
+    explicit = factored.explicit() if takes_factors(kernels, batch) else None
     column_bytes = (batch.m + 4 * batch.n) * batch.matrices * batch.precision.itemsize
 
     def solve(engine: Engine, part: Batch, box: Box) -> Solution | Iterator[int]:

@@ -1,7 +1,7 @@
 """Runs the work for one chunk over a whole batch, on the chosen device and in bounded memory."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
@@ -18,6 +18,7 @@ from gpulls._core.records.outputs import Field, Outputs, Record, Values
 from gpulls._dispatch.choice import choose_engine, with_fallback
 from gpulls._dispatch.engine import Engine
 from gpulls._dispatch.memory import Memory
+from gpulls._dispatch.plans import suits_gpu
 
 
 class Box(NamedTuple):
@@ -45,6 +46,19 @@ class Cut(NamedTuple):
 Cutter: TypeAlias = Callable[[Engine, Batch, Outputs], Cut]
 
 
+class Sweep(NamedTuple):
+    """A kernel that takes the steps of each series in turn."""
+
+    kernel: str
+    sizes: Mapping[str, int] = {}  # beside m and n
+
+    def ends_in_time(self, engine: Engine, batch: Batch) -> bool:
+        sizes = {"m": batch.m, "n": batch.n, **self.sizes}
+        if engine.kernels is None or 0 in sizes.values():
+            return True
+        return engine.kernels.ends_in_time(self.kernel, batch.precision, **sizes)
+
+
 def run(
     batch: Batch,
     outputs: Outputs,
@@ -53,9 +67,11 @@ def run(
     compute: Compute,
     cutter: Cutter | None,
     method: str = "auto",
+    sweep: Sweep | None = None,
 ) -> Record:
     """With no cutter, `compute` takes the whole batch, to `walk` it as it sees fit."""
-    place, box = workplace(device, outputs.home), Box(outputs, whole(batch.grid))
+    place = workplace(device, outputs.home, suits_gpu(batch, outputs.home, sweep is not None))
+    box = Box(outputs, whole(batch.grid))
 
     def steps(engine: Engine) -> Iterator[int]:
         if cutter is None:
@@ -64,6 +80,8 @@ def run(
 
     with np.errstate(all="ignore"), place.activate():  # bad data are reported by status
         engine = choose_engine(batch, place, method, limits)
+        if sweep and not sweep.ends_in_time(engine, batch):
+            return run(batch, outputs, "cpu", limits, compute, cutter, method)
         if 0 not in outputs.grid:
             run_with_progress(with_fallback(engine, steps), math.prod(outputs.grid))
         return outputs.result()

@@ -7,6 +7,7 @@ from gpulls._core.status import OK
 from gpulls._core.triangle import Triangle
 from gpulls._dispatch import solving
 from gpulls._dispatch.engine import Engine
+from gpulls._dispatch.plans import takes_factors
 from gpulls._portable.elementary import identities
 from gpulls._portable.solvers.factored import Factored
 
@@ -21,7 +22,7 @@ def _reduce_slab(engine: Engine, slab: Batch) -> Triangle:
     """All its right-hand sides must meet the same Q, which is not unique, so it is made once."""
     place, xp, kernels = engine.place, engine.place.xp, engine.kernels
     factored = Factored(xp, slab.first_problems().load(place), None, "auto", EXACT)
-    explicit = factored.explicit() if kernels else None
+    explicit = factored.explicit() if takes_factors(kernels, slab) else None
 
     def reduce(piece: Batch) -> Triangle:
         if kernels and explicit:

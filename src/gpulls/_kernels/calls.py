@@ -60,6 +60,10 @@ class Kernels(ABC):
         question = _question(kernel, **settings)
         return question is not None and self._fits(kernel, precision, question)
 
+    def ends_in_time(self, kernel: str, precision: Precision, **sizes: int) -> bool:
+        """Whether the device lets a sweep over one series of these sizes run to its end."""
+        return True
+
     def can_read(self, x: Array, precision: Precision) -> bool:
         """Whether a kernel takes `x` as it is, for an operand of this precision."""
         if not (self.place.holds(x) and x.dtype == precision.dtype(self.place.xp)):

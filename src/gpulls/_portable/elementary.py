@@ -13,9 +13,10 @@ _SHORT_ROWS = 32
 
 
 def suits_cusolver(matrix: Array) -> bool:
-    """CuPy's stacked QR and SVD take one matrix at a time, which suits one, or a few large ones."""
+    """CuPy's stacked QR and SVD take one matrix at a time. For a few, that is fewer launches than
+    ours, which take about a hundred for each column."""
     batch, m, n = matrix.shape
-    return bool(batch == 1 or (batch <= 16 and min(m, n) > 64))
+    return bool(batch <= max(64, 2 * min(m, n)))
 
 
 def is_complex(xp: Namespace, x: Array) -> bool:

@@ -60,6 +60,7 @@ class StreamingLstsq:
             given, labels = matched.arguments, labels | matched.memory("n")
         bridge, given = cross(given)
         rows = digest(**given, nan_policy=nan_policy, device=device)
+        home_of({"b": rows.b}).wait()  # the caller may refill the block, from any stream
         return self._add({0: rows}, bridge, labels, device, "a and b give")
 
     def merge(self, other: "StreamingLstsq", *, device: str | None = None) -> Self:

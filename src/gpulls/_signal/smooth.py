@@ -18,7 +18,7 @@ from gpulls._core.status import ADVICE, NONFINITE, Status
 from gpulls._dispatch import sweeps
 from gpulls._dispatch.cuts import by_series, own_entries
 from gpulls._dispatch.engine import Engine
-from gpulls._dispatch.runner import Box, run
+from gpulls._dispatch.runner import Box, Sweep, run
 from gpulls._intake.pairing.axes import of_series
 from gpulls._intake.points import read_points
 from gpulls._intake.reading.scales import Contents, Scale
@@ -116,8 +116,9 @@ def smooth(
     tries = by_gcv * grid_points(m, order)
     prepared = copies * m + (2 * order + 4) * own_entries(batch, batch.factors[0]) + 8 * tries + 8
     portable = (order + 8) * m * (1 + precision.complex) + 4 * tries * (order + 4) ** 2
-    batch, cutter = batch._replace(precision=DOUBLE), by_series("whittaker", prepared, portable)
-    return SmoothResult(*run(batch, outputs, device, EXACT, compute, cutter))
+    batch, sweep = batch._replace(precision=DOUBLE), Sweep("whittaker")
+    cutter = by_series(sweep, prepared, portable)
+    return SmoothResult(*run(batch, outputs, device, EXACT, compute, cutter, sweep=sweep))
 
 
 def _spans(xp: Namespace, t: Array, scale: Scale, order: int) -> tuple[Array, Array]:

@@ -1,7 +1,6 @@
 """Runs the kernels on CuPy arrays: on the current stream, and without waiting for them."""
 
 import functools
-import math
 import struct
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -21,7 +20,9 @@ from gpulls._kernels.jobs import ADDRESSES, Job, count, pack_settings, unpack_se
 
 # The cost that one launch may give each multiprocessor. The slowest have four float64 units at
 # 1 GHz, so this is a tenth of a display's 2 s watchdog if they are busy a third of the time.
-_LAUNCH_COST = 1 << 28
+# With no display, a launch need only let Ctrl-C have its turn.
+_LAUNCH_COST, _WITHOUT_WATCHDOG = 1 << 28, 16
+_SWEEP_COST = 1 << 25  # of one series: a second, as each of its steps waits for the one before
 # Fewer problems than this, of less than this cost each, are not worth a compilation of their own.
 FEW_PROBLEMS, _SLIGHT_COST = WARP, 1 << 18
 
@@ -47,6 +48,10 @@ class CudaKernels(Kernels):
     def _is_slight(self, job: Job) -> bool:
         cost = self._request(job.kernel, job.precision, job.settings).ask(None).cost
         return count(job.axes) * job.settings.get("k", 1) < FEW_PROBLEMS and cost < _SLIGHT_COST
+
+    def ends_in_time(self, kernel: str, precision: Precision, **sizes: int) -> bool:
+        request = self._request(declarations()[kernel], precision, sizes)
+        return not request.limits.has_watchdog or request.ask(None).cost <= _SWEEP_COST
 
     def run_to_status(self, call: Call, rescale: bool) -> int:
         """The steps for bad scales would cost registers and compilation, so they come second."""
@@ -80,7 +85,8 @@ class CudaKernels(Kernels):
 
         cost = request.ask(None).cost * 4**job.precision.complex * WARP // threads  # of a block
         blocks = -(-problems * threads // WARP)
-        most = max(_LAUNCH_COST // cost, 1) * limits(device).multiprocessors
+        allowed = _LAUNCH_COST * (1 if request.limits.has_watchdog else _WITHOUT_WATCHDOG)
+        most = max(allowed // cost, 1) * request.limits.multiprocessors
         for first in range(0, blocks, most):
             argument = words.tobytes() + struct.pack("q4i", first, *rest)
             launch(variant, device, min(most, blocks - first), argument, layout.shared_bytes)

@@ -25,7 +25,18 @@ class Variant(NamedTuple):
         return ("--std=c++17", *(f"-DGPULLS_{name.upper()}={x}" for name, x in self.constants))
 
 
-SIZES = Variant("sizes", "", (("team", 1), ("pitch", 0), ("unrolled", 0), ("in_registers", 0), ("rescales", 1), ("wide", "false")))
+SIZES = Variant(
+    "sizes",
+    "",
+    (
+        ("team", 1),
+        ("pitch", 0),
+        ("unrolled", 0),
+        ("in_registers", 0),
+        ("rescales", 1),
+        ("wide", "false"),
+    ),
+)
 
 
 @functools.cache
@@ -85,9 +96,14 @@ class Limits(NamedTuple):
     shared_bytes: int  # of a block
     multiprocessors: int
     architecture: int  # such as 80 for sm_80
+    has_watchdog: bool  # whether it drives a display, and so ends a launch after 2 s
 
 
 def limits(device: Any) -> Limits:
     found = device.attributes
-    architecture = int(device.compute_capability)
-    return Limits(found["MaxSharedMemoryPerBlockOptin"], found["MultiProcessorCount"], architecture)
+    return Limits(
+        found["MaxSharedMemoryPerBlockOptin"] or _DEFAULT_SHARED_BYTES,  # Pascal cannot opt in
+        found["MultiProcessorCount"],
+        int(device.compute_capability),
+        bool(found["KernelExecTimeout"]),
+    )

@@ -1,8 +1,8 @@
 // A block of rows of [A | B] in the registers of a team, and its fold into a triangle.
 //
 // The columns are dealt out in turn, so each thread has one in each of GPULLS_SLOTS slots. The last
-// slot is full and the first may not be, as the columns that are finished first cost least. A thread
-// writes its own columns of the triangle alone.
+// slot is full and the first may not be, as the columns that are finished first cost least. A
+// thread writes its own columns of the triangle alone.
 #pragma once
 
 #include "../dense/cholesky.h"
@@ -10,8 +10,8 @@
 #include "loads.h"
 
 // With bounds that depend on an outer loop, NVRTC may unroll only part of a loop.
-#define GPULLS_SLOTS_FROM(s, first) \
-  GPULLS_UNROLL                     \
+#define GPULLS_SLOTS_FROM(s, first)      \
+  GPULLS_UNROLL                          \
   for (int s = 0; s < GPULLS_SLOTS; ++s) \
     if (s >= (first))
 
@@ -137,7 +137,9 @@ GPULLS_INLINE void fold_tile(Cholesky, Triangle<N> gram, Tile<N> tile) {
 // Folds the rows of `other`. In shared memory, short tiles keep this rare step quick to compile.
 template <class N>
 GPULLS_INLINE void fold_as_tiles(Triangle<N> into, Triangle<N> other, N* passed) {
-  const int rows = GPULLS_IN_REGISTERS ? GPULLS_KNOWN_N : GPULLS_ROWS < 8 ? GPULLS_ROWS : GPULLS_ROWS / 2;
+  const int rows = GPULLS_IN_REGISTERS ? GPULLS_KNOWN_N
+                   : GPULLS_ROWS < 8   ? GPULLS_ROWS
+                                       : GPULLS_ROWS / 2;
   N entries[GPULLS_SLOTS * rows];
   GPULLS_SELDOM
   for (int first = 0; first < other.n; first += rows) {

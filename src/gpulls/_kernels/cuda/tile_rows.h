@@ -26,8 +26,12 @@ struct TileRows : Scaling<N> {
       : Base(work), source(source) {}
 
   // Where these are constants at once, NVRTC spends no time on what they rule out.
-  GPULLS_INLINE bool weighs() const { return GPULLS_GENERAL ? request.weighted : GPULLS_KNOWN_HAS_WEIGHTS; }
-  GPULLS_INLINE bool omits() const { return GPULLS_GENERAL ? request.omit_nan : GPULLS_KNOWN_OMIT_NAN; }
+  GPULLS_INLINE bool weighs() const {
+    return GPULLS_GENERAL ? request.weighted : GPULLS_KNOWN_HAS_WEIGHTS;
+  }
+  GPULLS_INLINE bool omits() const {
+    return GPULLS_GENERAL ? request.omit_nan : GPULLS_KNOWN_OMIT_NAN;
+  }
 
   // Combines the values of a problem's lanes.
   template <class Value, class Combine>
@@ -147,7 +151,7 @@ struct TileRows : Scaling<N> {
       for (int i = 0; i < GPULLS_ROWS; ++i) {
         const N entry = tile.slot(s)[i] * scale;
         tile.slot(s)[i] = weighs() ? select(root[i] == V(0), N(0), entry * root[i])
-                                                   : select(absent >> i & 1, N(0), entry);
+                                   : select(absent >> i & 1, N(0), entry);
       }
     }
   }

@@ -92,8 +92,9 @@ struct Warp {
       const Matrix<E> rows = from.rows_from(first);
       if (GPULLS_IN_REGISTERS) return rows.load(GPULLS_ROWS, count, columns, into);
       const Barriers barriers;
-      rows.each_entry(count, columns, [&](int i, int j, const E* at)
-                                          GPULLS_LAMBDA { into(i, j) = load_entry(at); });
+      rows.each_entry(count, columns, [&](int i, int j, const E* at) GPULLS_LAMBDA {
+        into(i, j) = load_entry(at);
+      });
     }
   };
 

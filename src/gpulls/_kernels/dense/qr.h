@@ -54,7 +54,8 @@ struct kernels::reflect : declared::reflect {
     bool adjoint;
 
     GPULLS_INLINE Work(const Settings& s, Plan plan, Arena<Real<N>>& arena)
-        : gpulls::Work<N>({s.m, s.n, s.k, plan}, arena, plan.rows, int(s.n + s.k)), adjoint(s.adjoint) {}
+        : gpulls::Work<N>({s.m, s.n, s.k, plan}, arena, plan.rows, int(s.n + s.k)),
+          adjoint(s.adjoint) {}
   };
 
   GPULLS_INLINE static Plan plan(const Settings& s) { return {int(s.m), 0, false}; }

@@ -13,7 +13,10 @@ struct kernels::substitute : declared::substitute {
     Triangle<N> r;
 
     GPULLS_INLINE Work(const Settings& s, Plan plan, Arena<Real<N>>& arena)
-        : n(int(s.n)), k(int(s.k)), x(arena.template take<N>((n | 1) * smaller(k, plan.team))), r{nullptr, n, n} {
+        : n(int(s.n)),
+          k(int(s.k)),
+          x(arena.template take<N>((n | 1) * smaller(k, plan.team))),
+          r{nullptr, n, n} {
       r.data = arena.template take<N>(r.size());
     }
   };

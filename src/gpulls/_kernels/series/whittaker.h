@@ -236,7 +236,8 @@ struct Whittaker {
       }
       substitute_block(count, d);
       const V *z = y(), blank = blank_unless<V>(status < V(kNonfinite));
-      poison = sum_of(poison, length, [&](int i) GPULLS_LAMBDA { return i < count ? z[i] * V(0) : V(0); });
+      poison = sum_of(poison, length,
+                      [&](int i) GPULLS_LAMBDA { return i < count ? z[i] * V(0) : V(0); });
       if (any(status >= V(kNonfinite))) {
         GPULLS_EACH(i, 0, length) y()[i] += blank;
       }

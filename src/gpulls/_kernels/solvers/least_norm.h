@@ -16,7 +16,7 @@ struct LeastNorm {
   const Work<N>& work;
   Block<N> rows;
   Block<N> combination;  // row r: how much of pivot column r was taken from each column
-  V* const unit;  // by column: what it was divided by
+  V* const unit;         // by column: what it was divided by
   int p;
   const Request& request = work.request;
   V* const pivot = work.noise;  // by row: its largest entry, or 0 if it is noise
@@ -177,7 +177,7 @@ struct kernels::lstsq_svd : Fused<declared::lstsq_svd> {
           combination{arena.template take<N>(this->triangle.n * settings.n), Step(settings.n)},
           unit(arena.take(settings.n)),
           reduced(plan.tiled ? arena.template take<N>(settings.n * (settings.n + settings.k))
- : this->block.data) {}
+                             : this->block.data) {}
   };
 
   GPULLS_INLINE static double cost(const Settings& s) {
@@ -192,14 +192,14 @@ struct kernels::lstsq_svd : Fused<declared::lstsq_svd> {
   }
 
   template <class N, class Rows, class Sink>
-  GPULLS_INLINE static void solve(const Work<N>& work, Rows& rows, Real<N> ridge, const Sink& sink) {
+  GPULLS_INLINE static void solve(const Work<N>& work, Rows& rows, Real<N> ridge,
+                                  const Sink& sink) {
     using V = Real<N>;
     const bool wide = work.request.plan.wide;
     const int n = work.request.n, width = rows.width();
     const Block<N> by_rows{work.reduced, wide ? work.block.stride : width};
-    GPULLS_IF_WIDE(work.request.plan) {
-      load_whole(rows, work);
-    } else {
+    GPULLS_IF_WIDE(work.request.plan) { load_whole(rows, work); }
+    else {
       reduce_rows<Householder>(rows, work);
       GPULLS_BY_SHAPE
       for (int i = 0; i < n; ++i) {

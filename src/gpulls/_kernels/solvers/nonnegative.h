@@ -17,7 +17,7 @@ struct ActiveSet {
   // By column: the row of its diagonal if it is passive, and else −1; whether it has joined since
   // the last new low of rss; and the answer on the passive columns.
   V *const place = space, *const tried = place + n, *const z = tried + n;
-  const Block<V> t{z + n, p | 1};  // n + 1 columns, of norm 1 or 0
+  const Block<V> t{z + n, p | 1};   // n + 1 columns, of norm 1 or 0
   V* const unit = t.column(n + 1);  // what each was divided by
   V* const x = work.x;
   V* const v = work.y;
@@ -233,11 +233,12 @@ struct kernels::nnls : Fused<declared::nnls> {
     const Request& request = work.request;
     const bool wide = request.plan.wide;
     Triangle<V> r = work.triangle;
-    GPULLS_IF_WIDE(request.plan) {
-      load_whole(rows, work);
-    } else {
+    GPULLS_IF_WIDE(request.plan) { load_whole(rows, work); }
+    else {
       reduce_rows<Householder>(rows, work);
-      r = TallSolver<Householder, V>{work, rows.scaled, rows.n_obs, ridge}.factor(rows.source.pause()).r;
+      r = TallSolver<Householder, V>{work, rows.scaled, rows.n_obs, ridge}
+              .factor(rows.source.pause())
+              .r;
     }
     const TallSolver<Householder, V> solver{work, rows.scaled, rows.n_obs, ridge};
     const Strided<V> block = work.rows();

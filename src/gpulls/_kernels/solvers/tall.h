@@ -123,8 +123,7 @@ GPULLS_INLINE void solve_reduced(const TallSolver<Method, N>& solver, Pause paus
 
 // The same from [AᴴA | AᴴB]. bᴴb − cᴴc would cancel, so rss takes a second pass over the rows.
 template <class N, class Rows, class Sink>
-GPULLS_INLINE void solve_normal(const TallSolver<Cholesky, N>& solver, Rows& rows,
-                                Sink& sink) {
+GPULLS_INLINE void solve_normal(const TallSolver<Cholesky, N>& solver, Rows& rows, Sink& sink) {
   using V = Real<N>;
   const Request& request = solver.request;
   const Work<N>& work = solver.work;

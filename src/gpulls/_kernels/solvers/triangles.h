@@ -27,8 +27,7 @@ struct Stored {
       GPULLS_EACH(j, 0, k) triangle.row(i)[n + j] = c.read(i, j);
     }
     GPULLS_EACH(j, 0, n) exponent[j] = r_exponent.read(j);
-    GPULLS_EACH(j, 0, k)
-      exponent[n + j] = c_exponent.read(j), triangle.rss()[j] = N(rss.read(j));
+    GPULLS_EACH(j, 0, k) exponent[n + j] = c_exponent.read(j), triangle.rss()[j] = N(rss.read(j));
   }
 
   // Leaves the zeros of R as they are, and without `exponent`, the exponents too.

@@ -109,7 +109,8 @@ GPULLS_OUTLINE void long_inner_products(Block<N> block, int rows, int left, int 
 template <int P, int C, class N>
 GPULLS_INLINE void inner_products(Block<N> block, int rows, int left, int right, N (&sum)[P][C]) {
   // A GPU takes one of the two ways, by a constant: code that never runs takes time to compile too.
-  if (GPULLS_IS_SHORT(rows, block.stride)) return short_inner_products(block, rows, left, right, sum);
+  if (GPULLS_IS_SHORT(rows, block.stride))
+    return short_inner_products(block, rows, left, right, sum);
   N total[P][C];  // apart, so that `sum` can live in registers
   long_inner_products(block, rows, left, right, total);
   GPULLS_UNROLL

@@ -18,7 +18,8 @@ struct Rows : Scaling<N> {
   const Strided<N> block;
   bool holds_all = false;  // whether the block has every row, as `load` left it
 
-  GPULLS_INLINE Rows(Source<Group>& source, const Work<N>& work) : Base(work), source(source), block(work.rows()) {}
+  GPULLS_INLINE Rows(Source<Group>& source, const Work<N>& work)
+      : Base(work), source(source), block(work.rows()) {}
 
   // Reads raw rows. If any may be absent, those are the ones left with a weight of 0.
   GPULLS_OUTLINE int read(Index first) {

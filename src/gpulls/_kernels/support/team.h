@@ -1,8 +1,8 @@
 // The threads that share one problem: a power of two of a warp's lanes on CUDA, and one on the CPU.
 //
 // Every thread runs the whole algorithm, and may read the work space anywhere. It is written only
-// inside GPULLS_EACH and `Alone`, which have a barrier at both ends. Nothing within those may use the
-// team, or `any`.
+// inside GPULLS_EACH and `Alone`, which have a barrier at both ends. Nothing within those may use
+// the team, or `any`.
 #pragma once
 
 #include "complex.h"
@@ -93,7 +93,9 @@ struct Turns : Barriers {
     GPULLS_INLINE Turn operator*() const { return *this; }
     GPULLS_INLINE void operator++() { base += step; }
     GPULLS_INLINE bool operator!=(int) const { return base < end; }
-    GPULLS_INLINE bool is_taken() const { return !in_step() || base + step <= end || base + offset < end; }
+    GPULLS_INLINE bool is_taken() const {
+      return !in_step() || base + step <= end || base + offset < end;
+    }
   };
   Turn first;
 
@@ -106,8 +108,8 @@ struct Turns : Barriers {
 };
 
 // `GPULLS_EACH(i, first, end) ...` is a loop of independent steps.
-#define GPULLS_EACH(i, ...)                      \
-  GPULLS_BY_SHAPE                                \
+#define GPULLS_EACH(i, ...)                   \
+  GPULLS_BY_SHAPE                             \
   for (const auto turn_ : Turns(__VA_ARGS__)) \
     if (const int i = turn_.base + turn_.offset; turn_.is_taken())
 

@@ -99,11 +99,11 @@ def with_positive_diagonal(xp: Namespace, r: Array) -> tuple[Array, Array]:
 
 
 def factor(xp: Namespace, matrix: Array) -> tuple[ImplicitQ, Array]:
-    if xp is np and _prefers_lapack(xp, matrix):
-        packed, gain = np.linalg.qr(matrix, mode="raw")
+    if (xp is np or is_cupy_namespace(xp)) and _prefers_lapack(xp, matrix):
+        packed, gain = xp.linalg.qr(matrix, mode="raw")
         p = gain.shape[1]
-        r = np.triu(packed.mT[:, :p, :])
-        vectors = np.tril(packed.mT[:, :, :p], -1) + identities(xp, matrix.shape[1], r, p)
+        r = xp.triu(packed.mT[:, :p, :])
+        vectors = xp.tril(packed.mT[:, :, :p], k=-1) + identities(xp, matrix.shape[1], r, p)
     else:
         reflectors, r = _reflect_all(xp, matrix)
         vectors, gain = pack(xp, reflectors)

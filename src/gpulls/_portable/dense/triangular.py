@@ -6,7 +6,7 @@ gives infinity or NaN, in that problem alone.
 
 import numpy as np
 
-from gpulls._core.arrays import Array, Namespace
+from gpulls._core.arrays import Array, Namespace, is_cupy_namespace
 from gpulls._portable.elementary import (
     adjoint,
     conj,
@@ -29,10 +29,26 @@ def _suits_lapack(xp: Namespace, r: Array) -> bool:
     return bool(((pivots >= least) & (pivots * least <= 1)).all() and np.isfinite(r).all())
 
 
+def _suits_cublas(xp: Namespace, r: Array, c: Array) -> bool:
+    alike = r.shape[0] == c.shape[0] and r.dtype == c.dtype and 0 not in c.shape
+    return is_cupy_namespace(xp) and r.shape[1] > 2 and alike
+
+
+def _by_cublas(t: Array, c: Array, lower: bool) -> Array:
+    """A few launches, where halving takes four for each column."""
+    from cupyx.scipy.linalg import solve_triangular
+
+    if t.shape[0] == 1:  # the batched routine is meant for small ones
+        return solve_triangular(t[0], c[0], lower=lower)[None]
+    return solve_triangular(t, c, lower=lower)
+
+
 def solve_upper(xp: Namespace, r: Array, c: Array) -> Array:
     """R⁻¹·c"""
     if r.shape[1] == 1:
         return c / r
+    if _suits_cublas(xp, r, c):
+        return _by_cublas(r, c, lower=False)
     if _suits_lapack(xp, r):
         return np.linalg.solve(np.triu(r), c)
     half = r.shape[1] // 2
@@ -45,6 +61,8 @@ def solve_upper_adjoint(xp: Namespace, r: Array, c: Array) -> Array:
     """R⁻ᴴ·c"""
     if r.shape[1] == 1:
         return c / conj(xp, r)
+    if _suits_cublas(xp, r, c):
+        return _by_cublas(adjoint(xp, r), c, lower=True)
     if _suits_lapack(xp, r):  # in reverse order, Rᴴ is upper triangular too
         return solve_upper(xp, adjoint(xp, r)[:, ::-1, ::-1], c[:, ::-1, :])[:, ::-1, :]
     half = r.shape[1] // 2
