@@ -127,16 +127,17 @@ def test_many_right_hand_sides_of_extreme_scale(solve, rng, a_scale, b_scale):
 def test_a_shared_matrix_is_factored_once(backend, rng, monkeypatch, kind):
     factorizations, qr = [], factored.qr
     monkeypatch.setattr(factored, "qr", lambda xp, a: factorizations.append(a.shape) or qr(xp, a))
-    a, b = normal(rng, (40, 3)), normal(rng, (30_000, 40))
+    n, k = (17, 100) if backend == "cuda" else (3, 30_000)  # its warps each factor a narrower one
+    a, b = normal(rng, (40, n)), normal(rng, (k, 40))
     first = int(kind.startswith("same"))
     b[:, :first] = np.nan
     result = gpulls.lstsq(
-        np.broadcast_to(a, (30_000, 40, 3)) if kind == "broadcast_to" else a,
+        np.broadcast_to(a, (k, 40, n)) if kind == "broadcast_to" else a,
         np.ma.masked_invalid(b) if kind == "same mask" else b,
         axis=-1,
         nan_policy="omit" if kind in ("omit", "same gaps") else "propagate",
     )
-    assert factorizations == [(1, 40, 3)]
+    assert factorizations == [(1, 40, n)]
     assert relative_error(result.x, np.linalg.lstsq(a[first:], b[:, first:].T)[0].T) < 1e-11
     assert np.all(result.n_obs == 40 - first)
 

@@ -8,7 +8,8 @@ import numpy as np
 import pytest
 from cupy.cuda import compiler
 
-from gpulls._kernels.cuda.compiling import Variant, source
+from gpulls._kernels.cuda import backend
+from gpulls._kernels.cuda.compiling import SIZES, source
 from gpulls._kernels.declarations import TYPES, declarations
 
 from stand_in.calls import factor_launches, launches, sweep_launches
@@ -22,7 +23,7 @@ EVERY_KERNEL = [
     {"m": 5, "n": 9, "extras": True},
     {"m": 12, "n": 2, "method": "cholesky"},
     {"m": 2, "n": 4, "method": "cholesky"},
-    {"m": 160, "n": 7, "shared": True, "count": 70},
+    {"m": 160, "n": 17, "shared": True, "count": 70},
     {"m": 4096, "n": 1, "count": 1},
     {"m": 8, "n": 3, "method": "svd"},
     {"m": 8, "n": 3, "method": "nnls"},
@@ -41,6 +42,18 @@ SHAPES = [
     {"m": 90, "n": 23, "method": "cholesky", "extras": True},
     {"m": 300, "n": 32, "extras": True},
     {"m": 256, "n": 64},
+    {"m": 500, "n": 8},
+    {"m": 47, "n": 11},
+    {"m": 160, "n": 7, "shared": True, "count": 70},
+    {"m": 8, "n": 3, "function": "qr"},
+    {"m": 8, "n": 3, "function": "svd"},
+    {"m": 70, "n": 5, "function": "svd"},
+    {"m": 16, "n": 16, "function": "cholesky"},
+    {"m": 5, "n": 2, "sweep": "kalman", "extras": True},
+    {"m": 32, "n": 8, "method": "nnls"},
+    {"m": 30, "n": 7, "extras": True},
+    {"m": 40, "n": 3, "general": True},
+    {"m": 3, "n": 5, "general": True},
 ]
 EVERYWHERE = list(itertools.product(ARCHITECTURES, TYPES))
 if os.environ.get("GPULLS_FULL_SWEEP"):
@@ -79,10 +92,11 @@ else:
         for i, call in enumerate(EVERY_KERNEL)
         for j, architecture in enumerate(ARCHITECTURES)
     ]
-    SWEEP += [(call, *target) for call, target in zip(SHAPES * 2, EVERYWHERE[::-1], strict=True)]
+    SWEEP += [(call, *target) for call, target in zip(SHAPES, EVERYWHERE[::-1], strict=True)]
 
 
 def launched_by(call, dtype=np.float64):
+    call = {key: x for key, x in call.items() if key != "general"}
     if "sweep" in call or call.get("method") == "nnls":
         dtype = np.finfo(dtype).dtype
     run = factor_launches if "function" in call else sweep_launches if "sweep" in call else launches
@@ -96,7 +110,9 @@ def name(value):
 
 
 @pytest.mark.parametrize(("call", "architecture", "dtype"), SWEEP, ids=name)
-def test_no_spills(gpu, call, architecture, dtype):
+def test_no_spills(gpu, monkeypatch, call, architecture, dtype):
+    monkeypatch.setattr(backend, "FEW_PROBLEMS", backend.WARP * ("general" in call))
+    gpu.architecture = architecture
     gpu.shared_bytes = 227 << 10  # the most of any GPU, so that dispatch picks every kernel it can
     variants = {launch[:2] for launch in launched_by(call, dtype)}
     assert variants
@@ -107,14 +123,67 @@ def test_no_spills(gpu, call, architecture, dtype):
 def test_the_sweep_has_every_kernel():
     launched = [launch for call in EVERY_KERNEL for launch in launched_by(call)]
     assert {launch.kernel for launch in launched} == set(declarations())
-    wide = {launch.kernel for launch in launched if launch.constants["GPULLS_WIDE"]}
+    wide = {launch.kernel for launch in launched if "-DGPULLS_WIDE=true" in launch.options}
     assert wide == {"lstsq_qr", "lstsq_cholesky"}
 
 
-@pytest.mark.parametrize("kernel", declarations())
-def test_the_question_of_size_compiles(kernel):
-    options = Variant("sizes", kernel, declarations()[kernel].types[-1]).options()
-    assert compile_for(80, source("sizes", kernel), options).registers > 0
+@pytest.mark.parametrize("architecture", [60, *ARCHITECTURES])
+def test_the_question_of_size_compiles(architecture):
+    assert compile_for(architecture, source(*SIZES[:2]), SIZES.options()).registers > 0
+
+
+LENGTHS = [
+    33,
+    34,
+    35,
+    40,
+    47,
+    63,
+    64,
+    65,
+    99,
+    100,
+    127,
+    128,
+    129,
+    200,
+    255,
+    257,
+    365,
+    500,
+    513,
+    999,
+]
+
+
+@pytest.mark.parametrize(
+    ("call", "most"),
+    [
+        ({"n": 3}, 1),
+        ({"n": 8, "extras": True}, 1),
+        ({"n": 16}, 2),  # the stack of a long one takes a larger team
+        ({"n": 4, "method": "nnls"}, 1),
+        ({"n": 7, "shared": True, "count": 70}, 2),
+        ({"n": 2, "sweep": "smooth"}, 2),
+        ({"n": 3, "function": "svd"}, 5),  # one for each size of team
+    ],
+    ids=name,
+)
+def test_twenty_lengths_share_their_kernels(call, most):
+    launched = [launch for m in LENGTHS for launch in launched_by({"m": m, **call})]
+    assert len({launch.options for launch in launched}) <= most
+
+
+def test_a_few_small_problems_of_any_shape_share_one_kernel(monkeypatch):
+    monkeypatch.undo()
+    calls = [
+        {"m": 8, "n": 3},
+        {"m": 99, "n": 20, "extras": True},
+        {"m": 9, "n": 2, "weighted": True},
+    ]
+    assert len({launch.options for call in calls for launch in launched_by(call)}) == 1
+    for more in ({"m": 8, "n": 3, "count": 32}, {"m": 8, "n": 3, "k": 7}, {"m": 3000, "n": 8}):
+        assert [launch.constants["GPULLS_GENERAL"] for launch in launched_by(more)] == [0]
 
 
 def test_a_spill_is_seen():

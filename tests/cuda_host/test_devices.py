@@ -10,7 +10,7 @@ from numpy.testing import assert_array_equal
 import gpulls
 from gpulls._core import devices
 from gpulls._dispatch import memory
-from gpulls._kernels.cuda import backend, compiling
+from gpulls._kernels.cuda import backend, compiling, sizes
 
 from helpers import assert_matches, lapack, normal, relative_error
 from stand_in import kernels
@@ -57,11 +57,71 @@ def test_results_stay_on_the_device_of_the_data(gpu, rng, device, refine):
 
 
 def test_auto_takes_the_gpu_and_the_default_does_not(gpu, rng):
-    a, b = mixed(rng)
+    a, b = mixed(rng, 100)
     gpulls.lstsq(a, b)
     assert not gpu.launches
     assert_matches(gpulls.lstsq(a, b, device="auto"), lapack(a, b))
     assert gpu.launches
+
+
+def kalman(y, **keywords):
+    model = dict.fromkeys(
+        ("transition", "observation", "process_cov", "observation_cov"), np.eye(1)
+    )
+    return gpulls.kalman_smooth(
+        y[..., None], initial_mean=[0], initial_cov=np.eye(1), **model, **keywords
+    ).mean
+
+
+def smooth(y, **keywords):
+    return gpulls.smooth(y, 9, axis=-1, **keywords).values
+
+
+@pytest.mark.parametrize("sweep", [smooth, kalman])
+@pytest.mark.parametrize("put", [np.asarray, cupy.asarray], ids=["from the host", "from the GPU"])
+def test_auto_keeps_a_few_long_series_on_the_cpu(gpu, rng, sweep, put):
+    for shape, on_gpu in (((2, 3000), False), ((300, 9), True)):
+        found = sweep(y := put(normal(rng, shape)), device="auto")
+        assert (type(found), bool(gpu.launches)) == (type(y), on_gpu)
+
+
+def test_auto_keeps_one_small_problem_where_it_is(gpu, rng):
+    a, b = normal(rng, (3000, 3)), normal(rng, 3000)
+    gpulls.lstsq(a, b, device="auto")
+    assert not gpu.launches
+    gpulls.lstsq(cupy.asarray(a), b, device="auto")
+    assert gpu.launches
+
+
+@pytest.mark.parametrize("sweep", [smooth, kalman])
+def test_a_series_that_would_outlast_a_watchdog_goes_to_the_cpu(gpu, rng, monkeypatch, sweep):
+    monkeypatch.setattr(backend, "_SWEEP_COST", 1 << 16)
+    gpu.has_watchdog, y = True, normal(rng, (1, 1000))
+    np.testing.assert_allclose(sweep(cupy.asarray(y)).get(), sweep(y))
+    assert not gpu.launches
+    sweep(cupy.asarray(y[:, :9]))
+    assert gpu.launches
+
+
+@pytest.mark.parametrize(("m", "n"), [(8, 3), (300, 3), (40, 12)])
+def test_the_work_of_a_launch_is_bounded(gpu, rng, monkeypatch, m, n):
+    monkeypatch.setattr(backend, "_LAUNCH_COST", 1 << 16)
+    a, b = mixed(rng, 300, m, n)
+    a[-1, :, 0] *= 1e200
+    counts, expected = [], gpulls.lstsq(a, b)
+    for gpu.has_watchdog in (False, True):
+        gpu.launches.clear()
+        np.testing.assert_allclose(gpulls.lstsq(a, b, device="cuda").x, expected.x, rtol=1e-9)
+        counts.append(max(x.blocks for x in gpu.launches if x.kernel == "lstsq_qr"))
+    assert counts[1] <= 4 < counts[0]
+
+
+@pytest.mark.parametrize("rows", [3, 50], ids=["copied", "reduced"])
+def test_a_stream_has_read_its_block_when_update_returns(gpu, rng, monkeypatch, rows):
+    stream, unawaited = gpulls.StreamingLstsq(), []
+    monkeypatch.setattr(type(stream), "_add", lambda *_: unawaited.append(gpu.unawaited))
+    stream.update(cupy.asarray(normal(rng, (4, rows, 3))), cupy.asarray(normal(rng, (4, rows))))
+    assert unawaited == [0]
 
 
 def test_other_host_arrays_are_staged_and_come_back(rng):
@@ -99,8 +159,8 @@ def test_cupy_views_are_read_where_they_lie(gpu, rng):
 
 
 def test_a_broadcast_cupy_matrix_is_factored_once(gpu, rng):
-    a, b = normal(rng, (20, 3)), normal(rng, (100, 20))
-    result = gpulls.lstsq(cupy.broadcast_to(cupy.asarray(a), (100, 20, 3)), cupy.asarray(b))
+    a, b = normal(rng, (20, 17)), normal(rng, (100, 20))
+    result = gpulls.lstsq(cupy.broadcast_to(cupy.asarray(a), (100, 20, 17)), cupy.asarray(b))
     assert_matches(on_host(result), lapack(a, b))
     assert [launch.kernel for launch in gpu.launches] == ["lstsq_factored"]
 
@@ -143,8 +203,9 @@ def test_no_memory_at_all_raises(gpu, rng):
     [
         (((500, 9, 3), (500, 9)), {}, 1),
         (((500, 3, 9), (500, 3)), {"method": "cholesky", "ridge": 1.0}, 1),
-        (((9, 3), (9, 500)), {"nan_policy": "omit"}, 3),
-        (((9, 3), (9, 500)), {}, 2),
+        (((9, 3), (9, 500)), {"nan_policy": "omit"}, 2),
+        (((9, 3), (9, 500)), {}, 1),
+        (((30, 17), (30, 500)), {}, 2),
         (((1, 8192, 3), (1, 8192)), {}, 2),
         (((500, 9, 3), (500, 9)), {"method": "svd"}, 1),
         (((500, 9, 3), (500, 9)), {"method": "pivoted_qr"}, 2),
@@ -161,7 +222,7 @@ def test_waits_are_those_that_the_docs_list(gpu, rng, shapes, keywords, waits):
 def test_nothing_loops_over_problems(gpu, rng, n, keywords):
     a, b = mixed(rng, 14, n + 2, n)
     counts = []
-    for copies in (1, 3):
+    for copies in (35, 36):  # past where cuSOLVER takes the deficient ones in turn
         arrays = [cupy.asarray(np.concatenate([x] * copies)) for x in (a, b)]
         gpu.waits = gpu.operations = 0
         result = gpulls.lstsq(*arrays, **keywords)
@@ -190,7 +251,7 @@ def assert_as_on_the_cpu(found, name, a, b):
 @every_function
 def test_factorizations_stay_on_their_device_and_do_not_loop(gpu, rng, name):
     (a, b), counts = mixed(rng, 14), []
-    for copies in (1, 3):
+    for copies in (35, 36):
         with cupy.cuda.Device(1):
             arrays = [cupy.asarray(np.concatenate([x] * copies)) for x in (a, b)]
         gpu.waits = gpu.operations = 0
@@ -271,10 +332,10 @@ def broken(request, monkeypatch):
     else:
         monkeypatch.setattr(kernels.RawKernel, "__call__", launch)
     compiling._compile.cache_clear()
-    backend._ask.cache_clear()
+    sizes.ask.cache_clear()
     yield
     compiling._compile.cache_clear()
-    backend._ask.cache_clear()
+    sizes.ask.cache_clear()
 
 
 def test_a_failed_kernel_warns_once_and_the_portable_code_answers(broken, rng):
@@ -305,9 +366,9 @@ def test_a_failed_kernel_raises_if_it_was_insisted_on(broken, rng):
 
 
 def test_matrices_past_shared_memory_take_the_portable_code(gpu, rng):
-    a, b = normal(rng, (2, 140, 70)), normal(rng, (2, 140))
+    a, b = normal(rng, (2, 140, 130)), normal(rng, (2, 140))
     assert_matches(gpulls.lstsq(a, b, device="cuda"), lapack(a, b))
     assert not gpu.launches
     gpu.shared_bytes = 99 << 10
-    assert_array_equal(gpulls.lstsq(a, b, device="cuda").rank, 70)
+    assert_array_equal(gpulls.lstsq(a, b, device="cuda").rank, 130)
     assert gpu.launches[0].shared_bytes > 64 << 10

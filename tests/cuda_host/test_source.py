@@ -9,7 +9,10 @@ from numpy.lib.stride_tricks import as_strided
 from numpy.testing import assert_array_equal
 
 import gpulls
-from gpulls._kernels.cuda import backend, compiling
+from gpulls._core import devices
+from gpulls._dispatch import solving
+from gpulls._intake.problems import take_in
+from gpulls._kernels.cuda import backend, compiling, layouts
 
 from helpers import assert_matches, eps, lapack, normal, relative_error
 from stand_in.arrays import Allocation, Array
@@ -24,6 +27,24 @@ def solve(*arrays, **keywords):
         return gpulls.lstsq(*arrays, **keywords)
 
 
+FORMS = ["as chosen", "general", 0, 5000, 14_000, 200_000]
+
+
+@pytest.fixture(params=FORMS, ids=lambda x: x if isinstance(x, str) else f"teams in {x} bytes")
+def _any_form(request, gpu, monkeypatch):
+    gpu.shared_bytes = 227 << 10
+    if request.param == "general":
+        monkeypatch.setattr(backend, "FEW_PROBLEMS", 1 << 20)
+    elif request.param != "as chosen":
+        monkeypatch.setattr(layouts, "_WARP_BYTES", request.param)
+        monkeypatch.setattr(layouts, "_TILED_NUMBERS", request.param // 8)
+        for by_thread in ("_thread_folds", "_thread_holds"):
+            monkeypatch.setattr(layouts, by_thread, lambda *_: None)
+
+
+any_form = pytest.mark.usefixtures("_any_form")
+
+
 def troubled(rng, count, m, n, k, dtype=np.float64):
     """Problems that take every branch: gaps, bad data, extreme scales and a hard certificate."""
     a, b = normal(rng, (count, m, n), dtype), normal(rng, (count, m, k), dtype)
@@ -34,7 +55,7 @@ def troubled(rng, count, m, n, k, dtype=np.float64):
     return a, b
 
 
-@pytest.mark.parametrize("warp_bytes", [0, 5000, 14_000, 48_000], ids="warps of {} bytes".format)
+@any_form
 @pytest.mark.parametrize(
     ("method", "count", "m", "n", "k"),
     [
@@ -43,14 +64,14 @@ def troubled(rng, count, m, n, k, dtype=np.float64):
         ("cholesky", 7, 150, 3, 2),
         ("cholesky", 5, 3, 7, 2),
         ("qr", 4, 4100, 2, 1),  # reduce, merge and solve
-        ("qr", 1, 530, 5, 67),  # factored
+        ("qr", 4, 70, 13, 3),
+        ("cholesky", 4, 70, 13, 3),
+        ("qr", 1, 30, 5, 67),  # in runs of right-hand sides
+        ("qr", 1, 530, 17, 67),  # factored
     ],
 )
 @pytest.mark.parametrize("dtype", [np.float64, np.complex128])
-def test_teams_of_any_size_in_any_order(
-    gpu, rng, monkeypatch, dtype, warp_bytes, method, count, m, n, k
-):
-    monkeypatch.setattr(backend, "_WARP_BYTES", warp_bytes)
+def test_lstsq_in_any_form_and_order(gpu, rng, dtype, method, count, m, n, k):
     a, b = (
         troubled(rng, count, m, n, k, dtype)
         if count > 1
@@ -70,11 +91,10 @@ def test_teams_of_any_size_in_any_order(
             assert_array_equal(other, first)
 
 
-@pytest.mark.parametrize("warp_bytes", [0, 5000, 14_000, 200_000], ids="warps of {} bytes".format)
-@pytest.mark.parametrize(("m", "n", "ridge"), [(20, 9, 0.5), (5, 11, None)])
-def test_nnls_by_teams_of_any_size_in_any_order(gpu, rng, monkeypatch, warp_bytes, m, n, ridge):
-    monkeypatch.setattr(backend, "_WARP_BYTES", warp_bytes)
-    (a, b), results, gpu.shared_bytes = troubled(rng, 7, m, n, 2), [], 227 << 10
+@any_form
+@pytest.mark.parametrize(("m", "n", "ridge"), [(20, 9, 0.5), (5, 11, None), (40, 3, 0.5)])
+def test_nnls_in_any_form_and_order(gpu, rng, m, n, ridge):
+    (a, b), results = troubled(rng, 7, m, n, 2), []
     a += 1  # so alike that columns often leave
     with gpulls.options(backend="portable"):
         expected = gpulls.nnls(a, b, ridge=ridge)
@@ -99,11 +119,10 @@ def factors_and_answers(a, b):
     ]
 
 
-@pytest.mark.parametrize("warp_bytes", [0, 5000, 14_000, 200_000], ids="warps of {} bytes".format)
-@pytest.mark.parametrize(("m", "n"), [(37, 5), (3, 6)])
-def test_factorizations_by_teams_of_any_size_in_any_order(gpu, rng, monkeypatch, warp_bytes, m, n):
-    monkeypatch.setattr(backend, "_WARP_BYTES", warp_bytes)
-    (a, b), results, gpu.shared_bytes = troubled(rng, 7, m, n, 2), [], 227 << 10
+@any_form
+@pytest.mark.parametrize(("m", "n"), [(37, 5), (3, 6), (6, 3)])
+def test_factorizations_in_any_form_and_order(gpu, rng, m, n):
+    (a, b), results = troubled(rng, 7, m, n, 2), []
     with np.errstate(all="ignore"):
         with gpulls.options(backend="portable"):
             expected = factors_and_answers(a, b)
@@ -123,10 +142,9 @@ def swept(y, t, model):
     return [x for result in (*smoothed, states) for x in vars(result).values()]
 
 
-@pytest.mark.parametrize("warp_bytes", [0, 5000, 14_000, 200_000], ids="warps of {} bytes".format)
-def test_sweeps_by_teams_of_any_size_in_any_order(gpu, rng, monkeypatch, warp_bytes):
-    monkeypatch.setattr(backend, "_WARP_BYTES", warp_bytes)
-    y, t, gpu.shared_bytes = normal(rng, (3, 17, 3)), np.cumsum(1 + rng.random(17)), 227 << 10
+@any_form
+def test_sweeps_in_any_form_and_order(gpu, rng):
+    y, t = normal(rng, (3, 17, 3)), np.cumsum(1 + rng.random(17))
     y += 9 * np.sin(t / 4)[:, None]
     y[0, 1::3, :2], y[1, 2] = np.nan, np.inf
     root, eye = np.tril(normal(rng, (3, 1, 3, 3))), np.eye(3)
@@ -144,17 +162,63 @@ def test_sweeps_by_teams_of_any_size_in_any_order(gpu, rng, monkeypatch, warp_by
             assert_array_equal(other, first)
 
 
-def test_a_thread_for_small_problems_and_a_warp_for_large():
-    teams = [launches(4 * n, n)[0].constants["GPULLS_TEAM"] for n in (1, 2, 3, 4, 8, 16, 32, 48)]
-    assert teams == [1, 1, 1, 2, 4, 16, 32, 32]
+def test_a_thread_for_small_problems_lanes_for_long_and_a_team_for_wide():
+    shapes = (8, 3), (32, 8), (128, 6), (500, 6), (4000, 2), (40, 10), (64, 16), (128, 32), (99, 48)
+    assert [launches(*shape, count=32)[0].blocks for shape in shapes] == [
+        1,
+        1,
+        1,
+        4,
+        32,
+        2,
+        4,
+        16,
+        32,
+    ]
+
+
+def fused(a, b, method, **keywords):
+    """By that one kernel, where dispatch would split the rows."""
+    batch, _ = take_in(a, b, keywords.get("weights"), None, "omit", None)
+    out = batch.room((kernels := backend.CudaKernels(devices.gpu(None))).place)
+    solving.fused(kernels, batch, f"lstsq_{method}", batch.tolerances(None, method), out)
+    return gpulls.LstsqResult(*(x.get() for x in out))
+
+
+@pytest.mark.parametrize("method", ["qr", "cholesky"])
+@pytest.mark.parametrize("rounds", [1, 2, 3, 4, 7])
+def test_lanes_with_a_stack(gpu, rng, method, rounds):
+    m = 4096 * rounds - 3
+    a, b, weights = normal(rng, (2, m, 2)), normal(rng, (2, m)), rng.random((2, m))
+    expected = lapack(a, b, weights := np.where(weights < 0.1, 0, weights))
+    b[weights == 0], weights[weights == 0] = np.nan, 1
+    assert_matches(found := fused(a, b, method, weights=weights), expected, 100 * eps(float))
+    assert_array_equal(found.n_obs, np.isfinite(b).sum(axis=1))
+    assert gpu.launches[0].shared_bytes == 48 * (rounds - 1).bit_length()
 
 
 @pytest.mark.parametrize("method", ["qr", "cholesky"])
 def test_a_stack_too_shallow_for_the_rows(gpu, rng, method):
-    a, b = normal(rng, (2, 3000, 12)), normal(rng, (2, 3000))
-    for gpu.shared_bytes, depth in ((7200, 3), (6400, 2)):
-        assert_matches(solve(a, b, method=method), lapack(a, b), 100 * eps(float))
-        assert gpu.launches[-1].constants["GPULLS_DEPTH"] == depth
+    a, b = normal(rng, (2, 9000, 40)), normal(rng, (2, 9000))
+    for gpu.shared_bytes in (40_000, 24_000, 16_000):
+        assert_matches(fused(a, b, method), lapack(a, b), 100 * eps(float))
+    assert len({launch.shared_bytes for launch in gpu.launches}) == 3
+
+
+@pytest.mark.parametrize(("m", "n"), [(8, 3), (300, 4), (64, 16)])
+def test_only_bad_scales_take_a_second_kernel(gpu, rng, m, n):
+    a, b, weights = normal(rng, (96, m, n)), normal(rng, (96, m)), np.ones((96, m))
+    a[0, -1, 0], b[1, -1], b[2], weights[3], weights[4, -1] = np.inf, np.nan, 0, 0, -1
+    statuses = ["NONFINITE", "NONFINITE", "OK", "NO_DATA", "NEGATIVE_WEIGHT"]
+    assert_array_equal(
+        solve(a, b, weights=weights).status[:5], [gpulls.Status[x] for x in statuses]
+    )
+    (first,), expected = gpu.launches, lapack(a[50:], b[50:])[0]
+    a[50, :, 1], expected[0, 1] = a[50, :, 1] * 2.0**600, expected[0, 1] / 2.0**600
+    np.testing.assert_allclose(solve(a, b, weights=weights).x[50:], expected, rtol=1e-9)
+    assert [x.constants["GPULLS_RESCALES"] for x in gpu.launches[1:]] == [0, 1]
+    # Its warp alone reads anything: as it is, for the survey, and scaled.
+    assert gpu.launches[2].loaded_bytes <= 3 * first.loaded_bytes / gpu.launches[2].blocks
 
 
 @pytest.mark.parametrize(
@@ -168,12 +232,26 @@ def test_each_input_is_read_once(m, n):
 @pytest.mark.parametrize("order", [(0, 1, 2), (0, 2, 1), (1, 2, 0), (2, 1, 0)])
 @pytest.mark.parametrize(("m", "n"), [(16, 2), (32, 8)])
 @pytest.mark.parametrize("dtype", [np.float64, np.complex128])
-def test_loads_coalesce_in_any_order_of_memory(gpu, rng, dtype, order, m, n):
+def test_no_sector_is_wasted_in_any_order_of_memory(gpu, rng, dtype, order, m, n):
     a, b = (normal(rng, (64, m, width), dtype) for width in (n, 4))
     moved = [x.transpose(order).copy().transpose(np.argsort(order)) for x in (a, b)]
     assert relative_error(solve(*moved).x.mT, lapack(a[:, None], b.mT)[0]) < 1e-12
     (launch,) = gpu.launches
     assert 32 * launch.sectors == launch.loaded_bytes
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64, np.complex64])
+@pytest.mark.parametrize("m", [8, 43])
+@pytest.mark.parametrize("offset", [0, 1, 2, 3])
+def test_wide_loads_and_stores_only_where_they_are_aligned(rng, dtype, m, offset):
+    a, b = normal(rng, (33, m, 3), dtype), normal(rng, (33, m), dtype)
+    on_gpu = [
+        cupy.asarray(np.r_[x.ravel()[:offset], x.ravel()])[offset:].reshape(x.shape) for x in (a, b)
+    ]
+    assert relative_error(solve(*on_gpu).x.get(), lapack(a, b)[0]) < 100 * eps(dtype)
+    assert relative_error((gpulls.qr(on_gpu[0]).q() @ gpulls.qr(on_gpu[0]).r).get(), a) < 100 * eps(
+        dtype
+    )
 
 
 @pytest.mark.parametrize("axis", [0, 1, 2])
@@ -202,16 +280,39 @@ def without(monkeypatch):
     compiling._compile.cache_clear()
 
 
+@pytest.fixture(params=[False, True], ids=["source", "PTX"])
+def _either_way(request, gpu):
+    gpu.runs_ptx = request.param
+
+
+@pytest.mark.usefixtures("_either_way")
 def test_a_removed_barrier_is_caught(gpu, rng, without):
-    a, b = normal(rng, (5, 32, 8)), normal(rng, (5, 32))
-    without("~Barriers() { meet(); }", "~Barriers() {}")
+    a, b = normal(rng, (5, 64, 20)), normal(rng, (5, 64))
+    without("rows, true);\n        meet();", "rows, true);")
     answers = []
     for gpu.order in ORDERS:
         answers.append(solve(a, b, method="qr").x)
     assert not all(np.allclose(x, lapack(a, b)[0]) for x in answers)
 
 
+@pytest.mark.usefixtures("_either_way")
 def test_a_removed_bounds_check_is_caught(rng, without):
-    without("if (spare) problem = grid.problems - 1;")
+    without("problem = smaller(problem, grid.problems - 1);")
     with pytest.raises(Fault, match="AddressSanitizer: heap-buffer-overflow"):
         solve(normal(rng, (5, 8, 3)), normal(rng, (5, 8)))
+
+
+@pytest.mark.usefixtures("_either_way")
+@pytest.mark.parametrize("shift", ["+ 64", "- 2"])
+def test_a_step_outside_shared_memory_is_caught(rng, without, shift):
+    without("+ warp.own_team * pitch;", f"+ warp.own_team * pitch {shift};")
+    with pytest.raises(Fault, match="AddressSanitizer: (use-after-poison|SEGV)"):
+        solve(normal(rng, (5, 64, 20)), normal(rng, (5, 64)))
+
+
+@pytest.mark.usefixtures("_either_way")
+def test_a_misaligned_load_is_caught(rng, without):
+    without(" & aligned;", ";")
+    a = cupy.asarray(normal(rng, 25))[1:].reshape(8, 3)
+    with pytest.raises(Fault, match="misaligned"):
+        solve(a, normal(rng, 8))

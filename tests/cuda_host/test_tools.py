@@ -4,14 +4,17 @@ import ast
 import json
 import subprocess
 import sys
+import tomllib
 from pathlib import Path
 
+import cupy
 import numpy as np
 import pytest
 
 import gpulls
 from gpulls.__main__ import main
-from gpulls._kernels.declarations import declarations
+from gpulls._kernels.cuda import compiling, sizes
+from gpulls._kernels.declarations import TYPES, declarations
 
 from helpers import lapack, normal, relative_error
 
@@ -26,13 +29,49 @@ def with_real_cupy(*arguments, given=""):
     return subprocess.run(command, input=given, capture_output=True, text=True, check=False)
 
 
-def test_the_check_runs_every_kernel(gpu, capsys):
+def test_the_check_runs_every_kernel_in_few_compilations(gpu, capsys, monkeypatch):
+    monkeypatch.undo()
+    compiling._compile.cache_clear()
+    sizes.ask.cache_clear()
     with gpulls.options(threads=1):  # the stand-in serves one thread
         assert main(["check", "--device", "cuda:1"]) == 0
     assert "cuda:1           stand-in, on the host, sm_75" in capsys.readouterr().out
-    declared = {(name, kind) for name, kernel in declarations().items() for kind in kernel.types}
-    assert {(launch.kernel, launch.type) for launch in gpu.launches} == declared
-    assert {1, 32} < {launch.constants["GPULLS_TEAM"] for launch in gpu.launches}
+    double = {"float64", "complex128"}
+    declared = {
+        (name, x in double) for name, kernel in declarations().items() for x in kernel.types
+    }
+    assert {(launch.kernel, launch.type in double) for launch in gpu.launches} == declared
+    assert {launch.type for launch in gpu.launches} == set(TYPES)
+    for constant in ("GENERAL", "IN_REGISTERS", "RESCALES", "UNROLLED"):
+        assert {launch.constants[f"GPULLS_{constant}"] for launch in gpu.launches} == {0, 1}
+    assert compiling._compile.cache_info().currsize <= 60
+
+
+def test_a_card_that_cuda_13_dropped_is_told_its_extra(gpu):
+    gpu.architecture = 70
+    with pytest.raises(gpulls.DeviceError, match=r'sm_70; .*pip install "cupy-cuda12x\[ctk\]"'):
+        gpulls.lstsq(np.eye(2), np.ones(2), device="cuda")
+    gpu.cuda_version = 12_090
+    assert gpulls.lstsq(np.eye(2), np.ones(2), device="cuda").rank == 2
+
+
+def test_the_extras_require_the_cupy_that_is_checked():
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text(encoding="utf-8"))
+    extras = project["project"]["optional-dependencies"]
+    wanted = [*extras["cuda12"], *extras["cuda13"], *project["dependency-groups"]["cuda-host"]]
+    assert [x.partition(">=")[2] for x in wanted if str(x).startswith("cupy")] == ["14.2"] * 3
+
+
+def test_the_attributes_of_a_device_exist_in_the_real_cupy():
+    for name in cupy.cuda.Device().attributes:
+        assert hasattr(cupy.cuda.runtime, f"cudaDevAttr{name}")
+
+
+def test_the_table_as_json():
+    done = with_real_cupy(ROOT / "tests" / "cuda_table.py", "--format=json", "8x3")
+    rows = json.loads(done.stdout)
+    assert [(x["m"], x["n"], x["dtype"]) for x in rows] == [(8, 3, "float64"), (8, 3, "float32")]
+    assert all(x["instructions"] > 0 == x["spilled_bytes"] < x["warps"] for x in rows)
 
 
 def test_the_check_without_a_driver():

@@ -23,7 +23,7 @@ class Counts(NamedTuple):
 
 
 def resident_warps(registers, shared_bytes):
-    """Of blocks of one warp. Registers come in eights for each thread, and shared memory in 128s."""
+    """Of blocks of one warp. A thread's registers come in eights, and shared bytes in 128s."""
     by_registers = _SCHEDULERS * (_SCHEDULER_REGISTERS // (32 * -(-registers // 8) * 8))
     by_memory = _SHARED_BYTES // (-(-shared_bytes // 128) * 128 + _RESERVED_BYTES)
     return min(by_registers, by_memory, _MOST_BLOCKS)

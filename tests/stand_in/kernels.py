@@ -76,7 +76,7 @@ def _of_source(code, entry, definitions):
     # By plain names, which `#if` takes for 0.
     names = "".join(f"int& variant_{i} = variant_constants[{i}];\n" for i in range(_CONSTANTS))
     text = f'#include "cuda.h"\n{names}{code}\nSTAND_IN_FOR({entry})\n'
-    return _program(text, "-O1", *definitions)
+    return _program(text, "-O1", "-ftrivial-auto-var-init=pattern", *definitions)
 
 
 @functools.cache
@@ -139,6 +139,31 @@ def _memory_of(argument):
     return memory
 
 
+def run(program, blocks, shared_bytes, argument, constants=()):
+    """Returns the last three fields of `Launched`."""
+    memory = _memory_of(argument)
+    process, _ = _process(program)
+    header = [ORDERS.index(machine.order), blocks, shared_bytes, len(argument), len(memory)]
+    padded = np.array([*constants, *[0] * (_CONSTANTS - len(constants))], np.int32)
+    parts, runs = [np.array(header, np.int64), padded, argument], []
+    for address, size, offsets, length in memory:
+        own = [(ctypes.c_char * length).from_address(address + int(at)) for at in offsets]
+        parts += [np.array([address, size, len(own), length, *offsets], np.int64), *own]
+        runs += own
+    counts = np.zeros(3, np.int64)
+    try:
+        process.stdin.writelines(parts)
+        process.stdin.flush()
+        answered = process.stdout.readinto(counts) == counts.nbytes
+    except BrokenPipeError:
+        answered = False
+    if not answered:
+        raise Fault(_stop(program) or "the kernel trapped")
+    for own in runs:
+        process.stdout.readinto(own)
+    return counts.tolist()
+
+
 class RawKernel:
     def __init__(self, code, name, options):
         given = dict(option[2:].split("=", 1) for option in options if option.startswith("-D"))
@@ -158,34 +183,14 @@ class RawKernel:
             raise Fault(f"a GPU would refuse {grid}, {block} and {shared_mem} bytes")
         if not (type(argument) is np.ndarray and argument.size == 1 and argument.nbytes <= 4096):
             raise Fault("a struct goes as a NumPy array of size 1, and of at most 4 KB")
-        memory = _memory_of(argument.tobytes())
-        if machine.runs_ptx and self._source[1] != "gpulls_sizes":
+        if machine.runs_ptx and self._names[0]:  # all but the question of sizes
             program = of_ptx(nvrtc.compile_for(PTX_ARCHITECTURE, self._code, self._options).ptx)
         else:
             program = _of_source(*self._source)
-        process, _ = _process(program)
-        header = [ORDERS.index(machine.order), blocks, shared_mem, argument.nbytes, len(memory)]
-        constants = np.zeros(_CONSTANTS, np.int32)
-        constants[: len(self._constants)] = list(self._constants.values())
-        parts, runs = [np.array(header, np.int64), constants, argument.tobytes()], []
-        for address, size, offsets, length in memory:
-            own = [(ctypes.c_char * length).from_address(address + int(at)) for at in offsets]
-            parts += [np.array([address, size, len(own), length, *offsets], np.int64), *own]
-            runs += own
-        counts = np.zeros(3, np.int64)
-        try:
-            process.stdin.writelines(parts)
-            process.stdin.flush()
-            answered = process.stdout.readinto(counts) == counts.nbytes
-        except BrokenPipeError:
-            answered = False
-        if not answered:
-            raise Fault(_stop(program) or "the kernel trapped")
-        for run in runs:
-            process.stdout.readinto(run)
+        counts = run(program, blocks, shared_mem, argument.tobytes(), [*self._constants.values()])
         variant = self._code, self._options, self._constants, *self._names
         machine.start(0)
-        machine.launches.append(Launched(*variant, blocks, shared_mem, *counts.tolist()))
+        machine.launches.append(Launched(*variant, blocks, shared_mem, *counts))
 
 
 class RawModule:

@@ -7,7 +7,7 @@ from importlib import metadata
 from gpulls._core.devices import DeviceError, gpu, gpu_count
 from gpulls._core.options import current_device, current_threads
 from gpulls._dispatch.choice import cpu_backend
-from gpulls._kernels.cuda.backend import CudaKernels
+from gpulls._kernels.cuda.compiling import limits
 
 
 def describe() -> str:
@@ -60,5 +60,5 @@ def _gpu(number: int) -> str:
         free, total = place.device.mem_info
     return (
         f"{name}, sm_{place.device.compute_capability}, {free >> 20} of {total >> 20} MiB free, "
-        f"{CudaKernels(place).most_shared_bytes >> 10} KiB shared"
+        f"{limits(place.device).shared_bytes >> 10} KiB shared"
     )

@@ -14,7 +14,7 @@ from gpulls._core.triangle import Triangle
 from gpulls._dispatch import solving
 from gpulls._dispatch.choice import with_fallback
 from gpulls._dispatch.engine import Engine
-from gpulls._dispatch.plans import Route, takes_factors
+from gpulls._dispatch.plans import TEAM_RHS, Route, takes_factors
 from gpulls._dispatch.runner import Box, Compute, Cut, walk
 from gpulls._portable.solvers.factored import Factored, solve_empty
 
@@ -69,11 +69,11 @@ def _fused(engine: Engine, batch: Batch, box: Box) -> Iterator[int]:
         return out
 
     def by_rhs(engine: Engine, part: Batch, box: Box) -> Iterator[int]:
-        return walk(Cut(engine, lambda: most, "rhs", lend), part, box, solve)
+        return walk(Cut(engine, lambda: engine.most_rhs(batch), "rhs", lend), part, box, solve)
 
-    most, lend = engine.most_rhs(batch), _lender(engine, box)
-    how = _by_matrices(engine, batch)
-    if batch.k > most:
+    how, lend = _by_matrices(engine, batch), _lender(engine, box)
+    # A GPU may yet run out of memory, and then takes fewer.
+    if (engine.place.is_cuda and batch.k > TEAM_RHS) or batch.k > engine.most_rhs(batch):
         return walk(how, batch, box, by_rhs)
     return walk(how._replace(lend=lend), batch, box, solve)
 

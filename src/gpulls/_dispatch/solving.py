@@ -77,7 +77,7 @@ def fused_call(
 
 
 def fused(kernels: Kernels, batch: Batch, kernel: str, limits: Tolerances, out: Solution) -> int:
-    """Reduce and solve in one pass, by one of FUSED_KERNELS or by "nnls". Gives the worst status."""
+    """From rows to answers, by one of FUSED_KERNELS or by "nnls"; gives the worst status."""
     xp, call = kernels.place.xp, fused_call(kernels, batch, kernel, limits, out)
     can_rescale = kernel == "nnls" or (kernel != "lstsq_svd" and batch.m >= batch.n)
     worst = kernels.run_to_status(call, can_rescale)

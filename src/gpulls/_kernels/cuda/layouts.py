@@ -115,7 +115,7 @@ def _own_rows(known_m: int, most: int, unit: int) -> int:
     if 0 < known_m <= min(most, _LONE_TILE_ROWS):
         return known_m
     choices = range(min(most, _OWN_ROWS) // unit * unit, _LEAST_ROWS - 1, -unit)
-    return min(choices, key=lambda rows: -(-known_m // rows) * (rows + 2))
+    return min(choices, key=lambda rows: (-(-known_m // rows) * (rows + 2), known_m % rows))
 
 
 def _team_folds(request: Request, own: Plan) -> Layout | None:

@@ -1,0 +1,67 @@
+"""Holds each public function to the number of launches that docs/devices.md gives."""
+
+import inspect
+import re
+from pathlib import Path
+
+import cupy
+import numpy as np
+import pytest
+
+import gpulls
+
+pytestmark = pytest.mark.cuda
+
+DOCS = (Path(__file__).parents[2] / "docs" / "devices.md").read_text(encoding="utf-8")
+TABLE = DOCS.partition("## Launches")[2].partition("\n## ")[0]
+MOST = {
+    call: int(most) for call, most in re.findall(r"^\| `(.+)` \| (\d+) \|$", TABLE, re.MULTILINE)
+}
+
+
+def arguments(rng):
+    def on_gpu(*shape):
+        return cupy.asarray(rng.standard_normal(shape))
+
+    a, one = on_gpu(100, 30, 6), np.eye(1)
+    model = dict.fromkeys(("transition", "observation", "process_cov", "observation_cov"), one)
+    return {
+        "a": a,
+        "b": on_gpu(100, 30),
+        "s": a.mT @ a,
+        "c": on_gpu(100, 6),
+        "t": on_gpu(30),
+        "d": on_gpu(30, 6),
+        "y": on_gpu(30, 100),
+        "z": on_gpu(100, 30, 1),
+        "model": model | {"initial_mean": [0], "initial_cov": one},
+        "tall": on_gpu(1000, 50),
+        "targets": on_gpu(1000, 70),
+        "large": on_gpu(20, 100, 100),
+    }
+
+
+@pytest.mark.parametrize("call", MOST)
+def test_launches(gpu, rng, call):
+    names = {name: getattr(gpulls, name) for name in gpulls.__all__} | arguments(rng)
+    gpu.operations = 0
+    eval(call, names)
+    launches = gpu.operations + len(gpu.launches)
+    assert MOST[call] / 2 < launches <= MOST[call]
+
+
+def test_every_public_function_has_a_row():
+    public = {name for name in gpulls.__all__ if inspect.isfunction(getattr(gpulls, name))}
+    named = {call.partition("(")[0] for call in MOST}
+    assert named == public - {"options", "set_options"} | {"StreamingLstsq"}
+
+
+def test_what_counts_as_a_launch(gpu):
+    x = cupy.asarray(np.ones((3, 40, 40)))
+    gpu.operations = 0
+    _ = x.mT[0], cupy.empty(3), x.reshape(-1)
+    assert gpu.operations == 0
+    x[0] = x[1] + 1
+    assert gpu.operations == 2
+    cupy.linalg.svd(x)
+    assert gpu.operations == 5
