@@ -306,7 +306,7 @@ def test_a_removed_bounds_check_is_caught(rng, without):
 @pytest.mark.parametrize("shift", ["+ 64", "- 2"])
 def test_a_step_outside_shared_memory_is_caught(rng, without, shift):
     without("+ warp.own_team * pitch;", f"+ warp.own_team * pitch {shift};")
-    with pytest.raises(Fault, match="AddressSanitizer: (use-after-poison|SEGV)"):
+    with pytest.raises(Fault, match=r"AddressSanitizer: (use-after-poison|SEGV)"):
         solve(normal(rng, (5, 64, 20)), normal(rng, (5, 64)))
 
 

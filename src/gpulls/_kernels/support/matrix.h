@@ -89,7 +89,8 @@ template <int P, int C, class N>
 GPULLS_OUTLINE void long_inner_products(Block<N> block, int rows, int left, int right,
                                         N (&sum)[P][C]) {
   GPULLS_BY_SHAPE
-  for (int first = 0; first == 0 || first < rows; first += kRunningSumRows) {  // a share may be empty
+  for (int first = 0; first == 0 || first < rows;
+       first += kRunningSumRows) {  // a share may be empty
     N part[P][C];
     short_inner_products(Block<N>{block.data + first, block.stride},
                          smaller(kRunningSumRows, rows - first), left, right, part);

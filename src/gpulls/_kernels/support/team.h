@@ -87,7 +87,7 @@ struct Alone : Barriers {
 };
 
 // The steps of a loop, dealt out to the threads. Where it unrolls, all count the same turns.
-struct Turns : Barriers {
+struct Turns {
   struct Turn {
     int base, offset, step, end;
     GPULLS_INLINE Turn operator*() const { return *this; }
@@ -107,10 +107,11 @@ struct Turns : Barriers {
   GPULLS_INLINE int end() const { return 0; }
 };
 
-// `GPULLS_EACH(i, first, end) ...` is a loop of independent steps.
-#define GPULLS_EACH(i, ...)                   \
-  GPULLS_BY_SHAPE                             \
-  for (const auto turn_ : Turns(__VA_ARGS__)) \
+// `GPULLS_EACH(i, first, end) ...` is a loop of independent steps. The barriers are not part of its
+// range, which NVRTC would not destroy on a `break`.
+#define GPULLS_EACH(i, ...)                             \
+  if (const Barriers barriers_{}; true) GPULLS_BY_SHAPE \
+  for (const auto turn_ : Turns(__VA_ARGS__))           \
     if (const int i = turn_.base + turn_.offset; turn_.is_taken())
 
 template <class V>
