@@ -15,7 +15,8 @@ CONSTANT_ROWS = 32  # a longer problem's length is never compiled in
 _FOLDS = 16  # kFoldsPerTriangle in support/work.h
 
 # Of a thread's 255 registers: for a triangle and its tile, and for a team's tile and passed column.
-_OWN_REGISTERS, _TEAM_REGISTERS = 204, 192
+_OWN_REGISTERS, _TEAM_REGISTERS = 204, 216
+_SLOT_REGISTERS = 8  # beside its rows
 # The rows of a tile. Longer ones share each square root and division among more rows.
 _LEAST_ROWS, _OWN_ROWS, _LONE_TILE_ROWS, _TEAM_ROWS = 4, 8, 12, 16
 _QUICK_COLUMNS = (
@@ -126,8 +127,9 @@ def _team_folds(request: Request, own: Plan) -> Layout | None:
     longest = min(longest, 128 // request.precision.itemsize, -(-m // _LEAST_ROWS) * _LEAST_ROWS)
     wanted = _LEAST_ROWS if request.general else longest
     for team in request.teams:
-        slots = -(-(n + k) // team)
-        rows = min(wanted, request.entries_in(_TEAM_REGISTERS) // (slots + 1) // 2 * 2)
+        slots, held = -(-(n + k) // team), -(-(n + k - 1) // team)  # column 0 is done with at once
+        room = request.entries_in(_TEAM_REGISTERS - _SLOT_REGISTERS * held)
+        rows = min(wanted, room // (held + 1) // 2 * 2)
         if rows < (2 if team == WARP else wanted * 3 // 4):
             continue
         # A ridge and `merge` need a second triangle. The bottom one takes up to eight subtrees.

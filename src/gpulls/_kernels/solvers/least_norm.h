@@ -177,7 +177,9 @@ struct kernels::lstsq_svd : Fused<declared::lstsq_svd> {
           combination{arena.template take<N>(this->triangle.n * settings.n), Step(settings.n)},
           unit(arena.take(settings.n)),
           reduced(plan.tiled ? arena.template take<N>(settings.n * (settings.n + settings.k))
-                             : this->block.data) {}
+                             : this->block.data) {
+      this->keep_y_apart(arena);
+    }
   };
 
   GPULLS_INLINE static double cost(const Settings& s) {

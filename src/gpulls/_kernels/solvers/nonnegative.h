@@ -208,7 +208,9 @@ struct kernels::nnls : Fused<declared::nnls> {
 
     GPULLS_INLINE Work(const Settings& settings, Plan plan, Arena<V>& arena)
         : Fused::Work<V>(settings, plan, arena),
-          active(arena.take(ActiveSet<V>::size(settings.n, this->triangle.n))) {}
+          active(arena.take(ActiveSet<V>::size(settings.n, this->triangle.n))) {
+      this->keep_y_apart(arena);
+    }
   };
 
   // The rows of a ridge make a wide problem tall.

@@ -52,9 +52,9 @@ struct TallSolver {
     }
     const V tolerance = V(Scalar<V>(larger(request.rank_tolerance, request.gram_tolerance)));
     GPULLS_EACH(j, 0, n) work.noise[j] = larger(square_root(work.norm2[j]) * tolerance, floor);
-    const Triangular<N> r(triangle, work.reciprocal);
-    const Mask<V> certified =
-        r.certify(work.noise, (n_obs > V(0)) & is_finite(work.norm2[n - 1]), work.y);
+    const Mask<V> wanted = (n_obs > V(0)) & is_finite(work.norm2[n - 1]);
+    const Triangular<N> r(triangle, work.reciprocal);  // the end of work.norm2
+    const Mask<V> certified = r.certify(work.noise, wanted, work.y);
 
     GPULLS_EACH(k, 0, request.k) {
       const V status = fail_where(n_obs == V(0), kNoData, work.status[k]);

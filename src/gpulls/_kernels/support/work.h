@@ -1,4 +1,5 @@
-// The work space of a kernel that takes rows of [A | B].
+// The work space of a kernel that takes rows of [A | B]. Its size limits the warps of a GPU, so
+// arrays that are needed one after the other share their room.
 #pragma once
 
 #include "kernel.h"
@@ -69,22 +70,27 @@ struct Work {
     block.stride = height | 1;
     const int answers = (request.n | 1) * larger(smaller(request.k, plan.team), 1);
     if (plan.tiled) {
-      // The block is only the column that a team passes round, before there is an x.
-      block.data = x = arena.template take<N>(larger(answers, plan.team > 1 ? plan.rows : 0));
+      // The block is only the column that a team passes round. Then y has its turn, and then x.
+      block.data = y = x = arena.template take<N>(larger(answers, plan.team > 1 ? plan.rows : 0));
     } else {
       block.data = arena.template take<N>(block.stride * columns);
       x = arena.template take<N>(answers);
+      y = arena.template take<N>(order);
     }
-    y = arena.template take<N>(order);
     weight = arena.take(plan.tiled ? 0 : plan.rows);
     norm2 = arena.take(width + 1);
     noise = peak = arena.take(width + 1);
     scale = arena.take(plan.rescales ? width + 1 : 0);
     exponent = arena.take(plan.rescales ? width + 1 : 0);
     status = arena.take(request.k);
-    reciprocal = arena.take(order);
+    reciprocal = plan.tiled ? norm2 : arena.take(order);
     triangle = {nullptr, order, plan.wide ? order : width};
     triangle.data = arena.template take<N>(plan.depth * triangle.size());
+  }
+
+  // For a kernel that needs x and y at once.
+  GPULLS_INLINE void keep_y_apart(Arena<V>& arena) {
+    if (request.plan.tiled) y = arena.template take<N>(request.n);
   }
 
   // The threads of a team may each solve for a right-hand side.
