@@ -186,6 +186,12 @@ def test_a_few_small_problems_of_any_shape_share_one_kernel(monkeypatch):
         assert [launch.constants["GPULLS_GENERAL"] for launch in launched_by(more)] == [0]
 
 
+def test_a_few_problems_that_only_their_own_kernel_holds(monkeypatch):
+    monkeypatch.undo()
+    (launch,) = launches(70, 45, np.complex128, count=1, k=31)
+    assert not launch.constants["GPULLS_GENERAL"]
+
+
 def test_a_spill_is_seen():
     code, options = launches(8, 3)[0][:2]
     cramped = code.replace("gpulls::kWarpSize, 1)", "1024, 2)")  # 32 registers

@@ -40,8 +40,9 @@ def options(
     Parameters
     ----------
     device
-        Where the work is done: `"cpu"`, `"cuda"`, `"cuda:1"`, or `"auto"` for a usable GPU, else
-        the CPU. Default: `GPULLS_DEVICE`, else where the data is.
+        Where the work is done: `"cpu"`, `"cuda"`, `"cuda:1"`, or `"auto"` for a usable GPU if
+        there are problems enough to keep it busy, else the CPU. Default: `GPULLS_DEVICE`, else
+        where the data is.
     backend
         `"auto"`, `"portable"` for the array-API code alone, or `"kernel"`, with which a call that
         no kernel applies to raises.

@@ -51,8 +51,9 @@ class StreamingLstsq:
         """Add rows to every problem, and return this stream.
 
         The arguments are read as in `lstsq`. Each block must have the columns, the problems and the
-        axis of the first, and may have any number of rows. No reference to it is kept. Columns
-        pair by position, with a `LabelWarning` if their names are not those of the first block.
+        axis of the first, and may have any number of rows. Once this returns, the block may be
+        refilled, on a GPU too. Columns pair by position, with a `LabelWarning` if their names are
+        not those of the first block.
         """
         given, labels = {"a": a, "b": b, "weights": weights, "axis": axis}, self._labels
         if any(map(has_labels, (a, b, weights))):

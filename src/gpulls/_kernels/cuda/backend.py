@@ -45,10 +45,6 @@ class CudaKernels(Kernels):
         about = device.id, kernel.name, precision.complex, pack_settings(kernel, sizes)
         return Request(kernel, precision, sizes, functools.partial(ask, *about), limits(device))
 
-    def _is_slight(self, job: Job) -> bool:
-        cost = self._request(job.kernel, job.precision, job.settings).ask(None).cost
-        return count(job.axes) * job.settings.get("k", 1) < FEW_PROBLEMS and cost < _SLIGHT_COST
-
     def ends_in_time(self, kernel: str, precision: Precision, **sizes: int) -> bool:
         request = self._request(declarations()[kernel], precision, sizes)
         return not request.limits.has_watchdog or request.ask(None).cost <= _SWEEP_COST
@@ -56,25 +52,28 @@ class CudaKernels(Kernels):
     def run_to_status(self, call: Call, rescale: bool) -> int:
         """The steps for bad scales would cost registers and compilation, so they come second."""
         jobs, arrays = self.prepare(call)
-        for again in (False, True)[: 1 + rescale]:
-            for job in jobs:
-                if again and self._is_slight(job):
-                    continue
-                self._start(job, arrays, rescales=again, again=again)
-            if (worst := call.worst_status()) < OUT_OF_RANGE:
-                break
-        return worst
+        for job in jobs:
+            self._start(job, arrays, rescales=False)
+        if (worst := call.worst_status()) < OUT_OF_RANGE or not rescale:
+            return worst
+        for job in jobs:
+            self._start(job, arrays, again=True)
+        return call.worst_status()
 
     def start(self, job: Job, arrays: tuple[Array | None, ...]) -> None:
-        self._start(job, arrays, rescales=True, again=False)
+        self._start(job, arrays)
 
     def _start(
-        self, job: Job, arrays: tuple[Array | None, ...], rescales: bool, again: bool
+        self, job: Job, arrays: tuple[Array | None, ...], rescales: bool = True, again: bool = False
     ) -> None:
+        """`again`: for just the problems that a run without `rescales` has left."""
         problems, device = count(job.axes), self.place.device
         request = self._request(job.kernel, job.precision, job.settings)
-        general = self._is_slight(job)
-        request = request._replace(general=general, rescales=rescales or general)
+        cost, general = request.ask(None).cost, request._replace(general=True)
+        slight = problems * request.sizes.get("k", 1) < FEW_PROBLEMS and cost < _SLIGHT_COST
+        request = general if slight and lay_out(general) else request._replace(rescales=rescales)
+        if again and request.general:  # which always rescales
+            return
         if not (layout := lay_out(request)):
             raise KernelError(f"shared memory cannot hold {job.kernel.name} for {request.sizes}")
         variant = _variant(job, request, layout, again)
@@ -83,10 +82,10 @@ class CudaKernels(Kernels):
         plan, threads = layout.plan, layout.plan.team * layout.lanes
         rest = plan.rows, plan.depth, layout.pitch, layout.lanes.bit_length() - 1
 
-        cost = request.ask(None).cost * 4**job.precision.complex * WARP // threads  # of a block
+        block_cost = cost * 4**job.precision.complex * WARP // threads
         blocks = -(-problems * threads // WARP)
         allowed = _LAUNCH_COST * (1 if request.limits.has_watchdog else _WITHOUT_WATCHDOG)
-        most = max(allowed // cost, 1) * request.limits.multiprocessors
+        most = max(allowed // block_cost, 1) * request.limits.multiprocessors
         for first in range(0, blocks, most):
             argument = words.tobytes() + struct.pack("q4i", first, *rest)
             launch(variant, device, min(most, blocks - first), argument, layout.shared_bytes)

@@ -1,4 +1,5 @@
 // The entry point, for the kernel GPULLS_KERNEL and the type GPULLS_TYPE. A block is one warp.
+// backend.py sets the other GPULLS_ constants.
 #include "warp.h"
 #if GPULLS_TILED
 #include "tile_rows.h"

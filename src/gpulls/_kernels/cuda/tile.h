@@ -28,7 +28,7 @@ struct Tile {
   bool upper = false;  // whether it is zero below its diagonal, for a thread that has every column
 
   GPULLS_INLINE N* slot(int s) const { return entries + s * rows; }
-  // Negative where a slot is empty.
+  // Negative where the first slot is empty.
   GPULLS_INLINE int first_column(int s) const { return width - (GPULLS_SLOTS - s) * GPULLS_TEAM; }
   GPULLS_INLINE int column(int s) const { return first_column(s) + team_rank(); }
   GPULLS_INLINE int rows_at(int j) const { return upper ? j + 1 : rows; }
@@ -56,7 +56,7 @@ struct Tile {
     }
   }
 
-  // vᴴ times the columns from slot `own` on. Few of them keep two sums, not to wait for each other.
+  // vᴴ times the columns from slot `own` on. Where those are few, two sums halve the wait.
   GPULLS_INLINE void products(const N* v, int own, int count, N* dots) const {
     const bool two = GPULLS_TEAM > 1 && (GPULLS_SLOTS - own) * Traits<N>::parts < 4;
     N odd[GPULLS_SLOTS];
@@ -102,21 +102,29 @@ GPULLS_INLINE void fold_tile(Householder, Triangle<N> triangle, Tile<N> tile) {
     N* const row = triangle.row(j);
     const V diagonal = real_part(row[j]);
     const int next = own + (GPULLS_TEAM == 1);
-    // A slot at a time, each step would wait for the one before.
+    // Each step takes every slot, so that their waits overlap.
     N top[GPULLS_SLOTS], w[GPULLS_SLOTS];
     GPULLS_SLOTS_FROM(s, next) top[s] = row[s > own ? tile.column(s) : larger(tile.column(s), j)];
     tile.products(v, own, count, w);
     const V squares = from_rank(j - tile.first_column(own), real_part(w[own]));
     const V norm = Reflector<N>::norm_of(diagonal, squares);
     const auto reflector = Reflector<N>::between(diagonal, norm);
-    GPULLS_SLOTS_FROM(s, next) w[s] = reflector.reflect(top[s], w[s]);
-    // What becomes of a column up to j in the tile does not matter.
-    GPULLS_SLOTS_FROM(s, next) tile.subtract(s, w[s], v, count);
+    // The new top is (diagonal·top + vᴴ·y) / norm. Tiles are short and so folds are many, and as a
+    // correction to the old one it adds a third of the error that Reflector::reflect does.
+    const V reciprocal = reflector.head * reflector.gain;
+    const V growth = squares * (norm * reflector.gain);  // norm − diagonal
+    GPULLS_SLOTS_FROM(s, next) {
+      const N change = top[s] * -growth + w[s];
+      w[s] = (top[s] * reflector.head + w[s]) * reflector.gain;
+      top[s] += change * reciprocal;
+    }
     meet();
     GPULLS_SLOTS_FROM(s, own) {
       const int c = tile.column(s);
       if (s > own || c >= j) row[c] = s > own || c > j ? top[s] : N(norm);
     }
+    // What becomes of a column up to j in the tile does not matter.
+    GPULLS_SLOTS_FROM(s, next) tile.subtract(s, w[s], v, count);
   });
   tile.add_squares(triangle);
 }

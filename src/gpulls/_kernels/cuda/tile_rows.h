@@ -67,7 +67,7 @@ struct TileRows : Scaling<N> {
     return GPULLS_GENERAL || tile.first_column(s) < request.n;
   }
 
-  // Those slots. A slot at a time, too many lines of the cache would be open.
+  // Loads those slots a row at a time, so that few lines of the cache are open at once.
   GPULLS_INLINE void fetch_by_rows(Matrix<N> a, Matrix<N> b, int count, Tile<N> tile) const {
     const int n = request.n;
     const N* entry[GPULLS_SLOTS];

@@ -1,4 +1,4 @@
-// A warp as the Group of support/kernel.h. layouts.py chooses the GPULLS_ constants.
+// A warp as the Group of support/kernel.h.
 #pragma once
 
 #include "loads.h"

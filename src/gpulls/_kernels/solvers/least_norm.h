@@ -200,8 +200,9 @@ struct kernels::lstsq_svd : Fused<declared::lstsq_svd> {
     const bool wide = work.request.plan.wide;
     const int n = work.request.n, width = rows.width();
     const Block<N> by_rows{work.reduced, wide ? work.block.stride : width};
-    GPULLS_IF_WIDE(work.request.plan) { load_whole(rows, work); }
-    else {
+    GPULLS_IF_WIDE(work.request.plan) {
+      load_whole(rows, work);
+    } else {
       reduce_rows<Householder>(rows, work);
       GPULLS_BY_SHAPE
       for (int i = 0; i < n; ++i) {

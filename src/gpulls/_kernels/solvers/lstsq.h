@@ -23,8 +23,9 @@ GPULLS_OUTLINE void run_wide(Group& group, const Call& call, const Work<N>& work
 
 template <class Method, class Group, class Call, class N>
 GPULLS_INLINE void run_by(Group& group, const Call& call, const Work<N>& work) {
-  GPULLS_IF_WIDE(work.request.plan) { run_wide<Method>(group, call, work); }
-  else {
+  GPULLS_IF_WIDE(work.request.plan) {
+    run_wide<Method>(group, call, work);
+  } else {
     run_tall<Method>(group, call, work);
   }
 }

@@ -235,8 +235,9 @@ struct kernels::nnls : Fused<declared::nnls> {
     const Request& request = work.request;
     const bool wide = request.plan.wide;
     Triangle<V> r = work.triangle;
-    GPULLS_IF_WIDE(request.plan) { load_whole(rows, work); }
-    else {
+    GPULLS_IF_WIDE(request.plan) {
+      load_whole(rows, work);
+    } else {
       reduce_rows<Householder>(rows, work);
       r = TallSolver<Householder, V>{work, rows.scaled, rows.n_obs, ridge}
               .factor(rows.source.pause())
