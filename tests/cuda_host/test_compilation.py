@@ -43,7 +43,7 @@ SHAPES = [
     {"m": 300, "n": 32, "extras": True},
     {"m": 256, "n": 64},
     {"m": 500, "n": 8},
-    {"m": 47, "n": 11},
+    {"m": 47, "n": 10, "weighted": True},
     {"m": 160, "n": 7, "shared": True, "count": 70},
     {"m": 8, "n": 3, "function": "qr"},
     {"m": 8, "n": 3, "function": "svd"},

@@ -15,7 +15,7 @@ CONSTANT_ROWS = 32  # a longer problem's length is never compiled in
 _FOLDS = 16  # kFoldsPerTriangle in support/work.h
 
 # Of a thread's 255 registers: for a triangle and its tile, and for a team's tile and passed column.
-_OWN_REGISTERS, _TEAM_REGISTERS = 204, 216
+_OWN_REGISTERS, _TEAM_REGISTERS = 204, 224
 _SLOT_REGISTERS = 8  # beside its rows
 # The rows of a tile. Longer ones share each square root and division among more rows.
 _LEAST_ROWS, _OWN_ROWS, _LONE_TILE_ROWS, _TEAM_ROWS = 4, 8, 12, 16
@@ -48,7 +48,7 @@ class Request(NamedTuple):
         return (WARP,) if self.general else _TEAMS
 
     def entries_in(self, registers: int) -> int:
-        spare = 40 * (self.limits.architecture >= 100)  # whose compiler needs more for the rest
+        spare = 44 * (self.limits.architecture >= 100)  # whose compiler needs more for the rest
         return (registers - spare) * 4 // self.precision.itemsize
 
 
@@ -100,6 +100,7 @@ def _thread_folds(request: Request, own: Plan) -> Layout | None:
     known_m, ridge = m if m <= CONSTANT_ROWS else 0, request.sizes.get("has_ridge", 0)
     triangle, room = (n + 1) * (2 * k + n) // 2, request.entries_in(_OWN_REGISTERS)
     most = (room - triangle) // (n + k + request.sizes["has_weights"])
+    most -= 2 * request.precision.complex  # whose sums under way take more
     merging = 2 * triangle + 3 * (n + k) * ridge if ridge or not known_m else 0
     if most < _LEAST_ROWS or merging > room:
         return None
@@ -129,7 +130,7 @@ def _team_folds(request: Request, own: Plan) -> Layout | None:
     for team in request.teams:
         slots, held = -(-(n + k) // team), -(-(n + k - 1) // team)  # column 0 is done with at once
         room = request.entries_in(_TEAM_REGISTERS - _SLOT_REGISTERS * held)
-        rows = min(wanted, room // (held + 1) // 2 * 2)
+        rows = min(wanted, room // (slots + 1) // 2 * 2)
         if rows < (2 if team == WARP else wanted * 3 // 4):
             continue
         # A ridge and `merge` need a second triangle. The bottom one takes up to eight subtrees.
