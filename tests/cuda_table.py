@@ -64,9 +64,11 @@ def main():
     parser.add_argument("--format", choices=["markdown", "json"], default="markdown")
     parser.add_argument("shapes", nargs="*", type=shape, help="such as 8x3")
     given = parser.parse_args()
-    found = []
+    found, tries = [], 3 if given.format == "markdown" else 1
     for m, n in given.shapes or map(shape, SHAPES):
-        by_type = {dtype: counted(launches, m, n, dtype) for dtype in ("float64", "float32")}
+        by_type = {
+            dtype: counted(launches, m, n, dtype, tries=tries) for dtype in ("float64", "float32")
+        }
         found += [{"m": m, "n": n, "dtype": dtype, **x._asdict()} for dtype, x in by_type.items()]
         if given.format == "markdown":
             print_row(f"{m}×{n}", *by_type.values())
@@ -75,7 +77,7 @@ def main():
     elif not given.shapes:
         print()
         for label, (run, m, n, keywords) in OTHERS.items():
-            print_row(label, counted(run, m, n, **keywords))
+            print_row(label, counted(run, m, n, tries=tries, **keywords))
 
 
 if __name__ == "__main__":

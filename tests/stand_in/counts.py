@@ -19,7 +19,7 @@ class Counts(NamedTuple):
     shared_bytes: int
     threads: float  # for each problem
     loaded_bytes: float  # for each problem
-    seconds: float  # that this machine took to compile it
+    seconds: float  # that this machine took to compile it, at best
 
 
 def resident_warps(registers, shared_bytes):
@@ -29,13 +29,14 @@ def resident_warps(registers, shared_bytes):
     return min(by_registers, by_memory, _MOST_BLOCKS)
 
 
-def counted(launches, *arguments, count=64, kernel=None, **keywords):
+def counted(launches, *arguments, count=64, kernel=None, tries=1, **keywords):
     """For a function of calls.py. It must launch one kernel once, or one that has this name."""
     machine.runs_ptx, machine.architecture = True, PTX_ARCHITECTURE
     machine.shared_bytes = _SHARED_BYTES - _RESERVED_BYTES
     launched = launches(*arguments, count=count, **keywords)
     (launch,) = (x for x in launched if kernel in (None, x.kernel))
     compiled = compile_for(PTX_ARCHITECTURE, launch.code, launch.options)
+    again = (compile_for.__wrapped__(PTX_ARCHITECTURE, *launch[:2]) for _ in range(tries - 1))
     return Counts(
         launch.instructions / count,
         resident_warps(compiled.registers, launch.shared_bytes),
@@ -44,5 +45,5 @@ def counted(launches, *arguments, count=64, kernel=None, **keywords):
         launch.shared_bytes,
         32 * launch.blocks / count,
         launch.loaded_bytes / count,
-        compiled.seconds,
+        min(x.seconds for x in (compiled, *again)),
     )

@@ -48,7 +48,7 @@ class Request(NamedTuple):
         return (WARP,) if self.general else _TEAMS
 
     def entries_in(self, registers: int) -> int:
-        spare = 44 * (self.limits.architecture >= 100)  # whose compiler needs more for the rest
+        spare = 40 * (self.limits.architecture >= 100)  # whose compiler needs more for the rest
         return (registers - spare) * 4 // self.precision.itemsize
 
 
@@ -129,7 +129,9 @@ def _team_folds(request: Request, own: Plan) -> Layout | None:
     wanted = _LEAST_ROWS if request.general else longest
     for team in request.teams:
         slots, held = -(-(n + k) // team), -(-(n + k - 1) // team)  # column 0 is done with at once
-        room = request.entries_in(_TEAM_REGISTERS - _SLOT_REGISTERS * held)
+        room = request.entries_in(
+            _TEAM_REGISTERS - _SLOT_REGISTERS * (held + request.precision.complex)
+        )
         rows = min(wanted, room // (slots + 1) // 2 * 2)
         if rows < (2 if team == WARP else wanted * 3 // 4):
             continue
