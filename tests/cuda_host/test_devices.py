@@ -9,7 +9,7 @@ from numpy.testing import assert_array_equal
 
 import gpulls
 from gpulls._core import devices
-from gpulls._dispatch import memory
+from gpulls._dispatch import memory, plans
 from gpulls._kernels.cuda import backend, compiling, sizes
 
 from helpers import assert_matches, lapack, normal, relative_error
@@ -163,6 +163,15 @@ def test_a_broadcast_cupy_matrix_is_factored_once(gpu, rng):
     result = gpulls.lstsq(cupy.broadcast_to(cupy.asarray(a), (100, 20, 17)), cupy.asarray(b))
     assert_matches(on_host(result), lapack(a, b))
     assert [launch.kernel for launch in gpu.launches] == ["lstsq_factored"]
+
+
+def test_a_chunk_with_few_runs_of_a_long_shared_matrix(gpu, rng, monkeypatch):
+    """The batch has enough right-hand sides for the fused kernel, and a chunk of it would not."""
+    monkeypatch.setattr(plans, "FEW_TEAMS", 8)
+    monkeypatch.setattr(memory, "CUDA_COPY_BYTES", 5 << 20)
+    a, b = normal(rng, (2100, 3)), normal(rng, (2100, 520))
+    assert relative_error(gpulls.lstsq(a, b, device="cuda").x, np.linalg.lstsq(a, b)[0]) < 1e-12
+    assert {(x.kernel, x.constants["GPULLS_KNOWN_K"]) for x in gpu.launches} == {("lstsq_qr", 61)}
 
 
 BATCHES = {

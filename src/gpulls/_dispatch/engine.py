@@ -76,8 +76,8 @@ class Engine(NamedTuple):
             return plans.most_rhs(self.kernels, batch)
         rhs_bytes = (batch.m + batch.n + 4) * batch.precision.itemsize
         least = LANE_RHS if solving.reads_in_place(self.kernels, batch) else plans.GROUP_RHS
-        in_place = batch if self.place.is_cuda else None
-        return max(self.memory.chunk_bytes(self.kernels, in_place) // rhs_bytes, least)
+        size = self.memory.chunk_bytes(self.kernels, batch if self.place.is_cuda else None)
+        return max(size // rhs_bytes, least)
 
     def fused(self, batch: Batch, out: Solution, kernel: str | None = None) -> Array:
         """Solve into `out`. Returns the flat indices of the matrices that the kernel left."""

@@ -101,9 +101,7 @@ def most_rhs(kernels: Kernels, batch: Batch) -> int:
 def spread(kernels: Kernels, batch: Batch) -> int:
     """On CUDA, how many of its many right-hand sides go with each copy of a matrix; or else 0."""
     n, narrow = batch.n, batch.n << batch.precision.complex <= SPREAD_COLUMNS
-    # Few runs would leave the GPU idle for as long as a warp takes over the rows.
-    most_rows = TEAM_ROWS if batch.matrices * batch.k >= FEW_TEAMS * TEAM_RHS else WHOLE_ROWS
-    if not (kernels.place.is_cuda and batch.k > TEAM_RHS and narrow and n <= batch.m <= most_rows):
+    if not (kernels.place.is_cuda and batch.k > TEAM_RHS and narrow and n <= batch.m):
         return 0
     return 1 if n <= THREAD_COLUMNS else (TEAM_RHS >> batch.precision.complex) - n
 
@@ -164,7 +162,9 @@ def plan(kernels: Kernels, batch: Batch, by_qr: bool, by_svd: bool, chunk_bytes:
     can_split = by_qr and pieces(kernels, batch, chunk_bytes) > 1
     if not kernels.place.is_cuda:
         return _plan_lanes(batch, by_qr, by_svd, can_split, few=at_once <= FEW_MATRICES)
-    if spread(kernels, batch) and not by_svd:
+    # Few runs of right-hand sides would leave the GPU idle while a warp goes down the rows.
+    most_rows = TEAM_ROWS if batch.matrices * batch.k >= FEW_TEAMS * TEAM_RHS else WHOLE_ROWS
+    if spread(kernels, batch) and batch.m <= most_rows and not by_svd:
         return Plan(Route.FUSED, pays=True)
     if batch.k > most_rhs(kernels, batch):
         return Plan(Route.FACTORED if by_qr else Route.FUSED, pays=by_qr)
