@@ -53,7 +53,7 @@ cross-aarch64: $(VENV)/.ready
 	  $(BIN)/pip install -q --no-deps --no-cache-dir --target build/aarch64 .
 	readelf -h build/aarch64/gpulls/_kernels/cpu/_native*.so | grep AArch64
 
-# Needs Linux and g++, and no GPU.
+# Needs Linux and g++ 12 or later, and no GPU.
 test-cuda-host: $(VENV)/.gpulls $(VENV)/.group-cuda-host
 	$(PYTEST) -p stand_in -m cuda --cuda-kernels=shaped
 	$(PYTEST) -p stand_in -m cuda --cuda-kernels=general --ignore=tests/cuda_host
