@@ -18,7 +18,7 @@ PORTABLE_DEVICE_BYTES = 64 << 20
 KERNEL_COPY_BYTES = 30 << 20  # when the kernel needs a converted copy
 KERNEL_BYTES = 256 << 20  # when it does not: this bounds only the scan of the statuses
 CUDA_COPY_BYTES = 256 << 20  # CuPy pins as much host memory to stage it
-CUDA_BYTES = 2 << 30  # Ctrl-C and a display's watchdog get their turn between launches
+CUDA_BYTES = 2 << 30  # Ctrl-C gets its turn at the wait after each chunk
 
 # The most of a GPU's free memory that a chunk may be: for the portable code, and for a copy.
 _PORTABLE_SHARE, _COPY_SHARE = 16, 3

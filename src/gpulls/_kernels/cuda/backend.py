@@ -71,10 +71,11 @@ class CudaKernels(Kernels):
         request = self._request(job.kernel, job.precision, job.settings)
         cost, general = request.ask(None).cost, request._replace(general=True)
         slight = problems * request.sizes.get("k", 1) < FEW_PROBLEMS and cost < _SLIGHT_COST
-        request = general if slight and lay_out(general) else request._replace(rescales=rescales)
-        if again and request.general:  # which always rescales
-            return
-        if not (layout := lay_out(request)):
+        if slight and (layout := lay_out(general)):
+            if again:  # it has rescaled already
+                return
+            request = general
+        elif not (layout := lay_out(request := request._replace(rescales=rescales))):
             raise KernelError(f"shared memory cannot hold {job.kernel.name} for {request.sizes}")
         variant = _variant(job, request, layout, again)
         words = np.frombuffer(job.packed, np.int64).copy()

@@ -19,9 +19,8 @@ _OWN_REGISTERS, _TEAM_REGISTERS = 204, 224
 _SLOT_REGISTERS = 8  # beside its rows
 # The rows of a tile. Longer ones share each square root and division among more rows.
 _LEAST_ROWS, _OWN_ROWS, _LONE_TILE_ROWS, _TEAM_ROWS = 4, 8, 12, 16
-_QUICK_COLUMNS = (
-    8  # up to here, a team's kernel keeps its loops and short tiles, to compile quickly
-)
+# Up to here, a team's kernel keeps its loops and short tiles, to compile quickly.
+_QUICK_COLUMNS = 8
 
 # A warp whose problems would need more shared memory gives each a larger team, and so takes fewer.
 _WARP_BYTES = 24 << 10
@@ -37,7 +36,7 @@ class Request(NamedTuple):
     ask: Callable[[Plan | None], Answer]
     limits: Limits
     general: bool = False  # whether to take the kernel that serves every shape, with a warp each
-    rescales: bool = True
+    rescales: bool = True  # as a general kernel always does
 
     @property
     def m(self) -> int:
@@ -122,8 +121,8 @@ def _own_rows(known_m: int, most: int, unit: int) -> int:
 
 def _team_folds(request: Request, own: Plan) -> Layout | None:
     n, k = request.sizes["n"], request.sizes["k"]
-    m, rare = request.m or n, request.rescales or request.general
-    unrolled = _QUICK_COLUMNS < n <= request.kernel.cuda.unrolled and not rare
+    m = request.m or n
+    unrolled = _QUICK_COLUMNS < n <= request.kernel.cuda.unrolled and not request.rescales
     longest = _TEAM_ROWS if max(n, k) > _QUICK_COLUMNS else _OWN_ROWS
     longest = min(longest, 128 // request.precision.itemsize, -(-m // _LEAST_ROWS) * _LEAST_ROWS)
     wanted = _LEAST_ROWS if request.general else longest
