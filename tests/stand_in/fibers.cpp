@@ -34,7 +34,7 @@ void require(bool condition, const char* complaint) {
 
 namespace {
 
-constexpr int kEndOfBlock = -1, kSectorBytes = 32, kCachedSectors = 65521;
+constexpr int kEndOfBlock = -1, kSectorBytes = 32, kSeenSlots = 1 << 20;
 constexpr long kStackBytes = 1 << 21, kSparseBytes = 1L << 30;
 enum Order { kForward, kBackward, kShuffled };
 
@@ -49,14 +49,18 @@ long argument[512];
 void* resume[kWarp + 1][5];  // the last is main's
 int sequence[kWarp], turn, line_reached, parity;
 long long brought[2][kWarp];
-long blocks_done, blocks_started;
+long blocks_done;
 unsigned random_state;
 
-// A sector counts once for each block that reads it.
+// The set of sectors that a block has read, so that each counts once. Only the entries of this
+// `era` belong to it. It starts afresh after 16 MB.
 struct {
   unsigned long sector;
-  long block;
-} cache[kCachedSectors];
+  long era;
+} seen[kSeenSlots];
+long era, seen_count;
+
+void forget_sectors() { ++era, seen_count = 0; }
 
 // Unlike swapcontext these make no system call.
 __attribute__((noinline)) void jump_to(int fiber) {
@@ -82,7 +86,7 @@ void start_round() {
 
 void start_block() {
   blockIdx.x = launch.order == kForward ? blocks_done : launch.blocks - 1 - blocks_done;
-  ++blocks_started;
+  forget_sectors();
   memset(shared_memory, 0xff, launch.shared_bytes);  // NaN
 }
 
@@ -172,10 +176,15 @@ bool any_thread(int line, unsigned mask, bool condition) {
 
 void count_load(const void* address, int bytes) {
   const unsigned long sector = reinterpret_cast<unsigned long>(address) / kSectorBytes;
-  auto& cached = cache[sector % kCachedSectors];
   counts.loaded_bytes += bytes;
-  counts.sectors += cached.sector != sector || cached.block != blocks_started;
-  cached = {sector, blocks_started};
+  // Runs of neighbours stay together, and the runs are scattered.
+  unsigned long slot = (sector + (sector / 64 * 0x9E3779B97F4A7C15 >> 40)) % kSeenSlots;
+  for (; seen[slot].era == era; slot = (slot + 1) % kSeenSlots) {
+    if (seen[slot].sector == sector) return;
+  }
+  seen[slot] = {sector, era};
+  ++counts.sectors;
+  if (++seen_count == kSeenSlots / 2) forget_sectors();
 }
 
 int main() {
