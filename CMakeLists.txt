@@ -46,8 +46,10 @@ function(add_kernels instruction_set type)
   if(CMAKE_CXX_COMPILER_ID STREQUAL GNU)
     # The loops are short and already on vectors, so calls of memset and vectorising only cost.
     # And GCC cannot see that arrays filled under a condition are read only under the same one.
+    # The limit lets it unroll the loops over a small triangle whose order is a constant.
     target_compile_options(${name} PRIVATE
-      -fno-tree-loop-distribute-patterns -fno-tree-vectorize -Wno-maybe-uninitialized)
+      -fno-tree-loop-distribute-patterns -fno-tree-vectorize -Wno-maybe-uninitialized
+      --param=max-completely-peeled-insns=800)
   endif()
   target_link_libraries(_native PRIVATE ${name})
 endfunction()

@@ -8,31 +8,61 @@
 namespace gpulls {
 namespace {
 
-// The positions in the batch of the problems in the lanes. Spare lanes repeat the last problem.
+// Where each lane's problem starts in one operand, in entries.
+template <int L>
+struct Track {
+  Strides operand;
+  bool regular;  // whether the lanes are `step` apart from `start`; if not, `listed` has them
+  Index start, step, listed[L];
+};
+
+// The problems in the lanes. Spare lanes repeat the last problem.
 template <int L>
 struct Positions {
   const Grid& grid;
-  int count;
-  bool in_line;  // full, and along the last axis alone
-  Index position[kMaxAxes][L];
+  const int operands;
+  Index next = -1;  // the problem after these
+  Index ahead = 0;  // how many lie in line along the last axis, from the first of these on
+  Track<L> tracks[kMostOperands];
 
-  GPULLS_INLINE explicit Positions(const Grid& grid) : grid(grid) {}
+  Positions(const Grid& grid, int operands) : grid(grid), operands(operands) {
+    for (int place = 0; place < operands; ++place) {
+      tracks[place].operand = reinterpret_cast<const Strides*>(&grid + 1)[place];
+    }
+  }
 
-  GPULLS_INLINE void move_to(Index first, int problems) {
+  GPULLS_INLINE void move_to(Index first, int count) {
+    if (first == next && count == L && ahead >= 2 * L) {
+      for (int place = 0; place < operands; ++place) tracks[place].start += L * tracks[place].step;
+      ahead -= L;
+    } else {
+      jump_to(first, count);
+    }
+    next = first + count;
+  }
+
+ private:
+  GPULLS_OUTLINE void jump_to(Index first, int count) {
     const int last = int(grid.axes) - 1;
-    count = problems;
+    Index position[kMaxAxes];
     for (int axis = last; axis > 0; --axis) {
-      position[axis][0] = first % grid.shape[axis];
+      position[axis] = first % grid.shape[axis];
       first /= grid.shape[axis];
     }
-    position[0][0] = first;
-    in_line = count == L && position[last][0] + L <= grid.shape[last];
-    for (int l = 1; !in_line && l < L; ++l) {
-      bool carry = l < count;
-      for (int axis = last; axis >= 0; --axis) {
-        const Index next = position[axis][l - 1] + carry;
-        carry = next == grid.shape[axis];
-        position[axis][l] = carry ? 0 : next;
+    position[0] = first;
+    ahead = count == L ? grid.shape[last] - position[last] : 0;
+    const bool in_line = ahead >= L;
+    for (int l = 0; l < (in_line ? 1 : L); ++l) {
+      for (Track<L>* track = tracks; track < tracks + operands; ++track) {
+        const Index* const strides = track->operand.batch;
+        Index offset = 0;
+        for (int axis = 0; axis <= last; ++axis) offset += position[axis] * strides[axis];
+        if (l == 0) track->start = offset, track->step = in_line ? strides[last] : 0;
+        track->regular = l == 0 || (track->regular && offset == track->start);
+        track->listed[l] = offset;
+      }
+      for (int axis = last; l + 1 < count && ++position[axis] == grid.shape[axis]; --axis) {
+        position[axis] = 0;
       }
     }
   }
@@ -42,57 +72,33 @@ struct Positions {
 template <class E, class T>
 using InLanes = std::conditional_t<Traits<E>::parts == 1, Lanes<T>, Complex<Lanes<T>>>;
 
-// Where each lane's problem starts in one operand.
+// Reads and writes the entries of one operand.
 template <class E, class T>
 struct Cursor {
   static constexpr int L = kLanes<T>;
   static constexpr bool kComplex = Traits<E>::parts > 1;
   using N = InLanes<E, T>;
-  const Strides& operand;
-  bool regular;  // whether the lanes are `step` apart; if not, `listed` has them
-  Index step;
-  E* first;
-  E* listed[L];
+  const Track<L>& track;
 
-  GPULLS_INLINE Cursor(const Positions<L>& group, const Strides& operand)
-      : operand(operand),
-        regular(true),
-        step(operand.batch[group.grid.axes - 1]),
-        first(start(group, 0)) {
-    if (!group.in_line) list(group);
+  GPULLS_INLINE E* data() const { return static_cast<E*>(track.operand.data); }
+  GPULLS_INLINE E* start() const { return data() + track.start; }
+  GPULLS_INLINE E* lane(int l) const {
+    return data() + (track.regular ? track.start + l * track.step : track.listed[l]);
   }
-
-  GPULLS_INLINE E* start(const Positions<L>& group, int l) const {
-    Index offset = group.position[0][l] * operand.batch[0];
-    for (int axis = 1; axis < group.grid.axes; ++axis) {
-      offset += group.position[axis][l] * operand.batch[axis];
-    }
-    return static_cast<E*>(operand.data) + offset;
-  }
-
-  void list(const Positions<L>& group) {
-    step = 0;
-    for (int l = 0; l < L; ++l) {
-      listed[l] = start(group, l);
-      regular = regular && listed[l] == first;
-    }
-  }
-
-  GPULLS_INLINE E* lane(int l) const { return regular ? first + l * step : listed[l]; }
-  GPULLS_INLINE bool broadcast() const { return regular && step == 0; }
-  GPULLS_INLINE bool adjacent() const { return step == 1; }
+  GPULLS_INLINE bool broadcast() const { return track.regular && track.step == 0; }
+  GPULLS_INLINE bool adjacent() const { return track.step == 1; }
 
   GPULLS_INLINE N read(Index i = 0, Index j = 0, Index l = 0) const {
-    const Index at = operand.at(i, j, l);
+    const Index at = track.operand.at(i, j, l);
     if constexpr (kComplex) {
-      return broadcast() ? N(first[at]) : gather_parts(at);
+      return broadcast() ? N(start()[at]) : gather_parts(at);
     } else {
       return __builtin_convertvector(load(at), Vector<T, L>);
     }
   }
 
   GPULLS_INLINE void write(N values, Index i = 0, Index j = 0, Index l = 0) const {
-    const Index at = operand.at(i, j, l);
+    const Index at = track.operand.at(i, j, l);
     if constexpr (kComplex) {
       scatter_parts(at, values);
     } else if constexpr (std::is_integral_v<E>) {
@@ -102,29 +108,29 @@ struct Cursor {
     }
   }
 
-  GPULLS_INLINE auto get(Index i = 0) const { return load(operand.at(i)); }
+  GPULLS_INLINE auto get(Index i = 0) const { return load(track.operand.at(i)); }
   GPULLS_INLINE void set(const Vector<Index, L>& counts, Index i = 0) const {
-    save(operand.at(i), counts);
+    save(track.operand.at(i), counts);
   }
 
   // Whichever way the matrix lies in memory.
   template <class Matrix>
   GPULLS_OUTLINE void store(Index top, int rows, int columns, Matrix entry) const {
     constexpr int G = kGranule<E>;
-    const bool down = operand.core[0] == 1;
+    const bool down = track.operand.core[0] == 1;
     const int runs = down ? columns : rows, length = down ? rows : columns;
-    const Index between = operand.core[down];
-    if (length < G || !(down || operand.core[1] == 1)) {
+    const Index between = track.operand.core[down];
+    if (length < G || !(down || track.operand.core[1] == 1)) {
       for (int i = 0; i < rows; ++i) {
         for (int j = 0; j < columns; ++j) write(entry(i, j), top + i, j);
       }
       return;
     }
     T* to[L];
-    point(to, operand.at(top));
+    point(to, track.operand.at(top));
     for (int run = 0; run < runs; ++run) {
-      for (int start = 0; start < length; start += G) {
-        const int e = smaller(start, length - G);
+      for (int done = 0; done < length; done += G) {
+        const int e = smaller(done, length - G);
         N values[G];
         GPULLS_UNROLL
         for (int g = 0; g < G; ++g) values[g] = entry(down ? e + g : run, down ? run : e + g);
@@ -143,10 +149,10 @@ struct Cursor {
   using Raw = Vector<Scalar<E>, L>;
 
   GPULLS_INLINE Raw load(Index at) const {
-    if (broadcast()) return first[at] - Raw{};
+    if (broadcast()) return start()[at] - Raw{};
     Raw values;
     if (adjacent()) {
-      __builtin_memcpy(&values, first + at, sizeof values);
+      __builtin_memcpy(&values, start() + at, sizeof values);
     } else {
       gather(at, values);
     }
@@ -157,7 +163,7 @@ struct Cursor {
   GPULLS_INLINE void save(Index at, const Values& values) const {
     const auto converted = __builtin_convertvector(values, Raw);
     if (adjacent()) {
-      __builtin_memcpy(first + at, &converted, sizeof converted);
+      __builtin_memcpy(start() + at, &converted, sizeof converted);
     } else {
       scatter(at, converted);
     }
@@ -170,13 +176,13 @@ struct Cursor {
 
   // Spare lanes hold the last problem's answer, and write it again.
   GPULLS_OUTLINE void scatter(Index at, const Raw& values) const {
-    if (regular) {
-      E* to = first + at;
-      const Index pitch = step;
+    if (track.regular) {
+      E* to = start() + at;
+      const Index pitch = track.step;
       GPULLS_UNROLL
       for (int l = 0; l < L; ++l) to[l * pitch] = values[l];
     } else {
-      for (int l = 0; l < L; ++l) listed[l][at] = values[l];
+      for (int l = 0; l < L; ++l) lane(l)[at] = values[l];
     }
   }
 
@@ -215,11 +221,11 @@ template <class E, class T, class N>
 void load_matrix(const Cursor<E, T>& from, Index top, int rows, int columns, Strided<N> into,
                  const int* row_major) {
   constexpr int G = kGranule<E>;
-  const Index row_stride = from.operand.core[0], column_stride = from.operand.core[1];
+  const Index row_stride = from.track.operand.core[0], column_stride = from.track.operand.core[1];
   const Index at = top * row_stride, down = into.row_stride, across = into.column_stride;
   if (from.broadcast()) {
     for (int j = 0; j < columns; ++j) {
-      const E* const column = from.first + at + j * column_stride;
+      const E* const column = from.start() + at + j * column_stride;
       N* const to = &into(0, j);
       _Pragma("GCC unroll 4") for (Index i = 0; i < rows; ++i) to[i * down] =
           N(column[i * row_stride]);
@@ -240,7 +246,7 @@ void load_matrix(const Cursor<E, T>& from, Index top, int rows, int columns, Str
   } else {
     for (int j = 0; j < columns; ++j) {
       for (int i = 0; i < rows; ++i) {
-        const E* const entry = from.first + from.operand.at(top + i, j);
+        const E* const entry = from.start() + from.track.operand.at(top + i, j);
         // With time on the first axis, each row is a stream of its own: too many for the hardware.
         prefetch(reinterpret_cast<std::uintptr_t>(entry) + 2 * kLineBytes);
         into(i, j) = from.read(top + i, j);

@@ -33,7 +33,7 @@ struct Group : Positions<kLanes<Scalar<Type>>> {
 
   // Takes the space of the streams from the arena.
   Group(const Grid& job, int operands, Index m, Plan plan, Arena<V>& arena, Worker* worker)
-      : Positions<L>(job), plan(plan), worker(worker) {
+      : Positions<L>(job, operands), plan(plan), worker(worker) {
     const auto* operand = reinterpret_cast<const Strides*>(&job + 1);
     for (int place = 0; place < operands; ++place, ++operand) {
       const Index listed = operand->columns > 1 ? plan.rows * operand->columns : 0;
@@ -44,8 +44,8 @@ struct Group : Positions<kLanes<Scalar<Type>>> {
   }
 
   template <class E, int Place>
-  GPULLS_INLINE Cursor<E> at(const Operand<E, Place>& operand) const {
-    return {*this, operand};
+  GPULLS_INLINE Cursor<E> at(const Operand<E, Place>&) const {
+    return {this->tracks[Place]};
   }
 
   template <class E>
@@ -55,12 +55,12 @@ struct Group : Positions<kLanes<Scalar<Type>>> {
     const Cursor<E> from;
 
     GPULLS_INLINE Reader(Group& group, AnyOperand operand)
-        : group(group), stream(group.streams[operand.place]), from(group, operand.strides) {}
+        : group(group), stream(group.streams[operand.place]), from{group.tracks[operand.place]} {}
 
     // Prefetches the next group's part, if the problems lie one after another.
     GPULLS_INLINE void expect(Index entries) const {
-      if (from.step >= entries && from.step <= 2 * entries) {
-        group.lookahead.follow(from.first, L * from.step * Index(sizeof(E)));
+      if (const Index step = from.track.step; step >= entries && step <= 2 * entries) {
+        group.lookahead.follow(from.start(), L * step * Index(sizeof(E)));
       }
     }
 

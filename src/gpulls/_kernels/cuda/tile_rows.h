@@ -168,7 +168,7 @@ struct TileRows : Scaling<N> {
   }
 
   template <class Method>
-  GPULLS_INLINE int fold(Triangle<N> triangle, Index first) {
+  GPULLS_INLINE int fold(Triangle<N> triangle, Index first, Zeros = Zeros::kNone) {
     N entries[GPULLS_SLOTS * GPULLS_ROWS];
     const Tile<N> tile{entries, GPULLS_ROWS, width(), work.block.data};
     load(first, tile);

@@ -51,6 +51,7 @@ struct Warp {
       first = static_cast<E*>(operand.data) + (offset + rest * operand.batch[0]);
     }
 
+    GPULLS_INLINE E* start() const { return first; }
     GPULLS_INLINE Matrix<E> rows_from(Index i) const {
       return {first + operand.at(i), operand.core[0], operand.core[1]};
     }

@@ -10,7 +10,7 @@ struct Cholesky {
 
   // Adds the block's rows to the upper triangle of [AᴴA | AᴴB], and to each bᴴb.
   template <class N, class Pause>
-  GPULLS_OUTLINE static void fold(Triangle<N> gram, Block<N> block, int rows, Pause pause) {
+  GPULLS_OUTLINE static void fold(Triangle<N> gram, Block<N> block, int rows, Pause pause, Zeros = Zeros::kNone) {
     for_tiles<Traits<N>::panel>(0, gram.n, [&](int left, auto height) {
       each_tile<Traits<N>::tile>(left, gram.width, [&](int right, auto length) {
         constexpr int P = decltype(height)::value, C = decltype(length)::value;

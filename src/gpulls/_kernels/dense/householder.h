@@ -42,46 +42,96 @@ struct Panel {
   N overlap[kSize][kSize];  // v_pᴴ·v_q, for q < p
 };
 
-// Makes `count` reflectors from the Width columns at `first`, and applies them to those columns.
-template <int Width, class N, class Pause>
-GPULLS_INLINE void factor_panel(Triangle<N> triangle, Block<N> block, int rows, int first,
-                                int count, Panel<N>& panel, Pause pause) {
-  using V = Real<N>;
-  GPULLS_UNROLL
-  for (int j = 0; j < Width; ++j) {
-    if (j >= count) break;
-    N dots[1][Width], w[Width], top[Width];
-    team_inner_products(block, rows, first + j, first, dots);
-    N* row = triangle.row(first + j) + first;
-    const V diagonal = real_part(row[j]);
-    const V norm = Reflector<N>::norm_of(diagonal, real_part(dots[0][j]));
-    auto reflector = Reflector<N>::between(diagonal, norm);
-    top[j] = N(norm);
-    // Field by field: GCC would copy the whole through memory, in pieces too small to read back
-    // fast.
-    panel.reflector[j].head = reflector.head, panel.reflector[j].gain = reflector.gain;
-    pause();  // while the root and the division are under way
+// Takes w[c] times column J from each later column c of Width, and then sets dots[c] to the product
+// of column J + 1 with each column from First on. A short block is passed over once for both.
+template <int J, int First, int Width, class N>
+GPULLS_INLINE void update_and_multiply(Block<N> block, int rows, const N (&w)[Width],
+                                       N (&dots)[1][Width]) {
+  auto update = [&](Step i, N(&row)[Width]) GPULLS_LAMBDA {
     GPULLS_UNROLL
-    for (int c = 0; c < Width; ++c) {
-      if (c < j) panel.overlap[j][c] = dots[0][c];
-      if (c > j) w[c] = reflector.reflect(top[c] = row[c], dots[0][c]);
+    for (int c = smaller(First, J); c < Width; ++c) {
+      row[c] = block.column(c)[i];
+      if (c > J) subtract_product(row[c], w[c], row[J]), block.column(c)[i] = row[c];
     }
-    if (Alone alone{}) {
-      GPULLS_UNROLL
-      for (int c = 0; c < Width; ++c) {
-        if (c >= j) row[c] = top[c];
-      }
-    }
-    if (j + 1 == Width) break;
-    N* y = block.column(first);
-    GPULLS_EACH(i, 0, rows) {
-      const N v = y[j * block.stride + i];
-      GPULLS_UNROLL
-      for (int c = 0; c < Width; ++c) {
-        if (c > j) subtract_product(y[c * block.stride + i], w[c], v);
-      }
-    }
+  };
+  N row[Width];
+  if (kOnGpu || rows > kRunningSumRows) {
+    GPULLS_EACH(i, 0, rows) update(i, row);
+    return team_inner_products(block, rows, J + 1, 0, dots);
   }
+  // Few sums come in two sets, or each addition would wait for the one before.
+  constexpr int kSets = (Width - J) * Traits<N>::parts <= 4 ? 2 : 1;
+  N sums[kSets][Width] = {};
+  auto add_row = [&](int set, Step i) GPULLS_LAMBDA {
+    update(i, row);
+    GPULLS_UNROLL
+    for (int c = First; c < Width; ++c) add_inner(sums[set][c], row[J + 1], row[c]);
+  };
+  Step i = 0;
+  for (; i + 2 <= rows; i += 2) add_row(0, i), add_row(kSets - 1, i + 1);
+  if (i < rows) add_row(0, i);
+  GPULLS_UNROLL
+  for (int c = First; c < Width; ++c) {
+    dots[0][c] = kSets > 1 ? sums[0][c] + sums[kSets - 1][c] : sums[0][c];
+  }
+}
+
+template <int Width, class N>
+GPULLS_INLINE void keep_row(N* row, const N (&entries)[Width], int first) {
+  if (Alone alone{}) {
+    GPULLS_UNROLL
+    for (int c = first; c < Width; ++c) row[c] = entries[c];
+  }
+}
+
+// Makes `count` reflectors from the Width columns at `first`, and applies them to those columns.
+// They are kept in `panel`, unless these columns are the Last. Then the next one's rss is added up.
+template <int Width, bool Last, class N, class Pause>
+GPULLS_INLINE void factor_panel(Triangle<N> triangle, Block<N> block, int rows, int first,
+                                int count, bool is_empty, Panel<N>& panel, Pause pause) {
+  using V = Real<N>;
+  const Block<N> own{block.column(first), block.stride};
+  N dots[1][Width];
+  team_inner_products(own, rows, 0, 0, dots);
+  for_constants<Width>([&](auto step) GPULLS_LAMBDA {
+    constexpr int j = decltype(step)::value;
+    if (j > count) return;
+    N w[Width], top[Width], *const row = triangle.row(first + j) + first;
+    const V squares = real_part(dots[0][j]);
+    if (j == count) {
+      if (Last) store(row[j], row[j] + squares);
+      return;
+    }
+    // Onto zeros this is a step of modified Gram-Schmidt, whose update need not wait for the root.
+    const Mask<V> is_null = squares < negligible_square<V>();
+    Reflector<N> reflector;
+    if (is_empty) {
+      reflector.gain = select(is_null, V(0), V(1) / squares);
+      GPULLS_UNROLL
+      for (int c = j + 1; c < Width; ++c) w[c] = dots[0][c] * reflector.gain;
+    } else {
+      const V diagonal = real_part(row[j]), norm = Reflector<N>::norm_of(diagonal, squares);
+      reflector = Reflector<N>::between(diagonal, norm);
+      top[j] = N(norm);
+      GPULLS_UNROLL
+      for (int c = j + 1; c < Width; ++c) w[c] = reflector.reflect(top[c] = row[c], dots[0][c]);
+      keep_row(row, top, j);
+    }
+    pause();  // while the division is under way
+    GPULLS_UNROLL
+    for (int c = 0; c < (Last ? 0 : j); ++c) panel.overlap[j][c] = dots[0][c];
+    if constexpr (j + 1 < Width) update_and_multiply<j, Last ? j + 1 : 0>(own, rows, w, dots);
+    if (is_empty) {
+      top[j] = N(reflector.head = select(is_null, V(0), square_root(squares)));
+      GPULLS_UNROLL
+      for (int c = j + 1; c < Width; ++c) top[c] = w[c] * reflector.head;
+      keep_row(row, top, j);
+    }
+    // Field by field: GCC would copy the whole in pieces too small to read back fast.
+    if constexpr (!Last) {
+      panel.reflector[j].head = reflector.head, panel.reflector[j].gain = reflector.gain;
+    }
+  });
 }
 
 // Applies the P reflectors at `first` to the C columns at `target`.
@@ -121,26 +171,27 @@ GPULLS_INLINE void apply_panel(Triangle<N> triangle, Block<N> block, int rows, i
 struct Householder {
   static constexpr bool kSquaresCondition = false;
 
-  // Folds the block's rows into the triangle. An `upper` block is zero below its diagonal.
+  // Folds the block's rows into the triangle.
   template <class N, class Pause>
   GPULLS_OUTLINE static void fold(Triangle<N> triangle, Block<N> block, int rows, Pause pause,
-                                  bool upper = false) {
-    fold_inline(triangle, block, rows, pause, upper);
+                                  Zeros zeros = Zeros::kNone) {
+    fold_inline(triangle, block, rows, pause, zeros);
   }
 
   template <class N, class Pause>
   GPULLS_INLINE static void fold_inline(Triangle<N> triangle, Block<N> block, int rows, Pause pause,
-                                        bool upper) {
+                                        Zeros zeros) {
     constexpr int kPanel = Traits<N>::panel;
+    // The last columns are quicker in one panel, as far as the registers hold a sum and a w of each.
+    constexpr int kLast = kOnGpu ? kPanel : 2 * kPanel - 1;
     const int n = triangle.n, width = triangle.width;
+    const bool upper = zeros == Zeros::kBelowDiagonal, is_empty = zeros == Zeros::kTriangle;
     Panel<N> panel;
+    int first = 0, summed = n;
     GPULLS_BY_SHAPE
-    for (int first = 0; first < n; first += kPanel) {
-      const int count = smaller(kPanel, n - first);
-      const int live = upper ? first + count : rows;
-      with_constant<kPanel>(width - first, [&](auto size) {
-        factor_panel<decltype(size)::value>(triangle, block, live, first, count, panel, pause);
-      });
+    for (; first < n && width - first > kLast; first += kPanel) {
+      const int count = smaller(kPanel, n - first), live = upper ? first + count : rows;
+      factor_panel<kPanel, false>(triangle, block, live, first, count, is_empty, panel, pause);
       with_constant<kPanel>(count, [&](auto p) {
         each_tile<Traits<N>::tile>(first + kPanel, width, [&](int target, auto c) {
           apply_panel<decltype(p)::value, decltype(c)::value>(triangle, block, live, first, target,
@@ -149,7 +200,14 @@ struct Householder {
         });
       });
     }
-    GPULLS_EACH(c, n, width) triangle.row(n)[c] += N(sum_squares(block.column(c), rows));
+    if (first < n) {
+      with_constant<kLast>(width - first, [&](auto size) GPULLS_LAMBDA {
+        factor_panel<decltype(size)::value, true>(triangle, block, rows, first, n - first, is_empty,
+                                                  panel, pause);
+      });
+      ++summed;
+    }
+    GPULLS_EACH(c, summed, width) triangle.row(n)[c] += N(sum_squares(block.column(c), rows));
   }
 
   // The triangle of the rows of both. `block` is work space of n rows.
@@ -163,7 +221,7 @@ struct Householder {
       for (int i = 0; i < other.n; ++i) {
         for (int c = 0; c < other.width; ++c) block.column(c)[i] = c < i ? N(0) : other.row(i)[c];
       }
-      fold(into, block, other.n, pause, true);
+      fold(into, block, other.n, pause, Zeros::kBelowDiagonal);
     }
   }
 
@@ -204,8 +262,8 @@ struct Householder {
 // For a caller that knows the shape when it is compiled.
 struct InlineHouseholder : Householder {
   template <class N, class Pause>
-  GPULLS_INLINE static void fold(Triangle<N> triangle, Block<N> block, int rows, Pause pause) {
-    fold_inline(triangle, block, rows, pause, false);
+  GPULLS_INLINE static void fold(Triangle<N> triangle, Block<N> block, int rows, Pause pause, Zeros zeros) {
+    fold_inline(triangle, block, rows, pause, zeros);
   }
 };
 

@@ -19,7 +19,7 @@ GPULLS_INLINE void fold_with_stack(Rows& rows, const Work<N>& work) {
     top.clear();
     GPULLS_ROLLED
     for (int fold = 0; fold < folds && first < request.m; ++fold) {
-      first += rows.template fold<Method>(top, first);
+      first += rows.template fold<Method>(top, first, fold ? Zeros::kNone : Zeros::kTriangle);
     }
     const bool last = first == request.m;
     for (Index carry = ++finished; last ? top.data != work.triangle.data : carry % 2 == 0;

@@ -163,8 +163,8 @@ struct kernels::lstsq_factored : declared::lstsq_factored {
     const Triangular<N> r(work.r, work.reciprocal);
     const typename Group::template Reader<Entry<N>> b(group, call.b);
     b.expect(work.m);
-    const Projection<Group> projection{group, work, b, group.at(call.q).first,
-                                       work.weighted ? group.at(call.root_weights).first : nullptr};
+    const Projection<Group> projection{group, work, b, group.at(call.q).start(),
+                                       work.weighted ? group.at(call.root_weights).start() : nullptr};
     projection.project();
     V rss = projection.misfit(), status = projection.verdict(rss), rank = V(Scalar<V>(n));
     if (Alone alone{}) {

@@ -30,6 +30,8 @@ GPULLS_INLINE void run_by(Group& group, const Call& call, const Work<N>& work) {
   }
 }
 
+[[maybe_unused]] constexpr int kNarrowColumns = 8, kInlineColumns = 4;  // the second for the fold
+
 // For so many columns, one right-hand side and no ridge. For the CPU, which otherwise learns the
 // shape at run time: with so few columns the loops would cost more than what is in them.
 template <int Columns, class Group, class Call, class V>
@@ -42,13 +44,15 @@ GPULLS_FLAT void run_narrow(Group& group, const Call& call, const Work<V>& work)
   own.norm2 = norm2, own.status = status, own.reciprocal = reciprocal, own.noise = noise;
   own.x = x, own.y = y;
   with_rows(group, call, work, [&](auto& rows, V, auto& sink) GPULLS_LAMBDA {
-    lstsq_tall<InlineHouseholder>(own, rows, V(0), sink);
+    if constexpr (Columns <= kInlineColumns) {
+      lstsq_tall<InlineHouseholder>(own, rows, V(0), sink);
+    } else {
+      lstsq_tall<Householder>(own, rows, V(0), sink);
+    }
   });
 }
 
 struct kernels::lstsq_qr : Fused<declared::lstsq_qr> {
-  static constexpr int kNarrowColumns = 4;
-
   template <class Group, class Call, class N>
   GPULLS_INLINE static void run(Group& group, const Call& call, const Work<N>& work) {
     if constexpr (!kOnGpu && Traits<N>::parts == 1) {

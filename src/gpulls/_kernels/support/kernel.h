@@ -12,7 +12,8 @@
 //   counted(V), rounded(Counts)
 //   at(operand)                a cursor on the group's problems, with read(i, j, l),
 //                              write(value, i, j, l), store(first, rows, columns, entry), which
-//                              writes entry(i, j) to row first + i, and get(i) and set(counts, i)
+//                              writes entry(i, j) to row first + i, get(i), set(counts, i), and
+//                              start(), the address of the first problem's entries
 //   Reader<E>                  made from (group, operand) for an operand in square brackets. It has
 //                              load(first, rows, columns, into), and expect(entries) to prefetch
 //   pause()                    gives what to call between passes: a chance to prefetch
@@ -36,7 +37,7 @@ constexpr bool kIsOneOf<T, Other> = false;
 template <class T>
 constexpr bool kIsOneOf<T, T> = true;
 
-enum { kMostOperands = 15 };
+enum { kMostOperands = 16 };
 constexpr int kMaxAxes = 6;  // MOST_AXES in jobs.py, which packs the next two
 
 // The problems of a job.

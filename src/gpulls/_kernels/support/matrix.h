@@ -47,6 +47,9 @@ struct Triangle {
   }
 };
 
+// What is known to be zero as a block is folded into a triangle.
+enum class Zeros { kNone, kTriangle, kBelowDiagonal };
+
 // sum[p][c] = (column left + p)ᴴ · (column right + c), in one running sum.
 template <int P, int C, class N>
 GPULLS_INLINE void short_inner_products(Block<N> block, int rows, int left, int right,

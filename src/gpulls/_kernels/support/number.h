@@ -217,4 +217,11 @@ GPULLS_INLINE void with_constant(int size, Body&& body) {
   body(Constant<Most>{});
 }
 
+// Calls body(Constant<0>), ..., body(Constant<Count − 1>).
+template <int Count, class Body>
+GPULLS_INLINE void for_constants(Body&& body) {
+  if constexpr (Count > 1) for_constants<Count - 1>(body);
+  body(Constant<Count - 1>{});
+}
+
 }  // namespace gpulls

@@ -120,9 +120,9 @@ struct Rows : Scaling<N> {
 
   // Folds the block of rows at `first` into the triangle, and returns their number.
   template <class Method>
-  GPULLS_INLINE int fold(Triangle<N> triangle, Index first) {
+  GPULLS_INLINE int fold(Triangle<N> triangle, Index first, Zeros zeros) {
     const int count = load(first);
-    Method::fold(triangle, work.block, count, source.pause());
+    Method::fold(triangle, work.block, count, source.pause(), zeros);
     return count;
   }
 
