@@ -87,9 +87,7 @@ def _adds_nothing(item):
     """Whether another back end's run of this test covers it."""
     given = item.callspec.params if hasattr(item, "callspec") else {}
     name = given.get("solve", given.get("any_lib"))
-    if name == "strict":
-        return item.get_closest_marker("numerical") is not None
-    return given.get("method") == "pivoted_qr" and name in cpu.INSTRUCTION_SETS[1:]
+    return name == "strict" and item.get_closest_marker("numerical") is not None
 
 
 def pytest_collection_modifyitems(items):
@@ -106,10 +104,12 @@ def solve(request, monkeypatch):
 
     def solve(a, b, **keywords):
         has_kernel = request.param not in ("portable", "strict")
-        most_columns = 24 if keywords.get("method") == "svd" else 48  # for shared memory
+        most_columns = (
+            24 if keywords.get("method") in ("svd", "pivoted_qr") else 48
+        )  # for shared memory
         most_columns //= 1 + (np.iscomplexobj(a) or np.iscomplexobj(b))
         fits = request.param != "cuda" or np.shape(a)[-1] <= most_columns
-        insist = has_kernel and fits and keywords.get("method") != "pivoted_qr"
+        insist = has_kernel and fits
         chosen = dataclasses.replace(library, backend="kernel") if insist else library
         return chosen.lstsq(a, b, **keywords)
 

@@ -3,7 +3,7 @@
 import argparse
 import json
 
-from stand_in.calls import factor_launches, launches, sweep_launches
+from stand_in.calls import attempt_launches, factor_launches, launches, sweep_launches
 from stand_in.counts import counted
 
 SHAPES = ["8x3", "16x4", "32x8", "64x16", "128x32", "500x6", "256x64"]
@@ -19,6 +19,7 @@ OTHERS = {
         for label, run, keywords in [
             ('`"cholesky"`', launches, {"method": "cholesky"}),
             ('`"svd"`', launches, {"method": "svd"}),
+            ('`"pivoted_qr"`', launches, {"method": "pivoted_qr"}),
             ("`nnls`", launches, {"method": "nnls"}),
             ("`qr`", factor_launches, {"function": "qr", "kernel": "factor_qr"}),
             ("`svd`", factor_launches, {"function": "svd"}),
@@ -33,6 +34,19 @@ OTHERS = {
             {"function": "cholesky", "kernel": "factor_cholesky"},
         )
         for n in (8, 16)
+    },
+    **{
+        f"{m}×{n}, {label}": (attempt_launches, m, n, {"attempt": kernel})
+        for label, kernel, shapes in [
+            ("`regress`", "regress", ((8, 3), (32, 8))),
+            ("`error_bound`", "condition", ((8, 3), (32, 8))),
+            ("`project`", "project", ((8, 3), (32, 8))),
+            ("`polyfit`, own points", "polyfit", ((32, 8),)),
+            ("`refine=True`", "refine", ((32, 8),)),
+            ("shared, weights, in a basis", "lstsq_basis", ((160, 7),)),
+            ("shared, a ridge for each", "lstsq_ridges", ((300, 40),)),
+        ]
+        for m, n in shapes
     },
     "`smooth`, 100 points": (sweep_launches, 100, 2, {"sweep": "smooth", "kernel": "whittaker"}),
     "`kalman_smooth`, 100 steps of 2 states": (

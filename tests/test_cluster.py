@@ -45,7 +45,7 @@ def test_a_cluster(client, rng, tmp_path):
     assert_same(dask.compute(lazy, scheduler=client)[0], tuple(CALLS[x](np.asarray) for x in names))
 
     with gpulls.options(backend="kernel", progress=lambda *_: pytest.fail("it ran on a worker")):
-        refused = gpulls.lstsq(da.ones((4, 3, 2)), np.ones(3), method="pivoted_qr")
+        refused = gpulls.qr(da.ones((4, 3, 2)), method="givens")
         assert gpulls.lstsq(da.ones((4, 3, 1)), np.ones(3)).compute(scheduler=client).rank[0] == 1
     with pytest.raises(ValueError, match='backend="kernel" does not apply'):
         refused.compute(scheduler=client)

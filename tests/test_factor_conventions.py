@@ -119,8 +119,16 @@ def test_b_is_read_as_lstsq_reads_it(backend, rng, name):
 def test_chunks_strides_and_progress(backend, rng, monkeypatch, name):
     call, (a, b) = CALLS[name][0], problems(rng, name, (3, 4))
     expected, reports = call(gpulls, a, b), []
-    for constant in ("PORTABLE_HOST", "PORTABLE_DEVICE", "KERNEL_COPY", "CUDA_COPY"):
+    for constant in (
+        "PORTABLE_HOST",
+        "PORTABLE_DEVICE",
+        "KERNEL",
+        "KERNEL_COPY",
+        "CUDA",
+        "CUDA_COPY",
+    ):
         monkeypatch.setattr(memory, f"{constant}_BYTES", 1500)
+    monkeypatch.setattr(memory, "_LENT_CHUNKS", 1)
     a = np.asfortranarray(a[::-1].astype(">f8"))[::-1]
     a.flags.writeable = False
     with gpulls.options(progress=lambda *report: reports.append(report)):

@@ -61,6 +61,8 @@ def test_a_batch_in_chunks_is_a_loop(backend, rng, monkeypatch, name, points, we
         monkeypatch.setattr(
             memory, f"{constant}_BYTES", {"rolling": 4000, "regress": 600}.get(name, 100)
         )
+    for constant in ("KERNEL", "KERNEL_COPY", "CUDA", "CUDA_COPY"):
+        monkeypatch.setattr(memory, f"{constant}_BYTES", 4000)
     reports = []
     with gpulls.options(progress=lambda *report: reports.append(report)):
         found = CALLS[name](gpulls, t, given, weights=weights, nan_policy="omit")

@@ -117,7 +117,7 @@ def run_guarded(kernels, method, a, b, **keywords):
     """The kernel alone, with no fallback."""
     batch, tolerances = batch_of(a, b, **keywords), limits(a.shape[-1], a.dtype, method)
     fields = Solution.fields(batch.precision, batch.m, batch.n)
-    fill = functools.partial(solving.fused, kernels, batch, f"lstsq_{method}", tolerances)
+    fill = functools.partial(solving.fused, kernels, batch, method, tolerances)
     return gpulls.LstsqResult(*guarded(kernels, batch.grid, fields, fill))
 
 

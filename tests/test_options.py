@@ -74,8 +74,8 @@ def test_bad_environment(monkeypatch, name):
 
 
 def test_backend_kernel_raises_where_none_applies():
-    with gpulls.options(backend="kernel"), pytest.raises(ValueError, match='method="pivoted_qr"'):
-        gpulls.lstsq(np.eye(2), [1, 1], method="pivoted_qr")
+    with gpulls.options(backend="kernel"), pytest.raises(ValueError, match="does not apply"):
+        gpulls.qr(np.eye(2), method="givens")
 
 
 def test_cuda_without_cupy(monkeypatch):

@@ -6,11 +6,12 @@ import pickle
 import pickletools
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 import gpulls
 
-from calls import assert_same
+from calls import assert_same, public_arrays
 from helpers import python
 from kept import KEPT
 
@@ -22,20 +23,28 @@ def assert_works_as_new(found, name):
     make, use = KEPT[name]
     new = make()
     assert type(found) is type(new)
+    # Two releases may round a fit differently, and in single precision that shows.
+    tolerance = 8 * np.finfo(np.float32).eps if name.endswith("single") else 1e-9
     if hasattr(new, "status"):
-        assert_same(found.check().compute(), new)
+        assert_same(found.check().compute(), new, tolerance)
         assert repr(found).splitlines()[0] == repr(new).splitlines()[0]
     elif use is None:
         assert found is new
     if hasattr(new, "summary"):
         assert found.summary(1) == new.summary(1)
     if use:
-        assert_same(use(found), use(new))
+        assert_same(use(found), use(new), tolerance)
 
 
 @pytest.mark.parametrize("path", FILES, ids=lambda path: f"{path.parent.name}/{path.stem}")
 def test_a_stored_file_opens_and_its_methods_work(path):
     assert_works_as_new(pickle.loads(path.read_bytes()), path.stem)
+
+
+@pytest.mark.parametrize("path", [x for x in FILES if x.stem.endswith("single")])
+def test_single_precision_opens_to_the_last_bit(path):
+    for x in public_arrays(pickle.loads(stored := path.read_bytes())):
+        assert np.asarray(x).tobytes("A") in stored
 
 
 def test_every_kind_of_result_is_kept():

@@ -12,7 +12,7 @@ from gpulls._kernels.cuda import backend
 from gpulls._kernels.cuda.compiling import SIZES, source
 from gpulls._kernels.declarations import TYPES, declarations
 
-from stand_in.calls import factor_launches, launches, sweep_launches
+from stand_in.calls import attempt_launches, factor_launches, launches, sweep_launches
 from stand_in.nvrtc import ADDED_BY_CUPY, ARCHITECTURES, compile_for
 
 pytestmark = pytest.mark.cuda
@@ -30,6 +30,13 @@ EVERY_KERNEL = [
     {"m": 32, "n": 8, "function": "qr"},
     {"m": 8, "n": 8, "function": "cholesky"},
     {"m": 32, "n": 8, "function": "svd"},
+    {"m": 32, "n": 3, "attempt": "condition"},
+    {"m": 8, "n": 3, "attempt": "project"},
+    {"m": 40, "n": 3, "attempt": "regress", "extras": True},
+    {"m": 300, "n": 3, "attempt": "polyfit", "extras": True},
+    {"m": 40, "n": 3, "attempt": "refine", "extras": True},
+    {"m": 60, "n": 4, "attempt": "lstsq_basis", "extras": True},
+    {"m": 60, "n": 18, "attempt": "lstsq_ridges"},
     {"m": 20, "n": 2, "sweep": "smooth", "extras": True},
     {"m": 5, "n": 4, "sweep": "kalman", "extras": True},
 ]
@@ -78,6 +85,11 @@ if os.environ.get("GPULLS_FULL_SWEEP"):
             {"function": "svd"},
         )
     ]
+    SHAPES += [
+        {"m": m, "n": n, "attempt": attempt, "extras": m > 32}
+        for m, n in ((4, 1), (8, 3), (100, 4), (16, 6), (100, 7), (32, 8), (90, 20))
+        for attempt in ("condition", "project", "regress", "polyfit", "refine", "lstsq_basis")
+    ]
     SHAPES += [{"m": n, "n": n, "function": "cholesky"} for n in (1, 2, 3, 17, 64)]
     SHAPES += [{"m": 40, "n": n, "sweep": "smooth"} for n in (1, 2, 3, 4, 6, 12)]
     SHAPES += [
@@ -99,6 +111,8 @@ def launched_by(call, dtype=np.float64):
     call = {key: x for key, x in call.items() if key != "general"}
     if "sweep" in call or call.get("method") == "nnls":
         dtype = np.finfo(dtype).dtype
+    if "attempt" in call:
+        return attempt_launches(dtype=dtype, **call)
     run = factor_launches if "function" in call else sweep_launches if "sweep" in call else launches
     return run(dtype=dtype, **call)
 

@@ -217,7 +217,7 @@ def test_no_memory_at_all_raises(gpu, rng):
         (((30, 17), (30, 500)), {}, 2),
         (((1, 8192, 3), (1, 8192)), {}, 2),
         (((500, 9, 3), (500, 9)), {"method": "svd"}, 1),
-        (((500, 9, 3), (500, 9)), {"method": "pivoted_qr"}, 2),
+        (((500, 9, 3), (500, 9)), {"method": "pivoted_qr"}, 1),
     ],
 )
 def test_waits_are_those_that_the_docs_list(gpu, rng, shapes, keywords, waits):
@@ -282,7 +282,8 @@ WAITS = {
     "pinv": (lambda a, b: gpulls.pinv(a), 1),
     "matrix_rank": (lambda a, b: gpulls.matrix_rank(a), 1),
     "cond": (lambda a, b: gpulls.cond(a), 1),
-    "project": (gpulls.project, 0),
+    "project": (lambda a, b: gpulls.project(a[..., :2], b), 1),
+    "projector": (lambda a, b: gpulls.projector(a), 2),
     "error_bound": (gpulls.error_bound, 1),
     "solve_triangular": (gpulls.solve_triangular, 0),
 }

@@ -181,7 +181,7 @@ def fused(a, b, method, **keywords):
     """By that one kernel, where dispatch would split the rows."""
     batch, _ = take_in(a, b, keywords.get("weights"), None, "omit", None)
     out = batch.room((kernels := backend.CudaKernels(devices.gpu(None))).place)
-    solving.fused(kernels, batch, f"lstsq_{method}", batch.tolerances(None, method), out)
+    solving.fused(kernels, batch, method, batch.tolerances(None, method), out)
     return gpulls.LstsqResult(*(x.get() for x in out))
 
 

@@ -1,11 +1,13 @@
 """Calls of gpulls on the stand-in, for what they launch."""
 
 import functools
+from unittest import mock
 
 import cupy
 import numpy as np
 
 import gpulls
+from gpulls._dispatch import plans
 
 from stand_in.state import machine
 
@@ -53,6 +55,31 @@ def factor_launches(m, n, dtype=np.float64, *, function, count=5):
         if function == "cholesky":
             found.solve(a)
     return [launch for launch in machine.launches if not launch.kernel.startswith("lstsq")]
+
+
+def attempt_launches(m, n, dtype=np.float64, *, attempt, extras=False, count=5):
+    """Those of a kernel for the plain problems of a call. `extras` are weights and gaps."""
+    rng, real = np.random.default_rng(m), np.finfo(dtype).dtype
+    a, b = (cupy.asarray(rng.standard_normal(x).astype(dtype)) for x in ((count, m, n), (count, m)))
+    weights = cupy.asarray(rng.uniform(1, 2, (count, m)).astype(real))
+    more = {"weights": weights, "nan_policy": "omit"} if extras else {}
+    calls = {
+        "condition": lambda: gpulls.error_bound(a, b, **more),
+        "project": lambda: gpulls.project(a, b),
+        "regress": lambda: gpulls.regress(a, b, **more),
+        "polyfit": lambda: gpulls.polyfit(weights, weights, n - 1, axis=1, **more),
+        "refine": lambda: gpulls.lstsq(a, b, refine=True, **more),
+        "lstsq_basis": lambda: gpulls.lstsq(a[0], b, axis=1, **{"weights": weights} | more),
+        "lstsq_ridges": lambda: gpulls.lstsq(a[0], b, axis=1, ridge=weights[:, 0]),
+    }
+    machine.launches.clear()
+    pays = {
+        "basis_pays": lambda *_: attempt == "lstsq_basis",
+        "ridges_pay": lambda *_: attempt == "lstsq_ridges",
+    }
+    with gpulls.options(backend="kernel"), mock.patch.multiple(plans, **pays):
+        calls[attempt]()
+    return [launch for launch in machine.launches if launch.kernel == attempt]
 
 
 def sweep_launches(m, n, dtype=np.float64, *, sweep, p=2, extras=False, count=5):

@@ -23,6 +23,10 @@ class Rows(NamedTuple):
     weights: Array | None  # (B, m), in their own precision
     omit_nan: bool
 
+    def take(self, pick: Callable[[Array], Array]) -> "Rows":
+        """`pick` chooses matrices, and passes None on."""
+        return Rows(pick(self.a), pick(self.b), pick(self.weights), self.omit_nan)
+
 
 class Batch(NamedTuple):
     """Each array has the axes of `grid` first, with length 1 where it is broadcast.
@@ -112,6 +116,10 @@ class Batch(NamedTuple):
     def first_problems(self) -> "Batch":
         """Each matrix with the first of its right-hand sides."""
         return self.part(whole(self.matrix_grid + (1,) * len(self.rhs_grid)))
+
+    def apart(self) -> "Batch":
+        """The same problems, as if each had a matrix of its own."""
+        return self._replace(matrix_axes=len(self.grid))
 
     def locate(self, matrices: Array) -> tuple[Array, ...]:
         """From flat NumPy indices of matrices to indices on the axes of their grid."""

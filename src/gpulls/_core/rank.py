@@ -41,6 +41,12 @@ def tolerances(
     return Tolerances(noise, rcond or 0.0, rank_tolerance, gram_tolerance)
 
 
+def for_one_sum(limits: Tolerances, m: int, epsilon: float) -> Tolerances:
+    """Where m rows are not reduced pairwise: the errors must not pass for rank."""
+    tolerance = max(limits.rank_tolerance, 16 * epsilon) * max(m / 256, 1)
+    return limits._replace(rank_tolerance=tolerance)
+
+
 def numpy_rcond(m: int, n: int, epsilon: float, rcond: float | None) -> float:
     """For the factors of a matrix as given: the caller's cut, or that of `matrix_rank` in NumPy."""
     return max(m, n) * epsilon if rcond is None else rcond

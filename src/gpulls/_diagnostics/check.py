@@ -12,6 +12,7 @@ from gpulls._core.devices import HOST, DeviceError, Place, workplace
 from gpulls._core.options import current_threads
 from gpulls._diagnostics.comparison import Case, compare
 from gpulls._diagnostics.factor_cases import FACTOR_CASES
+from gpulls._diagnostics.fit_cases import FIT_CASES
 from gpulls._diagnostics.solver_cases import SOLVER_CASES
 from gpulls._diagnostics.sweep_cases import SWEEP_CASES
 from gpulls._dispatch.choice import cpu_backend
@@ -19,7 +20,8 @@ from gpulls._kernels.calls import Kernels
 from gpulls._kernels.cuda.backend import CudaKernels
 from gpulls._kernels.declarations import declarations
 
-CASES = SOLVER_CASES + FACTOR_CASES + SWEEP_CASES
+CASES = SOLVER_CASES + FACTOR_CASES + FIT_CASES + SWEEP_CASES
+_ON_GPU = [case for case in CASES if not case.is_extra]
 _IN_TURN = "float64", "float32", "complex128", "complex64"
 
 
@@ -33,9 +35,11 @@ def _kernels_of(place: Place) -> dict[str, Kernels]:
 
 def types_to_check(case: Case, on_gpu: bool) -> tuple[str, ...]:
     """On a GPU each takes a compilation, so the cases take them in turn."""
+    if on_gpu and case.is_extra:
+        return ()
     declared = declarations()[case.kernel].types
     in_turn = [name for name in _IN_TURN if name in declared]
-    return (in_turn[CASES.index(case) % len(in_turn)],) if on_gpu else declared
+    return (in_turn[_ON_GPU.index(case) % len(in_turn)],) if on_gpu else declared
 
 
 def _report(where: str, kernels: Kernels, dtype: str, case: Case) -> tuple[bool, str]:

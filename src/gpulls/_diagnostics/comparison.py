@@ -7,7 +7,7 @@ import numpy as np
 
 from gpulls._core.arrays import Array, to_numpy
 from gpulls._core.devices import HOST
-from gpulls._core.rank import definite_tolerances
+from gpulls._core.rank import Tolerances, definite_tolerances
 from gpulls._dispatch.engine import Engine
 from gpulls._dispatch.memory import Memory
 from gpulls._kernels.calls import Kernels
@@ -25,6 +25,13 @@ class Case(NamedTuple):
     shape: str
     # From the kernels and a type: their answers, and those of the portable code.
     answers: Callable[[Kernels, Any], tuple[Answers, Answers]]
+    is_extra: bool = False  # whether the check of a GPU leaves it out, to save a compilation
+
+
+def engine_of(kernels: Kernels | None, limits: Tolerances) -> Engine:
+    """One that insists on these kernels; or without any, the portable code on the host."""
+    place = kernels.place if kernels else HOST
+    return Engine(place, kernels, "auto", limits, True, Memory(place))
 
 
 def on_both(kernel: str, m: int, n: int, run: Callable[[Engine, int, int, Any], Answers]) -> Case:
@@ -32,10 +39,8 @@ def on_both(kernel: str, m: int, n: int, run: Callable[[Engine, int, int, Any], 
 
     def answers(kernels: Kernels, dtype: Any) -> tuple[Answers, Answers]:
         limits = definite_tolerances(n, float(np.finfo(dtype).eps))
-        found, expected = (
-            run(Engine(place, own, "auto", limits, True, Memory(place)), m, n, dtype)
-            for place, own in ((kernels.place, kernels), (HOST, None))
-        )
+        limits = limits._replace(rank_tolerance=limits.gram_tolerance**2)
+        found, expected = (run(engine_of(own, limits), m, n, dtype) for own in (kernels, None))
         return found, expected
 
     return Case(kernel, f"{m}x{n}", answers)
@@ -54,9 +59,9 @@ def compare(found: Answers, expected: Answers, dtype: Any) -> tuple[bool, str]:
         if wanted.dtype.kind in "fc":
             units = _error(actual, wanted) / float(np.finfo(dtype).eps)
             error = float(np.maximum(error, units))  # max() would drop a NaN
-        elif (wrong := np.flatnonzero(actual != wanted)).size:
-            i = wrong[0]
-            return False, f"{name} of problem {i} is {actual[i, 0]}, not {wanted[i, 0]}"
+        elif (wrong := np.argwhere(actual != wanted)).size:
+            i, j = wrong[0]
+            return False, f"{name} of problem {i} is {actual[i, j]}, not {wanted[i, j]}"
     return error <= _ROUNDINGS, f"error {error:.0f} eps, of {_ROUNDINGS} allowed"
 
 

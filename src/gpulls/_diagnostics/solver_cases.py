@@ -5,25 +5,31 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpulls._core.arrays import Array
+from gpulls._core.arrays import Array, to_numpy
 from gpulls._core.batch import Batch
 from gpulls._core.chunks import chunks
 from gpulls._core.devices import HOST
 from gpulls._core.options import options
 from gpulls._core.rank import Tolerances
 from gpulls._core.records.outputs import Solution
-from gpulls._diagnostics.comparison import PROBLEMS, Answers, Case, normal
+from gpulls._core.status import OK
+from gpulls._diagnostics.comparison import PROBLEMS, Answers, Case, engine_of, normal
 from gpulls._dispatch import solving
+from gpulls._dispatch.systems import designs, shared
+from gpulls._dispatch.systems.routes import solved
 from gpulls._fitting.nnls import nnls
 from gpulls._intake.problems import take_in
 from gpulls._kernels.calls import Kernels
 from gpulls._linalg.lstsq import lstsq
+from gpulls._portable.solvers.basis import basis_of
 from gpulls._portable.solvers.factored import Factored
+
+_HUGE = 13  # the problem whose squares overflow
 
 
 def _fused(kernels: Kernels, batch: Batch, method: str, limits: Tolerances) -> Solution:
     out = batch.room(kernels.place)
-    solving.fused(kernels, batch, solving.FUSED_KERNELS.get(method, method), limits, out)
+    solving.fused(kernels, batch, method, limits, out)
     return out
 
 
@@ -41,12 +47,39 @@ def _by_triangles(kernels: Kernels, batch: Batch, _: str, limits: Tolerances) ->
 
 
 def _factored(kernels: Kernels, batch: Batch, method: str, limits: Tolerances) -> Solution:
-    place = kernels.place
-    factors = Factored(np, batch.load(HOST), None, method, limits).explicit()
+    factored = Factored(np, batch.load(HOST), None, method, limits)
+    factors = shared.factors_for(kernels, batch, factored)
     assert factors is not None
-    out = batch.room(kernels.place)
-    solving.factored(kernels, batch, place.put(factors[0]), place.put(factors[1]), None, out)
+    shared.solve(kernels, batch, factors, out := batch.room(kernels.place))
     return out._replace(n_obs=np.full(batch.grid, batch.m))
+
+
+def _in_basis(kernels: Kernels, batch: Batch, _: str, limits: Tolerances) -> Solution:
+    found = basis_of(kernels.place.xp, kernels.place.put(batch.a), limits)
+    assert found is not None
+    designs.basis_attempt(kernels, found)(
+        engine_of(kernels, limits), batch, out := batch.room(kernels.place)
+    )
+    return out
+
+
+def _by_spectrum(kernels: Kernels, batch: Batch, _: str, limits: Tolerances) -> Solution:
+    engine = engine_of(kernels, limits)
+    attempt = designs.ridges_attempt(kernels, batch, *designs.decomposed(engine, batch), limits)
+    assert attempt is not None
+    attempt(engine, batch, out := batch.room(kernels.place))
+    return out
+
+
+def _refined(kernels: Kernels, batch: Batch, method: str, limits: Tolerances) -> Solution:
+    """The kernel leaves the problems that are not plain, and so those keep their first answers."""
+    first = solved(engine_of(None, limits)._replace(method=method), batch)
+    found = solving.refine(kernels, batch, limits, None)
+    assert found is not None
+    x, x_low, rss, status = (to_numpy(found[name]) for name in ("x", "x_low", "rss", "status"))
+    plain = (first.status == OK) & (np.arange(PROBLEMS) != _HUGE)
+    x, rss = np.where(plain[:, None], x + x_low, first.x), np.where(plain, rss, first.rss)
+    return first._replace(x=x, rss=rss, status=np.where(plain, status, first.status))
 
 
 class _Problems(NamedTuple):
@@ -55,14 +88,15 @@ class _Problems(NamedTuple):
     method: str
     m: int
     n: int
-    weighted: bool = False  # and with gaps and a ridge
+    weighted: bool = False  # and with gaps, and a ridge unless the matrix is shared
     shared: bool = False  # whether all have one matrix
+    is_extra: bool = False
 
     def case(self) -> Case:
         kind = (
             " weighted" * self.weighted + " shared" * self.shared + " few" * (self.run is _by_fews)
         )
-        return Case(self.kernel, f"{self.m}x{self.n}{kind}", self.answers)
+        return Case(self.kernel, f"{self.m}x{self.n}{kind}", self.answers, self.is_extra)
 
     def _problems(self, dtype: Any) -> dict[str, Array]:
         """Random, and among them bad data, dependent columns and a scale whose square overflows."""
@@ -72,15 +106,18 @@ class _Problems(NamedTuple):
         b[3, 0], b[5, -1] = np.inf, np.nan
         weights[:, 1], weights[7, 0], weights[9] = 0, -1, 0
         if self.shared:
-            a = a[:1]
-        elif self.method == "svd":
+            a = a[:1] * (4.0 ** (np.arange(self.n) % 3) if self.run is _by_spectrum else 1)
+        elif self.method in ("svd", "pivoted_qr"):
             a[::2] = a[::2, :, :2] @ rng.standard_normal((2, self.n))
         elif self.method == "nnls" and self.m < self.n:  # b outside the cone has only one answer
             a[:, 0], b[:, 0] = 1 + np.abs(a[:, 0]), -np.abs(b[:, 0]) / 4
         elif self.m > self.n:
             a[11, :, 0] = 0
-            a[13, self.m // 2 :, 0] *= float(np.finfo(dtype).max) ** 0.6
+            a[_HUGE, self.m // 2 :, 0] *= float(np.finfo(dtype).max) ** 0.6
         reals = {"weights": weights, "ridge": ridge} if self.weighted else {}
+        if self.shared:
+            reals.pop("ridge", None)
+            reals |= {"ridge": ridge} if self.run is _by_spectrum else {}
         reals = {name: x.astype(np.finfo(dtype).dtype) for name, x in reals.items()}
         return {"a": a.astype(dtype), "b": b.astype(dtype), **reals}
 
@@ -89,7 +126,7 @@ class _Problems(NamedTuple):
         gaps = "omit" if self.weighted else "propagate"
         keywords: dict[str, Any] = arrays | {"nan_policy": gaps}
         if self.method != "nnls":
-            keywords["method"] = self.method
+            keywords |= {"method": self.method, "refine": self.run is _refined}
         with options(backend="portable", progress=False):
             expected = vars((nnls if self.method == "nnls" else lstsq)(**keywords, device="cpu"))
         if self.run is None:
@@ -106,24 +143,31 @@ class _Problems(NamedTuple):
 _PROBLEMS = (
     _Problems("lstsq_qr", _fused, "qr", 8, 2),
     _Problems("lstsq_qr", _fused, "qr", 40, 12),
-    _Problems("lstsq_qr", _fused, "qr", 300, 4, weighted=True),
-    _Problems("lstsq_qr", _fused, "qr", 300, 32),
+    _Problems("lstsq_qr", _fused, "qr", 300, 4, weighted=True, is_extra=True),
+    _Problems("lstsq_qr", _fused, "qr", 300, 32, is_extra=True),
     _Problems("lstsq_qr", _fused, "qr", 4, 32, weighted=True),
-    _Problems("lstsq_qr", _fused, "qr", 3, 5),
+    _Problems("lstsq_qr", _fused, "qr", 3, 5, is_extra=True),
     _Problems("lstsq_qr", _fused, "qr", 40, 5, shared=True),
     _Problems("lstsq_qr", _by_fews, "qr", 40, 5, weighted=True),
     _Problems("lstsq_qr", None, "qr", 150, 7, weighted=True),
     _Problems("lstsq_cholesky", _fused, "cholesky", 300, 12, weighted=True),
-    _Problems("lstsq_cholesky", _fused, "cholesky", 200, 3),
+    _Problems("lstsq_cholesky", _fused, "cholesky", 200, 3, is_extra=True),
     _Problems("lstsq_cholesky", _fused, "cholesky", 3, 12),
-    _Problems("lstsq_svd", _fused, "svd", 40, 7),
-    _Problems("lstsq_svd", _fused, "svd", 4, 12),
+    _Problems("lstsq_svd", _fused, "svd", 40, 7, is_extra=True),
+    _Problems("lstsq_svd", _fused, "svd", 4, 12, is_extra=True),
     _Problems("lstsq_svd", _fused, "svd", 12, 3),
+    _Problems("lstsq_svd", _fused, "pivoted_qr", 20, 6),
     _Problems("solve", _by_triangles, "qr", 200, 3, weighted=True),
     _Problems("solve", _by_triangles, "qr", 60, 12),
     _Problems("lstsq_factored", _factored, "qr", 160, 7, shared=True),
     _Problems("lstsq_factored", _factored, "qr", 20, 3, shared=True),
-    _Problems("nnls", _fused, "nnls", 40, 7, weighted=True),
+    _Problems("lstsq_basis", _in_basis, "qr", 300, 4, weighted=True, shared=True),
+    _Problems("lstsq_basis", _in_basis, "qr", 200, 38, weighted=True, shared=True),
+    _Problems("lstsq_ridges", _by_spectrum, "qr", 60, 14, shared=True),
+    _Problems("lstsq_ridges", _by_spectrum, "qr", 3, 5, shared=True),
+    _Problems("refine", _refined, "qr", 70, 5, weighted=True),
+    _Problems("refine", _refined, "qr", 9, 2),
+    _Problems("nnls", _fused, "nnls", 40, 7, weighted=True, is_extra=True),
     _Problems("nnls", _fused, "nnls", 4, 12),
     _Problems("nnls", _fused, "nnls", 12, 3),
 )

@@ -35,14 +35,14 @@ def cpu_backend() -> ModuleType | ImportError:
     return backend
 
 
-def cpu_kernels() -> "CpuKernels | str":
-    """The kernels, or the obstacle."""
+def cpu_kernels(threads: int = 0) -> "CpuKernels | str":
+    """The kernels, by default with the threads of the options; or the obstacle."""
     if isinstance(backend := cpu_backend(), ImportError):
         return (
             f"gpulls runs without its compiled kernels, many times slower ({backend}); "
             "install GCC or Clang, then reinstall it with pip's --no-cache-dir --force-reinstall"
         )
-    kernels: CpuKernels = backend.CpuKernels(current_threads(), backend.DEFAULT_SET)
+    kernels: CpuKernels = backend.CpuKernels(threads or current_threads(), backend.DEFAULT_SET)
     return kernels
 
 
@@ -58,7 +58,7 @@ def _warn_once(topic: str, message: str) -> None:
 def choose_engine(batch: Batch, place: Place, method: str, tolerances: Tolerances) -> Engine:
     """The place's device must be the current one."""
     wanted = current_backend()
-    insist, by_svd = wanted == "kernel", method == "svd"
+    insist, by_svd = wanted == "kernel", FUSED_KERNELS.get(method) == "lstsq_svd"
     engine = Engine(place, None, method, tolerances, insist, Memory(place), by_svd)
     try:
         found = "" if wanted == "portable" else _kernels_for(batch, place, method, wanted)
@@ -90,7 +90,8 @@ def _kernels_for(batch: Batch, place: Place, method: str, wanted: str) -> Kernel
         return f'there is no kernel for method="{method}"'
     if batch.m == 0 or batch.n == 0:
         return kernels
-    fits = most_rhs(kernels, batch) and (method != "svd" or holds(kernels, "lstsq_svd", batch, 1))
+    by_svd = FUSED_KERNELS.get(method) == "lstsq_svd"
+    fits = most_rhs(kernels, batch) and (not by_svd or holds(kernels, "lstsq_svd", batch, 1))
     return kernels if fits else TOO_LARGE
 
 

@@ -42,8 +42,9 @@ def by_matrices(kernel: str | None = None, k: int = 0) -> Cutter:
         def lend(index: Index) -> Record:  # a box is a run of matrices, so these are views
             return outputs.read(index, engine.place, math.prod(shape_of(index)))
 
-        cut = Cut(engine, lambda: engine.memory.chunk_bytes(kernels) // size)
-        return cut._replace(lend=lend) if kernels and engine.place == outputs.home else cut
+        if kernels and engine.place == outputs.home:
+            return Cut(engine, lambda: engine.memory.lent_bytes(kernels) // size, lend=lend)
+        return Cut(engine, lambda: engine.memory.chunk_bytes(kernels) // size)
 
     return cutter
 

@@ -20,7 +20,6 @@ from gpulls._dispatch.plans import Route
 from gpulls._kernels.calls import Kernels
 from gpulls._kernels.jobs import LANE_RHS
 from gpulls._portable.solvers import triangles
-from gpulls._portable.solvers.refine import Refined, refine
 
 
 class Engine(NamedTuple):
@@ -79,11 +78,11 @@ class Engine(NamedTuple):
         size = self.memory.chunk_bytes(self.kernels, batch if self.place.is_cuda else None)
         return max(size // rhs_bytes, least)
 
-    def fused(self, batch: Batch, out: Solution, kernel: str | None = None) -> Array:
+    def fused(self, batch: Batch, out: Solution, method: str | None = None) -> Array:
         """Solve into `out`. Returns the flat indices of the matrices that the kernel left."""
         assert self.kernels is not None
-        kernel = kernel or solving.FUSED_KERNELS["svd" if self.by_svd else self.method]
-        worst = solving.fused(self.kernels, batch, kernel, self.tolerances, out)
+        method = method or ("svd" if self.by_svd and self.method == "auto" else self.method)
+        worst = solving.fused(self.kernels, batch, method, self.tolerances, out)
         return self._left(out.status, worst, batch.matrices)
 
     def spreads_svd(self, batch: Batch) -> bool:
@@ -148,7 +147,3 @@ class Engine(NamedTuple):
             again = self.portable().solve(part, None if ridge is None else ridge[rest], m)
             patch(solution, rest, again)
         return solution
-
-    def refine(self, batch: Batch, solution: Solution, a_low: Array | None = None) -> Refined:
-        rows, ridge = batch.load(self.place), batch.load_ridge(self.place)
-        return refine(self.place.xp, rows, ridge, solution, self.tolerances, a_low)

@@ -26,7 +26,7 @@ def kernels_for(
         m, n = max(m, n), min(m, n)
     if kernels is None or 0 in shape or m > plans.WHOLE_ROWS:
         return None
-    if not kernels.holds(kernel, precision, m=m, n=n, k=k):
+    if not kernels.holds(kernel, precision, m=m, n=n, k=k, has_perm=True):
         return None
     return kernels if engine.insist or plans.whole_pays(kernels, kernel, count, m, n, k) else None
 
@@ -47,12 +47,18 @@ def qr(
     pivoting: bool = False,
     out: QR | None = None,
 ) -> QR:
-    xp, plain = engine.place.xp, method == "householder" and not pivoting
-    if not (plain and (kernels := _kernels(engine, "factor_qr", a))):
+    """The rank is None, or else −1 unless it is certified to be full by the engine's tolerances."""
+    xp = engine.place.xp
+    if not (method == "householder" and (kernels := _kernels(engine, "factor_qr", a))):
         return factorizations.qr(xp, a, method, pivoting)
     found: QR = _room(engine, a, QR, out)
-    kernels.run(Call("factor_qr", precision_of(a), {"a": a, **found._asdict()}))
-    return found._replace(perm=unpermuted(xp, a))
+    _, m, n = a.shape
+    sizes = {"m": m, "n": n, "p": min(m, n), "has_perm": pivoting, "has_rank": True}
+    if not kernels.holds("factor_qr", precision_of(a), **sizes):  # the certificate takes room
+        found = found._replace(rank=None)
+    arrays = {"a": a, **found._asdict(), "perm": found.perm if pivoting else None}
+    kernels.run(Call("factor_qr", precision_of(a), arrays, engine.tolerances._asdict()))
+    return found if pivoting else found._replace(perm=unpermuted(xp, a))
 
 
 def apply_q(
@@ -72,8 +78,13 @@ def apply_q(
 def form_q(
     engine: Engine, method: str, q: ImplicitQ, columns: int, out: Array | None = None
 ) -> Array:
-    first = identities(engine.place.xp, q.vectors.shape[1], q.vectors, columns)
-    return apply_q(engine, method, q, first, adjoint=False, out=out)
+    xp, (count, m, _) = engine.place.xp, q.vectors.shape
+    kernels = _kernels(engine, "reflect", q.vectors, columns) if method == "householder" else None
+    if kernels is None or columns > LANE_RHS:
+        return factorizations.APPLY_Q[method](xp, q, identities(xp, m, q.vectors, columns), False)
+    out = xp.empty((count, m, columns), dtype=q.vectors.dtype) if out is None else out
+    kernels.run(Call("reflect", precision_of(out), {**q._asdict(), "image": out}))
+    return out
 
 
 def reduced_qr(engine: Engine, a: Array) -> tuple[Array, Array]:

@@ -1,7 +1,10 @@
 """How many bytes of problems are worked on at a time, and what to do when they are too many."""
 
+import functools
 import math
 from collections.abc import Callable, Iterator
+
+import numpy as np
 
 from gpulls._core.batch import Batch
 from gpulls._core.chunks import Index, chunks, shape_of, within
@@ -23,8 +26,18 @@ CUDA_BYTES = 2 << 30  # Ctrl-C gets its turn at the wait after each chunk
 # The most of a GPU's free memory that a chunk may be: for the portable code, and for a copy.
 _PORTABLE_SHARE, _COPY_SHARE = 16, 3
 _MOST_HALVINGS = 16
+_LENT_CHUNKS = 4
+_LARGEST_KEPT_BLOCK = 30 << 20
 _TEMPORARIES = 8  # of the portable code, in chunks
 _BUSY_SERIES, _LONG_SERIES_CHUNKS = 512, 5
+
+
+@functools.cache
+def _keep_freed_memory() -> None:
+    """The C library of Linux gives memory back to the system once twice the largest block that it
+    has seen is free, and each chunk's temporaries would then fault on fresh pages. This block,
+    which is never touched, lifts that limit as any array of its size does."""
+    np.empty(_LARGEST_KEPT_BLOCK, np.uint8)
 
 
 class Memory:
@@ -50,6 +63,11 @@ class Memory:
             size = min(CUDA_COPY_BYTES, self._free // _COPY_SHARE)
         return max(size >> self._halvings, 1)
 
+    def lent_bytes(self, kernels: Kernels) -> int:
+        """For inputs that may be copied, with larger outputs that a kernel writes in place. Each of
+        its threads needs many pages of those to itself."""
+        return self.chunk_bytes(kernels) * (1 if self._place.is_cuda else _LENT_CHUNKS)
+
     def work_bytes(self) -> int:
         """For array operations whose temporaries have all been counted."""
         return _TEMPORARIES * self.chunk_bytes(None)
@@ -71,6 +89,8 @@ class Memory:
         """Run `work` on boxes of `most()` cells. Where a GPU runs out of memory, cut them finer."""
         # An inner loop leaves that to the outermost, whose chunk may be what fills the GPU.
         may_retry = self._place.is_cuda and not self._within_box
+        if self._place.on_host and math.prod(grid) > most():
+            _keep_freed_memory()
         for box in chunks(grid, most()):
             yield from self._with_retries(box, most, work) if may_retry else work(box)
 

@@ -1,5 +1,6 @@
 """Which route a batch takes through the kernels, and the thresholds that decide it."""
 
+import math
 from enum import Enum, auto
 from typing import NamedTuple
 
@@ -17,8 +18,13 @@ KERNEL_COLUMNS, IDLE_KERNEL_COLUMNS = 512, 200
 # The fused kernel spreads more than LANE_RHS right-hand sides over several lanes, each of which
 # factors the matrix: that pays up to these orders, by QR and by SVD.
 SPREAD_ORDER, SPREAD_SVD_ORDER = 128, 32
+SPREAD_ORDERS = {"project": 20, "condition": 64}  # the same, where BLAS would take the vectors
 # From these on it is faster to factor a tall matrix once, for which Python takes a millisecond.
 BASIS_ROWS, BASIS_ENTRIES = 32, 1 << 20  # the second for all its right-hand sides
+# The same where they differ in weights or ridge: their count, and the `lane_work` of all.
+FEWEST_IN_BASIS, BASIS_WORK = 16, 60_000_000
+PORTABLE_SLOWNESS = 1000  # that work for each entry of a matrix, where there are no kernels
+BASIS_MOST_ENTRIES = 1 << 20  # the basis is held whole, and other routes take a slab at a time
 SMALL_ENTRIES = 1 << 18  # past this, the time of planning is a small part of the whole
 # So few matrices leave most lanes idle, which matters once a lane has this many multiplications:
 # about the time that Python takes over any other route.
@@ -43,6 +49,8 @@ TEAM_RHS = 64  # as LANE_RHS
 # Up to this many columns, each warp factors a shared matrix again for a run of right-hand sides.
 # Up to the second, each thread does so for one.
 SPREAD_COLUMNS, THREAD_COLUMNS = 16, 2
+# Real columns for which a shared basis counts fewer instructions than QR, and the same for the SVD.
+BASIS_COLUMNS, FEWEST_SPECTRUM_COLUMNS = range(6, 9), 5
 BUSY_TEAMS = 8192  # fill a hundred multiprocessors
 TEAM_ROWS = 1 << 15  # the most that one team should take by itself
 FEW_TEAMS = 256  # too few for that many rows, where cuBLAS can form a Gram matrix instead
@@ -81,11 +89,12 @@ def is_small(batch: Batch) -> bool:
     return fits and m * n * matrices * k > 0 and entries <= SMALL_ENTRIES
 
 
-def holds(kernels: Kernels, kernel: str, batch: Batch, k: int) -> bool:
+def holds(kernels: Kernels, kernel: str, batch: Batch, k: int, **more: int) -> bool:
     precision, penalised = batch.precision, batch.ridge is not None
     for x in (batch.weights, batch.ridge):  # their range may call for float64
         precision = precision if x is None else precision | precision_of(x)
-    return kernels.holds(kernel, precision, m=batch.m, n=batch.n, k=k, has_ridge=penalised)
+    sizes = {"m": batch.m, "n": batch.n, "k": k, "pivots": True, **more}  # which takes more room
+    return kernels.holds(kernel, precision, has_ridge=penalised, **sizes)
 
 
 def most_rhs(kernels: Kernels, batch: Batch) -> int:
@@ -120,6 +129,60 @@ def triangle_rhs(kernels: Kernels, batch: Batch, n: int, insist: bool) -> int:
 def _order(batch: Batch) -> int:
     """Where LAPACK is the rival: it gains more from complex entries than idle lanes do."""
     return min(batch.m, batch.n) << batch.precision.complex
+
+
+def fuses(kernels: Kernels, kernel: str, batch: Batch, chunk_bytes: int, **sizes: int) -> bool:
+    """Whether a kernel that starts as `lstsq_qr` does should take a tall batch."""
+    n, k = batch.n, batch.k
+    if not 0 < n <= batch.m:
+        return False
+    if kernels.place.is_cuda:
+        k = spread(kernels, batch) or k
+        suits = (
+            k <= TEAM_RHS and plan(kernels, batch, True, False, chunk_bytes).route is Route.FUSED
+        )
+    else:
+        few = batch.matrices * k <= FEW_MATRICES and lane_work(batch.m, n) > LANE_WORK
+        most = SPREAD_ORDERS.get(kernel, SPREAD_ORDER) if k > n else KERNEL_COLUMNS
+        suits = not few and _order(batch) <= most
+    # Only the triangles can be taken a slab of rows at a time.
+    suits = suits and batch.first_problems().matrix_bytes <= chunk_bytes
+    return suits and holds(kernels, kernel, batch, min(k, LANE_RHS), **sizes)
+
+
+def problems_per_design(batch: Batch) -> int:
+    """How many consecutive problems have the same `a`."""
+    axes = len(batch.grid)
+    own = max((axis + 1 for axis in range(axes) if batch.a.shape[axis] > 1), default=0)
+    return math.prod(batch.grid[own:])
+
+
+def basis_pays(kernels: Kernels | None, batch: Batch) -> bool:
+    """For problems that share `a`, and not their weights or gaps."""
+    m, n, count = batch.m, batch.n, problems_per_design(batch)
+    if batch.k > 1 or batch.ridge is not None or m < 2 * n or count < FEWEST_IN_BASIS:
+        return False
+    if m * n > BASIS_MOST_ENTRIES:
+        return False
+    if kernels is None:
+        return count * m * n >= BASIS_WORK // PORTABLE_SLOWNESS
+    if kernels.place.is_cuda and not (
+        n << batch.precision.complex in BASIS_COLUMNS and m <= WHOLE_ROWS and count >= BUSY_TEAMS
+    ):
+        return False
+    return count * lane_work(m, n) >= BASIS_WORK
+
+
+def ridges_pay(kernels: Kernels | None, batch: Batch) -> bool:
+    """Whether one SVD would beat a QR for each ridge, if the problems differ in nothing else."""
+    m, n, k = batch.m, batch.n, batch.k
+    if batch.ridge is None or batch.matrices < FEWEST_IN_BASIS or min(m, n) < 2:
+        return False
+    if kernels is None:
+        return batch.matrices * m * n >= BASIS_WORK // PORTABLE_SLOWNESS
+    saved = lane_work(m + min(m, n), n, k) - k * (m + n) * (min(m, n) + 24)
+    suits = not kernels.place.is_cuda or n >= FEWEST_SPECTRUM_COLUMNS
+    return suits and batch.matrices * saved >= BASIS_WORK
 
 
 def jacobi_pays(kernels: Kernels, batch: Batch) -> bool:

@@ -74,9 +74,7 @@ def run(
     box = Box(outputs, whole(batch.grid))
 
     def steps(engine: Engine) -> Iterator[int]:
-        if cutter is None:
-            return compute(engine, batch, box)
-        return walk(cutter(engine, batch, outputs), batch, box, compute)
+        return (in_chunks(cutter, compute) if cutter else compute)(engine, batch, box)
 
     with np.errstate(all="ignore"), place.activate():  # bad data are reported by status
         engine = choose_engine(batch, place, method, limits)
@@ -85,6 +83,11 @@ def run(
         if 0 not in outputs.grid:
             run_with_progress(with_fallback(engine, steps), math.prod(outputs.grid))
         return outputs.result()
+
+
+def in_chunks(cutter: Cutter, compute: Compute) -> Compute:
+    """From the work for one chunk to that for a whole batch."""
+    return lambda engine, batch, box: walk(cutter(engine, batch, box.outputs), batch, box, compute)
 
 
 def walk(how: Cut, batch: Batch, box: Box, compute: Compute) -> Iterator[int]:

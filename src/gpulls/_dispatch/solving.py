@@ -4,13 +4,14 @@ A kernel solves only what it can certify. It marks the rest SINGULAR or OUT_OF_R
 """
 
 import math
+from collections.abc import Mapping
 
 import numpy as np
 
 from gpulls._core.arrays import Array, namespace, patch
 from gpulls._core.batch import Batch
 from gpulls._core.precision import DOUBLE, Precision, precision_of
-from gpulls._core.rank import Tolerances
+from gpulls._core.rank import Tolerances, for_one_sum
 from gpulls._core.records.outputs import Solution, allocate
 from gpulls._core.status import OUT_OF_RANGE
 from gpulls._core.triangle import Triangle
@@ -23,6 +24,7 @@ FUSED_KERNELS = {
     "auto": "lstsq_qr",
     "qr": "lstsq_qr",
     "cholesky": "lstsq_cholesky",
+    "pivoted_qr": "lstsq_svd",
     "svd": "lstsq_svd",
 }
 
@@ -52,7 +54,7 @@ def reads_in_place(kernels: Kernels, batch: Batch) -> bool:
     return all(isinstance(x, np.ndarray) and _fits_single(x) for x in reals)
 
 
-def _rows(kernels: Kernels, batch: Batch) -> tuple[dict[str, Array], Precision]:
+def rows_of(kernels: Kernels, batch: Batch) -> tuple[dict[str, Array], Precision]:
     """With the batch's precision, or with double if its weights or ridge need that."""
     place, precision = kernels.place, batch.precision
     weights = batch.weights_with_masks(place) if batch.masks else batch.weights
@@ -65,21 +67,22 @@ def _rows(kernels: Kernels, batch: Batch) -> tuple[dict[str, Array], Precision]:
 
 
 def fused_call(
-    kernels: Kernels, batch: Batch, kernel: str, limits: Tolerances, out: Solution
+    kernels: Kernels, batch: Batch, method: str, limits: Tolerances, out: Solution
 ) -> Call:
-    arrays, precision = _rows(kernels, batch)
+    kernel = FUSED_KERNELS.get(method, method)
+    arrays, precision = rows_of(kernels, batch)
     if precision != batch.precision:
         out = batch._replace(precision=precision).room(kernels.place)
     factoring = (2 + min(batch.m, batch.n) // 2) * {"lstsq_svd": 4, "nnls": 0}.get(kernel, 1)
-    settings = limits._asdict() | {"omit_nan": batch.omit_nan}
+    settings = limits._asdict() | {"omit_nan": batch.omit_nan, "pivots": method == "pivoted_qr"}
     sharing = Sharing(len(batch.rhs_grid), factoring, spread(kernels, batch))
     return Call(kernel, precision, arrays | out._asdict(), settings, sharing)
 
 
-def fused(kernels: Kernels, batch: Batch, kernel: str, limits: Tolerances, out: Solution) -> int:
-    """From rows to answers, by one of FUSED_KERNELS or by "nnls"; gives the worst status."""
-    xp, call = kernels.place.xp, fused_call(kernels, batch, kernel, limits, out)
-    can_rescale = kernel == "nnls" or (kernel != "lstsq_svd" and batch.m >= batch.n)
+def fused(kernels: Kernels, batch: Batch, method: str, limits: Tolerances, out: Solution) -> int:
+    """From rows to answers, by a method of `lstsq` or by "nnls"; gives the worst status."""
+    xp, call = kernels.place.xp, fused_call(kernels, batch, method, limits, out)
+    can_rescale = method == "nnls" or (call.kernel != "lstsq_svd" and batch.m >= batch.n)
     worst = kernels.run_to_status(call, can_rescale)
     if call.precision == batch.precision:
         return worst
@@ -88,24 +91,28 @@ def fused(kernels: Kernels, batch: Batch, kernel: str, limits: Tolerances, out: 
     return int(out.status.max())
 
 
-def factored(
-    kernels: Kernels, batch: Batch, q: Array, r: Array, root_weights: Array | None, out: Solution
-) -> None:
-    """x = R⁻¹·Qᴴ·(√weight·b), for the batch's `b`. Leaves `out.n_obs` to the caller."""
-    shape = batch.matrix_grid + (1,) * len(batch.rhs_grid)
-    arrays = {
-        name: kernels.place.xp.ascontiguousarray(x).reshape(shape + x.shape[1:])
-        for name, x in (("q", q), ("r", r), ("root_weights", root_weights))
-        if x is not None
+def refine(
+    kernels: Kernels, batch: Batch, limits: Tolerances, a_low: Array | None
+) -> Mapping[str, Array] | None:
+    """`x`, `x_low`, `rss` and `status` on the grid. `a_low` is (B, m, n), or one for all."""
+    arrays, precision = rows_of(kernels, batch)
+    if precision != batch.precision:
+        return None
+    x, rss, _, _, status = batch.room(kernels.place)
+    arrays |= {"x": x, "x_low": kernels.place.xp.empty_like(x), "rss": rss, "status": status}
+    if a_low is not None:
+        arrays["a_low"] = batch.with_matrices(a_low).a
+    settings = for_one_sum(limits, batch.m, precision.epsilon)._asdict() | {
+        "omit_nan": batch.omit_nan
     }
-    arrays |= out._asdict() | {"b": batch.b}
-    kernels.run(Call("lstsq_factored", batch.precision, arrays, {}, Sharing(len(batch.rhs_grid))))
+    kernels.run(Call("refine", precision, arrays, settings))
+    return arrays
 
 
 def reduce(kernels: Kernels, batch: Batch) -> tuple[Triangle, int]:
     """With the worst of its statuses."""
     xp, count, n, k, grid = kernels.place.xp, batch.matrices, batch.n, batch.k, batch.matrix_grid
-    arrays, precision = _rows(kernels, batch._replace(ridge=None))
+    arrays, precision = rows_of(kernels, batch._replace(ridge=None))
     dtype, real = batch.precision.dtype(xp), batch.precision.real.dtype(xp)
     t = Triangle(
         r=xp.zeros((count, n, n), dtype=dtype),

@@ -10,7 +10,7 @@ from gpulls._core.records.outputs import Solution
 from gpulls._core.records.result import Result
 from gpulls._core.status import NONFINITE, OK, RANK_DEFICIENT
 from gpulls._dispatch.engine import Engine
-from gpulls._dispatch.routes import solved
+from gpulls._dispatch.systems.routes import solved
 from gpulls._intake.gaps import check_nan
 from gpulls._intake.reading.scales import Contents, Scale
 from gpulls._intake.shapes import Roles

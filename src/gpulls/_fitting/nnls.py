@@ -12,11 +12,14 @@ from gpulls._core.precision import DOUBLE
 from gpulls._core.records.outputs import Solution
 from gpulls._core.records.result import Result
 from gpulls._core.status import OK
+from gpulls._dispatch.attempts import solve_again
 from gpulls._dispatch.cuts import by_groups
 from gpulls._dispatch.engine import Engine
-from gpulls._dispatch.routes import reduced, solve_again
 from gpulls._dispatch.runner import Box, run
+from gpulls._dispatch.systems.routes import reduced
+from gpulls._dispatch.systems.shortcut import Given, solve_small
 from gpulls._fitting.active_set import solve_nonnegative
+from gpulls._intake.arguments import adopt
 from gpulls._intake.gaps import NanPolicy, check_nan
 from gpulls._intake.pairing.axes import of_systems
 from gpulls._intake.problems import check_columns, take_in
@@ -83,7 +86,10 @@ def nnls(
     >>> fit.x.round(9), fit.rss.round(9).item()
     (array([2., 0.]), 2.0)
     """
-    batch, outputs = take_in(a, b, weights, ridge, nan_policy, axis)
+    given = Given(adopt("a", a), adopt("b", b), weights, ridge, nan_policy, axis)
+    if weights is None and (fields := solve_small(given, "nnls", None, device)):
+        return NNLSResult(fields[0], fields[1], fields[3], fields[4])
+    batch, outputs = take_in(*given)
     if batch.precision.complex:
         raise TypeError(
             "a and b must be real; for a real x, stack their imaginary parts below their real ones"

@@ -1,22 +1,34 @@
 """The public `polyfit`."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from gpulls._core.arrays import Array, Namespace, namespace
+from gpulls._core.batch import Batch
 from gpulls._core.checks import check_count, check_flag, check_rcond
 from gpulls._core.devices import HOST, home_of
-from gpulls._core.precision import precision_of
-from gpulls._core.records.outputs import Field
+from gpulls._core.precision import DOUBLE, precision_of
+from gpulls._core.records.outputs import Field, Outputs
+from gpulls._dispatch.attempts import attempted, call_on_rows
 from gpulls._dispatch.cuts import by_problems
-from gpulls._dispatch.runner import run, run_arrays
+from gpulls._dispatch.engine import Engine
+from gpulls._dispatch.memory import Memory
+from gpulls._dispatch.plans import is_small
+from gpulls._dispatch.runner import Box, in_chunks, run, run_arrays
+from gpulls._dispatch.systems.shortcut import Given, repeat
 from gpulls._fitting.curves import CurveResult, shares_points
-from gpulls._fitting.scaled_basis import Fitter, Polynomials
+from gpulls._fitting.scaled_basis import Fitter, Polynomials, kernel_arrays
+from gpulls._intake.arguments import Argument, adopt, adopt_real
 from gpulls._intake.gaps import NanPolicy
 from gpulls._intake.pairing.axes import of_result, of_series
 from gpulls._intake.points import read_points
+from gpulls._intake.reading.scales import NUMBERS, Contents, Scale, has_large_integers
 from gpulls._intake.series import line_up, take_series
 from gpulls._interop.boundary import any_array
+from gpulls._kernels.calls import Call, Kernels
 from gpulls._portable.series import polynomial
 from gpulls._portable.series.polynomial import Frame
 
@@ -90,8 +102,11 @@ def polyfit(
         raise ValueError(
             f"t must be one array, not {len(points)}; for several coordinates, use basisfit"
         )
-    fields = Polynomials.fields
-    batch, outputs = take_series(points, y, n, weights, ridge, nan_policy, axis, fields)
+    weights = None if weights is None else adopt_real("weights", weights)
+    given = Given(Argument(*points[0][:2]), adopt("y", y), weights, ridge, nan_policy, axis)
+    if not refine and points[0].scale == NUMBERS and (small := _fit_small(given, n, rcond, device)):
+        return small
+    batch, outputs = take_series(points, given.b, n, *given[2:], Polynomials.fields)
     batch, fitter = batch.with_a_row(), Fitter(points[0].scale, refine, nan_policy)
     one_frame = shares_points(batch) and (outputs.home is HOST or outputs.home.is_cuda)
     fit = fitter.in_one_frame if one_frame else fitter.in_own_frames
@@ -99,10 +114,54 @@ def polyfit(
         problem_bytes = 160 * (batch.m + 1) * (n + 1)
     else:
         problem_bytes = 64 * (n + 4) + (not one_frame) * 32 * batch.m * (n + 2) // max(batch.k, 1)
-    limits, cutter = batch.tolerances(rcond), by_problems(problem_bytes)
-    found = run(batch, outputs, device, limits, lambda engine, part, _: fit(engine, part), cutter)
+    careful = in_chunks(by_problems(problem_bytes), lambda engine, part, _: fit(engine, part))
+
+    def steps(engine: Engine, batch: Batch, box: Box) -> Iterator[int]:
+        if not fitter.suits_kernel(engine, batch):
+            return careful(engine, batch, box)
+        t = batch.factors[0]
+        copies = not (batch.precision.double and t.dtype == np.float64)
+        # The stand-in for the matrices takes no memory.
+        like_lstsq, size = (
+            batch._replace(a=t[..., None]),
+            8 * ((3 + 3 * copies) * batch.m + 2 * n + 8),
+        )
+
+        def most() -> int:
+            return engine.memory.chunk_bytes(engine.kernels, None if copies else like_lstsq) // size
+
+        return attempted(engine, batch, box, fitter.by_kernel, careful, most)
+
+    found = run(batch, outputs, device, batch.tolerances(rcond), steps, None)
+    return _result(found, outputs.axis, fitter.scale)
+
+
+def _fit_small(
+    given: Given, n: int, rcond: float | None, device: str | None
+) -> "PolyfitResult | None":
+    t, y = given.a.values, given.b.values
+    if type(t) is not np.ndarray or has_large_integers(t) or precision_of(y) != DOUBLE:
+        return None
+
+    def learn(kernels: Kernels, cast: Given) -> tuple[Call, Outputs] | None:
+        points, (_, y, weights, ridge, nan_policy, axis) = (Contents(cast.a.values),), cast
+        batch, outputs = take_series(
+            points, y, n, weights, ridge, nan_policy, axis, Polynomials.fields
+        )
+        if batch.m < n or not is_small(batch := batch.apart()):
+            return None
+        engine = Engine(HOST, kernels, "auto", batch.tolerances(rcond), False, Memory(HOST))
+        arrays = kernel_arrays(batch.factors[0], outputs.arrays)
+        call = call_on_rows(engine, "polyfit", batch, arrays, unit=NUMBERS.one)
+        return call and (call, outputs)
+
+    fields = repeat(("polyfit", n, rcond), given, device, learn)
+    return _result(Polynomials(*fields), (given.axis or 0) % y.ndim, NUMBERS) if fields else None
+
+
+def _result(found: Polynomials, axis: int, scale: Scale) -> "PolyfitResult":
     frame = Frame(found.centre, found.centre_low, found.radius)
-    return PolyfitResult._make(*found[:5], outputs.axis, (fitter.scale,), found.scaled, frame)
+    return PolyfitResult._make(*found[:5], axis, (scale,), found.scaled, frame)
 
 
 @dataclass(frozen=True, eq=False, repr=False)

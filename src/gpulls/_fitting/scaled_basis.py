@@ -5,15 +5,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpulls._core.arrays import Array, to_numpy
+from gpulls._core.arrays import Array, patch, to_numpy
 from gpulls._core.batch import Batch
 from gpulls._core.devices import Place, home_of
 from gpulls._core.precision import DOUBLE, Precision
-from gpulls._core.records.outputs import Field, Solution
-from gpulls._core.status import NO_DATA, RANK_DEFICIENT
+from gpulls._core.records.outputs import Field, Solution, allocate
+from gpulls._core.status import NO_DATA, NONFINITE, RANK_DEFICIENT
+from gpulls._dispatch.attempts import left_in, solve_again, takes, try_kernel
 from gpulls._dispatch.engine import Engine
-from gpulls._dispatch.routes import solve_again
-from gpulls._fitting.curves import solve_curves
+from gpulls._dispatch.plans import is_small
+from gpulls._dispatch.systems.refining import refined
+from gpulls._fitting.curves import shares_points, solve_curves
 from gpulls._intake.reading.scales import Scale
 from gpulls._intake.series import SERIES
 from gpulls._portable.loading import presence
@@ -23,6 +25,7 @@ from gpulls._portable.series.polynomial import Frame
 # A series may keep the basis of all the points where that multiplies its errors by at most this.
 _MOST_GROWTH = 100
 _SAMPLED_POINTS = 24
+_MOST_SHARING = 8  # series at the same points, for each to make its matrix again
 
 
 class Polynomials(NamedTuple):
@@ -42,12 +45,44 @@ class Polynomials(NamedTuple):
         return cls(*solution, solution.x, *[Field((), DOUBLE)] * 3)
 
 
+def kernel_arrays(t: Array, out: Polynomials) -> dict[str, Array]:
+    return out._asdict() | {"a": t, "x": out.scaled}
+
+
 class Fitter(NamedTuple):
     """Its answers have the axes (B, K) first, or those of the grid."""
 
     scale: Scale
     refine: bool
     nan_policy: str
+
+    def suits_kernel(self, engine: Engine, batch: Batch) -> bool:
+        """The kernel makes and factors a matrix for each series."""
+        if self.refine or batch.precision.complex:
+            return False
+        if (batch.k > _MOST_SHARING or shares_points(batch)) and not is_small(batch.apart()):
+            return False
+        return takes(engine, "polyfit", batch.apart()._replace(precision=DOUBLE))
+
+    def by_kernel(self, engine: Engine, batch: Batch, out: Polynomials) -> Array:
+        """An `Attempt`, in double precision."""
+        place, xp = engine.place, engine.place.xp
+        high, low = self.scale.split(place.put(batch.factors[0]))
+        if low is not None and xp.any(xp.abs((high + low) - high - low) > 0):
+            return np.arange(out.status.size)  # float64 would round the points
+        wide, found = batch.apart()._replace(precision=DOUBLE), out
+        if not batch.precision.double:
+            found = allocate(place, batch.grid, Polynomials.fields(DOUBLE, batch.m, batch.n))
+        arrays = kernel_arrays(high if low is None else high + low, found)
+        left = try_kernel(engine, "polyfit", wide, arrays, unit=self.scale.one)
+        found.centre_low[...] = 0
+        if found is not out:
+            patch(out, ..., found)
+            left = np.union1d(left, left_in(xp.any(xp.isinf(out.scaled), axis=-1), 1))
+        # To raise for NaN is the other code's work.
+        return (
+            np.union1d(left, left_in(out.status, NONFINITE)) if self.nan_policy == "raise" else left
+        )
 
     def in_own_frames(self, engine: Engine, batch: Batch) -> Polynomials:
         """This makes a matrix for each series with points, weights or gaps of its own."""
@@ -95,7 +130,7 @@ class Fitter(NamedTuple):
         x_low = None
         if self.refine:
             a_low = place.put((wide - a) + lost, precision)
-            solution, x_low = engine.refine(batch, solution, a_low)
+            solution, x_low = refined(engine, batch, solution, a_low)
             x_low = place.put(x_low, precision | DOUBLE)
         x = place.put(solution.x, precision | DOUBLE)
         coef = place.put(polynomial.in_powers_of_t(xp, x, x_low, frame, self.scale.one), precision)

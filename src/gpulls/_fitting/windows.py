@@ -14,7 +14,7 @@ from gpulls._core.batch import Batch
 from gpulls._core.records.outputs import Solution
 from gpulls._core.triangle import Triangle
 from gpulls._dispatch.engine import Engine
-from gpulls._dispatch.routes import reduced, solved
+from gpulls._dispatch.systems.routes import reduced, solved
 from gpulls._fitting.runs import Run, join, load_run, padded, run_of_triangles
 from gpulls._portable.elementary import arange, keep
 

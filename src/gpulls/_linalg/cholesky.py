@@ -19,7 +19,7 @@ from gpulls._intake.shapes import Roles
 from gpulls._interop.boundary import any_array
 from gpulls._linalg.vectors import Transform, transformed
 from gpulls._portable.dense.factors import Cholesky
-from gpulls._portable.elementary import adjoint, real
+from gpulls._portable.elementary import adjoint
 
 
 @any_array(of_matrices)
@@ -55,9 +55,7 @@ def cholesky(s: Any, *, device: str | None = None) -> "CholeskyResult":
     batch, outputs = take_matrices(s, Cholesky.fields, Roles("s", square=True, masked=()))
 
     def compute(engine: Engine, part: Batch, box: Box) -> Cholesky:
-        xp, found = engine.place.xp, factoring.cholesky(engine, part.load_a(engine.place), box.out)
-        logs = xp.log(real(xp, xp.linalg.diagonal(found.lower)))
-        return found._replace(logdet=2 * xp.sum(logs, axis=1))
+        return factoring.cholesky(engine, part.load_a(engine.place), box.out)
 
     limits = definite_tolerances(batch.n, batch.precision.epsilon)
     found = run(batch, outputs, device, limits, compute, by_matrices("factor_cholesky"))

@@ -1,6 +1,7 @@
 """The public `cond` and `error_bound`."""
 
 import math
+from collections.abc import Iterator
 from numbers import Real
 from typing import Any, Literal
 
@@ -11,17 +12,27 @@ from gpulls._core.precision import Precision, precision_of
 from gpulls._core.records.outputs import Field, Values
 from gpulls._core.status import OK
 from gpulls._dispatch import factoring
+from gpulls._dispatch.attempts import attempted, takes, try_kernel
 from gpulls._dispatch.cuts import by_matrices
 from gpulls._dispatch.engine import Engine
-from gpulls._dispatch.runner import Box, run
+from gpulls._dispatch.runner import Box, in_chunks, run
 from gpulls._intake.gaps import NanPolicy, check_nan
 from gpulls._intake.pairing.axes import of_matrices, of_systems
 from gpulls._intake.problems import take_in, take_matrices
 from gpulls._intake.shapes import LSTSQ
 from gpulls._interop.boundary import any_array
-from gpulls._linalg.inverse import Inverse, invert
-from gpulls._linalg.vectors import Transform, transformed
-from gpulls._portable.elementary import adjoint, inner, keep, multiply, nan_unless, norm, real
+from gpulls._linalg.inverse import Inverse, as_tall, invert
+from gpulls._linalg.vectors import Transform, transforming
+from gpulls._portable.elementary import (
+    adjoint,
+    arrange,
+    inner,
+    keep,
+    multiply,
+    nan_unless,
+    norm,
+    real,
+)
 from gpulls._portable.loading import data_status, equilibrate, read_weighting, weigh
 from gpulls._portable.scaling import shift
 
@@ -70,13 +81,30 @@ def cond(
         xp, given = engine.place.xp, part.load_a(engine.place)
         if 0 in given.shape:
             return Values(real(xp, xp.sum(given, axis=(1, 2))) * math.nan)
-        columns = equilibrate(xp, given)
+        columns = equilibrate(xp, arrange(xp, given))
         matrix = columns.uniform(xp)[0]
         inverse = invert(engine, matrix)
         number = _condition(engine, matrix, inverse, p, full_rank=min(batch.m, batch.n))
         return Values(nan_unless(xp, xp.all(columns.finite, axis=1), number))
 
-    return run(batch, outputs, device, batch.tolerances(rcond), compute, by_matrices()).x
+    def attempt(engine: Engine, part: Batch, out: Values) -> Array:
+        tall, settings = as_tall(engine, part)
+        tall = tall._replace(b=tall.a[..., 0])
+        return try_kernel(
+            engine, "condition", tall, out._asdict(), frobenius=p == "fro", **settings
+        )
+
+    def steps(engine: Engine, batch: Batch, box: Box) -> Iterator[int]:
+        careful = in_chunks(by_matrices(), compute)
+        if (
+            p in (2, "fro")
+            and not batch.masks
+            and takes(engine, "condition", as_tall(engine, batch)[0])
+        ):
+            return attempted(engine, batch, box, attempt, careful)
+        return careful(engine, batch, box)
+
+    return run(batch, outputs, device, batch.tolerances(rcond), steps, None).x
 
 
 def _condition(
@@ -94,7 +122,8 @@ def _condition(
         number = shift(xp, norm(xp, r, (1, 2)) * norm(xp, scaled, (1, 2)), exponent[:, 0])
     else:
         x = x if q is None else multiply(xp, x, adjoint(xp, q))
-        own, other = (xp.max(xp.sum(xp.abs(y), axis=1 if p == 1 else 2), axis=1) for y in (a, x))
+        sizes = (xp.abs(arrange(xp, y)) for y in (a, x))
+        own, other = (xp.max(xp.sum(y, axis=1 if p == 1 else 2), axis=1) for y in sizes)
         number = own * other
     return xp.where((rank == full_rank) & xp.isfinite(number), number, math.inf)
 
@@ -170,7 +199,16 @@ def error_bound(
 
         return bound
 
-    return transformed(batch, outputs, device, batch.tolerances(rcond), prepare, all_or_nan=False)
+    def attempt(engine: Engine, part: Batch, out: Values) -> Array:
+        return try_kernel(engine, "condition", part, out._asdict(), bounds=True, perturbation=size)
+
+    def steps(engine: Engine, batch: Batch, box: Box) -> Iterator[int]:
+        careful = transforming(prepare, all_or_nan=False)
+        if takes(engine, "condition", batch):
+            return attempted(engine, batch, box, attempt, careful)
+        return careful(engine, batch, box)
+
+    return run(batch, outputs, device, batch.tolerances(rcond), steps, None).x
 
 
 def _tangent(xp: Namespace, q: Array | None, b: Array) -> Array:

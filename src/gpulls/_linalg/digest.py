@@ -17,9 +17,9 @@ from gpulls._core.precision import DOUBLE, Precision, precision_of
 from gpulls._core.rank import EXACT, Tolerances, tolerances
 from gpulls._core.records.outputs import Field, Values
 from gpulls._dispatch.engine import Engine
-from gpulls._dispatch.routes import reduced, solve_batch
 from gpulls._dispatch.runner import Box, Cut, run
-from gpulls._dispatch.shared import reduce_shared
+from gpulls._dispatch.systems.routes import reduced, solve_batch
+from gpulls._dispatch.systems.shared import reduce_shared
 from gpulls._intake.arguments import adopt
 from gpulls._intake.gaps import check_nan
 from gpulls._intake.problems import check_columns, take_in

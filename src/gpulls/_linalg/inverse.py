@@ -9,7 +9,7 @@ from gpulls._core.records.outputs import Solution
 from gpulls._core.status import NONFINITE, RANK_DEFICIENT
 from gpulls._dispatch.engine import Engine
 from gpulls._dispatch.factoring import reduced_qr
-from gpulls._dispatch.routes import solved
+from gpulls._dispatch.systems.routes import solved
 from gpulls._portable.elementary import count, identities
 from gpulls._portable.loading import flag
 
@@ -52,3 +52,14 @@ def invert(engine: Engine, a: Array) -> Inverse:
     q, r = reduced_qr(engine, a) if a.shape[1] > a.shape[2] else (None, a)
     found = least_norm(engine, r, identities(xp, r.shape[1], like=r))
     return Inverse(q, r, found.x.mT, xp.min(found.rank, axis=1))
+
+
+def as_tall(engine: Engine, batch: Batch) -> tuple[Batch, dict[str, float]]:
+    """With a wide `a` transposed, and the settings by which a kernel then certifies its rank.
+
+    Scaling the columns to unit norm divides no singular value by more than the norm of `a`.
+    """
+    if batch.m >= batch.n:
+        return batch, {}
+    rcond = max(engine.tolerances.rcond, engine.tolerances.rank_tolerance)
+    return batch._replace(a=batch.a.mT), {"rcond": rcond, "rank_tolerance": 0.0}

@@ -5,9 +5,10 @@ from typing import Any, Literal, get_args
 import numpy as np
 
 from gpulls._core.checks import check_choice, check_flag, check_rcond
-from gpulls._dispatch.routes import solve_and_refine, solve_batch
 from gpulls._dispatch.runner import run
-from gpulls._dispatch.shortcut import solve_small
+from gpulls._dispatch.systems.refining import solve_and_refine
+from gpulls._dispatch.systems.routes import solve_batch
+from gpulls._dispatch.systems.shortcut import Given, solve_small
 from gpulls._intake.arguments import adopt, adopt_real
 from gpulls._intake.gaps import NAN_POLICIES, NanPolicy, check_nan
 from gpulls._intake.pairing.axes import of_systems
@@ -60,7 +61,7 @@ def lstsq(
         - `"pivoted_qr"`, `"svd"`: find the rank of every problem. Slower.
     refine
         Improve x and the residual together, with residuals in twice the working precision. This
-        gives nearly every digit for the numbers as stored, at many times the cost.
+        gives nearly every digit for the numbers as stored, at some five times the cost.
     weights
         Inverse variances, which multiply the squared residuals. 1-D of length m, or with as many
         axes as the broadcast `b`. A row of weight 0 is absent, whatever it holds.
@@ -101,15 +102,14 @@ def lstsq(
     check_choice("method", method, _METHODS)
     refine, rcond = check_flag("refine", refine), check_rcond(rcond)
     check_choice("nan_policy", nan_policy, NAN_POLICIES)
-    given = [a := adopt("a", a), b := adopt("b", b)]
-    if weights is not None:
-        given.append(weights := adopt_real("weights", weights))
+    a, b = adopt("a", a), adopt("b", b)
+    given = Given(
+        a, b, None if weights is None else adopt_real("weights", weights), ridge, nan_policy, axis
+    )
+    if not refine and (fields := solve_small(given, method, rcond, device)):
+        return LstsqResult(*fields)
     with np.errstate(all="ignore"):  # bad data are reported by status
-        if not refine and (axis is None or type(axis) is int):
-            settings = method, rcond, nan_policy, axis
-            if fields := solve_small(given, ridge, settings, device):
-                return LstsqResult(*fields)
-        batch, outputs = take_in(a, b, weights, ridge, nan_policy, axis)
+        batch, outputs = take_in(*given)
     compute = solve_and_refine if refine else solve_batch
     found = run(batch, outputs, device, batch.tolerances(rcond, method), compute, None, method)
     check_nan(nan_policy, batch, outputs.home, LSTSQ, found.status)

@@ -13,7 +13,7 @@ from gpulls._intake.pairing.axes import of_matrices
 from gpulls._intake.problems import take_matrices
 from gpulls._interop.boundary import any_array
 from gpulls._linalg.inverse import invert, rank_of
-from gpulls._portable.elementary import adjoint, multiply, nan_unless
+from gpulls._portable.elementary import adjoint, multiply, nan_unless_finite
 
 
 @any_array(of_matrices)
@@ -48,7 +48,7 @@ def pinv(a: Any, *, rcond: float | None = None, device: str | None = None) -> Ar
             return Values(matrix.mT)
         q, _r, x, _rank = invert(engine, matrix)
         x = x if q is None else multiply(xp, x, adjoint(xp, q))
-        return Values(nan_unless(xp, xp.all(xp.isfinite(x), axis=(1, 2)), x))
+        return Values(nan_unless_finite(xp, xp.reshape(x, (x.shape[0], -1))))
 
     return run(batch, outputs, device, batch.tolerances(rcond), compute, by_matrices()).x
 

@@ -82,13 +82,17 @@ def qr(
         raise ValueError(f'method="{method}" has no pivoting; use method="householder"')
     batch, outputs = take_matrices(a, QR.fields)
     rcond = numpy_rcond(batch.m, batch.n, batch.precision.epsilon, rcond)
-    has_kernel = method == "householder" and not pivoting
+    has_kernel = method == "householder"
 
     def compute(engine: Engine, part: Batch, box: Box) -> QR:
         if engine.insist and not has_kernel:
-            refuse_kernel('there is one only for method="householder" without pivoting')
+            refuse_kernel('there is one only for method="householder"')
         found = factoring.qr(engine, part.load_a(engine.place), method, pivoting, box.out)
-        rank = rank_of(engine, found.r)  # not from its diagonal, which Kahan's matrix fools
+        rank = found.rank  # not from the diagonal of R, which Kahan's matrix fools
+        if rank is None:
+            rank = rank_of(engine, found.r)
+        elif unknown := Subset(engine.place.xp, (rank < 0) & (found.status < NONFINITE)):
+            rank = unknown.put(rank, rank_of(engine, unknown.take(found.r)))
         status, rank = status_with_rank(engine, found.status, rank, min(batch.m, batch.n))
         return found._replace(status=status, rank=rank)
 

@@ -1,23 +1,28 @@
 """The public `project` and `projector`."""
 
+from collections.abc import Iterator
 from typing import Any, Literal, get_args
 
-from gpulls._core.arrays import Array
+from gpulls._core.arrays import Array, namespace
 from gpulls._core.batch import Batch
 from gpulls._core.checks import check_choice, check_rcond
 from gpulls._core.records.outputs import Field, Values
 from gpulls._dispatch import factoring
+from gpulls._dispatch.attempts import attempted, takes, try_kernel
 from gpulls._dispatch.cuts import by_matrices
 from gpulls._dispatch.engine import Engine
+from gpulls._dispatch.plans import WHOLE_ROWS
 from gpulls._dispatch.runner import Box, run
 from gpulls._intake.pairing.axes import of_matrices, of_projection
 from gpulls._intake.problems import take_in, take_matrices
 from gpulls._intake.shapes import Roles
 from gpulls._interop.boundary import any_array
-from gpulls._linalg.vectors import Transform, transformed
+from gpulls._linalg.inverse import as_tall, rank_of
+from gpulls._linalg.vectors import Transform, transforming
 from gpulls._portable.elementary import (
     Subset,
     adjoint,
+    conj,
     identities,
     inner,
     keep,
@@ -35,6 +40,8 @@ Subspace = Literal["range", "left_null", "row", "null"]
 _OF_ROWS, _COMPLEMENTS = ("row", "null"), ("left_null", "null")
 # Columns whose exponents differ by more than this magnify the rounding of V too much.
 _MOST_SPREAD = 4
+# QR of aᴴ is not stable column by column of a, so it gets no condition above about 1 / this.
+_LEAST_OF_ROWS = 1e-3
 
 
 @any_array(of_projection)
@@ -97,7 +104,28 @@ def project(
 
         return transform
 
-    return transformed(batch, outputs, device, batch.tolerances(rcond), prepare)
+    def attempt(engine: Engine, part: Batch, out: Values) -> Array:
+        tall, settings = as_tall(engine, part)
+        if settings:  # the row space is the range of aᴴ
+            settings["rcond"] = max(settings["rcond"], _LEAST_OF_ROWS * min(part.m, part.n) ** -0.5)
+            tall = tall._replace(a=conj(namespace(tall.a), tall.a))
+        return try_kernel(
+            engine, "project", tall, out._asdict(), complement=onto in _COMPLEMENTS, **settings
+        )
+
+    def steps(engine: Engine, batch: Batch, box: Box) -> Iterator[int]:
+        careful, tall = transforming(prepare), as_tall(engine, batch)[0]
+        is_proper = batch.n > batch.m if onto in _OF_ROWS else batch.m > batch.n
+        if (
+            is_proper
+            and not batch.masks
+            and tall.m <= WHOLE_ROWS
+            and takes(engine, "project", tall)
+        ):
+            return attempted(engine, batch, box, attempt, careful)
+        return careful(engine, batch, box)
+
+    return run(batch, outputs, device, batch.tolerances(rcond), steps, None).x
 
 
 @any_array(of_matrices)
@@ -138,6 +166,19 @@ def _basis(engine: Engine, a: Array, of_rows: bool) -> Array:
     xp, (_, m, n) = engine.place.xp, a.shape
     if 0 in a.shape:
         return (a.mT if of_rows else a)[:, :, :0]
+    if m < n and of_rows:
+        return _basis_by_svd(engine, a, of_rows)
+    if m > n and not of_rows:
+        basis, r = factoring.reduced_qr(engine, a)
+    else:  # the whole space, exactly, so that its complement is zero
+        basis, r = identities(xp, min(m, n), a), a
+    if rest := Subset(xp, rank_of(engine, r) < min(m, n)):
+        return rest.put(basis, _basis_by_svd(engine, rest.take(a), of_rows))
+    return basis
+
+
+def _basis_by_svd(engine: Engine, a: Array, of_rows: bool) -> Array:
+    xp, (_, m, n) = engine.place.xp, a.shape
     columns = equilibrate(xp, a)
     system = System(columns.values, columns.exponent)
     judged, divisors, _ = minimum_norm.as_judged(xp, system, engine.tolerances)

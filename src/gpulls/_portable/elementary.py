@@ -1,6 +1,8 @@
 """Small array operations that the array API lacks."""
 
+import functools
 import math
+import operator
 
 import numpy as np
 
@@ -108,6 +110,15 @@ def nan_unless(xp: Namespace, condition: Array, x: Array) -> Array:
     """`x` where the condition, on its first axes, holds, and else NaN."""
     condition = xp.reshape(condition, (*condition.shape, *(1,) * (x.ndim - condition.ndim)))
     return xp.where(condition, x, xp.full((), math.nan, dtype=x.dtype, device=device_of(x)))
+
+
+def nan_unless_finite(xp: Namespace, x: Array, *sources: Array) -> Array:
+    """`x`, but NaN all along its last axis where it or one of its sources is not finite there."""
+    # NumPy is slow along a short axis. To ask any other device would stall it.
+    if xp is np and all(np.isfinite(y).all() for y in (x, *sources)):
+        return x
+    finite = (xp.all(xp.isfinite(y), axis=-1) for y in (x, *sources))
+    return nan_unless(xp, functools.reduce(operator.and_, finite), x)
 
 
 def scatter(xp: Namespace, indices: Array, values: Array, n: int) -> Array:

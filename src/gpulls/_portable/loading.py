@@ -9,6 +9,8 @@ from gpulls._core.status import NEGATIVE_WEIGHT, NONFINITE
 from gpulls._portable.elementary import arrange, keep, real
 from gpulls._portable.scaling import exponent_of, normalise_columns, peak, power_of_two, shift
 
+GRADED_BITS = 8  # columns whose sizes differ by more may be held by rows of very different weight
+
 
 class Weighting(NamedTuple):
     """The true weights are `weights`·4^exponent. A field is None where it would change nothing."""

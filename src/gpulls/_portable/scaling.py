@@ -15,6 +15,14 @@ def largest_exponent(xp: Namespace, x: Array) -> float:
     return -math.log2(xp.finfo(x.dtype).smallest_normal)
 
 
+def in_range(xp: Namespace, squares: Array) -> Array:
+    """Whether a column of this squared norm needs no scaling, as in _kernels/support/number.h."""
+    limits = xp.finfo(squares.dtype)
+    return (squares >= limits.smallest_normal / limits.eps**3) & (
+        squares <= limits.max * limits.eps
+    )
+
+
 def clamp(xp: Namespace, x: Array, limit: float) -> Array:
     if xp is np:
         return np.clip(x, -limit, limit)

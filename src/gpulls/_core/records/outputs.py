@@ -71,7 +71,7 @@ class Outputs:
         """The caller expects each field that is a vector on `axis`, by default the last."""
         if home.on_host:
             check_room(math.prod(grid) * sum(field.nbytes for field in fields))
-        self.home, self.grid, self._fields = home, grid, fields
+        self.home, self.grid, self.fields = home, grid, fields
         self.axis = axis = len(grid) if axis is None else axis
         self._order: tuple[int, ...] | None = None  # the caller's axis for each of the grid's
         if axis == len(grid):
@@ -113,7 +113,7 @@ class Outputs:
         """The answers in a box on every axis, on a grid of this shape."""
         return self.arrays._make(
             place.xp.reshape(place.put(x), grid + field.core)
-            for x, field in zip(self.view(index), self._fields, strict=True)
+            for x, field in zip(self.view(index), self.fields, strict=True)
         )
 
     def write(self, index: Index, record: tuple[Array | None, ...], filled: Record = None) -> None:

@@ -9,13 +9,13 @@ import numpy as np
 from gpulls._core.arrays import Array, Namespace, device_of, namespace
 from gpulls._core.batch import Batch
 from gpulls._core.precision import Precision
-from gpulls._core.rank import tolerances
+from gpulls._core.rank import Tolerances, tolerances
 from gpulls._core.records.outputs import Field, Solution
 from gpulls._core.status import NONFINITE
 from gpulls._core.triangle import Triangle
 from gpulls._dispatch.engine import Engine
 from gpulls._dispatch.factoring import substitute
-from gpulls._dispatch.routes import reduced
+from gpulls._dispatch.systems.routes import reduced
 from gpulls._fitting.curves import narrowed
 from gpulls._fitting.regression.rounding import harmful_levels, may_matter, rounding_of
 from gpulls._linalg.inverse import invert
@@ -294,6 +294,11 @@ def _spread(
     return _Spread(nan_unless(xp, determined, length / divisors), exponent, correlation, used)
 
 
+def ones_tolerances(order: int, precision: Precision) -> Tolerances:
+    """By which a model without an intercept is judged to span the column of ones."""
+    return tolerances(order, order, precision.epsilon, precision.epsilon, None, "auto")
+
+
 def _total_squares(
     engine: Engine, whole: Triangle, precision: Precision, intercept: bool
 ) -> tuple[Array, Array | float]:
@@ -301,7 +306,7 @@ def _total_squares(
     xp, c, order = engine.place.xp, whole.c, whole.r.shape[2]
     if intercept:
         return whole.rss + sum_squares(xp, c[:, 1:, :], axis=1), 1.0
-    limits = tolerances(order, order, precision.epsilon, precision.epsilon, None, "auto")
+    limits = ones_tolerances(order, precision)
     about_zero = whole.rss + sum_squares(xp, c, axis=1)
     unit = whole.r / nonzero_or_one(xp, norm(xp, whole.r, axis=1))[:, None, :]
     ones = unit[:, :, -1:]

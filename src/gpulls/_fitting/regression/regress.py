@@ -1,6 +1,7 @@
 """The public `regress`."""
 
 import math
+from collections.abc import Iterator
 from typing import Any
 
 from gpulls._core.arrays import is_dask_array
@@ -9,10 +10,12 @@ from gpulls._core.checks import check_flag, check_rcond
 from gpulls._core.devices import home_of, widened
 from gpulls._core.precision import precision_of
 from gpulls._core.rank import Tolerances
-from gpulls._core.records.outputs import Field, Outputs, Values
+from gpulls._core.records.outputs import Field, Outputs, Values, allocate
+from gpulls._dispatch.attempts import in_place
 from gpulls._dispatch.cuts import by_groups
 from gpulls._dispatch.engine import Engine
-from gpulls._dispatch.runner import Box, run
+from gpulls._dispatch.runner import Box, in_chunks, run, walk
+from gpulls._fitting.regression.fused import Fused
 from gpulls._fitting.regression.inference import Regression, Task, infer, with_column
 from gpulls._fitting.regression.result import Model, RegressResult
 from gpulls._intake.arguments import Argument
@@ -158,6 +161,23 @@ def _infer_all(
     def entries(_: Engine, k: int) -> int:
         return batch.m * (order + 2) + 10 * order**2 + k * (batch.m + 10 * order + 40)
 
-    found = run(batch, outputs, device, limits, compute, by_groups(order, entries))
+    composed, fused = in_chunks(by_groups(order, entries), compute), Fused(task, p)
+
+    def by_kernel(engine: Engine, part: Batch, box: Box) -> Regression | Iterator[int]:
+        out: Regression = box.out or allocate(engine.place, part.grid, outputs.fields)
+        where, plain = box.where[:axes] + shared, part._replace(precision=task.precision)
+        room = correlations.view(where) if box.out else None
+        correlation = room.x if room else fused.correlations(engine, plain.first_problems())
+        if not fused.fill(engine, plain, out, correlation):
+            return composed(engine, part, box._replace(out=None))
+        correlations.write(where, Values(correlation), filled=room)
+        return out
+
+    def steps(engine: Engine, batch: Batch, box: Box) -> Iterator[int]:
+        if fused.applies(engine, plain := batch._replace(precision=task.precision)):
+            return walk(in_place(engine, plain, box), batch, box, by_kernel)
+        return composed(engine, batch, box)
+
+    found = run(batch, outputs, device, limits, steps, None)
     level = found.level if model.origins else None
     return RegressResult._make(*found[:-2], correlations.result().x, model, found.negligible, level)

@@ -9,9 +9,9 @@ from gpulls._portable.elementary import keep, norm, sum_squares
 from gpulls._portable.scaling import shift
 
 # What a reduction adds to Qᴴy, in units of ε times the size of the terms that make up y.
-_ARITHMETIC = 2
+ARITHMETIC = 2
 # An error of this share of σ moves a t value by as much.
-_HARMLESS = 0.01
+HARMLESS = 0.01
 # Where that error is as large as σ, an effect must be this many times it to count.
 _CLEAR = 8
 
@@ -26,7 +26,7 @@ class Rounding(NamedTuple):
         return xp.sqrt(rss) <= self.stored + self.worked
 
     def is_harmful(self, xp: Namespace, variance: Array) -> Array:
-        return self.worked > _HARMLESS * xp.sqrt(variance)
+        return self.worked > HARMLESS * xp.sqrt(variance)
 
     def explains(self, xp: Namespace, effect: Array, rss: Array, variance: Array) -> Array:
         """Whether a coefficient is no evidence, given how far the fit would move without it."""
@@ -42,8 +42,8 @@ def may_matter(xp: Namespace, t: Triangle, rss: Array, condition: Array, y_epsil
     `condition`, (B,), bounds the size of the terms that make up y, over that of y.
     """
     squares, rows = t.rss + sum_squares(xp, t.c, axis=1), xp.astype(t.n_obs, rss.dtype)
-    worked = _ARITHMETIC * xp.finfo(rss.dtype).eps * condition
-    share = (worked / _HARMLESS) ** 2 * rows + (y_epsilon + worked) ** 2
+    worked = ARITHMETIC * xp.finfo(rss.dtype).eps * condition
+    share = (worked / HARMLESS) ** 2 * rows + (y_epsilon + worked) ** 2
     return not xp.all((rss > share[:, None] * squares) | (t.status != OK) | (squares == 0))
 
 
@@ -54,7 +54,7 @@ def rounding_of(
     size = xp.sqrt(t.rss + sum_squares(xp, t.c, axis=1))
     terms = shift(xp, xp.abs(x), t.r_exponent[:, None, :] - t.c_exponent[:, :, None])
     terms = xp.sum(terms * norm(xp, t.r, axis=1)[:, None, :], axis=2)
-    worked = _ARITHMETIC * xp.finfo(size.dtype).eps * xp.maximum(size, terms)
+    worked = ARITHMETIC * xp.finfo(size.dtype).eps * xp.maximum(size, terms)
     if levels is not None:
         ones = shift(xp, xp.abs(levels * t.r[:, :1, 0]), t.r_exponent[:, :1] - t.c_exponent)
         size = xp.hypot(size, ones)
@@ -66,7 +66,7 @@ def harmful_levels(xp: Namespace, t: Triangle) -> Array | None:
     and 0 for the others. None if there is none."""
     level, ones, eps = xp.abs(t.c[:, 0, :]), t.r[:, :1, 0], xp.finfo(t.rss.dtype).eps
     rows = xp.astype(t.n_obs[:, None], t.rss.dtype)
-    harmful = level * level * ((_ARITHMETIC * eps / _HARMLESS) ** 2 * rows) > t.rss
+    harmful = level * level * ((ARITHMETIC * eps / HARMLESS) ** 2 * rows) > t.rss
     if xp.any(harmful):
         harmful = harmful & (level > 16 * xp.sqrt(t.rss + sum_squares(xp, t.c[:, 1:, :], axis=1)))
     if not xp.any(harmful):

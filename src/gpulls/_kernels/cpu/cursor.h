@@ -23,6 +23,7 @@ struct Positions {
   const int operands;
   Index next = -1;  // the problem after these
   Index ahead = 0;  // how many lie in line along the last axis, from the first of these on
+  Index moved = 0;  // along that axis, since the tracks were laid
   Track<L> tracks[kMostOperands];
 
   Positions(const Grid& grid, int operands) : grid(grid), operands(operands) {
@@ -33,8 +34,7 @@ struct Positions {
 
   GPULLS_INLINE void move_to(Index first, int count) {
     if (first == next && count == L && ahead >= 2 * L) {
-      for (int place = 0; place < operands; ++place) tracks[place].start += L * tracks[place].step;
-      ahead -= L;
+      ahead -= L, moved += L;
     } else {
       jump_to(first, count);
     }
@@ -51,6 +51,7 @@ struct Positions {
     }
     position[0] = first;
     ahead = count == L ? grid.shape[last] - position[last] : 0;
+    moved = 0;
     const bool in_line = ahead >= L;
     for (int l = 0; l < (in_line ? 1 : L); ++l) {
       for (Track<L>* track = tracks; track < tracks + operands; ++track) {
@@ -79,11 +80,14 @@ struct Cursor {
   static constexpr bool kComplex = Traits<E>::parts > 1;
   using N = InLanes<E, T>;
   const Track<L>& track;
+  E* const first;
 
-  GPULLS_INLINE E* data() const { return static_cast<E*>(track.operand.data); }
-  GPULLS_INLINE E* start() const { return data() + track.start; }
+  GPULLS_INLINE Cursor(const Positions<L>& group, int place)
+      : track(group.tracks[place]),
+        first(static_cast<E*>(track.operand.data) + (track.start + group.moved * track.step)) {}
+
   GPULLS_INLINE E* lane(int l) const {
-    return data() + (track.regular ? track.start + l * track.step : track.listed[l]);
+    return first + (track.regular ? l * track.step : track.listed[l] - track.start);
   }
   GPULLS_INLINE bool broadcast() const { return track.regular && track.step == 0; }
   GPULLS_INLINE bool adjacent() const { return track.step == 1; }
@@ -91,7 +95,7 @@ struct Cursor {
   GPULLS_INLINE N read(Index i = 0, Index j = 0, Index l = 0) const {
     const Index at = track.operand.at(i, j, l);
     if constexpr (kComplex) {
-      return broadcast() ? N(start()[at]) : gather_parts(at);
+      return broadcast() ? N(first[at]) : gather_parts(at);
     } else {
       return __builtin_convertvector(load(at), Vector<T, L>);
     }
@@ -149,10 +153,10 @@ struct Cursor {
   using Raw = Vector<Scalar<E>, L>;
 
   GPULLS_INLINE Raw load(Index at) const {
-    if (broadcast()) return start()[at] - Raw{};
+    if (broadcast()) return first[at] - Raw{};
     Raw values;
     if (adjacent()) {
-      __builtin_memcpy(&values, start() + at, sizeof values);
+      __builtin_memcpy(&values, first + at, sizeof values);
     } else {
       gather(at, values);
     }
@@ -163,7 +167,7 @@ struct Cursor {
   GPULLS_INLINE void save(Index at, const Values& values) const {
     const auto converted = __builtin_convertvector(values, Raw);
     if (adjacent()) {
-      __builtin_memcpy(start() + at, &converted, sizeof converted);
+      __builtin_memcpy(first + at, &converted, sizeof converted);
     } else {
       scatter(at, converted);
     }
@@ -177,7 +181,7 @@ struct Cursor {
   // Spare lanes hold the last problem's answer, and write it again.
   GPULLS_OUTLINE void scatter(Index at, const Raw& values) const {
     if (track.regular) {
-      E* to = start() + at;
+      E* to = first + at;
       const Index pitch = track.step;
       GPULLS_UNROLL
       for (int l = 0; l < L; ++l) to[l * pitch] = values[l];
@@ -199,12 +203,15 @@ struct Cursor {
   }
 };
 
-// Copies `count` consecutive entries of each lane's problem, from `at`, to place(0), place(1), ...
+template <class N>
+GPULLS_INLINE N& at_offset(N* start, int bytes) {
+  return *reinterpret_cast<N*>(reinterpret_cast<char*>(start) + bytes);
+}
+
+// Copies `count` consecutive entries of each lane, a granule or more, to place(0), place(1), ...
 template <class E, class T, class Place>
-GPULLS_INLINE void load_run(const Cursor<E, T>& from, Index at, int count, Place place) {
+GPULLS_INLINE void load_lanes(const T* const* lane, int count, Place place) {
   constexpr int G = kGranule<E>;
-  T* lane[kLanes<T>];
-  from.point(lane, at);
   auto move = [&](Index e) GPULLS_LAMBDA {
     InLanes<E, T> values[G];
     load_granule(lane, e, values);
@@ -215,17 +222,37 @@ GPULLS_INLINE void load_run(const Cursor<E, T>& from, Index at, int count, Place
   move(count - G);
 }
 
+template <class E, class T, class Place>
+GPULLS_INLINE void load_run(const Cursor<E, T>& from, Index at, int count, Place place) {
+  T* lane[kLanes<T>];
+  from.point(lane, at);
+  load_lanes<E>(lane, count, place);
+}
+
+// The usual case, with few arguments: lanes that are `step` apart, and a run for each. `offsets` in
+// bytes place the entries, which are else consecutive.
+template <class E, class N>
+GPULLS_OUTLINE void load_packed(const E* first, Index step, int count, N* into,
+                                const int* offsets) {
+  using T = Scalar<E>;
+  const T* lane[kLanes<T>];
+  GPULLS_UNROLL
+  for (int l = 0; l < kLanes<T>; ++l) lane[l] = reinterpret_cast<const T*>(first + l * step);
+  if (!offsets) return load_lanes<E>(lane, count, [=](Index e) -> N& { return into[e]; });
+  load_lanes<E>(lane, count, [=](Index e) -> N& { return at_offset(into, offsets[e]); });
+}
+
 // Copies rows of each lane's problem, from row `top`, whichever way they lie in memory.
-// `row_major` lists the offsets in `into` of the entries in row-major order.
+// `row_major` lists the byte offsets in `into` of the entries in row-major order.
 template <class E, class T, class N>
-void load_matrix(const Cursor<E, T>& from, Index top, int rows, int columns, Strided<N> into,
-                 const int* row_major) {
+GPULLS_OUTLINE void load_matrix(const Cursor<E, T>& from, Index top, int rows, int columns,
+                                const Strided<N>& into, const int* row_major) {
   constexpr int G = kGranule<E>;
   const Index row_stride = from.track.operand.core[0], column_stride = from.track.operand.core[1];
   const Index at = top * row_stride, down = into.row_stride, across = into.column_stride;
   if (from.broadcast()) {
     for (int j = 0; j < columns; ++j) {
-      const E* const column = from.start() + at + j * column_stride;
+      const E* const column = from.first + at + j * column_stride;
       N* const to = &into(0, j);
       _Pragma("GCC unroll 4") for (Index i = 0; i < rows; ++i) to[i * down] =
           N(column[i * row_stride]);
@@ -237,7 +264,8 @@ void load_matrix(const Cursor<E, T>& from, Index top, int rows, int columns, Str
     }
   } else if (!from.adjacent() && column_stride == 1 && row_stride == columns &&
              rows * columns >= G) {
-    load_run(from, at, rows * columns, [=](Index e) -> N& { return into.data[row_major[e]]; });
+    load_run(from, at, rows * columns,
+             [=](Index e) -> N& { return at_offset(into.data, row_major[e]); });
   } else if (!from.adjacent() && column_stride == 1 && columns >= G) {
     for (int i = 0; i < rows; ++i) {
       load_run(from, at + i * row_stride, columns,
@@ -246,7 +274,7 @@ void load_matrix(const Cursor<E, T>& from, Index top, int rows, int columns, Str
   } else {
     for (int j = 0; j < columns; ++j) {
       for (int i = 0; i < rows; ++i) {
-        const E* const entry = from.start() + from.track.operand.at(top + i, j);
+        const E* const entry = from.first + from.track.operand.at(top + i, j);
         // With time on the first axis, each row is a stream of its own: too many for the hardware.
         prefetch(reinterpret_cast<std::uintptr_t>(entry) + 2 * kLineBytes);
         into(i, j) = from.read(top + i, j);

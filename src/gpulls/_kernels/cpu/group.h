@@ -22,6 +22,7 @@ struct Group : Positions<kLanes<Scalar<Type>>> {
     Tile<T> tile;
     int* offsets;  // for load_matrix
     bool listed;
+    bool packed;  // whether a problem's entries are consecutive, by rows
   };
 
   const Plan plan;
@@ -29,7 +30,6 @@ struct Group : Positions<kLanes<Scalar<Type>>> {
   Stream streams[kMostOperands];
   Lookahead lookahead;
   Index unchecked = 0;  // work since the last checkpoint
-  bool new_matrix = true;
 
   // Takes the space of the streams from the arena.
   Group(const Grid& job, int operands, Index m, Plan plan, Arena<V>& arena, Worker* worker)
@@ -38,14 +38,16 @@ struct Group : Positions<kLanes<Scalar<Type>>> {
     for (int place = 0; place < operands; ++place, ++operand) {
       const Index listed = operand->columns > 1 ? plan.rows * operand->columns : 0;
       const Index vectors = listed * Index(sizeof(int)) / Index(sizeof(V)) + (listed > 0);
+      const bool packed =
+          operand->core[0] == operand->columns && operand->core[1] == (operand->columns > 1);
       streams[place] = {Tile<T>(job, *operand, m, arena),
-                        reinterpret_cast<int*>(arena.take(vectors)), false};
+                        reinterpret_cast<int*>(arena.take(vectors)), false, packed};
     }
   }
 
   template <class E, int Place>
   GPULLS_INLINE Cursor<E> at(const Operand<E, Place>&) const {
-    return {this->tracks[Place]};
+    return {*this, Place};
   }
 
   template <class E>
@@ -55,34 +57,47 @@ struct Group : Positions<kLanes<Scalar<Type>>> {
     const Cursor<E> from;
 
     GPULLS_INLINE Reader(Group& group, AnyOperand operand)
-        : group(group), stream(group.streams[operand.place]), from{group.tracks[operand.place]} {}
+        : group(group), stream(group.streams[operand.place]), from(group, operand.place) {}
 
     // Prefetches the next group's part, if the problems lie one after another.
     GPULLS_INLINE void expect(Index entries) const {
       if (const Index step = from.track.step; step >= entries && step <= 2 * entries) {
-        group.lookahead.follow(from.start(), L * step * Index(sizeof(E)));
+        group.lookahead.follow(from.first, L * step * Index(sizeof(E)));
       }
     }
 
     GPULLS_INLINE void load(Index first, int rows, int columns, Strided<InLanes<E, T>> into) const {
+      if (columns > 1 && !stream.listed) list(columns, into.row_stride, into.column_stride);
+      const bool in_order = columns > 1 || into.row_stride == 1;
+      if (stream.packed && from.track.step > 1 && rows * columns >= kGranule<E> && in_order) {
+        return load_packed(from.first + first * columns, from.track.step, rows * columns, into.data,
+                           columns > 1 ? stream.offsets : nullptr);
+      }
       if constexpr (std::is_same_v<E, T>) {
         if (const V* series = stream.tile.rows(group, from)) {
           for (int i = 0; i < rows; ++i) into(i, 0).raw = series[first + i].raw;
           return;
         }
       }
-      if (columns > 1 && !stream.listed) list(columns, into.row_stride, into.column_stride);
-      load_matrix(from, first, rows, columns, into, stream.offsets);
+      load_matrix(from, first, rows, columns,
+                  Strided<InLanes<E, T>>{into.data, into.row_stride, into.column_stride},
+                  stream.offsets);
     }
 
     GPULLS_OUTLINE void list(int columns, Index down, Index across) const {
       for (int i = 0; i < group.plan.rows; ++i) {
         for (int j = 0; j < columns; ++j)
-          stream.offsets[i * columns + j] = int(i * down + j * across);
+          stream.offsets[i * columns + j] =
+              int((i * down + j * across) * Index(sizeof(InLanes<E, T>)));
       }
       stream.listed = true;
     }
   };
+
+  template <class E, int Place>
+  GPULLS_INLINE void will_write(const Operand<E, Place>& operand, Index entries) {
+    Reader<E>(*this, operand).expect(entries);
+  }
 
   struct Pause {
     Lookahead* lookahead;
@@ -108,13 +123,12 @@ struct Group : Positions<kLanes<Scalar<Type>>> {
     const Index segment = this->grid.segment, groups_per_segment = (segment + L - 1) / L;
     for (Index index, last; claim(*worker, index, last);) {
       Index start = index / groups_per_segment * segment, within = index % groups_per_segment * L;
-      for (new_matrix = true; index < last; ++index) {
+      for (; index < last; ++index) {
         this->move_to(start + within, int(smaller(Index(L), segment - within)));
         lookahead.restart();
         task();
         within += L;
-        new_matrix = within >= segment;
-        if (new_matrix) start += segment, within = 0;
+        if (within >= segment) start += segment, within = 0;
       }
     }
   }

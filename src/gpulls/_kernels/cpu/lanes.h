@@ -27,6 +27,13 @@ constexpr int kVectorBytes = 16, kRegisters = 32;
 constexpr int kVectorBytes = 16, kRegisters = 16;
 #endif
 
+#if defined(__FMA__) || defined(__FP_FAST_FMA) || defined(__aarch64__)
+constexpr bool kFuses = true;
+#else
+constexpr bool kFuses = false;
+#endif
+constexpr double kRootHalf = 0.7071067811865476, kLogTwo = 0.6931471805599453;
+
 template <class T, int Count>
 struct VectorOf {
   typedef T type __attribute__((vector_size(Count * sizeof(T))));
@@ -92,6 +99,12 @@ struct Lanes {
   friend GPULLS_INLINE Lanes select(Test condition, Lanes chosen, Lanes otherwise) {
     return condition.raw ? chosen.raw : otherwise.raw;
   }
+#if defined(__AVX2__) && !defined(__clang__)
+  friend GPULLS_INLINE Lanes loaded_once(Lanes x) {
+    asm("" : "+v"(x.raw));
+    return x;
+  }
+#endif
   friend GPULLS_INLINE Lanes magnitude(Lanes x) {
     using Bits = typename Test::Raw;
     return Raw(Bits(x.raw) & ~Bits(-Raw{}));
@@ -117,11 +130,43 @@ struct Lanes {
     return x;
 #endif
   }
-  // These three are seldom called.
-  friend Lanes logarithm(Lanes x) {
-    for (int l = 0; l < kLanes<T>; ++l) x.raw[l] = gpulls::logarithm(T(x.raw[l]));
+  friend GPULLS_INLINE Lanes fused(Lanes x, Lanes y, Lanes z) {
+#if defined(__AVX512F__)
+    if constexpr (sizeof(T) == 4)
+      return _mm512_fmadd_ps(x.raw, y.raw, z.raw);
+    else
+      return _mm512_fmadd_pd(x.raw, y.raw, z.raw);
+#elif defined(__AVX2__)
+    if constexpr (sizeof(T) == 4)
+      return _mm256_fmadd_ps(x.raw, y.raw, z.raw);
+    else
+      return _mm256_fmadd_pd(x.raw, y.raw, z.raw);
+#else
+    for (int l = 0; l < kLanes<T>; ++l) x.raw[l] = gpulls::fused(T(x.raw[l]), y.raw[l], z.raw[l]);
     return x;
+#endif
   }
+  // For x = 2^e·f with f² between 1/2 and 2, log f = 2·atanh s, where s = (f − 1) / (f + 1).
+  friend Lanes logarithm(Lanes x) {
+    using Bits = Vector<std::make_unsigned_t<typename Test::Integer>, kLanes<T>>;
+    constexpr int kDigits = sizeof(T) == 4 ? 23 : 52, kTerms = sizeof(T) == 4 ? 5 : 10;
+    const Lanes one(T(1)), whole(1 / Limits<T>::epsilon);  // whose last digit counts ones
+    const Bits biased = (Bits(x.raw) + Bits(one.raw) - Bits(Lanes(T(kRootHalf)).raw)) >> kDigits;
+    const Lanes f = Raw(Bits(x.raw) + Bits(one.raw) - (biased << kDigits));
+    const Lanes e =
+        Lanes(Raw(biased | Bits(whole.raw))) - whole - Lanes(Limits<T>::max_exponent + 1);
+    const Lanes s = (f - one) / (f + one), square = s * s;
+    Lanes series(T(0));
+    GPULLS_UNROLL
+    for (int i = kTerms; i > 0; --i) series = (series + Lanes(T(2) / T(2 * i + 1))) * square;
+    Lanes found = e * Lanes(T(kLogTwo)) + (s + s + s * series);
+    const Test odd = !((x >= Lanes(Limits<T>::smallest)) & (x <= Lanes(Limits<T>::largest)));
+    for (int l = 0; any(odd) && l < kLanes<T>; ++l) {
+      if (odd.raw[l]) found.raw[l] = gpulls::logarithm(T(x.raw[l]));
+    }
+    return found;
+  }
+  // These two are seldom called.
   friend Lanes exponent_of(Lanes x) {
     for (int l = 0; l < kLanes<T>; ++l) x.raw[l] = gpulls::exponent_of(T(x.raw[l]));
     return x;
@@ -217,6 +262,7 @@ struct Traits<Lanes<T>> {
   using Mask = LaneMask<T>;
   using Real = Lanes<T>;
   static constexpr int parts = 1;
+  static constexpr bool fuses = kFuses;
   static constexpr int panel = 4, tile = kRegisters / 8;
 };
 

@@ -27,7 +27,7 @@ constexpr Index kWorkBytes = Index(96) << 20;
 struct Interrupted {};
 
 struct Queue {
-  Index groups, groups_per_task;
+  Index groups, groups_per_task, regions;
   std::atomic<Index> next{0};
   std::atomic<bool> stopped{false};
 };
@@ -57,9 +57,17 @@ void checkpoint(Worker& worker) {
 bool claim(Worker& worker, Index& first, Index& last) {
   checkpoint(worker);
   Queue& queue = worker.queue;
-  first = queue.next.fetch_add(queue.groups_per_task, std::memory_order_relaxed);
+  // Tasks come from regions of the batch in turn. Threads that wrote side by side would each fault
+  // on the same fresh page of the outputs, and each clear it.
+  const Index round = queue.regions * queue.groups_per_task;
+  const Index rounds = (queue.groups + round - 1) / round;
+  do {
+    const Index turn = queue.next.fetch_add(1, std::memory_order_relaxed);
+    if (turn >= rounds * queue.regions) return false;
+    first = (turn % queue.regions * rounds + turn / queue.regions) * queue.groups_per_task;
+  } while (first >= queue.groups);
   last = std::min(first + queue.groups_per_task, queue.groups);
-  return first < last;
+  return true;
 }
 
 namespace {
@@ -111,8 +119,8 @@ void run_job(const Grid& job, const Compiled& kernel, int threads,
 
   const Index useful = std::min(
       {Index(threads), groups, Index(double(groups) * cost / kThreadCost), kWorkBytes / bytes});
-  const Index share = groups / (kTasksPerThread * std::max<Index>(useful, 1));
-  Queue queue{groups, std::max<Index>(1, std::min(share, Index(kLongestTask / cost)))};
+  const Index regions = std::max<Index>(useful, 1), share = groups / (kTasksPerThread * regions);
+  Queue queue{groups, std::max<Index>(1, std::min(share, Index(kLongestTask / cost))), regions};
 
   // All memory is had here, on the caller's thread. On another, even to throw takes memory, for
   // thread-local data, and the C library aborts the process if it finds none.

@@ -25,7 +25,7 @@ class Tile {
   // The group's m rows, or null if they must be read where they lie.
   GPULLS_INLINE const V* rows(const Positions<L>& group, const Cursor<T, T>& from) {
     if (!space_ || !from.adjacent()) return nullptr;
-    const Index ahead = groups_ ? from.start() - first_ : -1;
+    const Index ahead = groups_ ? from.first - first_ : -1;
     if (ahead >= 0 && ahead < groups_ * L && ahead % L == 0) {
       return space_ + ahead / L * m_;
     }
@@ -37,10 +37,10 @@ class Tile {
   void fill(const Positions<L>& group, const Cursor<T, T>& from) {
     const Index m = m_, stride = from.track.operand.core[0];
     const int groups = int(smaller(Index(kGroups), group.ahead / L));
-    first_ = from.start(), groups_ = groups;
+    first_ = from.first, groups_ = groups;
     V* const to = space_;
     for (Index i = 0; i < m; ++i) {
-      const T* const row = from.start() + i * stride;
+      const T* const row = from.first + i * stride;
       const auto next = reinterpret_cast<std::uintptr_t>(row) + kRowsAhead * stride * sizeof(T);
       for (int byte = 0; byte <= kGroups * kVectorBytes; byte += kLineBytes) prefetch(next + byte);
       for (int g = 0; g < groups; ++g) {

@@ -21,6 +21,7 @@ struct TileRows : Scaling<N> {
   // Of the rows that this thread has counted in this pass.
   Index present = 0;
   bool negative = false;
+  V own_logs = V(0);
 
   GPULLS_INLINE TileRows(Source<Warp<N>>& source, const Work<N>& work)
       : Base(work), source(source) {}
@@ -50,7 +51,7 @@ struct TileRows : Scaling<N> {
     const int count = rows_from(first, tile.rows), n = request.n;
     const Matrix<N> a = source.a.from.rows_from(first), b = source.b.from.rows_from(first);
     if (GPULLS_TEAM == 1) {
-      a.load(tile.rows, count, n, {tile.entries, 1, tile.rows});
+      a.load(tile.rows, count, request.given(), {tile.slot(request.first_given()), 1, tile.rows});
     } else {
       const bool whole = GPULLS_ROWS > 8 && tile.rows > 1 && count == tile.rows;
       whole ? fetch_by_rows(a, b, tile.rows, tile) : fetch_by_rows(a, b, count, tile);
@@ -60,6 +61,44 @@ struct TileRows : Scaling<N> {
       if (by_rows(tile, s)) continue;
       b.column(tile.column(s) - n).load(tile.rows, count, 1, {tile.slot(s), 1, 0});
     }
+    if (request.design != Design::kGiven) make_columns(count, tile);
+  }
+
+  // As in Source. Each thread of a team has loaded the points into its own columns.
+  GPULLS_INLINE void make_columns(int count, Tile<N> tile) const {
+    GPULLS_UNROLL
+    for (int s = GPULLS_SLOTS - 1; s >= 0; --s) {
+      if (!by_rows(tile, s)) continue;
+      const int c = tile.column(s);
+      GPULLS_UNROLL
+      for (int i = 0; i < tile.rows; ++i) {
+        N& entry = tile.slot(s)[i];
+        if (request.design != Design::kPowers) {
+          if (c == request.column_of_ones()) entry = N(V(i < count));
+          continue;
+        }
+        const N u = source.scaled_point(tile.slot(GPULLS_TEAM == 1 ? 0 : s)[i]);
+        N power = source.unity(u);
+        GPULLS_SELDOM
+        for (int j = 0; j < c; ++j) power = j ? power * u : u;
+        if (c >= 0 && c < request.n) entry = select(i < count, power, N(0));
+      }
+    }
+  }
+
+  // As in support/rows.h.
+  GPULLS_INLINE Extent<V> extent() const {
+    Extent<V> found;
+    GPULLS_ROLLED
+    for (Index i = lane + team_rank(); i < request.m; i += lanes * GPULLS_TEAM) {
+      const bool is_gap = omits() && !is_number(source.b.from.read(i));
+      const bool weightless = weighs() && source.weights.from.read(i) == V(0);
+      found.include(source.a.from.read(i), !(is_gap || weightless));
+    }
+    auto largest = [&](V x) GPULLS_LAMBDA {
+      return over_lanes(team_largest(x), [](V y, V z) GPULLS_LAMBDA { return larger(y, z); });
+    };
+    return {-largest(-found.least), largest(found.most)};
   }
 
   // Whether a slot may have columns of A.
@@ -77,7 +116,10 @@ struct TileRows : Scaling<N> {
       if (!by_rows(tile, s)) continue;
       const int c = tile.column(s);
       const bool of_a = tile.first_column(s + 1) <= n || c < n;
-      entry[s] = of_a ? a.column(c).first : b.column(c - n).first;
+      const int stored = request.design == Design::kGiven
+                             ? c
+                             : smaller(larger(c - request.first_given(), 0), request.given() - 1);
+      entry[s] = of_a ? a.column(stored).first : b.column(c - n).first;
       step[s] = (of_a ? a.down : b.down) * sizeof(N);
     }
     GPULLS_UNROLL
@@ -134,6 +176,7 @@ struct TileRows : Scaling<N> {
         const int i = turn * GPULLS_TEAM + rank;
         const V weight = absent >> i & 1 ? V(0) : root[turn];
         counted += weight != V(0), negative |= weight < V(0);
+        if (request.sums_logs && weight != V(0)) own_logs += logarithm(weight);
         root[turn] = square_root(weight) * (scaled ? work.scale[width()] : V(1));
         if (GPULLS_TEAM > 1 && i < GPULLS_ROWS) shared[i] = root[turn];
       }
@@ -163,6 +206,10 @@ struct TileRows : Scaling<N> {
       const Index both = over_lanes(team_sum(present + (Index(negative) << 56)),
                                     [](Index x, Index y) GPULLS_LAMBDA { return x + y; });
       counted = both & ((Index(1) << 56) - 1), this->negative_weight = both >> 56;
+    }
+    if (request.sums_logs) {
+      this->logs = over_lanes(team_sum(own_logs), [](V x, V y) GPULLS_LAMBDA { return x + y; });
+      own_logs = V(0);
     }
     this->n_obs = V(source.n_obs = counted), present = 0;
   }

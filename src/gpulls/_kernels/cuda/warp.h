@@ -14,7 +14,6 @@ struct Warp {
   using N = Type;
   using T = Real<N>;
   using Counts = Index;
-  static constexpr bool new_matrix = true;
 
   const Grid& grid;
   // A problem has a team, or else lanes that each have its whole work space, in registers.
@@ -51,7 +50,6 @@ struct Warp {
       first = static_cast<E*>(operand.data) + (offset + rest * operand.batch[0]);
     }
 
-    GPULLS_INLINE E* start() const { return first; }
     GPULLS_INLINE Matrix<E> rows_from(Index i) const {
       return {first + operand.at(i), operand.core[0], operand.core[1]};
     }
@@ -98,6 +96,8 @@ struct Warp {
       });
     }
   };
+
+  GPULLS_INLINE void will_write(AnyOperand, Index) const {}
 
   struct Pause {
     GPULLS_INLINE void operator()() const {}

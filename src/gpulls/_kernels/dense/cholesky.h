@@ -10,7 +10,8 @@ struct Cholesky {
 
   // Adds the block's rows to the upper triangle of [AᴴA | AᴴB], and to each bᴴb.
   template <class N, class Pause>
-  GPULLS_OUTLINE static void fold(Triangle<N> gram, Block<N> block, int rows, Pause pause, Zeros = Zeros::kNone) {
+  GPULLS_OUTLINE static void fold(Triangle<N> gram, Block<N> block, int rows, Pause pause,
+                                  Zeros = Zeros::kNone) {
     for_tiles<Traits<N>::panel>(0, gram.n, [&](int left, auto height) {
       each_tile<Traits<N>::tile>(left, gram.width, [&](int right, auto length) {
         constexpr int P = decltype(height)::value, C = decltype(length)::value;
@@ -45,27 +46,49 @@ struct Cholesky {
   // [AᴴA | AᴴB] to [R | C], in place. A pivot that is not positive leaves NaN on the diagonal.
   template <class N>
   GPULLS_OUTLINE static void factor(Triangle<N> gram) {
+    constexpr int kTile = Traits<N>::tile;
+    // The CPU takes a band of rows from all those below it while the band is in the cache.
+    constexpr int kBand = 16;
     GPULLS_BY_SHAPE
     for (int j = 0; j < gram.n; ++j) {
-      N* row = gram.row(j);
-      each_tile<Traits<N>::tile>(j, gram.width, [&](int first, auto length) {
-        constexpr int C = decltype(length)::value;
-        N sum[C];
-        GPULLS_UNROLL
-        for (int c = 0; c < C; ++c) sum[c] = row[first + c];
-        GPULLS_BY_SHAPE
-        for (int i = 0; i < j; ++i) {
-          const N* above = gram.row(i);
-          GPULLS_UNROLL
-          for (int c = 0; c < C; ++c)
-            subtract_product(sum[c], conjugate(above[j]), above[first + c]);
-        }
-        GPULLS_UNROLL
-        for (int c = 0; c < C; ++c) row[first + c] = sum[c];
+      const int band = kOnGpu ? 0 : j - j % kBand;
+      if constexpr (!kOnGpu) {
+        for_tiles<Traits<N>::panel>(j, j == band && j ? gram.n : j, [&](int top, auto height) {
+          for_tiles<kTile>(top, gram.width, [&](int left, auto length) {
+            take_rows<decltype(height)::value, decltype(length)::value>(gram, j - kBand, j, top,
+                                                                        left);
+          });
+        });
+      }
+      each_tile<kOnGpu ? kTile : 4>(j, gram.width, [&](int left, auto length) GPULLS_LAMBDA {
+        take_rows<1, decltype(length)::value>(gram, band, j, j, left);
       });
+      N* row = gram.row(j);
       const Real<N> scale = Real<N>(1) / square_root(real_part(row[j]));
       if constexpr (Traits<N>::parts > 1) store(row[j], N(real_part(row[j])));
       GPULLS_EACH(c, j, gram.width) row[c] *= scale;
+    }
+  }
+
+ private:
+  // Subtracts the outer products of the finished rows [first, end) from a tile of P×C entries.
+  template <int P, int C, class N>
+  GPULLS_INLINE static void take_rows(Triangle<N> gram, int first, int end, int top, int left) {
+    N sum[P][C];
+    GPULLS_UNROLL
+    for (int e = 0; e < P * C; ++e) sum[e / C][e % C] = gram.row(top + e / C)[left + e % C];
+    GPULLS_BY_SHAPE
+    for (int i = first; i < end; ++i) {
+      const N* above = gram.row(i);
+      GPULLS_UNROLL
+      for (int e = 0; e < P * C; ++e) {
+        subtract_product(sum[e / C][e % C], conjugate(above[top + e / C]), above[left + e % C]);
+      }
+    }
+    GPULLS_UNROLL
+    for (int e = 0; e < P * C; ++e) {
+      const int i = top + e / C, c = left + e % C;
+      if (P == 1 || c >= i) gram.row(i)[c] = sum[e / C][e % C];
     }
   }
 };

@@ -25,6 +25,7 @@ struct kernels::factor_cholesky : declared::factor_cholesky {
     const Triangle<N> triangle = work.triangle;
     V* root = work.norm2;
     Source<Group>(group, work.request, call.s).fetch(0, n, s, nullptr);
+    group.will_write(call.lower, n * n);
     GPULLS_EACH(j, 0, n) {
       root[j] = square_root(real_part(s(j, j)));
       work.noise[j] = root[j] * V(Scalar<V>(call.settings.gram_tolerance));
@@ -53,6 +54,10 @@ struct kernels::factor_cholesky : declared::factor_cholesky {
     group.at(call.lower).store(0, n, n, [=](int i, int j) GPULLS_LAMBDA {
       return i < j ? N(blank) : conjugate(triangle.row(j)[i]) + blank;
     });
+    const V logs = sum_of_logs<V>(n, [&](int j) GPULLS_LAMBDA {
+      return select(definite, real_part(triangle.row(j)[j]), V(1));
+    });
+    write_once(group, call.logdet, logs + logs + blank);
     const V status = select(finite, select(definite, V(kOk), V(kSingular)), V(kNonfinite));
     write_once(group, call.status, status);
   }

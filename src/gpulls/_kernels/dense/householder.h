@@ -118,8 +118,10 @@ GPULLS_INLINE void factor_panel(Triangle<N> triangle, Block<N> block, int rows, 
       keep_row(row, top, j);
     }
     pause();  // while the division is under way
-    GPULLS_UNROLL
-    for (int c = 0; c < (Last ? 0 : j); ++c) panel.overlap[j][c] = dots[0][c];
+    if constexpr (!Last) {
+      GPULLS_UNROLL
+      for (int c = 0; c < j; ++c) panel.overlap[j][c] = dots[0][c];
+    }
     if constexpr (j + 1 < Width) update_and_multiply<j, Last ? j + 1 : 0>(own, rows, w, dots);
     if (is_empty) {
       top[j] = N(reflector.head = select(is_null, V(0), square_root(squares)));
@@ -182,7 +184,8 @@ struct Householder {
   GPULLS_INLINE static void fold_inline(Triangle<N> triangle, Block<N> block, int rows, Pause pause,
                                         Zeros zeros) {
     constexpr int kPanel = Traits<N>::panel;
-    // The last columns are quicker in one panel, as far as the registers hold a sum and a w of each.
+    // The last columns are quicker in one panel, as far as the registers hold a sum and a w of
+    // each.
     constexpr int kLast = kOnGpu ? kPanel : 2 * kPanel - 1;
     const int n = triangle.n, width = triangle.width;
     const bool upper = zeros == Zeros::kBelowDiagonal, is_empty = zeros == Zeros::kTriangle;
@@ -262,7 +265,8 @@ struct Householder {
 // For a caller that knows the shape when it is compiled.
 struct InlineHouseholder : Householder {
   template <class N, class Pause>
-  GPULLS_INLINE static void fold(Triangle<N> triangle, Block<N> block, int rows, Pause pause, Zeros zeros) {
+  GPULLS_INLINE static void fold(Triangle<N> triangle, Block<N> block, int rows, Pause pause,
+                                 Zeros zeros) {
     fold_inline(triangle, block, rows, pause, zeros);
   }
 };

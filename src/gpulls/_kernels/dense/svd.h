@@ -28,6 +28,7 @@ struct kernels::factor_svd : declared::factor_svd {
     const int m = int(work.request.m), n = work.request.n;
     Source<Group> source(group, work.request, call.a);
     Rows<Group> rows(source, work);
+    group.will_write(call.u, m * n), group.will_write(call.vh, n * n);
     Mask<V> finite = load_whole(rows, work);
     const Block<N> block = work.block, turned = work.turned;
     const Reflections<N> q{block, m, n, work.x, work.y};

@@ -1,7 +1,7 @@
 // Substitution with an upper triangle R, and the certificate that R has full rank.
 #pragma once
 
-#include "../support/kernel.h"
+#include "../support/work.h"
 
 namespace gpulls {
 
@@ -43,6 +43,20 @@ struct Triangular {
     }
   }
 
+  // Sets a triangle of the same order to R⁻¹.
+  GPULLS_INLINE void invert(Triangle<N> inverse) const {
+    GPULLS_BY_SHAPE
+    for (int j = r.n - 1; j >= 0; --j) {
+      const N* const row = r.row(j);
+      GPULLS_EACH(c, in_registers() ? 0 : j, r.n) {
+        N sum(Scalar<V>(c == j));
+        for_range(j + 1, c + 1, r.n,
+                  [&](int l) GPULLS_LAMBDA { subtract_product(sum, row[l], inverse.row(l)[c]); });
+        if (c >= j) inverse.row(j)[c] = sum * reciprocal[j];
+      }
+    }
+  }
+
   // Whether ‖diag(noise)·R⁻¹‖_F < 1. If so, no change to each column j of less than noise[j], in
   // the 2-norm of the matrix of relative changes, makes R singular. `z` is work space.
   GPULLS_INLINE Mask<V> certify(const V* noise, Mask<V> wanted, N* z) const {
@@ -68,6 +82,33 @@ struct Triangular {
       norm2 += team_sum_squares(z + j, r.n - j);
     }
     return certified | (norm2 < V(1));
+  }
+};
+
+// A triangle R, and whether it has full rank by the tolerances of the request.
+template <class N>
+struct Certified : Triangular<N> {
+  using V = Real<N>;
+  Mask<V> has_full_rank;
+
+  // work.norm2 has the squared norms of the columns of R, and is lost. Any more columns of the
+  // matrix count towards its norm.
+  GPULLS_INLINE Certified(const Work<N>& work, Triangle<N> triangle, int columns, Mask<V> wanted)
+      : Triangular<N>(with_noise(work, triangle, columns), work.reciprocal),
+        has_full_rank(this->certify(work.noise, wanted, work.y)) {}
+
+ private:
+  GPULLS_INLINE static Triangle<N> with_noise(const Work<N>& work, Triangle<N> r, int columns) {
+    const Request& request = work.request;
+    V floor(0);
+    if (request.rcond > 0) {
+      GPULLS_BY_SHAPE
+      for (int j = 0; j < columns; ++j) floor += work.norm2[j];
+      floor = square_root(floor) * V(Scalar<V>(request.rcond));
+    }
+    const V tolerance = V(Scalar<V>(larger(request.rank_tolerance, request.gram_tolerance)));
+    GPULLS_EACH(j, 0, r.n) work.noise[j] = larger(square_root(work.norm2[j]) * tolerance, floor);
+    return r;
   }
 };
 

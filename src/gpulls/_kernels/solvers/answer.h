@@ -53,10 +53,23 @@ GPULLS_INLINE void conclude(N* x, int n, V& rss, V& rank, V& status) {
   }
 }
 
-template <class Group, class N, class V>
-GPULLS_INLINE void answer(const Sink<Group>& sink, int k, N* x, int n, V rss, V rank, V status) {
+template <class Sink, class N, class V>
+GPULLS_INLINE void answer(const Sink& sink, int k, N* x, int n, V rss, V rank, V status) {
   conclude(x, n, rss, rank, status);
   sink.put(k, x, n, rss, rank, status);
+}
+
+// The same at full rank, for a kernel with one right-hand side to a problem. The team calls this.
+template <class Group, class Call, class N, class V>
+GPULLS_INLINE void answer_at_full_rank(Group& group, const Call& call, N* x, int n, V rss,
+                                       V status) {
+  if (Alone alone{}) {
+    V rank = V(Scalar<V>(n));
+    conclude(x, n, rss, rank, status);
+    group.at(call.rss).write(rss), group.at(call.rank).write(rank);
+    group.at(call.status).write(status);
+  }
+  write_vector(group.at(call.x), n, x, V(0));
 }
 
 }  // namespace gpulls

@@ -1,9 +1,9 @@
 // One right-hand side against a matrix that is already factored: x = R⁻¹·Qᴴ·b.
 //
-// The problems of a group share Q and √weight, which are contiguous.
+// The problems of a group share Q, R and √weight.
 #pragma once
 
-#include "../dense/triangular.h"
+#include "../dense/shared.h"
 #include "../support/work.h"
 #include "answer.h"
 
@@ -12,37 +12,31 @@ namespace gpulls {
 template <class N>
 struct FactoredWork {
   Index m;
-  int n, block_rows;
+  int n, strip_width, block_rows;
   bool weighted;
   N *b, *c, *lost;
-  Real<N>* reciprocal;
-  Triangle<N> r;
 
-  GPULLS_INLINE FactoredWork(const declared::lstsq_factored::Settings& s, Plan plan,
-                             Arena<Real<N>>& arena)
+  template <class Settings>
+  GPULLS_INLINE FactoredWork(const Settings& s, Plan plan, Arena<Real<N>>& arena)
       : m(s.m),
         n(int(s.n)),
+        strip_width(int(s.w)),
         block_rows(plan.rows),
         weighted(s.has_root_weights),
         b(arena.template take<N>(plan.rows)),
         c(arena.template take<N>(n)),
-        lost(arena.template take<N>(n)),
-        reciprocal(arena.take(n)),
-        r{nullptr, n, n} {
-    r.data = arena.template take<N>(r.size());
-  }
+        lost(arena.template take<N>(n)) {}
 };
 
 template <class Group>
 struct Projection {
   using N = typename Group::N;
   using V = Real<N>;
-  static constexpr int kTile = kOnGpu ? 4 : 2 * Traits<N>::panel;
 
   Group& group;
   const FactoredWork<N>& work;
   const typename Group::template Reader<Entry<N>>& rhs;
-  const Entry<N>* const basis;
+  const SharedMatrix<N> basis;
   const Scalar<V>* const root_weight;  // or null
   const Index m = work.m;
   const int n = work.n;
@@ -64,62 +58,41 @@ struct Projection {
     return count;
   }
 
-  // Sets c = Qᴴ·b.
-  GPULLS_INLINE void project() const {
-    const auto pause = group.pause();
-    N* const lost = work.lost;
-    GPULLS_EACH(j, 0, n) c[j] = lost[j] = N(0);
+  // Sets c = Qᴴ·b, and returns ‖b‖².
+  GPULLS_INLINE V project() const {
+    GPULLS_EACH(j, 0, n) c[j] = work.lost[j] = N(0);
+    V sum(0), lost(0);
     GPULLS_ROLLED
     for (Index first = 0; first < m; first += work.block_rows) {
       const int count = load(first);
-      for_tiles<kTile>(0, n, [&](int j, auto size) {
-        constexpr int C = decltype(size)::value;
-        const auto* q = basis + first * n + j;
-        // Short sums, added up with compensation, keep a long b accurate.
-        const int span = kRunningSumRows * team_size();
-        GPULLS_BY_SHAPE
-        for (int start = 0; start < count; start += span) {
-          N sum[C] = {};
-          GPULLS_EACH(i, start, smaller(start + span, count)) {
-            GPULLS_UNROLL
-            for (int p = 0; p < C; ++p) add_inner(sum[p], N(q[i * n + p]), b[i]);
-          }
-          GPULLS_UNROLL
-          for (int p = 0; p < C; ++p) sum[p] = team_sum(sum[p]);
-          if (Alone alone{}) {
-            GPULLS_UNROLL
-            for (int p = 0; p < C; ++p) add_compensated(c[j + p], lost[j + p], sum[p]);
-          }
-          pause();
-        }
-      });
+      basis.project(first, count, b, c, work.lost, group.pause());
+      add_squares(sum, lost, count);
+    }
+    return sum;
+  }
+
+  GPULLS_INLINE void add_squares(V& sum, V& lost, int count) const {
+    const int span = 4 * kRunningSumRows * team_size();  // `dot` keeps four sums
+    GPULLS_ROLLED
+    for (int start = 0; start < count; start += span) {
+      add_compensated(sum, lost, team_sum_squares(b + start, smaller(span, count - start)));
     }
   }
 
-  // ‖b − Q·c‖², as ‖b‖² − ‖c‖² would cancel.
-  GPULLS_INLINE V misfit() const {
-    const auto pause = group.pause();
+  // ‖b − Q·c‖². For an orthonormal Q that is ‖b‖² − ‖c‖², unless that would cancel four bits.
+  GPULLS_INLINE V misfit(V squares, bool orthonormal) const {
+    const V difference = squares - team_sum_squares(c, n);
+    const Mask<V> cancels =
+        (difference * V(16) < squares) | (squares > V(Limits<Scalar<V>>::largest));
+    if (orthonormal && !any(cancels)) return difference;
     V rss(0), lost(0);
     GPULLS_ROLLED
     for (Index first = 0; first < m; first += work.block_rows) {
       const int count = m > work.block_rows ? load(first) : int(m);
-      for_tiles<kTile>(0, n, [&](int j, auto size) {
-        constexpr int C = decltype(size)::value;
-        const auto* q = basis + first * n + j;
-        N part[C];
-        GPULLS_UNROLL
-        for (int p = 0; p < C; ++p) part[p] = c[j + p];
-        GPULLS_EACH(i, 0, count) {
-          N entry = b[i];
-          GPULLS_UNROLL
-          for (int p = 0; p < C; ++p) subtract_product(entry, N(q[i * n + p]), part[p]);
-          b[i] = entry;
-          if (i % 16 == 15) pause();
-        }
-      });
-      add_compensated(rss, lost, team_sum_squares(b, count));
+      basis.subtract(first, count, c, b, group.pause());
+      add_squares(rss, lost, count);
     }
-    return rss;
+    return orthonormal ? select(cancels, rss, difference) : rss;
   }
 
   // Nothing here multiplies b by itself but rss, so b need only stay clear of the very ends.
@@ -142,9 +115,10 @@ struct Projection {
   }
 };
 
-struct kernels::lstsq_factored : declared::lstsq_factored {
-  template <class N>
-  using Work = FactoredWork<N>;
+// What the kernels share that start with a projection.
+template <class Declared>
+struct Projects : Declared {
+  using typename Declared::Settings;
 
   // A right-hand side that fits the second cache whole, or shared memory, is read once.
   GPULLS_INLINE static Plan plan(const Settings& s) {
@@ -155,26 +129,31 @@ struct kernels::lstsq_factored : declared::lstsq_factored {
     return 200 + double(s.m) * double(4 + s.n);
   }
 
-  template <class Group, class Call, class N>
-  GPULLS_OUTLINE static void run(Group& group, const Call& call, const Work<N>& work) {
-    using V = Real<N>;
-    const int n = work.n;
-    if (group.new_matrix) read_upper(group.at(call.r), work.r);
-    const Triangular<N> r(work.r, work.reciprocal);
+  template <class Group, class Call, class N, class Use>
+  GPULLS_INLINE static void with_projection(Group& group, const Call& call,
+                                            const FactoredWork<N>& work, Use use) {
     const typename Group::template Reader<Entry<N>> b(group, call.b);
     b.expect(work.m);
-    const Projection<Group> projection{group, work, b, group.at(call.q).start(),
-                                       work.weighted ? group.at(call.root_weights).start() : nullptr};
-    projection.project();
-    V rss = projection.misfit(), status = projection.verdict(rss), rank = V(Scalar<V>(n));
-    if (Alone alone{}) {
-      r.solve(work.c);
-      conclude(work.c, n, rss, rank, status);
-      group.at(call.rss).write(rss), group.at(call.rank).write(rank);
-      group.at(call.status).write(status);
-    }
-    const auto x = group.at(call.x);
-    GPULLS_EACH(j, 0, n) x.write(work.c[j], j);
+    use(Projection<Group>{group,
+                          work,
+                          b,
+                          {group.at(call.q).first, work.m, work.n, work.strip_width},
+                          work.weighted ? group.at(call.root_weights).first : nullptr});
+  }
+};
+
+struct kernels::lstsq_factored : Projects<declared::lstsq_factored> {
+  template <class N>
+  using Work = FactoredWork<N>;
+
+  template <class Group, class Call, class N>
+  GPULLS_OUTLINE static void run(Group& group, const Call& call, const Work<N>& work) {
+    with_projection(group, call, work, [&](const auto& projection) GPULLS_LAMBDA {
+      const Real<N> rss = projection.misfit(projection.project(), call.settings.orthonormal);
+      const Real<N> status = projection.verdict(rss);
+      if (Alone alone{}) solve_shared<N>(group.at(call.lower).first, work.n, work.c);
+      answer_at_full_rank(group, call, work.c, work.n, rss, status);
+    });
   }
 };
 

@@ -25,10 +25,9 @@ struct Fused : Declared {
     GPULLS_INLINE Work(const Settings& s, Plan plan, Arena<Real<N>>& arena)
         : gpulls::Work<N>({s.m, s.n, s.k, plan}, arena) {
       Request& request = this->request;
-      request.weighted = s.has_weights, request.omit_nan = s.omit_nan;
+      request.take_rows_and_rank(s);
       request.penalised = s.has_ridge;
-      request.noise = s.noise, request.rcond = s.rcond;
-      request.rank_tolerance = s.rank_tolerance, request.gram_tolerance = s.gram_tolerance;
+      request.noise = s.noise, request.gram_tolerance = s.gram_tolerance;
     }
   };
 

@@ -1,5 +1,5 @@
-// Least squares at any rank, as in _portable/solvers/by_svd.py and minimum_norm.py, which give the
-// reasons. A ridge, or data that need scaling, are left to those.
+// Least squares at any rank, as in _portable/solvers/by_svd.py, by_pivoted_qr.py and
+// minimum_norm.py, which give the reasons. A ridge, or data that need scaling, are left to those.
 #pragma once
 
 #include "../dense/jacobi.h"
@@ -17,6 +17,8 @@ struct LeastNorm {
   Block<N> rows;
   Block<N> combination;  // row r: how much of pivot column r was taken from each column
   V* const unit;         // by column: what it was divided by
+  bool pivots;           // whether pivoting finds the rank, and not the SVD
+  V* const growth;       // then, by row: its part of the squared norm of the inverse
   int p;
   const Request& request = work.request;
   V* const pivot = work.noise;  // by row: its largest entry, or 0 if it is noise
@@ -36,23 +38,24 @@ struct LeastNorm {
     }
   }
 
+  GPULLS_INLINE static V squares_of(Block<N> matrix, int first, int end, int c) {
+    V sum(0);
+    GPULLS_BY_SHAPE
+    for (int r = first; r < end; ++r) add_square(sum, matrix.column(r)[c]);
+    return sum;
+  }
+
   // Sets `left` to the norms of the columns from row i down. Where `live`, one that its own noise
   // and that of the earlier pivots can account for becomes zero.
   GPULLS_INLINE void flush_noise(int i, Mask<V> live, V* left) const {
     const int n = request.n;
-    auto norm_of = [](Block<N> matrix, int first, int end, int c) GPULLS_LAMBDA {
-      V sum(0);
-      GPULLS_BY_SHAPE
-      for (int r = first; r < end; ++r) add_square(sum, matrix.column(r)[c]);
-      return square_root(sum);
-    };
-    GPULLS_EACH(c, 0, n) left[c] = norm_of(rows, i, p, c);
+    GPULLS_EACH(c, 0, n) left[c] = square_root(squares_of(rows, i, p, c));
     V clearest(0);
     for (int c = 0; c < n; ++c) clearest = larger(left[c], clearest);
     const V noise = V(Scalar<V>(request.noise));
     const V gap = clearest * square_root(V(Limits<Scalar<V>>::epsilon));
     GPULLS_EACH(c, 0, n) {
-      const V inherited = smaller(noise * norm_of(combination, 0, i, c), gap);
+      const V inherited = smaller(noise * square_root(squares_of(combination, 0, i, c)), gap);
       const Mask<V> stays = (left[c] > noise + inherited) | (left[c] == clearest) | !live;
       left[c] = select(stays, left[c], V(0));
       GPULLS_BY_SHAPE
@@ -60,18 +63,24 @@ struct LeastNorm {
     }
   }
 
-  // Step i of a Householder QR that pivots in the caller's units. Columns stay where they are.
-  GPULLS_INLINE void eliminate(int i, Mask<V> live) const {
+  // Step i of a Householder QR that pivots in the caller's units, or to `judge` the rank, in those
+  // of the rows. Columns stay where they are.
+  GPULLS_OUTLINE void eliminate(int i, Mask<V> live, bool judge = false) const {
     const int n = request.n;
     V* const left = work.norm2;  // which is done with
     N* const v = work.y;
-    flush_noise(i, live, left);
+    if (judge) {
+      GPULLS_EACH(c, 0, n) left[c] = squares_of(rows, i, p, c);
+    } else {
+      flush_noise(i, live, left);
+    }
 
     V largest(0), length(0), chosen(-1);
     GPULLS_BY_SHAPE
     for (int c = 0; c < n; ++c) {
-      const Mask<V> better = live & (left[c] * unit[c] > largest);
-      largest = select(better, left[c] * unit[c], largest);
+      const V size = judge ? left[c] : left[c] * unit[c];
+      const Mask<V> better = live & (size > largest);
+      largest = select(better, size, largest);
       length = select(better, left[c], length);
       chosen = select(better, V(Scalar<V>(c)), chosen);
     }
@@ -81,6 +90,10 @@ struct LeastNorm {
       GPULLS_BY_SHAPE
       for (int c = 0; c < n; ++c) found = select(chosen == V(Scalar<V>(c)), row[c], found);
       v[r] = found;
+    }
+    if (judge) {  // column i of the inverse of the pivots' triangle is (−v, 1) / length
+      store(growth[i], (V(1) + sum_squares(v, i)) / length);
+      length = select(length < negligible_square<V>(), V(0), square_root(length));
     }
     const Mask<V> real = length > V(0);
     const N side = -phase(v[i]), diagonal = side * length, head = v[i] - diagonal;
@@ -105,15 +118,63 @@ struct LeastNorm {
     }
   }
 
+  // As Jacobi::run, with pivot[i] the sum of the squares in the rows from i on, which bounds σᵢ².
+  // Sets `cut`, and returns where the rank that it gives is proven.
+  template <class Pause>
+  GPULLS_INLINE Mask<V> reveal(V tolerance, V& cut, Pause pause) const {
+    GPULLS_BY_SHAPE
+    for (int i = 0; i < p; ++i) eliminate(i, V(0) == V(0), true), pause();
+    V tail(0), widest(0);
+    GPULLS_BY_SHAPE
+    for (int i = p - 1; i >= 0; --i) {
+      const V squares = team_sum_squares(rows.column(i), request.n);
+      widest = larger(squares, widest);
+      store(pivot[i], tail = tail + squares);
+    }
+    cut = widest * tolerance * tolerance;
+    V inverse2(0), dropped(0);
+    GPULLS_BY_SHAPE
+    for (int i = p - 1; i >= 0; --i) {
+      inverse2 += select(pivot[i] > cut, growth[i], V(0));
+      dropped = select(pivot[i] > cut, dropped, pivot[i]);
+    }
+    // An rcond that cuts more than rounding means the truncated SVD itself.
+    const V rounding(request.noise > 0 ? 1
+                                       : 10 * Scalar<V>(request.n) * Limits<Scalar<V>>::epsilon);
+    return (inverse2 * tail * tolerance * tolerance < V(1)) &
+           (dropped <= tail * rounding * rounding);
+  }
+
+  // Where a tall problem has one answer, makes its rows [I | x], from the triangle. Pivoting has
+  // mixed them, which would lose a coefficient that a light row alone decides.
+  GPULLS_INLINE void substitute_where(Mask<V> unique) const {
+    const int n = request.n;
+    const Triangular<N> r(work.triangle, work.reciprocal);
+    GPULLS_EACH(k, 0, request.k) {
+      N* const x = work.own_x();
+      for (int j = 0; j < n; ++j) x[j] = r.r.row(j)[n + k];
+      r.solve(x);
+      for (int j = 0; j < n; ++j) entry(j, n + k) = select(unique, x[j] * unit[j], entry(j, n + k));
+    }
+    GPULLS_EACH(i, 0, n) {
+      pivot[i] = select(unique, V(1), pivot[i]);
+      for (int c = 0; c < n; ++c) entry(i, c) = select(unique, N(Scalar<V>(c == i)), entry(i, c));
+    }
+  }
+
   // `rss` is that of the rows that were reduced away, or null. `unfit` problems are not solved.
   template <class Pause, class Sink>
   GPULLS_INLINE void solve(const N* rss, V n_obs, Mask<V> unfit, Pause pause, Sink& sink) const {
     const int n = request.n, width = n + request.k;
     normalise();
-    unfit = unfit | !Jacobi<N>{rows, p, n, width}.run(pivot, pause);
-
     const V tolerance = V(Scalar<V>(larger(request.noise, request.rcond)));
-    const V cut = pivot[0] * tolerance * tolerance;
+    V cut;
+    if (pivots) {
+      unfit = unfit | !reveal(tolerance, cut, pause);
+    } else {
+      unfit = unfit | !Jacobi<N>{rows, p, n, width}.run(pivot, pause);
+      cut = pivot[0] * tolerance * tolerance;
+    }
     V rank(0);
     for (int i = 0; i < p; ++i) rank = select(pivot[i] > cut, rank + V(1), rank);
     const V floor = Jacobi<N>::floor();  // below it σ is not known, which a tiny rcond may need
@@ -126,6 +187,7 @@ struct LeastNorm {
       GPULLS_BY_SHAPE
       for (int c = 0; c < n; ++c) entry(i, c) = select(kept, entry(i, c), N(0));
     }
+    if (pivots && p == n && any(unique)) substitute_where(unique);
     GPULLS_BY_SHAPE
     for (int i = 0; i < p; ++i) {
       const Mask<V> live = (V(Scalar<V>(i)) < rank) & !unique;
@@ -169,13 +231,16 @@ struct kernels::lstsq_svd : Fused<declared::lstsq_svd> {
   template <class N>
   struct Work : Fused::Work<N> {
     Block<N> combination;
-    Real<N>* unit;
+    bool pivots;
+    Real<N>*unit, *growth;
     N* reduced;  // room for the triangle as whole rows
 
     GPULLS_INLINE Work(const Settings& settings, Plan plan, Arena<Real<N>>& arena)
         : Fused::Work<N>(settings, plan, arena),
           combination{arena.template take<N>(this->triangle.n * settings.n), Step(settings.n)},
+          pivots(settings.pivots),
           unit(arena.take(settings.n)),
+          growth(arena.take(pivots ? settings.n : 0)),
           reduced(plan.tiled ? arena.template take<N>(settings.n * (settings.n + settings.k))
                              : this->block.data) {
       this->keep_y_apart(arena);
@@ -183,7 +248,7 @@ struct kernels::lstsq_svd : Fused<declared::lstsq_svd> {
   };
 
   GPULLS_INLINE static double cost(const Settings& s) {
-    return Fused::cost(s) + jacobi_cost(smaller(s.m, s.n), s.n + s.k);
+    return Fused::cost(s) + jacobi_cost(smaller(s.m, s.n), s.n + s.k) / (s.pivots ? 4 : 1);
   }
 
   template <class Group, class Call, class N>
@@ -209,9 +274,9 @@ struct kernels::lstsq_svd : Fused<declared::lstsq_svd> {
         GPULLS_EACH(c, 0, width) by_rows.column(i)[c] = c < i ? N(0) : work.triangle.row(i)[c];
       }
     }
-    Mask<V> unfit = ridge > V(0);
-    for (int c = 0; rows.scaled && c <= width; ++c) unfit = unfit | !(work.exponent[c] == V(0));
-    const LeastNorm<N> system{work, by_rows, work.combination, work.unit, work.triangle.n};
+    const Mask<V> unfit = (ridge > V(0)) | rows.was_scaled();
+    const LeastNorm<N> system{work,        by_rows,     work.combination, work.unit,
+                              work.pivots, work.growth, work.triangle.n};
     system.solve(wide ? nullptr : work.triangle.rss(), rows.n_obs, unfit, rows.source.pause(),
                  sink);
   }

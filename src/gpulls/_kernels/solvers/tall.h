@@ -41,24 +41,16 @@ struct TallSolver {
     }
     if constexpr (Method::kSquaresCondition) Method::factor(triangle);
 
-    V floor(0);
-    if (request.rcond > 0) {
+    if (request.rcond > 0 && scaled) {  // rcond is on the unscaled matrix
       GPULLS_BY_SHAPE
-      for (int j = 0; j < n; ++j) {
-        floor += work.norm2[j];
-        if (scaled) unfit = unfit | !(work.exponent[j] == V(0));  // rcond is on the unscaled matrix
-      }
-      floor = square_root(floor) * V(Scalar<V>(request.rcond));
+      for (int j = 0; j < n; ++j) unfit = unfit | !(work.exponent[j] == V(0));
     }
-    const V tolerance = V(Scalar<V>(larger(request.rank_tolerance, request.gram_tolerance)));
-    GPULLS_EACH(j, 0, n) work.noise[j] = larger(square_root(work.norm2[j]) * tolerance, floor);
-    const Mask<V> wanted = (n_obs > V(0)) & is_finite(work.norm2[n - 1]);
-    const Triangular<N> r(triangle, work.reciprocal);  // the end of work.norm2
-    const Mask<V> certified = r.certify(work.noise, wanted, work.y);
+    const Certified<N> r(work, triangle, n, (n_obs > V(0)) & is_finite(work.norm2[n - 1]));
 
     GPULLS_EACH(k, 0, request.k) {
       const V status = fail_where(n_obs == V(0), kNoData, work.status[k]);
-      work.status[k] = fail_where(!certified, kSingular, fail_where(unfit, kOutOfRange, status));
+      work.status[k] =
+          fail_where(!r.has_full_rank, kSingular, fail_where(unfit, kOutOfRange, status));
     }
     return r;
   }

@@ -13,12 +13,12 @@
 //   at(operand)                a cursor on the group's problems, with read(i, j, l),
 //                              write(value, i, j, l), store(first, rows, columns, entry), which
 //                              writes entry(i, j) to row first + i, get(i), set(counts, i), and
-//                              start(), the address of the first problem's entries
+//                              `first`, the address of the first problem's entries
 //   Reader<E>                  made from (group, operand) for an operand in square brackets. It has
 //                              load(first, rows, columns, into), and expect(entries) to prefetch
+//   will_write(operand, size)  the same prefetch, for a large output
 //   pause()                    gives what to call between passes: a chance to prefetch
 //   stay_responsive(work)      a chance to be interrupted, after so many multiplications a row
-//   new_matrix                 whether the group before had another matrix, where all share one
 #pragma once
 
 #include "matrix.h"

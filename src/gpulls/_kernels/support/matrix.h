@@ -63,10 +63,10 @@ GPULLS_INLINE void short_inner_products(Block<N> block, int rows, int left, int 
 
   auto add_row = [&](int set, Step i) GPULLS_LAMBDA {
     GPULLS_UNROLL
-    for (int c = 0; c < C; ++c) {
-      const N entry = y[c * block.stride + i];
+    for (int p = 0; p < P; ++p) {
+      const N entry = C > 1 ? loaded_once(x[p * block.stride + i]) : x[p * block.stride + i];
       GPULLS_UNROLL
-      for (int p = 0; p < P; ++p) add_inner(partial[set][p][c], x[p * block.stride + i], entry);
+      for (int c = 0; c < C; ++c) add_inner(partial[set][p][c], entry, y[c * block.stride + i]);
     }
   };
   Step i = 0;
@@ -182,6 +182,16 @@ template <class N>
 GPULLS_INLINE void conjugate_all(N* x, int count) {
   if constexpr (Traits<N>::parts > 1) {
     GPULLS_EACH(i, 0, count) x[i] = conjugate(x[i]);
+  }
+}
+
+// Calls body(i) for i in [first, end), which lies in [0, limit). To keep a work space in registers,
+// NVRTC must unroll every loop, and may not where the bounds depend on an outer loop.
+template <class Body>
+GPULLS_INLINE void for_range(int first, int end, int limit, Body&& body) {
+  GPULLS_INNER
+  for (int i = in_registers() ? 0 : first; i < (in_registers() ? limit : end); ++i) {
+    if (i >= first && i < end) body(i);
   }
 }
 

@@ -104,6 +104,7 @@ struct Traits {
   using Mask = bool;
   using Real = V;
   static constexpr int parts = 1;
+  static constexpr bool fuses = true;  // whether `fused` is one instruction
   // A tile of panel × tile running sums lives in registers. A panel is slow for NVRTC to compile.
 #if GPULLS_KNOWN_N > 8 && !GPULLS_IN_REGISTERS
   static constexpr int panel = 2, tile = 1;
@@ -150,7 +151,16 @@ GPULLS_INLINE int bounded(T e) {
 }
 GPULLS_INLINE float shifted(float x, float e) { return GPULLS_MATH(ldexpf)(x, bounded(e)); }
 GPULLS_INLINE double shifted(double x, double e) { return GPULLS_MATH(ldexp)(x, bounded(e)); }
+// x·y + z, rounded once.
+GPULLS_INLINE float fused(float x, float y, float z) { return GPULLS_MATH(fmaf)(x, y, z); }
+GPULLS_INLINE double fused(double x, double y, double z) { return GPULLS_MATH(fma)(x, y, z); }
 #undef GPULLS_MATH
+
+// x itself. On the CPU it keeps GCC from reading x again for each use, where loads are the limit.
+template <class N>
+GPULLS_INLINE N loaded_once(N x) {
+  return x;
+}
 
 // sum −= x·y
 template <class V>

@@ -51,10 +51,35 @@ struct Rows : Scaling<N> {
         lowest = smaller(weight[i], lowest);
       }
       negative_weight = negative_weight | (lowest < V(0));
+      if (request.sums_logs) this->logs = sum_logs(count) + (first == 0 ? V(0) : this->logs);
     }
     n_obs = first == 0 ? present : n_obs + present;
     source.tally(present, first == 0);
     return count;
+  }
+
+  GPULLS_OUTLINE V sum_logs(int count) const {
+    return sum_of_logs<V>(count, [weight = work.weight](int i) GPULLS_LAMBDA {
+      return select(weight[i] == V(0), V(1), weight[i]);
+    });
+  }
+
+  // Of the points whose powers are the columns, for one right-hand side.
+  GPULLS_OUTLINE Extent<V> extent() const {
+    Extent<V> found;
+    V *const t = work.block.column(0), *const y = work.block.column(1), *const weight = work.weight;
+    const bool weighted = request.weighted, omit_nan = request.omit_nan;
+    for (Index first = 0; first < request.m; first += request.plan.rows) {
+      const int count = int(smaller(Index(request.plan.rows), request.m - first));
+      source.a.load(first, count, 1, {t, 1, 0});
+      if (omit_nan) source.b.load(first, count, 1, {y, 1, 0});
+      if (weighted) source.weights.load(first, count, 1, {weight, 1, 0});
+      for (int i = 0; i < count; ++i) {
+        found.include(t[i],
+                      is_number(omit_nan ? y[i] : V(0)) & !((weighted ? weight[i] : V(1)) == V(0)));
+      }
+    }
+    return found;
   }
 
   // Reads rows as the factorization wants them: scaled, times √weight, and zero where absent.
@@ -90,6 +115,10 @@ struct Rows : Scaling<N> {
     const int count = load(0);
     const Strided<N> view = block;
     GPULLS_EACH(c, 0, width()) {
+      if (!kOnGpu && view.row_stride == 1) {
+        work.norm2[c] = sum_squares(&view(0, c), count);
+        continue;
+      }
       V sum(0);
       GPULLS_BY_SHAPE
       for (int i = 0; i < count; ++i) add_square(sum, view(i, c));

@@ -5,6 +5,17 @@
 
 namespace gpulls {
 
+// The least and the largest of the finite points that are present.
+template <class V>
+struct Extent {
+  V least = V(1) / V(0), most = -least;
+
+  GPULLS_INLINE void include(V t, Mask<V> present) {
+    const V point = select(present & is_finite(t), t, not_a_number<V>());
+    least = smaller(point, least), most = larger(point, most);
+  }
+};
+
 template <class N>
 struct Scaling {
   using V = Real<N>;
@@ -13,7 +24,7 @@ struct Scaling {
   const Request& request = work.request;
   bool scaled = false;  // whether work.scale and work.exponent apply
   // As of the last pass. The count is rounded where it is large.
-  V n_obs = V(0);
+  V n_obs = V(0), logs = V(0);  // the second of the weights, if the request sums them
   Mask<V> negative_weight = V(0) < V(0);
 
   GPULLS_INLINE explicit Scaling(const Work<N>& work) : work(work) {}
@@ -43,6 +54,19 @@ struct Scaling {
     }
     GPULLS_EACH(c, 0, width()) work.exponent[c] += work.exponent[width()];
     scaled = true;
+  }
+
+  // For a kernel that leaves these problems to other code.
+  GPULLS_INLINE Mask<V> was_scaled() const {
+    Mask<V> found = V(0) < V(0);
+    for (int c = 0; scaled && c <= width(); ++c) found = found | !(work.exponent[c] == V(0));
+    return found;
+  }
+
+  // The status of right-hand side k for such a kernel, which also needs full rank.
+  GPULLS_INLINE V status_of(int k, Mask<V> has_full_rank) const {
+    const V status = fail_where(n_obs == V(0), kNoData, work.status[k]);
+    return fail_where(!has_full_rank, kSingular, fail_where(was_scaled(), kOutOfRange, status));
   }
 
   // Whether column c needs no more scaling, given its norm and a survey.

@@ -13,6 +13,7 @@ namespace gpulls {
 GPULLS_INLINE int team_size() { return GPULLS_TEAM; }
 GPULLS_INLINE int team_rank() { return threadIdx.x % GPULLS_TEAM; }
 GPULLS_INLINE bool in_step() { return GPULLS_UNROLLED && GPULLS_TEAM > 1; }
+GPULLS_INLINE bool in_registers() { return GPULLS_IN_REGISTERS; }
 GPULLS_INLINE void meet() {
   if (GPULLS_TEAM > 1) __syncwarp();
 }
@@ -63,6 +64,7 @@ GPULLS_INLINE V team_largest(V x) {
 GPULLS_INLINE int team_size() { return 1; }
 GPULLS_INLINE int team_rank() { return 0; }
 GPULLS_INLINE bool in_step() { return false; }
+GPULLS_INLINE bool in_registers() { return false; }
 GPULLS_INLINE void meet() {}
 
 template <class V>
@@ -129,6 +131,25 @@ GPULLS_INLINE V sum_of(V start, int count, Term&& term) {
     if (i + team_size() <= count || own < count) sum += term(own);
   }
   return team_sum(sum);
+}
+
+// log term(0) + ... + log term(count − 1). Four terms of a moderate size share one logarithm.
+template <class V, class Term>
+GPULLS_INLINE V sum_of_logs(int count, Term&& term) {
+  return sum_of(V(0), (count + 3) / 4, [&](int run) GPULLS_LAMBDA {
+    V x[4];
+    Mask<V> moderate = V(0) == V(0);
+    GPULLS_UNROLL
+    for (int i = 0; i < 4; ++i) {
+      x[i] = 4 * run + i < count ? term(4 * run + i) : V(1);
+      moderate = moderate & (x[i] > V(0x1p-30)) & (x[i] < V(0x1p30));
+    }
+    if (!any_lane(!moderate)) return logarithm((x[0] * x[1]) * (x[2] * x[3]));
+    V sum(0);
+    GPULLS_ROLLED
+    for (int i = 0; i < 4; ++i) sum += logarithm(x[0]), x[0] = x[1], x[1] = x[2], x[2] = x[3];
+    return sum;
+  });
 }
 
 // This thread's run of `total` rows. An odd length keeps the threads in different memory banks.

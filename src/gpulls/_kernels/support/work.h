@@ -10,16 +10,37 @@ namespace gpulls {
 // the number of triangles that are merged pairwise. A GPU has little room for them.
 enum { kFoldsPerTriangle = kOnGpu ? 16 : 8 };
 
+// How the columns of A come from the operand `a`.
+enum class Design { kGiven, kOnesFirst, kOnesLast, kPowers };
+
 struct Request {
   Index m;
   int n, k;  // columns of A, and right-hand sides that share it
   Plan plan;
+  Design design = Design::kGiven;
   bool weighted = false, omit_nan = false, penalised = false;
+  bool sums_logs = false;  // of the weights
   // The fields of Tolerances in _core/rank.py.
   double noise = 0, rcond = 0, rank_tolerance = 0, gram_tolerance = 0;
 
   GPULLS_INLINE Request(Index m, Index n, Index k, Plan plan)
       : m(m), n(int(n)), k(int(k)), plan(plan) {}
+
+  template <class Settings>
+  GPULLS_INLINE void take_rows_and_rank(const Settings& s) {
+    weighted = s.has_weights, omit_nan = s.omit_nan;
+    rcond = s.rcond, rank_tolerance = s.rank_tolerance;
+  }
+
+  // The columns that `a` has, and the place of its first among those of A.
+  GPULLS_INLINE int given() const {
+    return design == Design::kGiven ? n : design == Design::kPowers ? 1 : n - 1;
+  }
+  GPULLS_INLINE int first_given() const { return design == Design::kOnesFirst; }
+  // Negative if there is none.
+  GPULLS_INLINE int column_of_ones() const {
+    return design == Design::kOnesLast ? n - 1 : first_given() - 1;
+  }
 };
 
 // The rows of the shortest blocks that take m rows in as few turns as those of `most` would.
@@ -60,9 +81,10 @@ struct Work {
   GPULLS_INLINE Work(const Request& request, Arena<V>& arena)
       : Work(request, arena,
              request.plan.wide ? request.n + request.k : larger(request.plan.rows, request.n),
-             request.plan.wide ? request.plan.rows : request.n + request.k) {}
+             request.plan.wide ? request.plan.rows : request.n + request.k, true) {}
 
-  GPULLS_INLINE Work(const Request& request, Arena<V>& arena, int height, int columns)
+  GPULLS_INLINE Work(const Request& request, Arena<V>& arena, int height, int columns,
+                     bool may_weigh = false)
       : request(request) {
     const Plan plan = request.plan;
     const int width = request.n + request.k, order = plan.wide ? plan.rows : request.n;
@@ -77,7 +99,7 @@ struct Work {
       x = arena.template take<N>(answers);
       y = arena.template take<N>(order);
     }
-    weight = arena.take(plan.tiled ? 0 : plan.rows);
+    weight = arena.take(plan.tiled || !may_weigh ? 0 : plan.rows);
     norm2 = arena.take(width + 1);
     noise = peak = arena.take(width + 1);
     scale = arena.take(plan.rescales ? width + 1 : 0);

@@ -27,7 +27,7 @@ def factor(xp: Namespace, s: Array, tolerances: Tolerances) -> Cholesky:
     s = arrange(xp, s)
     finite, mirror = xp.all(xp.isfinite(s), axis=(1, 2)), adjoint(xp, s)
     if s.shape[1] == 0:
-        return Cholesky(s, flag(xp, ~finite, NONFINITE))
+        return Cholesky(s, flag(xp, ~finite, NONFINITE), real(xp, xp.sum(s, axis=(1, 2))))
     root = xp.sqrt(real(xp, xp.linalg.diagonal(s)))
     lopsided = xp.abs(s - mirror) > (root * tolerances.noise)[:, :, None] * root[:, None, :]
     bare = xp.all(xp.triu(s, k=1) == 0, axis=(1, 2)) & ~xp.any(xp.linalg.diagonal(lopsided), axis=1)
@@ -36,4 +36,5 @@ def factor(xp: Namespace, s: Array, tolerances: Tolerances) -> Cholesky:
     definite = certify(xp, r, root * tolerances.gram_tolerance)
     sound = finite & definite & (bare | ~xp.any(lopsided, axis=(1, 2)))
     status = xp.where(finite, flag(xp, ~sound, SINGULAR), flag(xp, ~finite, NONFINITE))
-    return Cholesky(nan_unless(xp, sound, adjoint(xp, r)), status)
+    lower = nan_unless(xp, sound, adjoint(xp, r))
+    return Cholesky(lower, status, 2 * xp.sum(xp.log(real(xp, xp.linalg.diagonal(lower))), axis=1))

@@ -1,6 +1,6 @@
 """What the factorizations of B matrices give. Each is m×n, and p is min(m, n).
 
-The factors of a matrix that failed are NaN. `rank` and `logdet` are left to the public functions.
+The factors of a matrix that failed are NaN. `rank` is left to the public functions.
 """
 
 from typing import NamedTuple
@@ -45,7 +45,7 @@ class QR(NamedTuple):
 class Cholesky(NamedTuple):
     lower: Array  # (B, n, n)
     status: Array
-    logdet: Array = None
+    logdet: Array
 
     @classmethod
     def fields(cls, precision: Precision, _: int, n: int) -> "Cholesky":

@@ -11,8 +11,8 @@ from gpulls._core.records.outputs import Solution
 from gpulls._core.status import NEGATIVE_WEIGHT, OK
 from gpulls._core.triangle import Triangle
 from gpulls._portable.dense.householder import triangularise
-from gpulls._portable.elementary import keep, sum_squares, zeros
-from gpulls._portable.loading import data_status, read_weighting, weigh
+from gpulls._portable.elementary import Subset, keep, sum_squares, zeros
+from gpulls._portable.loading import GRADED_BITS, data_status, read_weighting, weigh
 from gpulls._portable.scaling import (
     ZERO_EXPONENT,
     clamp,
@@ -23,10 +23,10 @@ from gpulls._portable.scaling import (
     power_of_two,
     shift,
 )
+from gpulls._portable.solvers import plain
 from gpulls._portable.solvers.methods import METHODS, Targets, answer
 from gpulls._portable.solvers.system import make_system
 
-_GRADED = 8  # in bits
 _HEADROOM = 34  # in bits: a scaled column of 2⁶⁴ rows has a norm under 2³⁴
 
 
@@ -53,7 +53,7 @@ def reduce(xp: Namespace, rows: Rows) -> Triangle:
     t = unreduced(xp, rows)
     # A column that only light rows hold is small beside the others. To ask would stall a GPU.
     is_graded = rows.weights is not None or xp is not np
-    is_graded = is_graded or bool(np.any(np.abs(t.r_exponent - t.r_exponent[:, :1]) > _GRADED))
+    is_graded = is_graded or bool(np.any(np.abs(t.r_exponent - t.r_exponent[:, :1]) > GRADED_BITS))
     r, c, rss = _fold(xp, xp.concat([t.r, t.c], axis=2), rows.a.shape[2], is_graded)
     return t._replace(r=r, c=c, rss=rss)
 
@@ -129,3 +129,15 @@ def solve(
     system = make_system(xp, r, t.r_exponent + more, ridge)
     targets = Targets(t.c, t.c_exponent, t.rss, t.n_obs, t.status)
     return answer(xp, system, METHODS[method](xp, system, tolerances), targets, m)
+
+
+def solve_rows(
+    xp: Namespace, rows: Rows, ridge: Array | None, method: str, tolerances: Tolerances
+) -> Solution:
+    """By QR, as `reduce` and `solve` would, which take just the problems that are not plain."""
+    found = plain.solve(xp, rows, ridge, tolerances)
+    if not (rest := Subset(xp, found.status[:, 0] != OK)):
+        return found
+    t = reduce(xp, rows.take(rest.take))
+    again = solve(xp, t, rest.take(ridge), rows.a.shape[1], method, tolerances)
+    return Solution._make(map(rest.put, found, again))

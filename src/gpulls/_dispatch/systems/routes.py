@@ -5,18 +5,21 @@ Each route is a `Compute` that walks the batch, and yields counts of problems do
 
 from collections.abc import Callable, Iterator
 
-from gpulls._core.arrays import Array, patch
+from gpulls._core.arrays import tracks_gradient
 from gpulls._core.batch import Batch
-from gpulls._core.chunks import Index, whole
-from gpulls._core.records.outputs import Outputs, Record, Solution
+from gpulls._core.chunks import Index
+from gpulls._core.records.outputs import Record, Solution
 from gpulls._core.status import OUT_OF_RANGE
 from gpulls._core.triangle import Triangle
-from gpulls._dispatch import solving
+from gpulls._dispatch.attempts import answers_of, lender, solve_again
 from gpulls._dispatch.choice import with_fallback
 from gpulls._dispatch.engine import Engine
-from gpulls._dispatch.plans import TEAM_RHS, Route, takes_factors
+from gpulls._dispatch.plans import TEAM_RHS, Route
 from gpulls._dispatch.runner import Box, Compute, Cut, walk
+from gpulls._dispatch.systems import designs, shared
+from gpulls._portable.solvers import plain
 from gpulls._portable.solvers.factored import Factored, solve_empty
+from gpulls._portable.solvers.triangles import solve_rows
 
 
 def solve_batch(engine: Engine, batch: Batch, box: Box) -> Iterator[int]:
@@ -27,28 +30,23 @@ def solve_batch(engine: Engine, batch: Batch, box: Box) -> Iterator[int]:
         return walk(how, batch, box, lambda _, part, __: solve_empty(place.xp, part.load(place)))
 
     def steps(chosen: Engine) -> Iterator[int]:
-        chosen, route = chosen.plan(batch)
-        return _ROUTES[route](chosen, batch, box)
+        if route := designs.route_for(chosen, batch):
+            return route(chosen, batch, box, _by_plan)
+        return _by_plan(chosen, batch, box)
 
     return with_fallback(engine, steps)
 
 
+def _by_plan(engine: Engine, batch: Batch, box: Box) -> Iterator[int]:
+    engine, route = engine.plan(batch)
+    return _ROUTES[route](engine, batch, box)
+
+
 def solved(engine: Engine, batch: Batch) -> Solution:
     """The answers of a batch of bounded size, in the engine's place."""
-    answers = Outputs(engine.place, batch.grid, Solution.fields(batch.precision, batch.m, batch.n))
-    sum(solve_batch(engine, batch, Box(answers, whole(batch.grid))))
-    solution: Solution = answers.arrays
+    fields = Solution.fields(batch.precision, batch.m, batch.n)
+    solution: Solution = answers_of(engine, batch, solve_batch, fields)
     return solution
-
-
-def solve_and_refine(engine: Engine, batch: Batch, box: Box) -> Iterator[int]:
-    def refine(engine: Engine, part: Batch, box: Box) -> Solution:
-        first: Solution = box.outputs.read(box.where, engine.place, part.matrices, part.k)
-        return engine.refine(part, first).solution if batch.m and batch.n else first
-
-    sum(solve_batch(engine, batch, box))  # a small part of the time, so progress counts the rest
-    how = _by_problems(engine.portable(), batch, 2 * (batch.m + 1) * (batch.n + 1))
-    yield from walk(how, batch, box, refine)
 
 
 def _by_problems(engine: Engine, batch: Batch, entries: int) -> Cut:
@@ -59,10 +57,6 @@ def _by_matrices(engine: Engine, batch: Batch) -> Cut:
     return Cut(engine, lambda: engine.chunk_bytes(batch) // batch.matrix_bytes, "matrices")
 
 
-def _lender(engine: Engine, box: Box) -> Callable[[Index], Record] | None:
-    return box.outputs.view if engine.place == box.outputs.home else None
-
-
 def _fused(engine: Engine, batch: Batch, box: Box) -> Iterator[int]:
     def solve(engine: Engine, part: Batch, box: Box) -> Solution:
         _fuse(engine, part, out := box.out or part.room(engine.place))
@@ -71,7 +65,7 @@ def _fused(engine: Engine, batch: Batch, box: Box) -> Iterator[int]:
     def by_rhs(engine: Engine, part: Batch, box: Box) -> Iterator[int]:
         return walk(Cut(engine, lambda: engine.most_rhs(batch), "rhs", lend), part, box, solve)
 
-    how, lend = _by_matrices(engine, batch), _lender(engine, box)
+    how, lend = _by_matrices(engine, batch), lender(engine, box)
     # A GPU may yet run out of memory, and then takes fewer.
     if (engine.place.is_cuda and batch.k > TEAM_RHS) or batch.k > engine.most_rhs(batch):
         return walk(how, batch, box, by_rhs)
@@ -89,23 +83,13 @@ def _fuse(engine: Engine, batch: Batch, out: Solution) -> None:
         solve_again(engine, batch, left, solved, out)
 
 
-def solve_again(
-    engine: Engine, batch: Batch, left: Array, solve: Callable[[Engine, Batch], Record], out: Record
-) -> None:
-    """Replace the answers of the matrices at these flat NumPy indices, a chunk at a time."""
-    for matrices, rest in engine.portable().gathered(batch, left):
-        where = batch.locate(matrices)
-        shape = (len(matrices),) * bool(where) + batch.rhs_grid
-        found = tuple(
-            x.reshape(shape + own.shape[len(batch.grid) :])
-            for x, own in zip(solve(engine, rest), out, strict=True)
-        )
-        patch(out, (*map(engine.place.put, where), ...), found)
-
-
 def _by_triangles(engine: Engine, batch: Batch, box: Box) -> Iterator[int]:
     def solve(engine: Engine, part: Batch, _: Box) -> Solution:
-        return engine.solve(reduced(engine, part), part.load_ridge(engine.place), part.m)
+        place, ridge = engine.place, part.load_ridge(engine.place)
+        by_qr = engine.method in ("auto", "qr") and not tracks_gradient(ridge)
+        if by_qr and not engine.kernels and part.m <= plain.MOST_ROWS:
+            return solve_rows(place.xp, part.load(place), ridge, engine.method, engine.tolerances)
+        return engine.solve(reduced(engine, part), ridge, part.m)
 
     return walk(_by_matrices(engine, batch), batch, box, solve)
 
@@ -129,7 +113,7 @@ def _factored(engine: Engine, batch: Batch, box: Box) -> Iterator[int]:
     # The kernel for factors needs full rank, which the first right-hand sides will show.
     if engine.spreads_svd(batch) and solved(engine, batch.first_problems()).status.any():
         return _fused(engine, batch, box)
-    return factor_then_solve(engine, batch, box, _factor, engine.chunk_bytes, _lender(engine, box))
+    return factor_then_solve(engine, batch, box, _factor, engine.chunk_bytes, lender(engine, box))
 
 
 def _factor(engine: Engine, batch: Batch) -> Compute:
@@ -137,12 +121,12 @@ def _factor(engine: Engine, batch: Batch) -> Compute:
     place, kernels, first = engine.place, engine.kernels, batch.first_problems()
     rows, ridge = first.load(place), first.load_ridge(place)
     factored = Factored(place.xp, rows, ridge, engine.method, engine.tolerances)
-    explicit = factored.explicit() if takes_factors(kernels, batch) else None
+    factors = shared.factors_for(kernels, batch, factored)
     column_bytes = (batch.m + 4 * batch.n) * batch.matrices * batch.precision.itemsize
 
     def solve(engine: Engine, part: Batch, box: Box) -> Solution | Iterator[int]:
-        if kernels and explicit:
-            solving.factored(kernels, part, *explicit, out := box.out or part.room(engine.place))
+        if kernels and factors:
+            shared.solve(kernels, part, factors, out := box.out or part.room(engine.place))
             out.n_obs[...] = factored.weighting.n_obs.reshape(first.grid)
             if out.status.max() < OUT_OF_RANGE:
                 return out
@@ -169,10 +153,10 @@ def factor_then_solve(
         factors = engine.portable().chunk_bytes(batch) // ((m + min(m, n) + 1) * (n + 1) * size)
         return min(factors, chunk_bytes(batch) // batch.matrix_bytes)
 
-    def factor(engine: Engine, shared: Batch, box: Box) -> Iterator[int]:
-        rhs_bytes = (m + n + 4) * shared.matrices * size
+    def factor(engine: Engine, part: Batch, box: Box) -> Iterator[int]:
+        rhs_bytes = (m + n + 4) * part.matrices * size
         how = Cut(engine, lambda: max(chunk_bytes(batch) // rhs_bytes, min(n, 64)), "rhs", lend)
-        return walk(how, shared, box, solver_for(engine, shared))
+        return walk(how, part, box, solver_for(engine, part))
 
     return walk(Cut(engine, most_matrices, "matrices"), batch, box, factor)
 
