@@ -127,5 +127,6 @@ $(VENV)/.group-%: $(VENV)/.ready pyproject.toml
 	touch $@
 
 .venv-scipy/.peers: .venv-scipy/.ready
-	.venv-scipy/bin/pip install -q statsmodels xarray polars-ols simdkalman scikit-learn
+	.venv-scipy/bin/pip install -q statsmodels xarray polars-ols simdkalman scikit-learn \
+	  'mkl; platform_machine in "x86_64 AMD64" and sys_platform != "darwin"'
 	touch $@

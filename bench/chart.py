@@ -1,4 +1,4 @@
-"""Draws the README's chart from the first table of docs/benchmarks.md."""
+"""Draws the README's chart from the main table of docs/benchmarks.md."""
 
 from pathlib import Path
 
@@ -14,15 +14,15 @@ BARS = {
 }
 
 
-def first_table() -> dict[str, list[str]]:
+def main_table() -> dict[str, list[str]]:
     page = (DOCS / "benchmarks.md").read_text(encoding="utf-8")
-    table = page[page.index("| m×n") :].partition("\n\n")[0].replace("*", "").replace("`", "")
+    table = page[page.index("| m×n | 8×3") :].partition("\n\n")[0].replace("*", "").replace("`", "")
     rows = ([cell.strip() for cell in line.strip("|").split("|")] for line in table.splitlines())
     return {label: cells for label, *cells in rows}
 
 
 def main() -> None:
-    table = first_table()
+    table = main_table()
     times = {label: np.array(table[label], float) for label in BARS}
     fastest_peer = np.min([times[label] for label in BARS if label != "gpulls"], axis=0)
     figure = Figure(figsize=(8.5, 3.3), layout="constrained")

@@ -47,6 +47,12 @@ class Job(NamedTuple):
         return count if self.kind == "own" else min(count, MOST_FACTORED)
 
     @property
+    def flops(self) -> float:
+        """Of Householder QR and one solve."""
+        short, long = sorted((self.m, self.n))
+        return 2 * long * short**2 - 2 * short**3 / 3 + 4 * long * short
+
+    @property
     def problems(self) -> int:
         """A window that is not yet full counts too."""
         return self.count * (self.m if self.kind in BY_WINDOW else 1)

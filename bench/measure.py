@@ -47,7 +47,7 @@ def main(device: str, solver: str, kind: str, m: str, n: str, cores: str) -> Non
         call, to_host = cuda_solvers.prepare(solver, inputs)
         call()  # compiles
     elif kind in RACES:
-        keywords = {"threads": int(cores)} if solver == "read_only" else {}
+        keywords = {"threads": int(cores)} if solver in ("read_only", "mkl_compact") else {}
         keywords |= {"ridge": job.ridge} if job.ridge else {}
         call, to_host = getattr(solvers, solver)(*inputs, **keywords), np.asarray
     elif kind in MODULES:
@@ -59,7 +59,7 @@ def main(device: str, solver: str, kind: str, m: str, n: str, cores: str) -> Non
         start = time.perf_counter()
         answer = call()
         times.append(time.perf_counter() - start)
-    if solver != "read_only":
+    if solver not in ("read_only", "numpy_gemm"):
         check(to_host(answer), job, inputs)
     count = len(answer) if device == "cuda" else job.problems  # some peers there take a sample
     library = sys.modules.get(solver.partition("_")[0], np)
@@ -67,6 +67,10 @@ def main(device: str, solver: str, kind: str, m: str, n: str, cores: str) -> Non
     version = f"{name} {getattr(library, '__version__', None) or importlib.metadata.version(name)}"
     if solver == "polars":
         version += f" with polars-ols {importlib.metadata.version('polars-ols')}"
+    if solver == "mkl_compact":
+        version = (
+            f"mkl {importlib.metadata.version('mkl')}, with {sys.modules[solver].lanes()} lanes"
+        )
     print(json.dumps({"microseconds": min(times) / count * 1e6, "version": version}))
 
 

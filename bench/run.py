@@ -10,6 +10,7 @@ import sys
 from collections.abc import Iterable
 from pathlib import Path
 
+import call_tables
 import scale_tables
 import solvers
 import sweep_tables
@@ -32,6 +33,7 @@ LABELS = {
     "torch_gels": "PyTorch `lstsq`, gels",
     "numpy_qr": "NumPy stacked QR",
     "numpy_lstsq": "NumPy `lstsq`, all at once",
+    "mkl_compact": "MKL's compact QR, with its packing",
     "numpy_normal": "NumPy normal equations (unstable)",
     "gpulls": "**gpulls**",
     "gpulls_one_thread": "gpulls, one thread",
@@ -46,7 +48,7 @@ PEERS = {
     "shared": ("numpy_lstsq",),
     "weighted": ("numpy_normal",),
 }
-OURS = [name for name in LABELS if name not in (*STABLE_PEERS, "numpy_normal")]
+OURS = [name for name in LABELS if name not in (*STABLE_PEERS, "numpy_normal", "mkl_compact")]
 CUDA_LABELS = {
     "torch_gels": "PyTorch `lstsq`, gels",
     "cupy_qr": "CuPy stacked QR",
@@ -94,6 +96,15 @@ METHODS = {
 CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
+def environment(threads: int) -> dict[str, str]:
+    # These two pin OpenBLAS to slower kernels than the processor has.
+    unwanted = ["OPENBLAS_CORETYPE", "OPENBLAS_L2_SIZE"]
+    unwanted += ["GPULLS_NUM_THREADS", "PYTHONDONTWRITEBYTECODE"]
+    kept = {name: value for name, value in os.environ.items() if name not in unwanted}
+    limits = (*(f"{x}_NUM_THREADS" for x in ("OMP", "OPENBLAS", "MKL")), "POLARS_MAX_THREADS")
+    return kept | dict.fromkeys(limits, str(threads))
+
+
 class Race:
     device, labels, suffix = "cpu", LABELS, ""
 
@@ -101,16 +112,12 @@ class Race:
         self.pythons = pythons  # of the libraries that have an environment of their own
         self.versions: set[str] = set()
 
+    def command(self, python: str, script: str, arguments: list[str]) -> list[str]:
+        return [python, str(Path(__file__).with_name(script)), *arguments]
+
     def report(self, python: str, script: str, arguments: list[str], threads: int) -> dict:
-        # These two pin OpenBLAS to slower kernels than the processor has.
-        unwanted = ["OPENBLAS_CORETYPE", "OPENBLAS_L2_SIZE"]
-        unwanted += ["GPULLS_NUM_THREADS", "PYTHONDONTWRITEBYTECODE"]
-        environment = {name: value for name, value in os.environ.items() if name not in unwanted}
-        for library in ("OMP", "OPENBLAS", "MKL"):
-            environment[f"{library}_NUM_THREADS"] = str(threads)
-        environment["POLARS_MAX_THREADS"] = str(threads)
-        command = [python, Path(__file__).with_name(script), *arguments]
-        report = json.loads(subprocess.check_output(command, env=environment))
+        command = self.command(python, script, arguments)
+        report = json.loads(subprocess.check_output(command, env=environment(threads)))
         self.versions.add(report["version"])
         return report
 
@@ -143,7 +150,32 @@ class Race:
         return markdown(["fixed cost", "time"], rows)
 
     def column(self, job: Job) -> dict[str, float]:
-        return self.race(job, OURS, PEERS[job.kind])
+        is_plain = job.kind == "own" and job.m > job.n
+        has_mkl = platform.machine() in ("x86_64", "AMD64") and sys.platform != "darwin"
+        return self.race(job, [*OURS, *["mkl_compact"] * (is_plain and has_mkl)], PEERS[job.kind])
+
+    def limit_rows(self, jobs: list[Job], columns: list[dict[str, float]]) -> list[list[str]]:
+        """The limit is the larger of the times for reading and for the arithmetic."""
+        if self.device != "cpu" or any(job.kind != "own" for job in jobs):
+            return []
+        rate = solvers.GEMM_FLOPS / (self.measure("numpy_gemm", jobs[0]) * jobs[0].count)
+        arithmetic = [job.flops / rate for job in jobs]
+        limits = (max(x, times["read_only"]) for x, times in zip(arithmetic, columns, strict=True))
+        distances = (times["gpulls"] / x for x, times in zip(limits, columns, strict=True))
+        return [
+            ["times faster than MKL", *(figure(speedup(x, ["mkl_compact"])) for x in columns)],
+            [f"only the arithmetic, at GEMM's {rate / 1e3:.0f} Gflop/s", *map(figure, arithmetic)],
+            ["**gpulls over its limit**", *map(figure, distances)],
+        ]
+
+    def call_table(self) -> str:
+        peers = self.pythons["scipy"]
+        sides = [(sys.executable, "gpulls", CORES), *((peers, "peer", x) for x in {1, CORES})]
+        commands = [
+            (self.command(python, "call_jobs.py", [side]), environment(threads))
+            for python, side, threads in sides
+        ]
+        return call_tables.table(commands)
 
     def race(self, job: Job, ours: Iterable[str], peers: Iterable[str]) -> dict[str, float]:
         print(f"{job} {job.kind}", file=sys.stderr)
@@ -165,7 +197,7 @@ class Race:
             ("times faster than the normal equations", ("numpy_normal", "cupy_normal")),
         ):
             rows.append([label, *(figure(speedup(times, peers)) for times in columns)])
-        return markdown(["m×n", *heads], rows)
+        return markdown(["m×n", *heads], rows + self.limit_rows(jobs, columns))
 
     def complex_table(self) -> str:
         columns = [
@@ -268,6 +300,7 @@ def processor() -> str:
 def main() -> None:
     races = {"main": MAIN, "between": BETWEEN, "shared": SHARED}
     cpu_only = {
+        "calls": Race.call_table,
         "users": lambda race: sweep_tables.users(race.cells),
         "sweep": lambda race: sweep_tables.sweep(race.cells),
         "overheads": Race.overhead_table,
@@ -278,7 +311,7 @@ def main() -> None:
         "signals": Race.signal_table,
         "scale": Race.scale_tables,
     }
-    tables = [*races, *cpu_only]
+    tables = list(dict.fromkeys(["calls", *races, *cpu_only]))
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--device", choices=("cpu", "cuda"), default="cpu")
     parser.add_argument(
@@ -289,7 +322,8 @@ def main() -> None:
     arguments = parser.parse_args()
     race = (CudaRace if arguments.device == "cuda" else Race)(
         dict.fromkeys(
-            ("statsmodels", "xarray", "polars", *SIGNAL_PEERS.values()), arguments.scipy_python
+            ("statsmodels", "xarray", "polars", "mkl", *SIGNAL_PEERS.values()),
+            arguments.scipy_python,
         )
         | {"torch": arguments.torch_python}
     )

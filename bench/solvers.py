@@ -7,6 +7,8 @@ from typing import Any
 import numpy as np
 
 Call = Callable[[], Any]
+GEMM_ORDER = 1536
+GEMM_FLOPS = 2 * GEMM_ORDER**3
 
 
 def gpulls(a: Any, b: Any, weights: Any, ridge: float | None = None, **settings: Any) -> Call:
@@ -47,6 +49,12 @@ def torch_gels(a: Any, b: Any, _: None) -> Call:
 
     a, b = torch.from_numpy(a), torch.from_numpy(b[..., None])
     return lambda: torch.linalg.lstsq(a, b, driver="gels").solution.numpy()[..., 0]
+
+
+def mkl_compact(a: Any, b: Any, _: None, threads: int) -> Call:
+    import mkl_compact
+
+    return mkl_compact.solver(a, b, threads)
 
 
 def stacked_qr(xp: Any, a: Any, b: Any) -> Any:
@@ -108,6 +116,13 @@ def torch_shared_gels(a: Any, b: Any, _: None) -> Call:
 
 STACKED = {"numpy": numpy_qr, "scipy": scipy_gelsy, "torch": torch_gels}
 SHARED = {"numpy": numpy_lstsq, "scipy": scipy_shared_qr, "torch": torch_shared_gels}
+
+
+def numpy_gemm(*_: Any) -> Call:
+    """No solver: a product of GEMM_FLOPS, for the rate of arithmetic."""
+    x = np.random.default_rng(0).standard_normal((GEMM_ORDER, GEMM_ORDER))
+    y, out = x.copy(), np.empty_like(x)
+    return lambda: np.matmul(x, y, out=out)
 
 
 def read_only(*arrays: Any, threads: int) -> Call:

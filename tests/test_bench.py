@@ -1,8 +1,12 @@
 """The benchmark times only right answers."""
 
+import inspect
 from pathlib import Path
 
+import numpy as np
 import pytest
+
+import gpulls
 
 
 @pytest.mark.parametrize("library", ["gpulls", "numpy"])
@@ -65,3 +69,34 @@ def test_the_check_of_a_complex_solve(monkeypatch, solver, kind):
     measure.check(getattr(solvers, solver)(*inputs, job.ridge)(), job, inputs)
     with pytest.raises(AssertionError):
         measure.check(getattr(solvers, solver)(*inputs, 0.2)(), job, inputs)
+
+
+@pytest.fixture
+def call_rows(monkeypatch):
+    monkeypatch.syspath_prepend(Path(__file__).parents[1] / "bench")
+    import call_rows
+
+    return call_rows
+
+
+def test_every_public_function_has_a_row(call_rows):
+    public = {name for name in gpulls.__all__ if inspect.isfunction(getattr(gpulls, name))}
+    named = {row.call.partition("(")[0] for row in call_rows.ROWS}
+    assert named == public - {"options", "set_options"} | {"StreamingLstsq"}
+
+
+def test_each_call_agrees_with_its_peer(call_rows):
+    """But for the peers that only the benchmark installs."""
+    import call_jobs
+    import call_tables
+
+    for row in call_rows.ROWS:
+        if "scikit" not in row.label and row.label != "simdkalman":
+            inputs = call_rows.Inputs(row.shape._replace(count=3))
+            sides = (
+                side(row._replace(sample=0), inputs) for side in (call_jobs.ours, call_jobs.theirs)
+            )
+            ours, theirs = (call_jobs.first_answers(row, call()) for call in sides)
+            call_tables.check(row, ours, theirs)
+            with pytest.raises(AssertionError):
+                call_tables.check(row, ours, 1.001 * np.array(theirs))
