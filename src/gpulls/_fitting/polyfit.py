@@ -11,14 +11,13 @@ from gpulls._core.batch import Batch
 from gpulls._core.checks import check_count, check_flag, check_rcond
 from gpulls._core.devices import HOST, home_of
 from gpulls._core.precision import DOUBLE, precision_of
-from gpulls._core.records.outputs import Field, Outputs
+from gpulls._core.records.outputs import Field
 from gpulls._dispatch.attempts import attempted, call_on_rows
 from gpulls._dispatch.cuts import by_problems
 from gpulls._dispatch.engine import Engine
-from gpulls._dispatch.memory import Memory
 from gpulls._dispatch.plans import is_small
 from gpulls._dispatch.runner import Box, in_chunks, run, run_arrays
-from gpulls._dispatch.systems.shortcut import Given, repeat
+from gpulls._dispatch.systems.shortcut import Given, Lesson, repeat
 from gpulls._fitting.curves import CurveResult, shares_points
 from gpulls._fitting.scaled_basis import Fitter, Polynomials, kernel_arrays
 from gpulls._intake.arguments import Argument, adopt, adopt_real
@@ -28,7 +27,6 @@ from gpulls._intake.points import read_points
 from gpulls._intake.reading.scales import NUMBERS, Contents, Scale, has_large_integers
 from gpulls._intake.series import line_up, take_series
 from gpulls._interop.boundary import any_array
-from gpulls._kernels.calls import Call, Kernels
 from gpulls._portable.series import polynomial
 from gpulls._portable.series.polynomial import Frame
 
@@ -143,14 +141,14 @@ def _fit_small(
     if type(t) is not np.ndarray or has_large_integers(t) or precision_of(y) != DOUBLE:
         return None
 
-    def learn(kernels: Kernels, cast: Given) -> tuple[Call, Outputs] | None:
+    def learn(engine: Engine, cast: Given) -> Lesson:
         points, (_, y, weights, ridge, nan_policy, axis) = (Contents(cast.a.values),), cast
         batch, outputs = take_series(
             points, y, n, weights, ridge, nan_policy, axis, Polynomials.fields
         )
         if batch.m < n or not is_small(batch := batch.apart()):
             return None
-        engine = Engine(HOST, kernels, "auto", batch.tolerances(rcond), False, Memory(HOST))
+        engine = engine._replace(tolerances=batch.tolerances(rcond))
         arrays = kernel_arrays(batch.factors[0], outputs.arrays)
         call = call_on_rows(engine, "polyfit", batch, arrays, unit=NUMBERS.one)
         return call and (call, outputs)

@@ -10,10 +10,13 @@ from gpulls._core.checks import check_choice
 from gpulls._core.devices import HOST, workplace
 from gpulls._core.options import chosen_threads, current_backend, current_progress
 from gpulls._core.precision import precision_of
+from gpulls._core.rank import EXACT
 from gpulls._core.records.outputs import Outputs
 from gpulls._core.shapes import Shape
 from gpulls._core.status import NONFINITE, SINGULAR
 from gpulls._dispatch.choice import cpu_kernels
+from gpulls._dispatch.engine import Engine
+from gpulls._dispatch.memory import Memory
 from gpulls._dispatch.plans import SMALL_ENTRIES, is_small
 from gpulls._dispatch.solving import FUSED_KERNELS, fused_call
 from gpulls._intake.arguments import Argument
@@ -38,8 +41,9 @@ class Given(NamedTuple):
     axis: int | None
 
 
-# Takes the arguments in as any call does, and gives the kernel's call. None if it is not small.
-Learn: TypeAlias = Callable[[Kernels, Given], tuple[Call, Outputs] | None]
+Lesson: TypeAlias = tuple[Call, Outputs] | None  # None if the call is not small
+# Takes the arguments in as any call does. The engine has the kernels, and no tolerances yet.
+Learn: TypeAlias = Callable[[Engine, Given], Lesson]
 
 
 class _Known(NamedTuple):
@@ -67,7 +71,8 @@ def _learn(kernels: Kernels, given: Given, arrays: list[Array], learn: Learn) ->
         x and x._replace(values=y) for x, y in zip(given[:3], [*cast, None], strict=False)
     ]
     ridge = None if given.ridge is None else np.ones((), real)
-    lesson = learn(kernels, given._replace(a=new[0], b=new[1], weights=new[2], ridge=ridge))
+    engine = Engine(HOST, kernels, "auto", EXACT, False, Memory(HOST))
+    lesson = learn(engine, given._replace(a=new[0], b=new[1], weights=new[2], ridge=ridge))
     if not (lesson and all(map(kernels.can_read, cast, kinds))):
         return None
     (call, outputs), places = lesson, [id(x) for x in lesson[1].arrays]
@@ -130,7 +135,8 @@ def solve_small(
     if method not in FUSED_KERNELS and method != "nnls":
         return None
 
-    def learn(kernels: Kernels, cast: Given) -> tuple[Call, Outputs] | None:
+    def learn(engine: Engine, cast: Given) -> Lesson:
+        assert engine.kernels is not None
         a, b, weights, ridge, nan_policy, axis = cast
         check_choice("nan_policy", nan_policy, NAN_POLICIES)
         batch, outputs = take_in(a, b, weights, ridge, axis=axis)
@@ -139,6 +145,6 @@ def solve_small(
         if not is_small(batch) or (method == "nnls" and batch.precision.complex):
             return None
         limits = batch._replace(a=given.a.values).tolerances(rcond, method)
-        return fused_call(kernels, batch, method, limits, outputs.arrays), outputs
+        return fused_call(engine.kernels, batch, method, limits, outputs.arrays), outputs
 
     return repeat((method, rcond), given, device, learn)
