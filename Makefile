@@ -5,10 +5,12 @@ CUDA ?= 13
 EXTRA := $(if $(filter cuda,$(DEVICE)),cuda$(CUDA))
 VENV := .venv$(EXTRA:%=-%)
 BIN = $(VENV)/bin
+FRAMEWORKS := $(VENV)-frameworks
 # The workers fill the cores, so threads of BLAS would only spin. And as packages are installed
 # uncompiled, each process would compile them again unless it may keep the bytecode.
 PYTEST = OPENBLAS_NUM_THREADS=1 PYTHONDONTWRITEBYTECODE= \
   $(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal
+PACKAGES = import sysconfig; print(sysconfig.get_path('purelib'))
 CXX_SOURCES := $(filter-out src/gpulls/_kernels/cuda/%,$(wildcard src/gpulls/_kernels/*/*.h src/gpulls/_kernels/*/*.cpp))
 CUDA_SOURCES := $(wildcard src/gpulls/_kernels/cuda/*.h src/gpulls/_kernels/cuda/*.cu tests/stand_in/*.h tests/stand_in/*.cpp)
 BUILD_INPUTS := pyproject.toml CMakeLists.txt $(CXX_SOURCES) \
@@ -58,12 +60,9 @@ test-cuda-host: $(VENV)/.gpulls $(VENV)/.group-cuda-host
 	$(PYTEST) -p stand_in -m cuda --cuda-kernels=shaped
 	$(PYTEST) -p stand_in -m cuda --cuda-kernels=general --ignore=tests/cuda_host
 
-# PyTorch and JAX are large, so they have an environment of their own.
-test-frameworks: VENV := .venv-frameworks
-test-frameworks:
-	$(MAKE) VENV=$(VENV) environment $(VENV)/.group-frameworks
-	$(BIN)/pip install -q torch==2.13.0
-	$(PYTEST) tests/frameworks docs/frameworks.md
+test-frameworks: private BIN = $(FRAMEWORKS)/bin
+test-frameworks: $(FRAMEWORKS)/.frameworks
+	OMP_NUM_THREADS=1 $(PYTEST) tests/frameworks docs/frameworks.md
 
 # With SHAPES="8x3 32x8" it takes those alone, and with FORMAT=json it prints a list.
 cuda-table: $(VENV)/.gpulls $(VENV)/.group-cuda-host
@@ -86,16 +85,16 @@ format: $(VENV)/.group-lint
 	$(BIN)/clang-format -i $(CXX_SOURCES) $(CUDA_SOURCES)
 
 # The peers have environments of their own: PyTorch is large, and SciPy 1.18 needs Python 3.12.
-bench: check .venv-torch/.ready $(if $(EXTRA),,.venv-scipy/.peers $(VENV)/.group-dask)
+bench: check .venv-torch/.ready $(if $(EXTRA),,.venv-scipy/.peers $(FRAMEWORKS)/.frameworks)
 	$(BIN)/python bench/run.py --device $(DEVICE) --torch-python .venv-torch/bin/python \
-	  --scipy-python .venv-scipy/bin/python $(BENCH_ARGS)
+	  --scipy-python .venv-scipy/bin/python --frameworks-python $(FRAMEWORKS)/bin/python $(BENCH_ARGS)
 
 test-install:
 	PYTHON=$(PYTHON) bash tests/install.sh
 
 clean:
 	rm -rf .venv .venv-* build dist \
-	  $(addsuffix .png,slope methods trends betas tracking denoising recovery)
+	  $(addsuffix .png,slope methods trends betas tracking denoising recovery loss)
 
 $(VENV)/.ready:
 	$(PYTHON) -m venv $(VENV)
@@ -109,6 +108,17 @@ $(VENV)/.gpulls: $(VENV)/.ready $(BUILD_INPUTS)
 
 $(VENV)/.group-%: $(VENV)/.ready pyproject.toml
 	$(BIN)/pip install -q --no-compile --group $*
+	touch $@
+
+# PyTorch and JAX are large, so they have an environment of their own. It sees the packages of the
+# usual one too, so that the kernels are built only once.
+$(FRAMEWORKS)/.frameworks: $(VENV)/.gpulls $(VENV)/.group-test
+	$(PYTHON) -m venv $(FRAMEWORKS)
+	$(FRAMEWORKS)/bin/python -m pip install -q --upgrade 'pip>=25.1'
+	echo "import site; site.addsitedir('$$($(BIN)/python -c "$(PACKAGES)")')" \
+	  > "$$($(FRAMEWORKS)/bin/python -c "$(PACKAGES)")/base.pth"
+	$(FRAMEWORKS)/bin/pip install -q --no-compile --group frameworks
+	$(FRAMEWORKS)/bin/pip install -q --no-compile torch==2.13.0
 	touch $@
 
 .venv-torch/.ready:

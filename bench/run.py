@@ -11,6 +11,7 @@ from collections.abc import Iterable
 from pathlib import Path
 
 import call_tables
+import layer_tables
 import scale_tables
 import solvers
 import sweep_tables
@@ -132,6 +133,15 @@ class Race:
             return self.report(sys.executable, "scale_jobs.py", [*map(str, arguments)], threads)
 
         return "\n\n".join(table(measure) for table in scale_tables.TABLES)
+
+    def layer_table(self) -> str:
+        def measure(solver: str) -> list[list[float]]:
+            print(solver, file=sys.stderr)
+            counts = {CORES} if "gpulls" in solver else {1, CORES}
+            python = self.pythons["frameworks"]
+            return [self.report(python, "layer_jobs.py", [solver], x)["times"] for x in counts]
+
+        return layer_tables.table(measure)
 
     def cells(self, cells: list[Cell]) -> list[tuple[float, float]]:
         def seconds(library: str, threads: int) -> list[float]:
@@ -309,6 +319,7 @@ def main() -> None:
         "methods": Race.method_table,
         "fitting": Race.fitting_table,
         "signals": Race.signal_table,
+        "layers": Race.layer_table,
         "scale": Race.scale_tables,
     }
     tables = list(dict.fromkeys(["calls", *races, *cpu_only]))
@@ -318,6 +329,9 @@ def main() -> None:
         "--scipy-python", default=sys.executable, help="one with SciPy 1.18+ and the other peers"
     )
     parser.add_argument("--torch-python", default=sys.executable, help="one with PyTorch")
+    parser.add_argument(
+        "--frameworks-python", default=sys.executable, help="one with PyTorch, JAX and gpulls"
+    )
     parser.add_argument("--tables", nargs="+", choices=tables, default=tables)
     arguments = parser.parse_args()
     race = (CudaRace if arguments.device == "cuda" else Race)(
@@ -325,7 +339,7 @@ def main() -> None:
             ("statsmodels", "xarray", "polars", "mkl", *SIGNAL_PEERS.values()),
             arguments.scipy_python,
         )
-        | {"torch": arguments.torch_python}
+        | {"torch": arguments.torch_python, "frameworks": arguments.frameworks_python}
     )
     for name in arguments.tables:
         if name in races:

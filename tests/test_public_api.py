@@ -64,7 +64,7 @@ def test_nothing_else_is_public():
 
 
 def test_type_checkers_see_the_names_that_load_on_first_use():
-    source = inspect.getsource(gpulls)
+    source = inspect.getsource(gpulls).partition("\nelse:")[0]
     declared = re.findall(r"^    from gpulls\.(\S+) import (.*)$", source, re.MULTILINE)
     assert {module: tuple(names.split(", ")) for module, names in declared} == gpulls._LAZY
 

@@ -10,6 +10,7 @@ from gpulls._core.devices import DeviceError
 from gpulls._core.options import options, set_options
 from gpulls._core.status import Status
 from gpulls._intake.pairing.labels import LabelWarning
+from gpulls._interop.boundary import Autodiff as _Autodiff
 from gpulls._linalg.lstsq import lstsq
 from gpulls._linalg.result import LstsqResult
 
@@ -66,6 +67,21 @@ else:
                 globals()[name] = getattr(_importlib.import_module(f"gpulls.{module}"), name)
                 return globals()[name]
         raise AttributeError(f"module 'gpulls' has no attribute {name!r}")
+
+
+def _import_calls() -> object:
+    from gpulls._autodiff import calls
+
+    return calls
+
+
+def _import_compiling() -> object:
+    from gpulls._autodiff import compiling  # a statement, as torch.compile cannot follow importlib
+
+    return compiling
+
+
+_Autodiff.calls, _Autodiff.compiling = _import_calls, _import_compiling
 
 
 def __dir__() -> list[str]:

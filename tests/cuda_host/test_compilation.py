@@ -35,6 +35,8 @@ EVERY_KERNEL = [
     {"m": 40, "n": 3, "attempt": "regress", "extras": True},
     {"m": 300, "n": 3, "attempt": "polyfit", "extras": True},
     {"m": 40, "n": 3, "attempt": "refine", "extras": True},
+    {"m": 8, "n": 3, "attempt": "augmented"},
+    {"m": 40, "n": 3, "attempt": "lstsq_gradient", "extras": True},
     {"m": 60, "n": 4, "attempt": "lstsq_basis", "extras": True},
     {"m": 60, "n": 18, "attempt": "lstsq_ridges"},
     {"m": 20, "n": 2, "sweep": "smooth", "extras": True},
@@ -88,7 +90,16 @@ if os.environ.get("GPULLS_FULL_SWEEP"):
     SHAPES += [
         {"m": m, "n": n, "attempt": attempt, "extras": m > 32}
         for m, n in ((4, 1), (8, 3), (100, 4), (16, 6), (100, 7), (32, 8), (90, 20))
-        for attempt in ("condition", "project", "regress", "polyfit", "refine", "lstsq_basis")
+        for attempt in (
+            "condition",
+            "project",
+            "regress",
+            "polyfit",
+            "refine",
+            "lstsq_basis",
+            "augmented",
+            "lstsq_gradient",
+        )
     ]
     SHAPES += [{"m": n, "n": n, "function": "cholesky"} for n in (1, 2, 3, 17, 64)]
     SHAPES += [{"m": 40, "n": n, "sweep": "smooth"} for n in (1, 2, 3, 4, 6, 12)]

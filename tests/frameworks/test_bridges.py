@@ -1,6 +1,7 @@
 """What holds alike for PyTorch and JAX, on the CPU."""
 
 import pickle
+import sys
 
 import jax
 import jax.numpy as jnp
@@ -8,14 +9,16 @@ import numpy as np
 import pytest
 import torch
 from numpy.testing import assert_allclose
+from torch.utils._python_dispatch import TorchDispatchMode
 
 import gpulls
+from gpulls._core import notices
+from gpulls._interop import bridges
 from gpulls._kernels.cpu.backend import CpuKernels
 
 from calls import CALLS, A, B, assert_same, public_arrays
 from helpers import lapack
-
-jax.config.update("jax_num_cpu_devices", 2)
+from layers import LAYERS
 
 
 @pytest.fixture(params=[torch, jnp], ids=["torch", "jax"])
@@ -130,15 +133,15 @@ def test_time_stamps_keep_their_digits_without_64_bits():
 
 @pytest.mark.parametrize("transform", [jax.jit, jax.grad, jax.vmap])
 def test_a_jax_tracer_raises_with_the_mend(transform):
-    with pytest.raises(TypeError, match=r"^b is traced .* jax\.pure_callback"):
-        transform(lambda b: gpulls.lstsq(A[0, 0], b, axis=-1).rss.sum())(jnp.asarray(B))
+    with pytest.raises(TypeError, match=r"^b is traced.* jax\.pure_callback"):
+        transform(lambda b: gpulls.qr(A[0, 0]).solve(b, axis=-1).sum())(jnp.asarray(B))
 
 
 def test_the_mend_works_under_jit():
     @jax.jit
     def solve(a, b):
         shape = jax.ShapeDtypeStruct((*a.shape[:-2], a.shape[-1]), a.dtype)
-        return jax.pure_callback(lambda a, b: gpulls.lstsq(a, b).x, shape, a, b)
+        return jax.pure_callback(lambda a, b: gpulls.qr(a).solve(b), shape, a, b)
 
     assert_allclose(solve(A, B), lapack(A, B)[0], atol=1e-5)
 
@@ -154,3 +157,80 @@ def test_the_rows_of_the_porting_page_beside_nan(rng):
     assert (factors.status != 0).tolist() == (peer.info != 0).tolist() == [False, True]
     x = gpulls.solve_triangular(factors.lower, b[:, :3], lower=True)
     assert_allclose(x, torch.linalg.solve_triangular(factors.lower, b[:, :3], upper=False))
+
+
+class OnGpu(torch.Tensor):
+    """Says that it lies on a GPU that is not the current one, as far as gpulls asks."""
+
+    def __dlpack_device__(self):
+        return 2, 1
+
+    def __dlpack__(self, **_):
+        raise BufferError("Can't export tensors on a different CUDA device index")
+
+    @classmethod
+    def __torch_function__(cls, function, types, args=(), kwargs=None):
+        assert function is not torch.linalg.qr
+        return super().__torch_function__(function, types, args, kwargs)
+
+
+@pytest.fixture
+def off_host(monkeypatch):
+    """No tensor counts as the host's, and the warning about CuPy is yet to be given."""
+    for name, module in [*sys.modules.items()]:
+        if name.startswith("gpulls.") and hasattr(module, "is_on_host"):
+            monkeypatch.setattr(module, "is_on_host", lambda x: isinstance(x, np.ndarray))
+    monkeypatch.setattr(notices, "_warned", set())
+
+
+@pytest.mark.parametrize("shape", [(4, 12, 3), (1, 300, 9), (3, 4, 30)], ids=str)
+def test_cuda_tensors_without_cupy(off_host, rng, shape):
+    a, b = rng.normal(size=shape), rng.normal(size=shape[:-1])
+    given = torch.asarray(a).as_subclass(OnGpu), torch.asarray(b).as_subclass(OnGpu)
+    with pytest.warns(RuntimeWarning, match=r"^With CuPy.*pip install") as caught:
+        found = [gpulls.lstsq(*given), gpulls.lstsq(*given, method="svd"), gpulls.qr(given[0])]
+    assert len(caught) == 1
+    for result in found:
+        assert f"{len(a)} OK" in repr(result.check())
+    for x in (found[0].x, found[1].x, found[2].solve(given[1])):
+        assert_allclose(x.numpy(), lapack(a, b)[0])
+
+
+class NoDoubleOnMeta(TorchDispatchMode):
+    """With it, the device "meta" is like Apple's, as far as shapes and types go."""
+
+    def __torch_dispatch__(self, function, types, args=(), kwargs=None):
+        found = function(*args, **(kwargs or {}))
+        for x in found if isinstance(found, tuple) else (found,):
+            if torch.is_tensor(x) and x.is_meta and x.dtype in (torch.float64, torch.complex128):
+                raise TypeError(f"{function} made {x.dtype}")
+        return found
+
+
+@pytest.mark.parametrize("name", ["gaps", "truncated", "nnls", "polyfit", "regress", "smooth"])
+def test_derivatives_make_no_float64_on_a_device_that_has_none(monkeypatch, name):
+    from gpulls._autodiff import calls  # noqa: F401, as it defines the operators
+    from gpulls._autodiff.frameworks import pytorch
+
+    monkeypatch.setattr(pytorch, "_WITH_DOUBLE", ())
+    monkeypatch.setattr(pytorch, "has_double", lambda *_: False)
+    function, arrays = LAYERS[name]
+    inputs = [torch.empty(x.shape, device="meta", requires_grad=True) for x in arrays]
+    with NoDoubleOnMeta():
+        total = sum(x.sum() for x in function(*inputs))
+        assert [x.shape for x in torch.autograd.grad(total, inputs)] == [x.shape for x in arrays]
+
+
+@pytest.mark.parametrize("name", ["kalman_smooth", "rolling_lstsq", "qr"])
+def test_a_gradient_takes_the_way_through_the_host_from_such_a_device(off_host, monkeypatch, name):
+    def slope():
+        step = torch.zeros((), requires_grad=True)
+        found = CALLS[name](lambda x: torch.asarray(x, dtype=torch.float32) * (1 + step))
+        outputs = [x for x in public_arrays(found) if x.requires_grad]
+        return [*outputs, *torch.autograd.grad(outputs[0][..., -1:].nansum(), step)]
+
+    monkeypatch.setattr(bridges, "_gpu_of", lambda _: None)
+    expected = slope()
+    monkeypatch.setattr(bridges, "has_double", lambda *_: False)
+    monkeypatch.setattr(bridges, "_types_on", lambda _: ("float32", "int8", "int32", "int64"))
+    torch.testing.assert_close(slope(), [x.float() for x in expected], equal_nan=True)

@@ -1,4 +1,4 @@
-"""PyTorch's gradients, held to finite differences."""
+"""The gradient of every call in PyTorch, held to finite differences."""
 
 import numpy as np
 import pytest
@@ -85,20 +85,6 @@ def test_b_against_a_deficient_matrix():
     assert_gradients(lambda b: gpulls.lstsq(np.ones((12, 2)), b, axis=-1).x, B[0])
 
 
-def test_a_ridge_of_zero_is_not_dropped_in_silence():
-    gpulls.lstsq(A, B, ridge=(ridge := leaf(0))).x.sum().backward()
-    assert ridge.grad.isnan()
-
-
-def test_forward_mode():
-    a = torch.asarray(A[0, 0])
-    with pytest.warns(DeprecationWarning, match="torch.jit.script"):
-        slope = torch.func.jvp(
-            lambda b: gpulls.lstsq(a, b).x, *((torch.asarray(B[0, i]),) for i in (0, 1))
-        )[1]
-    assert_allclose(slope, lapack(A[0, 0], B[0, 1])[0])
-
-
 def test_a_parameter_inside_a_basis_function():
     t, y = torch.arange(12.0, dtype=torch.float64), B[0, 0]
     assert_gradients(lambda rate: gpulls.basisfit([lambda t: torch.exp(-rate * t)], t, y).rss, 0.3)
@@ -118,9 +104,9 @@ def test_a_stream():
 def test_without_a_gradient_mode_the_kernels_run():
     with gpulls.options(backend="kernel"):
         with torch.no_grad():
-            assert_allclose(gpulls.lstsq(leaf(A), B).x, lapack(A, B)[0])
-        with pytest.raises(ValueError, match="record no gradient"):
-            gpulls.lstsq(leaf(A), B)
+            assert_allclose(gpulls.qr(leaf(A)).solve(B), lapack(A, B)[0])
+        with pytest.raises(ValueError, match="no gradient"):
+            gpulls.qr(leaf(A))
 
 
 def test_a_summary_prints():

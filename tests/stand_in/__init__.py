@@ -59,8 +59,8 @@ _install()
 @pytest.fixture(autouse=True)
 def gpu():
     """The machine, with its settings and counts as new. A kernel that fails must warn each test."""
-    from gpulls._dispatch import choice
+    from gpulls._core import notices
 
-    choice._warned.discard("cuda")
+    notices._warned.discard("cuda")
     vars(machine).update(vars(Machine(used=machine.used)))
     return machine

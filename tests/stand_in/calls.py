@@ -8,6 +8,8 @@ import numpy as np
 
 import gpulls
 from gpulls._dispatch import plans
+from gpulls._linalg.augmented import solve_augmented
+from gpulls._linalg.gradient import plain_gradients
 
 from stand_in.state import machine
 
@@ -63,11 +65,23 @@ def attempt_launches(m, n, dtype=np.float64, *, attempt, extras=False, count=5):
     a, b = (cupy.asarray(rng.standard_normal(x).astype(dtype)) for x in ((count, m, n), (count, m)))
     weights = cupy.asarray(rng.uniform(1, 2, (count, m)).astype(real))
     more = {"weights": weights, "nan_policy": "omit"} if extras else {}
+    ridge = weights[:, 0] if extras else None
+
+    def gradient():
+        fit = gpulls.lstsq(a, b, ridge=ridge, **more)
+        given = {"a": a, "b": b, "weights": more.get("weights"), "ridge": ridge}
+        policy = more.get("nan_policy", "propagate")
+        plain_gradients(given, (fit.x, fit.status, fit.x, fit.rss), given, policy, None, None)
+
     calls = {
         "condition": lambda: gpulls.error_bound(a, b, **more),
         "project": lambda: gpulls.project(a, b),
         "regress": lambda: gpulls.regress(a, b, **more),
         "polyfit": lambda: gpulls.polyfit(weights, weights, n - 1, axis=1, **more),
+        "augmented": lambda: solve_augmented(
+            a, b, a[:, 0], more.get("weights"), ridge, epsilon=0.0, rcond=None, device=None
+        ),
+        "lstsq_gradient": gradient,
         "refine": lambda: gpulls.lstsq(a, b, refine=True, **more),
         "lstsq_basis": lambda: gpulls.lstsq(a[0], b, axis=1, **{"weights": weights} | more),
         "lstsq_ridges": lambda: gpulls.lstsq(a[0], b, axis=1, ridge=weights[:, 0]),

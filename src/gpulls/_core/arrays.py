@@ -1,5 +1,6 @@
 """What differs between the array types, and the one doorway to array-api-compat."""
 
+import sys
 from typing import Any, TypeAlias
 
 import array_api_compat as compat
@@ -39,6 +40,28 @@ def tracks_gradient(x: Any) -> bool:
     return bool(recorded or torch.autograd.forward_ad.unpack_dual(x).tangent is not None)
 
 
+def is_traced(x: Any) -> bool:
+    """Whether PyTorch or JAX must see what is done with `x`, to differentiate, map or compile."""
+    if is_torch_array(x):
+        in_transform = sys.modules["torch"]._C._are_functorch_transforms_active()
+        return in_transform or tracks_gradient(x) or is_abstract(x)
+    return is_abstract(x)
+
+
+def is_abstract(x: Any) -> bool:
+    """Whether `x` stands for any array of its shape, so that no code may branch on its values."""
+    if is_torch_array(x):
+        torch = sys.modules["torch"]
+        is_recorded = torch._C._get_dispatch_mode(torch._C._TorchDispatchModeKey.PROXY) is not None
+        return bool(is_recorded or x.is_meta or torch._subclasses.fake_tensor.is_fake(unwrapped(x)))
+    return "jax" in sys.modules and isinstance(x, sys.modules["jax"].core.Tracer)
+
+
+def unwrapped(x: Array) -> Array:
+    """The tensor within the transforms of `torch.func`. It has the axes that they map."""
+    return sys.modules["torch"].func.debug_unwrap(x)
+
+
 def constant(x: Array) -> Array:
     """`x`, for a use that has no derivative."""
     return x.detach() if is_torch_array(x) else x
@@ -58,9 +81,19 @@ def to_numpy(x: Array) -> Array:
             "a tensor that requires a gradient cannot leave PyTorch; leave out device= and pass "
             "tensors alone, or detach it"
         )
+    if is_abstract(x):
+        raise TypeError(
+            "the values are not known while a function is traced; return the result from that "
+            "function, and use it outside"
+        )
+    if is_torch_array(x):  # its DLPack refuses any GPU but the current one
+        with sys.modules["torch"]._C._DisableFuncTorch():
+            return for_dlpack(unwrapped(x)).cpu().numpy()
+    if is_jax_array(x):
+        return np.asarray(x)
     if is_on_host(x):
-        return np.from_dlpack(for_dlpack(x))
-    return np.from_dlpack(for_dlpack(x), device="cpu")
+        return np.from_dlpack(x)
+    return np.from_dlpack(x, device="cpu")
 
 
 def for_dlpack(x: Array) -> Array:
@@ -69,7 +102,9 @@ def for_dlpack(x: Array) -> Array:
 
 
 def is_on_host(x: Array) -> bool:
-    return bool(x.__dlpack_device__()[0] in (1, 3))  # kDLCPU, kDLCUDAHost
+    if is_torch_array(x):
+        return bool(x.device.type == "cpu")
+    return not is_abstract(x) and bool(x.__dlpack_device__()[0] in (1, 3))  # kDLCPU, kDLCUDAHost
 
 
 def assign(x: Array, index: tuple[Any, ...], values: Array) -> Array:

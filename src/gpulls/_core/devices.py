@@ -18,7 +18,7 @@ from gpulls._core.arrays import (
     to_numpy,
 )
 from gpulls._core.options import check_device, current_device, is_rehearsal
-from gpulls._core.precision import DOUBLE, Precision
+from gpulls._core.precision import Precision
 
 _INSTALL = (
     'run pip install "cupy-cuda13x[ctk]", or "cupy-cuda12x[ctk]" if nvidia-smi shows CUDA 12 or '
@@ -84,7 +84,10 @@ HOST = Place(np, "cpu", on_host=True)
 
 
 def home_of(arrays: dict[str, Array]) -> Place:
-    """Where results go: to the one array type other than NumPy's, if there is one."""
+    """Where results go: to the one array type other than NumPy's, if there is one.
+
+    A tracer of JAX has None for its device.
+    """
     home, owner = HOST, ""
     for name, x in arrays.items():
         xp = namespace(x)
@@ -97,19 +100,16 @@ def home_of(arrays: dict[str, Array]) -> Place:
                 f"{owner} is a {_type_name(arrays[owner])} and {name} a {_type_name(x)}; "
                 "convert one to the type of the other"
             )
-        elif device_of(x) != home.device:
+        elif device_of(x) != home.device and None not in (device_of(x), home.device):
             raise ValueError(
                 f"{owner} is on {home.device} and {name} on {device_of(x)}; move them to one device"
             )
     return home
 
 
-def widened(precision: Precision, home: Place) -> Precision:
-    """To double precision, on a device that has it."""
-    if home is HOST or home.is_cuda:
-        return precision | DOUBLE
-    dtypes = home.xp.__array_namespace_info__().dtypes(device=home.device)
-    return precision | DOUBLE if "float64" in dtypes else precision
+def has_double(xp: Namespace, device: Any) -> bool:
+    """Apple's GPUs have no float64, for instance."""
+    return "float64" in xp.__array_namespace_info__().dtypes(device=device, kind="real floating")
 
 
 def _type_name(x: Array) -> str:

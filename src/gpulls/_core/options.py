@@ -120,6 +120,12 @@ def for_tasks() -> dict[str, Any]:
     return {"device": current_device(), "backend": current_backend(), "threads": threads}
 
 
+def scoped_settings() -> dict[str, Any]:
+    """Those of the `options` blocks around a call, for its work in another thread or later."""
+    scoped = _scoped.get() or {}
+    return {name: scoped[name] for name in ("device", "backend", "threads") if name in scoped}
+
+
 def rehearsal() -> AbstractContextManager[None]:
     """Within this, a call checks its arguments and makes its outputs, but does not fill them."""
     return _scope({"rehearsal": True, "backend": "portable"})

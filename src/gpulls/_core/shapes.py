@@ -22,3 +22,8 @@ def broadcast(first: Shape, second: Shape) -> Shape | None:
     if any(x != y and x != 1 and y != 1 for x, y in pairs):
         return None
     return tuple(y if x == 1 else x for x, y in pairs)
+
+
+def common_shape(*shapes: Shape) -> Shape:
+    """For shapes that broadcast. Unlike NumPy's, this keeps the symbolic lengths of a compiler."""
+    return tuple(next((n for n in lengths if n != 1), 1) for lengths in zip(*shapes, strict=True))

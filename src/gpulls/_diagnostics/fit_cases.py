@@ -24,7 +24,9 @@ from gpulls._fitting.scaled_basis import Fitter, Polynomials
 from gpulls._intake.problems import take_in
 from gpulls._intake.reading.scales import NUMBERS
 from gpulls._kernels.calls import Kernels
+from gpulls._linalg import augmented, gradient
 from gpulls._linalg.conditioning import error_bound
+from gpulls._linalg.lstsq import lstsq
 from gpulls._linalg.subspaces import project
 
 _PERTURBATION = 1e-3
@@ -100,11 +102,64 @@ def _polyfit(engine: Engine, batch: Batch, given: dict[str, Any]) -> tuple[Answe
     return out._asdict(), expected._asdict()
 
 
+def _ridge_and_vectors(batch: Batch) -> tuple[Array | None, Array]:
+    """A ridge for a batch that has weights, and n numbers for each problem."""
+    ridge = None if batch.weights is None else np.abs(batch.a[:, 0, 0])
+    return ridge, batch.a[:, 1, :] / batch.m
+
+
+def _augmented(engine: Engine, batch: Batch, _: dict[str, Any]) -> tuple[Answers, Answers]:
+    b, (ridge, c) = np.nan_to_num(batch.b, posinf=0), _ridge_and_vectors(batch)
+    weights = None if batch.weights is None else np.abs(batch.weights) + (batch.weights[:, :1] == 0)
+    settings: Any = {"epsilon": batch.precision.epsilon, "rcond": None, "device": "cpu"}
+    expected = augmented.solve_augmented(batch.a, b, c, weights, ridge, **settings)
+    x, r = _room(engine, augmented.Augmented.fields(batch.precision, batch.m, batch.n))[:2]
+    batch = batch._replace(b=b, weights=weights, ridge=ridge)
+    found = _with_status(engine, "augmented", batch, {"c": c, "x": x, "r": r})
+    return found, {"x": expected.x, "r": expected.r, "status": np.zeros(PROBLEMS, np.int8)}
+
+
+def _with_status(engine: Engine, kernel: str, batch: Batch, arrays: Answers) -> Answers:
+    arrays = arrays | {"status": engine.place.xp.empty(PROBLEMS, dtype=np.int8)}
+    try_kernel(engine, kernel, batch, arrays)
+    return arrays
+
+
+def _gradient(engine: Engine, batch: Batch, given: dict[str, Any]) -> tuple[Answers, Answers]:
+    """Of Re(cᴴ·x) + rss / 2, by the formulas in the kernel's header."""
+    a, b, (ridge, c) = batch.a, batch.b, _ridge_and_vectors(batch)
+    fit = lstsq(a, b, ridge=ridge, **given)
+    solved = (fit.status == 0)[:, None]
+    known = solved & np.isfinite(b)
+    weights = known * np.ones_like(b.real) * given.get("weights", 1)
+    x, r = solved * np.nan_to_num(fit.x), np.where(known, b - (a @ fit.x[:, :, None])[..., 0], 0)
+    settings: Any = {"epsilon": batch.precision.epsilon, "rcond": None, "device": "cpu"}
+    seed = solved * (c if ridge is None else c - ridge[:, None] * x)
+    z, minus_az = augmented.solve_augmented(a, None, seed, weights, ridge, **settings)[:2]
+    u, left = weights * (r - minus_az), (weights * r)[:, :, None] * z.conj()[:, None, :]
+    expected = gradient.Gradients(
+        left - u[:, :, None] * x.conj()[:, None, :],
+        u,
+        (r.conj() * (r / 2 - minus_az)).real,
+        -np.vecdot(z, x).real,
+    )
+    out = _room(
+        engine, gradient.Gradients.fields(batch.precision, batch.m, batch.n, expected._fields)
+    )
+    batch = batch._replace(ridge=ridge, factors=(fit.x, fit.status, c, np.full_like(fit.rss, 0.5)))
+    found = _with_status(engine, "lstsq_gradient", batch, gradient.kernel_arrays(batch, out))
+    return found | out._asdict(), expected._asdict() | {"status": np.zeros(PROBLEMS, np.int8)}
+
+
 FIT_CASES = (
     _case("condition", 70, 6, _condition),
-    _case("condition", 12, 3, _condition),
+    _case("condition", 12, 3, _condition)._replace(is_extra=True),
     _case("project", 40, 6, _project),
-    _case("project", 8, 2, _project),
+    _case("project", 8, 2, _project)._replace(is_extra=True),
+    _case("augmented", 70, 6, _augmented),
+    _case("augmented", 8, 3, _augmented)._replace(is_extra=True),
+    _case("lstsq_gradient", 8, 3, _gradient)._replace(is_extra=True),
+    _case("lstsq_gradient", 70, 6, _gradient),
     _case("regress", 70, 9, _regress),
     _case("regress", 12, 2, _regress),
     _case("polyfit", 200, 3, _polyfit),

@@ -16,6 +16,7 @@ from gpulls._dispatch import plans, solving
 from gpulls._dispatch.engine import Engine
 from gpulls._dispatch.runner import Box, Compute, Cut, walk
 from gpulls._kernels.calls import Call
+from gpulls._kernels.declarations import declarations
 from gpulls._kernels.jobs import Sharing
 
 # Fills a record of answers for a chunk, and gives the flat NumPy indices of the problems it left.
@@ -24,6 +25,7 @@ Attempt: TypeAlias = Callable[[Engine, Batch, Record], Array]
 # Problems that share their matrix lose that when they are gathered. So where this share of a chunk
 # is left, the careful code takes all of it.
 _MOST_LEFT = 0.3
+_MOST_ROWS_IN_ONE_FOLD = 2048  # past which its rounding could pass for rank
 
 
 def attempted(
@@ -98,6 +100,11 @@ def takes(engine: Engine, kernel: str, batch: Batch, **sizes: int) -> bool:
     return bool(kernels and plans.fuses(kernels, kernel, batch, engine.chunk_bytes(batch), **sizes))
 
 
+def folds_once(engine: Engine, kernel: str, batch: Batch) -> bool:
+    """`takes`, for a kernel that folds all the rows into one triangle, and merges none."""
+    return batch.m <= _MOST_ROWS_IN_ONE_FOLD and takes(engine, kernel, batch)
+
+
 def call_on_rows(
     engine: Engine, kernel: str, batch: Batch, arrays: Mapping[str, Array], **settings: float
 ) -> Call | None:
@@ -109,7 +116,8 @@ def call_on_rows(
         return None
     settings = engine.tolerances._asdict() | {"omit_nan": batch.omit_nan} | settings
     sharing = Sharing(len(batch.rhs_grid), 4 + batch.n, plans.spread(engine.kernels, batch))
-    return Call(kernel, precision, {**rows, **arrays}, settings, sharing)
+    takes_many = "k" in declarations()[kernel].sizes
+    return Call(kernel, precision, {**rows, **arrays}, settings, sharing if takes_many else None)
 
 
 def try_kernel(

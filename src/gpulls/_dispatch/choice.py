@@ -1,14 +1,13 @@
 """Picks the kernels for a call, or finds why none apply."""
 
 import functools
-import sys
-import warnings
 from collections.abc import Callable, Iterator
 from types import ModuleType
 from typing import TYPE_CHECKING, NoReturn
 
 from gpulls._core.batch import Batch
 from gpulls._core.devices import HOST, DeviceError, Place
+from gpulls._core.notices import warn_once
 from gpulls._core.options import current_backend, current_threads
 from gpulls._core.progress import Tally
 from gpulls._core.rank import Tolerances
@@ -22,8 +21,6 @@ if TYPE_CHECKING:
     from gpulls._kernels.cpu.backend import CpuKernels
 
 TOO_LARGE = "the matrices are too large for the kernels"
-
-_warned: set[str] = set()
 
 
 @functools.cache
@@ -44,15 +41,6 @@ def cpu_kernels(threads: int = 0) -> "CpuKernels | str":
         )
     kernels: CpuKernels = backend.CpuKernels(threads or current_threads(), backend.DEFAULT_SET)
     return kernels
-
-
-def _warn_once(topic: str, message: str) -> None:
-    if topic not in _warned:
-        _warned.add(topic)
-        level = 1  # of the first caller outside the package
-        while sys._getframe(level - 1).f_globals.get("__name__", "").startswith("gpulls."):
-            level += 1
-        warnings.warn(message, RuntimeWarning, stacklevel=level)
 
 
 def choose_engine(batch: Batch, place: Place, method: str, tolerances: Tolerances) -> Engine:
@@ -81,10 +69,10 @@ def _kernels_for(batch: Batch, place: Place, method: str, wanted: str) -> Kernel
 
         kernels = CudaKernels(place)
     elif place is not HOST:
-        return "the kernels cannot read these arrays, and record no gradient"
+        return "the kernels cannot read these arrays, or this call has no gradient by them"
     elif isinstance(kernels := cpu_kernels(), str):
         if wanted == "auto":
-            _warn_once("cpu", kernels)
+            warn_once("cpu", kernels)
         return kernels
     if method not in FUSED_KERNELS:
         return f'there is no kernel for method="{method}"'
@@ -116,7 +104,7 @@ def _after_failure(engine: Engine, error: KernelError) -> Engine:
         raise DeviceError(
             f'A CUDA kernel failed; use backend="auto", and note that {advice}. The cause: {error}'
         ) from error
-    _warn_once(
+    warn_once(
         "cuda",
         f"A CUDA kernel failed, so gpulls uses its slower portable code; {advice}. "
         f"The cause: {error}",

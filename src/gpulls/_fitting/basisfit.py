@@ -9,13 +9,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpulls._core.arrays import Array, Namespace
+from gpulls._core.arrays import Array, Namespace, is_traced
 from gpulls._core.batch import Batch
 from gpulls._core.checks import check_rcond
 from gpulls._core.devices import Place, home_of
 from gpulls._core.precision import DOUBLE, Precision, precision_of
 from gpulls._core.rank import EXACT, tolerances
-from gpulls._core.records.outputs import Field, Solution
+from gpulls._core.records.outputs import Field, Outputs, Solution
 from gpulls._core.status import NONFINITE, RANK_DEFICIENT
 from gpulls._dispatch.cuts import by_problems
 from gpulls._dispatch.engine import Engine
@@ -29,11 +29,11 @@ from gpulls._intake.reading.scales import Contents, Scale
 from gpulls._intake.series import take_new_points, take_series
 from gpulls._intake.shapes import Roles
 from gpulls._interop.boundary import any_array
-from gpulls._interop.bridges import as_callback
+from gpulls._interop.bridges import TracedCallbackError, as_callback
 from gpulls._linalg.vectors import Transform, transformed
 from gpulls._portable.elementary import keep, multiply, nan_unless
 
-_ROLES = Roles("t, or a function of it,", "y")
+ROLES = Roles("t, or a function of it,", "y")
 
 
 @any_array(of_series)
@@ -87,36 +87,55 @@ def basisfit(
     array([6.])
     """
     rcond, points = check_rcond(rcond), read_points(t)
-    basis = _Basis.of(functions := _check_functions(functions), t, points)
+    basis = _Basis.of(functions := check_functions(functions), t, points)
     n = len(basis.functions)
     take = functools.partial(take_series, points, y, n, weights, ridge, nan_policy, axis)
-    batch, outputs = take(_Fits.fields)
+    batch, outputs = take(Fits.fields)
     # At every point if all series share them, and else at one, to learn the type of the result.
     shared = shares_points(batch)
     first = basis.at([t if shared else t[(slice(1),) * t.ndim] for t in batch.factors])
     if precision_of(first).complex and not batch.precision.complex:
-        batch, outputs = take(_Fits.fields, is_complex=True)
+        batch, outputs = take(Fits.fields, is_complex=True)
 
-    precision, limits = batch.precision, batch.tolerances(rcond)
-    coarsest = min(max(precision_of(point.values).epsilon for point in points), precision.epsilon)
+    def values_of(part: Batch) -> Array:
+        return first if shared else basis.at(part.factors)
+
+    epsilon = max(precision_of(point.values).epsilon for point in points)
+    found = fit_values(batch, outputs, values_of, shared, epsilon, rcond, nan_policy, device)
+    wide = None if batch.precision.double else found.wide
+    return BasisfitResult._make(*found[:5], outputs.axis, basis.scales, functions, wide)
+
+
+def fit_values(
+    batch: Batch,
+    outputs: Outputs,
+    values_of: Callable[[Batch], Array],
+    shared: bool,
+    epsilon: float,
+    rcond: float | None,
+    nan_policy: str,
+    device: str | None,
+) -> "Fits":
+    """`values_of` gives the matrices of a chunk, whose points were rounded to `epsilon`."""
+    precision, limits, n = batch.precision, batch.tolerances(rcond), batch.n
+    coarsest = min(epsilon, precision.epsilon)
     wide_limits = tolerances(batch.m, n, coarsest, DOUBLE.epsilon, rcond, "auto")
 
-    def compute(engine: Engine, part: Batch, _: Box) -> _Fits:
-        a, place, xp = first if shared else basis.at(part.factors), engine.place, engine.place.xp
-        found = solve_curves(engine, _with_values(part, a, place), nan_policy, _ROLES)
+    def compute(engine: Engine, part: Batch, _: Box) -> Fits:
+        a, place, xp = values_of(part), engine.place, engine.place.xp
+        found = solve_curves(engine, _with_values(part, a, place), nan_policy, ROLES)
         if precision.double:
-            return _Fits(*found, None)
+            return Fits(*found, None)
         if not part.m or not _rounding_shows(xp, place.put(a), found):
-            return _Fits(*found, place.put(found.x, precision | DOUBLE))
+            return Fits(*found, place.put(found.x, precision | DOUBLE))
         part = _with_values(part._replace(precision=precision | DOUBLE), a, place)
-        found = solve_curves(engine._replace(tolerances=wide_limits), part, nan_policy, _ROLES)
+        found = solve_curves(engine._replace(tolerances=wide_limits), part, nan_policy, ROLES)
         narrow = narrowed(xp, found, precision)
-        return _Fits(*narrow, nan_unless(xp, narrow.status < NONFINITE, found.x))
+        return Fits(*narrow, nan_unless(xp, narrow.status < NONFINITE, found.x))
 
     own = 0 if shared else 8 * batch.m * (3 * n + 4) // max(batch.k, 1)
-    found = run(batch, outputs, device, limits, compute, by_problems(own + 48 * (n + 4)))
-    wide = None if precision.double else found.wide
-    return BasisfitResult._make(*found[:5], outputs.axis, basis.scales, functions, wide)
+    fits: Fits = run(batch, outputs, device, limits, compute, by_problems(own + 48 * (n + 4)))
+    return fits
 
 
 def _rounding_shows(xp: Namespace, a: Array, found: Solution) -> bool:
@@ -128,7 +147,7 @@ def _rounding_shows(xp: Namespace, a: Array, found: Solution) -> bool:
     return bool(xp.any((noise > 1e-3 * found.rss) | (found.status == RANK_DEFICIENT)))
 
 
-class _Fits(NamedTuple):
+class Fits(NamedTuple):
     coef: Array
     rss: Array
     rank: Array
@@ -137,14 +156,14 @@ class _Fits(NamedTuple):
     wide: Array  # the coefficients in double precision, if `coef` is in single
 
     @classmethod
-    def fields(cls, precision: Precision, m: int, n: int) -> "_Fits":
+    def fields(cls, precision: Precision, m: int, n: int) -> "Fits":
         return cls(
             *Solution.fields(precision, m, n),
             Field((n * (not precision.double),), precision | DOUBLE),
         )
 
 
-def _check_functions(functions: Any) -> tuple[Callable[..., Any], ...]:
+def check_functions(functions: Any) -> tuple[Callable[..., Any], ...]:
     if not isinstance(functions, Iterable):
         raise TypeError(
             f"functions must be a list of callables, not {functions!r}; put one in a list"
@@ -183,16 +202,24 @@ class _Basis(NamedTuple):
             unknown = functools.reduce(operator.or_, map(xp.isnan, t))
             for k, function in enumerate(self.functions):
                 copies = [xp.astype(x, x.dtype, copy=True) for x in t]  # it may work in place
-                values = adopt(f"the result of functions[{k}]", function(*copies)).filled()
-                if values.shape not in ((), t[0].shape):
-                    raise ValueError(
-                        f"functions[{k}] gave shape {tuple(values.shape)} for {t[0].shape[0]} "
-                        "points; it must give one value for each point, or a scalar"
-                    )
+                values = checked_values(k, function(*copies), t[0].shape[0])
+                if is_traced(values):
+                    raise TracedCallbackError(values)
                 columns.append(
                     xp.where(unknown, math.nan, home.put(values, precision_of(values) | DOUBLE))
                 )
             return xp.reshape(xp.stack(columns).mT, (*shape, len(columns)))
+
+
+def checked_values(k: int, found: Any, count: int) -> Array:
+    """From what function k gave for so many points."""
+    values = adopt(f"the result of functions[{k}]", found).filled()
+    if tuple(values.shape) not in ((), (count,)):
+        raise ValueError(
+            f"functions[{k}] gave shape {tuple(values.shape)} for {count} points; it must give "
+            "one value for each point, or a scalar"
+        )
+    return values
 
 
 def _with_values(batch: Batch, a: Array, place: Place) -> Batch:

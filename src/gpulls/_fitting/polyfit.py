@@ -1,8 +1,8 @@
 """The public `polyfit`."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, Self
 
 import numpy as np
 
@@ -89,17 +89,8 @@ def polyfit(
     array([[ 9., 11.],
            [-2., -3.]])
     """
-    n = check_count("deg", deg, 0, "; 0 fits a constant, and 1 a line") + 1
-    if n - 1 > _MOST_DEGREE:
-        raise ValueError(
-            f"deg={n - 1} is more than floating point can hold; pass at most {_MOST_DEGREE}, or "
-            "use smooth for a flexible curve"
-        )
-    refine, rcond, points = check_flag("refine", refine), check_rcond(rcond), read_points(t)
-    if len(points) > 1:
-        raise ValueError(
-            f"t must be one array, not {len(points)}; for several coordinates, use basisfit"
-        )
+    n, points = count_powers(deg), read_one_coordinate(t)
+    refine, rcond = check_flag("refine", refine), check_rcond(rcond)
     weights = None if weights is None else adopt_real("weights", weights)
     given = Given(Argument(*points[0][:2]), adopt("y", y), weights, ridge, nan_policy, axis)
     if not refine and points[0].scale == NUMBERS and (small := _fit_small(given, n, rcond, device)):
@@ -132,6 +123,23 @@ def polyfit(
 
     found = run(batch, outputs, device, batch.tolerances(rcond), steps, None)
     return _result(found, outputs.axis, fitter.scale)
+
+
+def count_powers(deg: Any) -> int:
+    if (deg := check_count("deg", deg, 0, "; 0 fits a constant, and 1 a line")) > _MOST_DEGREE:
+        raise ValueError(
+            f"deg={deg} is more than floating point can hold; pass at most {_MOST_DEGREE}, or "
+            "use smooth for a flexible curve"
+        )
+    return int(deg) + 1
+
+
+def read_one_coordinate(t: Any) -> tuple[Contents, ...]:
+    if len(points := read_points(t)) > 1:
+        raise ValueError(
+            f"t must be one array, not {len(points)}; for several coordinates, use basisfit"
+        )
+    return points
 
 
 def _fit_small(
@@ -177,6 +185,9 @@ class PolyfitResult(CurveResult):
 
     _scaled: Array
     _frame: Frame
+
+    def _for_single_precision(self) -> Self:
+        return replace(self, _frame=self._frame.for_single_precision())
 
     @any_array(of_result)
     def predict(self, t: Any, *, device: str | None = None) -> Array:

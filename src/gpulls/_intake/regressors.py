@@ -36,6 +36,8 @@ class Regressors(NamedTuple):
 
 def read_regressors(a: Any, may_shift: bool) -> Regressors:
     """One regressor may be 1-D. Columns that float64 would round get origins, if they may."""
+    if isinstance(a, Regressors):
+        return a
     whole, columns = _read(a, ())
     if whole is not None and not _is_coded(whole) and not whole.scale.unit:
         return Regressors(as_argument(a, whole), (), ())

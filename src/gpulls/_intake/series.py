@@ -10,12 +10,12 @@ from typing import Any
 
 import numpy as np
 
-from gpulls._core.arrays import Array, namespace
+from gpulls._core.arrays import Array, move_axis, namespace
 from gpulls._core.batch import Batch
 from gpulls._core.devices import home_of
 from gpulls._core.precision import Precision, precision_of
 from gpulls._core.records.outputs import Outputs, vector_of
-from gpulls._core.shapes import Shape, broadcast, without
+from gpulls._core.shapes import Shape, broadcast, common_shape, without
 from gpulls._intake.arguments import Argument, adopt
 from gpulls._intake.problems import Fields, take_in
 from gpulls._intake.reading.scales import Contents
@@ -32,9 +32,9 @@ def adopt_series(name: str, x: Any, axis: int) -> tuple[Argument, int]:
     return series, check_axis(axis, name, tuple(series.values.shape))
 
 
-def check_length(y: Argument, axis: int, order: int, unit: str) -> int:
+def check_length(y: Argument, axis: int, order: int, unit: str) -> Any:
     """The length of the series, which must be more than `order`."""
-    if order >= (length := int(y.values.shape[axis])):
+    if order >= (length := y.values.shape[axis]):
         raise ValueError(
             f"order={order} needs at least {order + 1} {unit}, but y has {length} on axis {axis}; "
             "lower it, or pass the axis of time as axis="
@@ -55,6 +55,16 @@ def take_series(
     roles: Roles = SERIES,
 ) -> tuple[Batch, Outputs]:
     """For matrices of n columns."""
+    a, series, axis, factors = as_systems(points, y, n, axis, is_complex)
+    return take_in(
+        a, series, weights, ridge, nan_policy, axis, fields=fields, roles=roles, factors=factors
+    )
+
+
+def as_systems(
+    points: tuple[Contents, ...], y: Any, n: int, axis: int | None, is_complex: bool = False
+) -> tuple[Argument, Argument, int, tuple[Array, ...]]:
+    """The `a`, `b`, `axis` and factors of their batch."""
     series, found_axis = adopt_series("y", y, 0 if axis is None else axis)
     shape = tuple(series.values.shape)
     if axis is None and len(shape) > 1:
@@ -70,9 +80,7 @@ def take_series(
             f"value of y its point{other}"
         )
     a, factors = _stand_in(lined, n, precision_of(series.values) | Precision(False, is_complex))
-    return take_in(
-        a, series, weights, ridge, nan_policy, axis, fields=fields, roles=roles, factors=factors
-    )
+    return a, series, axis, factors
 
 
 def take_new_points(points: tuple[Contents, ...], coef: Array, axis: int) -> tuple[Batch, Outputs]:
@@ -98,7 +106,7 @@ def line_up(
                 f"{name}, of shape {shape}, with its points on axis {axis}; several coordinates go "
                 "in a tuple, as in tuple(t.T) for an array"
             )
-        return xp.moveaxis(x, axis, x.ndim - 1)
+        return move_axis(x, axis, x.ndim - 1)
 
     found = tuple(
         Contents(lined(x), None if mask is None else lined(mask), scale)
@@ -118,7 +126,7 @@ def _stand_in(
     points: tuple[Contents, ...], n: int, precision: Precision
 ) -> tuple[Argument, tuple[Array, ...]]:
     """For the matrices; and the coordinates, broadcast against each other."""
-    shape = np.broadcast_shapes(*(point.values.shape for point in points))
+    shape = common_shape(*(tuple(point.values.shape) for point in points))
     home = home_of({f"t[{i}]": point.values for i, point in enumerate(points)})
     xp, masks = home.xp, [point.mask[..., None] for point in points if point.mask is not None]
     with home.activate():

@@ -8,17 +8,26 @@ from typing import Any, ParamSpec, TypeVar
 
 import numpy as np
 
-from gpulls._core.arrays import is_dask_array
+from gpulls._core.arrays import Array, is_dask_array, is_traced
 from gpulls._core.records.result import Result
 from gpulls._intake.pairing.axes import Arguments, Rule
 from gpulls._intake.pairing.labels import has_labels
-from gpulls._interop.bridges import call_across, is_bridged
+from gpulls._interop import pytrees
+from gpulls._interop.bridges import TracedCallbackError, call_across, is_bridged
 from gpulls._interop.tall import Tall
-from gpulls._interop.trees import is_block
+from gpulls._interop.trees import arrays_in, is_block
 
 _P = ParamSpec("_P")
 _R = TypeVar("_R")
 _PLAIN = frozenset({np.ndarray, int, float, str, bool, type(None)})
+
+
+class Autodiff:
+    """Two modules of `_autodiff`, imported on first use. That package is built on the public
+    functions, so the root of gpulls, which lies above both, says how to import them."""
+
+    calls: Callable[[], Any]
+    compiling: Callable[[], Any]
 
 
 def any_array(
@@ -30,30 +39,35 @@ def any_array(
     """
 
     def decorate(function: Callable[_P, _R]) -> Callable[_P, _R]:
+        name, code = function.__qualname__, function.__code__
+        positional = code.co_varnames[: code.co_argcount]
+
         def call(args: tuple[Any, ...], keywords: Arguments) -> Any:
-            modules = sys.modules
-            if "dask.array" in modules or "torch" in modules or "jax" in modules:
-                given = (*args, *keywords.values())
-                if _holds(given, is_dask_array):
-                    from gpulls._interop.lazy import call_lazily
+            given = (*args, *keywords.values())
+            if "dask.array" in sys.modules and _holds(given, is_dask_array):
+                from gpulls._interop.lazy import call_lazily
 
-                    return call_lazily(boundary, _bind(function, args, keywords), rule, tall)
-                if _holds(given, is_bridged):
-                    return call_across(function, _bind(function, args, keywords))
-            return function(*args, **keywords)
+                return call_lazily(boundary, bind(function, args, keywords), rule, tall)
+            try:
+                if not _holds(given, is_bridged):
+                    return function(*args, **keywords)
+                arguments = bind(function, args, keywords)
+                traced = next(filter(is_traced, arrays_in(arguments).values()), None)
+                if traced is None or not Autodiff.calls().can_trace(name):
+                    return call_across(function, arguments)
+            except TracedCallbackError as error:
+                traced, arguments = error.args[0], bind(function, args, keywords)
+            return Autodiff.calls().call_traced(name, arguments, traced)
 
-        @functools.wraps(function)
-        def boundary(*args: _P.args, **keywords: _P.kwargs) -> _R:
+        def match_and_call(args: tuple[Any, ...], keywords: Arguments) -> Any:
             given = (*args, *keywords.values())
             if _PLAIN.issuperset(map(type, given)):
                 return function(*args, **keywords)
-            found: _R
             if is_block.get() or not any(map(has_labels, given)):
-                found = call(args, keywords)
-                return found
+                return call(args, keywords)
             from gpulls._intake.pairing.matching import match
 
-            arguments, has_axis = _bind(function, args, keywords), keywords.get("axis") is not None
+            arguments, has_axis = bind(function, args, keywords), keywords.get("axis") is not None
             memory = arguments["self"]._labels if "self" in arguments else {}
             owner = "the fit" if hasattr(arguments.get("self"), "coef") else "the factored matrix"
             matched = match(arguments, rule, has_axis, memory, owner)
@@ -62,9 +76,42 @@ def any_array(
                 found._remember(matched.memory(found._remembers))
             return found
 
+        @functools.wraps(function)
+        def boundary(*args: _P.args, **keywords: _P.kwargs) -> _R:
+            found: _R
+            if _is_compiling():
+                found = Autodiff.compiling().compiled(
+                    name, positional, match_and_call, args, keywords
+                )
+                return found
+            found = match_and_call(args, keywords)
+            if ("jax" in sys.modules or "torch" in sys.modules) and isinstance(found, Result):
+                pytrees.register(type(found))
+            return found
+
         return boundary
 
     return decorate
+
+
+def cached(method: Callable[[Any], Array]) -> Any:
+    """A property of a result that is worked out once, but never keeps a value that is traced."""
+    name = method.__name__
+
+    @functools.wraps(method)
+    def get(result: Result) -> Array:
+        if _is_compiling():
+            return method(result)
+        if (found := vars(result).get(name)) is None and not is_traced(found := method(result)):
+            vars(result)[name] = found
+        return found
+
+    return property(get)
+
+
+def _is_compiling() -> bool:
+    """Whether torch.compile is reading this code."""
+    return "torch" in sys.modules and sys.modules["torch"].compiler.is_dynamo_compiling()
 
 
 def _holds(x: Any, is_kind: Callable[[Any], bool]) -> bool:
@@ -76,7 +123,7 @@ def _holds(x: Any, is_kind: Callable[[Any], bool]) -> bool:
 _signature = functools.cache(inspect.signature)
 
 
-def _bind(function: Callable[..., Any], args: Any, keywords: Any) -> Arguments:
+def bind(function: Callable[..., Any], args: Any, keywords: Any) -> Arguments:
     try:
         bound = _signature(function).bind(*args, **keywords)
     except TypeError as error:

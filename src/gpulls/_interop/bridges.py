@@ -1,65 +1,92 @@
 """Lends PyTorch and JAX arrays to NumPy or CuPy, through DLPack, so that they reach the kernels.
 
+The arrays of a device that has no float64 are copied to the host instead, whatever their library.
 What cannot cross, such as a tensor that records a gradient, takes the portable code as it is.
 """
 
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Container
 from contextlib import suppress
 from contextvars import ContextVar
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from gpulls._core.arrays import (
+    NUMPY_TYPES,
     Array,
+    device_of,
     for_dlpack,
+    is_abstract,
+    is_array,
+    is_cupy_array,
+    is_dask_array,
     is_jax_array,
     is_on_host,
+    is_sparse_array,
     is_torch_array,
+    is_traced,
     namespace,
+    to_numpy,
     tracks_gradient,
+    unwrapped,
 )
-from gpulls._core.devices import HOST, DeviceError, Place, gpu, home_of
+from gpulls._core.devices import HOST, DeviceError, Place, gpu, has_double, home_of
+from gpulls._core.notices import warn_once
 from gpulls._intake.pairing.axes import Arguments
+from gpulls._interop.exactness import in_full_precision
 from gpulls._interop.trees import Path, arrays_in, is_private, map_arrays, name_of, with_arrays
 
 _CUDA = 2  # in DLPack's numbering
+NARROWED = {"float64": "float32", "complex128": "complex64", "int64": "int32"}
 
 
 class CannotCrossError(Exception):
     """The call must be made on the caller's own arrays."""
 
 
+class TracedCallbackError(Exception):
+    """A callback gave an array that PyTorch or JAX traces, which is the one argument."""
+
+
 class Bridge(NamedTuple):
     home: Place  # the caller's
-    place: Place  # NumPy's or CuPy's, on the same device
+    place: Place  # NumPy's or CuPy's
     is_jax: bool
+    copies: bool = False  # or else the two are on the same device
 
     @classmethod
     def to(cls, x: Array) -> "Bridge":
-        try:
-            kind, number = x.__dlpack_device__()
-            if not (is_on_host(x) or kind == _CUDA):
-                raise CannotCrossError
-            return cls(home_of({"x": x}), gpu(number) if kind == _CUDA else HOST, is_jax_array(x))
-        except (BufferError, ValueError, DeviceError) as error:
-            raise CannotCrossError from error
+        home = home_of({"x": x})
+        if _is_framework(x) and (place := HOST if is_on_host(x) else _gpu_of(x)):
+            return cls(home, place, is_jax_array(x))
+        if has_double(home.xp, home.device):
+            raise CannotCrossError
+        return cls(home, HOST, is_jax_array(x), copies=True)
 
     def take(self, x: Array) -> Array:
         """A view, but for bfloat16 and its like, which NumPy lacks."""
         xp = namespace(x)
         if tracks_gradient(x) or (is_torch_array(x) and sys.modules["torch"].jit.is_tracing()):
+            if self.copies:
+                return x.cpu()
             raise CannotCrossError
-        narrow = xp.isdtype(x.dtype, "real floating") and xp.finfo(x.dtype).bits < 32
+        if x.dtype != xp.float32 and xp.isdtype(x.dtype, "real floating"):
+            is_missing = xp.finfo(x.dtype).bits < 32 and x.dtype != xp.float16
+            x = xp.astype(x, xp.float32) if is_missing else x
+        if self.copies:
+            return to_numpy(x)
         try:
-            x = for_dlpack(xp.astype(x, xp.float32) if narrow and x.dtype != xp.float16 else x)
             with self.place.activate():
-                return self.place.xp.from_dlpack(x)
+                return self.place.xp.from_dlpack(for_dlpack(x))
         except (BufferError, RuntimeError) as error:
             raise CannotCrossError from error
 
     def give(self, x: Array) -> Array:
         """For an array of our own."""
-        if is_bridged(x):
+        if self.copies:
+            return self._copied_home(x)
+        if _is_framework(x):
             return x
         with self.place.activate():
             x = self.place.put(x)
@@ -70,30 +97,66 @@ class Bridge(NamedTuple):
             order = "C" if self.is_jax else "K"
             return self.home.xp.from_dlpack(self.place.xp.asarray(x, order=order))
 
+    def _copied_home(self, x: Array) -> Array:
+        xp, device = self.home.xp, self.home.device
+        name = str(x.dtype).rpartition(".")[2]
+        if name not in _types_on(self.home):
+            name = NARROWED.get(name, name)
+        if is_torch_array(x):
+            return x.to(getattr(xp, name)).to(device)
+        with np.errstate(all="ignore"):
+            return xp.asarray(np.array(x, name, order="C"), device=device)
+
     def give_all(self, found: Any) -> Any:
-        """A result's private fields stay out of JAX, where they could lose their 64 bits."""
+        """A result's private fields stay where they are, if they could lose their 64 bits."""
 
         def give(path: Path, x: Array) -> Array:
-            return x if self.is_jax and is_private(path) else self.give(x)
+            return x if (self.is_jax or self.copies) and is_private(path) else self.give(x)
 
         return map_arrays(give, found)
 
 
-def is_bridged(x: Any) -> bool:
+def _types_on(place: Place) -> Container[str]:
+    types: Container[str] = place.xp.__array_namespace_info__().dtypes(device=place.device)
+    return types
+
+
+def _gpu_of(x: Array) -> Place | None:
+    """Where CuPy can read `x`, if it can."""
+    try:
+        kind, number = x.__dlpack_device__()
+        return gpu(number) if kind == _CUDA else None
+    except (BufferError, ValueError):
+        return None
+    except DeviceError as error:
+        warn_once("cupy", f"With CuPy, these arrays would reach the far faster kernels. {error}")
+        return None
+
+
+def _is_framework(x: Any) -> bool:
     return bool(is_torch_array(x) or is_jax_array(x))
 
 
-def _check_jax(name: str, x: Array) -> None:
-    if not is_jax_array(x):
-        return
-    import jax
+def is_bridged(x: Any) -> bool:
+    if isinstance(x, NUMPY_TYPES) or not is_array(x):
+        return False
+    if _is_framework(x):
+        return True
+    if is_cupy_array(x) or is_dask_array(x) or is_sparse_array(x):
+        return False
+    xp = namespace(x)
+    return hasattr(xp, "__array_namespace_info__") and not has_double(xp, device_of(x))
 
-    if isinstance(x, jax.core.Tracer):
+
+def _check_values(name: str, x: Array) -> None:
+    """For a function that needs them."""
+    if is_abstract(x) or (is_torch_array(x) and unwrapped(x).ndim > x.ndim):
+        mend = "call it within jax.pure_callback" if is_jax_array(x) else "pass it the whole batch"
         raise TypeError(
-            f"{name} is traced by jax.jit, grad or vmap, but gpulls needs its values, and has no "
-            "JAX derivative; call it outside, or within jax.pure_callback"
+            f"{name} is traced, as by jit, grad or vmap, which this function does not support; "
+            f"call it outside, or {mend}"
         )
-    if len(x.devices()) > 1:
+    if is_jax_array(x) and len(x.devices()) > 1:
         raise ValueError(f"{name} is spread over devices; move it to one, with jax.device_put")
 
 
@@ -103,7 +166,7 @@ def cross(arguments: Arguments) -> tuple[Bridge | None, Arguments]:
     if not (foreign := {path: x for path, x in arrays.items() if is_bridged(x)}):
         return None, arguments
     for path, x in foreign.items():
-        _check_jax(name_of(path), x)
+        _check_values(name_of(path), x)
     try:
         bridge = Bridge.to(next(iter(foreign.values())))
         home_of({name_of(path): x for path, x in arrays.items() if not is_private(path)})
@@ -123,10 +186,11 @@ def call_across(function: Callable[..., Any], arguments: Arguments) -> Any:
         token = _lent.set((bridge, [x for at, x in arrays_in(views).items() if x is not given[at]]))
         try:
             with suppress(CannotCrossError):  # from a callback
-                return bridge.give_all(function(**views))
+                found = (in_full_precision(function) if bridge.copies else function)(**views)
+                return bridge.give_all(found)
         finally:
             _lent.reset(token)
-    return function(**arguments)
+    return in_full_precision(function)(**arguments)
 
 
 def as_callback(function: Callable[..., Any], like: Any) -> Callable[..., Any]:
@@ -137,7 +201,6 @@ def as_callback(function: Callable[..., Any], like: Any) -> Callable[..., Any]:
 
     def across(*arrays: Array) -> Any:
         found = function(*map(bridge.give, arrays))
-        _check_jax("the result of a callback", found)
-        return bridge.take(found) if is_bridged(found) else found
+        return bridge.take(found) if is_bridged(found) and not is_traced(found) else found
 
     return across

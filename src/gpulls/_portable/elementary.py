@@ -6,7 +6,7 @@ import operator
 
 import numpy as np
 
-from gpulls._core.arrays import Array, Namespace, device_of
+from gpulls._core.arrays import Array, Namespace, device_of, is_torch_array
 
 # A matrix product sums at most this many rows before they are combined in a tree.
 _PRODUCT_ROWS = 2048
@@ -30,7 +30,9 @@ def real(xp: Namespace, x: Array) -> Array:
 
 
 def conj(xp: Namespace, x: Array) -> Array:
-    return xp.conj(x) if is_complex(xp, x) else x
+    if not is_complex(xp, x):
+        return x
+    return x.conj() if is_torch_array(x) else xp.conj(x)  # torch.vmap would loop over the latter
 
 
 def adjoint(xp: Namespace, matrix: Array) -> Array:

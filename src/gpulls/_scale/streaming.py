@@ -10,6 +10,7 @@ from gpulls._intake.pairing.axes import of_systems
 from gpulls._intake.pairing.labels import has_labels
 from gpulls._intake.pairing.matching import Memory, match, match_memories
 from gpulls._interop.bridges import Bridge, cross
+from gpulls._interop.exactness import in_full_precision
 from gpulls._linalg.digest import Digest, combine, digest, solve_digest, stack
 from gpulls._linalg.result import LstsqResult
 from gpulls._scale import stored
@@ -38,6 +39,7 @@ class StreamingLstsq:
         self._bridge: Bridge | None = None
         self._labels: Memory = {}  # of the columns and the problems, from the first that had some
 
+    @in_full_precision
     def update(
         self,
         a: Any,
@@ -64,6 +66,7 @@ class StreamingLstsq:
         home_of({"b": rows.b}).wait()  # the caller may refill the block, from any stream
         return self._add({0: rows}, bridge, labels, device, "a and b give")
 
+    @in_full_precision
     def merge(self, other: "StreamingLstsq", *, device: str | None = None) -> Self:
         """Add the rows of another stream, which stays as it is, and return this one."""
         if not isinstance(other, StreamingLstsq):
@@ -73,6 +76,7 @@ class StreamingLstsq:
         labels = match_memories(self._labels, other._labels, ("the stream", "other"))
         return self._add(other._levels, other._bridge, labels, device, "other has")
 
+    @in_full_precision
     def solve(
         self, *, ridge: Any = None, rcond: float | None = None, device: str | None = None
     ) -> LstsqResult:

@@ -24,14 +24,14 @@ def grid_points(m: int, order: int) -> int:
     return _TRIES * math.ceil(_PER_DECADE * decades / _TRIES)
 
 
-def _bounds(xp: Namespace, series: Series) -> tuple[Array, Array]:
-    """Of log lam. The penalty of a wave of frequency ω is about ω^(2·order) times its square."""
-    steps, order = series.spans[..., 1:, 0], series.spans.shape[-1]
+def log_bounds(
+    xp: Namespace, steps: Array, weights: Array | None, order: int
+) -> tuple[Array, Array]:
+    """Of lam. The penalty of a wave of frequency ω is about ω^(2·order) times its square."""
     low = 2 * order * (xp.log(xp.min(steps, axis=-1)) - math.log(2)) + math.log(_REACH)
     high = 2 * order * xp.log(xp.sum(steps, axis=-1) / math.pi) - math.log(_REACH)
-    if series.weights is None:
+    if weights is None:
         return low, high
-    weights = keep(xp, ~xp.isnan(series.y[:1, ...]), series.weights)
     lightest = xp.min(xp.where(weights > 0, weights, math.inf), axis=-1)
     return low + xp.log(lightest), high + xp.log(xp.max(weights, axis=-1))
 
@@ -39,7 +39,9 @@ def _bounds(xp: Namespace, series: Series) -> tuple[Array, Array]:
 def choose_lam(engine: Engine, series: Series) -> Array:
     """The series along the first axis, the parts of a complex one, share their lam."""
     xp, (m, order) = engine.place.xp, series.spans.shape[-2:]
-    (low, high), count = _bounds(xp, series), grid_points(m, order)
+    weights, count = series.weights, grid_points(m, order)
+    weights = None if weights is None else keep(xp, ~xp.isnan(series.y[:1, ...]), weights)
+    low, high = log_bounds(xp, series.spans[..., 1:, 0], weights, order)
     stacked = Series(*(None if x is None else x[None, ...] for x in series))
 
     def best_of(centre: Array, step: Array, offsets: Array) -> tuple[Array, Array]:

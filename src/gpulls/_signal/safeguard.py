@@ -7,12 +7,12 @@ import math
 
 import numpy as np
 
-from gpulls._core.arrays import Array, to_numpy, tracks_gradient
+from gpulls._core.arrays import Array, to_numpy
 from gpulls._core.precision import DOUBLE
-from gpulls._core.status import NONFINITE, SINGULAR
+from gpulls._core.status import NONFINITE
 from gpulls._dispatch import sweeps
 from gpulls._dispatch.engine import Engine
-from gpulls._portable.elementary import Subset, nan_unless
+from gpulls._portable.elementary import Subset
 from gpulls._portable.scaling import peak
 from gpulls._portable.series import whittaker_digits
 from gpulls._portable.series.sweeps import Series, Smoothed
@@ -44,9 +44,6 @@ def safeguarded(engine: Engine, series: Series, found: Smoothed, is_even: bool) 
     wrong = at_risk & ~agree & (found.status <= NONFINITE)
     if not xp.any(wrong):
         return found
-    if any(map(tracks_gradient, series)):
-        status = xp.where(wrong & (found.status < NONFINITE), SINGULAR, found.status)
-        return Smoothed(nan_unless(xp, ~wrong, found.values), status)
     return _with_more_digits(engine, series, found, wrong)
 
 

@@ -4,12 +4,10 @@ import math
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple
 
-import numpy as np
-
-from gpulls._core.arrays import Array, Namespace
+from gpulls._core.arrays import Array, Namespace, device_of, namespace
 from gpulls._core.batch import Batch
 from gpulls._core.checks import check_count
-from gpulls._core.devices import Place
+from gpulls._core.devices import Place, home_of
 from gpulls._core.precision import DOUBLE, Precision, precision_of
 from gpulls._core.rank import EXACT
 from gpulls._core.records.outputs import STATUS, Field
@@ -19,6 +17,7 @@ from gpulls._dispatch import sweeps
 from gpulls._dispatch.cuts import by_series, own_entries
 from gpulls._dispatch.engine import Engine
 from gpulls._dispatch.runner import Box, Sweep, run
+from gpulls._intake.arguments import Argument
 from gpulls._intake.pairing.axes import of_series
 from gpulls._intake.points import read_points
 from gpulls._intake.reading.scales import Contents, Scale
@@ -32,7 +31,7 @@ from gpulls._portable.series.whittaker import spans_of
 from gpulls._signal.gcv import choose_lam, grid_points
 from gpulls._signal.safeguard import always_checks, safeguarded
 
-_ROLES = Roles("t", "y", ridge="lam")
+ROLES = Roles("t", "y", ridge="lam")
 _MOST_ORDER = 16  # each order costs about half a digit
 
 
@@ -92,20 +91,10 @@ def smooth(
     array([[2., 3., 2.],
            [1., 3., 5.]])
     """
-    order = check_count("order", order, 1, "; 2 leaves a line as it is")
-    by_gcv = isinstance(lam, str) and lam == "gcv"
-    if lam is None or (isinstance(lam, str) and not by_gcv):
-        kind = TypeError if lam is None else ValueError
-        raise kind(f'lam must be a number, an array or "gcv", not {lam!r}')
-    series, axis = adopt_series("y", y, axis)
-    m = check_length(series, axis, order, "points")
-    if order > _MOST_ORDER:
-        raise ValueError(f"order={order} would lose too many digits; pass at most {_MOST_ORDER}")
-    points = (Contents(np.broadcast_to(0.0, m)),) if t is None else read_points(t)
-    if len(points) > 1:
-        raise ValueError(f"t must be one array, not {len(points)}")
-    given = (points[0].filled(),), series, order, weights, None if by_gcv else lam, "propagate"
-    batch, outputs = take_series(*given, axis, _Answers.fields, roles=_ROLES)
+    order, by_gcv, series, axis, points = read_arguments(y, lam, order, t, axis)
+    given = points, series, order, weights, None if by_gcv else lam, "propagate"
+    batch, outputs = take_series(*given, axis, _Answers.fields, roles=ROLES)
+    m = batch.m
     precision, scale = batch.precision, None if t is None else points[0].scale
 
     def compute(engine: Engine, part: Batch, box: Box) -> _Answers:
@@ -119,6 +108,29 @@ def smooth(
     batch, sweep = batch._replace(precision=DOUBLE), Sweep("whittaker")
     cutter = by_series(sweep, prepared, portable)
     return SmoothResult(*run(batch, outputs, device, EXACT, compute, cutter, sweep=sweep))
+
+
+def read_arguments(
+    y: Any, lam: Any, order: int, t: Any, axis: int
+) -> tuple[int, bool, Argument, int, tuple[Contents, ...]]:
+    """The order, whether `lam` is to be chosen, the series, their axis, and their points."""
+    order = check_count("order", order, 1, "; 2 leaves a line as it is")
+    by_gcv = isinstance(lam, str) and lam == "gcv"
+    if lam is None or (isinstance(lam, str) and not by_gcv):
+        kind = TypeError if lam is None else ValueError
+        raise kind(f'lam must be a number, an array or "gcv", not {lam!r}')
+    series, axis = adopt_series("y", y, axis)
+    m = check_length(series, axis, order, "points")
+    if order > _MOST_ORDER:
+        raise ValueError(f"order={order} would lose too many digits; pass at most {_MOST_ORDER}")
+    if t is None:  # these only give the length
+        xp, device = namespace(series.values), device_of(series.values)
+        with home_of({"y": series.values}).activate():
+            zeros = xp.broadcast_to(xp.zeros((), dtype=xp.float32, device=device), (m,))
+        return order, by_gcv, series, axis, (Contents(zeros),)
+    if len(points := read_points(t)) > 1:
+        raise ValueError(f"t must be one array, not {len(points)}")
+    return order, by_gcv, series, axis, (points[0].filled(),)
 
 
 def _spans(xp: Namespace, t: Array, scale: Scale, order: int) -> tuple[Array, Array]:
@@ -204,5 +216,4 @@ class SmoothResult(Result):
 
     _advice: ClassVar[dict[Status, str]] = ADVICE | {
         Status.NONFINITE: "y holds infinity, a weight is not finite, or z overflows; NaN is a gap",
-        Status.SINGULAR: "the steps of t differ too much for a gradient; lower order, or detach",
     }

@@ -6,8 +6,8 @@ import numpy as np
 
 from gpulls._core.arrays import Array, namespace, unbroadcast
 from gpulls._core.batch import Batch
-from gpulls._core.devices import home_of, widened
-from gpulls._core.precision import Precision, precision_of
+from gpulls._core.devices import home_of
+from gpulls._core.precision import DOUBLE, precision_of
 from gpulls._core.rank import definite_tolerances
 from gpulls._core.records.outputs import Outputs
 from gpulls._core.shapes import Shape, broadcast
@@ -75,12 +75,10 @@ def take_model(given: dict[str, Any]) -> tuple[Batch, Outputs]:
         x, grid = namespace(x).reshape(x, shape), stretched
         lined.append(unbroadcast(x, len(grid) + (name != "z")))
     mask = adopted["z"].mask
-    precision = Precision(any(precision_of(x).double for x in lined), complex=False)
     # Single precision drifts over a long series, and cannot hold a wide prior beside the data.
-    precision = widened(precision, home)
     a = np.broadcast_to(0.0, (*(1,) * len(grid), steps, sizes["n"]))
     masks = () if mask is None else (mask.reshape(z),)
-    batch = Batch(a, a[..., 0], None, None, masks, False, precision, grid, len(grid), tuple(lined))
+    batch = Batch(a, a[..., 0], None, None, masks, False, DOUBLE, grid, len(grid), tuple(lined))
     with home.activate():
         return batch, Outputs(home, grid, state_fields(precision_of(lined[0]), *a.shape[-2:]))
 

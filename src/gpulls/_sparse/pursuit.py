@@ -1,6 +1,5 @@
 """The public `omp` and `matching_pursuit`."""
 
-import functools
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
@@ -18,7 +17,7 @@ from gpulls._intake.gaps import NanPolicy, check_nan
 from gpulls._intake.pairing.axes import of_result, of_systems
 from gpulls._intake.problems import check_columns, take_in
 from gpulls._intake.shapes import Roles
-from gpulls._interop.boundary import any_array
+from gpulls._interop.boundary import any_array, cached
 from gpulls._portable.elementary import nan_unless, scatter
 from gpulls._sparse.search import Rule, Search
 
@@ -170,7 +169,7 @@ class PursuitResult(Result):
         Status.NOT_CONVERGED: "the residual is still above tol; raise tol or maxiter, or use omp"
     }
 
-    @functools.cached_property
+    @cached
     @any_array(of_result)
     def x(self) -> Array:
         """The coefficients of all n atoms, made on first use."""

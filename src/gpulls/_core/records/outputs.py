@@ -91,6 +91,10 @@ class Outputs:
         self.grid = tuple(self.grid[axis] for axis in order)
         self._order = tuple(self._order[axis] for axis in order) if self._order else order
 
+    def in_order(self, x: Array) -> Array:
+        """An array with the caller's grid first, in the order of this one."""
+        return x if self._order is None else permute_first(x, self._order)
+
     @property
     def row_axis(self) -> int:
         """Where the caller has the last axis of the grid."""

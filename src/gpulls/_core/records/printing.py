@@ -4,14 +4,14 @@ import math
 
 import numpy as np
 
-from gpulls._core.arrays import Array, constant, is_dask_array, to_numpy
+from gpulls._core.arrays import Array, constant, is_abstract, is_dask_array, to_numpy
 from gpulls._core.status import Status
 
 _MOST_ENTRIES, _MOST_ROWS, _FIRST_ENTRIES, _DIGITS = 24, 4, 3, 5
 
 
 def count_statuses(status: Array) -> str:
-    if is_dask_array(status):
+    if is_dask_array(status) or is_abstract(status):
         return "not yet computed"
     status = to_numpy(status)
     counts = {code.name: np.count_nonzero(status == int(code)) for code in Status}
@@ -24,7 +24,7 @@ def describe(x: Array, is_status: bool) -> str:
     kind = f"{shape} {str(x.dtype).rpartition('.')[2]}"
     if is_dask_array(x):
         return f"{kind}, a dask.array"
-    if 0 in shape:
+    if 0 in shape or is_abstract(x):
         return kind
     if (
         len(shape) <= 2

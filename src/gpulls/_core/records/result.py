@@ -1,6 +1,6 @@
 """The records that public functions return."""
 
-from dataclasses import fields
+from dataclasses import fields, replace
 from typing import Any, ClassVar, NoReturn, Self
 
 import numpy as np
@@ -67,6 +67,14 @@ class Result:
 
     def _for_stacking(self) -> Self:
         """The same result, with no private field whose own axes depend on the data."""
+        return self
+
+    def _with_axis(self, axis: int) -> Self:
+        """The same fields, read as having their vectors on this axis."""
+        return replace(self, _axis=axis)  # type: ignore[type-var]
+
+    def _for_single_precision(self) -> Self:
+        """The same result, with no private field that would be spoilt by rounding to float32."""
         return self
 
     def compute(self, **keywords: Any) -> Self:

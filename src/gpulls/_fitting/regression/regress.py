@@ -7,8 +7,8 @@ from typing import Any
 from gpulls._core.arrays import is_dask_array
 from gpulls._core.batch import Batch
 from gpulls._core.checks import check_flag, check_rcond
-from gpulls._core.devices import home_of, widened
-from gpulls._core.precision import precision_of
+from gpulls._core.devices import home_of
+from gpulls._core.precision import DOUBLE, precision_of
 from gpulls._core.rank import Tolerances
 from gpulls._core.records.outputs import Field, Outputs, Values, allocate
 from gpulls._dispatch.attempts import in_place
@@ -28,7 +28,7 @@ from gpulls._interop.boundary import any_array
 from gpulls._interop.tall import Tall
 from gpulls._linalg.digest import Digest, combine, digest
 
-_ROLES = Roles(b="y")
+ROLES = Roles(b="y")
 
 
 def _can_digest(arguments: dict[str, Any]) -> bool:
@@ -41,10 +41,10 @@ def _digest(arguments: dict[str, Any]) -> Digest:
     (values, mask, _), first = read_regressors(arguments["a"], False).a, arguments["intercept"]
     home, stored = home_of({"a": values}), precision_of(values)
     with home.activate():
-        values = with_column(home.put(values, widened(stored, home)), 1, first)
+        values = with_column(home.put(values, stored | DOUBLE), 1, first)
     a = Argument(values, None if mask is None else with_column(mask, 0, first))
     keywords = {name: arguments[name] for name in ("weights", "nan_policy", "axis", "device")}
-    found = digest(a, arguments["y"], **keywords, roles=_ROLES, with_logs=True)
+    found = digest(a, arguments["y"], **keywords, roles=ROLES, with_logs=True)
     return found._replace(epsilon=stored.epsilon)
 
 
@@ -120,7 +120,7 @@ def regress(
         nan_policy,
         axis,
         fields=lambda kind, m, n: Regression.fields(kind, m, n + intercept),
-        roles=_ROLES,
+        roles=ROLES,
     )
     if not intercept:
         check_columns(batch)
@@ -129,7 +129,7 @@ def regress(
     model = Model.of(a, y, intercept, outputs.axis, regressors)
     limits = batch.tolerances(rcond, columns=p)
     found = _infer_all(batch, outputs, model, task, p, limits, device)
-    check_nan(nan_policy, batch, outputs.home, _ROLES, found.status)
+    check_nan(nan_policy, batch, outputs.home, ROLES, found.status)
     return found
 
 
@@ -144,7 +144,7 @@ def _infer_all(
 ) -> RegressResult:
     """For p coefficients."""
     # In single precision, the rounding of a large mean would pass for a trend.
-    batch = batch._replace(precision=widened(batch.precision, outputs.home))
+    batch = batch._replace(precision=batch.precision | DOUBLE)
     axes, order = batch.matrix_axes, p + (not model.intercept)
     # Once for each matrix: the covariance of every problem could be far larger than the data.
     shared = (slice(0, 1),) * len(batch.rhs_grid)

@@ -2,14 +2,13 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, replace
 from numbers import Real
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
-from gpulls._core.arrays import Array, Namespace, constant, namespace, to_numpy
+from gpulls._core.arrays import Array, Namespace, constant, namespace, to_numpy, tracks_gradient
 from gpulls._core.batch import Batch
 from gpulls._core.checks import check_integer
 from gpulls._core.devices import Place, home_of
@@ -27,11 +26,13 @@ from gpulls._intake.reading.libraries import column_names
 from gpulls._intake.reading.scales import Scale
 from gpulls._intake.regressors import Origin, Regressors, read_new_regressors
 from gpulls._intake.shapes import Roles
-from gpulls._interop.boundary import any_array
+from gpulls._interop.boundary import any_array, cached
 from gpulls._interop.trees import map_arrays
 from gpulls._linalg.vectors import Transform, transformed
 from gpulls._portable.elementary import multiply
 from gpulls._portable.statistics import student
+
+NEW_ROWS = Roles(b="the slopes", side=-1, if_transposed="")
 
 
 class Model(NamedTuple):
@@ -108,6 +109,9 @@ class RegressResult(Result):
     def _axis(self) -> int:
         return self._model.axis
 
+    def _with_axis(self, axis: int) -> Self:
+        return replace(self, _model=self._model._replace(axis=axis))
+
     @property
     def _home(self) -> Place:
         return home_of({"the fit": self.coef})
@@ -124,7 +128,7 @@ class RegressResult(Result):
         """How many real numbers an observation has."""
         return 1 + precision_of(self.coef).complex
 
-    @cached_property
+    @cached
     @any_array(of_result)
     def cov(self) -> Array:
         """The covariance of the coefficients: the shape of `status`, and then two axes for them."""
@@ -136,7 +140,7 @@ class RegressResult(Result):
             stderr[..., None, :],
         )
 
-    @cached_property
+    @cached
     @any_array(of_result)
     def tvalues(self) -> Array:
         """`coef / stderr`, but NaN for a coefficient that the rounding of `y` can explain."""
@@ -148,7 +152,7 @@ class RegressResult(Result):
 
         return self._map(ratio, self.coef, self.stderr, self._negligible)
 
-    @cached_property
+    @cached
     @any_array(of_result)
     def pvalues(self) -> Array:
         """The chance of so large a |t| if the coefficient were 0."""
@@ -176,6 +180,8 @@ class RegressResult(Result):
 
         def critical(xp: Namespace, dof: Array) -> Array:
             known = xp.where(dof > 0, xp.astype(dof, xp.float64), 0.0)
+            if tracks_gradient(known):  # which PyTorch cannot take through `unique`
+                return student.critical_value(xp, float(level), parts * known)
             values, inverse = xp.unique_inverse(xp.reshape(known, (-1,)))
             found = student.critical_value(xp, float(level), parts * values)
             return xp.reshape(xp.take(found, inverse), dof.shape)
@@ -195,18 +201,13 @@ class RegressResult(Result):
         `a` is one matrix for all the problems, or has batch axes as in the fit. It has no column
         for the intercept. The columns of a table are matched by name.
         """
-        intercept, axis, columns, _, scales, origins = self._model
-        given = read_new_regressors(a, self.coef.shape[axis] - intercept, columns, scales, origins)
-        values = given.filled()
-        before = (slice(None),) * axis
-        # Matrices of right-hand sides, and one problem against a batch, are read without an axis.
-        plain = self.coef.ndim == 1 or (values.ndim == self.coef.ndim == axis + 2)
+        matrices, slopes, axis = self._to_predict(a)
         batch, outputs = take_in(
-            Argument(values, None, given.spelling),
-            self.coef[(*before, slice(int(intercept), None), ...)],
-            axis=None if plain else axis,
+            matrices,
+            slopes,
+            axis=axis,
             fields=lambda precision, m, _: Values(Field((m,), precision)),
-            roles=Roles(b="the slopes", side=-1, if_transposed=""),
+            roles=NEW_ROWS,
         )
 
         def prepare(engine: Engine, part: Batch) -> Transform:
@@ -214,11 +215,25 @@ class RegressResult(Result):
             return lambda slopes: multiply(engine.place.xp, matrices, slopes)
 
         fitted = transformed(batch, outputs, device, EXACT, prepare, all_or_nan=False)
-        if intercept:
+        if self._model.intercept:
             with outputs.home.activate(), np.errstate(all="ignore"):
-                first = self._by_coefficient(self._level) if origins else self.coef
-                fitted += outputs.home.put(first[(*before, slice(1), ...)])
+                fitted += outputs.home.put(self._constant())
         return fitted
+
+    def _to_predict(self, a: Any) -> tuple[Argument, Array, int | None]:
+        """The new matrices, the slopes, and the `axis` by which to pair them."""
+        intercept, axis, columns, _, scales, origins = self._model
+        given = read_new_regressors(a, self.coef.shape[axis] - intercept, columns, scales, origins)
+        values = given.filled()
+        slopes = self.coef[(*(slice(None),) * axis, slice(int(intercept), None), ...)]
+        # Matrices of right-hand sides, and one problem against a batch, are read without an axis.
+        plain = self.coef.ndim == 1 or (values.ndim == self.coef.ndim == axis + 2)
+        return Argument(values, None, given.spelling), slopes, None if plain else axis
+
+    def _constant(self) -> Array:
+        """The intercept, for the columns as `_to_predict` gives them."""
+        first = self._by_coefficient(self._level) if self._model.origins else self.coef
+        return first[(*(slice(None),) * self._axis, slice(1), ...)]
 
     def summary(self, index: int | tuple[int, ...] = ()) -> str:
         """A table of the one problem at this index of `status`, to print."""

@@ -3,10 +3,10 @@
 Arguments pair by position, but for the named dimensions of DataArrays.
 """
 
-import warnings
 from collections.abc import Iterator
 from typing import Any, NamedTuple, TypeAlias
 
+from gpulls._core.notices import warn
 from gpulls._intake.pairing.axes import Arguments, Axes, Rule, Slot, ndim_of
 from gpulls._intake.pairing.dimensions import by_name
 from gpulls._intake.pairing.labels import Along, AxisLabels, LabelWarning, axes_of, labelled_parts
@@ -47,7 +47,7 @@ def match(arguments: Arguments, rule: Rule, has_axis: bool, memory: Memory, owne
     if axes.is_series and not has_axis:
         complaints += _read_across(arguments)
     for complaint in complaints:
-        warnings.warn(complaint, LabelWarning, stacklevel=3)
+        warn(complaint, LabelWarning)
     return Matched(arguments, _remembered(seen))
 
 
@@ -55,7 +55,7 @@ def match_memories(ours: Memory, theirs: Memory, names: tuple[str, str]) -> Memo
     """For two streams that merge."""
     seen, other = _recalled(ours, names[0]), _recalled(theirs, names[1])
     for complaint in _disagreements(seen, ((slot, each[0]) for slot, each in other.items())):
-        warnings.warn(complaint, LabelWarning, stacklevel=3)
+        warn(complaint, LabelWarning)
     return _remembered(seen)
 
 

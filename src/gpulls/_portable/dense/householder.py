@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpulls._core.arrays import Array, Namespace, constant, is_cupy_namespace
+from gpulls._core.arrays import Array, Namespace, constant, is_cupy_namespace, is_on_host
 from gpulls._portable.dense.factors import ImplicitQ
 from gpulls._portable.dense.triangular import solve_upper, solve_upper_adjoint
 from gpulls._portable.elementary import (
@@ -148,6 +148,8 @@ def apply(xp: Namespace, q: ImplicitQ, b: Array, transposed: bool) -> Array:
 def _prefers_lapack(xp: Namespace, matrix: Array) -> bool:
     if is_cupy_namespace(xp):
         return suits_cusolver(matrix)
+    if xp is not np and not is_on_host(matrix):  # PyTorch on a GPU loops over the matrices
+        return False
     batch, m, n = matrix.shape
     return bool(batch <= _LAPACK_MATRICES or m * n > _LAPACK_ENTRIES)
 

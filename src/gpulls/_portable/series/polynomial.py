@@ -7,7 +7,9 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from gpulls._core.arrays import Array, Namespace
+import numpy as np
+
+from gpulls._core.arrays import NUMPY_TYPES, Array, Namespace, move_axis
 from gpulls._portable.double_word import Pair, add, exact, quotient, times
 from gpulls._portable.elementary import keep, nonzero_or_one
 
@@ -18,6 +20,19 @@ class Frame(NamedTuple):
     centre: Array
     centre_low: Array
     radius: Array
+
+    def for_single_precision(self) -> "Frame":
+        if not isinstance(self.centre, NUMPY_TYPES) or self.centre.dtype != np.float64:
+            return self
+        return Frame(*single_parts(self.centre, self.centre_low), self.radius)
+
+
+def single_parts(high: Array, low: Array | None) -> tuple[Array, Array]:
+    """The same NumPy numbers, as two parts of which float32 keeps 48 bits."""
+    with np.errstate(all="ignore"):
+        rounded = (high if low is None else high + low).astype(np.float32).astype(np.float64)
+        rest = (high - rounded) + (0.0 if low is None else low)
+    return rounded, keep(np, np.isfinite(rest), rest)
 
 
 def middle(xp: Namespace, t: Array, present: Array) -> tuple[Array, Array]:
@@ -47,11 +62,11 @@ def _ones(xp: Namespace, u: Array) -> Array:
 
 
 def powers(xp: Namespace, u: Array, n: int) -> Array:
-    """(B, m) to (B, m, n): 1, u, u², …"""
+    """(..., m) to (..., m, n): 1, u, u², …"""
     columns = [_ones(xp, u), u][:n]
     while len(columns) < n:
         columns.append(columns[-1] * u)
-    return xp.stack(columns, axis=1).mT
+    return xp.stack(columns, axis=-2).mT
 
 
 def exact_powers(xp: Namespace, high: Array, low: Array | None, frame: Frame, n: int) -> Pair:
@@ -82,7 +97,7 @@ def in_powers_of_t(
     Its sums can cancel nearly every digit, so given `x_low` they are in twice the precision.
     """
     n, shift = x.shape[-1], quotient(xp, -Pair(frame.centre, frame.centre_low), frame.radius)
-    parts = [xp.moveaxis(part, x.ndim - 1, 0) for part in ((x,) if x_low is None else (x, x_low))]
+    parts = [move_axis(part, x.ndim - 1, 0) for part in ((x,) if x_low is None else (x, x_low))]
     coef = [part[-1:, ...] for part in parts]
     # By Horner's rule on polynomials in v = t / radius: times (v + shift), plus the next term.
     for k in reversed(range(n - 1)):

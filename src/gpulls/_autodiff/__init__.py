@@ -1,0 +1,1 @@
+"""The fits as operators of PyTorch and JAX, and their derivatives."""

@@ -1,0 +1,1 @@
+"""Makes any operator differentiable, mappable and compilable, in PyTorch and in JAX."""

@@ -1,0 +1,112 @@
+"""`polyfit` in a framework."""
+
+import math
+from collections.abc import Collection
+from typing import Any
+
+from gpulls._autodiff.arguments import line_up, predicted
+from gpulls._autodiff.frameworks.operators import Arrays, Framework, Operator, Point
+from gpulls._autodiff.lstsq import ROWS, answers
+from gpulls._autodiff.points import split
+from gpulls._autodiff.systems import as_truncated, system_of
+from gpulls._core.arrays import Array, move_axis
+from gpulls._core.precision import DOUBLE, precision_of
+from gpulls._fitting.polyfit import PolyfitResult, count_powers, polyfit, read_one_coordinate
+from gpulls._intake import series
+from gpulls._intake.points import read_points
+from gpulls._intake.reading.scales import Contents, Scale
+from gpulls._portable.elementary import keep
+from gpulls._portable.series import polynomial
+from gpulls._portable.series.polynomial import Frame
+
+
+def _polyfit(t: Array, b: Array, scale: list[Any], double: bool, **rest: Any) -> tuple[Array, ...]:
+    fit = polyfit(Contents(t, None, Scale(*scale)), b, **rest, axis=-1)
+    fit = fit if double else fit._for_single_precision()
+    return fit.coef, fit.rss, fit.rank, fit.n_obs, fit.status, fit._scaled, *fit._frame
+
+
+def _powers(framework: Framework, high: Array, low: Array | None, frame: Frame, n: int) -> Array:
+    """Of the scaled points, with a row of NaN for one that is not finite, or far too large."""
+    xp = framework.xp
+    frame = Frame(*(part[..., None] for part in frame))
+    size = xp.abs(framework.constant(polynomial.scaled(high, low, frame)))
+    usable = size < float(xp.finfo(size.dtype).max) ** (1 / max(n, 2))
+    low = None if low is None else keep(xp, usable, low)
+    u = keep(xp, usable, polynomial.scaled(xp.where(usable, high, frame.centre), low, frame))
+    return xp.where(usable[..., None], polynomial.powers(xp, u, n), math.nan)
+
+
+def _frame(point: Point, high: Array, low: Array | None) -> Frame:
+    """That of the fit. It moves with the points, which matters under a ridge or the least norm."""
+    framework, b, weights = point.framework, point.given["b"], point.given["weights"]
+    xp, present = framework.xp, None
+    frame = Frame(*(point.found[name] for name in Frame._fields))
+    if weights is not None:
+        present = framework.array(weights != 0)
+    if point.options["nan_policy"] == "omit" and framework.may_hold(
+        xp.isnan(b := framework.array(b))
+    ):
+        present = ~xp.isnan(b) if present is None else present & ~xp.isnan(b)
+    if present is None:  # the series at the same points share a frame, and so a matrix
+        first = tuple(slice(1) if length == 1 else slice(None) for length in high.shape[:-1])
+        frame = Frame(*(part[first] for part in frame))
+    if "t" not in point.moving:
+        return frame
+    own = (part[..., 0] for part in polynomial.frame_of(xp, high, low, present))
+    return Frame(*(x + (y - framework.constant(y)) for x, y in zip(frame, own, strict=True)))
+
+
+def _model(point: Point, wanted: Collection[str]) -> Arrays:
+    framework, coef, scale = point.framework, point.found["coef"], Scale(*point.options["scale"])
+    high, low = split(framework, scale, point.given["t"])
+    frame, precision = _frame(point, high, low), precision_of(coef)
+    a = _powers(framework, high, low, frame, coef.shape[-1])
+    system = system_of(point, a, precision | DOUBLE, precision.epsilon)
+    found = answers(point, as_truncated(point, system), wanted)
+    values = {"scaled": found["x"], "rss": found["rss"], **frame._asdict()}
+    if "coef" in wanted:
+        values["coef"] = polynomial.in_powers_of_t(framework.xp, found["x"], None, frame, scale.one)
+    return values
+
+
+_POLYFIT = Operator(
+    "polyfit",
+    f"t(m), {ROWS} -> coef(n), rss(), rank(), n_obs(), status(), scaled(n), "
+    "centre(), centre_low(), radius()",
+    _polyfit,
+    model=_model,
+)
+
+
+def traced_polyfit(
+    framework: Framework,
+    t: Any,
+    y: Any,
+    deg: int,
+    weights: Any,
+    ridge: Any,
+    axis: int | None,
+    **options: Any,
+) -> PolyfitResult:
+    n, points = count_powers(deg), read_one_coordinate(t)
+    a, y, axis, factors = series.as_systems(points, y, n, axis)
+    given = a, y, weights, ridge, options["nan_policy"], axis
+    problems, scale = line_up(framework, *given, series.SERIES, factors), points[0].scale
+    arrays = problems.arrays | {"t": problems.factors[0]}
+    options |= {"deg": n - 1, "scale": scale, "double": framework.widest.double}
+    coef, *rest, scaled, centre, low, radius = _POLYFIT(framework, arrays, **options).values()
+    private = problems.axis, (scale,), problems.placed(scaled), Frame(centre, low, radius)
+    return PolyfitResult._make(problems.placed(coef), *rest, *private)
+
+
+def traced_predict(framework: Framework, self: PolyfitResult, t: Any, device: str | None) -> Array:
+    points, axis, last = read_points(t, self._scales), self._axis, self.coef.ndim - 1
+    ((t, _, scale),) = series.line_up(
+        (points[0].filled(),), tuple(self.coef.shape), axis, "the fit"
+    )
+    fit = self if framework.widest.double else self._for_single_precision()
+    frame, precision = Frame(*map(framework.array, fit._frame)), precision_of(self.coef)
+    a = _powers(framework, *split(framework, scale, t), frame, self.coef.shape[axis])
+    values = predicted(framework, a, move_axis(framework.array(fit._scaled), axis, last))
+    return self._shaped_for(points, move_axis(framework.array(values, precision), last, axis))

@@ -1,0 +1,173 @@
+"""A differentiable use of each function and option, for the tests of both frameworks.
+
+Each is a function of arrays that gives a tuple of finite arrays, and NumPy values to try it at.
+"""
+
+import numpy as np
+import torch
+
+import gpulls
+
+from helpers import normal
+
+_rng = np.random.default_rng(21)
+OMIT = {"nan_policy": "omit"}
+
+
+def real(*shape):
+    return normal(_rng, shape)
+
+
+def complex_(*shape):
+    return normal(_rng, shape, np.complex128)
+
+
+def positive(*shape):
+    return _rng.uniform(0.5, 2, shape)
+
+
+def increasing(*shape):
+    return np.cumsum(positive(*shape), axis=-1)
+
+
+def like(x, values):
+    """NumPy values in the library of `x`."""
+    return torch.as_tensor(values).to(x.real) if isinstance(x, torch.Tensor) else values
+
+
+def with_gaps(x):
+    """NaN in a different place of each vector."""
+    places = np.arange(x.shape[-1]) == 1 + np.arange(x.shape[0])[:, None]
+    return x + like(x, np.where(places, np.nan, 0.0))
+
+
+def with_a_gap_in_a_row(a):
+    return a + like(a, np.where(np.arange(a.shape[-2])[:, None] == 4, np.nan, 0.0))
+
+
+def solution(a, b, weights=None, ridge=None, **keywords):
+    found = gpulls.lstsq(a, b, weights=weights, ridge=ridge, **keywords)
+    return found.x, found.rss
+
+
+def nonnegative(a, b, weights=None, ridge=None, **keywords):
+    found = gpulls.nnls(a, b, weights=weights, ridge=ridge, **keywords)
+    return found.x, found.rss
+
+
+def polynomial(t, y, weights=None, ridge=None, new=(0.5, 3.0), deg=2, axis=-1, **keywords):
+    fit = gpulls.polyfit(t, y, deg, weights=weights, ridge=ridge, axis=axis, **keywords)
+    return fit.coef, fit.rss, fit.predict(new)
+
+
+def curve(rate, t, y, weights=None, ridge=None, **keywords):
+    functions = [lambda t: 1, lambda t: 1 / (1 + rate * t)]
+    fit = gpulls.basisfit(functions, t, y, weights=weights, ridge=ridge, axis=-1, **keywords)
+    return fit.coef, fit.rss, fit.predict(t[..., :2] + 1)
+
+
+def surface(u, v, y):
+    fit = gpulls.basisfit([lambda u, v: u * v, lambda u, v: u + 1j * v], (u, v), y, axis=0)
+    return fit.coef, fit.predict((u[:2], v[:2]))
+
+
+def regression(a, y, weights=None, ridge=None, new=None, **keywords):
+    fit = gpulls.regress(a, y, weights=weights, ridge=ridge, **keywords)
+    statistics = fit.r2, fit.r2_adj, fit.variance, fit.variance_ml, fit.loglike, fit.dof, fit.rss
+    predicted = fit.predict(a[..., :2, :] if new is None else new)
+    return fit.coef, predicted, fit.stderr, fit.cov, fit.tvalues, *statistics
+
+
+def smoothed(y, lam, weights=None, t=None, **keywords):
+    found = gpulls.smooth(y, lam, weights=weights, t=t, **keywords)
+    return found.values, found.lam
+
+
+def _problems(make, m, n):
+    return make(2, m, n), make(2, m), positive(2, m), positive(2)
+
+
+def _of_rank_two(left, right, b, weights):
+    return solution(left @ right, b, weights)
+
+
+_POINTS, _FIRST_ABSENT = increasing(7), np.array([0.0, 1, 1, 1, 1, 1, 1])
+_SPREAD = np.array([3, 2, 0.3, 0.2])  # singular values, of which rcond=0.3 keeps two
+_TRUNCATED = np.linalg.qr(real(2, 6, 4))[0] * _SPREAD @ np.linalg.qr(real(2, 4, 4))[0]
+_NOISY_WAVE = np.sin(np.arange(24) / 4) + 0.3 * real(2, 24)
+
+LAYERS = {
+    "tall": (solution, (real(2, 5, 3), real(2, 5))),
+    "weights and ridge": (solution, _problems(real, 5, 3)),
+    "wide": (solution, _problems(real, 2, 4)[:3]),
+    "wide with a ridge": (solution, _problems(real, 2, 4)),
+    "complex": (solution, _problems(complex_, 4, 2)),
+    "complex and wide": (solution, _problems(complex_, 2, 3)[:3]),
+    "real a, complex b": (solution, (real(4, 2), complex_(4))),
+    "gaps": (
+        lambda a, b, *rest: solution(with_a_gap_in_a_row(a), with_gaps(b), *rest, **OMIT),
+        _problems(real, 6, 2),
+    ),
+    "a shared matrix": (lambda *x: solution(*x, axis=0), (real(5, 2), real(5, 3, 4))),
+    "a shared matrix, own weights and ridges": (
+        lambda *x: solution(*x, axis=-1),
+        (real(5, 2), real(3, 5), positive(3, 5), positive(3)),
+    ),
+    "a wide ridge head": (
+        lambda a, b, ridge: solution(a, b, None, ridge),
+        (real(2, 3, 5), real(2, 3, 2), positive()),
+    ),
+    "deficient": (_of_rank_two, (real(2, 5, 2), real(2, 2, 3), real(2, 5), positive(2, 5))),
+    "deficient, wide and complex": (
+        _of_rank_two,
+        (complex_(3, 2), complex_(2, 4), complex_(3), positive(3)),
+    ),
+    "truncated": (lambda *x: solution(*x, rcond=0.3), (_TRUNCATED, real(2, 6))),
+    "truncated, with a ridge": (
+        lambda a, b, w, ridge: solution(a, b, w, ridge / 100, rcond=0.3, method="svd"),
+        (_TRUNCATED[0], real(6), 1 + positive(6) / 10, positive()),
+    ),
+    "refined": (lambda *x: solution(*x, refine=True), (real(4, 2), real(4))),
+    "nnls": (nonnegative, _problems(real, 6, 4)),
+    "nnls, wide": (nonnegative, (real(2, 3, 5), real(2, 3))),
+    "nnls, shared with gaps": (
+        lambda a, b: nonnegative(a, with_gaps(b), axis=-1, **OMIT),
+        (real(6, 3), real(3, 6)),
+    ),
+    "polyfit": (polynomial, (increasing(2, 6), real(2, 6), positive(2, 6), positive(2), real(2))),
+    "polyfit, time first": (lambda y: polynomial(_POINTS, y, axis=0), (complex_(7, 2),)),
+    "polyfit, gaps": (
+        lambda t, y: polynomial(t, with_gaps(y), _FIRST_ABSENT, 0.5, **OMIT),
+        (_POINTS, real(2, 7)),
+    ),
+    "polyfit, too few points": (lambda t, y: polynomial(t, y, deg=3), (increasing(3), real(3))),
+    "basisfit": (curve, (positive(), increasing(2, 5), real(2, 5), positive(2, 5), positive(2))),
+    "basisfit, gaps": (
+        lambda rate, t, y: curve(rate, t, with_gaps(y), **OMIT),
+        (positive(), _POINTS, real(2, 7)),
+    ),
+    "basisfit, two coordinates": (surface, (real(5, 2), real(5), real(5, 2))),
+    "regress": (regression, (*_problems(real, 6, 2), real(2, 3, 2))),
+    "regress, shared with gaps": (
+        lambda a, y: regression(a, with_gaps(y), axis=-1, **OMIT),
+        (real(7, 2), real(2, 7)),
+    ),
+    "regress, complex without an intercept": (
+        lambda *x: regression(*x, intercept=False),
+        (complex_(5, 2), complex_(5, 2), positive(5)),
+    ),
+    "smooth": (smoothed, (real(2, 7), positive(2), positive(2, 7), increasing(2, 7))),
+    "smooth, gaps": (
+        lambda y, lam: smoothed(with_gaps(y), 30 * lam, _FIRST_ABSENT, order=3),
+        (real(2, 7), positive()),
+    ),
+    "smooth, complex and light": (
+        lambda y, lam, t: smoothed(y, lam / 50, None, t, axis=0, order=1),
+        (complex_(5, 2), positive(2), increasing(5)),
+    ),
+    "smooth, too few points": (
+        lambda y, w: smoothed(y, 1.0, w * like(w, np.array([0.0, 1, 0, 0, 1, 0])), order=3),
+        (real(6), positive(6)),
+    ),
+    "smooth, gcv": (lambda y, w: smoothed(y, "gcv", w), (_NOISY_WAVE, positive(24))),
+}
