@@ -218,7 +218,8 @@ def test_derivatives_make_no_float64_on_a_device_that_has_none(monkeypatch, name
     inputs = [torch.empty(x.shape, device="meta", requires_grad=True) for x in arrays]
     with NoDoubleOnMeta():
         total = sum(x.sum() for x in function(*inputs))
-        assert [x.shape for x in torch.autograd.grad(total, inputs)] == [x.shape for x in arrays]
+        slopes = torch.autograd.grad(total, inputs, create_graph=True)
+    assert [x.shape for x in slopes] == [x.shape for x in arrays]
 
 
 @pytest.mark.parametrize("name", ["kalman_smooth", "rolling_lstsq", "qr"])

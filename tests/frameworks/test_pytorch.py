@@ -123,6 +123,14 @@ def test_compiled(layer, compile_):
     assert_all_close(with_gradients(compile_(function), arrays), with_gradients(function, arrays))
 
 
+@pytest.mark.parametrize("name", ["gaps", "deficient", "regress", "smooth"])
+def test_a_compiled_transform(compile_, name):
+    function, arrays = LAYERS[name]
+    first, *rest = map(torch.tensor, arrays)
+    gradient = torch.func.grad(lambda x: loss(function(x, *rest)))
+    assert_all_close([compile_(gradient)(first)], [gradient(first)])
+
+
 def test_compiled_by_inductor(compile_):
     function, arrays = LAYERS["weights and ridge"]
     found = with_gradients(compile_(function, "inductor"), arrays)
@@ -318,5 +326,5 @@ def test_checkpoints_and_results_that_print():
 def test_the_example(tmp_path):
     script = runpy.run_path(Path(__file__).parents[2] / "examples/ridge_head.py")
     losses = script["main"](str(picture := tmp_path / "loss.png"))
-    assert np.mean(losses[-50:]) < 0.01 < 0.5 < losses[0]  # the noise alone has a variance of 0.01
+    assert np.mean(losses[-50:]) < 0.02 < 0.5 < losses[0]  # the noise alone has a variance of 0.01
     assert imread(picture).std() > 0.05

@@ -40,12 +40,16 @@ def tracks_gradient(x: Any) -> bool:
     return bool(recorded or torch.autograd.forward_ad.unpack_dual(x).tangent is not None)
 
 
+def is_transformed(x: Any) -> bool:
+    """Whether PyTorch differentiates or maps what is done with `x`."""
+    if not is_torch_array(x):
+        return False
+    return sys.modules["torch"]._C._are_functorch_transforms_active() or tracks_gradient(x)
+
+
 def is_traced(x: Any) -> bool:
     """Whether PyTorch or JAX must see what is done with `x`, to differentiate, map or compile."""
-    if is_torch_array(x):
-        in_transform = sys.modules["torch"]._C._are_functorch_transforms_active()
-        return in_transform or tracks_gradient(x) or is_abstract(x)
-    return is_abstract(x)
+    return is_transformed(x) or is_abstract(x)
 
 
 def is_abstract(x: Any) -> bool:

@@ -242,7 +242,7 @@ class Call(NamedTuple):
 def _rehearsed(call: Call, problem: tuple[tuple[str, Spec], ...]) -> list[Spec]:
     arrays = dict.fromkeys(call.operator.inputs)
     for name, (core, dtype) in problem:
-        known = dtype if dtype in np.sctypeDict else "float32"  # as NumPy has no bfloat16
+        known = "float32" if dtype.startswith(("bfloat", "float8")) else dtype  # NumPy has none
         arrays[name] = np.broadcast_to(np.zeros((), known), (1, *core))
     with rehearsal(), np.errstate(all="ignore"):
         found = call.operator.run(**arrays, **_decoded(call.text)[0])

@@ -22,7 +22,7 @@ from gpulls._autodiff.frameworks.operators import (
     sum_of_products,
     summed_like,
 )
-from gpulls._core.arrays import Array, is_abstract, is_traced, namespace, unwrapped
+from gpulls._core.arrays import Array, is_abstract, is_traced, is_transformed, namespace, unwrapped
 from gpulls._core.devices import has_double
 from gpulls._core.precision import Precision, precision_of
 from gpulls._interop.bridges import NARROWED, call_across
@@ -147,6 +147,8 @@ def _pull_back(
     slopes: Sequence[Array]
     if call.operator.gradient:
         slopes = call.gradient(framework, given, found, seeded, moving)
+    elif is_abstract(saved[-1]) and not any(map(is_transformed, (*saved, *seeds))):
+        slopes = torch.ops.gpulls.backward(*call, saved, seeds, needed)
     else:
         at, seeds = [given[name] for name in moving], [*seeded.values()]
         slopes = _by_shortcut(call, given, found, seeded, moving) or _vjp(model, at, seeds)
@@ -233,5 +235,27 @@ def _register(name: str) -> None:
     torch.library.register_autograd(qualified, backward, setup_context=save, lib=_library)
 
 
+def _backward(name: str, text: str, saved: Any, seeds: Any, needed: Any) -> list[Array]:
+    """A compiled graph takes a model's gradient as one step, which can then look at the data, to
+    take the shortcut and to leave out what only gaps and deficient problems need."""
+    saved, seeds = ([x if x is None else x.detach() for x in each] for each in (saved, seeds))
+    slopes = _pull_back(Call(name, text), saved, seeds, needed)
+    given = {x.untyped_storage().data_ptr() for x in (*saved, *seeds) if x is not None}
+    fresh = []
+    for x in (slope.contiguous() for slope in slopes if slope is not None):
+        fresh.append(x.clone() if x.untyped_storage().data_ptr() in given else x)
+    return fresh
+
+
+def _fake_backward(name: str, text: str, saved: Any, seeds: Any, needed: Any) -> list[Array]:
+    return [x.new_empty(x.shape) for x, is_needed in zip(saved, needed, strict=False) if is_needed]
+
+
 for _name in OPERATORS:
     _register(_name)
+_library.define(
+    "backward(str name, str options, Tensor?[] saved, Tensor?[] seeds, bool[] needed) -> Tensor[]"
+)
+_library.impl("backward", _backward, "CompositeExplicitAutograd")
+_library.impl("backward", torch.library.fallthrough_kernel, "Autograd")  # as it uses autograd
+torch.library.register_fake("gpulls::backward", _fake_backward, lib=_library)
