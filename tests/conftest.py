@@ -1,5 +1,4 @@
 import dataclasses
-import functools
 
 import array_api_strict as strict
 import numpy as np
@@ -11,7 +10,7 @@ from gpulls._core import devices
 from gpulls._kernels.cpu import backend as cpu
 from gpulls._kernels.cuda import backend as cuda
 
-from helpers import Through
+from helpers import Through, need_gpu, why_no_gpu
 
 settings.register_profile("seeded", derandomize=True, database=None, deadline=None)
 settings.load_profile("seeded")
@@ -32,27 +31,13 @@ def _library(name, monkeypatch):
     if name == "strict":
         return _on_strict()
     if name == "cuda":
-        _need_gpu()
+        need_gpu()
         import cupy
 
         return Through(gpulls, "auto", cupy.asarray, lambda x: x.get())
     if name != "portable":
         monkeypatch.setattr(cpu, "DEFAULT_SET", name)
     return Through(gpulls, "portable" if name == "portable" else "auto")
-
-
-@functools.cache
-def _why_no_gpu():
-    try:
-        devices.gpu(None)
-    except gpulls.DeviceError as error:
-        return f"no GPU: {str(error).partition(';')[0]}"
-    return None
-
-
-def _need_gpu():
-    if reason := _why_no_gpu():
-        pytest.skip(reason)
 
 
 def pytest_addoption(parser):
@@ -71,7 +56,7 @@ def _cuda_kernels(request, monkeypatch):
 
 
 def pytest_configure(config):
-    if config.pluginmanager.has_plugin("stand_in") and (reason := _why_no_gpu()):
+    if config.pluginmanager.has_plugin("stand_in") and (reason := why_no_gpu()):
         raise pytest.UsageError(f"the stand-in is broken: {reason}")
 
 
@@ -137,7 +122,7 @@ def host_backend(request):
 def backend(request):
     """Options for calls on NumPy arrays, which "cuda" stages to the GPU."""
     if request.param == "cuda":
-        _need_gpu()
+        need_gpu()
     with gpulls.options(**{"device" if request.param == "cuda" else "backend": request.param}):
         yield request.param
 
@@ -146,7 +131,7 @@ def backend(request):
 def kernels(request):
     if request.param != "cuda":
         return cpu.CpuKernels(threads=2, instruction_set=request.param)
-    _need_gpu()
+    need_gpu()
     return cuda.CudaKernels(devices.gpu(None))
 
 

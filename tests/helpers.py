@@ -1,6 +1,7 @@
 """Test matrices, and reference answers from LAPACK and from exact arithmetic."""
 
 import copy
+import functools
 import os
 import pickle
 import subprocess
@@ -16,6 +17,7 @@ import pytest
 import scipy.linalg
 
 import gpulls
+from gpulls._core import devices
 
 METHODS = ("auto", "qr", "cholesky", "pivoted_qr", "svd")
 RANK_REVEALING = ("auto", "pivoted_qr", "svd")
@@ -249,3 +251,17 @@ def exact(a, b, weights=None, ridge=0.0):
         gram @ gram, a.T @ (weights * b)
     )  # in the range of the Gram matrix
     return x.astype(float), float(weights @ (a @ x - b) ** 2)
+
+
+@functools.cache
+def why_no_gpu():
+    try:
+        devices.gpu(None)
+    except gpulls.DeviceError as error:
+        return f"no GPU: {str(error).partition(';')[0]}"
+    return None
+
+
+def need_gpu():
+    if reason := why_no_gpu():
+        pytest.skip(reason)

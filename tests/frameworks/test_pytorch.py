@@ -32,6 +32,16 @@ def loss(outputs):
     return sum((x.flatten() * torch.cos(torch.arange(x.numel()))).sum() for x in parts)
 
 
+def joined(function):
+    """With one output, as the checks take a pass for each."""
+
+    def one_output(*arrays):
+        parts = (torch.view_as_real(x) if x.is_complex() else x for x in function(*arrays))
+        return torch.cat([x.flatten() for x in parts])
+
+    return one_output
+
+
 def with_gradients(function, arrays):
     outputs = function(*(inputs := leaves(*arrays)))
     return *outputs, *torch.autograd.grad(loss(outputs), inputs)
@@ -63,16 +73,15 @@ def test_the_values_are_those_without_a_gradient(layer):
 
 def test_first_derivatives(layer):
     function, arrays = layer
-    assert torch.autograd.gradcheck(function, leaves(*arrays), check_batched_grad=True)
-    assert torch.autograd.gradcheck(
-        function, leaves(*arrays), check_forward_ad=True, check_backward_ad=False, fast_mode=True
-    )
+    checks = {"check_batched_grad": True, "check_forward_ad": True, "fast_mode": True}
+    assert torch.autograd.gradcheck(joined(function), leaves(*arrays), **checks)
+    assert torch.autograd.gradcheck(lambda *x: function(*x)[0], leaves(*arrays))
 
 
 def test_second_derivatives(layer):
     function, arrays = layer
     assert torch.autograd.gradgradcheck(
-        function, leaves(*arrays), check_fwd_over_rev=True, fast_mode=True
+        joined(function), leaves(*arrays), check_fwd_over_rev=True, fast_mode=True
     )
 
 

@@ -18,11 +18,15 @@ def times(framework: Framework, matrices: Array, vectors: Array) -> Array:
 def outer(framework: Framework, pairs: Sequence[tuple[Array, Array]], like: Array) -> Array:
     """Σ u·vᴴ over the pairs, and over the problems that share a matrix of `like`."""
     xp = framework.xp
-    if len(pairs) > 1 and any(is_abstract(x) for pair in pairs for x in pair):
-        # A compiler fuses the sum. And JAX transposes a product only if one factor is constant.
+    (u, _), *others = pairs
+    if not others:
+        return _summed_product(framework, u[..., None], conj(xp, pairs[0][1])[..., None, :], like)
+    # To stack the pairs saves passes over matrices of their own, unless a compiler fuses those. And
+    # JAX transposes a product only if one of its factors is constant.
+    if like.shape[:-2] != u.shape[:-1] or any(is_abstract(x) for pair in pairs for x in pair):
         return functools.reduce(operator.add, (outer(framework, [pair], like) for pair in pairs))
-    u, v = (xp.stack(side, axis=-2) for side in zip(*pairs, strict=True))
-    return _summed_product(framework, u.mT, conj(xp, v), like)
+    left, right = (xp.stack(side, axis=-2) for side in zip(*pairs, strict=True))
+    return _summed_product(framework, left.mT, conj(xp, right), like)
 
 
 def _summed_product(framework: Framework, left: Array, right: Array, like: Array) -> Array:

@@ -8,7 +8,9 @@ import math
 from collections.abc import Callable, Iterator
 from typing import NamedTuple, TypeAlias
 
-from gpulls._core.arrays import Array, device_of, namespace
+import numpy as np
+
+from gpulls._core.arrays import Array, Namespace, namespace
 from gpulls._core.batch import Batch
 from gpulls._core.devices import home_of
 from gpulls._core.precision import Precision, precision_of
@@ -17,19 +19,21 @@ from gpulls._core.records.outputs import STATUS, Field, Record
 from gpulls._core.shapes import common_shape
 from gpulls._dispatch.attempts import attempted, folds_once, try_kernel
 from gpulls._dispatch.engine import Engine
+from gpulls._dispatch.factoring import substitute
 from gpulls._dispatch.runner import Box, Compute, run
 from gpulls._dispatch.systems.routes import factor_then_solve, reduced, solved
 from gpulls._intake.problems import take_in
 from gpulls._linalg.inverse import least_norm
 from gpulls._portable.elementary import (
+    Subset,
     adjoint,
-    diagonal_matrix,
+    conj,
     identities,
     keep,
-    multiply,
     nonzero_or_one,
 )
 from gpulls._portable.scaling import shift
+from gpulls._portable.solvers.system import penalty_rows
 
 _MOST_SHARING = 8  # problems with one matrix, for the kernel to factor it again for each
 
@@ -76,7 +80,7 @@ def solve_augmented(
     batch = batch._replace(factors=(second,))
 
     def prepare(engine: Engine, part: Batch) -> Compute:
-        return _solver_for(engine, part, has_b=b is not None)
+        return _solver_for(engine, part, b is not None, c is not None)
 
     def careful(engine: Engine, batch: Batch, box: Box) -> Iterator[int]:
         return factor_then_solve(engine, batch, box, prepare, engine.portable().chunk_bytes)
@@ -103,7 +107,7 @@ def _is_zero(c: Array) -> bool:
     xp = namespace(c)
     if not math.prod(c.shape):
         return False
-    return not (xp.any(c[(0,) * (c.ndim - 1)] != 0) or xp.any(c != 0))
+    return not (xp.any(c[(*(0,) * (c.ndim - 1), ...)] != 0) or xp.any(c != 0))
 
 
 def _as_shared(weights: Array, a: Array) -> Array:
@@ -119,31 +123,50 @@ def _as_shared(weights: Array, a: Array) -> Array:
     return weights
 
 
-# From b and c, (B, m, K) and (B, n, K), and the x for b alone: to x, r and the null part of c.
-_Finish: TypeAlias = Callable[[Array, Array, Array], tuple[Array, Array, Array]]
+# From b and c, of which one may be None, to x, r, and the null part of c if it has one. Here the K
+# vectors of a matrix are rows, (B, K, ·), so a matrix is applied as its transpose from the right.
+_Finish: TypeAlias = Callable[[Array | None, Array | None], tuple[Array, Array, Array | None]]
 
 
-def _solver_for(engine: Engine, shared: Batch, has_b: bool) -> Compute:
+def _solver_for(engine: Engine, shared: Batch, has_b: bool, has_c: bool) -> Compute:
     place, xp, n = engine.place, engine.place.xp, shared.n
     first = shared.first_problems()._replace(factors=())
-    a, weights = first.load(place)[::2]
-    ridge = first.load_ridge(place)
-    finish, rank = (_tall if shared.m >= n else _wide)(engine, a, weights, ridge)
-    deficient = xp.astype(rank < n, xp.int8)[:, None]
+    (a, weights), ridge = first.load(place)[::2], first.load_ridge(place)
+    finish, rank = None, xp.zeros(a.shape[0], dtype=xp.int32, device=place.device)
+    if shared.m >= n > 0 and has_c:
+        finish, rank = _tall(engine, a, weights, ridge)
+    elif n > shared.m > 0:
+        finish, rank = _wide(engine, a, weights, ridge)
 
     def solve(engine: Engine, part: Batch, _: Box) -> Augmented:
-        b, c = part.load_b(place), part._replace(b=part.factors[0]).load_b(place)
-        x = xp.zeros_like(c)
-        if has_b:
-            x = xp.reshape(solved(engine, part._replace(factors=())).x, c.mT.shape).mT
-        x, r, null = (keep(xp, xp.isfinite(found), found).mT for found in finish(b, c, x))
-        return Augmented(x, r, null, xp.broadcast_to(deficient, c.shape[::2]))
+        b, c = (x.load_b(place).mT for x in (part, part._replace(b=part.factors[0])))
+        zeros, deficient = xp.zeros_like(c), (rank < n)[:, None]
+        x, r, null = zeros, None, c if part.m == 0 else None
+        if finish:
+            x, r, null = finish(b if has_b else None, c if has_c else None)
+        if has_b and part.m >= n > 0:
+            own = solved(engine, part._replace(factors=()))
+            found, deficient = xp.reshape(own.x, c.shape), xp.reshape(own.rank, c.shape[:2]) < n
+            x, r = x + found, _total(b - found @ a.mT, r)
+        return Augmented(
+            _finite(xp, x),
+            b if r is None else _finite(xp, r),
+            zeros if null is None else _finite(xp, null),
+            xp.broadcast_to(xp.astype(deficient, xp.int8), c.shape[:2]),
+        )
 
     return solve
 
 
+def _total(x: Array | None, y: Array | None) -> Array:
+    return y if x is None else x if y is None else x + y
+
+
+def _finite(xp: Namespace, x: Array) -> Array:
+    return x if xp is np and np.isfinite(x.sum()) else keep(xp, xp.isfinite(x), x)
+
+
 def _batch_of(a: Array, b: Array, weights: Array | None, ridge: Array | None) -> Batch:
-    """Of matrices (B, m, n) with K right-hand sides (B, K, m)."""
     weights, ridge = (None if x is None else x[:, None, ...] for x in (weights, ridge))
     precision, grid = precision_of(a), tuple(b.shape[:2])
     return Batch(a[:, None, :, :], b, weights, ridge, (), False, precision, grid, 1)
@@ -152,26 +175,24 @@ def _batch_of(a: Array, b: Array, weights: Array | None, ridge: Array | None) ->
 def _tall(
     engine: Engine, a: Array, weights: Array | None, ridge: Array | None
 ) -> tuple[_Finish, Array]:
-    """N = RᴴR, so N⁺ = G·Gᴴ for G = R⁺. The ridge is n more rows."""
-    xp, (count, _, n), rows = engine.place.xp, a.shape, a
-    if not n:
-        return lambda b, c, x: (x, b, c), xp.zeros(count, dtype=xp.int32, device=device_of(a))
-    if ridge is not None:
-        root = xp.broadcast_to(xp.sqrt(ridge)[:, None], (count, n))
-        rows = xp.concat([a, diagonal_matrix(xp, root, like=a)], axis=1)
-        weights = None if weights is None else xp.concat([weights, xp.ones_like(root)], axis=1)
-    t = reduced(engine, _batch_of(rows, rows[:, :, :1].mT, weights, None))
-    r = shift(xp, t.r, t.r_exponent[:, None, :])
-    inverse = least_norm(engine, r, identities(xp, n, like=r))
-    g, rank = inverse.x.mT, xp.min(inverse.rank, axis=1)
-    is_deficient = rank < n
+    """For c alone. N = RᴴR, so N⁺ = G·Gᴴ for G = R⁺."""
+    xp, (_, m, n) = engine.place.xp, a.shape
+    batch = _batch_of(a, a[:, :, :1].mT, weights, None)
+    reducer = engine.for_triangles(batch, n)[0]
+    t = reduced(reducer, batch)
+    t = t if ridge is None else reducer.merge(penalty_rows(xp, t, ridge), t)
+    rank, identity = reducer.solve(t, None, m).rank[:, 0], identities(xp, n, like=a)
+    r = shift(xp, t.r, t.r_exponent[:, None, :]) if xp.any(t.r_exponent != 0) else t.r
+    deficient = Subset(xp, rank < n)
+    g = substitute(engine, deficient.put(r, deficient.take(identity)) if deficient else r, identity)
+    if deficient:
+        g = deficient.put(g, least_norm(engine, *map(deficient.take, (r, identity))).x.mT)
 
-    def finish(b: Array, c: Array, x: Array) -> tuple[Array, Array, Array]:
-        half, null = multiply(xp, adjoint(xp, g), c), xp.zeros_like(c)
-        if xp.any(is_deficient):
-            null = keep(xp, is_deficient[:, None, None], c - multiply(xp, adjoint(xp, r), half))
-        x = x + multiply(xp, g, half)
-        return x, b - multiply(xp, a, x), null
+    def finish(_: Array | None, c: Array) -> tuple[Array, Array, Array | None]:
+        half = c @ conj(xp, g)
+        null = keep(xp, (rank < n)[:, None, None], c - half @ conj(xp, r)) if deficient else None
+        x = half @ g.mT
+        return x, -x @ a.mT, null
 
     return finish, rank
 
@@ -181,29 +202,31 @@ def _wide(
 ) -> tuple[_Finish, Array]:
     """By G = N⁺·AᴴW, which is n by m. Under a small ridge r is small, and N⁺·c large outside the
     row space, so b − A·x would cancel. A·N⁺ = W⁻¹·Gᴴ gives r directly."""
-    xp, (count, m, n) = engine.place.xp, a.shape
-    if not m:
-        return lambda b, c, x: (x, b, c), xp.zeros(count, dtype=xp.int32, device=device_of(a))
+    xp, (count, m, n), by_a = engine.place.xp, a.shape, a.mT
     inverse = solved(engine, _batch_of(a, identities(xp, m, like=a), weights, ridge))
-    g, rank = (xp.reshape(inverse.x, (count, m, n)).mT, xp.min(inverse.rank, axis=1))
+    by_g, rank = xp.reshape(inverse.x, (count, m, n)), xp.min(inverse.rank, axis=1)
     lam = None if ridge is None else keep(xp, rank == n, ridge)[:, None, None]
-    present = None if weights is None else weights[:, :, None] > 0
 
     def fitted(v: Array) -> Array:
         """A·N⁺·v, but 0 in a row of weight 0."""
-        image = multiply(xp, adjoint(xp, g), v)
-        return image if weights is None else image / nonzero_or_one(xp, weights)[:, :, None]
+        image = v @ adjoint(xp, by_g)
+        return image if weights is None else image / nonzero_or_one(xp, weights)[:, None, :]
 
-    def finish(b: Array, c: Array, x: Array) -> tuple[Array, Array, Array]:
-        r = b - multiply(xp, a, x)
-        r = r - multiply(xp, a, multiply(xp, g, r))  # a step of refinement
-        image, null = fitted(c), c - multiply(xp, g, multiply(xp, a, c))
-        more = xp.zeros_like(c)
-        if lam is not None:
-            r = r + lam * fitted(x)
-            more, null = keep(xp, lam > 0, null / lam), keep(xp, lam == 0, null)
-        x = x + more + multiply(xp, g, image - multiply(xp, a, more))
-        r = r - image
-        return x, r if present is None else xp.where(present, r, b - multiply(xp, a, x)), null
+    def finish(b: Array | None, c: Array | None) -> tuple[Array, Array, Array | None]:
+        x = r = null = None
+        if b is not None:
+            r = b - (x := b @ by_g) @ by_a
+            r = r - (r @ by_g) @ by_a  # a step of refinement
+            r = r if lam is None else r + lam * fitted(x)
+        if c is not None:
+            image, null = fitted(c), c - (c @ by_a) @ by_g
+            r = _total(r, -image)
+            if lam is not None:
+                outside, null = null * keep(xp, lam > 0, 1 / lam), keep(xp, lam == 0, null)
+                x, image = _total(x, outside), image - outside @ by_a
+            x = _total(x, image @ by_g)
+        if weights is not None:
+            r = xp.where(weights[:, None, :] > 0, r, _total(b, -(x @ by_a)))
+        return x, r, null
 
     return finish, rank

@@ -22,8 +22,6 @@ from gpulls._linalg.inverse import invert
 from gpulls._portable.elementary import (
     Subset,
     adjoint,
-    arange,
-    diagonal_matrix,
     identities,
     inner,
     keep,
@@ -37,7 +35,7 @@ from gpulls._portable.elementary import (
 from gpulls._portable.loading import log_weights
 from gpulls._portable.scaling import normalise_columns, shift
 from gpulls._portable.solvers.minimum_norm import as_judged
-from gpulls._portable.solvers.system import System, make_system
+from gpulls._portable.solvers.system import System, penalty_rows
 
 
 class Regression(NamedTuple):
@@ -114,7 +112,7 @@ def _infer(
             whole = again._replace(c_exponent=xp.where(is_zero, whole.c_exponent, again.c_exponent))
     data = whole if intercept else _without_last_column(xp, whole)
     p = data.r.shape[2]
-    t = data if ridge is None else engine.merge(_penalty(xp, data, ridge, intercept), data)
+    t = data if ridge is None else engine.merge(penalty_rows(xp, data, ridge, intercept), data)
     x, _, rank, n_obs, status = engine.solve(t, None, max(batch.m, p))
     matrix_rank = xp.max(rank, axis=1)
     penalised = None if ridge is None else ridge > 0
@@ -232,19 +230,6 @@ def _without_last_column(xp: Namespace, t: Triangle) -> Triangle:
     rss = t.rss + sum_squares(xp, t.c[:, -1:, :], axis=1)
     return t._replace(
         r=t.r[:, :-1, :-1], c=t.c[:, :-1, :], r_exponent=t.r_exponent[:, :-1], rss=rss
-    )
-
-
-def _penalty(xp: Namespace, t: Triangle, ridge: Array, intercept: bool) -> Triangle:
-    """The rows √λ·I, but for that of the intercept."""
-    _, _, damping, exponent = make_system(xp, t.r, t.r_exponent, ridge)
-    assert damping is not None
-    assert exponent is not None
-    penalised = arange(xp, t.r.shape[2], like=t.r) >= int(intercept)
-    return Triangle(*map(xp.zeros_like, t))._replace(
-        r=diagonal_matrix(xp, keep(xp, penalised, damping[:, None]), like=t.r),
-        r_exponent=exponent[:, None] + xp.zeros_like(t.r_exponent),
-        c_exponent=t.c_exponent,
     )
 
 

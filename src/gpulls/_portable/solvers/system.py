@@ -5,7 +5,8 @@ from typing import NamedTuple
 
 from gpulls._core.arrays import Array, Namespace
 from gpulls._core.rank import Tolerances
-from gpulls._portable.elementary import Subset, norm, sum_squares
+from gpulls._core.triangle import Triangle
+from gpulls._portable.elementary import Subset, arange, diagonal_matrix, keep, norm, sum_squares
 from gpulls._portable.scaling import exponent_of, power_of_two, shift
 
 
@@ -119,3 +120,16 @@ def wide_noise(
     noise = xp.where(ridge_fills_rank, 0.0, floor)
     rank = m + xp.astype(ridge_fills_rank, xp.int32) * (n - m)
     return xp.broadcast_to(noise[:, None], (matrix.shape[0], m)), rank
+
+
+def penalty_rows(xp: Namespace, t: Triangle, ridge: Array, first: int = 0) -> Triangle:
+    """The rows √λ·I, to merge with `t`. They leave the columns before `first` alone."""
+    _, _, damping, exponent = make_system(xp, t.r, t.r_exponent, ridge)
+    assert damping is not None
+    assert exponent is not None
+    penalised = arange(xp, t.r.shape[2], like=t.r) >= first
+    return Triangle(*map(xp.zeros_like, t))._replace(
+        r=diagonal_matrix(xp, keep(xp, penalised, damping[:, None]), like=t.r),
+        r_exponent=exponent[:, None] + xp.zeros_like(t.r_exponent),
+        c_exponent=t.c_exponent,
+    )
