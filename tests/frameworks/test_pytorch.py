@@ -36,7 +36,7 @@ def joined(function):
     """With one output, as the checks take a pass for each."""
 
     def one_output(*arrays):
-        parts = (torch.view_as_real(x) if x.is_complex() else x for x in function(*arrays))
+        parts = (torch.stack([x.real, x.imag]) if x.is_complex() else x for x in function(*arrays))
         return torch.cat([x.flatten() for x in parts])
 
     return one_output
@@ -329,6 +329,9 @@ def test_checkpoints_and_results_that_print():
     (a,) = leaves(A)
     torch.utils.checkpoint.checkpoint(printed, a, use_reentrant=False).backward()
     assert_all_close([a.grad], [torch.func.grad(printed)(a)])
+    with torch.autograd.graph.save_on_cpu():
+        (slope,) = torch.autograd.grad(gpulls.regress(a, B, intercept=False).coef.sum(), a)
+    assert_all_close([slope], [a.grad])
     assert "not yet computed" in repr(gpulls.lstsq(a.to("meta"), B))
 
 

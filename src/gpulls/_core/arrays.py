@@ -58,12 +58,16 @@ def is_abstract(x: Any) -> bool:
         torch = sys.modules["torch"]
         is_recorded = torch._C._get_dispatch_mode(torch._C._TorchDispatchModeKey.PROXY) is not None
         return bool(is_recorded or x.is_meta or torch._subclasses.fake_tensor.is_fake(unwrapped(x)))
-    return "jax" in sys.modules and isinstance(x, sys.modules["jax"].core.Tracer)
+    jax = sys.modules.get("jax")
+    return jax is not None and isinstance(x, jax.core.Tracer)
 
 
 def unwrapped(x: Array) -> Array:
     """The tensor within the transforms of `torch.func`. It has the axes that they map."""
-    return sys.modules["torch"].func.debug_unwrap(x)
+    functorch = sys.modules["torch"]._C._functorch
+    while functorch.is_functorch_wrapped_tensor(x):
+        x = functorch.get_unwrapped(x)
+    return x
 
 
 def constant(x: Array) -> Array:

@@ -153,12 +153,12 @@ def _gradient(engine: Engine, batch: Batch, given: dict[str, Any]) -> tuple[Answ
 
 FIT_CASES = (
     _case("condition", 70, 6, _condition),
-    _case("condition", 12, 3, _condition)._replace(is_extra=True),
+    _case("condition", 12, 3, _condition),
     _case("project", 40, 6, _project),
-    _case("project", 8, 2, _project)._replace(is_extra=True),
+    _case("project", 8, 2, _project),
     _case("augmented", 70, 6, _augmented),
-    _case("augmented", 8, 3, _augmented)._replace(is_extra=True),
-    _case("lstsq_gradient", 8, 3, _gradient)._replace(is_extra=True),
+    _case("augmented", 8, 3, _augmented),
+    _case("lstsq_gradient", 8, 3, _gradient),
     _case("lstsq_gradient", 70, 6, _gradient),
     _case("regress", 70, 9, _regress),
     _case("regress", 12, 2, _regress),

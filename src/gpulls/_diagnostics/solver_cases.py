@@ -147,7 +147,7 @@ _PROBLEMS = (
     _Problems("lstsq_qr", _fused, "qr", 300, 32, is_extra=True),
     _Problems("lstsq_qr", _fused, "qr", 4, 32, weighted=True),
     _Problems("lstsq_qr", _fused, "qr", 3, 5, is_extra=True),
-    _Problems("lstsq_qr", _fused, "qr", 40, 5, shared=True),
+    _Problems("lstsq_qr", _fused, "qr", 40, 5, shared=True, is_extra=True),
     _Problems("lstsq_qr", _by_fews, "qr", 40, 5, weighted=True),
     _Problems("lstsq_qr", None, "qr", 150, 7, weighted=True),
     _Problems("lstsq_cholesky", _fused, "cholesky", 300, 12, weighted=True),

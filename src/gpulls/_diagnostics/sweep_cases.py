@@ -47,7 +47,7 @@ def _kalman(engine: Engine, m: int, n: int, dtype: Any) -> Answers:
 
 SWEEP_CASES = (
     on_both("whittaker", 21, 2, _whittaker),
-    on_both("whittaker", 37, 4, _whittaker),
+    on_both("whittaker", 37, 4, _whittaker)._replace(is_extra=True),
     on_both("kalman", 6, 2, _kalman),
-    on_both("kalman", 6, 4, _kalman),
+    on_both("kalman", 6, 4, _kalman)._replace(is_extra=True),
 )

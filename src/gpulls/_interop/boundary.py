@@ -111,7 +111,8 @@ def cached(method: Callable[[Any], Array]) -> Any:
 
 def _is_compiling() -> bool:
     """Whether torch.compile is reading this code."""
-    return "torch" in sys.modules and sys.modules["torch"].compiler.is_dynamo_compiling()
+    torch = sys.modules.get("torch")
+    return torch is not None and torch.compiler.is_dynamo_compiling()
 
 
 def _holds(x: Any, is_kind: Callable[[Any], bool]) -> bool:

@@ -77,6 +77,6 @@ def _register_with_torch(kind: type) -> None:
 def register(kind: type) -> None:
     """With whichever of the two libraries has been imported."""
     for library, add in (("jax", _register_with_jax), ("torch", _register_with_torch)):
-        if library in sys.modules and (library, kind) not in _registered:
+        if sys.modules.get(library) and (library, kind) not in _registered:
             _registered.add((library, kind))
             add(kind)

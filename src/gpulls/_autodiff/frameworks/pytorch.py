@@ -169,7 +169,18 @@ def _by_shortcut(
 
 
 def _vjp(function: Callable[..., Any], at: Sequence[Array], seeds: list[Array]) -> Sequence[Array]:
-    slopes: Sequence[Array] = torch.func.vjp(function, *at)[1](seeds)
+    slopes: Sequence[Array]
+    if torch.is_grad_enabled() or any(map(is_traced, (*at, *seeds))):
+        slopes = torch.func.vjp(function, *at)[1](seeds)
+        return slopes
+    # For a first derivative this costs less, and allows hooks on saved tensors.
+    with torch.enable_grad():
+        outputs = function(*(moved := [x.detach().requires_grad_() for x in at]))
+    pairs = [(x, seed) for x, seed in zip(outputs, seeds, strict=True) if x.requires_grad]
+    if not pairs:
+        return [torch.zeros_like(x) for x in at]
+    outputs, seeds = map(list, zip(*pairs, strict=True))
+    slopes = torch.autograd.grad(outputs, moved, seeds, materialize_grads=True)
     return slopes
 
 
