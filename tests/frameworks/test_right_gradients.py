@@ -148,6 +148,16 @@ def test_a_gram_matrix_that_is_singular_in_floating_point(gradients):
     assert_allclose(found, [0.5, 5e8, -5e8], atol=1e3)
 
 
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("m", [256, 600, 2048])
+def test_a_tall_dummy_trap(gradients, rng, m, dtype):
+    """The rounding of a long sum must not pass for rank."""
+    dummy = rng.random((40, m)) < 0.5
+    a = np.stack([np.ones_like(dummy), dummy, ~dummy], axis=-1).astype(dtype)
+    (found,) = gradients(lambda b: solve(a, b)[:, 0].sum(), rng.normal(size=(40, m)).astype(dtype))
+    assert_allclose(found, np.linalg.pinv(a.astype(float), 1e-9)[:, 0], atol=1e-6)
+
+
 def test_a_light_row_that_decides(gradients):
     a, weights = np.array([[0.0, 1], [0, 1], [1, 1]]), np.array([1, 1, 1e-34])
     (found,) = gradients(lambda b: solve(a, b, weights)[0], np.array([1.0, 2, 5]))

@@ -10,6 +10,7 @@ import numpy as np
 from gpulls._core.arrays import Array, patch, to_numpy
 from gpulls._core.batch import Batch
 from gpulls._core.chunks import Index, whole
+from gpulls._core.rank import for_one_sum
 from gpulls._core.records.outputs import Outputs, Record, allocate
 from gpulls._core.status import SINGULAR
 from gpulls._dispatch import plans, solving
@@ -25,7 +26,7 @@ Attempt: TypeAlias = Callable[[Engine, Batch, Record], Array]
 # Problems that share their matrix lose that when they are gathered. So where this share of a chunk
 # is left, the careful code takes all of it.
 _MOST_LEFT = 0.3
-_MOST_ROWS_IN_ONE_FOLD = 2048  # past which its rounding could pass for rank
+_MOST_ROWS_IN_ONE_FOLD = 2048  # past which its rounding would show in the answers
 
 
 def attempted(
@@ -103,6 +104,12 @@ def takes(engine: Engine, kernel: str, batch: Batch, **sizes: int) -> bool:
 def folds_once(engine: Engine, kernel: str, batch: Batch) -> bool:
     """`takes`, for a kernel that folds all the rows into one triangle, and merges none."""
     return batch.m <= _MOST_ROWS_IN_ONE_FOLD and takes(engine, kernel, batch)
+
+
+def try_one_fold(engine: Engine, kernel: str, batch: Batch, arrays: Mapping[str, Array]) -> Array:
+    """`try_kernel` for such a kernel, whose rounding grows with the rows."""
+    limits = for_one_sum(engine.tolerances, batch.m, batch.precision.epsilon)
+    return try_kernel(engine._replace(tolerances=limits), kernel, batch, arrays)
 
 
 def call_on_rows(

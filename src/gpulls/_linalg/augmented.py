@@ -17,7 +17,7 @@ from gpulls._core.precision import Precision, precision_of
 from gpulls._core.rank import tolerances
 from gpulls._core.records.outputs import STATUS, Field, Record
 from gpulls._core.shapes import common_shape
-from gpulls._dispatch.attempts import attempted, folds_once, try_kernel
+from gpulls._dispatch.attempts import attempted, folds_once, try_one_fold
 from gpulls._dispatch.engine import Engine
 from gpulls._dispatch.factoring import substitute
 from gpulls._dispatch.runner import Box, Compute, run
@@ -99,7 +99,7 @@ def _by_kernel(engine: Engine, batch: Batch, out: Record) -> Array:
     """An `Attempt`. The batch's one factor is c."""
     out.null[...], out.deficient[...] = 0, 0
     arrays = {"c": batch.factors[0], "x": out.x, "r": out.r}
-    return try_kernel(engine, "augmented", batch.apart(), arrays)
+    return try_one_fold(engine, "augmented", batch.apart(), arrays)
 
 
 def _is_zero(c: Array) -> bool:

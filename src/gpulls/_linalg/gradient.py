@@ -11,7 +11,7 @@ from gpulls._core.devices import home_of
 from gpulls._core.options import options
 from gpulls._core.precision import Precision
 from gpulls._core.records.outputs import Field, allocate
-from gpulls._dispatch.attempts import folds_once, in_place, try_kernel
+from gpulls._dispatch.attempts import folds_once, in_place, try_one_fold
 from gpulls._dispatch.engine import Engine
 from gpulls._dispatch.runner import Box, run, walk
 from gpulls._intake.problems import take_in
@@ -66,7 +66,7 @@ def plain_gradients(
 
     def compute(engine: Engine, part: Batch, box: Box) -> Gradients:
         out: Gradients = box.out or allocate(engine.place, part.grid, outputs.fields)
-        if try_kernel(engine, "lstsq_gradient", part, kernel_arrays(part, out)).size:
+        if try_one_fold(engine, "lstsq_gradient", part, kernel_arrays(part, out)).size:
             raise _NotPlainError
         return out
 
