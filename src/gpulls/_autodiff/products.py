@@ -18,9 +18,9 @@ def times(framework: Framework, matrices: Array, vectors: Array) -> Array:
 def outer(framework: Framework, pairs: Sequence[tuple[Array, Array]], like: Array) -> Array:
     """Σ u·vᴴ over the pairs, and over the problems that share a matrix of `like`."""
     xp = framework.xp
-    (u, _), *others = pairs
+    (u, v), *others = pairs
     if not others:
-        return _summed_product(framework, u[..., None], conj(xp, pairs[0][1])[..., None, :], like)
+        return _summed_product(framework, u[..., None], conj(xp, v)[..., None, :], like)
     # To stack the pairs saves passes over matrices of their own, unless a compiler fuses those. And
     # JAX transposes a product only if one of its factors is constant.
     if like.shape[:-2] != u.shape[:-1] or any(is_abstract(x) for pair in pairs for x in pair):

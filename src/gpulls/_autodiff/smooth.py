@@ -50,7 +50,7 @@ def _model(point: Point, _: Collection[str]) -> Arrays:
 def _chosen(point: Point, t: Array | None, weights: Array) -> Array:
     """The `lam` of "gcv" is a point of a grid, whose ends move with the weights and the steps."""
     framework, lam, order = point.framework, point.found["lam"], point.options["order"]
-    xp, known = framework.xp, point.framework.xp.isfinite(lam)
+    xp, known = framework.xp, framework.xp.isfinite(lam)
     lam = xp.where(known, lam, 1.0)
     if {"t", "weights"}.isdisjoint(point.moving):
         return lam

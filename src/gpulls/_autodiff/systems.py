@@ -133,8 +133,11 @@ def as_truncated(point: Point, system: System) -> System:
     With V and σ fixed, the space that is kept is spanned by V·(I + X), where X solves a Riccati
     equation (Stewart, 1973). Each of the steps towards it makes one more derivative exact.
     """
-    framework, rank, n = point.framework, point.found["rank"], system.a.shape[-1]
-    if not point.options["rcond"] or not framework.may_hold((rank >= 0) & (rank < n)):
+    framework, rank, (m, n) = point.framework, point.found["rank"], system.a.shape[-2:]
+    if not point.options["rcond"]:
+        return system
+    uncut = n if system.ridge is not None else min(m, n)
+    if not framework.may_hold((rank >= 0) & (rank < uncut)):
         return system
     xp, product, system = framework.xp, framework.matmul, system.with_ridge_as_rows()
     weights = None if system.weights is None else system.weights[..., None]

@@ -52,6 +52,19 @@ def attempted(
     return walk(how._replace(most=most or how.most), batch, box, compute)
 
 
+def attempting(
+    applies: Callable[[Engine, Batch], bool], attempt: Attempt, careful: Compute
+) -> Compute:
+    """`attempted` for a batch that the fast code applies to, and else the careful code alone."""
+
+    def steps(engine: Engine, batch: Batch, box: Box) -> Iterator[int]:
+        if applies(engine, batch):
+            return attempted(engine, batch, box, attempt, careful)
+        return careful(engine, batch, box)
+
+    return steps
+
+
 def in_place(engine: Engine, batch: Batch, box: Box) -> Cut:
     """For a kernel that goes from the caller's rows to the outputs."""
     size = batch.matrix_bytes // batch.k + sum(field.nbytes for field in box.outputs.fields)

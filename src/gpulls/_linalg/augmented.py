@@ -13,17 +13,17 @@ import numpy as np
 from gpulls._core.arrays import Array, Namespace, namespace
 from gpulls._core.batch import Batch
 from gpulls._core.devices import home_of
-from gpulls._core.precision import Precision, precision_of
+from gpulls._core.precision import Precision
 from gpulls._core.rank import tolerances
 from gpulls._core.records.outputs import STATUS, Field, Record
 from gpulls._core.shapes import common_shape
-from gpulls._dispatch.attempts import attempted, folds_once, try_one_fold
+from gpulls._dispatch.attempts import attempting, folds_once, try_one_fold
 from gpulls._dispatch.engine import Engine
 from gpulls._dispatch.factoring import substitute
 from gpulls._dispatch.runner import Box, Compute, run
 from gpulls._dispatch.systems.routes import factor_then_solve, reduced, solved
 from gpulls._intake.problems import take_in
-from gpulls._linalg.inverse import least_norm
+from gpulls._linalg.inverse import batch_of, least_norm
 from gpulls._portable.elementary import (
     Subset,
     adjoint,
@@ -85,14 +85,14 @@ def solve_augmented(
     def careful(engine: Engine, batch: Batch, box: Box) -> Iterator[int]:
         return factor_then_solve(engine, batch, box, prepare, engine.portable().chunk_bytes)
 
-    def steps(engine: Engine, batch: Batch, box: Box) -> Iterator[int]:
-        if batch.k <= _MOST_SHARING and folds_once(engine, "augmented", batch.apart()):
-            return attempted(engine, batch, box, _by_kernel, careful)
-        return careful(engine, batch, box)
-
+    steps = attempting(_suits_kernel, _by_kernel, careful)
     limits = tolerances(m, n, epsilon, batch.precision.epsilon, rcond, "auto")
     found: Augmented = run(batch, outputs, device, limits, steps, None)
     return found
+
+
+def _suits_kernel(engine: Engine, batch: Batch) -> bool:
+    return batch.k <= _MOST_SHARING and folds_once(engine, "augmented", batch.apart())
 
 
 def _by_kernel(engine: Engine, batch: Batch, out: Record) -> Array:
@@ -166,18 +166,12 @@ def _finite(xp: Namespace, x: Array) -> Array:
     return x if xp is np and np.isfinite(x.sum()) else keep(xp, xp.isfinite(x), x)
 
 
-def _batch_of(a: Array, b: Array, weights: Array | None, ridge: Array | None) -> Batch:
-    weights, ridge = (None if x is None else x[:, None, ...] for x in (weights, ridge))
-    precision, grid = precision_of(a), tuple(b.shape[:2])
-    return Batch(a[:, None, :, :], b, weights, ridge, (), False, precision, grid, 1)
-
-
 def _tall(
     engine: Engine, a: Array, weights: Array | None, ridge: Array | None
 ) -> tuple[_Finish, Array]:
     """For c alone. N = RᴴR, so N⁺ = G·Gᴴ for G = R⁺."""
     xp, (_, m, n) = engine.place.xp, a.shape
-    batch = _batch_of(a, a[:, :, :1].mT, weights, None)
+    batch = batch_of(a, a[:, :, :1], weights)
     reducer = engine.for_triangles(batch, n)[0]
     t = reduced(reducer, batch)
     t = t if ridge is None else reducer.merge(penalty_rows(xp, t, ridge), t)
@@ -203,7 +197,7 @@ def _wide(
     """By G = N⁺·AᴴW, which is n by m. Under a small ridge r is small, and N⁺·c large outside the
     row space, so b − A·x would cancel. A·N⁺ = W⁻¹·Gᴴ gives r directly."""
     xp, (count, m, n), by_a = engine.place.xp, a.shape, a.mT
-    inverse = solved(engine, _batch_of(a, identities(xp, m, like=a), weights, ridge))
+    inverse = solved(engine, batch_of(a, identities(xp, m, like=a), weights, ridge))
     by_g, rank = xp.reshape(inverse.x, (count, m, n)), xp.min(inverse.rank, axis=1)
     lam = None if ridge is None else keep(xp, rank == n, ridge)[:, None, None]
 

@@ -1,7 +1,6 @@
 """The public `cond` and `error_bound`."""
 
 import math
-from collections.abc import Iterator
 from numbers import Real
 from typing import Any, Literal
 
@@ -12,7 +11,7 @@ from gpulls._core.precision import Precision, precision_of
 from gpulls._core.records.outputs import Field, Values
 from gpulls._core.status import OK
 from gpulls._dispatch import factoring
-from gpulls._dispatch.attempts import attempted, takes, try_kernel
+from gpulls._dispatch.attempts import attempting, takes, try_kernel
 from gpulls._dispatch.cuts import by_matrices
 from gpulls._dispatch.engine import Engine
 from gpulls._dispatch.runner import Box, in_chunks, run
@@ -94,16 +93,11 @@ def cond(
             engine, "condition", tall, out._asdict(), frobenius=p == "fro", **settings
         )
 
-    def steps(engine: Engine, batch: Batch, box: Box) -> Iterator[int]:
-        careful = in_chunks(by_matrices(), compute)
-        if (
-            p in (2, "fro")
-            and not batch.masks
-            and takes(engine, "condition", as_tall(engine, batch)[0])
-        ):
-            return attempted(engine, batch, box, attempt, careful)
-        return careful(engine, batch, box)
+    def applies(engine: Engine, batch: Batch) -> bool:
+        tall = as_tall(engine, batch)[0]
+        return p in (2, "fro") and not batch.masks and takes(engine, "condition", tall)
 
+    steps = attempting(applies, attempt, in_chunks(by_matrices(), compute))
     return run(batch, outputs, device, batch.tolerances(rcond), steps, None).x
 
 
@@ -202,12 +196,10 @@ def error_bound(
     def attempt(engine: Engine, part: Batch, out: Values) -> Array:
         return try_kernel(engine, "condition", part, out._asdict(), bounds=True, perturbation=size)
 
-    def steps(engine: Engine, batch: Batch, box: Box) -> Iterator[int]:
-        careful = transforming(prepare, all_or_nan=False)
-        if takes(engine, "condition", batch):
-            return attempted(engine, batch, box, attempt, careful)
-        return careful(engine, batch, box)
+    def applies(engine: Engine, batch: Batch) -> bool:
+        return takes(engine, "condition", batch)
 
+    steps = attempting(applies, attempt, transforming(prepare, all_or_nan=False))
     return run(batch, outputs, device, batch.tolerances(rcond), steps, None).x
 
 

@@ -14,11 +14,16 @@ from gpulls._portable.elementary import count, identities
 from gpulls._portable.loading import flag
 
 
+def batch_of(a: Array, b: Array, weights: Array | None = None, ridge: Array | None = None) -> Batch:
+    """Of a, (B, m, n), and b, (B, m, K), with weights and a ridge for each matrix."""
+    weights, ridge = (None if x is None else x[:, None, ...] for x in (weights, ridge))
+    grid = (a.shape[0], b.shape[2])
+    return Batch(a[:, None, :, :], b.mT, weights, ridge, (), False, precision_of(a), grid, 1)
+
+
 def least_norm(engine: Engine, a: Array, b: Array) -> Solution:
     """`lstsq` of a, (B, m, n), and b, (B, m, K), with the engine's tolerances."""
-    grid = (a.shape[0], b.shape[2])
-    batch = Batch(a[:, None, :, :], b.mT, None, None, (), False, precision_of(a), grid, 1)
-    return solved(engine, batch)
+    return solved(engine, batch_of(a, b))
 
 
 def rank_of(engine: Engine, a: Array) -> Array:

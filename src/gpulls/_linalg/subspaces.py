@@ -1,6 +1,5 @@
 """The public `project` and `projector`."""
 
-from collections.abc import Iterator
 from typing import Any, Literal, get_args
 
 from gpulls._core.arrays import Array, namespace
@@ -8,7 +7,7 @@ from gpulls._core.batch import Batch
 from gpulls._core.checks import check_choice, check_rcond
 from gpulls._core.records.outputs import Field, Values
 from gpulls._dispatch import factoring
-from gpulls._dispatch.attempts import attempted, takes, try_kernel
+from gpulls._dispatch.attempts import attempting, takes, try_kernel
 from gpulls._dispatch.cuts import by_matrices
 from gpulls._dispatch.engine import Engine
 from gpulls._dispatch.plans import WHOLE_ROWS
@@ -113,18 +112,13 @@ def project(
             engine, "project", tall, out._asdict(), complement=onto in _COMPLEMENTS, **settings
         )
 
-    def steps(engine: Engine, batch: Batch, box: Box) -> Iterator[int]:
-        careful, tall = transforming(prepare), as_tall(engine, batch)[0]
+    def applies(engine: Engine, batch: Batch) -> bool:
+        tall = as_tall(engine, batch)[0]
         is_proper = batch.n > batch.m if onto in _OF_ROWS else batch.m > batch.n
-        if (
-            is_proper
-            and not batch.masks
-            and tall.m <= WHOLE_ROWS
-            and takes(engine, "project", tall)
-        ):
-            return attempted(engine, batch, box, attempt, careful)
-        return careful(engine, batch, box)
+        suits = is_proper and not batch.masks and tall.m <= WHOLE_ROWS
+        return suits and takes(engine, "project", tall)
 
+    steps = attempting(applies, attempt, transforming(prepare))
     return run(batch, outputs, device, batch.tolerances(rcond), steps, None).x
 
 

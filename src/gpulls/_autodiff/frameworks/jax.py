@@ -1,5 +1,6 @@
 """Operators in JAX: one primitive, whose parameters say which operator it is."""
 
+import functools
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -152,16 +153,13 @@ def _jvp(operands: Sequence[Any], tangents: Sequence[Any], *, use: _Use) -> Any:
         if type(tangent) is not ad.Zero and jnp.issubdtype(x.dtype, jnp.inexact)
     }
 
-    def model(*moved: Array) -> list[Array]:
-        moved_to = given | dict(zip(steps, moved, strict=True))
-        return call.model(framework, moved_to, found, wanted, [*steps])
-
     def pull_back(*seeds: Array) -> list[Array]:
         return _pull_back(call, given, found, dict(zip(wanted, seeds, strict=True)), [*steps])
 
     if call.operator.gradient:
         slopes = jax.linear_transpose(pull_back, *map(found.get, wanted))([*steps.values()])
     else:
+        model = functools.partial(call.model, framework, given, found, wanted, [*steps])
         slopes = jax.jvp(model, [given[name] for name in steps], [*steps.values()])[1]
     known = dict(zip(wanted, slopes, strict=True))
     return [*found.values()], [

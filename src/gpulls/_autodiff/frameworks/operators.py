@@ -219,9 +219,14 @@ class Call(NamedTuple):
         found: Arrays,
         wanted: Sequence[str],
         moving: Sequence[str],
+        *moved: Array,
     ) -> list[Array]:
-        """The operator's model, but constant wherever an output is not finite. So a problem that
-        has failed adds nothing to any gradient, whatever the loss makes of its NaN."""
+        """The operator's model, with `moved` for the moving inputs.
+
+        It is constant wherever an output is not finite. So a problem that has failed adds nothing
+        to any gradient, whatever the loss makes of its NaN.
+        """
+        given = {**given, **dict(zip(moving, moved, strict=True))}
         (own, settings), xp = _decoded(self.text), framework.xp
         assert self.operator.model is not None
         found = {name: framework.constant(x) for name, x in found.items()}

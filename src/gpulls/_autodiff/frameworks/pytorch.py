@@ -137,11 +137,6 @@ def _pull_back(
     pairs = zip(outputs, seeds, strict=True)
     seeded = {name: seed for name, seed in pairs if seed is not None and _is_inexact(seed)}
     moving = [name for name, is_needed in zip(inputs, needed, strict=True) if is_needed]
-
-    def model(*moved: Array) -> list[Array]:
-        moved_to = given | dict(zip(moving, moved, strict=True))
-        return call.model(framework, moved_to, found, [*seeded], moving)
-
     if not seeded or not moving:
         return (None,) * len(inputs)
     slopes: Sequence[Array]
@@ -150,6 +145,7 @@ def _pull_back(
     elif is_abstract(saved[-1]) and not any(map(is_transformed, (*saved, *seeds))):
         slopes = torch.ops.gpulls.backward(*call, saved, seeds, needed)
     else:
+        model = functools.partial(call.model, framework, given, found, [*seeded], moving)
         at, seeds = [given[name] for name in moving], [*seeded.values()]
         slopes = _by_shortcut(call, given, found, seeded, moving) or _vjp(model, at, seeds)
     return tuple(map(dict(zip(moving, slopes, strict=True)).get, inputs))
