@@ -16,6 +16,7 @@ A, B = _rng.standard_normal((4, 5, 12, 3)), _rng.standard_normal((4, 5, 12))
 WEIGHTS, RIDGE = _rng.uniform(0.5, 2, B.shape), _rng.uniform(0.1, 1, (4, 5))
 GAPS = np.where(_rng.random(B.shape) < 0.1, np.nan, B)
 SQUARE, T = A.mT @ A, np.cumsum(WEIGHTS, axis=-1)
+CONTRASTS = np.array([[0, 1, -1, 0], [1, 0, 0, 2]])
 OMIT = {"nan_policy": "omit"}
 
 
@@ -33,6 +34,12 @@ def _qr(x, **keywords):
 def _regress(x, a, y, **keywords):
     fit = gpulls.regress(x(a), x(y), **keywords)
     return fit, fit.cov, fit.tvalues, fit.pvalues, fit.conf_int(0.9), fit.predict(x(a[..., :7, :]))
+
+
+def _inference(x, **keywords):
+    fit = gpulls.regress(x(A), x(B), **keywords)
+    tests = fit.t_test(CONTRASTS[0]), fit.t_test(CONTRASTS, 1), fit.f_test(CONTRASTS)
+    return fit, fit.cov, *tests, fit.predict_interval(x(A[..., :7, :]))
 
 
 def _with(fit, *uses):
@@ -88,6 +95,12 @@ CALLS = {
     "regress, alone": lambda x: gpulls.regress(x(A[0, 0]), x(B[0, 0])).predict(x(A)),
     "rolling_lstsq": lambda x: gpulls.rolling_lstsq(x(A), x(B), 6, ridge=x(WEIGHTS)),
     "rolling_lstsq, time first": lambda x: gpulls.rolling_lstsq(A[0, 0], x(first(B)), 5, axis=0),
+    "rolling_lstsq, decay": lambda x: gpulls.rolling_lstsq(x(A), x(GAPS), None, halflife=3, **OMIT),
+    "rolling_regress": lambda x: _with(
+        gpulls.rolling_regress(A[0, 0], x(first(B)), 8, axis=0), lambda fit: fit.t_test(CONTRASTS)
+    ),
+    "regress, robust": lambda x: _inference(x, cov_type="cluster", clusters=list("abcd") * 3),
+    "regress, tests": _inference,
     "nnls": lambda x: gpulls.nnls(x(A), x(B), ridge=0.5),
     "linear_prediction": lambda x: _with(
         gpulls.linear_prediction(x(first(GAPS)), 2, axis=0, **OMIT), lambda fit: fit.forecast(3)

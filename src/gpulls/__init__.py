@@ -19,8 +19,10 @@ _LAZY = {
     "_fitting.basisfit": ("BasisfitResult", "basisfit"),
     "_fitting.nnls": ("NNLSResult", "nnls"),
     "_fitting.polyfit": ("PolyfitResult", "polyfit"),
+    "_fitting.regression.hypotheses": ("FTestResult", "TTestResult"),
     "_fitting.regression.regress": ("regress",),
     "_fitting.regression.result": ("RegressResult",),
+    "_fitting.regression.rolling": ("RollingRegressResult", "rolling_regress"),
     "_fitting.rolling": ("RollingResult", "rolling_lstsq"),
     "_linalg.cholesky": ("CholeskyResult", "cholesky"),
     "_linalg.conditioning": ("cond", "error_bound"),
@@ -42,8 +44,10 @@ if _typing.TYPE_CHECKING:
     from gpulls._fitting.basisfit import BasisfitResult, basisfit
     from gpulls._fitting.nnls import NNLSResult, nnls
     from gpulls._fitting.polyfit import PolyfitResult, polyfit
+    from gpulls._fitting.regression.hypotheses import FTestResult, TTestResult
     from gpulls._fitting.regression.regress import regress
     from gpulls._fitting.regression.result import RegressResult
+    from gpulls._fitting.regression.rolling import RollingRegressResult, rolling_regress
     from gpulls._fitting.rolling import RollingResult, rolling_lstsq
     from gpulls._linalg.cholesky import CholeskyResult, cholesky
     from gpulls._linalg.conditioning import cond, error_bound
@@ -95,6 +99,7 @@ __all__ = [
     "CholeskyResult",
     "DeviceError",
     "FIRResult",
+    "FTestResult",
     "KalmanResult",
     "LSMRResult",
     "LabelWarning",
@@ -106,11 +111,13 @@ __all__ = [
     "PursuitResult",
     "QRResult",
     "RegressResult",
+    "RollingRegressResult",
     "RollingResult",
     "SVDResult",
     "SmoothResult",
     "Status",
     "StreamingLstsq",
+    "TTestResult",
     "basisfit",
     "cholesky",
     "cond",
@@ -132,6 +139,7 @@ __all__ = [
     "qr",
     "regress",
     "rolling_lstsq",
+    "rolling_regress",
     "set_options",
     "smooth",
     "solve_triangular",

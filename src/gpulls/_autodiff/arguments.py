@@ -19,6 +19,11 @@ class Problems(NamedTuple):
     factors: tuple[Array, ...]
     axis: int  # of the observations, as the caller has them
 
+    @property
+    def trailing(self) -> int:
+        """How many axes follow that one."""
+        return int(self.arrays["b"].ndim) - 1 - self.axis
+
     def placed(self, vectors: Array) -> Array:
         """With the last axis where the caller expects it."""
         return move_axis(vectors, vectors.ndim - 1, self.axis)

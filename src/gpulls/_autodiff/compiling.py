@@ -111,7 +111,8 @@ def compiled(
     """`call(args, keywords)` is the call as it is made without a compiler."""
     arguments = {**dict(zip(positional, args)), **keywords}  # noqa: B905
     like = _first_tensor(tuple(arguments.values()))
-    if name not in TRACED or like is None or len(arguments) < len(args) + len(keywords):
+    is_odd = len(arguments) < len(args) + len(keywords) or arguments.get("groups") is not None
+    if name not in TRACED or like is None or is_odd or arguments.get("dim") is not None:
         return torch.compiler.disable(call)(args, keywords)
     functions, inputs, from_host = basis_functions(name, arguments), {}, []
     for key, x in arguments.items():

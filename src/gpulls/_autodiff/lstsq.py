@@ -1,7 +1,7 @@
 """`lstsq` and `nnls` in a framework."""
 
 from collections.abc import Collection
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -59,6 +59,7 @@ def _nnls_model(point: Point, wanted: Collection[str]) -> Arrays:
     return answers(point, system.with_rows(xp.astype(~free, system.a.dtype), None), wanted)
 
 
+_Result = TypeVar("_Result", LstsqResult, NNLSResult)
 ROWS = "b(m), weights(m), ridge()"
 _LSTSQ = Operator(
     "lstsq",
@@ -73,6 +74,7 @@ _NNLS = Operator(
 
 
 def _solved(
+    kind: type[_Result],
     operator: Operator,
     framework: Framework,
     a: Any,
@@ -81,15 +83,15 @@ def _solved(
     ridge: Any,
     axis: int | None,
     **options: Any,
-) -> Arrays:
+) -> _Result:
     problems = line_up(framework, a, b, weights, ridge, options["nan_policy"], axis)
     found = operator(framework, problems.arrays, **options)
-    return {**found, "x": problems.placed(found["x"])}
+    return kind(**{**found, "x": problems.placed(found["x"])})._ending_in(problems.trailing)
 
 
 def traced_lstsq(framework: Framework, **arguments: Any) -> LstsqResult:
-    return LstsqResult(**_solved(_LSTSQ, framework, **arguments))
+    return _solved(LstsqResult, _LSTSQ, framework, **arguments)
 
 
 def traced_nnls(framework: Framework, **arguments: Any) -> NNLSResult:
-    return NNLSResult(**_solved(_NNLS, framework, **arguments))
+    return _solved(NNLSResult, _NNLS, framework, **arguments)

@@ -14,15 +14,14 @@ from gpulls._autodiff.systems import System, as_truncated, system_of
 from gpulls._core.arrays import Array, move_axis
 from gpulls._core.checks import check_flag
 from gpulls._core.precision import DOUBLE, precision_of
-from gpulls._fitting.regression.inference import Regression, with_column
+from gpulls._fitting.regression.inference import PUBLIC, with_column
 from gpulls._fitting.regression.regress import ROLES, regress
 from gpulls._fitting.regression.result import NEW_ROWS, Model, RegressResult
+from gpulls._fitting.regression.robust import Errors
 from gpulls._intake.arguments import Argument
 from gpulls._intake.reading.scales import Scale
 from gpulls._intake.regressors import Origin, Regressors, read_regressors
 from gpulls._portable.elementary import conj, keep, nonzero_or_one, real
-
-_PUBLIC = Regression._fields[:-2]
 
 
 def _regressors(a: Array, scales: list[Any], origins: list[Any]) -> Regressors:
@@ -34,7 +33,7 @@ def _regressors(a: Array, scales: list[Any], origins: list[Any]) -> Regressors:
 def _regress(a: Array, b: Array, scales: Any, origins: Any, **rest: Any) -> tuple[Array, ...]:
     fit = regress(_regressors(a, scales, origins), b, **rest, axis=-1)
     level = fit.coef[..., 0] * 1 if fit._level is None else fit._level
-    return *(getattr(fit, name) for name in _PUBLIC), fit._correlation, fit._negligible, level
+    return *(getattr(fit, name) for name in PUBLIC), fit._correlations(), fit._negligible, level
 
 
 def _model(point: Point, wanted: Collection[str]) -> Arrays:
@@ -139,6 +138,11 @@ def traced_regress(
     **options: Any,
 ) -> RegressResult:
     intercept = check_flag("intercept", options["intercept"])
+    if Errors.checked(options["cov_type"], options["maxlags"], options["clusters"]).is_robust:
+        raise TypeError(
+            "robust standard errors cannot be traced, as by grad or jit; leave cov_type out there, "
+            "and find them outside, from arrays that record no gradient"
+        )
     read = read_regressors(a, may_shift=intercept)
     problems = line_up(framework, read.a, y, weights, ridge, options["nan_policy"], axis, ROLES)
     found = _REGRESS(
@@ -170,7 +174,7 @@ def traced_predict(framework: Framework, self: RegressResult, a: Any, device: st
 def traced_cov(framework: Framework, self: RegressResult) -> Array:
     xp = framework.xp
     stderr = move_axis(framework.array(self.stderr), self._axis, self.status.ndim)
-    correlation, known = framework.array(self._correlation), xp.isfinite(stderr)
+    correlation, known = framework.array(self._correlations()), xp.isfinite(stderr)
     stderr = keep(xp, known, stderr)  # as NaN would reach the gradient of the other factor
     cov = (
         stderr[..., :, None]

@@ -82,4 +82,5 @@ def traced_smooth(
         "lam": lam,
     }
     found = _SMOOTH(framework, arrays, order=order, scale=points[0].scale, device=device)
-    return SmoothResult(problems.placed(found["values"]), found["lam"], found["status"])
+    result = SmoothResult(problems.placed(found["values"]), found["lam"], found["status"])
+    return result._ending_in(problems.trailing)

@@ -18,7 +18,7 @@ from gpulls._dispatch.attempts import try_kernel
 from gpulls._dispatch.engine import Engine
 from gpulls._fitting.polyfit import polyfit
 from gpulls._fitting.regression.fused import Fused
-from gpulls._fitting.regression.inference import Regression, Task
+from gpulls._fitting.regression.inference import PUBLIC, Regression, Task
 from gpulls._fitting.regression.regress import regress
 from gpulls._fitting.scaled_basis import Fitter, Polynomials
 from gpulls._intake.problems import take_in
@@ -28,6 +28,7 @@ from gpulls._linalg import augmented, gradient
 from gpulls._linalg.conditioning import error_bound
 from gpulls._linalg.lstsq import lstsq
 from gpulls._linalg.subspaces import project
+from gpulls._portable.elementary import adjoint
 
 _PERTURBATION = 1e-3
 
@@ -85,11 +86,10 @@ def _regress(engine: Engine, batch: Batch, given: dict[str, Any]) -> tuple[Answe
     fit = regress(batch.a, batch.b, intercept=intercept, **given)
     fused = Fused(Task(intercept, precision, precision.epsilon), batch.n + intercept)
     out = _room(engine, Regression.fields(precision, batch.m, fused.p))
-    fused.attempt(engine, batch, out, correlation := fused.correlations(engine, batch))
-    cov = out.stderr[:, :, None] * correlation * out.stderr[:, None, :]
-    return out._asdict() | {"cov": cov}, {
-        name: getattr(fit, name) for name in (*out._fields[:-2], "cov")
-    }
+    fused.attempt(engine, batch, out, root := fused.roots(engine, batch))
+    root = out.sigma[:, None, None] * root
+    cov = root @ adjoint(engine.place.xp, root)
+    return out._asdict() | {"cov": cov}, {name: getattr(fit, name) for name in (*PUBLIC, "cov")}
 
 
 def _polyfit(engine: Engine, batch: Batch, given: dict[str, Any]) -> tuple[Answers, Answers]:

@@ -1,7 +1,7 @@
 """Runs the work for one chunk over a whole batch, on the chosen device and in bounded memory."""
 
 import math
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
@@ -11,10 +11,9 @@ from gpulls._core.batch import Batch
 from gpulls._core.chunks import Index, cut, shape_of, whole, within
 from gpulls._core.devices import Place, workplace
 from gpulls._core.options import is_rehearsal
-from gpulls._core.precision import Precision
 from gpulls._core.progress import run_with_progress
 from gpulls._core.rank import Tolerances
-from gpulls._core.records.outputs import Field, Outputs, Record, Values
+from gpulls._core.records.outputs import Field, Outputs, Record, Values, as_fields
 from gpulls._dispatch.choice import choose_engine, with_fallback
 from gpulls._dispatch.engine import Engine
 from gpulls._dispatch.memory import Memory
@@ -135,21 +134,32 @@ def run_arrays(
     Each array has the axes of the grid, and then as many as the field has. The work holds about
     `cell_bytes` for a cell; by default, as suits the cache of the host.
     """
-    assert isinstance(field.kind, Precision)
     grid = np.broadcast_shapes(*(x.shape[: x.ndim - len(field.core)] for x in arrays))
-    place, precision = workplace(device, home), field.kind
     with home.activate():
         outputs = Outputs(home, grid, Values(field), axis)
+    return fill(outputs, lambda *given: (function(*given),), arrays, device, cell_bytes).x
+
+
+def fill(
+    outputs: Outputs,
+    function: Callable[..., Iterable[Array]],
+    arrays: Sequence[Array | None],
+    device: str | None,
+    cell_bytes: int,
+) -> Record:
+    """The same for several fields. Each array has the axes of their grid, and then any others."""
+    place, grid = workplace(device, outputs.home), outputs.grid
 
     def work(index: Index) -> Iterator[int]:
-        found = place.put(
-            function(place.xp, *(place.put(cut(x, index)) for x in arrays)), precision
-        )
-        outputs.write(index, Values(place.xp.broadcast_to(found, shape_of(index) + field.core)))
+        xp, box = place.xp, shape_of(index)
+        found = function(xp, *(None if x is None else place.put(cut(x, index)) for x in arrays))
+        found = as_fields(xp, map(place.put, found), outputs.fields)
+        shapes = (box + field.core for field in outputs.fields)
+        outputs.write(index, tuple(map(xp.broadcast_to, found, shapes)))
         yield 1
 
     with np.errstate(all="ignore"), place.activate():
         memory = Memory(place)
         if 0 not in grid and not is_rehearsal():
             sum(memory.in_chunks(grid, lambda: memory.work_bytes() // cell_bytes, work))
-    return outputs.result().x
+    return outputs.result()

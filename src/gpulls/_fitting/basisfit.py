@@ -3,7 +3,7 @@
 import functools
 import math
 import operator
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -15,6 +15,7 @@ from gpulls._core.checks import check_rcond
 from gpulls._core.devices import Place, home_of
 from gpulls._core.precision import DOUBLE, Precision, precision_of
 from gpulls._core.rank import EXACT, tolerances
+from gpulls._core.records.naming import ROWS
 from gpulls._core.records.outputs import Field, Outputs, Solution
 from gpulls._core.status import NONFINITE, RANK_DEFICIENT
 from gpulls._dispatch.cuts import by_problems
@@ -30,13 +31,14 @@ from gpulls._intake.series import take_new_points, take_series
 from gpulls._intake.shapes import Roles
 from gpulls._interop.boundary import any_array
 from gpulls._interop.bridges import TracedCallbackError, as_callback
+from gpulls._interop.grouped import fit_groups, predict_groups
 from gpulls._linalg.vectors import Transform, transformed
 from gpulls._portable.elementary import keep, multiply, nan_unless
 
 ROLES = Roles("t, or a function of it,", "y")
 
 
-@any_array(of_series)
+@any_array(of_series, grouper=fit_groups)
 def basisfit(
     functions: Iterable[Callable[..., Any]],
     t: Any,
@@ -47,6 +49,8 @@ def basisfit(
     rcond: float | None = None,
     nan_policy: NanPolicy = "propagate",
     axis: int | None = None,
+    dim: Hashable | None = None,
+    groups: Any = None,
     device: str | None = None,
 ) -> "BasisfitResult":
     """Fit y ≈ Σ coef[k]·functions[k](t) to every series.
@@ -63,7 +67,7 @@ def basisfit(
     y
         The series. Their precision is that of the result. One that
         cannot determine every coefficient is `RANK_DEFICIENT`.
-    weights, ridge, rcond, nan_policy, device
+    weights, ridge, rcond, nan_policy, dim, groups, device
         As for `lstsq`, with the values of the functions as `a`, and `y` as `b`.
     axis
         The axis of the points in `y`, `t` and `weights`, and of the coefficients in `coef`. A `y`
@@ -246,11 +250,12 @@ class BasisfitResult(CurveResult):
     _functions: tuple[Callable[..., Any], ...]
     _wide: Array = None  # `coef` before it was rounded to single precision, if it was
 
-    @any_array(of_result)
-    def predict(self, t: Any, *, device: str | None = None) -> Array:
+    @any_array(of_result, grouper=predict_groups, gives=(ROWS,))
+    def predict(self, t: Any, *, groups: Any = None, device: str | None = None) -> Array:
         """The fitted sums at these points, which take the place of the coefficients.
 
-        `t` is read as in the fit, or is one point of scalars, which takes no axis.
+        `t` is read as in the fit, or is one point of scalars, which takes no axis. With `groups`,
+        each point is given to the fit of its own group.
         """
         points = tuple(point.filled() for point in read_points(t, self._scales))
         batch, outputs = take_new_points(points, self.coef, self._axis)

@@ -1,7 +1,8 @@
 """The public `nnls`."""
 
+from collections.abc import Hashable
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -25,6 +26,7 @@ from gpulls._intake.pairing.axes import of_systems
 from gpulls._intake.problems import check_columns, take_in
 from gpulls._intake.shapes import LSTSQ
 from gpulls._interop.boundary import any_array
+from gpulls._interop.grouped import fit_groups
 from gpulls._interop.tall import Tall
 from gpulls._linalg.digest import Digest, combine, digest_of_call
 from gpulls._linalg.inverse import least_norm
@@ -47,10 +49,10 @@ from gpulls._portable.solvers.triangles import unreduced
 def _finish(rows: Digest, arguments: dict[str, Any]) -> "NNLSResult":
     keywords = {name: arguments[name] for name in ("ridge", "device")}
     found = nnls(rows.a, rows.b, weights=rows.weights, axis=rows.axis, **keywords)
-    return replace(found, n_obs=rows.n_obs_like(found.status))
+    return replace(found, n_obs=rows.n_obs_like(found.status))._ending_in(found._trailing)
 
 
-@any_array(of_systems, Tall(digest_of_call, combine, _finish))
+@any_array(of_systems, Tall(digest_of_call, combine, _finish), fit_groups)
 def nnls(
     a: Any,
     b: Any,
@@ -59,6 +61,8 @@ def nnls(
     ridge: Any = None,
     nan_policy: NanPolicy = "propagate",
     axis: int | None = None,
+    dim: Hashable | None = None,
+    groups: Any = None,
     device: str | None = None,
 ) -> "NNLSResult":
     """Minimise Σ weights·(a·x − b)² + ridge·‖x‖² over x ≥ 0, for every problem of a batch.
@@ -69,7 +73,7 @@ def nnls(
 
     Parameters
     ----------
-    a, b, weights, ridge, nan_policy, axis, device
+    a, b, weights, ridge, nan_policy, axis, dim, groups, device
         As for `lstsq`, but real.
 
     Returns
@@ -88,7 +92,7 @@ def nnls(
     """
     given = Given(adopt("a", a), adopt("b", b), weights, ridge, nan_policy, axis)
     if weights is None and (fields := solve_small(given, "nnls", None, device)):
-        return NNLSResult(fields[0], fields[1], fields[3], fields[4])
+        return NNLSResult(fields[0], fields[1], fields[3], fields[4])._ending_in(given.trailing)
     batch, outputs = take_in(*given)
     if batch.precision.complex:
         raise TypeError(
@@ -116,7 +120,7 @@ def nnls(
     limits = batch.tolerances(None)
     found = run(batch, outputs, device, limits, compute, by_groups(min(m, n), entries))
     check_nan(nan_policy, batch, outputs.home, LSTSQ, found.status)
-    return NNLSResult(found.x, found.rss, found.n_obs, found.status)
+    return NNLSResult(found.x, found.rss, found.n_obs, found.status)._ending_in(given.trailing)
 
 
 def _held_by_light_rows(place: Place, batch: Batch) -> Array | None:
@@ -182,3 +186,5 @@ class NNLSResult(Result):
     rss: Array
     n_obs: Array
     status: Array
+
+    _follows_axis: ClassVar[bool] = True

@@ -1,6 +1,6 @@
 """The public `polyfit`."""
 
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
@@ -11,6 +11,7 @@ from gpulls._core.batch import Batch
 from gpulls._core.checks import check_count, check_flag, check_rcond
 from gpulls._core.devices import HOST, home_of
 from gpulls._core.precision import DOUBLE, precision_of
+from gpulls._core.records.naming import ROWS, Ruler
 from gpulls._core.records.outputs import Field
 from gpulls._dispatch.attempts import attempted, call_on_rows
 from gpulls._dispatch.cuts import by_problems
@@ -27,13 +28,14 @@ from gpulls._intake.points import read_points
 from gpulls._intake.reading.scales import NUMBERS, Contents, Scale, has_large_integers
 from gpulls._intake.series import line_up, take_series
 from gpulls._interop.boundary import any_array
+from gpulls._interop.grouped import fit_groups, predict_groups
 from gpulls._portable.series import polynomial
 from gpulls._portable.series.polynomial import Frame
 
 _MOST_DEGREE = 1000  # past this, the binomials that convert to powers of t overflow
 
 
-@any_array(of_series)
+@any_array(of_series, grouper=fit_groups)
 def polyfit(
     t: Any,
     y: Any,
@@ -45,6 +47,8 @@ def polyfit(
     rcond: float | None = None,
     nan_policy: NanPolicy = "propagate",
     axis: int | None = None,
+    dim: Hashable | None = None,
+    groups: Any = None,
     device: str | None = None,
 ) -> "PolyfitResult":
     """Fit a polynomial to every series. Unlike in `numpy.polyfit`, the powers ascend, a `y` of
@@ -66,7 +70,7 @@ def polyfit(
         deg + 1 coefficients is `RANK_DEFICIENT`.
     refine
         Give nearly every digit of `coef` for the numbers as stored, at many times the cost.
-    weights, ridge, rcond, nan_policy, device
+    weights, ridge, rcond, nan_policy, dim, groups, device
         As for `lstsq`, with `y` as `b`.
     axis
         The axis of the points in `y`, `t` and `weights`, and of the coefficients in `coef`.
@@ -186,14 +190,19 @@ class PolyfitResult(CurveResult):
     _scaled: Array
     _frame: Frame
 
+    def _ruler(self, dim: str) -> Ruler:
+        """Each coefficient is labelled by its power."""
+        return Ruler.of(dim, np.arange(self.coef.shape[self._axis]))
+
     def _for_single_precision(self) -> Self:
         return replace(self, _frame=self._frame.for_single_precision())
 
-    @any_array(of_result)
-    def predict(self, t: Any, *, device: str | None = None) -> Array:
+    @any_array(of_result, grouper=predict_groups, gives=(ROWS,))
+    def predict(self, t: Any, *, groups: Any = None, device: str | None = None) -> Array:
         """The polynomials at these points, which take the place of the coefficients.
 
-        `t` is read as in the fit, or is a scalar, which takes no axis.
+        `t` is read as in the fit, or is a scalar, which takes no axis. With `groups`,
+        each point is given to the fit of its own group.
         """
         points, axis = read_points(t, self._scales), self._axis
         ((values, _, scale),) = line_up(

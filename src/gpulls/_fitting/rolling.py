@@ -1,43 +1,51 @@
 """The public `rolling_lstsq`."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
-from gpulls._core.arrays import Array, Namespace
+import numpy as np
+
+from gpulls._core.arrays import Array, to_numpy
 from gpulls._core.batch import Batch
-from gpulls._core.checks import check_count, check_rcond
+from gpulls._core.checks import check_rcond
+from gpulls._core.precision import DOUBLE
 from gpulls._core.records.outputs import Solution
 from gpulls._core.status import ADVICE, NO_DATA, OK, Status
 from gpulls._dispatch.cuts import by_groups
 from gpulls._dispatch.engine import Engine
 from gpulls._dispatch.runner import Box, run
-from gpulls._fitting.curves import flag_deficient
-from gpulls._fitting.windows import solve_windows
+from gpulls._dispatch.systems.routes import solved
+from gpulls._fitting.curves import flag_deficient, narrowed
+from gpulls._fitting.windows import Rolling, Windows, windows_of
 from gpulls._intake.gaps import NanPolicy, check_nan
 from gpulls._intake.pairing.axes import of_windows
 from gpulls._intake.problems import check_columns, take_in
 from gpulls._intake.shapes import Roles
 from gpulls._interop.boundary import any_array
+from gpulls._interop.grouped import roll_groups
 from gpulls._linalg.result import LstsqResult
-from gpulls._portable.elementary import nan_unless
+from gpulls._portable.elementary import keep, nan_unless
 
 _ROLES = Roles(by_row=True)
 
 
-@any_array(of_windows)
+@any_array(of_windows, grouper=roll_groups)
 def rolling_lstsq(
     a: Any,
     b: Any,
     window: int | None,
     *,
     min_obs: int | None = None,
+    halflife: float | None = None,
     weights: Any = None,
     ridge: Any = None,
     rcond: float | None = None,
     nan_policy: NanPolicy = "propagate",
     axis: int | None = None,
+    dim: Hashable | None = None,
+    groups: Any = None,
     device: str | None = None,
 ) -> "RollingResult":
     """`lstsq` on every window of consecutive rows. Answer i is for the window that ends at row i.
@@ -47,13 +55,18 @@ def rolling_lstsq(
 
     Parameters
     ----------
-    a, b, weights, rcond, nan_policy, axis, device
+    a, b, weights, rcond, nan_policy, axis, dim, device
         As for `lstsq`.
     window
         Its length in rows, absent ones too, or `None` for all the rows so far.
     min_obs
         A window with fewer rows present is `NO_DATA`. By default `window`, or the number of
         columns if that is `None`. `check()` ignores the first `min_obs − 1` rows.
+    halflife
+        In rows: a row that is k rows old has its weight times 2^(−k / halflife).
+    groups
+        A key for each row, as for `lstsq`. A window then takes the rows of one group, in their
+        order. The result stays in the order of the rows, and one with a null key is `NO_DATA`.
     ridge
         A scalar, or with as many axes as the result's `status`.
 
@@ -70,44 +83,57 @@ def rolling_lstsq(
     >>> fit.x[:, 0].round(9)
     array([nan,  0.,  2.,  2.])
     """
-    if window is not None:
-        window = check_count("window", window, 1, "; for an expanding window, pass None")
-    if min_obs is not None:
-        min_obs = check_count("min_obs", min_obs, 1)
-        if window is not None and min_obs > window:
-            raise ValueError(f"min_obs={min_obs} is more than window={window} can hold; lower it")
-    rcond = check_rcond(rcond)
+    rolling, rcond = Rolling.checked(window, min_obs, halflife), check_rcond(rcond)
     batch, outputs = take_in(a, b, weights, ridge, nan_policy, axis, roles=_ROLES)
     check_columns(batch)
-    m, n, fewest = batch.m, batch.n, min_obs or window or batch.n
+    m, n, fewest = batch.m, batch.n, rolling.fewest(batch.n)
     check_nan(nan_policy, batch, outputs.home, _ROLES)
-
-    def row_entries(k: int) -> int:
-        """The copies that make up the short runs, the triangles and the answers."""
-        return 6 * (n + 2) + n * n // 2 + k * (3 * n + 12)
+    precision, limits = batch.precision, batch.tolerances(rcond)
+    if rolling.halflife:  # whose weights need the range
+        batch = batch._replace(precision=precision | DOUBLE)
 
     def compute(engine: Engine, part: Batch, box: Box) -> Iterator[int]:
-        row_bytes = part.matrices * row_entries(part.k) * batch.precision.itemsize
-        most = max(engine.memory.work_bytes() // row_bytes, 4 * n)
-        for rows, found in solve_windows(engine, part, window or m, most):
-            outputs.write((*box.where, rows), _conclude(engine.place.xp, found, min(fewest, m + 1)))
+        for windows in windows_of(engine, part, rolling, rolling.row_entries(n, part.k)):
+            found = narrowed(
+                engine.place.xp, _solve(engine, windows, min(fewest, m + 1)), precision
+            )
+            outputs.write((*box.where, windows.rows), found)
             yield math.prod(found.status.shape)
 
-    cutter = by_groups(n, lambda _, k: m * row_entries(k))
-    found = run(batch, outputs, device, batch.tolerances(rcond), compute, cutter)
+    cutter = by_groups(n, lambda _, k: m * rolling.row_entries(n, k))
+    found = run(batch, outputs, device, limits, compute, cutter)
     return RollingResult._make(*found, outputs.row_axis, fewest - 1)
 
 
-def _conclude(xp: Namespace, found: Solution, fewest: int) -> Solution:
-    """In the light of the rows that each window really has."""
-    found, enough = flag_deficient(found, found.x.shape[-1]), found.n_obs >= fewest
+def _solve(engine: Engine, windows: Windows, fewest: int) -> Solution:
+    """On the grid (B, K, windows), in the light of the rows that each window really has."""
+    xp, batch = engine.place.xp, windows.batch
+    found = flag_deficient(solved(engine, batch), batch.n)
+    x, rss, rank, _, status = (windows.unfolded(each, each.ndim - 4) for each in found)
+    n_obs = xp.broadcast_to(windows.n_obs[:, None, :], status.shape)
+    inexact, enough = rank != n_obs, n_obs >= fewest  # what is exactly zero is given as zero
+    if batch.ridge is not None:
+        penalised = xp.broadcast_to(batch.ridge > 0, (*batch.grid[:3], 1))
+        inexact = inexact | windows.unfolded(penalised, 0)
     return Solution(
-        nan_unless(xp, enough, found.x),
-        nan_unless(xp, enough, found.rss),
-        xp.where(enough, found.rank, -1),
-        found.n_obs,
-        xp.where(enough, found.status, NO_DATA),
+        nan_unless(xp, enough, x),
+        nan_unless(xp, enough, keep(xp, inexact, windows.as_of_now(rss))),
+        xp.where(enough, rank, -1),
+        n_obs,
+        xp.where(enough, status, NO_DATA),
     )
+
+
+WINDOW_ADVICE = ADVICE | {Status.NO_DATA: "the window has too few rows present; lower min_obs"}
+
+
+def without_warm_up(status: Array, axis: int, warm_up: int, early: Array | None) -> Array:
+    """On the host, with OK for the rows that come too early in their series or their group."""
+    status = status.copy()
+    if early is None:
+        status[(slice(None),) * axis + (slice(warm_up),)] = OK
+        return status
+    return np.where(to_numpy(early) != 0, OK, status)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -117,14 +143,17 @@ class RollingResult(LstsqResult):
     Its `check()` ignores the rows that come too early for any window to have `min_obs`.
     """
 
-    _axis: int
+    _axis: int  # of the rows
     _warm_up: int
+    _early: Array = None  # with groups: whether a row is within the warm-up of its own
 
-    _advice: ClassVar[dict[Status, str]] = ADVICE | {
-        Status.NO_DATA: "the window has too few rows present; lower min_obs"
-    }
+    _advice: ClassVar[dict[Status, str]] = WINDOW_ADVICE
+
+    def _vector_axis(self, x: Array) -> int:
+        return int(x.ndim) - 1
+
+    def _without_first_axis(self) -> Self:
+        return self._with_axis(self._axis - 1)
 
     def _checked_status(self) -> Array:
-        status = super()._checked_status().copy()
-        status[(slice(None),) * self._axis + (slice(self._warm_up),)] = OK
-        return status
+        return without_warm_up(super()._checked_status(), self._axis, self._warm_up, self._early)

@@ -1,16 +1,20 @@
 """Runs of consecutive rows, to be cut, joined and viewed as windows."""
 
+import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
-from gpulls._core.arrays import Array, device_of, namespace
+from gpulls._core.arrays import Array, Namespace, device_of, namespace
 from gpulls._core.batch import Batch, Rows
 from gpulls._core.devices import Place
 from gpulls._core.precision import precision_of
 from gpulls._core.triangle import Triangle
 from gpulls._portable.elementary import in_c_order, keep, real
 from gpulls._portable.loading import gaps_as_weights
+from gpulls._portable.scaling import clamp
 from gpulls._portable.solvers.triangles import as_rows
+
+_MOST_HALFLIVES = 900.0
 
 
 def padded(x: Array, start: int, stop: int) -> Array:
@@ -24,6 +28,11 @@ def padded(x: Array, start: int, stop: int) -> Array:
     return xp.concat([zeros[..., :before], x[..., first:last], zeros[..., :after]], axis=-1)
 
 
+def decay(xp: Namespace, age: Array, halflife: float) -> Array:
+    """2^(−age / halflife), but never so small that a row would be absent."""
+    return xp.exp(clamp(xp, age / halflife, _MOST_HALFLIVES) * -math.log(2))
+
+
 class Run(NamedTuple):
     """Rows lie on the last axis, so that neighbouring windows are neighbours in memory."""
 
@@ -31,6 +40,7 @@ class Run(NamedTuple):
     b: Array  # (B, K, ..., rows)
     weights: Array | None  # (B, 1, ..., rows); 0 where a row is absent
     counts: Array | None  # (B, 1, rows): how many observations each row stands for
+    times: Array | None = None  # like the weights, if those decay: the row at which each is whole
 
     @property
     def length(self) -> int:
@@ -46,6 +56,19 @@ class Run(NamedTuple):
     def in_blocks(self, size: int) -> "Run":
         blocks = self.length // size
         return self.map(lambda x: namespace(x).reshape(x, (*x.shape[:-1], blocks, size)))
+
+    def decayed(self, halflife: float) -> tuple["Run", Array]:
+        """With the weights as of the newest row that is present; and the time of that, or −1.
+
+        However long a gap then lasts, the rows before it do not underflow.
+        """
+        assert self.weights is not None
+        assert self.times is not None
+        xp = namespace(self.a)
+        times = xp.where(self.weights != 0, self.times, -1.0)
+        newest = xp.max(times, axis=-1, keepdims=True)
+        weights = self.weights * decay(xp, newest - times, halflife)
+        return self._replace(weights=weights), newest[:, 0, ..., 0]
 
     def as_batch(self) -> Batch:
         """On the grid (B, ..., K)."""
@@ -78,14 +101,19 @@ def _from_rows(rows: Rows, counts: Array) -> Run:
     return Run(rows.a.mT, rows.b.mT, weights, counts[:, None, :]).map(lambda x: in_c_order(xp, x))
 
 
-def load_run(batch: Batch, place: Place, start: int, stop: int) -> Run:
+def load_run(batch: Batch, place: Place, start: int, stop: int, timed: bool = False) -> Run:
     """These rows of the batch, with its gaps as weights of 0. `start` may be negative."""
     first = max(start, 0)
     rows, counts = gaps_as_weights(place.xp, batch.rows_between(first, max(stop, 0)).load(place))
-    return _from_rows(rows, counts).between(start - first, stop - first)
+    run, xp = _from_rows(rows, counts), place.xp
+    if timed:
+        weights = xp.astype(run.counts if run.weights is None else run.weights, xp.float64)
+        times = xp.arange(first, first + run.length, dtype=xp.float64, device=place.device)
+        run = run._replace(weights=weights, times=xp.broadcast_to(times, weights.shape))
+    return run.between(start - first, stop - first)
 
 
-def run_of_triangles(t: Triangle, matrices: int, weighted: bool) -> Run:
+def run_of_triangles(t: Triangle, matrices: int, weighted: bool, times: Array | None) -> Run:
     """n + 1 rows for each triangle. The triangles of a matrix are every `matrices`-th."""
     xp = namespace(t.r)
     rows = as_rows(xp, t, weighted)
@@ -95,4 +123,9 @@ def run_of_triangles(t: Triangle, matrices: int, weighted: bool) -> Run:
         x = xp.reshape(x, (-1, matrices, *x.shape[1:]))
         return xp.reshape(xp.moveaxis(x, 0, 2), (matrices, x.shape[2], -1))
 
-    return _from_rows(rows, keep(xp, first, t.n_obs[:, None])).map(in_line)
+    run = _from_rows(rows, keep(xp, first, t.n_obs[:, None]))
+    if times is not None:
+        run = run._replace(
+            times=xp.broadcast_to(times[:, None, None], (times.shape[0], 1, run.length))
+        )
+    return run.map(in_line)

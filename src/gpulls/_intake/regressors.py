@@ -38,6 +38,8 @@ def read_regressors(a: Any, may_shift: bool) -> Regressors:
     """One regressor may be 1-D. Columns that float64 would round get origins, if they may."""
     if isinstance(a, Regressors):
         return a
+    if a is None:
+        raise TypeError("a must hold numbers, not None")
     whole, columns = _read(a, ())
     if whole is not None and not _is_coded(whole) and not whole.scale.unit:
         return Regressors(as_argument(a, whole), (), ())

@@ -9,11 +9,13 @@ from typing import Any, ParamSpec, TypeVar
 import numpy as np
 
 from gpulls._core.arrays import Array, is_dask_array, is_traced
+from gpulls._core.records.naming import COEFFICIENT, UNNAMED
 from gpulls._core.records.result import Result
 from gpulls._intake.pairing.axes import Arguments, Rule
 from gpulls._intake.pairing.labels import has_labels
 from gpulls._interop import pytrees
 from gpulls._interop.bridges import TracedCallbackError, call_across, is_bridged
+from gpulls._interop.grouped import Grouper
 from gpulls._interop.tall import Tall
 from gpulls._interop.trees import arrays_in, is_block
 
@@ -31,11 +33,16 @@ class Autodiff:
 
 
 def any_array(
-    rule: Rule, tall: Tall | None = None
+    rule: Rule,
+    tall: Tall | None = None,
+    grouper: Grouper | None = None,
+    gives: tuple[str, ...] = (COEFFICIENT,),
 ) -> Callable[[Callable[_P, _R]], Callable[_P, _R]]:
     """Lets a function of NumPy and CuPy arrays take labelled ones, and Dask's, PyTorch's and JAX's.
 
     `rule` tells which axes pair up, and `tall` how to take rows that lie in many blocks.
+    `grouper` makes a call that has `groups`. `gives` names the axes within a problem of an answer
+    that is a bare array. The function itself is never given `dim` or `groups`.
     """
 
     def decorate(function: Callable[_P, _R]) -> Callable[_P, _R]:
@@ -60,21 +67,24 @@ def any_array(
             return Autodiff.calls().call_traced(name, arguments, traced)
 
         def match_and_call(args: tuple[Any, ...], keywords: Arguments) -> Any:
-            given = (*args, *keywords.values())
-            if _PLAIN.issuperset(map(type, given)):
-                return function(*args, **keywords)
-            if is_block.get() or not any(map(has_labels, given)):
-                return call(args, keywords)
-            from gpulls._intake.pairing.matching import match
+            given, dim, groups = (
+                (*args, *keywords.values()),
+                keywords.get("dim"),
+                keywords.get("groups"),
+            )
+            if dim is None and groups is None:
+                if _PLAIN.issuperset(map(type, given)):
+                    return function(*args, **keywords)
+                if is_block.get() or not any(map(_is_labelled, given)):
+                    return call(args, keywords)
+            from gpulls._interop.labelled import Labelling
 
-            arguments, has_axis = bind(function, args, keywords), keywords.get("axis") is not None
-            memory = arguments["self"]._labels if "self" in arguments else {}
-            owner = "the fit" if hasattr(arguments.get("self"), "coef") else "the factored matrix"
-            matched = match(arguments, rule, has_axis, memory, owner)
-            found = call((), matched.arguments)
-            if isinstance(found, Result) and found._remembers is not None:
-                found._remember(matched.memory(found._remembers))
-            return found
+            arguments = bind(function, args, keywords) | (
+                {} if groups is None else {"groups": groups}
+            )
+            labelling = Labelling(function.__name__, rule, grouper, gives)
+            has_axis = keywords.get("axis") is not None
+            return labelling.call(functools.partial(call, ()), arguments, has_axis, dim)
 
         @functools.wraps(function)
         def boundary(*args: _P.args, **keywords: _P.kwargs) -> _R:
@@ -115,6 +125,10 @@ def _is_compiling() -> bool:
     return torch is not None and torch.compiler.is_dynamo_compiling()
 
 
+def _is_labelled(x: Any) -> bool:
+    return x._naming is not UNNAMED if isinstance(x, Result) else has_labels(x)
+
+
 def _holds(x: Any, is_kind: Callable[[Any], bool]) -> bool:
     if isinstance(x, tuple):
         return any(_holds(item, is_kind) for item in x)
@@ -125,9 +139,10 @@ _signature = functools.cache(inspect.signature)
 
 
 def bind(function: Callable[..., Any], args: Any, keywords: Any) -> Arguments:
+    """By name and with the defaults, but for the two that are the decorator's own."""
     try:
         bound = _signature(function).bind(*args, **keywords)
     except TypeError as error:
         raise TypeError(f"{function.__qualname__}() {error}") from None
     bound.apply_defaults()
-    return bound.arguments
+    return {name: x for name, x in bound.arguments.items() if name not in ("dim", "groups")}

@@ -22,7 +22,7 @@ def map_arrays(change: Callable[[Path, Array], Array], x: Any, path: Path = ()) 
         return {name: map_arrays(change, item, (*path, name)) for name, item in x.items()}
     if isinstance(x, Result):
         own = {field.name: getattr(x, field.name) for field in dataclasses.fields(x)}  # type: ignore[arg-type]
-        return type(x)(**map_arrays(change, own, path))
+        return type(x)(**map_arrays(change, own, path))._ending_in(x._trailing)
     if isinstance(x, tuple):
         items = [map_arrays(change, item, (*path, i)) for i, item in enumerate(x)]
         return type(x)(*items) if hasattr(x, "_fields") else tuple(items)

@@ -1,5 +1,6 @@
 """The public `cholesky`."""
 
+from collections.abc import Hashable
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
@@ -80,6 +81,7 @@ class CholeskyResult(Result):
     logdet: Array
     status: Array
 
+    _dims: ClassVar[dict[str, tuple[str, ...]]] = {"lower": ("row", "column")}
     _remembers: ClassVar[str | None] = "m"
     _methods: ClassVar[tuple[str, ...]] = ("solve(b)",)
     _advice: ClassVar[dict[Status, str]] = FACTOR_ADVICE | {
@@ -88,8 +90,15 @@ class CholeskyResult(Result):
     }
 
     @any_array(of_solve)
-    def solve(self, b: Any, *, axis: int | None = None, device: str | None = None) -> Array:
-        """The x with `s @ x = b`. `b` and `axis` are read as in `lstsq`."""
+    def solve(
+        self,
+        b: Any,
+        *,
+        axis: int | None = None,
+        dim: Hashable | None = None,
+        device: str | None = None,
+    ) -> Array:
+        """The x with `s @ x = b`. `b`, `axis` and `dim` are read as in `lstsq`."""
         roles = Roles("s", masked=())
         batch, outputs = take_in(self.lower, b, axis=axis, fields=vector_of(), roles=roles)
 

@@ -1,6 +1,7 @@
 """The public `cond` and `error_bound`."""
 
 import math
+from collections.abc import Hashable
 from numbers import Real
 from typing import Any, Literal
 
@@ -132,6 +133,7 @@ def error_bound(
     rcond: float | None = None,
     nan_policy: NanPolicy = "propagate",
     axis: int | None = None,
+    dim: Hashable | None = None,
     device: str | None = None,
 ) -> Array:
     """How far to trust `lstsq(a, b).x`: a first-order bound on its relative error, in the 2-norm.
@@ -142,7 +144,7 @@ def error_bound(
 
     Parameters
     ----------
-    a, b, weights, rcond, nan_policy, axis, device
+    a, b, weights, rcond, nan_policy, axis, dim, device
         As for `lstsq`. With weights, all of the above is of the weighted `a` and `b`.
     perturbation
         The uncertainty of `a` and of `b`, each relative to its own 2-norm. By default, rounding:

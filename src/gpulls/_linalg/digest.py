@@ -177,4 +177,6 @@ def solve_digest(
         if batch.ridge is not None:
             inexact = inexact | (home.put(adopt("ridge", ridge).values, DOUBLE) > 0)
         rss = keep(home.xp, inexact, found.rss)
-    return LstsqResult(found.x, rss, found.rank, n_obs, found.status)
+    return LstsqResult(found.x, rss, found.rank, n_obs, found.status)._ending_in(
+        n_obs.ndim - rows.axis
+    )

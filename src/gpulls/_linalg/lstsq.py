@@ -1,5 +1,6 @@
 """The public `lstsq`."""
 
+from collections.abc import Hashable
 from typing import Any, Literal, get_args
 
 import numpy as np
@@ -15,6 +16,7 @@ from gpulls._intake.pairing.axes import of_systems
 from gpulls._intake.problems import take_in
 from gpulls._intake.shapes import LSTSQ
 from gpulls._interop.boundary import any_array
+from gpulls._interop.grouped import fit_groups
 from gpulls._interop.tall import Tall
 from gpulls._linalg.digest import Digest, combine, digest_of_call, solve_digest
 from gpulls._linalg.result import LstsqResult
@@ -27,7 +29,7 @@ def _finish(rows: Digest, arguments: dict[str, Any]) -> LstsqResult:
     return solve_digest(rows, *(arguments[name] for name in ("method", "ridge", "rcond", "device")))
 
 
-@any_array(of_systems, Tall(digest_of_call, combine, _finish))
+@any_array(of_systems, Tall(digest_of_call, combine, _finish), fit_groups)
 def lstsq(
     a: Any,
     b: Any,
@@ -39,6 +41,8 @@ def lstsq(
     rcond: float | None = None,
     nan_policy: NanPolicy = "propagate",
     axis: int | None = None,
+    dim: Hashable | None = None,
+    groups: Any = None,
     device: str | None = None,
 ) -> LstsqResult:
     """Minimise Σ weights·|a·x − b|² + ridge·‖x‖² for every problem of a batch.
@@ -77,6 +81,14 @@ def lstsq(
     axis
         Read `b` as a stack of vectors along this axis: with any number of axes against a 2-D `a`,
         else with one axis fewer than `a`. The coefficients take that axis in `x`.
+    dim
+        In place of `axis`, for DataArrays: the dimension of the observations. The others are
+        matched and broadcast by name. The fields are then DataArrays, which are lazy if the data
+        are, with the coefficients on the dimension `"coefficient"`.
+    groups
+        A key for each row of a 2-D `a`: one column of any sortable type, or a tuple or a table of
+        several. Each group of rows is solved by itself, and the result gains a first axis, in the
+        sorted order of its `groups`. A row with a null key is absent.
     device
         Where the work is done: `"cpu"`, `"cuda"`, `"cuda:1"` or `"auto"`. By default, as set by
         `options`, else where the data is. Results have the type and device of the arguments.
@@ -107,10 +119,10 @@ def lstsq(
         a, b, None if weights is None else adopt_real("weights", weights), ridge, nan_policy, axis
     )
     if not refine and (fields := solve_small(given, method, rcond, device)):
-        return LstsqResult(*fields)
+        return LstsqResult(*fields)._ending_in(given.trailing)
     with np.errstate(all="ignore"):  # bad data are reported by status
         batch, outputs = take_in(*given)
     compute = solve_and_refine if refine else solve_batch
     found = run(batch, outputs, device, batch.tolerances(rcond, method), compute, None, method)
     check_nan(nan_policy, batch, outputs.home, LSTSQ, found.status)
-    return LstsqResult(*found)
+    return LstsqResult(*found)._ending_in(given.trailing)

@@ -1,6 +1,6 @@
 """The public `qr`."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass
 from typing import Any, ClassVar, Literal, get_args
 
@@ -8,6 +8,7 @@ from gpulls._core.arrays import Array
 from gpulls._core.batch import Batch
 from gpulls._core.checks import check_choice, check_flag, check_rcond
 from gpulls._core.rank import numpy_rcond
+from gpulls._core.records.naming import ROWS
 from gpulls._core.records.outputs import Field, Values, vector_of
 from gpulls._core.records.result import Result
 from gpulls._core.status import FACTOR_ADVICE, NONFINITE, Status
@@ -127,6 +128,10 @@ class QRResult(Result):
     _pivoting: bool
     _rcond: float
 
+    _dims: ClassVar[dict[str, tuple[str, ...]]] = {
+        "r": ("component", "column"),
+        "perm": ("column",),
+    }
     _remembers: ClassVar[str | None] = "m"
     _methods: ClassVar[tuple[str, ...]] = ("q()", "apply_q(b)", "apply_qh(b)", "solve(b)")
     _advice: ClassVar[dict[Status, str]] = FACTOR_ADVICE | {
@@ -158,19 +163,40 @@ class QRResult(Result):
         limits = batch.tolerances(None)
         return run(batch, outputs, device, limits, compute, by_matrices(kernel, columns)).x
 
-    @any_array(of_rotation)
-    def apply_q(self, b: Any, *, axis: int | None = None, device: str | None = None) -> Array:
-        """The complete Q times `b`, without forming Q. `b` and `axis` are read as in `lstsq`."""
+    @any_array(of_rotation, gives=(ROWS,))
+    def apply_q(
+        self,
+        b: Any,
+        *,
+        axis: int | None = None,
+        dim: Hashable | None = None,
+        device: str | None = None,
+    ) -> Array:
+        """The complete Q times `b`, without forming Q. The arguments are read as in `lstsq`."""
         return self._apply("apply_q", b, axis, device)
 
-    @any_array(of_solve)
-    def apply_qh(self, b: Any, *, axis: int | None = None, device: str | None = None) -> Array:
+    @any_array(of_solve, gives=("component",))
+    def apply_qh(
+        self,
+        b: Any,
+        *,
+        axis: int | None = None,
+        dim: Hashable | None = None,
+        device: str | None = None,
+    ) -> Array:
         """The same with Qᴴ. The first p entries are the coordinates of `b` in the reduced Q."""
         return self._apply("apply_qh", b, axis, device)
 
     @any_array(of_solve)
-    def solve(self, b: Any, *, axis: int | None = None, device: str | None = None) -> Array:
-        """The x that minimises ‖a·x − b‖. `b` and `axis` are read as in `lstsq`.
+    def solve(
+        self,
+        b: Any,
+        *,
+        axis: int | None = None,
+        dim: Hashable | None = None,
+        device: str | None = None,
+    ) -> Array:
+        """The x that minimises ‖a·x − b‖. `b`, `axis` and `dim` are read as in `lstsq`.
 
         Of many such x it is the one of least norm or, with pivoting, the basic one, which is zero
         for the columns `perm[rank:]`. By `"cgs"` it is NaN once Q has lost its orthogonality.

@@ -1,6 +1,7 @@
 """What `lstsq` returns, whether its rows come at once or in blocks."""
 
 from dataclasses import dataclass
+from typing import ClassVar
 
 from gpulls._core.arrays import Array
 from gpulls._core.records.result import Result
@@ -29,3 +30,5 @@ class LstsqResult(Result):
     rank: Array
     n_obs: Array
     status: Array
+
+    _follows_axis: ClassVar[bool] = True

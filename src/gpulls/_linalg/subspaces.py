@@ -1,10 +1,12 @@
 """The public `project` and `projector`."""
 
+from collections.abc import Hashable
 from typing import Any, Literal, get_args
 
 from gpulls._core.arrays import Array, namespace
 from gpulls._core.batch import Batch
 from gpulls._core.checks import check_choice, check_rcond
+from gpulls._core.records.naming import ROWS
 from gpulls._core.records.outputs import Field, Values
 from gpulls._dispatch import factoring
 from gpulls._dispatch.attempts import attempting, takes, try_kernel
@@ -43,7 +45,7 @@ _MOST_SPREAD = 4
 _LEAST_OF_ROWS = 1e-3
 
 
-@any_array(of_projection)
+@any_array(of_projection, gives=(ROWS,))
 def project(
     a: Any,
     v: Any,
@@ -51,6 +53,7 @@ def project(
     onto: Subspace = "range",
     rcond: float | None = None,
     axis: int | None = None,
+    dim: Hashable | None = None,
     device: str | None = None,
 ) -> Array:
     """Project vectors orthogonally onto a fundamental subspace of each matrix, at any rank.
@@ -68,7 +71,7 @@ def project(
         - `"left_null"`: its complement, where the residuals lie.
         - `"row"`: the range of aᴴ, where the least-norm x lies. Vectors have n entries.
         - `"null"`: its complement, the x with `a @ x = 0`.
-    rcond, axis, device
+    rcond, axis, dim, device
         As for `lstsq`: by default the rank does not depend on the units of the columns.
 
     Returns

@@ -1,5 +1,6 @@
 """The public `svd`."""
 
+from collections.abc import Hashable
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
@@ -92,15 +93,27 @@ class SVDResult(Result):
     rank: Array
     status: Array
 
+    _dims: ClassVar[dict[str, tuple[str, ...]]] = {
+        "u": ("row", "component"),
+        "s": ("component",),
+        "vh": ("component", "column"),
+    }
     _remembers: ClassVar[str | None] = "m"
     _methods: ClassVar[tuple[str, ...]] = ("solve(b)",)
     _advice: ClassVar[dict[Status, str]] = FACTOR_ADVICE
 
     @any_array(of_solve)
-    def solve(self, b: Any, *, axis: int | None = None, device: str | None = None) -> Array:
+    def solve(
+        self,
+        b: Any,
+        *,
+        axis: int | None = None,
+        dim: Hashable | None = None,
+        device: str | None = None,
+    ) -> Array:
         """The least-norm x that minimises ‖a·x − b‖, from the first `rank` singular values.
 
-        `b` and `axis` are read as in `lstsq`.
+        `b`, `axis` and `dim` are read as in `lstsq`.
         """
         batch, outputs = take_in(
             self.u,

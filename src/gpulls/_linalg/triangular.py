@@ -1,5 +1,6 @@
 """The public `solve_triangular`."""
 
+from collections.abc import Hashable
 from typing import Any
 
 from gpulls._core.arrays import Array
@@ -19,7 +20,13 @@ from gpulls._portable.elementary import nan_unless
 
 @any_array(of_triangles)
 def solve_triangular(
-    t: Any, b: Any, *, lower: bool = False, axis: int | None = None, device: str | None = None
+    t: Any,
+    b: Any,
+    *,
+    lower: bool = False,
+    axis: int | None = None,
+    dim: Hashable | None = None,
+    device: str | None = None,
 ) -> Array:
     """The x with `t @ x = b`, for every triangular matrix of a batch.
 
@@ -27,7 +34,7 @@ def solve_triangular(
     ----------
     t
         Matrices of shape (..., n, n). The other triangle is not read.
-    b, axis, device
+    b, axis, dim, device
         As for `lstsq`.
     lower
         Whether `t` is lower triangular, and not upper.

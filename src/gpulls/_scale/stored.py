@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 
 from gpulls._core.arrays import to_numpy
-from gpulls._core.records.storing import check_version, damaged
+from gpulls._core.records.naming import UNNAMED, Naming
+from gpulls._core.records.storing import check_version, damaged, naming_in
 from gpulls._core.shapes import broadcast, inserted, without
 from gpulls._intake.pairing.labels import AxisLabels
 from gpulls._intake.pairing.matching import Memory
@@ -19,7 +20,7 @@ VERSION = 2  # 1 has no labels and no checksum
 _ARRAYS, _NUMBERS = ("a", "b", "weights", "n_obs"), ("m", "axis", "epsilon")
 
 
-def to_state(levels: dict[int, Digest], labels: Memory) -> dict[str, Any]:
+def to_state(levels: dict[int, Digest], labels: Memory, naming: Naming) -> dict[str, Any]:
     def entry(rows: Digest) -> dict[str, Any]:
         arrays = {name: to_numpy(getattr(rows, name)) for name in _ARRAYS}
         return arrays | {name: getattr(rows, name) for name in _NUMBERS}
@@ -31,10 +32,12 @@ def to_state(levels: dict[int, Digest], labels: Memory) -> dict[str, Any]:
             for slot, (length, given, dim) in labels.items()
         },
     }
+    if naming is not UNNAMED:
+        contents["naming"] = naming.to_state()
     return {"version": VERSION, **contents, "checksum": _checksum(contents)}
 
 
-def from_state(state: Any) -> tuple[dict[int, Digest], Memory]:
+def from_state(state: Any) -> tuple[dict[int, Digest], Memory, Naming]:
     version = state.get("version") if isinstance(state, dict) else None
     check_version("StreamingLstsq", version, VERSION)
     try:
@@ -42,10 +45,10 @@ def from_state(state: Any) -> tuple[dict[int, Digest], Memory]:
         if version == 1:
             is_whole = state.keys() == {"version", "levels"}
         else:
-            contents = {name: state[name] for name in ("levels", "labels")}
+            contents = {name: state[name] for name in state if name not in ("version", "checksum")}
             is_whole = version == VERSION and state["checksum"] == _checksum(contents)
         if is_whole and len(set(map(_checked_shape, levels.values()))) <= 1:
-            return levels, state.get("labels", {})
+            return levels, state.get("labels", {}), naming_in("StreamingLstsq", state)
     except (AttributeError, IndexError, KeyError, TypeError, ValueError):
         pass
     raise damaged("StreamingLstsq")
@@ -57,6 +60,8 @@ def _checksum(x: Any, crc: int = 0) -> int:
         for item in x.items() if isinstance(x, dict) else x:
             crc = _checksum(item, crc)
         return crc
+    if isinstance(x, np.ndarray) and x.dtype.kind == "O":
+        return _checksum(tuple(map(str, x.flat)), crc)
     if isinstance(x, np.ndarray | np.generic | int | float):
         x = np.asarray(x)
         x = x.astype(x.dtype.newbyteorder("<"), copy=False)

@@ -1,16 +1,19 @@
 """The public `StreamingLstsq`."""
 
+from collections.abc import Hashable
 from typing import Any, Self
 
 from gpulls._core.checks import check_rcond
 from gpulls._core.devices import home_of
-from gpulls._core.shapes import without
+from gpulls._core.records.naming import UNNAMED, Naming
+from gpulls._core.shapes import Shape, without
 from gpulls._intake.gaps import NanPolicy
 from gpulls._intake.pairing.axes import of_systems
 from gpulls._intake.pairing.labels import has_labels
 from gpulls._intake.pairing.matching import Memory, match, match_memories
 from gpulls._interop.bridges import Bridge, cross
 from gpulls._interop.exactness import in_full_precision
+from gpulls._interop.labelled import library_of, lined_up, naming_from
 from gpulls._linalg.digest import Digest, combine, digest, solve_digest, stack
 from gpulls._linalg.result import LstsqResult
 from gpulls._scale import stored
@@ -38,6 +41,7 @@ class StreamingLstsq:
         self._levels: dict[int, Digest] = {}
         self._bridge: Bridge | None = None
         self._labels: Memory = {}  # of the columns and the problems, from the first that had some
+        self._naming = UNNAMED
 
     @in_full_precision
     def update(
@@ -48,6 +52,7 @@ class StreamingLstsq:
         weights: Any = None,
         nan_policy: NanPolicy = "propagate",
         axis: int | None = None,
+        dim: Hashable | None = None,
         device: str | None = None,
     ) -> Self:
         """Add rows to every problem, and return this stream.
@@ -55,16 +60,23 @@ class StreamingLstsq:
         The arguments are read as in `lstsq`. Each block must have the columns, the problems and the
         axis of the first, and may have any number of rows. Once this returns, the block may be
         refilled, on a GPU too. Columns pair by position, with a `LabelWarning` if their names are
-        not those of the first block.
+        not those of the first block. After a block with `dim`, `solve` gives DataArrays.
         """
         given, labels = {"a": a, "b": b, "weights": weights, "axis": axis}, self._labels
+        naming, cube = self._naming, None
+        if dim is not None:
+            cube = lined_up(given, of_systems, dim, axis is not None, labels, self._grid())
         if any(map(has_labels, (a, b, weights))):
-            matched = match(given, of_systems, axis is not None, labels, "the stream")
+            has_axis, given = axis is not None or bool(cube), cube.arguments if cube else given
+            matched = match(given, of_systems, has_axis, labels, "the stream", bool(cube))
             given, labels = matched.arguments, labels | matched.memory("n")
         bridge, given = cross(given)
         rows = digest(**given, nan_policy=nan_policy, device=device)
         home_of({"b": rows.b}).wait()  # the caller may refill the block, from any stream
-        return self._add({0: rows}, bridge, labels, device, "a and b give")
+        if labels and not naming.in_xarray:
+            naming = naming_from(labels, of_systems(given), _grid_of(rows), cube).without_rows()
+            naming = naming._replace(library=self._naming.library or library_of(given))
+        return self._add({0: rows}, bridge, labels, naming, device, "a and b give")
 
     @in_full_precision
     def merge(self, other: "StreamingLstsq", *, device: str | None = None) -> Self:
@@ -74,7 +86,8 @@ class StreamingLstsq:
                 f"other must be a StreamingLstsq, not {type(other).__name__}; for rows, use update"
             )
         labels = match_memories(self._labels, other._labels, ("the stream", "other"))
-        return self._add(other._levels, other._bridge, labels, device, "other has")
+        naming = other._naming if self._naming is UNNAMED else self._naming
+        return self._add(other._levels, other._bridge, labels, naming, device, "other has")
 
     @in_full_precision
     def solve(
@@ -87,13 +100,18 @@ class StreamingLstsq:
         bridge, given = cross({"ridge": ridge})
         bridge = self._bridge_with(bridge)
         found = solve_digest(stack([*self._levels.values()]), "auto", given["ridge"], rcond, device)
-        return bridge.give_all(found) if bridge else found
+        found = bridge.give_all(found) if bridge else found
+        return found._named(self._naming) if found.status.shape == self._grid() else found
+
+    def _grid(self) -> Shape:
+        return next(map(_grid_of, self._levels.values()), ())
 
     def _add(
         self,
         new: dict[int, Digest],
         bridge: Bridge | None,
         labels: Memory,
+        naming: Naming,
         device: str | None,
         source: str,
     ) -> Self:
@@ -104,7 +122,7 @@ class StreamingLstsq:
             while level in levels:
                 rows, level = combine([levels.pop(level), rows], device), level + 1
             levels[level] = rows
-        self._levels, self._bridge, self._labels = levels, bridge, labels
+        self._levels, self._bridge, self._labels, self._naming = levels, bridge, labels, naming
         return self
 
     def _bridge_with(self, other: Bridge | None) -> Bridge | None:
@@ -126,14 +144,18 @@ class StreamingLstsq:
         return self.__copy__()  # no array of a digest ever changes
 
     def __getstate__(self) -> dict[str, Any]:
-        return stored.to_state(self._levels, self._labels)
+        return stored.to_state(self._levels, self._labels, self._naming)
 
     def __setstate__(self, state: Any) -> None:
-        (self._levels, self._labels), self._bridge = stored.from_state(state), None
+        (self._levels, self._labels, self._naming), self._bridge = stored.from_state(state), None
+
+
+def _grid_of(rows: Digest) -> Shape:
+    return without(tuple(rows.b.shape), rows.axis)
 
 
 def _describe(rows: Digest) -> str:
-    problems = without(tuple(rows.b.shape), rows.axis)
+    problems = _grid_of(rows)
     return f"{rows.a.shape[-1]} columns, problems of shape {problems} with rows on axis {rows.axis}"
 
 

@@ -1,10 +1,12 @@
 """The public `fir_fit`."""
 
+from collections.abc import Hashable
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
 from gpulls._core.arrays import Array, Namespace, namespace
 from gpulls._core.checks import check_count
+from gpulls._core.records.naming import ROWS
 from gpulls._core.shapes import Shape, broadcast, inserted, without
 from gpulls._fitting.curves import FitResult
 from gpulls._intake.arguments import Argument
@@ -29,6 +31,7 @@ def fir_fit(
     rcond: float | None = None,
     nan_policy: NanPolicy = "propagate",
     axis: int = -1,
+    dim: Hashable | None = None,
     device: str | None = None,
 ) -> "FIRResult":
     """Fit the filter of y[t] ≈ Σ coef[k]·u[t−k], for k < `taps`, to every pair of records.
@@ -50,6 +53,8 @@ def fir_fit(
         As for `lstsq`.
     axis
         The axis of time, and of the coefficients in `coef`.
+    dim
+        For DataArrays, the name of that dimension, as for `lstsq`.
 
     Returns
     -------
@@ -123,7 +128,7 @@ class FIRResult(FitResult):
     _remembers: ClassVar[str | None] = ""
     _methods: ClassVar[tuple[str, ...]] = ("predict(u)",)
 
-    @any_array(of_prediction)
+    @any_array(of_prediction, gives=(ROWS,))
     def predict(self, u: Any, *, device: str | None = None) -> Array:
         """The outputs for these inputs, which are read as in the fit and may have any length.
 

@@ -130,6 +130,10 @@ class KalmanResult(Result):
     loglike: Array
     status: Array
 
+    _dims: ClassVar[dict[str, tuple[str, ...]]] = {
+        "mean": ("step", "state"),
+        "cov": ("step", "state", "other_state"),
+    }
     _advice: ClassVar[dict[Status, str]] = ADVICE | {
         Status.NONFINITE: "z holds infinity, the model is not finite, or a state overflows",
         Status.NO_DATA: "every observation is NaN or masked",

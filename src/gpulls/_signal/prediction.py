@@ -1,6 +1,7 @@
 """The public `linear_prediction`."""
 
 import functools
+from collections.abc import Hashable
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Self
 
@@ -30,6 +31,7 @@ def linear_prediction(
     rcond: float | None = None,
     nan_policy: NanPolicy = "propagate",
     axis: int = -1,
+    dim: Hashable | None = None,
     device: str | None = None,
 ) -> "LinearPredictionResult":
     """Fit y[t] ≈ Σ coef[k]·y[t−1−k], for k < `order`, to every series, by the covariance method.
@@ -43,7 +45,7 @@ def linear_prediction(
         The series, real or complex.
     order
         The number of coefficients. A series that cannot determine all is `RANK_DEFICIENT`.
-    weights, ridge, rcond, nan_policy, axis, device
+    weights, ridge, rcond, nan_policy, axis, dim, device
         As for `fir_fit`.
 
     Returns
@@ -138,7 +140,7 @@ class LinearPredictionResult(FitResult):
         end = filtered(_last_samples, self.coef, self._end, self._axis, order, None)
         return replace(self, _end=end)
 
-    @any_array(of_result)
+    @any_array(of_result, gives=("step",))
     def forecast(self, steps: int, *, device: str | None = None) -> Array:
         """The next `steps` samples after the end of each record, on `axis`.
 

@@ -1,6 +1,7 @@
 """The public `smooth`."""
 
 import math
+from collections.abc import Hashable
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple
 
@@ -10,6 +11,7 @@ from gpulls._core.checks import check_count
 from gpulls._core.devices import Place, home_of
 from gpulls._core.precision import DOUBLE, Precision, precision_of
 from gpulls._core.rank import EXACT
+from gpulls._core.records.naming import ROWS
 from gpulls._core.records.outputs import STATUS, Field
 from gpulls._core.records.result import Result
 from gpulls._core.status import ADVICE, NONFINITE, Status
@@ -54,6 +56,7 @@ def smooth(
     t: Any = None,
     weights: Any = None,
     axis: int = -1,
+    dim: Hashable | None = None,
     device: str | None = None,
 ) -> "SmoothResult":
     """Minimise Σ weights·|y − z|² + lam·Σ |Δᵏz|² over z, for every series: Whittaker smoothing.
@@ -77,6 +80,8 @@ def smooth(
         As for `lstsq`, with `y` as `b`.
     axis
         The axis of time in `y`, `t`, `weights` and `values`.
+    dim
+        For DataArrays, the name of that dimension, as for `lstsq`.
 
     Returns
     -------
@@ -107,7 +112,8 @@ def smooth(
     portable = (order + 8) * m * (1 + precision.complex) + 4 * tries * (order + 4) ** 2
     batch, sweep = batch._replace(precision=DOUBLE), Sweep("whittaker")
     cutter = by_series(sweep, prepared, portable)
-    return SmoothResult(*run(batch, outputs, device, EXACT, compute, cutter, sweep=sweep))
+    found = run(batch, outputs, device, EXACT, compute, cutter, sweep=sweep)
+    return SmoothResult(*found)._ending_in(found.status.ndim - outputs.axis)
 
 
 def read_arguments(
@@ -214,6 +220,9 @@ class SmoothResult(Result):
     lam: Array
     status: Array
 
+    _follows_axis: ClassVar[bool] = True
+    _has_rows: ClassVar[bool] = True
+    _dims: ClassVar[dict[str, tuple[str, ...]]] = {"values": (ROWS,)}
     _advice: ClassVar[dict[Status, str]] = ADVICE | {
         Status.NONFINITE: "y holds infinity, a weight is not finite, or z overflows; NaN is a gap",
     }

@@ -1,5 +1,6 @@
 """The public `omp` and `matching_pursuit`."""
 
+from collections.abc import Hashable
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
@@ -8,6 +9,7 @@ from gpulls._core.checks import check_count
 from gpulls._core.devices import home_of
 from gpulls._core.precision import precision_of
 from gpulls._core.rank import EXACT
+from gpulls._core.records.naming import COEFFICIENT, Ruler
 from gpulls._core.records.outputs import Field
 from gpulls._core.records.result import Result
 from gpulls._core.status import ADVICE, NONFINITE, NOT_CONVERGED, Status
@@ -34,6 +36,7 @@ def omp(
     weights: Any = None,
     nan_policy: NanPolicy = "propagate",
     axis: int | None = None,
+    dim: Hashable | None = None,
     device: str | None = None,
 ) -> "PursuitResult":
     """Approximate every `b` by a few columns of `a`, by orthogonal matching pursuit.
@@ -45,7 +48,7 @@ def omp(
     ----------
     a
         The dictionaries, (..., m, n), real or complex. The atoms are the columns, of any norm.
-    b, weights, nan_policy, axis, device
+    b, weights, nan_policy, axis, dim, device
         As for `lstsq`.
     n_nonzero
         The most atoms for a problem.
@@ -81,6 +84,7 @@ def matching_pursuit(
     weights: Any = None,
     nan_policy: NanPolicy = "propagate",
     axis: int | None = None,
+    dim: Hashable | None = None,
     device: str | None = None,
 ) -> "PursuitResult":
     """Approximate every `b` by a few columns of `a`, by matching pursuit.
@@ -90,7 +94,7 @@ def matching_pursuit(
 
     Parameters
     ----------
-    a, b, weights, nan_policy, axis, device
+    a, b, weights, nan_policy, axis, dim, device
         As for `omp`.
     n_nonzero
         A problem stops with the step that gives it this many distinct atoms. Without it there is
@@ -169,8 +173,12 @@ class PursuitResult(Result):
         Status.NOT_CONVERGED: "the residual is still above tol; raise tol or maxiter, or use omp"
     }
 
+    def _ruler(self, dim: str) -> Ruler:
+        """The atoms that are chosen differ between problems, so only `x` has their labels."""
+        return super()._ruler(COEFFICIENT) if dim == "atom" else Ruler(dim)
+
     @cached
-    @any_array(of_result)
+    @any_array(of_result, gives=("atom",))
     def x(self) -> Array:
         """The coefficients of all n atoms, made on first use."""
         home, xp, n = home_of({"coef": self.coef}), namespace(self.coef), self._atoms

@@ -1,7 +1,7 @@
 """The arrays that answers are written to, with their axes in the order of the batch."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -59,6 +59,11 @@ class Solution(NamedTuple):
         return cls(Field((n,), precision), rss, RANK, Field((), "int64"), STATUS)
 
 
+def as_fields(xp: Namespace, arrays: Iterable[Array], fields: Record) -> list[Array]:
+    """Each in the type of its field."""
+    return [xp.astype(x, own.dtype(xp), copy=False) for x, own in zip(arrays, fields, strict=True)]
+
+
 def allocate(place: Place, grid: Shape, fields: Record) -> Record:
     xp = place.xp
     return fields._make(
@@ -71,7 +76,7 @@ class Outputs:
         """The caller expects each field that is a vector on `axis`, by default the last."""
         if home.on_host:
             check_room(math.prod(grid) * sum(field.nbytes for field in fields))
-        self.home, self.grid, self.fields = home, grid, fields
+        self.home, self.grid, self.given_grid, self.fields = home, grid, grid, fields
         self.axis = axis = len(grid) if axis is None else axis
         self._order: tuple[int, ...] | None = None  # the caller's axis for each of the grid's
         if axis == len(grid):

@@ -1,16 +1,27 @@
 """The records that public functions return."""
 
+import textwrap
 from dataclasses import fields, replace
 from typing import Any, ClassVar, NoReturn, Self
 
 import numpy as np
 
 from gpulls._core.arrays import Array, is_dask_array, to_numpy
-from gpulls._core.records import storing
+from gpulls._core.records import export, storing
+from gpulls._core.records.naming import (
+    COEFFICIENT,
+    ROWS,
+    UNNAMED,
+    Naming,
+    Ruler,
+    coords_of,
+    rulers_of,
+)
 from gpulls._core.records.printing import count_statuses, describe
+from gpulls._core.shapes import without
 from gpulls._core.status import ADVICE, NONFINITE, Status
 
-_INDICES_SHOWN = 5
+_INDICES_SHOWN, _LINE = 5, 80
 
 
 class Result:
@@ -19,22 +30,33 @@ class Result:
     No field is keyword-only, as Dask rebuilds a dataclass by position.
     """
 
+    __slots__ = "__dict__", "__weakref__", "_axes_after", "_known_as"  # which `vars` does not list
+
     status: Array
     _advice: ClassVar[dict[Status, str]] = ADVICE
     _methods: ClassVar[tuple[str, ...]] = ()
     # If its methods take data: the axes within a problem whose labels it keeps, with the grid's.
     _remembers: ClassVar[str | None] = None
+    # The names of a field's axes within a problem, unless it has just that of the coefficients.
+    _dims: ClassVar[dict[str, tuple[str, ...]]] = {}
+    _follows_axis: ClassVar[bool] = False  # whether its vectors lie on `axis`, with no `_axis`
+    _has_rows: ClassVar[bool] = False  # whether a field has an entry for each row of the data
+    _derived: ClassVar[tuple[str, ...]] = ()  # properties that a table has beside the fields
 
     def __init_subclass__(cls) -> None:
         if cls.__module__.startswith("gpulls."):
             cls.__module__ = "gpulls"  # which pickles name, wherever the class may move
 
     def __getstate__(self) -> dict[str, Any]:
-        return storing.to_state(self) | {"labels": self._labels}
+        state = storing.to_state(self._bare) | {"labels": self._labels, "trailing": self._trailing}
+        return state if self._naming is UNNAMED else state | {"naming": self._naming.to_state()}
 
     def __setstate__(self, state: Any) -> None:
-        vars(self).update(vars(storing.from_state(type(self), state)))
-        self._remember(state.get("labels", {}))
+        found = storing.from_state(type(self), state)
+        found._remember(state.get("labels", {}))
+        naming, trailing = storing.naming_in(type(self).__name__, state), state.get("trailing")
+        vars(self).update(vars(found._ending_in(trailing)._named(naming)))
+        object.__setattr__(self._ending_in(trailing), "_known_as", naming)
 
     @property
     def _labels(self) -> dict[Any, Any]:
@@ -43,7 +65,113 @@ class Result:
         return labels
 
     def _remember(self, labels: dict[Any, Any]) -> None:
-        vars(self)["_memory"] = labels
+        if labels:
+            vars(self)["_memory"] = labels
+
+    @property
+    def _naming(self) -> Naming:
+        """No field either. A copy that another library has made has only its DataArrays to tell."""
+        naming: Naming = getattr(self, "_known_as", UNNAMED)
+        if naming is UNNAMED and hasattr(self.status, "xindexes"):
+            return Naming(rulers_of(self.status), coords=coords_of(self.status), in_xarray=True)
+        return naming
+
+    def _named(self, naming: Naming) -> Self:
+        """For a new result of plain arrays. It is this one, unless it is to have DataArrays."""
+        object.__setattr__(self, "_known_as", naming)
+        if not naming.in_xarray:
+            return self
+        found = replace(self, **export.to_arrays(self._variables(), naming.coords))  # type: ignore[type-var]
+        object.__setattr__(found, "_known_as", naming)
+        found._remember(self._labels)
+        return found._ending_in(self._trailing)
+
+    @property
+    def _trailing(self) -> int | None:
+        """For a result with no `_axis`: how many axes follow that of its vectors, if it knows."""
+        return getattr(self, "_axes_after", None)
+
+    def _ending_in(self, trailing: int | None) -> Self:
+        """For a new result."""
+        object.__setattr__(self, "_axes_after", trailing)
+        return self
+
+    @property
+    def _bare(self) -> Self:
+        """The same result, with plain arrays in the place of any DataArrays."""
+        if not (naming := self._naming).in_xarray:
+            return self
+        found = replace(self, **{name: getattr(self, name).data for name in self._names()})  # type: ignore[type-var]
+        found._remember(self._labels)
+        return found._ending_in(self._trailing)._named(naming._replace(in_xarray=False))
+
+    @property
+    def groups(self) -> Array | None:
+        """For a fit by `groups=`, the keys along its first axis; of several columns, as tuples."""
+        return self._naming.grid[0].labels() if self._naming.is_grouped else None
+
+    def _vector_axis(self, x: Array) -> int:
+        """Where a field has the one axis that `status` lacks."""
+        grid, last = tuple(self.status.shape), x.ndim - 1
+        if hasattr(self, "_axis") or self._trailing is not None or not self._follows_axis:
+            return int(getattr(self, "_axis", last - (self._trailing or 0)))
+        fitting = [axis for axis in range(x.ndim) if without(tuple(x.shape), axis) == grid]
+        if len(fitting) > 1 and x.shape[fitting[0]] > 1:
+            raise ValueError(
+                "this result does not record which axis has the coefficients, and its shapes do "
+                "not tell; solve the problems again"
+            )
+        return fitting[-1]
+
+    def _ruler(self, dim: str) -> Ruler:
+        """For an axis within a problem."""
+        if dim == ROWS and self._has_rows:
+            return (rows := self._naming.rows)._replace(dim=ROWS if rows.dim is None else rows.dim)
+        return self._naming.columns._replace(dim=dim) if dim == COEFFICIENT else Ruler(dim)
+
+    def _grid_rulers(self) -> tuple[Ruler, ...]:
+        given = (*self._naming.grid, *(Ruler(),) * self.status.ndim)[: self.status.ndim]
+        names = (f"dim_{i}" if x.dim is None else x.dim for i, x in enumerate(given))
+        return tuple(
+            Ruler(dim, x.keys) for dim, x in zip(export.distinct(names), given, strict=True)
+        )
+
+    def _variables(self, *more: str) -> dict[str, export.Variable]:
+        """The fields and these properties, with the names and labels of their axes."""
+        grid, found = self._grid_rulers(), {}
+        for name in (*self._names(), *more):
+            count = (x := getattr(self, name)).ndim - len(grid)
+            own = [self._ruler(dim) for dim in self._dims.get(name, (COEFFICIENT,))[:count]]
+            dims = export.distinct((ruler.dim for ruler in own), (ruler.dim for ruler in grid))
+            at = self._vector_axis(x) if count == 1 else len(grid)
+            rulers = (*grid[:at], *map(Ruler, dims, (ruler.keys for ruler in own)), *grid[at:])
+            found[name] = export.Variable(x, rulers, tuple(range(at, at + count)))
+        return found
+
+    def to_frame(self) -> Any:
+        """A table with a row for each problem, and a column for each entry of each field.
+
+        It is of pandas, with the groups or the places of the problems as its index. If the data
+        were of polars or Arrow, then so is the table, and those are its first columns.
+        """
+        found = self._bare.compute()
+        return export.to_frame(found._variables(*self._derived), self._naming.library)
+
+    def to_xarray(self) -> Any:
+        """A `Dataset` of the fields, which is lazy if they are."""
+        return export.to_dataset(self._bare._variables(*self._derived), self._naming.coords)
+
+    def _repr_html_(self) -> str | None:
+        from gpulls._core.records.notebook import to_html
+
+        try:
+            variables = self._bare._variables()
+        except ValueError:  # of an old file, which the text will show
+            return None
+        return to_html(type(self).__name__, variables, ("to_frame()", "to_xarray()", *self._uses()))
+
+    def _uses(self) -> tuple[str, ...]:
+        return (*("groups",) * self._naming.is_grouped, *self._methods, "check()")
 
     @classmethod
     def _make(cls, *values: Any) -> Self:
@@ -82,20 +210,20 @@ class Result:
 
         The keywords go to `dask.compute`.
         """
-        if not is_dask_array(self.status):
+        if not is_dask_array((bare := self._bare).status):
             return self
         import dask
 
-        computed: Self = dask.compute(self, **keywords)[0]
+        computed: Self = dask.compute(bare, **keywords)[0]
         computed._remember(self._labels)
-        return computed
+        return computed._ending_in(self._trailing)._named(self._naming)
 
     def check(self) -> Self:
         """Return this result, or raise `LinAlgError` if any problem failed.
 
         A rank-deficient problem has a valid answer, and is no failure.
         """
-        status = self._checked_status()
+        status = self._bare._checked_status()
         failures = np.count_nonzero(status >= NONFINITE)
         if failures == 0:
             return self
@@ -103,24 +231,35 @@ class Result:
         for code, advice in self._advice.items():
             where = np.flatnonzero(status == int(code))
             if where.size:
-                place = _list_indices(where, status.shape)
+                place = _list_indices(where, status.shape, self.groups)
                 lines.append(f"{where.size} {code.name}{place}: {advice}.")
         raise np.linalg.LinAlgError("\n".join(lines))
 
     def __repr__(self) -> str:
-        shown = {name: describe(getattr(self, name), name == "status") for name in self._names()}
-        shown["also"] = ", ".join((*self._methods, "check()"))
+        bare = self._bare
+        shown = {name: describe(getattr(bare, name), name == "status") for name in self._names()}
+        shown["also"] = textwrap.fill(", ".join(self._uses()), _LINE)
         width = max(map(len, shown)) + 2
         lines = (
             f"{name:>{width}}: " + text.replace("\n", "\n" + " " * (width + 2))
             for name, text in shown.items()
         )
-        return "\n".join((f"{type(self).__name__}: {count_statuses(self.status)}", *lines))
+        return "\n".join((f"{type(self).__name__}: {count_statuses(bare.status)}", *lines))
 
 
-def _list_indices(flat: Array, shape: tuple[int, ...]) -> str:
+def _list_indices(flat: Array, shape: tuple[int, ...], groups: Array | None) -> str:
     if not shape:
         return ""
     indices = np.transpose(np.unravel_index(flat[:_INDICES_SHOWN], shape)).tolist()
-    shown = [str(tuple(index) if len(shape) > 1 else index[0]) for index in indices]
+    if groups is not None:
+        indices = [
+            [
+                groups[first : first + 1].astype(str).item()
+                if groups.dtype.kind in "Mm"
+                else groups.item(first),
+                *rest,
+            ]
+            for first, *rest in indices
+        ]
+    shown = [repr(tuple(index) if len(shape) > 1 else index[0]) for index in indices]
     return " at " + ", ".join(shown + ["..."] * (flat.size > _INDICES_SHOWN))

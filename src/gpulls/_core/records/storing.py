@@ -9,6 +9,8 @@ import functools
 import typing
 from typing import Any
 
+from gpulls._core.records.naming import UNNAMED, Naming
+
 VERSION = 1
 
 
@@ -58,3 +60,10 @@ def from_state(kind: Any, state: Any) -> Any:
         return kind(**{name: rebuilt(_annotations(kind)[name], given[name]) for name in names})
     except (AttributeError, KeyError, TypeError) as error:
         raise damaged(kind.__name__) from error
+
+
+def naming_in(kind: str, state: Any) -> Naming:
+    try:
+        return Naming.from_state(state["naming"]) if "naming" in state else UNNAMED
+    except (TypeError, ValueError) as error:
+        raise damaged(kind) from error

@@ -40,6 +40,16 @@ class Given(NamedTuple):
     nan_policy: str
     axis: int | None
 
+    @property
+    def trailing(self) -> int:
+        """How many axes of `b` follow that of the observations."""
+        ndim: int = self.b.values.ndim
+        return (
+            int(ndim == self.a.values.ndim)
+            if self.axis is None
+            else ndim - 1 - int(self.axis) % ndim
+        )
+
 
 Lesson: TypeAlias = tuple[Call, Outputs] | None  # None if the call is not small
 # Takes the arguments in as any call does. The engine has the kernels, and no tolerances yet.

@@ -10,34 +10,49 @@ from gpulls._core.precision import DOUBLE
 from gpulls._core.records.outputs import Field, Record, Values, allocate
 from gpulls._dispatch.attempts import leaves_most, left_in, solve_again, takes, try_kernel
 from gpulls._dispatch.engine import Engine
-from gpulls._fitting.regression.inference import Regression, Task, infer, ones_tolerances
+from gpulls._fitting.regression.inference import Regression, Task, infer
 from gpulls._fitting.regression.rounding import ARITHMETIC, HARMLESS
 
 
 class Fused(NamedTuple):
-    """Its batches have the precision of the answers, unless said otherwise."""
+    """Its batches have the precision of the answers, unless said otherwise. One with factors is a
+    digest, which has its column of ones."""
 
     task: Task
     p: int  # coefficients
 
+    @property
+    def order(self) -> int:
+        """Of the triangle, which always has a column of ones."""
+        return self.p + (not self.task.intercept)
+
     def applies(self, engine: Engine, batch: Batch) -> bool:
-        order = batch.n + 1
-        if batch.ridge is not None or batch.factors or self.task.offsets or not batch.n:
+        if batch.ridge is not None or self.task.offsets or self.order == 1:
             return False
-        with_ones = batch._replace(a=np.broadcast_to(0.0, (*batch.a.shape[:-1], order)))
+        with_ones = batch._replace(a=np.broadcast_to(0.0, (*batch.a.shape[:-1], self.order)))
         return batch.m > self.p and takes(engine, "regress", with_ones, p=self.p)
 
-    def correlations(self, engine: Engine, batch: Batch) -> Array:
+    def roots(self, engine: Engine, batch: Batch) -> Array:
         """Room for them, for a batch that shares no matrix."""
         field = Field((self.p, self.p), batch.precision)
         return allocate(engine.place, batch.grid, Values(field)).x
 
-    def fill(self, engine: Engine, batch: Batch, out: Regression, correlation: Array) -> bool:
-        """`correlation` has length 1 on the axes that share a matrix. False if the problems that
-        are left had better be solved together."""
+    def solved(self, engine: Engine, batch: Batch) -> tuple[Regression, Array]:
+        """What `infer` gives, by the kernel if it applies."""
+        if self.applies(engine, batch):
+            xp, shape = engine.place.xp, (batch.matrices, batch.k)
+            out, root = self._room(engine, batch), self.roots(engine, batch.first_problems())
+            if self.fill(engine, batch, out, root):
+                found = (xp.reshape(x, shape + x.shape[len(batch.grid) :]) for x in out)
+                return Regression._make(found), xp.reshape(root, (-1, self.p, self.p))
+        return infer(engine, batch, self.task)
+
+    def fill(self, engine: Engine, batch: Batch, out: Regression, root: Array) -> bool:
+        """`root` has length 1 on the axes that share a matrix. False if the problems that are left
+        had better be solved together."""
         if batch.k == 1:
-            left = self.attempt(engine, batch, out, correlation)
-            solve_again(engine, batch.apart(), left, self._again, (*out, correlation))
+            left = self.attempt(engine, batch, out, root)
+            solve_again(engine, batch.apart(), left, self._again, (*out, root))
             return True
         if leaves_most(batch, left := self.attempt(engine, batch, out, None)):
             return False
@@ -46,34 +61,41 @@ class Fused(NamedTuple):
         first = batch.first_problems().apart()
         xp = namespace(first.b)
         first = first._replace(b=xp.where(xp.isnan(first.b) & batch.omit_nan, np.nan, 0.0))
-        return self.fill(engine, first, self._room(engine, first), correlation)
+        return self.fill(engine, first, self._room(engine, first), root)
 
     def _room(self, engine: Engine, batch: Batch) -> Regression:
         fields = Regression.fields(batch.precision, batch.m, self.p)
         room: Regression = allocate(engine.place, batch.grid, fields)
         return room
 
-    def attempt(self, engine: Engine, batch: Batch, out: Regression, correlation: Array) -> Array:
+    def attempt(self, engine: Engine, batch: Batch, out: Regression, root: Array) -> Array:
         """Gives the flat NumPy indices of the problems that the kernel leaves."""
-        out.negligible[...] = 0
-        return try_kernel(
+        out.negligible[...], out.blur[...] = 0, 0
+        place, arrays = engine.place, out._asdict() | {"errors": out.stderr, "root": root}
+        if batch.factors:
+            tally = [place.put(x, batch.precision.real) for x in batch.factors]
+            arrays["tally"] = place.xp.stack(tally, axis=-1)
+        left = try_kernel(
             engine,
             "regress",
             batch,
-            out._asdict() | {"errors": out.stderr, "correlation": correlation},
-            n=batch.n + 1,
-            noise=ones_tolerances(batch.n + 1, self.task.precision).noise,
+            arrays,
+            n=self.order,
+            noise=self.task.ones_tolerances(self.order).noise,
             y_epsilon=self.task.y_epsilon,
             arithmetic=ARITHMETIC * batch.precision.epsilon,
             harmless=HARMLESS,
         )
+        if batch.factors:
+            out.n_obs[...] = place.put(batch.factors[0])
+        return left
 
     def _again(self, engine: Engine, batch: Batch) -> Record:
-        """The answers and the correlations, in double precision if rounding may show in single."""
+        """The answers and the roots, in double precision if rounding may show in single."""
         wide = batch._replace(precision=batch.precision | DOUBLE)
         if wide.precision == batch.precision or not self.applies(engine, wide):
             return self._composed(engine, wide)
-        out = (*self._room(engine, wide), self.correlations(engine, wide))
+        out = (*self._room(engine, wide), self.roots(engine, wide))
         left = self.attempt(engine, wide, Regression._make(out[:-1]), out[-1])
         xp = engine.place.xp
         overflows = xp.any(xp.isinf(engine.place.put(out[0], batch.precision)), axis=-1)
@@ -81,5 +103,5 @@ class Fused(NamedTuple):
         return out
 
     def _composed(self, engine: Engine, batch: Batch) -> Record:
-        found, correlation = infer(engine.for_triangles(batch, batch.n + 1)[0], batch, self.task)
-        return (*found, correlation)
+        found, root = infer(engine.for_triangles(batch, self.order)[0], batch, self.task)
+        return (*found, root)

@@ -4,25 +4,19 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
-import numpy as np
-
 from gpulls._core.arrays import Array, Namespace, device_of, namespace
 from gpulls._core.batch import Batch
-from gpulls._core.precision import Precision
+from gpulls._core.precision import DOUBLE, Precision
 from gpulls._core.rank import Tolerances, tolerances
-from gpulls._core.records.outputs import Field, Solution
+from gpulls._core.records.outputs import Field, Solution, as_fields
 from gpulls._core.status import NONFINITE
 from gpulls._core.triangle import Triangle
 from gpulls._dispatch.engine import Engine
-from gpulls._dispatch.factoring import substitute
 from gpulls._dispatch.systems.routes import reduced
 from gpulls._fitting.curves import narrowed
+from gpulls._fitting.regression.roots import from_zero, roots_of
 from gpulls._fitting.regression.rounding import harmful_levels, may_matter, rounding_of
-from gpulls._linalg.inverse import invert
 from gpulls._portable.elementary import (
-    Subset,
-    adjoint,
-    identities,
     inner,
     keep,
     multiply,
@@ -33,9 +27,8 @@ from gpulls._portable.elementary import (
     sum_squares,
 )
 from gpulls._portable.loading import log_weights
-from gpulls._portable.scaling import normalise_columns, shift
-from gpulls._portable.solvers.minimum_norm import as_judged
-from gpulls._portable.solvers.system import System, penalty_rows
+from gpulls._portable.scaling import shift
+from gpulls._portable.solvers.system import penalty_rows
 
 
 class Regression(NamedTuple):
@@ -55,13 +48,35 @@ class Regression(NamedTuple):
     n_obs: Array
     status: Array
     negligible: Array  # whether a coefficient may be rounding alone
-    level: Array  # the first coefficient, where the columns count from their origins
+    sigma: Array  # the root of the variance, which may overflow where this does not
+    blur: Array  # how far rounding may have moved the fitted values, or 0 if that is harmless
+    level: Array  # the first coefficient if the columns count from origins, and else of no meaning
 
     @classmethod
     def fields(cls, precision: Precision, m: int, p: int) -> "Regression":
         x, number, *rest = Solution.fields(precision, m, p)
-        own = Field((p,), "int8"), Field((), precision)
+        own = Field((p,), "int8"), number, number, Field((), precision)
         return cls._make([x, Field((p,), precision.real), *[number] * 7, *rest, *own])
+
+    def failed_unless(self, xp: Namespace, sound: Array, status: int) -> "Regression":
+        exact = {
+            "rank": xp.where(sound, self.rank, -1),
+            "n_obs": self.n_obs,
+            "status": xp.where(sound, self.status, status),
+            "negligible": self.negligible,
+        }
+        rest = {name: x for name, x in self._asdict().items() if name not in exact}
+        return Regression(**exact, **{name: nan_unless(xp, sound, x) for name, x in rest.items()})
+
+    def rounded(self, xp: Namespace, precision: Precision) -> "Regression":
+        """From double precision. A problem fails if a coefficient overflows."""
+        if precision.double:
+            return self
+        found = Regression._make(as_fields(xp, self, self.fields(precision, 0, 0)))
+        return found.failed_unless(xp, ~xp.any(xp.isinf(found.coef), axis=-1), NONFINITE)
+
+
+PUBLIC = Regression._fields[: Regression._fields.index("status") + 1]
 
 
 class Task(NamedTuple):
@@ -69,19 +84,20 @@ class Task(NamedTuple):
     precision: Precision  # of the answers, which may be less than that of the work
     y_epsilon: float
     offsets: Sequence[float] = ()  # what was taken from each column
+    given: Precision | None = None  # of the data, if the answers have more
+    is_robust: bool = False  # whether the root leaves out the middle of a ridge's sandwich
 
+    def in_double(self) -> "Task":
+        return self._replace(precision=self.precision | DOUBLE, given=self.precision)
 
-class _Spread(NamedTuple):
-    """How the noise in the data reaches the coefficients: their covariance is σ²·G·Gᴴ."""
-
-    length: Array  # (B, p): of the rows of G, times 2^exponent; NaN where undetermined
-    exponent: Array
-    correlation: Array  # (B, p, p)
-    used: Array  # (B,): the degrees of freedom that the fit takes, the trace of its hat matrix
+    def ones_tolerances(self, order: int) -> Tolerances:
+        """By which a model without an intercept is judged to span the column of ones."""
+        epsilon = (self.given or self.precision).epsilon
+        return tolerances(order, order, epsilon, epsilon, None, "auto")
 
 
 def infer(engine: Engine, batch: Batch, task: Task) -> tuple[Regression, Array]:
-    """The regressions, and the correlations of each matrix's coefficients.
+    """The regressions, and the root of each matrix, as `Spread` describes it.
 
     The batch has the most precision that may be used. That of the answers is tried first.
     """
@@ -116,15 +132,15 @@ def _infer(
     x, _, rank, n_obs, status = engine.solve(t, None, max(batch.m, p))
     matrix_rank = xp.max(rank, axis=1)
     penalised = None if ridge is None else ridge > 0
-    spread = _spread(engine, t, data, matrix_rank, penalised)
+    roots = roots_of(engine, t, data, matrix_rank, penalised, task.is_robust)
 
     # Sums of squares stay in the scale of c, where none overflows.
     rss, exponent = _rss(xp, data, x, matrix_rank, penalised), data.c_exponent
     rows = xp.astype(n_obs, rss.dtype)
-    dof = rows - spread.used[:, None]
+    dof = rows - roots.used[:, None]
     variance = nan_unless(xp, dof > 0, rss / dof)
-    sizes = shift(xp, norm(xp, data.r, axis=1), data.r_exponent - spread.exponent)
-    condition, rounding = 1 + xp.sum(sizes * spread.length, axis=1), None
+    sizes = shift(xp, norm(xp, data.r, axis=1), data.r_exponent - roots.exponent)
+    condition, rounding = 1 + xp.sum(sizes * roots.length, axis=1), None
     if levels is not None or may_matter(xp, data, rss, condition, task.y_epsilon):
         rounding = rounding_of(xp, data, x, levels, task.y_epsilon)
         if is_trial and xp.any(rounding.is_harmful(xp, variance) & (status < NONFINITE)):
@@ -133,14 +149,16 @@ def _infer(
         x = xp.concat([x[:, :, :1] + levels[:, :, None], x[:, :, 1:]], axis=2)
     level = x[:, :, 0]
     if task.offsets:
-        x, spread = _from_zero(engine, x, spread, task.offsets)
-    exponents = exponent[:, :, None] - spread.exponent[:, None, :]
-    stderr = shift(xp, xp.sqrt(variance)[:, :, None] * spread.length[:, None, :], exponents)
-    total, constants = _total_squares(engine, whole, task.precision, intercept)
-    negligible = xp.zeros_like(stderr, dtype=xp.bool)
+        x, roots = from_zero(engine, x, roots, task.offsets)
+    exponents = exponent[:, :, None] - roots.exponent[:, None, :]
+    stderr = shift(xp, xp.sqrt(variance)[:, :, None] * roots.length[:, None, :], exponents)
+    total, constants = _total_squares(engine, whole, task)
+    negligible, blur = xp.zeros_like(stderr, dtype=xp.bool), xp.zeros_like(rss)
     if rounding:
-        effect = shift(xp, xp.abs(x), -exponents) / spread.length[:, None, :]
-        negligible = rounding.explains(xp, effect, rss, variance)
+        effect = shift(xp, xp.abs(x), -exponents) / roots.length[:, None, :]
+        blur = rounding.blur(xp, rss, variance)
+        negligible = effect <= blur[:, :, None]
+        blur = keep(xp, blur > 0, blur)
         stderr = xp.where(negligible & (stderr < xp.abs(x)), xp.abs(x), stderr)
         total = nan_unless(xp, ~rounding.leaves_exact(xp, total), total)
     x, _, rank, _, status = narrowed(xp, Solution(x, rss, rank, n_obs, status), task.precision)
@@ -160,32 +178,16 @@ def _infer(
         shift(xp, rss, 2 * exponent),
     )
     blanked = [nan_unless(xp, solved, values) for values in statistics]
-    found = [x, *blanked, rank, n_obs, status, xp.astype(negligible, xp.int8), level]
+    sizes = (shift(xp, size, exponent) for size in (xp.sqrt(variance), blur))
+    own = negligible, *(nan_unless(xp, solved, size) for size in sizes), level
     fields = Regression.fields(task.precision, batch.m, p)
-    found = [
-        xp.astype(x, field.dtype(xp), copy=False) for x, field in zip(found, fields, strict=True)
-    ]
-    return Regression._make(found), engine.place.put(spread.correlation, task.precision)
+    found = as_fields(xp, (x, *blanked, rank, n_obs, status, *own), fields)
+    return Regression._make(found), engine.place.put(roots.root, task.precision)
 
 
-def _from_zero(
-    engine: Engine, x: Array, spread: _Spread, offsets: Sequence[float]
-) -> tuple[Array, _Spread]:
-    """With the intercept for the columns as given: x₀ − Σ offset·slope."""
-    xp, (length, exponent, correlation, _) = engine.place.xp, spread
-    share = xp.astype(engine.place.put(np.array([1.0, *np.negative(offsets)])), length.dtype)
-    first = xp.sum(keep(xp, share != 0, x * share), axis=2, keepdims=True)
-    parts = keep(xp, share != 0, shift(xp, share * length, exponent[:, :1] - exponent))
-    size = norm(xp, parts, axis=1)[:, None]
-    parts = keep(xp, ~xp.isnan(size), parts / size)
-    row = xp.sum(parts[:, :, None] * correlation, axis=1)
-    root = xp.sqrt(real(xp, xp.sum(row * parts, axis=1, keepdims=True)))
-    row = xp.concat([xp.ones_like(row[:, :1]), row[:, 1:] / nonzero_or_one(xp, root)], axis=1)
-    rest = xp.concat([adjoint(xp, row[:, None, 1:]), correlation[:, 1:, 1:]], axis=2)
-    return xp.concat([first, x[:, :, 1:]], axis=2), spread._replace(
-        length=xp.concat([size * root, length[:, 1:]], axis=1),
-        correlation=xp.concat([row[:, None, :], rest], axis=1),
-    )
+def with_level(xp: Namespace, coef: Array, level: Array | None) -> Array:
+    """The coefficients, on the last axis, for the columns less their origins if they have any."""
+    return coef if level is None else xp.concat([level[..., None], coef[..., 1:]], axis=-1)
 
 
 def with_column(a: Array, value: int, first: bool) -> Array:
@@ -245,53 +247,12 @@ def _rss(xp: Namespace, data: Triangle, x: Array, rank: Array, penalised: Array 
     return keep(xp, residual[:, None], rss)
 
 
-def _spread(
-    engine: Engine, t: Triangle, data: Triangle, rank: Array, penalised: Array | None
-) -> _Spread:
-    """G is R⁺. With a ridge, for the R of `t`, it is R⁺·(A·R⁺)ᴴ: the sandwich."""
-    xp, p = engine.place.xp, t.r.shape[2]
-    r, more = normalise_columns(xp, t.r)
-    r, divisors, exponent = as_judged(xp, System(r, t.r_exponent + more), engine.tolerances)
-    identity = identities(xp, p, like=r)
-    irregular = Subset(xp, rank < p)
-    g = substitute(engine, irregular.put(r, irregular.take(identity)) if irregular else r, identity)
-    determined = xp.ones(r.shape[:2], dtype=xp.bool, device=engine.place.device)
-    if deficient := Subset(xp, (rank >= 0) & (rank < p)):
-        # Any generalised inverse gives the variance of a coefficient that has no part in the null
-        # space, so the one for the scaled columns will do.
-        some = deficient.take(r)
-        inverse = invert(engine, some).x
-        in_null_space = norm(xp, deficient.take(identity) - multiply(xp, inverse, some), axis=2)
-        noise = norm(xp, inverse, axis=(1, 2)) * max(
-            engine.tolerances.cut, 16 * xp.finfo(r.dtype).eps
-        )
-        clear = (in_null_space <= 4 * noise[:, None]) & (in_null_space < 0.5 / math.sqrt(p))
-        g, determined = deficient.put(g, inverse), deficient.put(determined, clear)
-    used = xp.astype(rank, exponent.dtype)
-    if penalised is not None:
-        a = shift(xp, data.r, (data.r_exponent - exponent)[:, None, :]) / divisors[:, None, :]
-        hat_root = multiply(xp, a, g)
-        g = xp.where(penalised[:, None, None], multiply(xp, g, adjoint(xp, hat_root)), g)
-        used = xp.where(penalised, sum_squares(xp, hat_root, axis=(1, 2)), used)
-    length = norm(xp, g, axis=2)
-    direction = g / nonzero_or_one(xp, length)[:, :, None]
-    correlation = multiply(xp, direction, adjoint(xp, direction))
-    return _Spread(nan_unless(xp, determined, length / divisors), exponent, correlation, used)
-
-
-def ones_tolerances(order: int, precision: Precision) -> Tolerances:
-    """By which a model without an intercept is judged to span the column of ones."""
-    return tolerances(order, order, precision.epsilon, precision.epsilon, None, "auto")
-
-
-def _total_squares(
-    engine: Engine, whole: Triangle, precision: Precision, intercept: bool
-) -> tuple[Array, Array | float]:
+def _total_squares(engine: Engine, whole: Triangle, task: Task) -> tuple[Array, Array | float]:
     """Of y about its mean if the model can fit a constant, and else about 0; and 1 or 0."""
     xp, c, order = engine.place.xp, whole.c, whole.r.shape[2]
-    if intercept:
+    if task.intercept:
         return whole.rss + sum_squares(xp, c[:, 1:, :], axis=1), 1.0
-    limits = ones_tolerances(order, precision)
+    limits = task.ones_tolerances(order)
     about_zero = whole.rss + sum_squares(xp, c, axis=1)
     unit = whole.r / nonzero_or_one(xp, norm(xp, whole.r, axis=1))[:, None, :]
     ones = unit[:, :, -1:]

@@ -1,30 +1,37 @@
 """The public `regress`."""
 
-import math
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Hashable, Iterator
+from dataclasses import replace
+from typing import Any, NamedTuple
 
-from gpulls._core.arrays import is_dask_array
+import numpy as np
+
+from gpulls._core.arrays import Array, is_dask_array
 from gpulls._core.batch import Batch
 from gpulls._core.checks import check_flag, check_rcond
 from gpulls._core.devices import home_of
 from gpulls._core.precision import DOUBLE, precision_of
 from gpulls._core.rank import Tolerances
-from gpulls._core.records.outputs import Field, Outputs, Values, allocate
+from gpulls._core.records.outputs import Field, Outputs, Values, allocate, as_fields
 from gpulls._dispatch.attempts import in_place
 from gpulls._dispatch.cuts import by_groups
 from gpulls._dispatch.engine import Engine
 from gpulls._dispatch.runner import Box, in_chunks, run, walk
 from gpulls._fitting.regression.fused import Fused
-from gpulls._fitting.regression.inference import Regression, Task, infer, with_column
+from gpulls._fitting.regression.inference import Regression, Task, infer, with_column, with_level
 from gpulls._fitting.regression.result import Model, RegressResult
+from gpulls._fitting.regression.robust import CovType, Errors, with_errors
+from gpulls._fitting.regression.roots import RootOutputs
+from gpulls._fitting.regression.spread import Spread
 from gpulls._intake.arguments import Argument
 from gpulls._intake.gaps import NanPolicy, check_nan
-from gpulls._intake.pairing.axes import of_systems
+from gpulls._intake.grouping.clusters import with_clusters
+from gpulls._intake.pairing.axes import Arguments, of_systems
 from gpulls._intake.problems import check_columns, take_in
-from gpulls._intake.regressors import read_regressors
+from gpulls._intake.regressors import Regressors, read_regressors
 from gpulls._intake.shapes import Roles
 from gpulls._interop.boundary import any_array
+from gpulls._interop.grouped import Call, Grouper, fit_groups
 from gpulls._interop.tall import Tall
 from gpulls._linalg.digest import Digest, combine, digest
 
@@ -33,6 +40,8 @@ ROLES = Roles(b="y")
 
 def _can_digest(arguments: dict[str, Any]) -> bool:
     """Times and units need the whole of `a`, which is not lazy if it has any."""
+    if arguments["cov_type"] != "nonrobust":  # which takes a second pass over the rows
+        return False
     return is_dask_array(a := arguments["a"]) or not read_regressors(a, True).scales
 
 
@@ -63,33 +72,79 @@ def _finish(rows: Digest, arguments: dict[str, Any]) -> RegressResult:
     return _infer_all(batch, outputs, model, task, p, limits, arguments["device"])
 
 
-@any_array(of_systems, Tall(_digest, combine, _finish, _can_digest))
+def in_groups(grouper: Grouper) -> Grouper:
+    """With the regressors read once, so that all the groups have the same origins."""
+
+    def grouped(call: Call, arguments: Arguments, keys: Any) -> RegressResult:
+        a, y, intercept = (
+            arguments["a"],
+            arguments["y"],
+            check_flag("intercept", arguments["intercept"]),
+        )
+        if is_dask_array(a):
+            read = Regressors(Argument(a[:, None] if a.ndim == 1 else a, None), (), ())
+        else:
+            read = read_regressors(
+                a, may_shift=intercept and not any(map(is_dask_array, arguments.values()))
+            )
+
+        def with_origins(given: Arguments) -> Any:
+            return call(given | {"a": read._replace(a=Argument(given["a"], None))})
+
+        found: RegressResult = grouper(
+            with_origins if read.origins else call, arguments | {"a": read.a}, keys
+        )
+        model = Model.of(a, y, intercept, int(arguments["axis"] or 0), read)
+        model = model._replace(axis=found._axis, cov_type=found._model.cov_type)
+        return replace(found, _model=model)._named(found._naming)
+
+    return grouped
+
+
+@any_array(of_systems, Tall(_digest, combine, _finish, _can_digest), in_groups(fit_groups))
 def regress(
     a: Any,
     y: Any,
     *,
     intercept: bool = True,
+    cov_type: CovType = "nonrobust",
+    maxlags: int | None = None,
+    clusters: Any = None,
     weights: Any = None,
     ridge: Any = None,
     rcond: float | None = None,
     nan_policy: NanPolicy = "propagate",
     axis: int | None = None,
+    dim: Hashable | None = None,
+    groups: Any = None,
     device: str | None = None,
 ) -> RegressResult:
     """Linear regression of `y` on the columns of `a`, with its statistics, for a whole batch.
 
-    The errors are taken to be independent and normal, with variances σ² / weights. Single
-    precision data are fitted in double precision wherever rounding would show in a t value.
+    By default the errors are taken to be independent and normal, with variances σ² / weights.
+    Single precision data are fitted in double precision wherever rounding would show in a t value.
 
     Parameters
     ----------
     a
         As for `lstsq`, or 1-D for one regressor. The columns of a table name the coefficients.
         Times count as days since 1970-01-01 UTC.
-    y, weights, rcond, nan_policy, axis, device
+    y, weights, rcond, nan_policy, axis, dim, groups, device
         As for `lstsq`, with `y` as `b`.
     intercept
         Whether to fit a constant too. It is the first coefficient.
+    cov_type
+        What the standard errors allow for. They are those of statsmodels with `use_t=True`.
+
+        - `"HC0"` to `"HC3"`: unequal variances. `"HC3"` suits small samples.
+        - `"HAC"`: serial correlation too, by Newey and West's estimator.
+        - `"cluster"`: any correlation within `clusters`.
+    maxlags
+        For `"HAC"`: the longest lag, counted in the rows that are present. By default it is
+        ⌊4·(n_obs / 100)^(2/9)⌋.
+    clusters
+        For `"cluster"`: a key for each row, 1-D or shaped as `weights` may be. A tuple or a table
+        of two columns clusters both ways. A row with a null key is absent.
     ridge
         As for `lstsq`, but the intercept is not penalised. The statistics then describe the scatter
         of the shrunken coefficients, and not their bias.
@@ -109,8 +164,7 @@ def regress(
     array([5.3333])
     """
     intercept, rcond = check_flag("intercept", intercept), check_rcond(rcond)
-    if a is None:
-        raise TypeError("a must hold numbers, not None")
+    errors = Errors.checked(cov_type, maxlags, clusters)
     regressors = read_regressors(a, may_shift=intercept)
     batch, outputs = take_in(
         regressors.a,
@@ -125,10 +179,12 @@ def regress(
     if not intercept:
         check_columns(batch)
     task = Task(intercept, batch.precision, precision_of(batch.b).epsilon, regressors.offsets)
+    if clusters is not None:
+        batch = with_clusters(batch, outputs, clusters)
     batch, p = batch.with_a_row(), batch.n + intercept
-    model = Model.of(a, y, intercept, outputs.axis, regressors)
-    limits = batch.tolerances(rcond, columns=p)
-    found = _infer_all(batch, outputs, model, task, p, limits, device)
+    model = Model.of(a, y, intercept, outputs.axis, regressors)._replace(cov_type=cov_type)
+    given = batch, outputs, model, task, p, batch.tolerances(rcond, columns=p), device
+    found = _with_robust_errors(errors, *given) if errors.is_robust else _infer_all(*given)
     check_nan(nan_policy, batch, outputs.home, ROLES, found.status)
     return found
 
@@ -145,17 +201,11 @@ def _infer_all(
     """For p coefficients."""
     # In single precision, the rounding of a large mean would pass for a trend.
     batch = batch._replace(precision=batch.precision | DOUBLE)
-    axes, order = batch.matrix_axes, p + (not model.intercept)
-    # Once for each matrix: the covariance of every problem could be far larger than the data.
-    shared = (slice(0, 1),) * len(batch.rhs_grid)
-    correlations = outputs.beside(
-        batch.matrix_grid + (1,) * len(shared), Values(Field((p, p), task.precision))
-    )
+    order, roots = p + (not model.intercept), RootOutputs(batch, outputs, p)
 
     def compute(engine: Engine, part: Batch, box: Box) -> Regression:
-        found, correlation = infer(engine, part, task)
-        groups = math.prod(part.matrix_grid[axes:])
-        correlations.write(box.where[:axes] + shared, Values(correlation[::groups, ...]))
+        found, root = infer(engine, part, task)
+        roots.write(box.where, part, root)
         return found
 
     def entries(_: Engine, k: int) -> int:
@@ -165,19 +215,63 @@ def _infer_all(
 
     def by_kernel(engine: Engine, part: Batch, box: Box) -> Regression | Iterator[int]:
         out: Regression = box.out or allocate(engine.place, part.grid, outputs.fields)
-        where, plain = box.where[:axes] + shared, part._replace(precision=task.precision)
-        room = correlations.view(where) if box.out else None
-        correlation = room.x if room else fused.correlations(engine, plain.first_problems())
-        if not fused.fill(engine, plain, out, correlation):
+        where, plain = roots.box(box.where), part._replace(precision=task.precision)
+        room = roots.outputs.view(where) if box.out else None
+        root = room.x if room else fused.roots(engine, plain.first_problems())
+        if not fused.fill(engine, plain, out, root):
             return composed(engine, part, box._replace(out=None))
-        correlations.write(where, Values(correlation), filled=room)
+        roots.outputs.write(where, Values(root), filled=room)
         return out
 
     def steps(engine: Engine, batch: Batch, box: Box) -> Iterator[int]:
-        if fused.applies(engine, plain := batch._replace(precision=task.precision)):
+        plain = batch._replace(precision=task.precision)
+        if not batch.factors and fused.applies(engine, plain):
             return walk(in_place(engine, plain, box), batch, box, by_kernel)
         return composed(engine, batch, box)
 
     found = run(batch, outputs, device, limits, steps, None)
-    level = found.level if model.origins else None
-    return RegressResult._make(*found[:-2], correlations.result().x, model, found.negligible, level)
+    return RegressResult._of(found, model, roots.result())
+
+
+class _Robust(NamedTuple):
+    middle: Array
+    test_dof: Array
+
+
+def _with_robust_errors(
+    errors: Errors,
+    batch: Batch,
+    outputs: Outputs,
+    model: Model,
+    task: Task,
+    p: int,
+    limits: Tolerances,
+    device: str | None,
+) -> RegressResult:
+    """In double precision, as the residuals are found by subtraction. The factors are clusters."""
+    precision, roots = task.precision, RootOutputs(batch, outputs, p)
+    fused = Fused(task.in_double()._replace(is_robust=True), p)
+    more = outputs.beside(batch.grid, _Robust(Field((p, p), precision), Field((), precision.real)))
+    first = np.array([1.0, *np.negative(task.offsets)]) if task.offsets else None
+
+    def compute(engine: Engine, part: Batch, box: Box) -> Regression:
+        place, xp, clusters = engine.place, engine.place.xp, part.load_factors(engine.place)
+        found, root = fused.solved(engine, part := part._replace(factors=()))
+        rank = xp.max(found.rank, axis=1)
+        spread = Spread(root[:, None, ...], rank[:, None], None, found.sigma)
+        g = spread.kept(xp, spread.root)[:, 0, ...]
+        coef = with_level(xp, found.coef, None if first is None else found.level)
+        middle, dof = errors.middle(xp, part.load(place), clusters, found._replace(coef=coef), g)
+        shift = None if first is None else place.put(first)
+        found = with_errors(xp, found, spread._replace(middle=middle), shift)
+        roots.write(box.where, part, place.put(root, precision))
+        more.write(box.where, tuple(as_fields(xp, (middle, dof), more.fields)))
+        return found.rounded(xp, precision)
+
+    def entries(_: Engine, k: int) -> int:
+        return batch.m * (3 * p + 4 + k * (errors.copies * p + 4)) + 10 * (k + 1) * (p + 2) ** 2
+
+    batch = batch._replace(precision=precision | DOUBLE)
+    found = run(batch, outputs, device, limits, compute, by_groups(fused.order, entries))
+    middle, dof = more.result()
+    return RegressResult._of(found, model, roots.result(), _middle=middle, _test_dof=dof)

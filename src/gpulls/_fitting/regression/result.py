@@ -1,38 +1,79 @@
 """What `regress` returns, and what is derived from it on demand."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from numbers import Real
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, Literal, NamedTuple, Self
 
 import numpy as np
 
-from gpulls._core.arrays import Array, Namespace, constant, namespace, to_numpy, tracks_gradient
+from gpulls._core.arrays import (
+    Array,
+    Namespace,
+    constant,
+    move_axis,
+    namespace,
+    to_numpy,
+    tracks_gradient,
+    unbroadcast,
+)
 from gpulls._core.batch import Batch
-from gpulls._core.checks import check_integer
+from gpulls._core.checks import check_choice, check_integer
 from gpulls._core.devices import Place, home_of
-from gpulls._core.precision import precision_of
+from gpulls._core.precision import DOUBLE, precision_of
 from gpulls._core.rank import EXACT
-from gpulls._core.records.outputs import Field, Values
+from gpulls._core.records.naming import COEFFICIENT, ROWS, Ruler
+from gpulls._core.records.outputs import Field, Outputs, Record, Values
 from gpulls._core.records.result import Result
+from gpulls._core.shapes import without
 from gpulls._dispatch.engine import Engine
-from gpulls._dispatch.runner import run_arrays
+from gpulls._dispatch.runner import fill, run_arrays
+from gpulls._fitting.regression.hypotheses import (
+    Evidence,
+    FTestResult,
+    Hypotheses,
+    TTestResult,
+    read_hypotheses,
+    shared,
+    two_tails,
+)
+from gpulls._fitting.regression.inference import PUBLIC, Regression, with_column, with_level
+from gpulls._fitting.regression.spread import Spread
 from gpulls._fitting.regression.summary import table
 from gpulls._intake.arguments import Argument
-from gpulls._intake.pairing.axes import of_coefficients, of_prediction, of_result
+from gpulls._intake.pairing.axes import (
+    Arguments,
+    of_coefficients,
+    of_intervals,
+    of_prediction,
+    of_result,
+)
 from gpulls._intake.problems import take_in
 from gpulls._intake.reading.libraries import column_names
 from gpulls._intake.reading.scales import Scale
 from gpulls._intake.regressors import Origin, Regressors, read_new_regressors
 from gpulls._intake.shapes import Roles
 from gpulls._interop.boundary import any_array, cached
+from gpulls._interop.grouped import Call, predict_groups
 from gpulls._interop.trees import map_arrays
 from gpulls._linalg.vectors import Transform, transformed
 from gpulls._portable.elementary import multiply
 from gpulls._portable.statistics import student
 
 NEW_ROWS = Roles(b="the slopes", side=-1, if_transposed="")
+
+
+class _Tests(NamedTuple):
+    effect: Array
+    stderr: Array
+    tvalues: Array
+    pvalues: Array
+
+
+class _JointTest(NamedTuple):
+    fvalues: Array
+    pvalues: Array
 
 
 class Model(NamedTuple):
@@ -42,11 +83,16 @@ class Model(NamedTuple):
     responses: tuple[Any, ...]  # the name of y, or those of its columns
     scales: tuple[Scale, ...] = ()  # as in `Regressors`
     origins: tuple[Origin, ...] = ()
+    cov_type: str = "nonrobust"
 
     @classmethod
     def of(cls, a: Any, y: Any, intercept: bool, axis: int, read: Regressors) -> "Model":
         responses = _names(y) if axis == 0 or column_names(y) is None else ()
         return cls(intercept, axis, _names(a), responses, read.scales, read.origins)
+
+    @property
+    def offsets(self) -> list[float]:
+        return Regressors(None, self.scales, self.origins).offsets  # type: ignore[arg-type]
 
 
 def _names(x: Any) -> tuple[Any, ...]:
@@ -54,6 +100,13 @@ def _names(x: Any) -> tuple[Any, ...]:
     if len(getattr(x, "shape", ())) == 1 and getattr(x, "name", None) not in (None, ""):
         return (x.name,)
     return tuple(column_names(x) or ())
+
+
+def _in_groups(call: Call, arguments: Arguments, keys: Any) -> Array:
+    """The new rows are read once, by the fit's names and scales, and are then plain numbers."""
+    fit = arguments["self"]
+    plain = replace(fit, _model=fit._model._replace(columns=(), scales=()))._named(fit._naming)
+    return predict_groups(call, arguments | {"self": plain, "a": fit._read(arguments["a"])}, keys)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -90,20 +143,35 @@ class RegressResult(Result):
     rank: Array
     n_obs: Array
     status: Array
-    _correlation: Array
+    _correlation: Array  # None unless the fit has no root
     _model: Model
     _negligible: Array = None  # as in `Regression`
     _level: Array = None  # if the model has origins
+    _sigma: Array = None
+    _blur: Array = None
+    _root: Array = None  # as in `Spread`, for the columns less their origins
+    _middle: Array = None
+    _test_dof: Array = None  # if a test has other degrees of freedom than `dof`
 
+    _derived: ClassVar[tuple[str, ...]] = ("tvalues", "pvalues")
     _remembers: ClassVar[str | None] = "n"
     _methods: ClassVar[tuple[str, ...]] = (
         "cov",
         "tvalues",
         "pvalues",
         "conf_int(level)",
+        "t_test(c)",
+        "f_test(c)",
         "predict(a)",
+        "predict_interval(a)",
         "summary(index)",
     )
+
+    @classmethod
+    def _of(cls, found: Regression, model: Model, root: Array, **more: Any) -> Self:
+        level = found.level if model.origins else None
+        own = None, model, found.negligible, level, found.sigma, found.blur, root
+        return cls(*found[: len(PUBLIC)], *own, **more)  # type: ignore[call-arg]
 
     @property
     def _axis(self) -> int:
@@ -128,15 +196,66 @@ class RegressResult(Result):
         """How many real numbers an observation has."""
         return 1 + precision_of(self.coef).complex
 
+    @property
+    def _dof_of_tests(self) -> Array:
+        return self.dof if self._test_dof is None else self._test_dof
+
+    def _coefficient_names(self) -> list[Any]:
+        intercept, axis, columns = self._model[:3]
+        count, labels = self.coef.shape[axis] - intercept, self._naming.columns.labels()
+        given = columns or (() if labels is None or len(labels) != count else labels.tolist())
+        return ["intercept"] * intercept + list(given or (f"x{j}" for j in range(count)))
+
+    def _ruler(self, dim: str) -> Ruler:
+        labels = {"bound": ["lower", "upper"]}.get(dim)
+        return Ruler.of(dim, self._coefficient_names() if dim.endswith(COEFFICIENT) else labels)
+
+    def _last(self, x: Array) -> Array:
+        return move_axis(x, self._axis, self.status.ndim)
+
+    def _spread(self) -> Spread:
+        grid, xp = tuple(self.status.shape), namespace(self.rank)
+        if self._root is None:
+            return Spread(
+                self._last(self.stderr), None, self._correlation, np.ones((1,) * len(grid))
+            )
+        root = unbroadcast(self._root, len(grid))
+        common = tuple(axis for axis, length in enumerate(grid) if root.shape[axis] == 1 < length)
+        with self._home.activate():
+            rank = xp.max(self.rank, axis=common, keepdims=True) if common else self.rank
+        return Spread(root, rank, self._middle, self._sigma)
+
+    def _correlations(self) -> Array:
+        """With length 1 on the axes along which the problems share them."""
+        if self._root is None:
+            return self._correlation
+        spread, first, grid = self._spread()._replace(sigma=None), None, self.status.ndim
+        shape = (spread.root if spread.middle is None else spread.middle).shape
+        if self._model.origins:
+            first = np.array([1.0, *np.negative(self._model.offsets)]).reshape((1,) * grid + (-1,))
+
+        def correlation(xp: Namespace, first: Array | None, *rest: Array) -> tuple[Array]:
+            return (
+                Spread(*rest).correlation(xp, None if first is None else xp.reshape(first, (-1,))),
+            )
+
+        field = Field(tuple(shape[grid:]), precision_of(self.coef))
+        outputs = self._outputs(shape[:grid], Values(field))
+        return fill(outputs, correlation, (first, *spread), None, 12 * field.nbytes).x
+
+    def _outputs(self, grid: Sequence[int], fields: Record, axis: int | None = None) -> Outputs:
+        with self._home.activate():
+            return Outputs(self._home, tuple(grid), fields, axis)
+
     @cached
-    @any_array(of_result)
+    @any_array(of_result, gives=(COEFFICIENT, f"other_{COEFFICIENT}"))
     def cov(self) -> Array:
         """The covariance of the coefficients: the shape of `status`, and then two axes for them."""
-        stderr = namespace(self.stderr).moveaxis(self.stderr, self._axis, self.status.ndim)
+        stderr = self._last(self.stderr)
         return self._map(
             lambda _, x, y, z: x * y * z,
             stderr[..., :, None],
-            self._correlation,
+            self._correlations(),
             stderr[..., None, :],
         )
 
@@ -156,22 +275,20 @@ class RegressResult(Result):
     @any_array(of_result)
     def pvalues(self) -> Array:
         """The chance of so large a |t| if the coefficient were 0."""
-        is_complex = self._parts == 2
+        dof = self._by_coefficient(self._dof_of_tests)
+        return self._map(
+            lambda xp, t, dof: two_tails(xp, t, shared(xp, dof)), self.tvalues, dof, real=True
+        )
 
-        def two_tails(xp: Namespace, t: Array, dof: Array) -> Array:
-            t, dof = xp.astype(xp.abs(t), xp.float64), xp.astype(dof, xp.float64)
-            if is_complex:  # |t|² is F(2, 2·dof)
-                return xp.exp(-dof * xp.log1p(t * t / dof))
-            return student.two_tails(xp, t, dof)
-
-        return self._map(two_tails, self.tvalues, self._by_coefficient(self.dof), real=True)
-
-    @any_array(of_coefficients)
+    @any_array(of_coefficients, gives=(COEFFICIENT, "bound"))
     def conf_int(self, level: float = 0.95) -> Array:
         """The shape of `coef`, and then an axis for the lower and upper confidence limits.
 
         The real and imaginary parts of a complex coefficient each have their own.
         """
+        return self._limits(self.coef, self.stderr, self._by_coefficient(self._dof_of_tests), level)
+
+    def _limits(self, centre: Array, stderr: Array, dof: Array, level: float) -> Array:
         if isinstance(level, bool) or not isinstance(level, Real):
             raise TypeError(f"level must be one real number, such as 0.95, not {level!r}")
         if not 0 < float(level) < 1:
@@ -189,17 +306,62 @@ class RegressResult(Result):
         def limits(_: Namespace, coef: Array, stderr: Array, t: Array, side: Array) -> Array:
             return coef + side * (t * stderr)
 
-        t = self._map(critical, self._by_coefficient(self.dof), real=True)
+        t = self._map(critical, dof, real=True)
         side = np.array([-1.0, 1.0]) * (1 if parts == 1 else (1 + 1j) / math.sqrt(2))
         side = side.astype(precision_of(self.coef).dtype(np)).reshape(*(1,) * t.ndim, 2)
-        return self._map(limits, *(x[..., None] for x in (self.coef, self.stderr, t)), side)
+        arrays = (*(x[..., None] for x in (centre, stderr, t)), side)
+        home, field = home_of({"the fit": self.coef, "a": centre}), Field((), precision_of(centre))
+        return run_arrays(limits, arrays, home, None, field)
 
-    @any_array(of_prediction)
-    def predict(self, a: Any, *, device: str | None = None) -> Array:
+    @any_array(of_result)
+    def t_test(self, c: Any, value: Any = 0) -> TTestResult:
+        """Test whether c·coef = value, in every problem.
+
+        `c` has an entry for each coefficient, or is (q, p) for q separate tests. A contrast that
+        the data determine has its answer even if the design is rank-deficient.
+        """
+        given = read_hypotheses(c, value, self._coefficient_names(), self._parts == 2)
+        core, precision = given.value.shape * (not given.is_one), precision_of(self.coef)
+        fields = _Tests(*(Field(core, x) for x in (precision, precision.real) * 2))
+        return TTestResult._make(
+            *self._test(Evidence.t_test, given, fields), self.status, self._axis
+        )
+
+    @any_array(of_result)
+    def f_test(self, c: Any, value: Any = 0) -> FTestResult:
+        """Test whether c·coef = value for all the rows of `c` at once, in every problem.
+
+        A row that follows from the others is dropped.
+        """
+        given = read_hypotheses(c, value, self._coefficient_names(), self._parts == 2)
+        fields = _JointTest(*[Field((), precision_of(self.stderr))] * 2)
+        return FTestResult._make(
+            *self._test(Evidence.f_test, given.independent(), fields), self.status
+        )
+
+    def _test(self, test: Callable[..., Sequence[Array]], given: Hypotheses, fields: Record) -> Any:
+        (c, value, _), spread, grid = given, self._spread(), tuple(self.status.shape)
+        level = None if self._root is None else self._level
+        if level is not None:
+            c = c - c[:, :1] * np.array([0.0, *self._model.offsets])
+
+        def work(xp: Namespace, c: Array, value: Array, level: Array, *rest: Array) -> Any:
+            evidence = Evidence(with_level(xp, rest[0], level), rest[1], rest[2], Spread(*rest[3:]))
+            found = test(evidence, xp, c, value)
+            return [x[..., 0] for x in found] if given.is_one else found
+
+        lined = (x[(None,) * len(grid)] for x in (c, value))
+        arrays = *lined, level, self._last(self.coef), self._dof_of_tests, self._blur, *spread
+        size = 32 * c.shape[1] + len(c) * (512 + spread.cell_bytes)
+        return fill(self._outputs(grid, fields, self._axis), work, arrays, None, size)
+
+    @any_array(of_prediction, grouper=_in_groups, gives=(ROWS,))
+    def predict(self, a: Any, *, groups: Any = None, device: str | None = None) -> Array:
         """The fitted values for these rows, which take the place of the coefficients.
 
         `a` is one matrix for all the problems, or has batch axes as in the fit. It has no column
-        for the intercept. The columns of a table are matched by name.
+        for the intercept. The columns of a table are matched by name. With `groups`, each row is
+        given to the fit of its own group, and one whose key was not fitted gives NaN.
         """
         matrices, slopes, axis = self._to_predict(a)
         batch, outputs = take_in(
@@ -220,10 +382,62 @@ class RegressResult(Result):
                 fitted += outputs.home.put(self._constant())
         return fitted
 
+    @any_array(of_intervals, grouper=_in_groups, gives=(ROWS, "bound"))
+    def predict_interval(
+        self,
+        a: Any,
+        level: float = 0.95,
+        *,
+        kind: Literal["observation", "mean"] = "observation",
+        groups: Any = None,
+        device: str | None = None,
+    ) -> Array:
+        """The shape of `predict(a)`, and then an axis for the lower and upper limits.
+
+        They are for a new observation of weight 1, or for its `"mean"`. A row whose fitted value
+        the data do not determine has NaN.
+        """
+        check_choice("kind", kind, ("observation", "mean"))
+        centre, (rows, _, axis) = self.predict(a, device=device), self._to_predict(a)
+        rows, spread, dof = rows.values, self._spread(), self.dof
+        noise = self.variance**0.5 if self._sigma is None else self._sigma
+        if not self.status.ndim:  # one fit, for any batch of matrices
+            ahead = (*(None,) * (axis := rows.ndim - 2), ...)
+            noise, dof, *rest = (x if x is None else x[ahead] for x in (noise, dof, *spread))
+            spread = Spread(*rest)
+        elif rows.ndim == 2 or axis is None:
+            axis, lacking = self._axis, (None,) * (centre.ndim + 1 - rows.ndim)
+            rows = rows[(..., *lacking, slice(None), slice(None))]
+        # A fit with no root has its errors for the columns as they were given.
+        offsets = np.array(self._model.offsets * (self._root is None) or [0.0])
+
+        def work(xp: Namespace, rows: Array, offsets: Array, noise: Array, *rest: Array) -> Any:
+            rows = xp.astype(rows, (precision_of(centre) | DOUBLE).dtype(xp)) + offsets
+            rows, own = with_column(rows, 1, True) if self._model.intercept else rows, Spread(*rest)
+            errors = own.errors(xp, own.image(xp, rows))
+            noise = xp.astype(noise[..., None], errors.dtype)
+            return (errors if kind == "mean" else xp.hypot(errors, noise),)
+
+        m, home = rows.shape[-2], home_of({"the fit": self.coef, "a": rows})
+        with home.activate():
+            field = Field((m,), precision_of(centre).real)
+            outputs = Outputs(home, without(tuple(centre.shape), axis), Values(field), axis)
+        size = (
+            64 * self.coef.shape[self._axis]
+            if math.prod(rows.shape[:-2]) > 1
+            else spread.cell_bytes
+        )
+        arrays = rows, offsets[(None,) * (rows.ndim - 1)], noise, *spread
+        errors = fill(outputs, work, arrays, device, (m + 1) * (64 + size)).x
+        return self._limits(centre, errors, namespace(dof).expand_dims(dof, axis=axis), level)
+
+    def _read(self, a: Any) -> Argument:
+        intercept, axis, columns, _, scales, origins = self._model[:6]
+        return read_new_regressors(a, self.coef.shape[axis] - intercept, columns, scales, origins)
+
     def _to_predict(self, a: Any) -> tuple[Argument, Array, int | None]:
         """The new matrices, the slopes, and the `axis` by which to pair them."""
-        intercept, axis, columns, _, scales, origins = self._model
-        given = read_new_regressors(a, self.coef.shape[axis] - intercept, columns, scales, origins)
+        (intercept, axis), given = self._model[:2], self._read(a)
         values = given.filled()
         slopes = self.coef[(*(slice(None),) * axis, slice(int(intercept), None), ...)]
         # Matrices of right-hand sides, and one problem against a batch, are read without an axis.
@@ -237,8 +451,10 @@ class RegressResult(Result):
 
     def summary(self, index: int | tuple[int, ...] = ()) -> str:
         """A table of the one problem at this index of `status`, to print."""
-        index = _check_index(index, tuple(self.status.shape))
-        intercept, axis, columns, responses = self._model[:4]
+        return self._bare._summary(_check_index(index, tuple(self.status.shape)))
+
+    def _summary(self, index: tuple[int, ...]) -> str:
+        axis, responses = self._axis, self._model.responses
         where = (*index[:axis], slice(None), *index[axis:])
         numbers = [getattr(self, name)[(*index, ...)] for name in self._names()[2:]]
         negligible = None if self._negligible is None else self._negligible[where]
@@ -250,14 +466,15 @@ class RegressResult(Result):
             self._model._replace(axis=0),
             negligible,
         )
+        one = replace(one, _test_dof=self._dof_of_tests[(*index, ...)])
         one = map_arrays(lambda _, x: to_numpy(constant(x)), one.compute())
-        names = ["intercept"] * intercept + list(
-            columns or (f"x{j}" for j in range(len(one.coef) - intercept))
-        )
         title = "Regression"
         if responses:
             title += f" of {responses[index[-1] if len(responses) > 1 else 0]}"
-        return table(one, title + f" at {index}" * bool(index), [str(name) for name in names])
+        title += f" at {index}" * bool(index)
+        if self.groups is not None:
+            title += f", group {self.groups[index[0]]}"
+        return table(one, title, [str(name) for name in self._coefficient_names()])
 
 
 def _check_index(index: Any, shape: tuple[int, ...]) -> tuple[int, ...]:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 from gpulls._core.arrays import Array, Namespace
 from gpulls._core.status import OK
 from gpulls._core.triangle import Triangle
-from gpulls._portable.elementary import keep, norm, sum_squares
+from gpulls._portable.elementary import keep, nan_unless, norm, sum_squares
 from gpulls._portable.scaling import shift
 
 # What a reduction adds to Qᴴy, in units of ε times the size of the terms that make up y.
@@ -28,12 +28,13 @@ class Rounding(NamedTuple):
     def is_harmful(self, xp: Namespace, variance: Array) -> Array:
         return self.worked > HARMLESS * xp.sqrt(variance)
 
-    def explains(self, xp: Namespace, effect: Array, rss: Array, variance: Array) -> Array:
-        """Whether a coefficient is no evidence, given how far the fit would move without it."""
+    def blur(self, xp: Namespace, rss: Array, variance: Array) -> Array:
+        """An effect is no evidence if the fit would move no further than this without it. NaN
+        where rounding is harmless."""
         exact = self.leaves_exact(xp, rss)
         blurred = self.worked > xp.sqrt(variance) / 2
         bound = xp.where(exact, self.stored + self.worked, _CLEAR * self.worked)
-        return (exact | blurred)[:, :, None] & (effect <= bound[:, :, None])
+        return nan_unless(xp, exact | blurred, bound)
 
 
 def may_matter(xp: Namespace, t: Triangle, rss: Array, condition: Array, y_epsilon: float) -> bool:

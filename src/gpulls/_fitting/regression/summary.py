@@ -30,7 +30,14 @@ def table(fit: Any, title: str, names: list[str]) -> str:
             f"observations {fit.n_obs}, rank {fit.rank}, degrees of freedom {fit.dof:.10g}",
             f"R-squared {fit.r2:.4f}, adjusted {fit.r2_adj:.4f}",
             f"residual variance {fit.variance:.6g}, log-likelihood {fit.loglike:.6g}",
+            *[_errors(fit)] * (fit._model.cov_type != "nonrobust"),
             "",
             *rows,
         ]
+    )
+
+
+def _errors(fit: Any) -> str:
+    return (
+        f"{fit._model.cov_type} standard errors, tests with {fit._test_dof:.10g} degrees of freedom"
     )

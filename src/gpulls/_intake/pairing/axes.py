@@ -116,7 +116,14 @@ def _system(batch_axes: int, b: str, arguments: Arguments) -> Axes:
     count = max(batch_axes, ndim_of(arguments[b]) - 1)
     axis = _along(count, arguments["axis"], batch_axes)
     rows, numbers = _vectors(count, axis), _first(count)
-    return Axes(count, axis, {b: rows, "weights": rows, "ridge": numbers, "tol": numbers})
+    readers = {b: rows, "weights": rows, "ridge": numbers, "tol": numbers}
+    return Axes(count, axis, readers | _keys(arguments, rows))
+
+
+def _keys(arguments: Arguments, rows: Reader) -> dict[str, Reader]:
+    """Only a single column of keys is read as an array."""
+    given = ((name, arguments.get(name)) for name in ("groups", "clusters"))
+    return {name: rows for name, x in given if hasattr(x, "shape") and column_names(x) is None}
 
 
 def of_systems(arguments: Arguments) -> Axes:
@@ -147,7 +154,7 @@ def of_series(arguments: Arguments) -> Axes:
     count = max(ndim_of(arguments["y"]), ndim_of(arguments.get("u"))) - 1
     axis = _along(count, arguments["axis"], 0)
     readers = dict.fromkeys(("t", "u", "y", "weights"), _vectors(count, axis))
-    readers |= dict.fromkeys(("ridge", "lam"), _first(count))
+    readers |= dict.fromkeys(("ridge", "lam"), _first(count)) | _keys(arguments, readers["y"])
     return Axes(count, axis, readers, is_series=arguments["axis"] is not None)
 
 
@@ -156,12 +163,18 @@ def of_result(arguments: Arguments) -> Axes:
     result = arguments["self"]
     count = result.status.ndim
     axes = Axes(count, getattr(result, "_axis", count), {})
-    return axes._replace(readers={"self": axes.of_output, "t": _vectors(count, axes.axis)})
+    rows = _vectors(count, axes.axis)
+    return axes._replace(readers={"self": axes.of_output, "t": rows} | _keys(arguments, rows))
 
 
 def of_coefficients(arguments: Arguments) -> Axes:
     """For a method that adds an axis to the coefficients."""
     return of_result(arguments)._replace(by_row=True)
+
+
+def of_intervals(arguments: Arguments) -> Axes:
+    """For a method that adds an axis to a prediction."""
+    return of_prediction(arguments)._replace(by_row=True)
 
 
 def of_solve(arguments: Arguments) -> Axes:

@@ -31,7 +31,14 @@ class Matched(NamedTuple):
         return {slot: x for slot, x in self.seen.items() if isinstance(slot, int) or slot in core}
 
 
-def match(arguments: Arguments, rule: Rule, has_axis: bool, memory: Memory, owner: str) -> Matched:
+def match(
+    arguments: Arguments,
+    rule: Rule,
+    has_axis: bool,
+    memory: Memory,
+    owner: str,
+    is_lined_up: bool = False,
+) -> Matched:
     """Warnings point to the caller of the function that calls this."""
     try:
         is_sound = rule(arguments).ndim >= 0
@@ -40,7 +47,8 @@ def match(arguments: Arguments, rule: Rule, has_axis: bool, memory: Memory, owne
     if not is_sound:  # the call itself has the words for that
         return Matched(arguments, {})
     known = {slot: dim for slot, (_, _, dim) in memory.items() if dim is not None}
-    arguments, has_axis = by_name(arguments, rule, has_axis, known)
+    if not is_lined_up:
+        arguments, has_axis = by_name(arguments, rule, has_axis, known)
     axes = rule(arguments)
     seen = _recalled(memory, owner)
     complaints = [*_disagreements(seen, _witnesses(arguments, axes))]

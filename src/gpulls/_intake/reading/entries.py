@@ -12,7 +12,7 @@ from gpulls._core.arrays import Array, is_cupy_array
 from gpulls._intake.reading import times
 from gpulls._intake.reading.scales import DAY, LARGEST_EXACT, Contents, Scale
 
-_NULLS = ("NoneType", "NAType", "NaTType", "MaskedConstant")
+NULLS = ("NoneType", "NAType", "NaTType", "MaskedConstant")
 _NUMBERS = (numbers.Number, np.bool_)
 _NAIVE_TIME = re.compile(r"\d{4}-\d\d-\d\d([T ][\d:.]+)?")
 _INTEGERS = (numbers.Integral, np.bool_)
@@ -73,7 +73,7 @@ def _from_objects(name: str, x: Array) -> Contents:
     if any(hasattr(kind, "as_py") for kind in set(map(type, items))):  # Arrow's scalars
         items = [item.as_py() if hasattr(item, "as_py") else item for item in items]
     examples = dict(zip(map(type, items), items, strict=True))
-    if nulls := {kind for kind in examples if kind.__name__ in _NULLS}:
+    if nulls := {kind for kind in examples if kind.__name__ in NULLS}:
         items = [None if type(item) in nulls else item for item in items]
     given = [example for kind, example in examples.items() if kind not in nulls]
     for example in given:

@@ -2,6 +2,9 @@
 //
 // It takes the plain case alone: full rank, no ridge, and a residual far above rounding. A has a
 // column of ones, first for an intercept, and else last, where it is no part of the model.
+//
+// Rows that stand for others bring that column with them, and a `tally`: the number of those
+// others, and the sum of the logarithms of their weights.
 #pragma once
 
 #include "../dense/reduce.h"
@@ -26,8 +29,8 @@ struct RegressWork : Work<N> {
     inverse.data = arena.template take<N>(inverse.size());
     Request& request = this->request;
     request.take_rows_and_rank(s);
-    request.design = s.p == s.n ? Design::kOnesFirst : Design::kOnesLast;
-    request.sums_logs = s.has_weights;
+    if (!s.has_tally) request.design = s.p == s.n ? Design::kOnesFirst : Design::kOnesLast;
+    request.sums_logs = s.has_weights && !s.has_tally;
   }
 };
 
@@ -75,25 +78,6 @@ struct Inference {
     for (int i = 0; i < n; ++i) add_square(sum, data.row(i)[column] - data.row(i)[p] * mean);
     return sum;
   }
-
-  template <class Cursor>
-  GPULLS_INLINE void write_correlation(const Cursor& to) const {
-    const Triangle<N> g = work.inverse, product = data;  // which is done with
-    GPULLS_EACH(i, 0, p) {
-      const V scale = V(1) / work.length[i];
-      for_range(i, p, p, [&](int l) GPULLS_LAMBDA { g.row(i)[l] *= scale; });
-    }
-    GPULLS_EACH(i, 0, p) {
-      for_range(i, p, p, [&](int j) GPULLS_LAMBDA {
-        N sum(0);
-        for_range(j, p, p, [&](int l) GPULLS_LAMBDA { add_inner(sum, g.row(j)[l], g.row(i)[l]); });
-        product.row(i)[j] = sum;
-      });
-    }
-    to.store(0, p, p, [=](int i, int j) GPULLS_LAMBDA {
-      return i <= j ? product.row(i)[j] : conjugate(product.row(j)[i]);
-    });
-  }
 };
 
 struct kernels::regress : declared::regress {
@@ -111,9 +95,11 @@ struct kernels::regress : declared::regress {
     const int n = work.request.n, p = work.p;
     Source<Group> source(group, work.request, call.a, call.b, call.weights);
     typename RowsToSolve<Group>::type rows(source, work);
-    if (s.has_correlation) group.will_write(call.correlation, p * p);
+    if (s.has_root) group.will_write(call.root, p * p);
     reduce_rows<Householder>(rows, work);
-    const V count = rows.n_obs, dof = count - V(T(p));
+    const bool has_tally = work.request.design == Design::kGiven;
+    const V count = has_tally ? group.at(call.tally).read(0) : rows.n_obs, dof = count - V(T(p));
+    const V logs = has_tally ? group.at(call.tally).read(1) : rows.logs;
     GPULLS_EACH(j, 0, n) work.size[j] = square_root(work.norm2[j]);
     const Triangle<N> data = work.triangle;
     const Mask<V> wanted = (count > V(0)) & is_finite(work.norm2[p - 1]);
@@ -141,6 +127,7 @@ struct kernels::regress : declared::regress {
                             squared(size * V(T(s.y_epsilon)) + worked));
       const Mask<V> plain = ((rss > blur) | (whole == V(0))) & (dof > V(0));
       V status = fail_where(!plain, kOutOfRange, rows.status_of(k, r.has_full_rank));
+      if (has_tally) status = select(count > V(0), status, V(kNoData));
       conclude(x, p, rss, rank, status);
 
       const Mask<V> solved = status == V(kOk);
@@ -155,16 +142,19 @@ struct kernels::regress : declared::regress {
       const V constant(T(kReal ? 2.8378770664093453 : 2.1447298858494002));  // 1 + log(π / share)
       const V surprise = logarithm(select(solved, variance_ml, V(1))) + constant;
       const V blank = blank_unless<V>(solved);
-      group.at(call.loglike).write((rows.logs - count * surprise) * V(kReal ? 0.5 : 1) + blank, k);
+      group.at(call.loglike).write((logs - count * surprise) * V(kReal ? 0.5 : 1) + blank, k);
       group.at(call.r2).write(V(1) - rss / total, k);
       group.at(call.r2_adj)
           .write(V(1) - variance / total * select(centred, count - V(1), count), k);
       group.at(call.variance).write(variance, k), group.at(call.variance_ml).write(variance_ml, k);
       group.at(call.dof).write(dof + blank, k), group.at(call.rss).write(rss, k);
       group.at(call.rank).write(rank, k), group.at(call.n_obs).set(source.n_obs, k);
-      group.at(call.status).write(status, k);
+      group.at(call.sigma).write(sigma, k), group.at(call.status).write(status, k);
     }
-    if (s.has_correlation) inference.write_correlation(group.at(call.correlation));
+    if (!s.has_root) return;
+    group.at(call.root).store(0, p, p, [g = work.inverse](int i, int j) GPULLS_LAMBDA {
+      return i <= j ? g.row(i)[j] : N(0);
+    });
   }
 };
 

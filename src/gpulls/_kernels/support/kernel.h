@@ -37,7 +37,7 @@ constexpr bool kIsOneOf<T, Other> = false;
 template <class T>
 constexpr bool kIsOneOf<T, T> = true;
 
-enum { kMostOperands = 16 };
+enum { kMostOperands = 18 };
 constexpr int kMaxAxes = 6;  // MOST_AXES in jobs.py, which packs the next two
 
 // The problems of a job.

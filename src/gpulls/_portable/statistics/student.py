@@ -16,7 +16,7 @@ _GAMMA_SERIES = (-1 / 8, 1 / 192, -1 / 640, 17 / 14336, -31 / 18432)
 _MOST_NEWTON_STEPS = 100
 
 
-def _log_beta(xp: Namespace, a: Array) -> Array:
+def log_beta(xp: Namespace, a: Array) -> Array:
     """log B(a, ½), with Γ(a + 1) = a·Γ(a) to reach where the series holds."""
     ratio = xp.ones_like(a)
     for k in range(_GAMMA_SHIFT):
@@ -41,7 +41,7 @@ def _log_tails(xp: Namespace, t: Array, dof: Array) -> tuple[Array, Array]:
     a, root = dof / 2, xp.abs(t) / xp.sqrt(dof)
     log_root = xp.log(root)
     log_one_plus = xp.logaddexp(xp.zeros_like(root), 2 * log_root)  # log(1 + t²/ν), for any t
-    log_density = log_root - (a + 0.5) * log_one_plus - _log_beta(xp, a)
+    log_density = log_root - (a + 0.5) * log_one_plus - log_beta(xp, a)
     far = (root > 1) | (t * t > _TAIL)
     first, second = xp.where(far, a, 0.5), xp.where(far, 0.5, a)
     z = xp.where(far, 1 / root, root) ** 2

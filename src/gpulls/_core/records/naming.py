@@ -1,0 +1,114 @@
+"""The labels that a result has from the data it was made of."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gpulls._core.arrays import Array
+
+COEFFICIENT = "coefficient"
+ROWS = "row"  # for an axis of an answer that is called whatever the rows of the data are
+
+
+class Ruler(NamedTuple):
+    """The name of an axis, and its labels: a name and a column for each of their levels."""
+
+    dim: Any = None
+    keys: tuple[tuple[Any, Any], ...] = ()
+
+    @classmethod
+    def of(cls, dim: Any, labels: Any) -> "Ruler":
+        """From an index of pandas, a sequence, or None."""
+        if labels is None:
+            return cls(dim)
+        if getattr(labels, "nlevels", 1) > 1:
+            levels = map(labels.get_level_values, range(labels.nlevels))
+            return cls(dim, tuple(zip(labels.names, levels, strict=True)))
+        name = getattr(labels, "name", None) if dim is None else dim
+        return cls(name, ((name, labels),))
+
+    def labels(self) -> Array | None:
+        """Several levels give a tuple for each place."""
+        columns = [as_array(labels) for _, labels in self.keys]
+        if len(columns) < 2:
+            return columns[0] if columns else None
+        # As objects, NumPy's finer times would turn into integers.
+        lists = (list(x) if x.dtype.kind in "Mm" else x.tolist() for x in columns)
+        return np.fromiter(zip(*lists, strict=True), object, len(columns[0]))
+
+
+class Coordinate(NamedTuple):
+    """Of xarray's. One that is the index of its dimension has no values here."""
+
+    name: Any
+    dims: tuple[Any, ...]
+    values: Any
+    attrs: dict[Any, Any]
+
+
+class Naming(NamedTuple):
+    grid: tuple[Ruler, ...] = ()  # for the first axes of `status`
+    columns: Ruler = Ruler()  # of the matrix
+    rows: Ruler = Ruler()  # with labels only where the result has something for each row
+    library: str = ""  # of the caller's tables
+    is_grouped: bool = False  # whether the first axis is that of the groups
+    coords: tuple[Coordinate, ...] = ()
+    in_xarray: bool = False  # whether the fields are DataArrays
+
+    def without_rows(self) -> "Naming":
+        """For a result that has no use for their labels, which may be as large as the data."""
+        dim, kept = self.rows.dim, {ruler.dim for ruler in self.grid}
+        coords = tuple(x for x in self.coords if dim in kept or dim not in x.dims)
+        return self._replace(rows=Ruler(dim), coords=coords)
+
+    def to_state(self) -> dict[str, Any]:
+        """In built-in types and NumPy arrays, but for labels that are objects."""
+
+        def plain(ruler: Ruler) -> tuple[Any, ...]:
+            return ruler.dim, tuple((name, as_array(labels)) for name, labels in ruler.keys)
+
+        return self._asdict() | {
+            "grid": tuple(map(plain, self.grid)),
+            "columns": plain(self.columns),
+            "rows": plain(self.rows),
+            "coords": tuple(
+                (name, dims, None if values is None else np.asarray(values), attrs)
+                for name, dims, values, attrs in self.coords
+            ),
+        }
+
+    @classmethod
+    def from_state(cls, state: dict[str, Any]) -> "Naming":
+        found = cls(**state)
+        return found._replace(
+            grid=tuple(map(Ruler._make, found.grid)),
+            columns=Ruler._make(found.columns),
+            rows=Ruler._make(found.rows),
+            coords=tuple(map(Coordinate._make, found.coords)),
+        )
+
+
+UNNAMED = Naming()
+
+
+def as_array(labels: Any) -> Array:
+    """A list may have labels of several types, which NumPy would make one."""
+    if isinstance(labels, list | tuple) and not set(map(type, labels)) <= {int}:
+        return np.fromiter(labels, object, len(labels))
+    return np.asarray(labels)
+
+
+def rulers_of(x: Any) -> tuple[Ruler, ...]:
+    """Of the dimensions of a DataArray."""
+    return tuple(Ruler.of(dim, x.get_index(dim) if dim in x.xindexes else None) for dim in x.dims)
+
+
+def coords_of(x: Any) -> tuple[Coordinate, ...]:
+    """What `rulers_of` leaves out."""
+    levels = {name for ruler in rulers_of(x) for name, _ in ruler.keys} | set(x.xindexes) & set(
+        x.dims
+    )
+    return tuple(
+        Coordinate(name, own.dims, None if name in levels else own.data, dict(own.attrs))
+        for name, own in x.coords.variables.items()
+    )

@@ -1,0 +1,167 @@
+"""Tests of linear hypotheses about the coefficients, and their results."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+
+from gpulls._core.arrays import Array, Namespace, to_numpy
+from gpulls._core.records.result import Result
+from gpulls._fitting.regression.spread import Spread
+from gpulls._intake.arguments import adopt
+from gpulls._intake.pairing.labels import axes_of
+from gpulls._portable.elementary import is_complex, nan_unless
+from gpulls._portable.statistics import fisher, student
+
+_DEPENDENT = 1e-12  # rows of norm 1 that leave no more than this beside the others add nothing
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class TTestResult(Result):
+    """What `RegressResult.t_test` returns. Several contrasts lie in place of the coefficients.
+
+    Attributes
+    ----------
+    effect, stderr
+        c·coef, and its standard error. Both are NaN if the data do not determine the contrast.
+    tvalues, pvalues
+        (effect − value) / stderr, and the chance of so large a |t| if the effect were that value.
+        They are NaN too where the rounding of `y` can explain the difference.
+    status
+        That of the fit.
+    """
+
+    effect: Array
+    stderr: Array
+    tvalues: Array
+    pvalues: Array
+    status: Array
+    _axis: int
+
+    _dims: ClassVar[dict[str, tuple[str, ...]]] = dict.fromkeys(
+        ("effect", "stderr", "tvalues", "pvalues"), ("contrast",)
+    )
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class FTestResult(Result):
+    """What `RegressResult.f_test` returns, with one entry for each problem.
+
+    Attributes
+    ----------
+    fvalues, pvalues
+        Wald's F, and the chance of so large an F if all the hypotheses held. NaN if the data do not
+        determine every contrast, or their covariance is singular, as with too few clusters.
+    status
+        That of the fit.
+    """
+
+    fvalues: Array
+    pvalues: Array
+    status: Array
+
+
+class Hypotheses(NamedTuple):
+    """That c·x = value, on the host and in double precision."""
+
+    c: Array  # (q, p)
+    value: Array  # (q,)
+    is_one: bool  # whether the caller's c was a vector
+
+    def independent(self) -> "Hypotheses":
+        """Without the rows that follow from earlier ones."""
+        peaks = np.abs(self.c).max(axis=0, initial=0)
+        rows = np.column_stack([self.c / np.where(peaks, peaks, 1), self.value])
+        basis: list[Array] = []
+        kept = []
+        for i, row in enumerate(rows):
+            size, terms = np.linalg.norm(row[:-1]), abs(row[-1])
+            for unit in basis * 2:  # twice, so that what is left is orthogonal
+                share = np.vdot(unit[:-1], row[:-1])
+                row, terms = row - share * unit, terms + size * abs(unit[-1])
+            if (left := np.linalg.norm(row[:-1])) > _DEPENDENT * size:
+                basis.append(row / left)
+                kept.append(i)
+            elif abs(row[-1]) > _DEPENDENT * terms:
+                raise ValueError(
+                    f"row {i} of c follows from those before it, but its value does not; drop it"
+                )
+        if not kept:
+            raise ValueError("c has no row that is not zero; give it a hypothesis to test")
+        return Hypotheses(self.c[kept], self.value[kept], False)
+
+
+def read_hypotheses(c: Any, value: Any, names: Sequence[Any], is_complex: bool) -> Hypotheses:
+    """Labels of `c` that are all among the `names` of the coefficients pick those."""
+    rows, value = (to_numpy(adopt(*x).unmasked(x[0])) for x in (("c", c), ("value", value)))
+    last, p = (axes_of(c) or [None])[-1], len(names)
+    labels = [] if last is None or last.labels is None else list(last.labels.given)
+    if labels and set(labels) <= set(names) and any(isinstance(x, str) for x in labels):
+        rows = rows @ np.array([[label == name for name in names] for label in labels], float)
+    if rows.ndim not in (1, 2) or rows.shape[-1] != p:
+        raise ValueError(
+            f"c must have shape ({p},) or (q, {p}), not {rows.shape}; give it an entry for each "
+            "coefficient, and the first for the intercept if there is one"
+        )
+    c = np.atleast_2d(rows)
+    if value.shape not in ((), (1,), c.shape[:1]):
+        raise ValueError(f"value must be a scalar or have shape {c.shape[:1]}, not {value.shape}")
+    for name, x in (("c", c), ("value", value)):
+        if not np.isfinite(x).all() or (x.dtype.kind == "c" and not is_complex):
+            raise ValueError(f"{name} must be finite, and real unless the fit is complex")
+    kind = complex if is_complex else float
+    return Hypotheses(c.astype(kind), np.broadcast_to(value.astype(kind), len(c)), rows.ndim == 1)
+
+
+def two_tails(xp: Namespace, t: Array, dof: Array) -> Array:
+    size, dof = xp.astype(xp.abs(t), xp.float64), xp.astype(dof, xp.float64)
+    if is_complex(xp, t):  # |t|² is F(2, 2·dof)
+        return fisher.upper_tail(xp, size * size, 2, 2 * dof)
+    return student.two_tails(xp, size, dof)
+
+
+class Evidence(NamedTuple):
+    """What the tests need of a chunk of fits, with the coefficients on the last axis."""
+
+    coef: Array
+    dof: Array
+    blur: Array | None  # as in `Regression`
+    spread: Spread
+
+    def _effects(self, xp: Namespace, c: Array, value: Array) -> tuple[Any, Array, Array]:
+        """The images of the contrasts, their effects, and whether rounding explains the rest."""
+        image = self.spread.image(xp, c)
+        effect = xp.astype(self.coef, c.dtype) @ xp.reshape(c, c.shape[-2:]).mT
+        effect = xp.where(xp.isnan(image.size), math.nan, effect)
+        if self.blur is None:
+            return image, effect, xp.zeros_like(effect, dtype=xp.bool)
+        return image, effect, xp.abs(effect - value) <= self.blur[..., None] * image.size
+
+    def t_test(self, xp: Namespace, c: Array, value: Array) -> tuple[Array, ...]:
+        """The fields of a `TTestResult`, each (..., q)."""
+        image, effect, is_rounding = self._effects(xp, c, value)
+        stderr, excess = self.spread.errors(xp, image), effect - value
+        stderr = xp.where(is_rounding & (stderr < xp.abs(excess)), xp.abs(excess), stderr)
+        t = xp.where(is_rounding, math.nan, excess / stderr)
+        return effect, stderr, t, two_tails(xp, t, shared(xp, self.dof)[..., None])
+
+    def f_test(self, xp: Namespace, c: Array, value: Array) -> tuple[Array, ...]:
+        image, effect, is_rounding = self._effects(xp, c, value)
+        q, parts = c.shape[-2], 1 + is_complex(xp, c)
+        f = self.spread.distance(xp, image, effect - value) / q
+        f = nan_unless(xp, ~xp.all(is_rounding, axis=-1), f)
+        dof = xp.astype(shared(xp, self.dof), xp.float64)
+        return f, fisher.upper_tail(xp, f, parts * q, parts * dof)
+
+
+def shared(xp: Namespace, dof: Array) -> Array:
+    """One entry if all that are known agree, which saves most of the work on a distribution."""
+    if (
+        xp is not np
+        or not dof.size
+        or (most := np.fmax.reduce(dof, None)) != np.fmin.reduce(dof, None)
+    ):
+        return dof
+    return np.full((1,) * dof.ndim, most)

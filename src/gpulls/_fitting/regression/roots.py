@@ -1,0 +1,128 @@
+"""The roots G of the covariances σ²·G·Gᴴ, from the triangles of a chunk of regressions."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from gpulls._core.arrays import Array
+from gpulls._core.batch import Batch
+from gpulls._core.chunks import Index
+from gpulls._core.records.outputs import Field, Outputs, Values
+from gpulls._core.triangle import Triangle
+from gpulls._dispatch import factoring
+from gpulls._dispatch.engine import Engine
+from gpulls._portable.elementary import (
+    Subset,
+    adjoint,
+    identities,
+    keep,
+    leading,
+    multiply,
+    nan_unless,
+    nonzero_or_one,
+    norm,
+    sum_squares,
+)
+from gpulls._portable.scaling import normalise_columns, shift
+from gpulls._portable.solvers.minimum_norm import as_judged
+from gpulls._portable.solvers.system import System
+
+
+class Roots(NamedTuple):
+    length: Array  # (B, p): of the rows of G, times 2^exponent; NaN where undetermined
+    exponent: Array
+    direction: Array  # (B, p, p): those rows, of norm 1
+    used: Array  # (B,): the degrees of freedom that the fit takes, the trace of its hat matrix
+    root: Array  # (B, p, p), as in `Spread`
+
+
+class RootOutputs:
+    """Room for a root for each matrix, as one for each problem could far outgrow the data."""
+
+    def __init__(self, batch: Batch, outputs: Outputs, p: int) -> None:
+        self._axes, self._shared = batch.matrix_axes, (slice(0, 1),) * len(batch.rhs_grid)
+        grid = batch.matrix_grid + (1,) * len(self._shared) + outputs.grid[len(batch.grid) :]
+        self.outputs = outputs.beside(grid, Values(Field((p, p), outputs.fields.coef.kind)))
+
+    def box(self, where: Index) -> Index:
+        return where[: self._axes] + self._shared + where[self._axes + len(self._shared) :]
+
+    def write(self, where: Index, part: Batch, root: Array) -> None:
+        """The part may have a matrix again for each run of its right-hand sides."""
+        runs = math.prod(part.matrix_grid[self._axes :])
+        self.outputs.write(self.box(where), Values(root[::runs, ...]))
+
+    def result(self) -> Array:
+        return self.outputs.result().x
+
+
+def roots_of(
+    engine: Engine,
+    t: Triangle,
+    data: Triangle,
+    rank: Array,
+    penalised: Array | None,
+    is_robust: bool,
+) -> Roots:
+    """G is R⁺. With a ridge, for the R of `t`, it is R⁺·(A·R⁺)ᴴ: the sandwich."""
+    xp, p = engine.place.xp, t.r.shape[2]
+    r, more = normalise_columns(xp, t.r)
+    r, divisors, exponent = as_judged(xp, System(r, t.r_exponent + more), engine.tolerances)
+    irregular, identity = Subset(xp, rank < p), identities(xp, p, like=r)
+    regular = irregular.put(r, irregular.take(identity)) if irregular else r
+    g, null = factoring.substitute(engine, regular, identity), None
+    determined = xp.ones(r.shape[:2], dtype=xp.bool, device=engine.place.device)
+    if deficient := Subset(xp, (rank >= 0) & (rank < p)):
+        inverse, null, clear = _split(engine, deficient.take(r), deficient.take(rank))
+        g, determined = deficient.put(g, inverse), deficient.put(determined, clear)
+        null = deficient.put(xp.zeros_like(g), null)
+    used, bread = xp.astype(rank, exponent.dtype), g
+    if penalised is not None:
+        a = shift(xp, data.r, (data.r_exponent - exponent)[:, None, :]) / divisors[:, None, :]
+        hat_root = multiply(xp, a, g)
+        used = xp.where(penalised, sum_squares(xp, hat_root, axis=(1, 2)), used)
+        if deficient:  # so that the last columns of G stay zero
+            hat_root = factoring.qr(engine, hat_root).r
+        g = xp.where(penalised[:, None, None], multiply(xp, g, adjoint(xp, hat_root)), g)
+    root, length = bread if is_robust else g, norm(xp, g, axis=2)
+    root = (root if null is None else root + null) / divisors[:, :, None]
+    return Roots(
+        nan_unless(xp, determined, length / divisors),
+        exponent,
+        g / nonzero_or_one(xp, length)[:, :, None],
+        used,
+        shift(xp, root, -exponent[:, :, None]),
+    )
+
+
+def _split(engine: Engine, r: Array, rank: Array) -> tuple[Array, Array, Array]:
+    """For deficient R = U·S·Vᴴ: the first `rank` columns of V·S⁻¹; the other columns of V, over
+    their tolerance; and which coefficients have no part in those.
+
+    Any generalised inverse gives the variance of what the data determine, so the one for the scaled
+    columns will do. An error of δ in R puts δ·‖c·R⁺‖ of such a contrast c into the null space.
+    """
+    xp, p = engine.place.xp, r.shape[2]
+    found, kept = factoring.svd(engine, r), leading(xp, rank, p)[:, None, :]
+    v = adjoint(xp, found.vh)
+    inverse, null = keep(xp, kept, v / found.s[:, None, :]), keep(xp, ~kept, v)
+    size = nonzero_or_one(xp, norm(xp, inverse, axis=(1, 2)))
+    noise = 4 * max(engine.tolerances.cut, 16 * xp.finfo(r.dtype).eps)
+    allowed = xp.where(noise * size < 0.5 / math.sqrt(p), noise, 0.5 / math.sqrt(p) / size)
+    clear = norm(xp, null, axis=2) <= (allowed * size)[:, None]
+    return inverse, null / allowed[:, None, None], clear
+
+
+def from_zero(
+    engine: Engine, x: Array, roots: Roots, offsets: Sequence[float]
+) -> tuple[Array, Roots]:
+    """With the intercept for the columns as given, x₀ − Σ offset·slope, and its length."""
+    xp, (length, exponent, direction, *_) = engine.place.xp, roots
+    share = xp.astype(engine.place.put(np.array([1.0, *np.negative(offsets)])), length.dtype)
+    first = xp.sum(keep(xp, share != 0, x * share), axis=2, keepdims=True)
+    parts = keep(xp, share != 0, shift(xp, share * length, exponent[:, :1] - exponent))
+    size = norm(xp, xp.sum(parts[:, :, None] * direction, axis=1), axis=1)[:, None]
+    length = xp.concat([size, length[:, 1:]], axis=1)
+    return xp.concat([first, x[:, :, 1:]], axis=2), roots._replace(length=length)

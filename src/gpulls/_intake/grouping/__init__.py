@@ -1,0 +1,1 @@
+"""Keys that deal the rows of a long table into groups."""

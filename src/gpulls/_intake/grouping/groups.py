@@ -1,0 +1,226 @@
+"""Finds the rows of each group, and deals the groups into dense batches of like size."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gpulls._core.arrays import Array, is_dask_array, move_axis, namespace, sliding_windows
+from gpulls._core.devices import Place, home_of
+from gpulls._core.records.naming import Ruler
+from gpulls._intake.grouping.keys import Key, joint_codes, nulls_of, read_keys
+
+# Groups of unequal size share a batch while its padding is under this share of its rows, or under
+# the count of entries that take as long as Python does over another batch.
+_PADDING_SHARE, _FREE_ENTRIES = 0.08, 1 << 15
+
+
+class Groups(NamedTuple):
+    """In the sorted order of their keys. All its arrays are NumPy's."""
+
+    keys: tuple[tuple[Any, Array], ...]  # for each column: its name, and the label of each group
+    starts: Array  # in `order`
+    sizes: Array
+    order: Array | None  # the rows that have a key, group by group; None if they lie so already
+    rows: int
+
+    @property
+    def ruler(self) -> Ruler:
+        name = self.keys[0][0] if len(self.keys) == 1 else None
+        return Ruler("group" if name is None else name, self.keys)
+
+    def buckets(self, width: int, most: int, exact: int = 0) -> Iterator["Bucket"]:
+        """For rows of `width` entries. A bucket has one group, or at most `most` entries, and no
+        group of fewer than `exact` rows is padded. There is always one."""
+        if not self.sizes.size:
+            yield Bucket(self, self.sizes, 1)
+            return
+        # NumPy sorts 16 bits in linear time.
+        sizes = self.sizes.astype(np.uint16) if self.sizes.max() < 1 << 16 else self.sizes
+        by_size = np.argsort(sizes, kind="stable")
+        for start, stop, length in _classes(sizes[by_size], _FREE_ENTRIES // width, exact):
+            members = np.sort(by_size[start:stop])
+            pieces = -(-members.size // max(most // (length * width), 1))
+            for piece in np.array_split(members, pieces) if pieces > 1 else [members]:
+                yield Bucket(self, piece, length)
+
+
+def _classes(sizes: Array, free: int, exact: int) -> Iterator[tuple[int, int, int]]:
+    """Runs of ascending sizes, from the top, each with the size that it is padded to."""
+    firsts = _run_starts([sizes])
+    stop = end = sizes.size
+    length, rows = int(sizes[-1]), 0
+    for first, size in zip(firsts[::-1].tolist(), sizes[firsts[::-1]].tolist(), strict=True):
+        rows += size * (end - first)
+        padding = length * (stop - first) - rows
+        if padding and (size < exact or padding > max(free, _PADDING_SHARE * rows)):
+            yield end, stop, length
+            stop, length, rows = end, size, size * (end - first)
+        end = first
+    yield 0, stop, length
+
+
+class Bucket:
+    """Some groups, each filled up to one length with the rows that follow it."""
+
+    def __init__(self, groups: Groups, members: Array, length: int) -> None:
+        self.members, self.length, self._groups = members, length, groups
+        self.starts, self.sizes = groups.starts[members], groups.sizes[members]
+        self.is_padded = bool(members.size and self.sizes.min() < length)
+        self._index: Array | None = None
+
+    @property
+    def index(self) -> Array:
+        """(B, length): the rows."""
+        if self._index is None:
+            order, rows = self._groups.order, self._groups.rows
+            if order is None or not self.members.size:
+                self._index = np.minimum(self.starts[:, None] + np.arange(self.length), rows - 1)
+            else:
+                self._index = _runs(order, self.starts, self.length)
+        return self._index
+
+    def present(self, place: Place, dtype: Any) -> Array:
+        """(B, length): 1 for a group's own rows, and 0 for the others."""
+        if place.xp is not np:
+            steps = place.put(np.arange(self.length))
+            return place.xp.astype(steps < place.put(self.sizes[:, None]), dtype)
+        step = (np.arange(2 * self.length) < self.length).astype(dtype)
+        return sliding_windows(step, self.length)[self.length - self.sizes]
+
+    def take(self, x: Array, axis: int) -> Array:
+        """With a first axis of groups, and their rows in the place of all."""
+        x = move_axis(x, axis, 0) if axis else x
+        shape = (self.members.size, self.length, *x.shape[1:])
+        if self._groups.order is None and self.members.size == 1 == self.sizes[0] / self.length:
+            found = x[int(self.starts[0]) : int(self.starts[0]) + self.length, ...][None, ...]
+        elif not isinstance(x, np.ndarray) or not self.members.size:
+            found = namespace(x).reshape(taken(x, self.index.ravel()), shape)
+        elif self._groups.order is None:
+            found = _runs(x, self.starts, self.length)
+        elif x.ndim > 1 and x.flags.f_contiguous:  # `take` would first copy all of it
+            found = np.take(x.T, self.index.ravel(), axis=-1, mode="clip").T
+            found = np.reshape(found, shape)
+        else:
+            found = np.take(x, self.index, 0, mode="clip") if x.flags.contiguous else x[self.index]
+        return move_axis(found, 1, axis + 1) if axis else found
+
+
+def taken(x: Array, places: Array) -> Array:
+    """Along the first axis of any kind of array, at NumPy indices."""
+    if isinstance(x, np.ndarray):
+        return np.take(x, places, axis=0) if x.flags.c_contiguous else x[places]
+    if is_dask_array(x):
+        return x[places]
+    home = home_of({"x": x})
+    with home.activate():
+        places = places.astype(np.int32) if x.shape[0] < 1 << 31 else places  # as any device has
+        return home.xp.take(x, home.put(places), axis=0)
+
+
+def _runs(x: Array, starts: Array, length: int) -> Array:
+    """x[start : start + length] for each start, where the last entry stands for any beyond it."""
+    last = len(x) - length
+    shape, strides = (last + 1, length, *x.shape[1:]), (x.strides[0], *x.strides)
+    windows = np.lib.stride_tricks.as_strided(x, shape, strides, writeable=False)
+    found = windows[np.minimum(starts, last)]
+    if (late := np.flatnonzero(starts > last)).size:
+        found[late] = x[np.minimum(starts[late, None] + np.arange(length), len(x) - 1)]
+    return found
+
+
+def find_groups(given: Any) -> Groups:
+    keys = read_keys("groups", given)
+    if (shape := keys[0].values.shape) != (rows := keys[0].values.size,):
+        raise ValueError(
+            f"groups must be 1-D, not of shape {shape}; several keys go in a tuple, as in "
+            "tuple(groups.T)"
+        )
+    starts, sizes, order = (nulls_of(keys) is None and _in_place(keys)) or _by_sorting(keys)
+    firsts = starts if order is None else order[starts]
+    labels = tuple((key.name, key.labels_at(firsts)) for key in keys)
+    return Groups(labels, starts, sizes, order, rows)
+
+
+def _changes(columns: Sequence[Array]) -> Array:
+    """Where a row differs from the one before it, or is the first."""
+    differs = np.ones(columns[0].size, bool)
+    np.not_equal(columns[0][1:], columns[0][:-1], out=differs[1:])
+    for x in columns[1:]:
+        differs[1:] |= x[1:] != x[:-1]
+    return differs
+
+
+def _run_starts(columns: Sequence[Array]) -> Array:
+    return np.flatnonzero(_changes(columns))
+
+
+def _in_place(keys: Sequence[Key]) -> tuple[Array, Array, None] | None:
+    """If the rows of each group lie together, in any order of the groups."""
+    columns = [key.values for key in keys]
+    if 2 * np.count_nonzero(changes := _changes(columns)) > changes.size:
+        return None
+    starts = np.flatnonzero(changes)
+    sizes, (codes, _) = (
+        np.diff(starts, append=changes.size),
+        joint_codes([x[starts] for x in columns], 1 << 62),
+    )
+    if np.all(codes[1:] > codes[:-1]):
+        return starts, sizes, None
+    order = np.argsort(codes)
+    return (starts[order], sizes[order], None) if np.all(_changes([codes[order]])) else None
+
+
+def _by_sorting(keys: Sequence[Key]) -> tuple[Array, Array, Array]:
+    rows, null = keys[0].values.size, nulls_of(keys)
+    known = np.arange(rows) if null is None else np.flatnonzero(~null)
+    columns = [key.values if null is None else key.values[known] for key in keys]
+    bits = rows.bit_length()
+    codes, bound = joint_codes(columns, 1 << 63 - bits)
+    if bound > 1 << 63 - bits:
+        order = np.argsort(codes, kind="stable")
+        codes, order = codes[order], known[order]
+    else:  # with each row's number in the low bits, which is ten times as fast as a stable argsort
+        codes <<= bits
+        codes |= known
+        codes.sort()
+        order = np.bitwise_and(codes, (1 << bits) - 1, out=known)
+        codes >>= bits
+    starts = _run_starts([codes])
+    return starts, np.diff(starts, append=order.size), order
+
+
+def places_among(keys: Sequence[tuple[Any, Array]], fitted: Sequence[tuple[Any, Array]]) -> Array:
+    """The place of each group among those that were fitted, or −1."""
+    if len(keys) != len(fitted):
+        raise ValueError(
+            f"groups has {len(keys)} columns of keys, but the fit had {len(fitted)}; give the same"
+        )
+    names = [name for name, _ in keys]
+    if len(set(names)) == len(names) and set(names) == {name for name, _ in fitted}:
+        keys = [keys[names.index(name)] for name, _ in fitted]
+    new, old = zip(
+        *(_comparable(x, y) for (_, x), (_, y) in zip(keys, fitted, strict=True)), strict=True
+    )
+    places = {label: place for place, label in enumerate(zip(*old, strict=True))}
+    return np.array([places.get(label, -1) for label in zip(*new, strict=True)], np.intp)
+
+
+def _comparable(first: Array, second: Array) -> tuple[list[Any], ...]:
+    """Times of NumPy's are compared in one unit, with objects too if those are times."""
+    pair = first, second
+    for kind in {first.dtype.kind, second.dtype.kind} & set("Mm"):
+        try:
+            times = [x if x.dtype.kind == kind else _as_times(x, kind) for x in pair]
+        except (TypeError, ValueError):
+            raise TypeError(
+                f"groups holds {first.dtype}, but the fit had {second.dtype}; give the same"
+            ) from None
+        return tuple(x.astype(np.result_type(*times)).astype(np.int64).tolist() for x in times)
+    return tuple(x.tolist() for x in pair)
+
+
+def _as_times(x: Array, kind: str) -> Array:
+    if x.dtype.kind != "O" or any(getattr(label, "tzinfo", None) for label in x):
+        raise TypeError
+    return x.astype(kind + "8")

@@ -1,0 +1,249 @@
+"""`groups=`: each group gets what it would get alone."""
+
+import datetime
+import pickle
+
+import dask.array as da
+import numpy as np
+import pandas as pd
+import polars as pl
+import pyarrow as pa
+import pytest
+import scipy.optimize
+import statsmodels.api as sm
+from numpy.testing import assert_allclose, assert_array_equal
+
+import gpulls
+from gpulls import Status
+
+from calls import assert_same
+from helpers import lapack, with_work_space
+
+GRUNFELD = sm.datasets.grunfeld.load_pandas().data
+WAVES = [np.cos, np.sin]
+
+
+@pytest.fixture(params=["sorted", "in runs", "shuffled"])
+def keys(request, rng):
+    sizes = np.r_[1, 2, 3, 3, 7, 9, 40, 700, 21_000, rng.integers(4, 30, 8)]
+    labels = 5 * np.arange(len(sizes)) - 20
+    keys = np.repeat(labels if request.param == "sorted" else rng.permutation(labels), sizes)
+    return rng.permutation(keys) if request.param == "shuffled" else keys
+
+
+def test_right_value(any_lib):
+    fit = any_lib.regress([[0], [0], [1], [1], [2], [5]], [1, 2, 2, 1, 4, 9], groups=list("bababc"))
+    assert fit.target.groups.tolist() == ["a", "b", "c"]
+    assert_allclose(fit.coef[:2], [[2, -1], [5 / 6, 3 / 2]])
+    assert fit.status.tolist() == [Status.OK, Status.OK, Status.RANK_DEFICIENT]
+
+
+@pytest.mark.parametrize("extras", [False, True])
+@pytest.mark.parametrize("order", ["C", "F"])
+def test_lstsq_against_lapack(lib, rng, keys, extras, order):
+    a, b = (
+        np.asarray(rng.standard_normal((len(keys), 3)), order=order),
+        rng.standard_normal(len(keys)),
+    )
+    weights, ridge, more = np.ones(len(keys)), np.zeros(17), {}
+    if extras:
+        b[rng.random(len(b)) < 0.01] = np.nan
+        weights, ridge = rng.uniform(1, 2, len(b)), rng.uniform(0, 1, 17)
+        more = {"weights": weights, "ridge": ridge, "nan_policy": "omit"}
+    fit = lib.lstsq(a, b, groups=keys, **more)
+    for i, key in enumerate(np.unique(keys)):
+        rows = (keys == key) & ~np.isnan(b)
+        x, rss, rank = lapack(a[rows], b[rows], weights[rows], ridge[i])
+        assert_allclose(np.r_[fit.x[i], fit.rss[i]], np.r_[x, rss], atol=1e-10)
+        assert (fit.rank[i], fit.n_obs[i], fit.status[i]) == (rank, rows.sum(), Status.OK)
+
+
+def test_the_other_fits_against_their_peers(lib, rng, keys):
+    t, y = rng.uniform(0, 5, len(keys)), rng.standard_normal(len(keys))
+    a = np.c_[np.cos(t), np.sin(t)]
+    line, waves = lib.polyfit(t, y, 1, groups=keys), lib.basisfit(WAVES, t, y, groups=keys)
+    positive = lib.nnls(a, y, groups=keys)
+    fitted = line.predict(t, groups=keys), waves.predict(t, groups=keys)
+    for i, key in enumerate(np.unique(keys)):
+        if (rows := keys == key).sum() > 1:
+            assert_allclose(line.coef[i], np.polyfit(t[rows], y[rows], 1)[::-1])
+            assert_allclose(waves.coef[i], lapack(a[rows], y[rows])[0])
+            assert_allclose(positive.x[i], scipy.optimize.nnls(a[rows], y[rows])[0], atol=1e-12)
+            assert_allclose(fitted[0][rows], np.polyval(line.coef[i, ::-1], t[rows]), atol=1e-10)
+            assert_allclose(fitted[1][rows], a[rows] @ waves.coef[i], atol=1e-10)
+
+
+def test_a_panel_against_statsmodels():
+    panel = GRUNFELD.sample(frac=0.9, random_state=1)
+    fit = gpulls.regress(panel[["value", "capital"]], panel["invest"], groups=panel["firm"])
+    frame, limits = fit.to_frame(), fit.predict_interval(panel, groups=panel["firm"])
+    assert frame.index.tolist() == fit.groups.tolist() == sorted(set(panel["firm"]))
+    for firm, rows in panel.groupby("firm"):
+        peer = sm.OLS(rows["invest"], sm.add_constant(rows[["value", "capital"]])).fit()
+        found = frame.loc[firm, ["coef_intercept", "stderr_value", "pvalues_capital", "r2"]]
+        assert_allclose(
+            found, [peer.params["const"], peer.bse["value"], peer.pvalues["capital"], peer.rsquared]
+        )
+        assert_allclose(limits[panel["firm"] == firm], peer.get_prediction().conf_int(obs=True))
+    assert fit.summary(1).startswith("Regression of invest at (1,), group Atlantic Refining: OK")
+
+
+@pytest.mark.parametrize("axis", [0, 1, 2])
+def test_many_series_for_each_group(any_lib, rng, axis):
+    keys, a, y = (
+        rng.integers(0, 3, 40),
+        rng.standard_normal((40, 2)),
+        rng.standard_normal((40, 4, 5)),
+    )
+    y[np.flatnonzero(keys == 1)[0], 2, 3] = np.nan
+    more = {
+        "axis": axis,
+        "nan_policy": "omit",
+        "weights": np.moveaxis(np.abs(np.nan_to_num(y)), 0, axis),
+    }
+    fit = any_lib.regress(a, y := np.moveaxis(y, 0, axis), groups=keys, **more)
+    fitted = fit.predict(a, groups=keys)
+    for key in range(3):
+        rows = np.flatnonzero(keys == key)
+        alone = gpulls.regress(
+            a[rows], y.take(rows, axis), **more | {"weights": more["weights"].take(rows, axis)}
+        )
+        assert_allclose(fit.coef[key], alone.coef)
+        assert_allclose(fit.cov[key], alone.cov)
+        assert_allclose(fitted.take(rows, axis), alone.predict(a[rows]))
+
+
+DAYS = np.array(["2024-03-01", "2023-01-01", "NaT", "2024-03-01", "2023-01-01"], "M8[D]")
+TEXT, NUMBERS = ["b", "a", None, "b", "a"], [7, -2, None, 7, -2]
+KEYS = {
+    "text": TEXT,
+    "bytes": [b"b", b"a", None, b"b", b"a"],
+    "tuple": tuple(TEXT),
+    "numbers": NUMBERS,
+    "huge": [2**70 + 1, 2**70, None, 2**70 + 1, 2**70],
+    "tuples": [(1, "b"), (1, "a"), None, (1, "b"), (1, "a")],
+    "floats": np.array([0.5, -0.0, np.nan, 0.5, 0.0]),
+    "unsigned": np.ma.masked_equal(
+        np.array([2**64 - 1, 2**64 - 2, 3, 2**64 - 1, 2**64 - 2], "u8"), 3
+    ),
+    "far apart": np.ma.masked_equal([2**63 - 1, -(2**63), 3, 2**63 - 1, -(2**63)], 3),
+    "small": np.ma.masked_equal(np.array([127, -128, 3, 127, -128], "i1"), 3),
+    "flags": np.ma.array([True, False, True, True, False], mask=[0, 0, 1, 0, 0]),
+    "NumPy's text": np.ma.masked_equal(np.array(list("baxba")), "x"),
+    "days": DAYS,
+    "dates": DAYS.tolist(),
+    "pandas": pd.Series(TEXT),
+    "pandas, objects": pd.Series(TEXT, dtype=object),
+    "pandas, nullable": pd.Series(NUMBERS, dtype="Int64"),
+    "pandas, ordered": pd.Categorical(["a", "b", None, "a", "b"], ["c", "b", "a"]),
+    "pandas, zoned": pd.DatetimeIndex(DAYS, tz="Asia/Tokyo"),
+    "pandas, periods": pd.DatetimeIndex(DAYS).to_period("M"),
+    "pandas, intervals": pd.cut([3, 1, 9, 3, 1], [0, 2, 4]),
+    "pandas, levels": pd.DataFrame({"k": 1, "j": TEXT}),
+    "polars": pl.Series(TEXT),
+    "polars, numbers": pl.Series(NUMBERS),
+    "polars, categories": pl.Series(TEXT, dtype=pl.Categorical),
+    "polars, ordered": pl.Series(["a", "b", None, "a", "b"], dtype=pl.Enum(["b", "a"])),
+    "polars, dates": pl.Series(DAYS),
+    "polars, zoned": pl.Series(DAYS.astype("M8[us]")).dt.replace_time_zone("Europe/Paris"),
+    "polars, table": pl.DataFrame({"k": [1] * 5, "j": TEXT}),
+    "Arrow": pa.chunked_array([TEXT[:2], TEXT[2:]]),
+    "Arrow, dictionary": pa.array(TEXT).dictionary_encode(),
+    "Arrow, floats": pa.array([1, 0, np.nan, 1, 0]),
+    "Arrow, table": pa.table({"k": DAYS, "j": NUMBERS}),
+    "two": (np.zeros(5), NUMBERS),
+    "a list of two": [pd.Series(TEXT), DAYS],
+}
+
+
+@pytest.mark.parametrize("name", KEYS)
+def test_keys_of_any_type(name):
+    fit = gpulls.polyfit([0, 0, np.inf, 1, 1], [5, 1, np.nan, 8, 3], 1, groups=KEYS[name])
+    for found in (fit, pickle.loads(pickle.dumps(fit))):
+        assert_allclose(found.coef, [[1, 2], [5, 3]])
+        assert_allclose(found.predict([2, 2, 2, 3, 3], groups=KEYS[name]), [11, 5, np.nan, 14, 7])
+        assert len(found.groups) == len(found.to_frame()) == len(found.to_xarray().rss) == 2
+        assert found._repr_html_().count("OK</td>") == 2
+
+
+def test_new_keys_are_matched_by_value():
+    days = DAYS[[0, 1, 0, 1]]
+    fit = gpulls.polyfit([0, 0, 1, 1], [5, 1, 8, 3], 0, groups=pd.DataFrame({"day": days, "k": 1}))
+    assert fit.groups.tolist() == [(days[1], 1), (days[0], 1)]
+    new = pl.DataFrame({"k": [1.0, 2, 1], "day": days[:3].astype("M8[ns]")})
+    assert_allclose(fit.predict([0, 0, 0], groups=new), [6.5, np.nan, 6.5])
+    assert_allclose(fit.predict([0], groups=([datetime.date(2023, 1, 1)], [1])), [2])
+    assert np.isnan(fit.predict([0], groups=(days[:1], [5]))).all()
+    assert fit.predict([], groups=(days[:0], [])).shape == (0,)
+
+
+def test_times_and_masks(rng):
+    keys, y = rng.integers(0, 4, 60), np.ma.masked_greater(rng.standard_normal(60), 1)
+    t = np.datetime64("2024-05-01", "ns") + np.arange(60) * np.timedelta64(1, "us")
+    for fit in (gpulls.regress(t, y, groups=keys), gpulls.polyfit(t, y, 1, groups=keys)):
+        fitted = fit.predict(t, groups=keys)
+        for key in range(4):
+            rows = np.flatnonzero((keys == key) & ~y.mask)
+            assert_allclose(fitted[rows], np.polyval(np.polyfit(rows, y.data[rows], 1), rows))
+
+
+@pytest.mark.parametrize("keys", [[], [None, None]])
+def test_no_groups(lib, keys):
+    a, y = np.ones((len(keys), 2)), np.ones(len(keys))
+    fits = lib.regress(a, y, groups=keys, cov_type="HC1"), lib.polyfit(y, y, 2, groups=keys)
+    assert [fit.coef.shape for fit in fits] == [(0, 3), (0, 3)]
+    assert lib.lstsq(a, y, groups=keys).x.shape == lib.nnls(a, y, groups=keys).x.shape == (0, 2)
+    assert len(fits[0].target.to_frame()) == 0
+    assert lib.rolling_regress(a, y, 2, groups=keys).status.tolist() == [Status.NO_DATA] * len(keys)
+
+
+def test_padding_is_absent_whatever_it_holds(lib):
+    keys, y = np.repeat([0, 1, 2], [3, 5, 4]), np.arange(12.0)
+    y[3] = np.nan
+    fit = lib.regress(np.arange(12.0) ** 2, y, groups=keys)
+    assert (fit.status.tolist(), fit.n_obs.tolist()) == ([0, 2, 0], [3, 5, 4])
+    with pytest.raises(np.linalg.LinAlgError, match="1 NONFINITE at 'b'"):
+        gpulls.regress(y, y, groups=np.array(list("abc"))[keys]).check()
+
+
+def test_a_large_group_among_small_ones_costs_no_padding(rng):
+    keys = np.r_[np.zeros(1_000_000, int), np.repeat(1 + np.arange(100_000), 5)]
+    t, counts = rng.standard_normal(len(keys)), []
+    with gpulls.options(progress=lambda *counted: counts.append(counted)):
+        fit, held = with_work_space(lambda: gpulls.polyfit(t, keys * t, 1, groups=keys))
+    assert_allclose(fit.coef[:, 1], np.arange(100_001), atol=1e-6)
+    assert held < 8 * t.nbytes
+    assert counts[-1] == (100_001, 100_001)
+
+
+def test_lazy_observations(rng):
+    keys, a, y = rng.integers(0, 3, 30), rng.standard_normal((30, 2)), rng.standard_normal((30, 6))
+    lazy = gpulls.regress(a, da.from_array(y, (10, 3)), groups=keys, cov_type="HC1")
+    fit = gpulls.regress(a, y, groups=keys, cov_type="HC1")
+    assert isinstance(lazy.coef, da.Array)
+    assert_same((lazy, lazy.predict(a, groups=keys)), (fit, fit.predict(a, groups=keys)))
+    assert_array_equal(lazy.compute().groups, [0, 1, 2])
+
+
+@pytest.mark.parametrize("name", ["rolling_lstsq", "rolling_regress"])
+def test_windows_stay_within_a_group(lib, rng, name):
+    keys = np.ma.masked_equal(rng.choice(5, 300, p=[0.6, 0.25, 0.1, 0.01, 0.04]), 4)
+    a, y, ridge = rng.standard_normal((300, 2)), rng.standard_normal((3, 300)), rng.random((1, 300))
+    more = {"axis": 1, "halflife": 20, "min_obs": 5}
+    fit = getattr(lib, name)(a, y, 50, groups=keys, ridge=ridge, **more).check()
+    field = "x" if name == "rolling_lstsq" else "stderr"
+    for key in range(4):
+        rows = (keys == key).filled(False)
+        alone = getattr(gpulls, name)(a[rows], y[:, rows], 50, ridge=ridge[:, rows], **more)
+        for each in (field, "rss", "n_obs", "status"):
+            assert_allclose(getattr(fit, each)[:, rows], getattr(alone, each))
+    assert (fit.status[:, keys.mask] == Status.NO_DATA).all()
+    assert np.isnan(getattr(fit, field)[:, keys.mask]).all()
+    y[0, np.flatnonzero(keys == 0)[4]] = np.nan
+    with pytest.raises(np.linalg.LinAlgError, match="NO_DATA"):
+        getattr(gpulls, name)(a, y, 50, groups=keys, nan_policy="omit", **more).check()
+
+
+def test_keys_in_another_order_than_the_rows_warn():
+    with pytest.warns(gpulls.LabelWarning, match="groups"):
+        gpulls.regress(GRUNFELD["value"], GRUNFELD["invest"], groups=GRUNFELD["firm"][::-1])
