@@ -94,7 +94,7 @@ test-install:
 
 clean:
 	rm -rf .venv .venv-* build dist \
-	  $(addsuffix .png,slope methods trends betas tracking denoising recovery loss)
+	  $(addsuffix .png,slope methods trends betas tracking denoising recovery loss firms)
 
 $(VENV)/.ready:
 	$(PYTHON) -m venv $(VENV)
@@ -136,7 +136,8 @@ $(FRAMEWORKS)/.frameworks: $(VENV)/.gpulls $(VENV)/.group-test
 	.venv-scipy/bin/pip install -q 'scipy>=1.18'
 	touch $@
 
-.venv-scipy/.peers: .venv-scipy/.ready
+.venv-scipy/.peers: .venv-scipy/.ready Makefile
 	.venv-scipy/bin/pip install -q statsmodels xarray polars-ols simdkalman scikit-learn \
+	  duckdb polars-ds nilearn \
 	  'mkl; platform_machine in "x86_64 AMD64" and sys_platform != "darwin"'
 	touch $@

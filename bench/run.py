@@ -10,6 +10,7 @@ import sys
 from collections.abc import Iterable
 from pathlib import Path
 
+import analysis_tables
 import call_tables
 import layer_tables
 import scale_tables
@@ -142,6 +143,15 @@ class Race:
             return [self.report(python, "layer_jobs.py", [solver], x)["times"] for x in counts]
 
         return layer_tables.table(measure)
+
+    def analysis_table(self) -> str:
+        def measure(job: str, side: str) -> list[dict]:
+            print(job, side, file=sys.stderr)
+            python = sys.executable if side == "gpulls" else self.pythons["scipy"]
+            counts = {CORES} if side == "gpulls" else {1, CORES}
+            return [self.report(python, "analysis_jobs.py", [job, side], x) for x in counts]
+
+        return analysis_tables.table(measure)
 
     def cells(self, cells: list[Cell]) -> list[tuple[float, float]]:
         def seconds(library: str, threads: int) -> list[float]:
@@ -318,6 +328,7 @@ def main() -> None:
         "factors": Race.factor_table,
         "methods": Race.method_table,
         "fitting": Race.fitting_table,
+        "analysis": Race.analysis_table,
         "signals": Race.signal_table,
         "layers": Race.layer_table,
         "scale": Race.scale_tables,

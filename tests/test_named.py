@@ -168,7 +168,8 @@ def test_the_methods_give_dataarrays(copy):
         lambda fit, a: fit.predict_interval(a): ("lat", "later", "month", "bound"),
     }
     for use, dims in uses.items():
-        assert (found := use(fit, new.T)).dims == dims
+        found = use(fit, new.T)
+        assert found.dims == dims
         assert found.month.values.tolist() == [*_SEA]
         assert_allclose(found, use(plain, new.values))
     assert fit.tvalues.coefficient.values.tolist() == ["intercept", "wave", "trend"]

@@ -65,12 +65,14 @@ def test_each_window_is_a_weighted_regression(lib, rng, monkeypatch, window, hal
         more |= {"weights": weights, "nan_policy": "omit"}
     fit, plain = lib.rolling_regress(A, y, window, **more), lib.rolling_lstsq(A, y, window, **more)
     found = {name: getattr(fit, name) for name in FIELDS} | {"t": fit.t_test([0, 1, -1]).tvalues}
+    limits = fit.predict_interval(A[:1])
     for end in (8, 47, 48, 111, 180, 202):
         own = weights * decays(len(Y), end, window, halflife) * ~np.isnan(y[:, 1])
         peer = sm.WLS(y[own > 0, 1], sm.add_constant(A[own > 0]), own[own > 0]).fit()
         for ours, theirs in FIELDS.items():
             assert_allclose(found[ours][end, 1], getattr(peer, theirs), rtol=1e-8, err_msg=ours)
         assert_allclose(found["t"][end, 1], peer.t_test([0, 1, -1]).tvalue.item(), rtol=1e-8)
+        assert_allclose(limits[end, 1, 0], peer.get_prediction([1, *A[0]]).conf_int(obs=True)[0])
         x, rss, _ = lapack(A, y[:, 1], own)
         assert_allclose(np.r_[plain.x[end, 1], plain.rss[end, 1]], np.r_[x, rss], rtol=1e-9)
 
@@ -114,7 +116,6 @@ def test_an_answer_outlasts_a_gap_of_any_length(lib, rng, window):
 
 def test_a_column_that_only_old_rows_hold_is_right_until_it_shows_in_the_rank(lib, rng):
     a, y = np.c_[np.ones(3000), np.arange(3000) < 20], rng.standard_normal(3000)
-    y[25] = 1e60  # which must fade too
     fit = lib.rolling_lstsq(a, y, None, halflife=1)
     mean = pd.Series(y[20:]).ewm(halflife=1).mean().to_numpy()[480:]
     early, x, is_full = (
@@ -124,8 +125,16 @@ def test_a_column_that_only_old_rows_hold_is_right_until_it_shows_in_the_rank(li
     )
     assert_allclose(x[:, 0], mean, atol=1e-12)
     assert_allclose(x[is_full, 1], early - mean[is_full], atol=1e-9)
-    assert is_full[:1000].all()
+    assert is_full[:300].all()
     assert (fit.status[500:][~is_full] == Status.RANK_DEFICIENT).all()
+
+
+@pytest.mark.parametrize("window", [700, None])
+def test_a_huge_outlier_fades(lib, rng, window):
+    y = rng.standard_normal(1000).astype("f4")
+    y[25] = 1e35
+    fit = lib.rolling_lstsq(np.ones((1000, 1), "f4"), y, window, halflife=2, min_obs=1)
+    assert_allclose(fit.x[:, 0], pd.Series(y).ewm(halflife=2).mean(), rtol=1e-6)
 
 
 @pytest.mark.parametrize("window", [5, 70])

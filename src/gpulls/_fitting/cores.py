@@ -15,7 +15,7 @@ from gpulls._portable.scaling import ZERO_EXPONENT, clamp
 
 # In bits of a column's size. One that has faded so far below another could no longer be solved for,
 # and one under the second is past what a float and its weight can hold.
-_FADED, _VANISHED = 880, -1108
+_FADED, _VANISHED = 440, -1108
 
 
 class Stretches(NamedTuple):

@@ -57,15 +57,24 @@ class Run(NamedTuple):
         blocks = self.length // size
         return self.map(lambda x: namespace(x).reshape(x, (*x.shape[:-1], blocks, size)))
 
+    def _present_times(self) -> Array:
+        return namespace(self.a).where(self.weights != 0, self.times, -1.0)
+
+    def has_long_gap(self, last_rows: int, halflife: float) -> bool:
+        """Whether its last rows may be so much newer than all before them that those underflow."""
+        xp, times = namespace(self.a), self._present_times()
+        before = xp.max(times[..., :-last_rows], axis=-1)
+        limit = _MOST_HALFLIVES / 4 * halflife
+        return last_rows > limit or bool(
+            xp.any((before >= 0) & (xp.max(times, axis=-1) > before + limit))
+        )
+
     def decayed(self, halflife: float) -> tuple["Run", Array]:
         """With the weights as of the newest row that is present; and the time of that, or −1.
 
         However long a gap then lasts, the rows before it do not underflow.
         """
-        assert self.weights is not None
-        assert self.times is not None
-        xp = namespace(self.a)
-        times = xp.where(self.weights != 0, self.times, -1.0)
+        xp, times = namespace(self.a), self._present_times()
         newest = xp.max(times, axis=-1, keepdims=True)
         weights = self.weights * decay(xp, newest - times, halflife)
         return self._replace(weights=weights), newest[:, 0, ..., 0]

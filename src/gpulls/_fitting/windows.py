@@ -55,7 +55,7 @@ class Rolling(NamedTuple):
 
     def row_entries(self, n: int, k: int) -> int:
         """The copies that make up the short runs, the triangles and the answers."""
-        decays = 4 * (min(self.window or math.inf, 2 * BLOCK_ROWS) + n) if self.halflife else 0
+        decays = min(self.window or math.inf, 2 * BLOCK_ROWS) if self.halflife else 0
         return 6 * (n + 2) + n * n // 2 + k * (3 * n + 12) + int(decays)
 
 
@@ -107,14 +107,23 @@ def _windows_of_run(cores: Cores, run: Run, window: int, rows: slice) -> Windows
     counts, run = padded(run.counts, first - window + 1, length), run._replace(counts=None)
     totals = xp.cumulative_sum(counts[:, 0, :], axis=1, include_initial=True)
     n_obs = totals[:, window:] - totals[:, :windows]
-    if window > 2 * BLOCK_ROWS + n:
+    if has_core := window > 2 * BLOCK_ROWS + n:
         short, height = _short_runs(cores, run, window, first), BLOCK_ROWS + n + 1
     else:
         short, height = run.between(first - window + 1, length).in_blocks(counts.shape[2]), window
-    short = short.map(lambda x: sliding_windows(x, height))
+
+    def slid(run: Run) -> Run:
+        return run.map(lambda x: sliding_windows(x, height))
+
     if not cores.halflife:
-        return Windows(rows, short.as_batch(), n_obs)
-    short, newest = short.decayed(cores.halflife)
+        return Windows(rows, slid(short).as_batch(), n_obs)
+    if has_core and not short.has_long_gap(BLOCK_ROWS, cores.halflife):
+        # The windows of a block then share their weights, which are never copied for each.
+        short, newest = short.decayed(cores.halflife)
+        short = slid(short)
+        newest = xp.broadcast_to(newest[:, :, None], (*newest.shape, short.a.shape[3]))
+    else:
+        short, newest = slid(short).decayed(cores.halflife)
     newest = xp.reshape(newest, (count, -1))[:, :windows]
     now = xp.arange(rows.start, rows.stop, dtype=xp.float64, device=cores.engine.place.device)
     return Windows(rows, short.as_batch(), n_obs, newest, decay(xp, now - newest, cores.halflife))

@@ -14,13 +14,14 @@ import numpy as np
 
 from gpulls._core.arrays import Array, is_dask_array, move_axis, namespace
 from gpulls._core.devices import HOST, Place, home_of
-from gpulls._core.options import options
+from gpulls._core.options import current_device, current_threads, options
 from gpulls._core.precision import precision_of
 from gpulls._core.progress import run_with_progress
 from gpulls._core.records.naming import Naming
 from gpulls._core.records.result import Result
 from gpulls._core.shapes import common_shape, without
 from gpulls._core.status import NO_DATA
+from gpulls._core.threads import in_threads
 from gpulls._intake.arguments import Argument, adopt, adopt_real
 from gpulls._intake.grouping.clusters import read_clusters
 from gpulls._intake.grouping.groups import Bucket, Groups, find_groups, places_among, taken
@@ -35,6 +36,7 @@ Grouper: TypeAlias = Callable[[Call, Arguments, Any], Any]  # the last is the ke
 
 # Entries that are gathered at a time. On the host, they then stay in the last cache.
 _HOST_ENTRIES, _DEVICE_ENTRIES = 1 << 20, 1 << 25
+_MOST_WORKERS = 4  # more would wait for the interpreter, so the kernels get the other threads
 _WITH_NO_GROUP = {"rank": -1, "status": NO_DATA}
 
 
@@ -64,11 +66,17 @@ class Table(NamedTuple):
         homes = (home_of({name: x}) for name, x in arrays.items())
         return next((home for home in homes if home.is_cuda), HOST)
 
+    @property
+    def width(self) -> int:
+        """The entries of a row."""
+        entries = sum(math.prod(x.shape) for x in arrays_in(self[3:]).values())
+        return max(entries // max(self.groups.rows, 1), 1)
+
     def buckets(self, exact: int = 0) -> Iterator[Bucket]:
-        arrays = arrays_in(self[3:]).values()
-        width = max(sum(math.prod(x.shape) for x in arrays) // max(self.groups.rows, 1), 1)
-        is_plain = all(isinstance(x, np.ndarray) for x in arrays)
-        return self.groups.buckets(width, _HOST_ENTRIES if is_plain else _DEVICE_ENTRIES, exact)
+        is_plain = all(isinstance(x, np.ndarray) for x in arrays_in(self[3:]).values())
+        return self.groups.buckets(
+            self.width, _HOST_ENTRIES if is_plain else _DEVICE_ENTRIES, exact
+        )
 
     def rows_of(self, bucket: Bucket) -> Arguments:
         def of_vector(_: Path, x: Array) -> Array:
@@ -164,18 +172,43 @@ def _check_ridge(ridge: Array, shape: tuple[int, ...], each: str) -> None:
         )
 
 
-def _in_turn(table: Table, buckets: Iterable[Bucket], solve: Callable[[Bucket], Any]) -> Any:
-    """The buckets and their answers, with one report of progress for all."""
-    found = []
+def _solve_all(
+    table: Table, buckets: Iterable[Bucket], solve: Callable[[Bucket], Any], arguments: Arguments
+) -> tuple[list[Bucket], list[Any]]:
+    """The buckets and their answers, with one report of progress for all.
+
+    To gather rows takes about as long as to solve them, so on the host each thread does both.
+    """
+    buckets, found = list(buckets), []
+    threads, workers, width = current_threads(), 1, table.width
+    if _may_share_out(table, arguments):
+        workers = min(threads, len(buckets), _MOST_WORKERS)
+
+    def work(bucket: Bucket) -> Any:
+        is_large = bucket.length * width > _HOST_ENTRIES
+        with options(progress=False, threads=threads if is_large else threads // workers):
+            return solve(bucket)
 
     def steps() -> Iterator[int]:
-        for bucket in buckets:
-            with options(progress=False):
-                found.append((bucket, solve(bucket)))
+        for bucket, answer in zip(buckets, in_threads(work, buckets, workers), strict=True):
+            found.append(answer)
             yield bucket.members.size
 
     run_with_progress(steps(), table.groups.sizes.size)
-    return zip(*found, strict=True)
+    return buckets, found
+
+
+def _may_share_out(table: Table, arguments: Arguments) -> bool:
+    """Not if the caller's own functions would be called, as they may not expect threads."""
+    has_functions = "functions" in arguments or hasattr(arguments.get("self"), "_functions")
+    is_plain = all(isinstance(x, np.ndarray) for x in arrays_in((table[3:], arguments)).values())
+    on_cpu = (arguments["device"] or current_device()) in (None, "cpu")
+    return (
+        is_plain
+        and on_cpu
+        and not has_functions
+        and table.groups.rows * table.width > _HOST_ENTRIES
+    )
 
 
 def fit_groups(call: Call, arguments: Arguments, keys: Any) -> Any:
@@ -203,7 +236,7 @@ def fit_groups(call: Call, arguments: Arguments, keys: Any) -> Any:
 
     # Padding would change the rank that a wide problem must have.
     exact = 0 if table.matrix is None else table.matrix.shape[1]
-    buckets, parts = _in_turn(table, table.buckets(exact), solve)
+    buckets, parts = _solve_all(table, table.buckets(exact), solve, arguments)
     members = np.concatenate([bucket.members for bucket in buckets])
     places = np.empty_like(members)
     places[members] = np.arange(members.size)
@@ -261,7 +294,7 @@ def roll_groups(call: Call, arguments: Arguments, keys: Any) -> Any:
     def solve(bucket: Bucket) -> Any:
         return call(arguments | table.rows_of(bucket) | {"axis": table.axis + 1})
 
-    buckets, parts = _in_turn(table, table.buckets(), solve)
+    buckets, parts = _solve_all(table, table.buckets(), solve, arguments)
     early = np.ones(groups.rows, np.int8)
     for bucket in buckets:
         late = np.s_[:, parts[0]._warm_up :]
@@ -287,4 +320,4 @@ def predict_groups(call: Call, arguments: Arguments, keys: Any) -> Array:
         part = map_arrays(lambda _, x: own(x), fit)
         return call(arguments | table.rows_of(bucket) | {"self": part})
 
-    return _by_row(table, *_in_turn(table, table.buckets(), solve))
+    return _by_row(table, *_solve_all(table, table.buckets(), solve, arguments))

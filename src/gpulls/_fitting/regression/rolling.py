@@ -164,8 +164,14 @@ def _solve(
     squares = {
         name: windows.as_of_now(getattr(found, name)) for name in ("rss", "variance", "variance_ml")
     }
-    found = found._replace(n_obs=n_obs, **squares)
-    return found.failed_unless(xp, n_obs >= fewest, NO_DATA), windows.unfolded(root, 2)
+    found, root = found._replace(n_obs=n_obs, **squares), windows.unfolded(root, 2)
+    if windows.factor is not None:
+        size = xp.sqrt(windows.factor)[:, None, :]
+        found = found._replace(sigma=found.sigma * size, blur=found.blur * size)
+        root = root / size[..., None, None]
+    if not xp.all(enough):
+        found = found.failed_unless(xp, n_obs >= fewest, NO_DATA)
+    return found, root
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -1,5 +1,6 @@
 """Finds the rows of each group, and deals the groups into dense batches of like size."""
 
+import functools
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
@@ -12,7 +13,8 @@ from gpulls._intake.grouping.keys import Key, joint_codes, nulls_of, read_keys
 
 # Groups of unequal size share a batch while its padding is under this share of its rows, or under
 # the count of entries that take as long as Python does over another batch.
-_PADDING_SHARE, _FREE_ENTRIES = 0.08, 1 << 15
+_PADDING_SHARE, _FREE_ENTRIES = 0.08, 1 << 17
+_FIRST_LOOK, _CACHED = 4096, 1 << 15  # rows
 
 
 class Groups(NamedTuple):
@@ -39,7 +41,8 @@ class Groups(NamedTuple):
         sizes = self.sizes.astype(np.uint16) if self.sizes.max() < 1 << 16 else self.sizes
         by_size = np.argsort(sizes, kind="stable")
         for start, stop, length in _classes(sizes[by_size], _FREE_ENTRIES // width, exact):
-            members = np.sort(by_size[start:stop])
+            members = by_size[start:stop]  # which are read fastest in the order of memory
+            members = members if sizes[members[0]] == length else np.sort(members, kind="stable")
             pieces = -(-members.size // max(most // (length * width), 1))
             for piece in np.array_split(members, pieces) if pieces > 1 else [members]:
                 yield Bucket(self, piece, length)
@@ -65,20 +68,25 @@ class Bucket:
 
     def __init__(self, groups: Groups, members: Array, length: int) -> None:
         self.members, self.length, self._groups = members, length, groups
-        self.starts, self.sizes = groups.starts[members], groups.sizes[members]
-        self.is_padded = bool(members.size and self.sizes.min() < length)
-        self._index: Array | None = None
+
+    @functools.cached_property
+    def starts(self) -> Array:
+        return self._groups.starts[self.members]
+
+    @functools.cached_property
+    def sizes(self) -> Array:
+        return self._groups.sizes[self.members]
 
     @property
+    def is_padded(self) -> bool:
+        return bool(self.members.size and self.sizes.min() < self.length)
+
+    @functools.cached_property
     def index(self) -> Array:
         """(B, length): the rows."""
-        if self._index is None:
-            order, rows = self._groups.order, self._groups.rows
-            if order is None or not self.members.size:
-                self._index = np.minimum(self.starts[:, None] + np.arange(self.length), rows - 1)
-            else:
-                self._index = _runs(order, self.starts, self.length)
-        return self._index
+        if (order := self._groups.order) is None or not self.members.size:
+            return np.minimum(self.starts[:, None] + np.arange(self.length), self._groups.rows - 1)
+        return _runs(order, self.starts, self.length)
 
     def present(self, place: Place, dtype: Any) -> Array:
         """(B, length): 1 for a group's own rows, and 0 for the others."""
@@ -144,7 +152,8 @@ def find_groups(given: Any) -> Groups:
 
 def _changes(columns: Sequence[Array]) -> Array:
     """Where a row differs from the one before it, or is the first."""
-    differs = np.ones(columns[0].size, bool)
+    differs = np.empty(columns[0].size, bool)
+    differs[:1] = True
     np.not_equal(columns[0][1:], columns[0][:-1], out=differs[1:])
     for x in columns[1:]:
         differs[1:] |= x[1:] != x[:-1]
@@ -157,14 +166,13 @@ def _run_starts(columns: Sequence[Array]) -> Array:
 
 def _in_place(keys: Sequence[Key]) -> tuple[Array, Array, None] | None:
     """If the rows of each group lie together, in any order of the groups."""
-    columns = [key.values for key in keys]
-    if 2 * np.count_nonzero(changes := _changes(columns)) > changes.size:
-        return None
+    columns, rows = [key.values for key in keys], keys[0].values.size
+    for stop in (_FIRST_LOOK, rows):
+        if 2 * np.count_nonzero(changes := _changes([x[:stop] for x in columns])) > changes.size:
+            return None
     starts = np.flatnonzero(changes)
-    sizes, (codes, _) = (
-        np.diff(starts, append=changes.size),
-        joint_codes([x[starts] for x in columns], 1 << 62),
-    )
+    sizes = np.diff(starts, append=rows)
+    codes = joint_codes([x[starts] for x in columns], 1 << 62)[0]
     if np.all(codes[1:] > codes[:-1]):
         return starts, sizes, None
     order = np.argsort(codes)
@@ -173,21 +181,32 @@ def _in_place(keys: Sequence[Key]) -> tuple[Array, Array, None] | None:
 
 def _by_sorting(keys: Sequence[Key]) -> tuple[Array, Array, Array]:
     rows, null = keys[0].values.size, nulls_of(keys)
-    known = np.arange(rows) if null is None else np.flatnonzero(~null)
-    columns = [key.values if null is None else key.values[known] for key in keys]
-    bits = rows.bit_length()
-    codes, bound = joint_codes(columns, 1 << 63 - bits)
-    if bound > 1 << 63 - bits:
+    known, bits = None if null is None else np.flatnonzero(~null), rows.bit_length()
+    columns = [key.values if known is None else key.values[known] for key in keys]
+    codes, bound = joint_codes(columns, 1 << 62 - bits)
+    if bound > 1 << 62 - bits:
         order = np.argsort(codes, kind="stable")
-        codes, order = codes[order], known[order]
-    else:  # with each row's number in the low bits, which is ten times as fast as a stable argsort
-        codes <<= bits
-        codes |= known
-        codes.sort()
-        order = np.bitwise_and(codes, (1 << bits) - 1, out=known)
-        codes >>= bits
-    starts = _run_starts([codes])
-    return starts, np.diff(starts, append=order.size), order
+        starts = _run_starts([codes[order]])
+    else:
+        order, starts = _sort_packed(codes, bound, bits)
+    return starts, np.diff(starts, append=order.size), order if known is None else known[order]
+
+
+def _sort_packed(codes: Array, bound: int, bits: int) -> tuple[Array, Array]:
+    """The order, in the place of the codes, and where each code starts in it. To sort them with
+    their places in the low bits is many times faster than a stable argsort."""
+    for first in range(0, codes.size, _CACHED):
+        part = codes[first : first + _CACHED]
+        part <<= bits
+        part |= np.arange(first, first + part.size)
+    codes.sort()
+    if 16 * bound < codes.size:
+        starts = np.searchsorted(codes, np.arange(bound + 1) << bits)
+        starts = starts[:-1][starts[1:] > starts[:-1]]
+    else:
+        starts = _run_starts([codes >> bits])
+    codes &= (1 << bits) - 1
+    return codes, starts
 
 
 def places_among(keys: Sequence[tuple[Any, Array]], fitted: Sequence[tuple[Any, Array]]) -> Array:

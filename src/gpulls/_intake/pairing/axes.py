@@ -146,7 +146,7 @@ def of_projection(arguments: Arguments) -> Axes:
 
 def of_windows(arguments: Arguments) -> Axes:
     axes = of_systems(arguments)
-    readers = axes.readers | {"ridge": axes.readers["b"]}
+    readers = axes.readers | {"ridge": axes.readers["weights"]}
     return axes._replace(readers=readers, by_row=True, cores={"ridge": "m"})
 
 

@@ -5,6 +5,8 @@ P(|T| > t) is the incomplete beta function I(ν/2, 1/2) at ν / (ν + t²). All 
 
 import math
 
+import numpy as np
+
 from gpulls._core.arrays import Array, Namespace
 
 _DEPTH = 16  # pairs of terms of the continued fraction: more add no digit to the 11 or 12
@@ -31,8 +33,8 @@ def _fraction(xp: Namespace, a: Array, b: Array, z: Array) -> Array:
     value, other, total = xp.ones_like(z), 1 - b, a + b
     for m in reversed(range(_DEPTH)):
         middle = a + (2 * m + 1)
-        value = 1 + (m + 1) * (total + m) * z / (middle * (middle + 1) * value)
-        value = 1 + (other + m) * (a + m) * z / (middle * (a + 2 * m) * value)
+        value = 1 + (m + 1) * (total + m) / (middle * (middle + 1)) * z / value
+        value = 1 + (other + m) * (a + m) / (middle * (a + 2 * m)) * z / value
     return value
 
 
@@ -43,9 +45,14 @@ def _log_tails(xp: Namespace, t: Array, dof: Array) -> tuple[Array, Array]:
     log_one_plus = xp.logaddexp(xp.zeros_like(root), 2 * log_root)  # log(1 + t²/ν), for any t
     log_density = log_root - (a + 0.5) * log_one_plus - log_beta(xp, a)
     far = (root > 1) | (t * t > _TAIL)
-    first, second = xp.where(far, a, 0.5), xp.where(far, 0.5, a)
-    z = xp.where(far, 1 / root, root) ** 2
-    log_part = log_density + xp.log((1 + z) / (first * _fraction(xp, first, second, z)))
+    first, z = xp.where(far, a, 0.5), xp.where(far, 1 / root, root) ** 2
+    if xp is np and a.size == 1:  # with one ν, each side's coefficients are found only once
+        fraction = np.empty_like(z)
+        fraction[far] = _fraction(xp, a.flat[0], 0.5, z[far])
+        fraction[~far] = _fraction(xp, 0.5, a.flat[0], z[~far])
+    else:
+        fraction = _fraction(xp, first, xp.where(far, 0.5, a), z)
+    log_part = log_density + xp.log((1 + z) / (first * fraction))
     log_tails = xp.where(far, log_part, xp.log1p(-xp.exp(log_part)))
     return xp.where(xp.isinf(t), -math.inf, log_tails), log_density
 
