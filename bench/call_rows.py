@@ -162,6 +162,12 @@ ROWS = [
         "running sums in NumPy",
         peers.rolling,
     ),
+    Row(
+        f"rolling_regress(a, b, {peers.WINDOW}, intercept=False).coef[:, -1]",
+        Shape(300, 4, count=1000),
+        "the same, with no statistics",
+        peers.rolling,
+    ),
     Row("qr(a).q()", USUAL, "NumPy", lambda a: np.linalg.qr(a).Q),
     Row("qr(a).solve(b)", USUAL, QR, peers.stacked_qr),
     Row("qr(a, pivoting=True).q()", SLOW, "SciPy", peers.pivoted_q),

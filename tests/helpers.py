@@ -18,6 +18,7 @@ import scipy.linalg
 
 import gpulls
 from gpulls._core import devices
+from gpulls._dispatch import memory
 
 METHODS = ("auto", "qr", "cholesky", "pivoted_qr", "svd")
 RANK_REVEALING = ("auto", "pivoted_qr", "svd")
@@ -89,6 +90,7 @@ def sliding(rng, count, shape, dtype):
 
 def with_work_space(call):
     """What `call` returns, and the most bytes that it held beyond those."""
+    memory._keep_freed_memory()  # whose block is never touched, and comes once for each process
     tracemalloc.start()
     try:
         result = call()

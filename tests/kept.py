@@ -9,6 +9,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
 import gpulls
 
@@ -38,7 +39,15 @@ def _qr_uses(found):
 
 
 def _regress_uses(fit):
-    return fit.cov, fit.tvalues, fit.pvalues, fit.conf_int(), fit.predict(TABLE[["wave", "t"]])
+    tests = fit.t_test([0, 1, -1]), fit.f_test(np.eye(3)), fit.predict_interval(TABLE)
+    return (
+        fit.cov,
+        fit.tvalues,
+        fit.pvalues,
+        fit.conf_int(),
+        fit.predict(TABLE[["wave", "t"]]),
+        tests,
+    )
 
 
 # How each is made, and what its methods give.
@@ -73,6 +82,17 @@ KEPT = {
         lambda: gpulls.regress(pd.DataFrame({"t": pd.DatetimeIndex(HOURS, tz="Asia/Tokyo")}), B.T),
         lambda fit: (fit.predict(HOURS), fit.tvalues),
     ),
+    "regress-groups": (
+        lambda: gpulls.regress(TABLE, B[0], groups=list("abababab"), cov_type="HC1"),
+        lambda fit: (fit.predict_interval(TABLE, groups=list("bbbbaaac")), fit.cov),
+    ),
+    "regress-dim": (
+        lambda: gpulls.regress(T, xr.DataArray(B, {"site": ["x", "y"], "time": HOURS}), dim="time"),
+        lambda fit: fit.tvalues.sel(site="y").values,
+    ),
+    "rolling_regress": (lambda: gpulls.rolling_regress(T, B, 5, axis=1), lambda fit: fit.pvalues),
+    "t_test": (lambda: gpulls.regress(TABLE, B.T).t_test(np.eye(3)), None),
+    "f_test": (lambda: gpulls.regress(TABLE, B.T).f_test(np.eye(3)), None),
     "basisfit-single": (
         lambda: gpulls.basisfit([np.sin, np.cos], T, B.astype("f4"), axis=-1),
         lambda fit: fit.predict([9, 10]),

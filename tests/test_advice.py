@@ -47,6 +47,9 @@ NAMES = {name: getattr(gpulls, name) for name in gpulls.__all__} | {
     "AH": lambda y: y @ L,
     "kalman": lambda z=Y, **changes: gpulls.kalman_smooth(z, **MODEL | changes),
     "stream": lambda: gpulls.StreamingLstsq().update(L, Y),
+    "G": [0, 0, 1],
+    "CUBE": xr.DataArray(Y, {"time": DAYS}),
+    "fit": gpulls.regress(np.arange(3.0), Y),
     "km": UNITS.km,
     "s": UNITS.s,
 }
@@ -71,6 +74,33 @@ polyfit(T, Y, «2000|1000»)  # pass at most 1000
 «polyfit((T, T), Y, 1)|basisfit([np.hypot], (T, T), Y)»  # use basisfit
 regress(T, B, axis=-1).summary(«|index=(0,)»)  # pass one like index=(0,)
 rolling_lstsq(L, Y, 2, min_obs=«3|2»)  # lower it
+rolling_lstsq(L, Y, 2, halflife=«0|None»)  # for no decay, pass None
+regress(T, Y, maxlags=1«|, cov_type="HAC"»)  # pass cov_type="HAC"
+regress(T, Y, cov_type="cluster"«|, clusters=G»)  # pass them as clusters=
+regress(T, Y, cov_type="cluster", clusters=«(G, G, G)|(G, G)»)  # give it one or two
+regress(T, Y, cov_type="cluster", clusters=«np.c_[G, G]|(G, G)»)  # pass a tuple of two columns
+regress(T, Y, cov_type="cluster", groups=G, clusters=«G[1:]|G»)  # give each of 3 rows a key
+fit.t_test(«[1]|[0, 1]»)  # the first for the intercept
+fit.f_test(«[[0, 1], [0, 2]], [1, 1]|[[0, 1]], [1]»)  # drop it
+fit.f_test(«[0, 0]|[0, 1]»)  # give it a hypothesis to test
+fit.predict(T«, groups=G|»)  # leave groups= out
+lstsq(L, Y, groups=«"u"|FRAME["u"]»)  # pass the column itself
+lstsq(L, Y, groups=«G[1:]|G»)  # give each row a key
+lstsq(«LL|L», Y, groups=G)  # with the rows of all the groups below each other
+lstsq(L, Y, groups=«L|tuple(L.T)»)  # tuple(groups.T)
+lstsq(L, Y, groups=(G, «G[1:]|G»))  # each with a key for every row
+lstsq(L, Y, groups=«1j * Y|((1j * Y).real, (1j * Y).imag)»)  # (groups.real, groups.imag)
+lstsq(L, Y, groups=«np.array([{}, {}, {}])|[(), (), ()]»)  # use numbers, text, times or tuples
+lstsq(L, Y, groups=«[1, "a", 2]|[str(key) for key in [1, "a", 2]]»)  # [str(key) for key in groups]
+polyfit(T, Y, 0, groups=G).predict(T, groups=«(G, G)|G»)  # give the same
+polyfit(T, Y, 0, groups=DAYS).predict(T, groups=«G|DAYS»)  # give the same
+lstsq(L, Y, «dim="time"|axis=0»)  # pass axis= instead
+lstsq(L, CUBE, dim="time"«, axis=0|»)  # pass just one of them
+polyfit(«CUBE.rename(time="t")|CUBE», CUBE, 1, dim="time")  # rename the one
+polyfit(*«(CUBE[1:], CUBE)|xr.align(CUBE[1:], CUBE)», 1, dim="time")  # xarray.align
+polyfit(T, CUBE, 1, dim="time").predict(CUBE«.expand_dims("x")|»)  # give it one for its rows
+regress(L, CUBE, dim="time").predict(«LL|xr.DataArray(L)»)  # pass DataArrays
+«LstsqResult(**vars(lstsq(L, L)))|lstsq(L, L)».to_frame()  # solve the problems again
 lstsq(L, «NOLEAP|[0, 1, 2]»)  # count them in days
 lstsq(L, Y, weights=«1j * Y|abs(1j * Y)»)  # pass its real part or its magnitude
 «qr(L).solve(masked(Y * [1, nan, 1]))|lstsq(L, masked(Y * [1, nan, 1]))»  # or use lstsq
@@ -206,7 +236,13 @@ ELSEWHERE = (
     "_dispatch/choice",
 )
 ELSEWHERE += ("_interop/bridges",)
-NO_MEND_HERE = ("requires a gradient", "another type or device", "beside Dask", "todense")
+NO_MEND_HERE = (
+    "requires a gradient",
+    "cannot be traced",
+    "another type or device",
+    "beside Dask",
+    "todense",
+)
 
 
 def patterns():

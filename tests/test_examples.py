@@ -38,6 +38,15 @@ def test_trend_map(tmp_path):
     assert imread(picture).std() > 0.1
 
 
+def test_firm_coefficients(tmp_path):
+    picture = tmp_path / "firms.png"
+    table = runpy.run_path(EXAMPLES / "firm_coefficients.py")["main"](str(picture))
+    # The least-squares estimates that textbooks give for this firm.
+    found = table.loc["General Electric", ["coef_value", "coef_capital"]]
+    assert found.astype(float).round(4).tolist() == [0.0266, 0.1517]
+    assert imread(picture).std() > 0.1
+
+
 def test_rolling_betas(tmp_path, capsys):
     picture = tmp_path / "betas.png"
     betas, truth = runpy.run_path(EXAMPLES / "rolling_betas.py")["main"](str(picture))

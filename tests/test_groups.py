@@ -20,7 +20,7 @@ from calls import assert_same
 from helpers import lapack, with_work_space
 
 GRUNFELD = sm.datasets.grunfeld.load_pandas().data
-WAVES = [np.cos, np.sin]
+FUNCTIONS = [abs, lambda t: (t - 2) ** 2]
 
 
 @pytest.fixture(params=["sorted", "in runs", "shuffled"])
@@ -60,17 +60,17 @@ def test_lstsq_against_lapack(lib, rng, keys, extras, order):
 
 def test_the_other_fits_against_their_peers(lib, rng, keys):
     t, y = rng.uniform(0, 5, len(keys)), rng.standard_normal(len(keys))
-    a = np.c_[np.cos(t), np.sin(t)]
-    line, waves = lib.polyfit(t, y, 1, groups=keys), lib.basisfit(WAVES, t, y, groups=keys)
+    a = np.c_[t, (t - 2) ** 2]
+    line, sums = lib.polyfit(t, y, 1, groups=keys), lib.basisfit(FUNCTIONS, t, y, groups=keys)
     positive = lib.nnls(a, y, groups=keys)
-    fitted = line.predict(t, groups=keys), waves.predict(t, groups=keys)
+    fitted = line.predict(t, groups=keys), sums.predict(t, groups=keys)
     for i, key in enumerate(np.unique(keys)):
         if (rows := keys == key).sum() > 1:
             assert_allclose(line.coef[i], np.polyfit(t[rows], y[rows], 1)[::-1])
-            assert_allclose(waves.coef[i], lapack(a[rows], y[rows])[0])
+            assert_allclose(sums.coef[i], lapack(a[rows], y[rows])[0])
             assert_allclose(positive.x[i], scipy.optimize.nnls(a[rows], y[rows])[0], atol=1e-12)
             assert_allclose(fitted[0][rows], np.polyval(line.coef[i, ::-1], t[rows]), atol=1e-10)
-            assert_allclose(fitted[1][rows], a[rows] @ waves.coef[i], atol=1e-10)
+            assert_allclose(fitted[1][rows], a[rows] @ sums.coef[i], atol=1e-10)
 
 
 def test_a_panel_against_statsmodels():

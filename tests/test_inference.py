@@ -178,8 +178,9 @@ def test_an_anova_at_any_scale(lib, rng, dtype, scale):
 
 
 @pytest.mark.parametrize("kind", ["nonrobust", "HC3"])
-def test_rounding_is_no_evidence(lib, kind):
-    y = np.full((24, 40), 1000.1) * np.arange(40)
+@pytest.mark.parametrize("count", [40, 300])
+def test_rounding_is_no_evidence(lib, kind, count):
+    y = np.full((24, count), 1000.1) * np.arange(count)
     fit = lib.regress(np.eye(3)[np.arange(24) % 3], y, intercept=False, cov_type=kind)
     assert np.isnan(fit.t_test([1, -1, 0]).pvalues).all()
     assert np.isnan(fit.f_test([[1, -1, 0], [0, 1, -1]]).pvalues).all()
@@ -254,6 +255,23 @@ def test_intervals_have_the_shape_of_predictions(lib, rng, fitted, new):
     one = peer(a[last], y[-1, :, -1] if len(fitted) == 1 else y[last])
     expected = one.get_prediction(sm.add_constant(rows[(-1,) * len(new)])).conf_int(obs=True)
     assert_allclose(limits[-1, :, -1] if len(fitted) == 1 else limits[-1, -1], expected)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64, np.complex128])
+@pytest.mark.parametrize("ridge", [None, 2.0])
+def test_many_voxels_share_a_deficient_design(host_backend, rng, dtype, ridge):
+    design = np.c_[np.eye(3)[np.arange(60) % 3], rng.standard_normal(60)].astype(dtype)
+    y, weights = normal(rng, (60, 600), dtype) + 500, rng.uniform(1, 2, 60)
+    y[:, 1], y[:, 2], y[7, 3], y[9] = 0, 123.4, np.inf, np.nan
+    more = {"weights": weights, "nan_policy": "omit", "ridge": ridge}
+    fit, few = (gpulls.regress(design, x, **more) for x in (y, y[:, :5]))
+    test, tolerance = fit.t_test([0, 1, -1, 0, 0]), 1e4 * np.finfo(dtype).eps
+    assert_allclose(test.tvalues[:5], few.t_test([0, 1, -1, 0, 0]).tvalues, atol=tolerance)
+    assert_allclose(fit.r2[:5], few.r2, atol=tolerance)
+    assert np.isnan(test.tvalues[1:4]).all()
+    if dtype is not np.complex128 and not ridge:
+        expected = peer(design.astype(float), y[:, -1].astype(float), weights=weights)
+        assert_allclose(test.pvalues[-1], expected.t_test([0, 1, -1, 0, 0]).pvalue, atol=tolerance)
 
 
 def test_a_contrast_may_name_its_coefficients():

@@ -13,7 +13,7 @@ import gpulls
 
 from calls import assert_same, public_arrays
 from helpers import python
-from kept import KEPT
+from kept import HOURS, KEPT
 
 STORED = Path(__file__).parent / "stored"
 FILES = sorted(STORED.glob("*/*.pickle"))
@@ -31,7 +31,7 @@ def assert_works_as_new(found, name):
     elif use is None:
         assert found is new
     if hasattr(new, "summary"):
-        assert found.summary(1) == new.summary(1)
+        assert found.summary(last := (-1,) * new.status.ndim) == new.summary(last)
     if use:
         assert_same(use(found), use(new), tolerance)
 
@@ -45,6 +45,13 @@ def test_a_stored_file_opens_and_its_methods_work(path):
 def test_single_precision_opens_to_the_last_bit(path):
     for x in public_arrays(pickle.loads(stored := path.read_bytes())):
         assert np.asarray(x).tobytes("A") in stored
+
+
+def test_an_old_fit_of_times_gives_intervals():
+    old = pickle.loads((STORED / "version-1/regress-times.pickle").read_bytes())
+    # It has only correlations, which lose twice the digits that the distance from 1970 costs.
+    expected = KEPT["regress-times"][0]().predict_interval(HOURS)
+    np.testing.assert_allclose(old.predict_interval(HOURS), expected, atol=1e-4)
 
 
 def test_every_kind_of_result_is_kept():

@@ -37,6 +37,8 @@ def arguments(rng):
         "model": model | {"initial_mean": [0], "initial_cov": one},
         "tall": on_gpu(1000, 50),
         "targets": on_gpu(1000, 70),
+        "numpy": np,
+        "keys": np.repeat(np.arange(4), [5, 6, 9, 10]),
         "large": on_gpu(20, 100, 100),
     }
 

@@ -340,3 +340,26 @@ def test_the_example(tmp_path):
     losses = script["main"](str(picture := tmp_path / "loss.png"))
     assert np.mean(losses[-50:]) < 0.02 < 0.5 < losses[0]  # the noise alone has a variance of 0.01
     assert imread(picture).std() > 0.05
+
+
+def test_groups_have_gradients_and_keep_their_keys():
+    keys = list("abbcabcbbabc")
+    a, y = (torch.tensor(x, requires_grad=True) for x in (A[0, 0, :, :1], B[0, 0]))
+
+    def outputs(a, y):
+        fit = gpulls.regress(a, y, groups=keys)
+        assert fit.groups.tolist() == ["a", "b", "c"]
+        tested = fit.t_test([1, 2]).tvalues
+        return fit.stderr, tested, fit.predict(a, groups=keys), fit.predict_interval(a[:2])
+
+    plain = outputs(A[0, 0, :, :1], B[0, 0])
+    for found, expected in zip(outputs(a, y), plain, strict=True):
+        np.testing.assert_allclose(found.detach(), expected)
+    assert torch.autograd.gradcheck(outputs, (a, y), fast_mode=True)
+
+
+def test_robust_errors_refuse_a_gradient():
+    a = torch.tensor(A[0, 0], requires_grad=True)
+    with pytest.raises(TypeError, match="arrays that record no gradient"):
+        gpulls.regress(a, B[0, 0], cov_type="HC1")
+    assert gpulls.regress(a.detach(), B[0, 0], cov_type="HC1").stderr.isfinite().all()

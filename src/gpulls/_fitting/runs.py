@@ -14,7 +14,7 @@ from gpulls._portable.loading import gaps_as_weights
 from gpulls._portable.scaling import clamp
 from gpulls._portable.solvers.triangles import as_rows
 
-_MOST_HALFLIVES = 900.0
+_MOST_HALFLIVES = 860.0  # an older row counts for nothing, and cores.py drops none that is newer
 
 
 def padded(x: Array, start: int, stop: int) -> Array:
@@ -76,8 +76,11 @@ class Run(NamedTuple):
         """
         xp, times = namespace(self.a), self._present_times()
         newest = xp.max(times, axis=-1, keepdims=True)
-        weights = self.weights * decay(xp, newest - times, halflife)
-        return self._replace(weights=weights), newest[:, 0, ..., 0]
+        found = self._replace(weights=self.weights * decay(xp, age := newest - times, halflife))
+        if xp.any(is_lost := (times >= 0) & (age > _MOST_HALFLIVES * halflife)):
+            kept = xp.astype(~is_lost, self.a.dtype)  # a product, so that bad data stay bad
+            found = found._replace(a=self.a * kept, b=self.b * kept)
+        return found, newest[:, 0, ..., 0]
 
     def as_batch(self) -> Batch:
         """On the grid (B, ..., K)."""
@@ -134,6 +137,8 @@ def run_of_triangles(t: Triangle, matrices: int, weighted: bool, times: Array | 
 
     run = _from_rows(rows, keep(xp, first, t.n_obs[:, None]))
     if times is not None:
+        # A column that has faded has a light row, which the rounding of one before it would swamp.
+        run = run.map(lambda x: xp.flip(x, axis=-1))
         run = run._replace(
             times=xp.broadcast_to(times[:, None, None], (times.shape[0], 1, run.length))
         )

@@ -108,8 +108,6 @@ def naming_from(seen: Memory, axes: Axes, shape: Sequence[int], cube: named.Cube
         slots = ("m" if at < 0 else at for at in places)
         grid = tuple(_recalled(seen, *pair) for pair in zip(slots, shape, strict=False))
         return Naming(grid, _recalled(seen, "n"), _recalled(seen, "m"))
-    if len(places) > len(cube.grid) + axes.by_row:
-        raise ValueError("an argument adds axes that have no names; pass it as a DataArray")
     naming = cube.naming()._replace(grid=tuple((*cube.grid, cube.rows)[at] for at in places))
     return naming if naming.columns.keys else naming._replace(columns=_recalled(seen, "n"))
 

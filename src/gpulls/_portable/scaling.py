@@ -9,6 +9,7 @@ from gpulls._portable.elementary import is_complex
 
 # The exponent of zero: below all others, however many of them are added to it.
 ZERO_EXPONENT = -16384.0
+_MANY = 1024  # exponents, for which a look at their range costs less than a second power
 
 
 def largest_exponent(xp: Namespace, x: Array) -> float:
@@ -55,6 +56,12 @@ def power_of_two(xp: Namespace, exponent: Array) -> Array:
 
 def shift(xp: Namespace, x: Array, exponent: Array) -> Array:
     """x·2^exponent, where the power alone may be out of range."""
+    if (
+        xp is np
+        and np.size(exponent) > _MANY
+        and np.abs(exponent).max() <= largest_exponent(xp, exponent)
+    ):
+        return x * np.ldexp(np.ones((), exponent.dtype), exponent.astype(np.int32))
     half = xp.floor(exponent / 2)
     return x * power_of_two(xp, half) * power_of_two(xp, exponent - half)
 

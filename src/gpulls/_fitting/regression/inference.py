@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 from gpulls._core.arrays import Array, Namespace, device_of, namespace
 from gpulls._core.batch import Batch
+from gpulls._core.devices import HOST, Place
 from gpulls._core.precision import DOUBLE, Precision
 from gpulls._core.rank import Tolerances, tolerances
 from gpulls._core.records.outputs import Field, Solution, as_fields
@@ -28,7 +29,10 @@ from gpulls._portable.elementary import (
 )
 from gpulls._portable.loading import log_weights
 from gpulls._portable.scaling import shift
+from gpulls._portable.solvers.factored import Factored
 from gpulls._portable.solvers.system import penalty_rows
+
+_FEWEST_SHARING, _MOST_SHARED_ENTRIES = 256, 1 << 18
 
 
 class Regression(NamedTuple):
@@ -197,6 +201,12 @@ def with_column(a: Array, value: int, first: bool) -> Array:
     return xp.concat([column, a] if first else [a, column], axis=-1)
 
 
+def shares_design(place: Place, batch: Batch) -> bool:
+    """Whether so many problems share each matrix that it pays to form its Q, for BLAS to apply."""
+    is_tall = batch.n < batch.m and batch.m * batch.n <= _MOST_SHARED_ENTRIES
+    return place is HOST and is_tall and batch.k >= _FEWEST_SHARING
+
+
 def _reduce_with_ones(
     engine: Engine, batch: Batch, first: bool, levels: Array | None = None
 ) -> tuple[Triangle, Array]:
@@ -215,8 +225,13 @@ def _reduce_with_ones(
         if levels is not None:
             b = place.put(slab.b, batch.precision) - xp.reshape(levels, (*batch.grid, 1))
             slab = slab._replace(b=b)
-        return reduced(engine, slab._replace(a=a))
+        if not factors_once:
+            return reduced(engine, slab._replace(a=a))
+        rows = slab._replace(a=a).load(place)
+        return Factored(xp, rows, None, engine.method, engine.tolerances).reduce(rows.b)
 
+    if factors_once := engine.kernels is None and shares_design(place, batch):
+        return reduce_slab(batch), logs
     slabs = batch.slabs(engine.memory.chunk_bytes(engine.kernels))
     return engine.merge_all(map(reduce_slab, slabs)), logs
 

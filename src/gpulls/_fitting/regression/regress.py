@@ -16,9 +16,16 @@ from gpulls._core.records.outputs import Field, Outputs, Values, allocate, as_fi
 from gpulls._dispatch.attempts import in_place
 from gpulls._dispatch.cuts import by_groups
 from gpulls._dispatch.engine import Engine
-from gpulls._dispatch.runner import Box, in_chunks, run, walk
+from gpulls._dispatch.runner import Box, Cut, in_chunks, run, walk
 from gpulls._fitting.regression.fused import Fused
-from gpulls._fitting.regression.inference import Regression, Task, infer, with_column, with_level
+from gpulls._fitting.regression.inference import (
+    Regression,
+    Task,
+    infer,
+    shares_design,
+    with_column,
+    with_level,
+)
 from gpulls._fitting.regression.result import Model, RegressResult
 from gpulls._fitting.regression.robust import CovType, Errors, with_errors
 from gpulls._fitting.regression.roots import RootOutputs
@@ -211,7 +218,13 @@ def _infer_all(
     def entries(_: Engine, k: int) -> int:
         return batch.m * (order + 2) + 10 * order**2 + k * (batch.m + 10 * order + 40)
 
-    composed, fused = in_chunks(by_groups(order, entries), compute), Fused(task, p)
+    def cutter(engine: Engine, batch: Batch, outputs: Outputs) -> Cut:
+        if batch.factors or engine.insist or not shares_design(engine.place, batch):
+            return by_groups(order, entries)(engine, batch, outputs)
+        size = (2 * batch.m + 10 * order + 40) * batch.precision.itemsize
+        return Cut(engine.portable(), lambda: 2 * engine.memory.work_bytes() // size)
+
+    composed, fused = in_chunks(cutter, compute), Fused(task, p)
 
     def by_kernel(engine: Engine, part: Batch, box: Box) -> Regression | Iterator[int]:
         out: Regression = box.out or allocate(engine.place, part.grid, outputs.fields)
