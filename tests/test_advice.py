@@ -238,7 +238,6 @@ ELSEWHERE = (
 ELSEWHERE += ("_interop/bridges",)
 NO_MEND_HERE = (
     "requires a gradient",
-    "cannot be traced",
     "another type or device",
     "beside Dask",
     "todense",

@@ -206,10 +206,12 @@ def test_padding_is_absent_whatever_it_holds(lib):
         gpulls.regress(y, y, groups=np.array(list("abc"))[keys]).check()
 
 
-def test_a_large_group_among_small_ones_costs_no_padding(rng):
+@pytest.mark.parametrize("is_shuffled", [False, True])
+def test_a_large_group_among_small_ones_costs_no_padding(rng, is_shuffled):
     keys = np.r_[np.zeros(1_000_000, int), np.repeat(1 + np.arange(100_000), 5)]
+    keys = rng.permutation(keys) if is_shuffled else keys
     t, counts = rng.standard_normal(len(keys)), []
-    with gpulls.options(progress=lambda *counted: counts.append(counted)):
+    with gpulls.options(threads=3, progress=lambda *counted: counts.append(counted)):
         fit, held = with_work_space(lambda: gpulls.polyfit(t, keys * t, 1, groups=keys))
     assert_allclose(fit.coef[:, 1], np.arange(100_001), atol=1e-6)
     assert held < 8 * t.nbytes

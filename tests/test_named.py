@@ -196,6 +196,24 @@ def test_groups_along_a_dimension():
     assert_allclose(fitted[:, rows].mean("time"), CUBE[:, rows].mean("time"))
 
 
+def test_a_matrix_may_lie_either_way_round():
+    a, plain = DESIGN.T, (DESIGN.values, CUBE.values)
+    for call in (gpulls.rolling_lstsq, gpulls.rolling_regress):
+        assert_same(call(a, CUBE, 9, dim="time"), call(*plain, 9, axis=1))
+    assert_same(
+        gpulls.rolling_regress(STEPS, CUBE, 9, dim="time").r2,
+        gpulls.rolling_regress(STEPS.values, plain[1], 9, axis=1).r2,
+    )
+    for onto, matrix in (("range", plain[0]), ("row", plain[0].T)):
+        expected = gpulls.project(matrix, plain[1], onto=onto, axis=1)
+        assert_allclose(gpulls.project(a, CUBE, onto=onto, dim="time"), expected)
+    t = xr.DataArray(TRIANGLE, dims=("time", "unknown"))
+    assert_allclose(
+        gpulls.solve_triangular(t, CUBE, lower=True, dim="time")[:, 1:], CUBE.diff("time")
+    )
+    assert gpulls.omp(a, CUBE, 1, dim="time").x.coefficient.values.tolist() == ["wave", "trend"]
+
+
 def test_a_stacked_dimension_keeps_its_levels():
     fit = gpulls.lstsq(DESIGN, CUBE.stack(place=GRID), dim="time")
     for found in (fit, pickle.loads(pickle.dumps(fit))):

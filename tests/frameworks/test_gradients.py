@@ -20,7 +20,7 @@ def assert_gradients(function, *arrays):
 
 
 # Here the algorithm passes through a corner, for a window that is not yet full or for a gap.
-MAY_BE_NAN = ("rolling_lstsq", "kalman_smooth", "linear_prediction")
+MAY_BE_NAN = ("rolling_", "kalman_smooth", "linear_prediction")
 
 
 @pytest.mark.parametrize("name", CALLS)
@@ -40,7 +40,7 @@ def test_every_call_along_a_random_direction(name):
         above, below = sums(step + 1e-7), sums(step - 1e-7)
     for total, high, low in zip(sums(step), above, below, strict=True):
         slope = torch.autograd.grad(total, step, retain_graph=True)[0] if total.requires_grad else 0
-        if not (name.startswith(MAY_BE_NAN) and slope.isnan()):
+        if not (name.startswith(MAY_BE_NAN) and np.isnan(float(slope))):
             assert_allclose(slope, (high - low) / 2e-7, 1e-4, 1e-4)
 
 

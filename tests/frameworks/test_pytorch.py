@@ -356,10 +356,3 @@ def test_groups_have_gradients_and_keep_their_keys():
     for found, expected in zip(outputs(a, y), plain, strict=True):
         np.testing.assert_allclose(found.detach(), expected)
     assert torch.autograd.gradcheck(outputs, (a, y), fast_mode=True)
-
-
-def test_robust_errors_refuse_a_gradient():
-    a = torch.tensor(A[0, 0], requires_grad=True)
-    with pytest.raises(TypeError, match="arrays that record no gradient"):
-        gpulls.regress(a, B[0, 0], cov_type="HC1")
-    assert gpulls.regress(a.detach(), B[0, 0], cov_type="HC1").stderr.isfinite().all()

@@ -29,9 +29,14 @@ TRACED: dict[str, Callable[..., Any]] = {
 }
 
 
-def can_trace(name: str) -> bool:
+def is_layer(name: str, arguments: Arguments) -> bool:
+    return name in TRACED and arguments.get("cov_type", "nonrobust") == "nonrobust"
+
+
+def can_trace(name: str, arguments: Arguments) -> bool:
     """A graph of `torch.jit.trace` can hold no Python, so it records the portable code."""
-    return name in TRACED and not ("torch" in sys.modules and sys.modules["torch"].jit.is_tracing())
+    is_recorded = "torch" in sys.modules and sys.modules["torch"].jit.is_tracing()
+    return is_layer(name, arguments) and not is_recorded
 
 
 def framework_of(x: Array) -> Framework:

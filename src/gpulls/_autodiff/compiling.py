@@ -14,7 +14,7 @@ import torch
 from torch._dynamo import nonstrict_trace
 
 from gpulls._autodiff import basisfit
-from gpulls._autodiff.calls import TRACED, basis_functions
+from gpulls._autodiff.calls import TRACED, basis_functions, is_layer
 from gpulls._autodiff.frameworks.pytorch import PyTorch
 from gpulls._core.records.result import Result
 from gpulls._fitting.basisfit import BasisfitResult
@@ -112,7 +112,7 @@ def compiled(
     arguments = {**dict(zip(positional, args)), **keywords}  # noqa: B905
     like = _first_tensor(tuple(arguments.values()))
     is_odd = len(arguments) < len(args) + len(keywords) or arguments.get("groups") is not None
-    if name not in TRACED or like is None or is_odd or arguments.get("dim") is not None:
+    if not is_layer(name, arguments) or like is None or is_odd or arguments.get("dim") is not None:
         return torch.compiler.disable(call)(args, keywords)
     functions, inputs, from_host = basis_functions(name, arguments), {}, []
     for key, x in arguments.items():

@@ -17,7 +17,6 @@ from gpulls._core.precision import DOUBLE, precision_of
 from gpulls._fitting.regression.inference import PUBLIC, with_column
 from gpulls._fitting.regression.regress import ROLES, regress
 from gpulls._fitting.regression.result import NEW_ROWS, Model, RegressResult
-from gpulls._fitting.regression.robust import Errors
 from gpulls._intake.arguments import Argument
 from gpulls._intake.reading.scales import Scale
 from gpulls._intake.regressors import Origin, Regressors, read_regressors
@@ -138,11 +137,6 @@ def traced_regress(
     **options: Any,
 ) -> RegressResult:
     intercept = check_flag("intercept", options["intercept"])
-    if Errors.checked(options["cov_type"], options["maxlags"], options["clusters"]).is_robust:
-        raise TypeError(
-            "robust standard errors cannot be traced, as by grad or jit; leave cov_type out there, "
-            "and find them outside, from arrays that record no gradient"
-        )
     read = read_regressors(a, may_shift=intercept)
     problems = line_up(framework, read.a, y, weights, ridge, options["nan_policy"], axis, ROLES)
     found = _REGRESS(

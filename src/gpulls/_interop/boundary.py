@@ -60,7 +60,7 @@ def any_array(
                     return function(*args, **keywords)
                 arguments = bind(function, args, keywords)
                 traced = next(filter(is_traced, arrays_in(arguments).values()), None)
-                if traced is None or not Autodiff.calls().can_trace(name):
+                if traced is None or not Autodiff.calls().can_trace(name, arguments):
                     return call_across(function, arguments)
             except TracedCallbackError as error:
                 traced, arguments = error.args[0], bind(function, args, keywords)

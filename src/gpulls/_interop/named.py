@@ -123,7 +123,7 @@ def along(arguments: Arguments, axes: Axes, dim: Any, known: Sequence[tuple[int,
         raise ValueError(f"dim={dim!r} is not among the dimensions {observed.dims} of {name}")
     if is_settled := all(ruler.dim is not None for _, ruler in known):
         seen.add("the earlier data", [x[1] for x in known], [x[0] for x in known])
-    matrix = next((key for key in axes.readers if key in ("a", "t") and key in axes.cores), None)
+    matrix = next((key for key in axes.readers if len(axes.core(key)) == 2), None)
     if matrix:
         arguments[matrix] = _as_matrix(arguments[matrix])
     a: Any = arguments.get(matrix or "")

@@ -3,6 +3,7 @@
 import importlib
 import itertools
 import math
+import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -126,7 +127,11 @@ def to_frame(variables: Mapping[str, Variable], library: str) -> Any:
     columns = {name: entry[2] for name, entry in zip(names, entries, strict=True)}
     if library not in ("polars", "pyarrow"):
         pandas = _library("pandas", "to_frame()")
-        levels = [pandas.Index(x, name=name, tupleize_cols=False) for name, x in index.items()]
+        names = [None if re.fullmatch(r"dim_\d+", str(name)) else name for name in index]
+        levels = [
+            pandas.Index(x, name=name, tupleize_cols=False)
+            for name, x in zip(names, index.values(), strict=True)
+        ]
         rows = (
             pandas.MultiIndex.from_arrays(levels) if len(levels) > 1 else next(iter(levels), None)
         )

@@ -133,7 +133,10 @@ class Evidence(NamedTuple):
     def _effects(self, xp: Namespace, c: Array, value: Array) -> tuple[Any, Array, Array]:
         """The images of the contrasts, their effects, and whether rounding explains the rest."""
         image = self.spread.image(xp, c)
-        effect = xp.astype(self.coef, c.dtype) @ xp.reshape(c, c.shape[-2:]).mT
+        coef, rows = xp.astype(self.coef, c.dtype, copy=False), xp.reshape(c, c.shape[-2:])
+        # For one contrast, to wake the threads of BLAS takes longer than the sum.
+        is_slight = xp is np and len(rows) == 1
+        effect = np.einsum("...p,qp", coef, rows) if is_slight else coef @ rows.mT
         effect = xp.where(xp.isnan(image.size), math.nan, effect)
         if self.blur is None:
             return image, effect, xp.zeros_like(effect, dtype=xp.bool)

@@ -4,6 +4,7 @@ import math
 from typing import NamedTuple
 
 from gpulls._core.arrays import Array, Namespace, device_of
+from gpulls._core.precision import DOUBLE, precision_of
 from gpulls._portable.elementary import (
     adjoint,
     arange,
@@ -88,7 +89,7 @@ class Spread(NamedTuple):
 
     def of_coefficients(self, xp: Namespace, shift: Array | None) -> Image:
         """`shift`, (p,), is the contrast that stands in the place of the first, if any."""
-        g = self.kept(xp, self.root)
+        g = xp.astype(self.kept(xp, self.root), (precision_of(self.root) | DOUBLE).dtype(xp))
         if shift is not None:
             first = xp.astype(shift, g.dtype)[None, :] @ g
             g = xp.concat([first, g[..., 1:, :]], axis=-2)

@@ -1,6 +1,7 @@
 """Finds the rows of each group, and deals the groups into dense batches of like size."""
 
 import functools
+import itertools
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
@@ -8,13 +9,16 @@ import numpy as np
 
 from gpulls._core.arrays import Array, is_dask_array, move_axis, namespace, sliding_windows
 from gpulls._core.devices import Place, home_of
+from gpulls._core.options import current_threads
 from gpulls._core.records.naming import Ruler
+from gpulls._core.threads import in_threads
 from gpulls._intake.grouping.keys import Key, joint_codes, nulls_of, read_keys
 
 # Groups of unequal size share a batch while its padding is under this share of its rows, or under
 # the count of entries that take as long as Python does over another batch.
 _PADDING_SHARE, _FREE_ENTRIES = 0.08, 1 << 17
 _FIRST_LOOK, _CACHED = 4096, 1 << 15  # rows
+_WORTH_A_THREAD, _MOST_SORTERS = 1 << 19, 4
 
 
 class Groups(NamedTuple):
@@ -195,11 +199,22 @@ def _by_sorting(keys: Sequence[Key]) -> tuple[Array, Array, Array]:
 def _sort_packed(codes: Array, bound: int, bits: int) -> tuple[Array, Array]:
     """The order, in the place of the codes, and where each code starts in it. To sort them with
     their places in the low bits is many times faster than a stable argsort."""
-    for first in range(0, codes.size, _CACHED):
-        part = codes[first : first + _CACHED]
-        part <<= bits
-        part |= np.arange(first, first + part.size)
-    codes.sort()
+    threads = min(current_threads(), _MOST_SORTERS, codes.size // _WORTH_A_THREAD + 1)
+    edges = [codes.size * i // threads for i in range(threads + 1)]
+    spans = [range(*pair) for pair in itertools.pairwise(edges)]
+
+    def pack(span: range) -> None:
+        for first in span[::_CACHED]:
+            part = codes[first : min(first + _CACHED, span.stop)]
+            part <<= bits
+            part |= np.arange(first, first + part.size)
+
+    list(in_threads(pack, spans, threads))
+    for start, middle in itertools.pairwise(
+        edges[:-1]
+    ):  # so that each span can be sorted by itself
+        codes[start:].partition(middle - start)
+    list(in_threads(lambda span: codes[span.start : span.stop].sort(), spans, threads))
     if 16 * bound < codes.size:
         starts = np.searchsorted(codes, np.arange(bound + 1) << bits)
         starts = starts[:-1][starts[1:] > starts[:-1]]

@@ -147,7 +147,7 @@ def of_projection(arguments: Arguments) -> Axes:
 def of_windows(arguments: Arguments) -> Axes:
     axes = of_systems(arguments)
     readers = axes.readers | {"ridge": axes.readers["weights"]}
-    return axes._replace(readers=readers, by_row=True, cores={"ridge": "m"})
+    return axes._replace(readers=readers, by_row=True, cores={**axes.cores, "ridge": "m"})
 
 
 def of_series(arguments: Arguments) -> Axes:
