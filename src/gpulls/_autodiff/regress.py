@@ -17,6 +17,7 @@ from gpulls._core.precision import DOUBLE, precision_of
 from gpulls._fitting.regression.inference import PUBLIC, with_column
 from gpulls._fitting.regression.regress import ROLES, regress
 from gpulls._fitting.regression.result import NEW_ROWS, Model, RegressResult
+from gpulls._fitting.regression.uncertainty import correlations
 from gpulls._intake.arguments import Argument
 from gpulls._intake.reading.scales import Scale
 from gpulls._intake.regressors import Origin, Regressors, read_regressors
@@ -32,7 +33,7 @@ def _regressors(a: Array, scales: list[Any], origins: list[Any]) -> Regressors:
 def _regress(a: Array, b: Array, scales: Any, origins: Any, **rest: Any) -> tuple[Array, ...]:
     fit = regress(_regressors(a, scales, origins), b, **rest, axis=-1)
     level = fit.coef[..., 0] * 1 if fit._level is None else fit._level
-    return *(getattr(fit, name) for name in PUBLIC), fit._correlations(), fit._negligible, level
+    return *(getattr(fit, name) for name in PUBLIC), correlations(fit), fit._negligible, level
 
 
 def _model(point: Point, wanted: Collection[str]) -> Arrays:
@@ -168,7 +169,7 @@ def traced_predict(framework: Framework, self: RegressResult, a: Any, device: st
 def traced_cov(framework: Framework, self: RegressResult) -> Array:
     xp = framework.xp
     stderr = move_axis(framework.array(self.stderr), self._axis, self.status.ndim)
-    correlation, known = framework.array(self._correlations()), xp.isfinite(stderr)
+    correlation, known = framework.array(correlations(self)), xp.isfinite(stderr)
     stderr = keep(xp, known, stderr)  # as NaN would reach the gradient of the other factor
     cov = (
         stderr[..., :, None]

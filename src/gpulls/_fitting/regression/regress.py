@@ -10,7 +10,7 @@ from gpulls._core.arrays import Array, is_dask_array
 from gpulls._core.batch import Batch
 from gpulls._core.checks import check_flag, check_rcond
 from gpulls._core.devices import home_of
-from gpulls._core.precision import DOUBLE, precision_of
+from gpulls._core.precision import DOUBLE, Precision, precision_of
 from gpulls._core.rank import Tolerances
 from gpulls._core.records.outputs import Field, Outputs, Values, allocate, as_fields
 from gpulls._dispatch.attempts import in_place
@@ -173,19 +173,9 @@ def regress(
     intercept, rcond = check_flag("intercept", intercept), check_rcond(rcond)
     errors = Errors.checked(cov_type, maxlags, clusters)
     regressors = read_regressors(a, may_shift=intercept)
-    batch, outputs = take_in(
-        regressors.a,
-        y,
-        weights,
-        ridge,
-        nan_policy,
-        axis,
-        fields=lambda kind, m, n: Regression.fields(kind, m, n + intercept),
-        roles=ROLES,
+    batch, outputs, task = take_regressions(
+        regressors, intercept, y, weights, ridge, nan_policy, axis
     )
-    if not intercept:
-        check_columns(batch)
-    task = Task(intercept, batch.precision, precision_of(batch.b).epsilon, regressors.offsets)
     if clusters is not None:
         batch = with_clusters(batch, outputs, clusters)
     batch, p = batch.with_a_row(), batch.n + intercept
@@ -194,6 +184,21 @@ def regress(
     found = _with_robust_errors(errors, *given) if errors.is_robust else _infer_all(*given)
     check_nan(nan_policy, batch, outputs.home, ROLES, found.status)
     return found
+
+
+def take_regressions(
+    regressors: Regressors, intercept: bool, *rest: Any, roles: Roles = ROLES
+) -> tuple[Batch, Outputs, Task]:
+    """The rest are the arguments of `take_in` after `a`."""
+
+    def fields(precision: Precision, m: int, n: int) -> Regression:
+        return Regression.fields(precision, m, n + intercept)
+
+    batch, outputs = take_in(regressors.a, *rest, fields=fields, roles=roles)
+    if not intercept:
+        check_columns(batch)
+    y_epsilon = precision_of(batch.b).epsilon
+    return batch, outputs, Task(intercept, batch.precision, y_epsilon, regressors.offsets)
 
 
 def _infer_all(

@@ -1,9 +1,8 @@
 """What `regress` returns, and what is derived from it on demand."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from numbers import Real
 from typing import Any, ClassVar, Literal, NamedTuple, Self
 
 import numpy as np
@@ -15,31 +14,27 @@ from gpulls._core.arrays import (
     move_axis,
     namespace,
     to_numpy,
-    tracks_gradient,
-    unbroadcast,
 )
 from gpulls._core.batch import Batch
 from gpulls._core.checks import check_choice, check_integer
 from gpulls._core.devices import Place, home_of
-from gpulls._core.precision import DOUBLE, precision_of
+from gpulls._core.precision import precision_of
 from gpulls._core.rank import EXACT
 from gpulls._core.records.naming import COEFFICIENT, ROWS, Ruler
-from gpulls._core.records.outputs import Field, Outputs, Record, Values
+from gpulls._core.records.outputs import Field, Values
 from gpulls._core.records.result import Result
-from gpulls._core.shapes import without
 from gpulls._dispatch.engine import Engine
-from gpulls._dispatch.runner import fill, run_arrays
+from gpulls._dispatch.runner import run_arrays
+from gpulls._fitting.regression import uncertainty
 from gpulls._fitting.regression.hypotheses import (
     Evidence,
     FTestResult,
-    Hypotheses,
     TTestResult,
     read_hypotheses,
     shared,
     two_tails,
 )
-from gpulls._fitting.regression.inference import PUBLIC, Regression, with_column, with_level
-from gpulls._fitting.regression.spread import Spread
+from gpulls._fitting.regression.inference import PUBLIC, Regression
 from gpulls._fitting.regression.summary import table
 from gpulls._intake.arguments import Argument
 from gpulls._intake.pairing.axes import (
@@ -59,7 +54,6 @@ from gpulls._interop.grouped import Call, predict_groups
 from gpulls._interop.trees import map_arrays
 from gpulls._linalg.vectors import Transform, transformed
 from gpulls._portable.elementary import multiply
-from gpulls._portable.statistics import student
 
 NEW_ROWS = Roles(b="the slopes", side=-1, if_transposed="")
 
@@ -213,40 +207,6 @@ class RegressResult(Result):
     def _last(self, x: Array) -> Array:
         return move_axis(x, self._axis, self.status.ndim)
 
-    def _spread(self) -> Spread:
-        grid, xp = tuple(self.status.shape), namespace(self.rank)
-        if self._root is None:
-            return Spread(
-                self._last(self.stderr), None, self._correlation, np.ones((1,) * len(grid))
-            )
-        root = unbroadcast(self._root, len(grid))
-        common = tuple(axis for axis, length in enumerate(grid) if root.shape[axis] == 1 < length)
-        with self._home.activate():
-            rank = xp.max(self.rank, axis=common, keepdims=True) if common else self.rank
-        return Spread(root, rank, self._middle, self._sigma)
-
-    def _correlations(self) -> Array:
-        """With length 1 on the axes along which the problems share them."""
-        if self._root is None:
-            return self._correlation
-        spread, first, grid = self._spread()._replace(sigma=None), None, self.status.ndim
-        shape = (spread.root if spread.middle is None else spread.middle).shape
-        if self._model.origins:
-            first = np.array([1.0, *np.negative(self._model.offsets)]).reshape((1,) * grid + (-1,))
-
-        def correlation(xp: Namespace, first: Array | None, *rest: Array) -> tuple[Array]:
-            return (
-                Spread(*rest).correlation(xp, None if first is None else xp.reshape(first, (-1,))),
-            )
-
-        field = Field(tuple(shape[grid:]), precision_of(self.coef))
-        outputs = self._outputs(shape[:grid], Values(field))
-        return fill(outputs, correlation, (first, *spread), None, 12 * field.nbytes).x
-
-    def _outputs(self, grid: Sequence[int], fields: Record, axis: int | None = None) -> Outputs:
-        with self._home.activate():
-            return Outputs(self._home, tuple(grid), fields, axis)
-
     @cached
     @any_array(of_result, gives=(COEFFICIENT, f"other_{COEFFICIENT}"))
     def cov(self) -> Array:
@@ -255,7 +215,7 @@ class RegressResult(Result):
         return self._map(
             lambda _, x, y, z: x * y * z,
             stderr[..., :, None],
-            self._correlations(),
+            uncertainty.correlations(self),
             stderr[..., None, :],
         )
 
@@ -286,32 +246,9 @@ class RegressResult(Result):
 
         The real and imaginary parts of a complex coefficient each have their own.
         """
-        return self._limits(self.coef, self.stderr, self._by_coefficient(self._dof_of_tests), level)
-
-    def _limits(self, centre: Array, stderr: Array, dof: Array, level: float) -> Array:
-        if isinstance(level, bool) or not isinstance(level, Real):
-            raise TypeError(f"level must be one real number, such as 0.95, not {level!r}")
-        if not 0 < float(level) < 1:
-            raise ValueError(f"level must lie between 0 and 1, such as 0.95, not {level}")
-        parts = self._parts
-
-        def critical(xp: Namespace, dof: Array) -> Array:
-            known = xp.where(dof > 0, xp.astype(dof, xp.float64), 0.0)
-            if tracks_gradient(known):  # which PyTorch cannot take through `unique`
-                return student.critical_value(xp, float(level), parts * known)
-            values, inverse = xp.unique_inverse(xp.reshape(known, (-1,)))
-            found = student.critical_value(xp, float(level), parts * values)
-            return xp.reshape(xp.take(found, inverse), dof.shape)
-
-        def limits(_: Namespace, coef: Array, stderr: Array, t: Array, side: Array) -> Array:
-            return coef + side * (t * stderr)
-
-        t = self._map(critical, dof, real=True)
-        side = np.array([-1.0, 1.0]) * (1 if parts == 1 else (1 + 1j) / math.sqrt(2))
-        side = side.astype(precision_of(self.coef).dtype(np)).reshape(*(1,) * t.ndim, 2)
-        arrays = (*(x[..., None] for x in (centre, stderr, t)), side)
-        home, field = home_of({"the fit": self.coef, "a": centre}), Field((), precision_of(centre))
-        return run_arrays(limits, arrays, home, None, field)
+        return uncertainty.limits_of(
+            self, self.coef, self.stderr, self._by_coefficient(self._dof_of_tests), level
+        )
 
     @any_array(of_result)
     def t_test(self, c: Any, value: Any = 0) -> TTestResult:
@@ -324,7 +261,7 @@ class RegressResult(Result):
         core, precision = given.value.shape * (not given.is_one), precision_of(self.coef)
         fields = _Tests(*(Field(core, x) for x in (precision, precision.real) * 2))
         return TTestResult._make(
-            *self._test(Evidence.t_test, given, fields), self.status, self._axis
+            *uncertainty.run_test(self, Evidence.t_test, given, fields), self.status, self._axis
         )
 
     @any_array(of_result)
@@ -336,24 +273,8 @@ class RegressResult(Result):
         given = read_hypotheses(c, value, self._coefficient_names(), self._parts == 2)
         fields = _JointTest(*[Field((), precision_of(self.stderr))] * 2)
         return FTestResult._make(
-            *self._test(Evidence.f_test, given.independent(), fields), self.status
+            *uncertainty.run_test(self, Evidence.f_test, given.independent(), fields), self.status
         )
-
-    def _test(self, test: Callable[..., Sequence[Array]], given: Hypotheses, fields: Record) -> Any:
-        (c, value, _), spread, grid = given, self._spread(), tuple(self.status.shape)
-        level = None if self._root is None else self._level
-        if level is not None:
-            c = c - c[:, :1] * np.array([0.0, *self._model.offsets])
-
-        def work(xp: Namespace, c: Array, value: Array, level: Array, *rest: Array) -> Any:
-            evidence = Evidence(with_level(xp, rest[0], level), rest[1], rest[2], Spread(*rest[3:]))
-            found = test(evidence, xp, c, value)
-            return [x[..., 0] for x in found] if given.is_one else found
-
-        lined = (x[(None,) * len(grid)] for x in (c, value))
-        arrays = *lined, level, self._last(self.coef), self._dof_of_tests, self._blur, *spread
-        size = 32 * c.shape[1] + len(c) * (512 + spread.cell_bytes)
-        return fill(self._outputs(grid, fields, self._axis), work, arrays, None, size)
 
     @any_array(of_prediction, grouper=_in_groups, gives=(ROWS,))
     def predict(self, a: Any, *, groups: Any = None, device: str | None = None) -> Array:
@@ -398,38 +319,7 @@ class RegressResult(Result):
         the data do not determine has NaN.
         """
         check_choice("kind", kind, ("observation", "mean"))
-        centre, (rows, _, axis) = self.predict(a, device=device), self._to_predict(a)
-        rows, spread, dof = rows.values, self._spread(), self.dof
-        noise = self.variance**0.5 if self._sigma is None else self._sigma
-        if not self.status.ndim:  # one fit, for any batch of matrices
-            ahead = (*(None,) * (axis := rows.ndim - 2), ...)
-            noise, dof, *rest = (x if x is None else x[ahead] for x in (noise, dof, *spread))
-            spread = Spread(*rest)
-        elif rows.ndim == 2 or axis is None:
-            axis, lacking = self._axis, (None,) * (centre.ndim + 1 - rows.ndim)
-            rows = rows[(..., *lacking, slice(None), slice(None))]
-        # A fit with no root has its errors for the columns as they were given.
-        offsets = np.array(self._model.offsets * (self._root is None) or [0.0])
-
-        def work(xp: Namespace, rows: Array, offsets: Array, noise: Array, *rest: Array) -> Any:
-            rows = xp.astype(rows, (precision_of(centre) | DOUBLE).dtype(xp)) + offsets
-            rows, own = with_column(rows, 1, True) if self._model.intercept else rows, Spread(*rest)
-            errors = own.errors(xp, own.image(xp, rows))
-            noise = xp.astype(noise[..., None], errors.dtype)
-            return (errors if kind == "mean" else xp.hypot(errors, noise),)
-
-        m, home = rows.shape[-2], home_of({"the fit": self.coef, "a": rows})
-        with home.activate():
-            field = Field((m,), precision_of(centre).real)
-            outputs = Outputs(home, without(tuple(centre.shape), axis), Values(field), axis)
-        size = (
-            64 * self.coef.shape[self._axis]
-            if math.prod(rows.shape[:-2]) > 1
-            else spread.cell_bytes
-        )
-        arrays = rows, offsets[(None,) * (rows.ndim - 1)], noise, *spread
-        errors = fill(outputs, work, arrays, device, (m + 1) * (64 + size)).x
-        return self._limits(centre, errors, namespace(dof).expand_dims(dof, axis=axis), level)
+        return uncertainty.prediction_limits(self, a, level, kind, device)
 
     def _read(self, a: Any) -> Argument:
         intercept, axis, columns, _, scales, origins = self._model[:6]

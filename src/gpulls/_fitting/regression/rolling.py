@@ -9,14 +9,14 @@ from gpulls._core.arrays import Array
 from gpulls._core.batch import Batch
 from gpulls._core.checks import check_flag, check_rcond
 from gpulls._core.devices import Place
-from gpulls._core.precision import DOUBLE, precision_of
+from gpulls._core.precision import DOUBLE
 from gpulls._core.status import NO_DATA, Status
 from gpulls._dispatch.cuts import by_groups
 from gpulls._dispatch.engine import Engine
 from gpulls._dispatch.runner import Box, run
 from gpulls._fitting.regression.fused import Fused
-from gpulls._fitting.regression.inference import Regression, Task, with_column
-from gpulls._fitting.regression.regress import ROLES, in_groups
+from gpulls._fitting.regression.inference import Regression, with_column
+from gpulls._fitting.regression.regress import ROLES, in_groups, take_regressions
 from gpulls._fitting.regression.result import Model, RegressResult
 from gpulls._fitting.regression.roots import RootOutputs
 from gpulls._fitting.rolling import WINDOW_ADVICE, without_warm_up
@@ -24,7 +24,6 @@ from gpulls._fitting.runs import load_run
 from gpulls._fitting.windows import Rolling, Windows, windows_of
 from gpulls._intake.gaps import NanPolicy, check_nan
 from gpulls._intake.pairing.axes import of_windows
-from gpulls._intake.problems import check_columns, take_in
 from gpulls._intake.regressors import read_regressors
 from gpulls._interop.boundary import any_array
 from gpulls._interop.grouped import roll_groups
@@ -77,21 +76,10 @@ def rolling_regress(
     """
     rolling, rcond = Rolling.checked(window, min_obs, halflife), check_rcond(rcond)
     regressors = read_regressors(a, may_shift=(intercept := check_flag("intercept", intercept)))
-    batch, outputs = take_in(
-        regressors.a,
-        y,
-        weights,
-        ridge,
-        nan_policy,
-        axis,
-        fields=lambda kind, m, n: Regression.fields(kind, m, n + intercept),
-        roles=_ROLES,
-    )
-    if not intercept:
-        check_columns(batch)
+    given = y, weights, ridge, nan_policy, axis
+    batch, outputs, task = take_regressions(regressors, intercept, *given, roles=_ROLES)
     check_nan(nan_policy, batch, outputs.home, _ROLES)
     m, p, precision = batch.m, batch.n + intercept, batch.precision
-    task = Task(intercept, precision, precision_of(batch.b).epsilon, regressors.offsets)
     fused, roots, fewest = (
         Fused(task.in_double(), p),
         RootOutputs(batch, outputs, p),
