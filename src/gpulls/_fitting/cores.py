@@ -13,7 +13,7 @@ from gpulls._fitting.runs import Run, load_run, run_of_triangles
 from gpulls._portable.elementary import arange
 from gpulls._portable.scaling import ZERO_EXPONENT, clamp
 
-# In bits of a column's size. One that has faded so far below another could no longer be solved for,
+# In bits of a column's size. One that has faded so far below another cannot be solved for,
 # and one under the second is past what a float and its weight can hold.
 _FADED, _VANISHED = 440, -1108
 

@@ -67,11 +67,8 @@ def any_array(
             return Autodiff.calls().call_traced(name, arguments, traced)
 
         def match_and_call(args: tuple[Any, ...], keywords: Arguments) -> Any:
-            given, dim, groups = (
-                (*args, *keywords.values()),
-                keywords.get("dim"),
-                keywords.get("groups"),
-            )
+            given = (*args, *keywords.values())
+            dim, groups = keywords.get("dim"), keywords.get("groups")
             if dim is None and groups is None:
                 if _PLAIN.issuperset(map(type, given)):
                     return function(*args, **keywords)

@@ -5,7 +5,6 @@ the kernels, to Dask's workers, or into a framework's graph.
 """
 
 import dataclasses
-import functools
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, NamedTuple, TypeAlias
@@ -19,7 +18,7 @@ from gpulls._core.precision import precision_of
 from gpulls._core.progress import run_with_progress
 from gpulls._core.records.naming import Naming
 from gpulls._core.records.result import Result
-from gpulls._core.shapes import common_shape, without
+from gpulls._core.shapes import broadcast, common_shape, without
 from gpulls._core.status import NO_DATA
 from gpulls._core.threads import in_threads
 from gpulls._intake.arguments import Argument, adopt, adopt_real
@@ -44,6 +43,11 @@ def _adopt(name: str, x: Any, read: Callable[[str, Any], Argument] = adopt) -> A
     return Argument(x, None) if is_dask_array(x) else read(name, x)
 
 
+def _home(x: Array) -> Place:
+    """Where to make an array that is to go with `x`."""
+    return HOST if is_dask_array(x) else home_of({"x": x})
+
+
 def _along(x: Array, axis: int, ndim: int) -> Array:
     """A vector, with its entries on this axis of so many."""
     return x[(*(None,) * axis, slice(None), *(None,) * (ndim - 1 - axis))] if x.ndim < ndim else x
@@ -62,8 +66,7 @@ class Table(NamedTuple):
     @property
     def place(self) -> Place:
         """Where padding is made."""
-        arrays = {str(at): x for at, x in arrays_in(self[3:]).items() if not is_dask_array(x)}
-        homes = (home_of({name: x}) for name, x in arrays.items())
+        homes = map(_home, arrays_in(self[3:]).values())
         return next((home for home in homes if home.is_cuda), HOST)
 
     @property
@@ -150,8 +153,7 @@ def _read_table(arguments: Arguments, groups: Groups) -> Table:
 
 def _where(present: Array, weights: Array) -> Array:
     """The weights, with 0 where a row is not present."""
-    home = HOST if is_dask_array(weights) else home_of({"weights": weights})
-    with home.activate():
+    with (home := _home(weights)).activate():
         zero = home.xp.zeros((), dtype=weights.dtype, device=home.device)
         return home.xp.where(home.put(present), weights, zero)
 
@@ -162,10 +164,7 @@ def _read_ridge(arguments: Arguments) -> Array | None:
 
 
 def _check_ridge(ridge: Array, shape: tuple[int, ...], each: str) -> None:
-    own = tuple(ridge.shape)
-    if len(own) != len(shape) or any(
-        1 not in pair and len(set(pair)) > 1 for pair in zip(own, shape, strict=True)
-    ):
+    if broadcast(own := tuple(ridge.shape), shape) is None:
         raise ValueError(
             f"ridge of shape {own} must be a scalar, or broadcast on as many axes with {shape}, "
             f"which has an entry for each {each}"
@@ -254,8 +253,7 @@ def _concat(arrays: Sequence[Array], buckets: Sequence[Bucket] = (), fill: Any =
     xp, rest = namespace(arrays[0]), common_shape(*{tuple(x.shape[1:]) for x in arrays})
     counts = [bucket.members.size for bucket in buckets] or [x.shape[0] for x in arrays]
     shapes = ((count, *rest) for count in counts)
-    home = HOST if is_dask_array(arrays[0]) else home_of({"x": arrays[0]})
-    with home.activate():
+    with (home := _home(arrays[0])).activate():
         whole = [
             x if x.shape == s else xp.broadcast_to(x, s)
             for x, s in zip(arrays, shapes, strict=True)
@@ -316,8 +314,8 @@ def predict_groups(call: Call, arguments: Arguments, keys: Any) -> Array:
     table = Table(groups, fit._axis - 1, fit.status.ndim, a and a.filled(), points, {})
 
     def solve(bucket: Bucket) -> Array:
-        own = functools.partial(taken, places=places[known[bucket.members]])
-        part = map_arrays(lambda _, x: own(x), fit)
+        own = places[known[bucket.members]]
+        part = map_arrays(lambda _, x: taken(x, own), fit)
         return call(arguments | table.rows_of(bucket) | {"self": part})
 
     return _by_row(table, *_solve_all(table, table.buckets(), solve, arguments))

@@ -4,8 +4,6 @@ from collections.abc import Hashable, Iterator
 from dataclasses import replace
 from typing import Any, NamedTuple
 
-import numpy as np
-
 from gpulls._core.arrays import Array, is_dask_array
 from gpulls._core.batch import Batch
 from gpulls._core.checks import check_flag, check_rcond
@@ -28,7 +26,7 @@ from gpulls._fitting.regression.inference import (
 )
 from gpulls._fitting.regression.result import Model, RegressResult
 from gpulls._fitting.regression.robust import CovType, Errors, with_errors
-from gpulls._fitting.regression.roots import RootOutputs
+from gpulls._fitting.regression.roots import RootOutputs, intercept_at_zero
 from gpulls._fitting.regression.spread import Spread
 from gpulls._intake.arguments import Argument
 from gpulls._intake.gaps import NanPolicy, check_nan
@@ -270,7 +268,7 @@ def _with_robust_errors(
     precision, roots = task.precision, RootOutputs(batch, outputs, p)
     fused = Fused(task.in_double()._replace(is_robust=True), p)
     more = outputs.beside(batch.grid, _Robust(Field((p, p), precision), Field((), precision.real)))
-    first = np.array([1.0, *np.negative(task.offsets)]) if task.offsets else None
+    first = intercept_at_zero(task.offsets) if task.offsets else None
 
     def compute(engine: Engine, part: Batch, box: Box) -> Regression:
         place, xp, clusters = engine.place, engine.place.xp, part.load_factors(engine.place)

@@ -115,12 +115,17 @@ def _split(engine: Engine, r: Array, rank: Array) -> tuple[Array, Array, Array]:
     return inverse, null / allowed[:, None, None], clear
 
 
+def intercept_at_zero(offsets: Sequence[float]) -> Array:
+    """As a contrast of the coefficients for the columns less their offsets."""
+    return np.array([1.0, *np.negative(offsets)])
+
+
 def from_zero(
     engine: Engine, x: Array, roots: Roots, offsets: Sequence[float]
 ) -> tuple[Array, Roots]:
     """With the intercept for the columns as given, x₀ − Σ offset·slope, and its length."""
     xp, (length, exponent, direction, *_) = engine.place.xp, roots
-    share = xp.astype(engine.place.put(np.array([1.0, *np.negative(offsets)])), length.dtype)
+    share = xp.astype(engine.place.put(intercept_at_zero(offsets)), length.dtype)
     first = xp.sum(keep(xp, share != 0, x * share), axis=2, keepdims=True)
     parts = keep(xp, share != 0, shift(xp, share * length, exponent[:, :1] - exponent))
     size = norm(xp, xp.sum(parts[:, :, None] * direction, axis=1), axis=1)[:, None]

@@ -24,6 +24,7 @@ from gpulls._fitting.regression.hypotheses import (
     Hypotheses,
 )
 from gpulls._fitting.regression.inference import with_column, with_level
+from gpulls._fitting.regression.roots import intercept_at_zero
 from gpulls._fitting.regression.spread import Spread
 from gpulls._portable.statistics import student
 
@@ -46,7 +47,7 @@ def correlations(fit: Any) -> Array:
     spread, first, grid = spread_of(fit)._replace(sigma=None), None, fit.status.ndim
     shape = (spread.root if spread.middle is None else spread.middle).shape
     if fit._model.origins:
-        first = np.array([1.0, *np.negative(fit._model.offsets)]).reshape((1,) * grid + (-1,))
+        first = intercept_at_zero(fit._model.offsets).reshape((1,) * grid + (-1,))
 
     def correlation(xp: Namespace, first: Array | None, *rest: Array) -> tuple[Array]:
         return (Spread(*rest).correlation(xp, None if first is None else xp.reshape(first, (-1,))),)
