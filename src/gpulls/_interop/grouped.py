@@ -5,6 +5,8 @@ the kernels, to Dask's workers, or into a framework's graph.
 """
 
 import dataclasses
+import functools
+import itertools
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, NamedTuple, TypeAlias
@@ -183,15 +185,18 @@ def _solve_all(
     if _may_share_out(table, arguments):
         workers = min(threads, len(buckets), _MOST_WORKERS)
 
-    def work(bucket: Bucket) -> Any:
-        is_large = bucket.length * width > _HOST_ENTRIES
-        with options(progress=False, threads=threads if is_large else threads // workers):
+    def work(bucket: Bucket, threads: int) -> Any:
+        with options(progress=False, threads=threads):
             return solve(bucket)
 
     def steps() -> Iterator[int]:
-        for bucket, answer in zip(buckets, in_threads(work, buckets, workers), strict=True):
-            found.append(answer)
-            yield bucket.members.size
+        # A group that is larger than a bucket has the memory and the threads to itself.
+        for is_large, run in itertools.groupby(buckets, lambda x: x.length * width > _HOST_ENTRIES):
+            some, sharing = list(run), 1 if is_large else workers
+            answers = in_threads(functools.partial(work, threads=threads // sharing), some, sharing)
+            for bucket, answer in zip(some, answers, strict=True):
+                found.append(answer)
+                yield bucket.members.size
 
     run_with_progress(steps(), table.groups.sizes.size)
     return buckets, found

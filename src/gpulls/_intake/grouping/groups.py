@@ -90,6 +90,8 @@ class Bucket:
         """(B, length): the rows."""
         if (order := self._groups.order) is None or not self.members.size:
             return np.minimum(self.starts[:, None] + np.arange(self.length), self._groups.rows - 1)
+        if self.members.size == 1 and not self.is_padded:
+            return order[None, self.starts[0] : self.starts[0] + self.length]
         return _runs(order, self.starts, self.length)
 
     def present(self, place: Place, dtype: Any) -> Array:
