@@ -30,7 +30,7 @@ test: environment $(if $(EXTRA),check)
 	$(PYTEST)
 
 stress: environment
-	GPULLS_STRESS=1 $(PYTEST) tests/test_stress.py tests/test_sweeps.py
+	GPULLS_STRESS=1 $(PYTEST) $(addprefix tests/test_,stress.py sweeps.py constrained.py robust.py penalties.py)
 
 test-large: environment
 	$(BIN)/python -m pytest -q tests/test_large.py
@@ -94,7 +94,7 @@ test-install:
 
 clean:
 	rm -rf .venv .venv-* build dist \
-	  $(addsuffix .png,slope methods trends betas tracking denoising recovery loss firms)
+	  $(addsuffix .png,slope methods trends betas tracking denoising recovery loss firms unmixing)
 
 $(VENV)/.ready:
 	$(PYTHON) -m venv $(VENV)

@@ -3,6 +3,7 @@
 Each takes the arrays that it needs by name, and gives an array with the problems on its first axis.
 """
 
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -12,6 +13,7 @@ import solvers
 from numpy.lib.stride_tricks import sliding_window_view
 
 WINDOW, ORDER, ATOMS = 60, 4, 8
+RIDGES, DIFFERENCES = np.geomspace(1e-2, 1e4, 15), np.diff(np.eye(8), 2, axis=0)
 Peer = Callable[..., Any]
 
 
@@ -143,6 +145,49 @@ def solve_triangular(s: Any, c: Any) -> Any:
     from scipy.linalg import solve_triangular
 
     return solve_triangular(s, c[..., None], check_finite=False)[..., 0]
+
+
+def bvls(a: Any, b: Any) -> Any:
+    from scipy.optimize import lsq_linear
+
+    return np.array([lsq_linear(*x, (-0.1, 0.1), "bvls").x for x in zip(a, b, strict=True)])
+
+
+def shares(a: Any, b: Any) -> Any:
+    """A heavy row holds their sum near 1."""
+    from scipy.optimize import nnls
+
+    a, b = np.insert(a, 0, 1e5, axis=0), np.insert(b, 0, 1e5, axis=1)
+    return np.array([nnls(a, y)[0] for y in b])
+
+
+def penalty_normal_equations(a: Any, b: Any) -> Any:
+    return np.linalg.solve(a.mT @ a + DIFFERENCES.T @ DIFFERENCES, a.mT @ b[..., None])[..., 0]
+
+
+def sklearn_ridge_cv(a: Any, noisy: Any) -> Any:
+    from sklearn.linear_model import RidgeCV
+
+    return RidgeCV(RIDGES, alpha_per_target=True).fit(a, noisy.T).coef_
+
+
+def huber(a: Any, noisy: Any) -> Any:
+    from statsmodels.api import RLM
+
+    return np.array([RLM(y, a).fit().params for y in noisy])
+
+
+def bisquare(a: Any, noisy: Any) -> Any:
+    from statsmodels.api import RLM, robust
+
+    return np.array([RLM(y, a, robust.norms.TukeyBiweight()).fit().params for y in noisy])
+
+
+def median_regression(a: Any, noisy: Any) -> Any:
+    from statsmodels.api import QuantReg
+
+    with warnings.catch_warnings(action="ignore"):  # for the few that reach its limit on steps
+        return np.array([QuantReg(y, a).fit().params for y in noisy])
 
 
 def nnls(a: Any, b: Any) -> Any:

@@ -61,6 +61,7 @@ class Inputs(dict):
             "s": lambda: self["a"].mT @ self["a"] + np.eye(n),
             "gaps": lambda: np.where(rng.random((*grid, m)) < 0.2, np.nan, self["b"]),
             "close": lambda: self["c"] @ self["a"].T + self["b"] / 100,
+            "noisy": lambda: self["c"] @ self["a"].T + rng.standard_t(2, (*grid, m)),
             "deficient": lambda: self["a"][..., [*range(n - 1), 0]].copy(),
             "atoms": lambda: self["a"] / np.linalg.norm(self["a"], axis=0),
             "x": lambda: np.linspace(-1, 1, m),
@@ -74,6 +75,7 @@ class Row(NamedTuple):
     peer: Peer
     sample: int = 0  # if not 0, the peer is a loop, and is timed on so many problems
     backend: str = "auto"
+    tolerance: float = 1e-7  # more for a peer that stops short of the answer
 
 
 def _partial(function: Peer, **keywords: Any) -> Peer:
@@ -156,6 +158,44 @@ ROWS = [
         lambda t, b: peers.stacked_qr(np.stack([abs(t), np.exp(t)], -1), b),
     ),
     Row("nnls(a, b).x", USUAL, "a loop over SciPy's `nnls`", peers.nnls, 2000),
+    Row(
+        "constrained_lstsq(a, b, bounds=(-0.1, 0.1)).x",
+        USUAL,
+        "a loop over SciPy's bvls",
+        peers.bvls,
+        200,
+    ),
+    Row(
+        "constrained_lstsq(a, b, bounds=(0, 1), equality=([1] * 8, 1), axis=1).x",
+        Shape(32, 8, "shared"),
+        "a loop over SciPy's `nnls`, with a heavy row",
+        peers.shares,
+        2000,
+    ),
+    Row(
+        "lstsq(a, b, ridge=1, penalty=DIFFERENCES).x", USUAL, NORMAL, peers.penalty_normal_equations
+    ),
+    Row(
+        "ridge_cv(a, noisy, RIDGES, axis=1).coef[:, 1:]",
+        Shape(300, 40, "shared", 5000),
+        "scikit-learn's `RidgeCV`",
+        peers.sklearn_ridge_cv,
+    ),
+    *(
+        Row(
+            f'robust_lstsq(a, noisy, loss="{loss}", axis=1).x',
+            Shape(200, 6, "shared", 10_000),
+            f"a loop over statsmodels' `{name}`",
+            peer,
+            40,
+            tolerance=1e-4,
+        )
+        for loss, name, peer in (
+            ("huber", "RLM", peers.huber),
+            ("bisquare", "RLM", peers.bisquare),
+            ("l1", "QuantReg", peers.median_regression),
+        )
+    ),
     Row(
         f"rolling_lstsq(a, b, {peers.WINDOW}).x[:, -1]",
         Shape(300, 4, count=1000),

@@ -14,7 +14,7 @@ ROUNDS = 3
 
 def check(row: Row, ours: list, theirs: list) -> None:
     """A time counts only where the two agree."""
-    tolerance = 1e-4 if row.shape.kind == "float32" else 1e-7
+    tolerance = 1e-4 if row.shape.kind == "float32" else row.tolerance
     np.testing.assert_allclose(ours, theirs, rtol=tolerance, atol=tolerance, err_msg=row.call)
 
 

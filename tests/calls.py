@@ -101,6 +101,16 @@ CALLS = {
     ),
     "regress, robust": lambda x: _inference(x, cov_type="cluster", clusters=list("abcd") * 3),
     "regress, tests": _inference,
+    "lstsq, penalty": lambda x: gpulls.lstsq(x(A), x(B), ridge=x(RIDGE), penalty=x(A[:, :1, :2])),
+    "constrained_lstsq": lambda x: gpulls.constrained_lstsq(
+        x(A), x(B), bounds=(-0.2, x(WEIGHTS[..., :3])), equality=(x(1 + WEIGHTS[0, 0, :3]), 0.5)
+    ),
+    "ridge_cv": lambda x: _with(
+        gpulls.ridge_cv(x(A), x(B), [0.1, 3, 100]), lambda fit: fit.predict(x(A))
+    ),
+    "robust_lstsq": lambda x: _with(
+        gpulls.robust_lstsq(x(A[0, :2]), x(B[0, :2]), loss="l1"), lambda fit: fit.weights
+    ),
     "nnls": lambda x: gpulls.nnls(x(A), x(B), ridge=0.5),
     "linear_prediction": lambda x: _with(
         gpulls.linear_prediction(x(first(GAPS)), 2, axis=0, **OMIT), lambda fit: fit.forecast(3)

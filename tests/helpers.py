@@ -42,7 +42,7 @@ class Through:
 
         def call(*arguments, **keywords):
             for key, x in keywords.items():
-                if key in ("weights", "ridge") or np.ndim(x):
+                if key in ("weights", "ridge") or isinstance(x, tuple) or np.ndim(x):
                     keywords[key] = self._moved(x)
             with gpulls.options(backend=self.backend):
                 lists = (self._moved(x) if np.ndim(x) else x for x in arguments)
@@ -51,7 +51,7 @@ class Through:
         return call
 
     def _moved(self, x):
-        if isinstance(x, tuple):  # of coordinates
+        if isinstance(x, tuple):  # of coordinates, bounds or the sides of an equality
             return tuple(map(self._moved, x))
         stays = x is None or np.ma.isMaskedArray(x) or np.asarray(x).dtype.kind not in "biufc"
         return x if stays else self.move(x)

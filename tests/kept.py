@@ -55,6 +55,12 @@ KEPT = {
     "lstsq": (lambda: gpulls.lstsq(A, B), None),
     "rolling_lstsq": (lambda: gpulls.rolling_lstsq(A, B, 5), None),
     "nnls": (lambda: gpulls.nnls(A, B), None),
+    "constrained_lstsq": (lambda: gpulls.constrained_lstsq(A, B, bounds=(0, 2)), None),
+    "robust_lstsq": (
+        lambda: _with_cache(gpulls.robust_lstsq(A, B), "weights"),
+        lambda fit: fit.weights,
+    ),
+    "ridge_cv": (lambda: gpulls.ridge_cv(TABLE, B.T, [0.1, 10]), lambda fit: fit.predict(TABLE)),
     "qr": (lambda: gpulls.qr(A), _qr_uses),
     "qr-pivoted": (lambda: gpulls.qr(A, pivoting=True), _qr_uses),
     "qr-givens": (lambda: gpulls.qr(A, method="givens"), _qr_uses),

@@ -1,6 +1,7 @@
 """The mend that an error names works: each is applied here, in the container that was passed."""
 
 import ast
+import pickle
 import re
 from pathlib import Path
 
@@ -55,6 +56,7 @@ NAMES = {name: getattr(gpulls, name) for name in gpulls.__all__} | {
 }
 NAMES |= {"np": np, "numpy": np, "pd": pd, "pl": pl, "pa": pa, "xr": xr, "da": da, "nan": np.nan}
 NAMES |= {"scipy": scipy, "masked": masked, "scoped": scoped}
+NAMES |= {"stored": lambda x: pickle.loads(pickle.dumps(x))}
 
 # A call, in which «wrong|mended» is the part that the advice changes; and words of the advice.
 ADVICE = r"""
@@ -70,6 +72,10 @@ basisfit([«1|lambda *t: 1»], T, Y)  # a constant is lambda *t: 1
 basisfit([lambda t: «t[:1]|t»], T, Y)  # it must give one value for each point
 basisfit([lambda t: np.emath.sqrt(t)«| + 0j»], T, Y).predict([-1.0])  # make them complex at all
 nnls(«1j * L, Y|np.r_[0 * L, L], np.r_[Y, 0 * Y]»)  # stack their imaginary parts
+lstsq(L, Y, penalty=[1, -1]«|, ridge=1»)  # pass its weight, as ridge=1
+robust_lstsq(L, Y«, quantile=0.5|»)  # leave it out
+robust_lstsq(1j * L, Y, loss=«"l1"|"huber"»)  # use loss="huber"
+stored([x := robust_lstsq(L, Y)«|, x.weights»])[0].weights  # read weights
 polyfit(T, Y, «2000|1000»)  # pass at most 1000
 «polyfit((T, T), Y, 1)|basisfit([np.hypot], (T, T), Y)»  # use basisfit
 regress(T, B, axis=-1).summary(«|index=(0,)»)  # pass one like index=(0,)

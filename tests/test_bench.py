@@ -86,12 +86,12 @@ def test_every_public_function_has_a_row(call_rows):
 
 
 def test_each_call_agrees_with_its_peer(call_rows):
-    """But for the peers that only the benchmark installs."""
+    """But for the peer that only the benchmark installs."""
     import call_jobs
     import call_tables
 
     for row in call_rows.ROWS:
-        if "scikit" not in row.label and row.label != "simdkalman":
+        if row.label != "simdkalman":
             inputs = call_rows.Inputs(row.shape._replace(count=3))
             sides = (
                 side(row._replace(sample=0), inputs) for side in (call_jobs.ours, call_jobs.theirs)

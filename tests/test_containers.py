@@ -27,6 +27,9 @@ WALK |= {"initial_mean": [0], "initial_cov": np.eye(1)}
 FITS = {
     "lstsq": lambda y, **k: gpulls.lstsq(DESIGN, y, **k).x,
     "nnls": lambda y, **k: gpulls.nnls(DESIGN, y, **k).x,
+    "constrained": lambda y, **k: gpulls.constrained_lstsq(DESIGN, y, bounds=(0, 9), **k).x,
+    "robust": lambda y, **k: gpulls.robust_lstsq(DESIGN, y, **k).x,
+    "ridge_cv": lambda y, **k: gpulls.ridge_cv(T, y, [0, 1], **k).coef,
     "polyfit": lambda y, **k: gpulls.polyfit(T, y, 1, **k).coef,
     "basisfit": lambda y, **k: gpulls.basisfit([np.ones_like, abs], T, y, **k).coef,
     "regress": lambda y, **k: gpulls.regress(T, y, **k).coef,

@@ -270,11 +270,16 @@ def test_tall_regression(rng, keywords, dtype):
     assert_same(dask.compute(fit, fit.cov), (expected, expected.cov))
 
 
-def test_tall_nnls(rng):
-    a, b = normal(rng, (800, 6)), normal(rng, 800)
-    found = gpulls.nnls(da.from_array(a, (100, 6)), b)
+@pytest.mark.parametrize("name", ["nnls", "constrained_lstsq", "lstsq"])
+def test_tall_problems_with_limits_or_a_penalty(rng, name):
+    a, b, rows = normal(rng, (2, 800, 6)), normal(rng, (2, 800)), normal(rng, (2, 1, 6))
+    more = {
+        "constrained_lstsq": {"bounds": (-0.02, np.abs(rows[:, 0]) / 30), "equality": (rows, 0)},
+        "lstsq": {"ridge": 500, "penalty": rows},
+    }.get(name, {})
+    found = getattr(gpulls, name)(da.from_array(a, (1, 100, 6)), b, **more)
     assert merges(found)
-    assert_same(found.compute(), gpulls.nnls(a, b))
+    assert_same(found.compute(), getattr(gpulls, name)(a, b, **more))
 
 
 def test_tall_float32_keeps_its_digits():

@@ -79,3 +79,12 @@ def test_sparse_recovery(tmp_path):
     assert recovered[:4].min() == 1  # up to 8 spikes
     assert recovered[-1] < 0.5
     assert imread(picture).std() > 0.05
+
+
+def test_unmixing(tmp_path):
+    picture = tmp_path / "unmixing.png"
+    shares, free, truth = runpy.run_path(EXAMPLES / "unmixing.py")["main"](str(picture))
+    assert shares.min() == 0
+    np.testing.assert_allclose(shares.sum(axis=0), 1)
+    assert np.std(shares - truth) < 0.6 * np.std(free - truth)
+    assert imread(picture).std() > 0.1

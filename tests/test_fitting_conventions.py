@@ -23,6 +23,13 @@ CALLS = {
     "regress": lambda g, t, y, **k: g.regress(design(t), y, axis=-1, **k),
     "rolling": lambda g, t, y, **k: g.rolling_lstsq(design(t), y, 37, min_obs=4, axis=-1, **k),
     "nnls": lambda g, t, y, **k: g.nnls(design(t), y, axis=-1, **k),
+    "constrained": lambda g, t, y, **k: g.constrained_lstsq(
+        design(t), y, bounds=(-0.1, 0.3), equality=([1, 2], 0.1), axis=-1, **k
+    ),
+    "penalty": lambda g, t, y, **k: g.lstsq(design(t), y, ridge=2, penalty=[1, -1], axis=-1, **k),
+    "ridge_cv": lambda g, t, y, **k: g.ridge_cv(design(t), y, [1, 100], axis=-1, **k),
+    "huber": lambda g, t, y, **k: g.robust_lstsq(design(t), y, axis=-1, **k),
+    "l1": lambda g, t, y, **k: g.robust_lstsq(design(t), y, loss="l1", axis=-1, **k),
 }
 every_call = pytest.mark.parametrize("name", CALLS)
 
@@ -32,7 +39,7 @@ def design(t):
 
 
 def fields(result):
-    names = ("x", "coef", "rss", "n_obs", "status", "cov", "pvalues", "loglike")
+    names = ("x", "coef", "rss", "n_obs", "status", "cov", "pvalues", "loglike", "scale", "score")
     return {name: getattr(result, name) for name in names if hasattr(result, name)}
 
 
@@ -94,8 +101,9 @@ def test_masks_gaps_and_zero_weights_agree(backend, rng, name):
 def test_a_bad_series_keeps_to_itself(lib, rng, name):
     t, y = normal(rng, 45), normal(rng, (3, 45), np.float32)
     t, y[1, -1] = t.astype(np.float32), np.inf
-    found, field = CALLS[name](lib, t, y), "x" if name in ("rolling", "nnls") else "coef"
-    expected = getattr(CALLS[name](gpulls, t, y[::2]), field)
+    found, alone = CALLS[name](lib, t, y), CALLS[name](gpulls, t, y[::2])
+    field = "x" if hasattr(alone, "x") else "coef"
+    expected = getattr(alone, field)
     assert_allclose(getattr(found, field)[::2], expected, rtol=1e-3, atol=1e-5, strict=True)
     with pytest.raises(gpulls.LinAlgError, match=r"1 NONFINITE at \(?1"):
         found.check()
@@ -113,12 +121,16 @@ def test_a_result_prints_and_can_be_sent(rng, name):
     found = CALLS[name](gpulls, normal(rng, 45), normal(rng, 45))
     assert_same(pickle.loads(pickle.dumps(found)).check(), found)
     assert "status: " in repr(found)
-    with pytest.raises(TypeError, match=r"\.rss"):
+    with pytest.raises(TypeError, match=r"\.status"):
         tuple(found)
 
 
 @pytest.mark.parametrize(
-    "name", ["gaps", "points", "basisfit", "predict", "regress", "tall", "nnls", "rolling", "long"]
+    "name",
+    [
+        *("gaps", "points", "basisfit", "predict", "regress", "tall", "nnls", "rolling", "long"),
+        *("constrained", "penalty", "ridge_cv", "robust"),
+    ],
 )
 def test_memory_does_not_grow_with_the_batch(rng, name):
     y = sliding(rng, 30_000, (600,), np.float64)  # 144 MB
@@ -132,6 +144,10 @@ def test_memory_does_not_grow_with_the_batch(rng, name):
         "regress": lambda: gpulls.regress(few, y[:, :100]),
         "tall": lambda: gpulls.regress(sliding(rng, 3_000_000, (6,), np.int16), np.ones(3_000_000)),
         "nnls": lambda: gpulls.nnls(few, y[:, :100]),
+        "constrained": lambda: gpulls.constrained_lstsq(few, y[:, :100], equality=(t[:8], 1)),
+        "penalty": lambda: gpulls.lstsq(few, y[:, :100], ridge=1, penalty=np.eye(8)),
+        "ridge_cv": lambda: gpulls.ridge_cv(t, y, [1, 2], axis=1),
+        "robust": lambda: gpulls.robust_lstsq(t[:, None], y, maxiter=2, axis=1),
         "rolling": lambda: gpulls.rolling_lstsq(y[:1500, :, None], y[1:1501], 100),
         "long": lambda: gpulls.rolling_lstsq(
             sliding(rng, 900_000, (2,), float), np.ones(900_000), None

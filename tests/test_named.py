@@ -49,6 +49,12 @@ ALONG = {
         VECTORS,
     ),
     "nnls": (lambda y, **at: gpulls.nnls(DESIGN.values, y, **at), VECTORS),
+    "constrained_lstsq": (
+        lambda y, **at: gpulls.constrained_lstsq(DESIGN.values, y, bounds=(0, 0.5), **at),
+        VECTORS,
+    ),
+    "robust_lstsq": (lambda y, **at: gpulls.robust_lstsq(DESIGN.values, y, **at), VECTORS),
+    "ridge_cv": (lambda y, **at: gpulls.ridge_cv(DESIGN.values, y, [1, 1e4], **at), GRID),
     "regress": (lambda y, **at: gpulls.regress(DESIGN.values, y, cov_type="HAC", **at), VECTORS),
     "polyfit": (lambda y, **at: gpulls.polyfit(YEARS, y, 2, **at), VECTORS),
     "basisfit": (lambda y, **at: gpulls.basisfit([np.cos], STEPS.values, y, **at), VECTORS),

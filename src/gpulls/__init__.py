@@ -17,12 +17,15 @@ from gpulls._linalg.result import LstsqResult
 # What is built on `lstsq` loads on first use, which halves the time of `import gpulls`.
 _LAZY = {
     "_fitting.basisfit": ("BasisfitResult", "basisfit"),
-    "_fitting.nnls": ("NNLSResult", "nnls"),
+    "_fitting.constrained.constrained_lstsq": ("ConstrainedResult", "constrained_lstsq"),
+    "_fitting.constrained.nnls": ("NNLSResult", "nnls"),
     "_fitting.polyfit": ("PolyfitResult", "polyfit"),
     "_fitting.regression.hypotheses": ("FTestResult", "TTestResult"),
     "_fitting.regression.regress": ("regress",),
     "_fitting.regression.result": ("RegressResult",),
     "_fitting.regression.rolling": ("RollingRegressResult", "rolling_regress"),
+    "_fitting.regression.ridge_cv": ("RidgeCVResult", "ridge_cv"),
+    "_fitting.robust.robust_lstsq": ("RobustResult", "robust_lstsq"),
     "_fitting.rolling": ("RollingResult", "rolling_lstsq"),
     "_linalg.cholesky": ("CholeskyResult", "cholesky"),
     "_linalg.conditioning": ("cond", "error_bound"),
@@ -42,12 +45,15 @@ _LAZY = {
 
 if _typing.TYPE_CHECKING:
     from gpulls._fitting.basisfit import BasisfitResult, basisfit
-    from gpulls._fitting.nnls import NNLSResult, nnls
+    from gpulls._fitting.constrained.constrained_lstsq import ConstrainedResult, constrained_lstsq
+    from gpulls._fitting.constrained.nnls import NNLSResult, nnls
     from gpulls._fitting.polyfit import PolyfitResult, polyfit
     from gpulls._fitting.regression.hypotheses import FTestResult, TTestResult
     from gpulls._fitting.regression.regress import regress
     from gpulls._fitting.regression.result import RegressResult
+    from gpulls._fitting.regression.ridge_cv import RidgeCVResult, ridge_cv
     from gpulls._fitting.regression.rolling import RollingRegressResult, rolling_regress
+    from gpulls._fitting.robust.robust_lstsq import RobustResult, robust_lstsq
     from gpulls._fitting.rolling import RollingResult, rolling_lstsq
     from gpulls._linalg.cholesky import CholeskyResult, cholesky
     from gpulls._linalg.conditioning import cond, error_bound
@@ -97,6 +103,7 @@ __version__ = "0.1.0"
 __all__ = [
     "BasisfitResult",
     "CholeskyResult",
+    "ConstrainedResult",
     "DeviceError",
     "FIRResult",
     "FTestResult",
@@ -111,6 +118,8 @@ __all__ = [
     "PursuitResult",
     "QRResult",
     "RegressResult",
+    "RidgeCVResult",
+    "RobustResult",
     "RollingRegressResult",
     "RollingResult",
     "SVDResult",
@@ -121,6 +130,7 @@ __all__ = [
     "basisfit",
     "cholesky",
     "cond",
+    "constrained_lstsq",
     "error_bound",
     "fir_fit",
     "kalman_smooth",
@@ -138,6 +148,8 @@ __all__ = [
     "projector",
     "qr",
     "regress",
+    "ridge_cv",
+    "robust_lstsq",
     "rolling_lstsq",
     "rolling_regress",
     "set_options",

@@ -12,6 +12,7 @@ _MOVED = {
     "gpulls._core.factors": "gpulls._portable.dense.factors",
     "gpulls._core.points": "gpulls._intake.reading.scales",
     "gpulls._core.results": "gpulls._linalg.result",
+    "gpulls._fitting.nnls": "gpulls._fitting.constrained.nnls",
     "gpulls._fitting.regress_result": "gpulls._fitting.regression.result",
     "gpulls._portable.polynomial": "gpulls._portable.series.polynomial",
 }

@@ -27,6 +27,7 @@ EVERY_KERNEL = [
     {"m": 4096, "n": 1, "count": 1},
     {"m": 8, "n": 3, "method": "svd"},
     {"m": 8, "n": 3, "method": "nnls"},
+    {"m": 32, "n": 8, "method": "shares"},
     {"m": 32, "n": 8, "function": "qr"},
     {"m": 8, "n": 8, "function": "cholesky"},
     {"m": 32, "n": 8, "function": "svd"},
@@ -83,6 +84,8 @@ if os.environ.get("GPULLS_FULL_SWEEP"):
             {"method": "svd"},
             {"method": "nnls"},
             {"method": "nnls", "extras": True},
+            {"method": "bounded"},
+            {"method": "shares"},
             {"function": "qr"},
             {"function": "svd"},
         )
@@ -120,7 +123,7 @@ else:
 
 def launched_by(call, dtype=np.float64):
     call = {key: x for key, x in call.items() if key != "general"}
-    if "sweep" in call or call.get("method") == "nnls":
+    if "sweep" in call or call.get("method") in ("nnls", "bounded", "shares"):
         dtype = np.finfo(dtype).dtype
     if "attempt" in call:
         return attempt_launches(dtype=dtype, **call)

@@ -46,6 +46,11 @@ CALLS = {
     "regress": regress,
     "rolling": lambda t, y: [gpulls.rolling_lstsq(t[:, None], y, 38, min_obs=2, **GAPS).x],
     "nnls": lambda t, y: [gpulls.nnls(t[:, None], y, **GAPS).x],
+    "constrained": lambda t, y: [
+        gpulls.constrained_lstsq(t[:, None], y, bounds=(-0.1, t[-13]), **GAPS).x
+    ],
+    "robust": lambda t, y: [gpulls.robust_lstsq(t[:, None], y, maxiter=2, **GAPS).x],
+    "ridge_cv": lambda t, y: [gpulls.ridge_cv(t, y, [1, 50], **GAPS).coef],
     "smooth": lambda t, y: [gpulls.smooth(y, 1e-3, t=t).values],
     "kalman": kalman,
     "stream": stream,

@@ -107,6 +107,22 @@ def test_nnls_in_any_form_and_order(gpu, rng, m, n, ridge):
         assert_array_equal(other.x, results[0].x)
 
 
+@any_form
+@pytest.mark.parametrize(("m", "n", "q"), [(20, 9, 2), (12, 4, 0)])
+def test_limits_in_any_form_and_order(gpu, rng, m, n, q):
+    (a, b), results = troubled(rng, 7, m, n, 2), []
+    limits = {"bounds": (-0.1, 0.2), "equality": (normal(rng, (q, n)), 0)}
+    with gpulls.options(backend="portable"):
+        expected = gpulls.constrained_lstsq(a, b, **limits)
+    for gpu.order in ORDERS:
+        results.append(gpulls.constrained_lstsq(a, b, **limits, device="cuda"))
+    assert "nnls" in {launch.kernel for launch in gpu.launches}
+    np.testing.assert_allclose(results[0].rss, expected.rss, rtol=1e-9, atol=1e-20)
+    assert_array_equal(results[0].status, expected.status)
+    for other in results[1:]:
+        assert_array_equal(other.x, results[0].x)
+
+
 def factors_and_answers(a, b):
     qr, svd = gpulls.qr(a), gpulls.svd(a)
     definite = gpulls.cholesky(np.nan_to_num(a, posinf=0).clip(-9, 9).mT @ a + np.eye(a.shape[2]))

@@ -40,7 +40,13 @@ def launches(
     }
     machine.launches.clear()
     with gpulls.options(backend="kernel"):
-        solve = gpulls.nnls if method == "nnls" else functools.partial(gpulls.lstsq, method=method)
+        solve = {
+            "nnls": gpulls.nnls,
+            "bounded": functools.partial(gpulls.constrained_lstsq, bounds=(0, 0.5)),
+            "shares": functools.partial(
+                gpulls.constrained_lstsq, bounds=(0, 1), equality=(np.ones(n), 1)
+            ),
+        }.get(method, functools.partial(gpulls.lstsq, method=method))
         result = solve(**arrays, nan_policy="omit" if extras else "propagate")
     assert result.status.shape == (count, k)
     return list(machine.launches)

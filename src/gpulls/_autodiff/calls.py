@@ -30,7 +30,8 @@ TRACED: dict[str, Callable[..., Any]] = {
 
 
 def is_layer(name: str, arguments: Arguments) -> bool:
-    return name in TRACED and arguments.get("cov_type", "nonrobust") == "nonrobust"
+    has_plain_errors = arguments.get("cov_type", "nonrobust") == "nonrobust"
+    return name in TRACED and has_plain_errors and arguments.get("penalty") is None
 
 
 def can_trace(name: str, arguments: Arguments) -> bool:

@@ -19,10 +19,11 @@ from gpulls._autodiff.frameworks.pytorch import PyTorch
 from gpulls._core.records.result import Result
 from gpulls._fitting.basisfit import BasisfitResult
 from gpulls._fitting.basisfit import basisfit as public_basisfit
-from gpulls._fitting.nnls import NNLSResult, nnls
+from gpulls._fitting.constrained.nnls import NNLSResult, nnls
 from gpulls._fitting.polyfit import PolyfitResult, polyfit
+from gpulls._fitting.regression.model import Model
 from gpulls._fitting.regression.regress import regress
-from gpulls._fitting.regression.result import Model, RegressResult
+from gpulls._fitting.regression.result import RegressResult
 from gpulls._intake.pairing.axes import Arguments
 from gpulls._intake.reading.scales import Scale
 from gpulls._intake.regressors import Origin

@@ -10,7 +10,7 @@ from gpulls._autodiff.frameworks.operators import Arrays, Framework, Operator, O
 from gpulls._autodiff.systems import System, as_truncated, system_of
 from gpulls._core.arrays import Array
 from gpulls._core.precision import precision_of
-from gpulls._fitting.nnls import NNLSResult, nnls
+from gpulls._fitting.constrained.nnls import NNLSResult, nnls
 from gpulls._linalg.gradient import Gradients, plain_gradients
 from gpulls._linalg.lstsq import lstsq
 from gpulls._linalg.result import LstsqResult

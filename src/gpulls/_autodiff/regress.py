@@ -15,8 +15,9 @@ from gpulls._core.arrays import Array, move_axis
 from gpulls._core.checks import check_flag
 from gpulls._core.precision import DOUBLE, precision_of
 from gpulls._fitting.regression.inference import PUBLIC, with_column
+from gpulls._fitting.regression.model import NEW_ROWS, Model
 from gpulls._fitting.regression.regress import ROLES, regress
-from gpulls._fitting.regression.result import NEW_ROWS, Model, RegressResult
+from gpulls._fitting.regression.result import RegressResult
 from gpulls._fitting.regression.uncertainty import correlations
 from gpulls._intake.arguments import Argument
 from gpulls._intake.reading.scales import Scale

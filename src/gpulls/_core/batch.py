@@ -234,6 +234,12 @@ class Batch(NamedTuple):
             loaded.append(self._by_matrix(place.put(x, None if exact else self.precision)))
         return loaded
 
+    def load_each(self, place: Place, x: Array) -> Array:
+        """(B, K, ...), for an array on the grid that may differ for every problem."""
+        xp, core = place.xp, tuple(x.shape[len(self.grid) :])
+        x = xp.broadcast_to(place.put(x, self.precision), (*self.grid, *core))
+        return xp.reshape(x, (self.matrices, self.k, *core))
+
     def load_points(self, place: Place) -> Array:
         """The first of the factors, (B, m), in its own type."""
         return self._by_matrix(place.put(self.factors[0]))

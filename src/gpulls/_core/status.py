@@ -15,13 +15,16 @@ class Status(IntEnum):
     NEGATIVE_WEIGHT = 4
     SINGULAR = 5
     NOT_CONVERGED = 6
+    INFEASIBLE = 7
 
 
 # Plain integers, for array code: NumPy would widen an int8 array to meet an IntEnum.
-OK, RANK_DEFICIENT, NONFINITE, NO_DATA, NEGATIVE_WEIGHT, SINGULAR, NOT_CONVERGED = map(int, Status)
+OK, RANK_DEFICIENT, NONFINITE, NO_DATA, NEGATIVE_WEIGHT, SINGULAR, NOT_CONVERGED, INFEASIBLE = map(
+    int, Status
+)
 
 # From a kernel, and never seen by users: the portable code must take this problem.
-OUT_OF_RANGE = 7
+OUT_OF_RANGE = 8
 
 ADVICE = {
     Status.NONFINITE: (
@@ -31,6 +34,7 @@ ADVICE = {
     Status.NEGATIVE_WEIGHT: "weights are inverse variances; give a row weight 0 to drop it",
     Status.SINGULAR: 'this method needs full rank; try method="auto", or a ridge',
     Status.NOT_CONVERGED: "the iteration ran out of steps; allow more, or loosen its tolerance",
+    Status.INFEASIBLE: "no x meets all the constraints; widen the bounds, or drop an equality",
 }
 
 FACTOR_ADVICE = ADVICE | {

@@ -17,7 +17,8 @@ from gpulls._diagnostics.comparison import PROBLEMS, Answers, Case, engine_of, n
 from gpulls._dispatch import solving
 from gpulls._dispatch.systems import designs, shared
 from gpulls._dispatch.systems.routes import solved
-from gpulls._fitting.nnls import nnls
+from gpulls._fitting.constrained.constrained_lstsq import constrained_lstsq
+from gpulls._fitting.constrained.nnls import nnls
 from gpulls._intake.problems import take_in
 from gpulls._kernels.calls import Kernels
 from gpulls._linalg.lstsq import lstsq
@@ -171,4 +172,30 @@ _PROBLEMS = (
     _Problems("nnls", _fused, "nnls", 4, 12),
     _Problems("nnls", _fused, "nnls", 12, 3),
 )
-SOLVER_CASES = tuple(problems.case() for problems in _PROBLEMS)
+
+
+def _within_limits(m: int, n: int, q: int) -> Case:
+    """Bounds on both sides, and q equalities."""
+
+    def answers(kernels: Kernels, dtype: Any) -> tuple[Answers, Answers]:
+        rng = np.random.default_rng(m)
+        a, b, c = (normal(rng, dtype, *shape).astype(dtype) for shape in ((m, n), (m,), (q, n)))
+        b[3, 0], upper = np.inf, rng.uniform(0.1, 0.3, (PROBLEMS, n)).astype(dtype)
+        with options(backend="portable", progress=False):
+            limits = {"bounds": (-0.125, upper), "equality": (c, 0)}
+            expected = vars(constrained_lstsq(a, b, **limits, device="cpu"))  # type: ignore[arg-type]
+        batch, _ = take_in(a, b)
+        more = {"lower": np.full_like(upper, -0.125), "upper": upper, "start": 0 * upper}
+        more |= {"c": c} if q else {}
+        out = batch.room(kernels.place)
+        solving.fused(kernels, batch, "nnls", batch.tolerances(None), out, more)
+        return out._asdict(), expected
+
+    return Case("nnls", f"{m}x{n} bounded" + f", {q} equalities" * bool(q), answers, is_extra=True)
+
+
+SOLVER_CASES = (
+    *(problems.case() for problems in _PROBLEMS),
+    _within_limits(12, 3, 0),
+    _within_limits(40, 7, 2),
+)

@@ -1,7 +1,7 @@
 """The primitives for one call: by a kernel where there is one, and else by the portable code."""
 
 import functools
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -78,11 +78,16 @@ class Engine(NamedTuple):
         size = self.memory.chunk_bytes(self.kernels, batch if self.place.is_cuda else None)
         return max(size // rhs_bytes, least)
 
-    def fused(self, batch: Batch, out: Solution, method: str | None = None) -> Array:
-        """Solve into `out`. Returns the flat indices of the matrices that the kernel left."""
+    def fused(
+        self, batch: Batch, out: Solution, method: str | None = None, more: Mapping[str, Array] = {}
+    ) -> Array:
+        """Solve into `out`. Returns the flat indices of the matrices that the kernel left.
+
+        `more` has any operands that are the kernel's own.
+        """
         assert self.kernels is not None
         method = method or ("svd" if self.by_svd and self.method == "auto" else self.method)
-        worst = solving.fused(self.kernels, batch, method, self.tolerances, out)
+        worst = solving.fused(self.kernels, batch, method, self.tolerances, out, more)
         return self._left(out.status, worst, batch.matrices)
 
     def spreads_svd(self, batch: Batch) -> bool:
@@ -90,9 +95,10 @@ class Engine(NamedTuple):
         again = self.second_choice()
         return bool(again.kernels and not self.place.is_cuda and again.plan(batch)[0].kernels)
 
-    def fuses_nnls(self, batch: Batch, k: int) -> bool:
+    def fuses_nnls(self, batch: Batch, k: int, more: Mapping[str, Array] = {}) -> bool:
         """Whether the kernel "nnls" should take the batch, with k right-hand sides to a matrix."""
-        if self.kernels is None or not plans.holds(self.kernels, "nnls", batch, k):
+        flags = {f"has_{name}": True for name in more}
+        if self.kernels is None or not plans.holds(self.kernels, "nnls", batch, k, **flags):
             return False
         few_and_tall = batch.matrices * batch.k <= plans.FEW_MATRICES and self.pieces(batch) > 1
         return not few_and_tall

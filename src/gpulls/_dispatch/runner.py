@@ -8,16 +8,19 @@ import numpy as np
 
 from gpulls._core.arrays import Array
 from gpulls._core.batch import Batch
-from gpulls._core.chunks import Index, cut, shape_of, whole, within
-from gpulls._core.devices import Place, workplace
-from gpulls._core.options import is_rehearsal
+from gpulls._core.chunks import Index, chunks, cut, shape_of, whole, within
+from gpulls._core.devices import HOST, Place, workplace
+from gpulls._core.options import current_threads, is_rehearsal
 from gpulls._core.progress import run_with_progress
 from gpulls._core.rank import Tolerances
 from gpulls._core.records.outputs import Field, Outputs, Record, Values, as_fields
+from gpulls._core.threads import in_threads
 from gpulls._dispatch.choice import choose_engine, with_fallback
 from gpulls._dispatch.engine import Engine
 from gpulls._dispatch.memory import Memory
 from gpulls._dispatch.plans import suits_gpu
+
+_MOST_SIDE_BY_SIDE = 6  # chunks, which together stay within the bound on memory
 
 
 class Box(NamedTuple):
@@ -108,6 +111,33 @@ def walk(how: Cut, batch: Batch, box: Box, compute: Compute) -> Iterator[int]:
                 yield from found
 
     return how.engine.memory.in_chunks(grid[first:last], how.most, work)
+
+
+def side_by_side(solve: Callable[[Engine, Batch], Iterable[Array]], problem_bytes: int) -> Compute:
+    """For work that is mostly array operations, which use one core: on the host, each thread takes
+    chunks of its own. The chunks are the same for any number of threads."""
+
+    def steps(engine: Engine, batch: Batch, box: Box) -> Iterator[int]:
+        def most() -> int:
+            return engine.memory.work_bytes() // problem_bytes
+
+        if engine.place is not HOST or math.prod(batch.grid) <= most():
+            yield from walk(Cut(engine, most), batch, box, lambda e, part, _: tuple(solve(e, part)))
+            return
+        boxes, threads = (
+            list(chunks(batch.grid, most())),
+            min(current_threads(), _MOST_SIDE_BY_SIDE),
+        )
+        alone = engine._replace(kernels=engine.kernels and engine.kernels.on_one_thread())
+
+        def work(index: Index) -> int:
+            with np.errstate(all="ignore"):
+                box.outputs.write(within(box.where, index), tuple(solve(alone, batch.part(index))))
+            return math.prod(shape_of(index))
+
+        yield from in_threads(work, boxes, threads)
+
+    return steps
 
 
 def _runs(index: Index, group: int) -> list[tuple[Index, int]]:

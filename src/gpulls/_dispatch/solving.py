@@ -79,11 +79,19 @@ def fused_call(
     return Call(kernel, precision, arrays | out._asdict(), settings, sharing)
 
 
-def fused(kernels: Kernels, batch: Batch, method: str, limits: Tolerances, out: Solution) -> int:
+def fused(
+    kernels: Kernels,
+    batch: Batch,
+    method: str,
+    limits: Tolerances,
+    out: Solution,
+    more: Mapping[str, Array] = {},
+) -> int:
     """From rows to answers, by a method of `lstsq` or by "nnls"; gives the worst status."""
     xp, call = kernels.place.xp, fused_call(kernels, batch, method, limits, out)
     can_rescale = method == "nnls" or (call.kernel != "lstsq_svd" and batch.m >= batch.n)
-    worst = kernels.run_to_status(call, can_rescale)
+    call = call._replace(arrays={**call.arrays, **more})
+    worst = kernels.run_to_status(call, can_rescale and not more)
     if call.precision == batch.precision:
         return worst
     patch(out, ..., tuple(call.arrays[name] for name in out._fields))

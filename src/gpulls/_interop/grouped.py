@@ -26,7 +26,7 @@ from gpulls._core.threads import in_threads
 from gpulls._intake.arguments import Argument, adopt, adopt_real
 from gpulls._intake.grouping.clusters import read_clusters
 from gpulls._intake.grouping.groups import Bucket, Groups, find_groups, places_among, taken
-from gpulls._intake.pairing.axes import Arguments
+from gpulls._intake.pairing.axes import OF_COEFFICIENTS, Arguments, ndim_of
 from gpulls._intake.points import coordinates_of, read_points
 from gpulls._intake.reading.scales import NUMBERS, Contents, Scale
 from gpulls._intake.shapes import Roles, check_axis, read_shapes
@@ -161,7 +161,7 @@ def _where(present: Array, weights: Array) -> Array:
 
 
 def _read_ridge(arguments: Arguments) -> Array | None:
-    ridge = arguments["ridge"]
+    ridge = arguments.get("ridge")
     return None if ridge is None else _adopt("ridge", ridge, adopt_real).unmasked("ridge")
 
 
@@ -171,6 +171,17 @@ def _check_ridge(ridge: Array, shape: tuple[int, ...], each: str) -> None:
             f"ridge of shape {own} must be a scalar, or broadcast on as many axes with {shape}, "
             f"which has an entry for each {each}"
         )
+
+
+def _batched_extras(arguments: Arguments, count: int) -> Arguments:
+    """The bounds, equalities and penalties that have a first axis of groups."""
+    found = {}
+    for name, core in OF_COEFFICIENTS.items():
+        if arguments.get(name) is not None and ndim_of(arguments[name]) > len(core):
+            found[name] = x = _adopt(name, arguments[name]).unmasked(name)
+            if x.shape[0] not in (1, count):
+                raise ValueError(f"{name} of shape {x.shape} must have {count} groups first")
+    return found
 
 
 def _solve_all(
@@ -215,12 +226,15 @@ def _may_share_out(table: Table, arguments: Arguments) -> bool:
     )
 
 
-def fit_groups(call: Call, arguments: Arguments, keys: Any) -> Any:
-    """A result with a first axis of groups."""
+def _each_group(
+    call: Call, arguments: Arguments, keys: Any
+) -> tuple[Table, list[Bucket], list[Any]]:
+    """With weight 0 for the padding."""
     table, ridge = _read_table(arguments, groups := find_groups(keys)), _read_ridge(arguments)
     b, place = next(iter(table.vectors.values())), table.place
     if ridge is not None and ridge.ndim:
         _check_ridge(ridge, (groups.sizes.size, *without(tuple(b.shape), table.axis)), "group")
+    extras = _batched_extras(arguments, groups.sizes.size)
     precision = precision_of(b) | precision_of(b if table.matrix is None else table.matrix)
 
     def solve(bucket: Bucket) -> Result:
@@ -235,17 +249,29 @@ def fit_groups(call: Call, arguments: Arguments, keys: Any) -> Any:
         if ridge is not None and ridge.ndim:
             whole = namespace(ridge).broadcast_to(ridge, (groups.sizes.size, *ridge.shape[1:]))
             rows["ridge"] = taken(whole, bucket.members)
+        for name, x in extras.items():
+            rows[name] = x if x.shape[0] == 1 else taken(x, bucket.members)
         result: Result = call(arguments | rows)
         return result
 
     # Padding would change the rank that a wide problem must have.
     exact = 0 if table.matrix is None else table.matrix.shape[1]
-    buckets, parts = _solve_all(table, table.buckets(exact), solve, arguments)
+    return table, *_solve_all(table, table.buckets(exact), solve, arguments)
+
+
+def weigh_groups(call: Call, arguments: Arguments, keys: Any) -> Array:
+    """For a fit whose answer is a number for each row, which is 0 for one with a null key."""
+    return _by_row(*_each_group(call, arguments, keys), absent=0.0)
+
+
+def fit_groups(call: Call, arguments: Arguments, keys: Any) -> Any:
+    """A result with a first axis of groups."""
+    table, buckets, parts = _each_group(call, arguments, keys)
     members = np.concatenate([bucket.members for bucket in buckets])
     places = np.empty_like(members)
     places[members] = np.arange(members.size)
     found = _joined(parts, lambda _, arrays: taken(_concat(arrays, buckets), places))
-    return found._named(Naming(grid=(groups.ruler,), is_grouped=True))
+    return found._named(Naming(grid=(table.groups.ruler,), is_grouped=True))
 
 
 def _joined(parts: Sequence[Any], join: Callable[[Path, list[Array]], Array]) -> Any:
@@ -268,7 +294,9 @@ def _concat(arrays: Sequence[Array], buckets: Sequence[Bucket] = (), fill: Any =
         return xp.concat(whole)
 
 
-def _by_row(table: Table, buckets: Sequence[Bucket], parts: Sequence[Any]) -> Any:
+def _by_row(
+    table: Table, buckets: Sequence[Bucket], parts: Sequence[Any], absent: float = math.nan
+) -> Any:
     """From answers for the rows of each bucket to those for the rows of the table."""
     ends = np.cumsum([bucket.index.size for bucket in buckets])
     places = np.full(table.groups.rows, ends[-1])
@@ -280,7 +308,7 @@ def _by_row(table: Table, buckets: Sequence[Bucket], parts: Sequence[Any]) -> An
         xp, lined = namespace(arrays[0]), (move_axis(x, table.axis + 1, 1) for x in arrays)
         flat = [xp.reshape(x, (x.shape[0] * x.shape[1], *x.shape[2:])) for x in lined]
         is_whole = xp.isdtype(flat[0].dtype, "integral")
-        fill = _WITH_NO_GROUP.get(str(path[0]), 0) if is_whole else math.nan
+        fill = _WITH_NO_GROUP.get(str(path[0]), 0) if is_whole else absent
         return move_axis(taken(_concat(flat, fill=fill), places), 0, table.axis)
 
     return _joined(parts, join)

@@ -8,7 +8,7 @@ import numpy as np
 from gpulls._core.records.naming import ROWS, Naming, Ruler
 from gpulls._core.records.result import Result
 from gpulls._core.shapes import inserted
-from gpulls._intake.pairing.axes import Arguments, Axes, Rule
+from gpulls._intake.pairing.axes import OF_COEFFICIENTS, Arguments, Axes, Rule
 from gpulls._intake.pairing.labels import AxisLabels
 from gpulls._intake.pairing.matching import Memory, match
 from gpulls._intake.reading.libraries import libraries_of
@@ -55,7 +55,7 @@ class Labelling(NamedTuple):
         if cube is None:
             return found
         axes = self.rule(given)
-        if keys is not None:
+        if keys is not None and owner is not None:
             axes = axes._replace(ndim=axes.ndim - 1, axis=axes.axis - 1)
         own = [_ruler(dim, cube, given.get("self")) for dim in self.gives]
         return named.named_array(self.name, found, cube, axes, own)
@@ -89,7 +89,10 @@ def lined_up(
         for i, n in enumerate(grid)
     ]
     # The rule is asked only which arguments are what, so that it need not read a Dataset.
-    blank = {name: x if name in ("self", "onto") else None for name, x in arguments.items()}
+    blank = {
+        name: x if name in ("self", "onto", *OF_COEFFICIENTS) else None
+        for name, x in arguments.items()
+    }
     axes = rule(blank | {name: np.empty((0, 0)) for name in ("a", "t") if name in arguments})
     return named.along(arguments, axes, dim, known)
 

@@ -8,7 +8,7 @@ import numpy as np
 from gpulls._core.arrays import Array
 from gpulls._core.records import export
 from gpulls._core.records.naming import COEFFICIENT, Coordinate, Naming, Ruler, coords_of, rulers_of
-from gpulls._intake.pairing.axes import Arguments, Axes
+from gpulls._intake.pairing.axes import OF_COEFFICIENTS, Arguments, Axes
 from gpulls._intake.pairing.labels import AxisLabels
 from gpulls._intake.reading.libraries import is_data_array, libraries_of
 
@@ -139,9 +139,9 @@ def along(arguments: Arguments, axes: Axes, dim: Any, known: Sequence[tuple[int,
     others = [key for key in arguments if key in (*axes.readers, *_KEYS)]
     others = [key for key in others if key not in (name, matrix, "self")]
     if "groups" in arguments and axes.core("ridge") == "":  # its first axis is that of the groups
-        others.remove("ridge")
+        others = [key for key in others if key != "ridge"]
     for key in others:
-        for x in _arrays(key, arguments[key]):
+        for x in _arrays(key, arguments[key]) if key not in OF_COEFFICIENTS else ():
             seen.add_array(key, x)
     order = list(seen.rulers)
     grid = [own for own in order if own != dim]
@@ -149,6 +149,16 @@ def along(arguments: Arguments, axes: Axes, dim: Any, known: Sequence[tuple[int,
         order = [*grid[: observed.dims.index(dim)], dim, *grid[observed.dims.index(dim) :]]
 
     def lined(key: str, x: Any) -> Any:
+        if key in OF_COEFFICIENTS:
+            own = [each for each in x.dims if each not in grid]
+            own.sort(key=lambda each: each in (column_dim, COEFFICIENT))
+            if x.ndim == len(own) or "groups" in arguments:
+                return x.transpose(*own) if x.ndim == len(own) else x
+            seen.add_array(key, x.isel(dict.fromkeys(own, 0), drop=True))
+            if len(axes.core(key)) == 2:
+                return _in_order(x, [*grid, *["_row"] * (len(own) < 2), *own])
+            at = order.index(dim)
+            return _in_order(x, [*grid[:at], *(own or [COEFFICIENT]), *grid[at:]])
         if not axes.core(key):
             if dim in x.dims:
                 raise ValueError(f"{key} is one number for each problem, so it cannot have {dim!r}")

@@ -60,6 +60,10 @@ class Kernels(ABC):
         question = _question(kernel, **settings)
         return question is not None and self._fits(kernel, precision, question)
 
+    def on_one_thread(self) -> "Kernels":
+        """For a caller that has threads of its own."""
+        return self
+
     def ends_in_time(self, kernel: str, precision: Precision, **sizes: int) -> bool:
         """Whether the device lets a sweep over one series of these sizes run to its end."""
         return True

@@ -24,6 +24,7 @@ from gpulls._intake.arguments import adopt
 from gpulls._intake.gaps import check_nan
 from gpulls._intake.problems import check_columns, take_in
 from gpulls._intake.shapes import LSTSQ, Roles
+from gpulls._linalg.penalty import with_penalty
 from gpulls._linalg.result import LstsqResult
 from gpulls._portable.elementary import keep
 from gpulls._portable.loading import gaps_as_weights, log_weights
@@ -166,10 +167,16 @@ def combine(digests: Sequence[Digest], device: str | None) -> Digest:
 
 
 def solve_digest(
-    rows: Digest, method: str, ridge: Any, rcond: float | None, device: str | None
+    rows: Digest,
+    method: str,
+    ridge: Any,
+    rcond: float | None,
+    device: str | None,
+    penalty: Any = None,
 ) -> LstsqResult:
     batch, outputs = take_in(*rows[:3], ridge, axis=rows.axis)
-    found = run(batch, outputs, device, rows.tolerances(rcond, method), solve_batch, None, method)
+    batch, compute = with_penalty(batch, outputs, solve_batch, penalty)
+    found = run(batch, outputs, device, rows.tolerances(rcond, method), compute, None, method)
     home, n_obs = outputs.home, rows.n_obs_like(found.status)
     with home.activate():
         # What is exactly zero is given as zero, which needs the rows that there really were.

@@ -19,6 +19,7 @@ from gpulls._interop.boundary import any_array
 from gpulls._interop.grouped import fit_groups
 from gpulls._interop.tall import Tall
 from gpulls._linalg.digest import Digest, combine, digest_of_call, solve_digest
+from gpulls._linalg.penalty import with_penalty
 from gpulls._linalg.result import LstsqResult
 
 Method = Literal["auto", "qr", "cholesky", "pivoted_qr", "svd"]
@@ -26,7 +27,8 @@ _METHODS = get_args(Method)
 
 
 def _finish(rows: Digest, arguments: dict[str, Any]) -> LstsqResult:
-    return solve_digest(rows, *(arguments[name] for name in ("method", "ridge", "rcond", "device")))
+    names = "method", "ridge", "rcond", "device", "penalty"
+    return solve_digest(rows, *(arguments[name] for name in names))
 
 
 @any_array(of_systems, Tall(digest_of_call, combine, _finish), fit_groups)
@@ -38,6 +40,7 @@ def lstsq(
     refine: bool = False,
     weights: Any = None,
     ridge: Any = None,
+    penalty: Any = None,
     rcond: float | None = None,
     nan_policy: NanPolicy = "propagate",
     axis: int | None = None,
@@ -71,6 +74,9 @@ def lstsq(
         axes as the broadcast `b`. A row of weight 0 is absent, whatever it holds.
     ridge
         The penalty λ ≥ 0: a scalar, or with as many axes as the result's `status`.
+    penalty
+        A matrix p of shape (..., q, n), with which the ridge penalises ‖p·x‖² instead of ‖x‖². It
+        may be singular, as differences are. Any batch axes are those of `status`.
     rcond
         Singular values of at most `rcond` times the largest count as zero, as in NumPy. The
         default decision is made on columns scaled to unit norm, so it does not depend on their
@@ -118,11 +124,15 @@ def lstsq(
     given = Given(
         a, b, None if weights is None else adopt_real("weights", weights), ridge, nan_policy, axis
     )
-    if not refine and (fields := solve_small(given, method, rcond, device)):
+    if not refine and penalty is None and (fields := solve_small(given, method, rcond, device)):
         return LstsqResult(*fields)._ending_in(given.trailing)
     with np.errstate(all="ignore"):  # bad data are reported by status
         batch, outputs = take_in(*given)
-    compute = solve_and_refine if refine else solve_batch
+    if penalty is not None and ridge is None:
+        raise ValueError("penalty has no effect without a ridge; pass its weight, as ridge=1")
+    batch, compute = with_penalty(
+        batch, outputs, solve_and_refine if refine else solve_batch, penalty
+    )
     found = run(batch, outputs, device, batch.tolerances(rcond, method), compute, None, method)
     check_nan(nan_policy, batch, outputs.home, LSTSQ, found.status)
     return LstsqResult(*found)._ending_in(given.trailing)

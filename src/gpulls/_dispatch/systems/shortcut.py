@@ -60,6 +60,7 @@ class _Known(NamedTuple):
     dtypes: list[Any] | None  # for a, b and the weights, unless they have them
     real: Any
     fields: list[tuple[Shape, Any]]  # one that the kernel does not write is zero
+    absent: list[None]  # for each input of the kernel that comes after the ridge
     written: list[int]  # the field of each of its outputs, of which the last is the status
     jobs: list[Job]
 
@@ -86,11 +87,13 @@ def _learn(kernels: Kernels, given: Given, arrays: list[Array], learn: Learn) ->
     if not (lesson and all(map(kernels.can_read, cast, kinds))):
         return None
     (call, outputs), places = lesson, [id(x) for x in lesson[1].arrays]
-    names = [x.name for x in declarations()[call.kernel].operands if x.written]
+    operands = declarations()[call.kernel].operands
+    names = [x.name for x in operands if x.written]
     return _Known(
         None if all(x is y for x, y in zip(cast, arrays, strict=True)) else dtypes,
         real,
         [(x.shape, x.dtype) for x in outputs.result()],
+        [None] * (len(operands) - len(names) - 4),
         [places.index(id(call.arrays[name])) for name in names],
         kernels.prepare(call)[0],
     )
@@ -131,7 +134,7 @@ def repeat(what: Hashable, given: Given, device: str | None, learn: Learn) -> li
             arrays = [x.astype(y, copy=False) for x, y in zip(arrays, known.dtypes, strict=True)]
     found = [np.zeros(shape, dtype) for shape, dtype in known.fields]
     penalty = None if ridge is None else np.array(float(ridge), known.real)
-    operands = (*(*arrays, None)[:3], penalty, *[found[i] for i in known.written])
+    operands = (*(*arrays, None)[:3], penalty, *known.absent, *[found[i] for i in known.written])
     for job in known.jobs:
         kernels.start(job, operands)
     status, first_left = found[known.written[-1]], NONFINITE if nan_policy == "raise" else SINGULAR

@@ -1,7 +1,6 @@
 """The public `regress`."""
 
 from collections.abc import Hashable, Iterator
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 from gpulls._core.arrays import Array, is_dask_array
@@ -24,19 +23,20 @@ from gpulls._fitting.regression.inference import (
     with_column,
     with_level,
 )
-from gpulls._fitting.regression.result import Model, RegressResult
+from gpulls._fitting.regression.model import Model, in_groups
+from gpulls._fitting.regression.result import RegressResult
 from gpulls._fitting.regression.robust import CovType, Errors, with_errors
 from gpulls._fitting.regression.roots import RootOutputs, intercept_at_zero
 from gpulls._fitting.regression.spread import Spread
 from gpulls._intake.arguments import Argument
 from gpulls._intake.gaps import NanPolicy, check_nan
 from gpulls._intake.grouping.clusters import with_clusters
-from gpulls._intake.pairing.axes import Arguments, of_systems
+from gpulls._intake.pairing.axes import of_systems
 from gpulls._intake.problems import check_columns, take_in
 from gpulls._intake.regressors import Regressors, read_regressors
 from gpulls._intake.shapes import Roles
 from gpulls._interop.boundary import any_array
-from gpulls._interop.grouped import Call, Grouper, fit_groups
+from gpulls._interop.grouped import fit_groups
 from gpulls._interop.tall import Tall
 from gpulls._linalg.digest import Digest, combine, digest
 
@@ -75,35 +75,6 @@ def _finish(rows: Digest, arguments: dict[str, Any]) -> RegressResult:
     model, limits = Model(intercept, rows.axis, (), ()), rows.tolerances(arguments["rcond"], n=p)
     task = Task(intercept, a | y, y.epsilon)
     return _infer_all(batch, outputs, model, task, p, limits, arguments["device"])
-
-
-def in_groups(grouper: Grouper) -> Grouper:
-    """With the regressors read once, so that all the groups have the same origins."""
-
-    def grouped(call: Call, arguments: Arguments, keys: Any) -> RegressResult:
-        a, y, intercept = (
-            arguments["a"],
-            arguments["y"],
-            check_flag("intercept", arguments["intercept"]),
-        )
-        if is_dask_array(a):
-            read = Regressors(Argument(a[:, None] if a.ndim == 1 else a, None), (), ())
-        else:
-            read = read_regressors(
-                a, may_shift=intercept and not any(map(is_dask_array, arguments.values()))
-            )
-
-        def with_origins(given: Arguments) -> Any:
-            return call(given | {"a": read._replace(a=Argument(given["a"], None))})
-
-        found: RegressResult = grouper(
-            with_origins if read.origins else call, arguments | {"a": read.a}, keys
-        )
-        model = Model.of(a, y, intercept, int(arguments["axis"] or 0), read)
-        model = model._replace(axis=found._axis, cov_type=found._model.cov_type)
-        return replace(found, _model=model)._named(found._naming)
-
-    return grouped
 
 
 @any_array(of_systems, Tall(_digest, combine, _finish, _can_digest), in_groups(fit_groups))

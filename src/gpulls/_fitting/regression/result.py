@@ -5,25 +5,18 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Literal, NamedTuple, Self
 
-import numpy as np
-
 from gpulls._core.arrays import (
     Array,
     Namespace,
     constant,
     move_axis,
-    namespace,
     to_numpy,
 )
-from gpulls._core.batch import Batch
 from gpulls._core.checks import check_choice, check_integer
 from gpulls._core.devices import Place, home_of
 from gpulls._core.precision import precision_of
-from gpulls._core.rank import EXACT
-from gpulls._core.records.naming import COEFFICIENT, ROWS, Ruler
-from gpulls._core.records.outputs import Field, Values
-from gpulls._core.records.result import Result
-from gpulls._dispatch.engine import Engine
+from gpulls._core.records.naming import COEFFICIENT, ROWS
+from gpulls._core.records.outputs import Field
 from gpulls._dispatch.runner import run_arrays
 from gpulls._fitting.regression import uncertainty
 from gpulls._fitting.regression.hypotheses import (
@@ -35,27 +28,16 @@ from gpulls._fitting.regression.hypotheses import (
     two_tails,
 )
 from gpulls._fitting.regression.inference import PUBLIC, Regression
+from gpulls._fitting.regression.model import LinearFit, Model, predict_in_groups
 from gpulls._fitting.regression.summary import table
-from gpulls._intake.arguments import Argument
 from gpulls._intake.pairing.axes import (
-    Arguments,
     of_coefficients,
     of_intervals,
     of_prediction,
     of_result,
 )
-from gpulls._intake.problems import take_in
-from gpulls._intake.reading.libraries import column_names
-from gpulls._intake.reading.scales import Scale
-from gpulls._intake.regressors import Origin, Regressors, read_new_regressors
-from gpulls._intake.shapes import Roles
 from gpulls._interop.boundary import any_array, cached
-from gpulls._interop.grouped import Call, predict_groups
 from gpulls._interop.trees import map_arrays
-from gpulls._linalg.vectors import Transform, transformed
-from gpulls._portable.elementary import multiply
-
-NEW_ROWS = Roles(b="the slopes", side=-1, if_transposed="")
 
 
 class _Tests(NamedTuple):
@@ -70,41 +52,8 @@ class _JointTest(NamedTuple):
     pvalues: Array
 
 
-class Model(NamedTuple):
-    intercept: bool
-    axis: int  # of the coefficients
-    columns: tuple[Any, ...]  # the names of those of a, if it had any
-    responses: tuple[Any, ...]  # the name of y, or those of its columns
-    scales: tuple[Scale, ...] = ()  # as in `Regressors`
-    origins: tuple[Origin, ...] = ()
-    cov_type: str = "nonrobust"
-
-    @classmethod
-    def of(cls, a: Any, y: Any, intercept: bool, axis: int, read: Regressors) -> "Model":
-        responses = _names(y) if axis == 0 or column_names(y) is None else ()
-        return cls(intercept, axis, _names(a), responses, read.scales, read.origins)
-
-    @property
-    def offsets(self) -> list[float]:
-        return Regressors(None, self.scales, self.origins).offsets  # type: ignore[arg-type]
-
-
-def _names(x: Any) -> tuple[Any, ...]:
-    """Of the columns of a table, or of a vector itself."""
-    if len(getattr(x, "shape", ())) == 1 and getattr(x, "name", None) not in (None, ""):
-        return (x.name,)
-    return tuple(column_names(x) or ())
-
-
-def _in_groups(call: Call, arguments: Arguments, keys: Any) -> Array:
-    """The new rows are read once, by the fit's names and scales, and are then plain numbers."""
-    fit = arguments["self"]
-    plain = replace(fit, _model=fit._model._replace(columns=(), scales=()))._named(fit._naming)
-    return predict_groups(call, arguments | {"self": plain, "a": fit._read(arguments["a"])}, keys)
-
-
 @dataclass(frozen=True, eq=False, repr=False)
-class RegressResult(Result):
+class RegressResult(LinearFit):
     """What `regress` returns. All but `rank`, `n_obs` and `status` are NaN where a problem failed.
 
     Attributes
@@ -148,7 +97,6 @@ class RegressResult(Result):
     _test_dof: Array = None  # if a test has other degrees of freedom than `dof`
 
     _derived: ClassVar[tuple[str, ...]] = ("tvalues", "pvalues")
-    _remembers: ClassVar[str | None] = "n"
     _methods: ClassVar[tuple[str, ...]] = (
         "cov",
         "tvalues",
@@ -168,22 +116,12 @@ class RegressResult(Result):
         return cls(*found[: len(PUBLIC)], *own, **more)  # type: ignore[call-arg]
 
     @property
-    def _axis(self) -> int:
-        return self._model.axis
-
-    def _with_axis(self, axis: int) -> Self:
-        return replace(self, _model=self._model._replace(axis=axis))
-
-    @property
     def _home(self) -> Place:
         return home_of({"the fit": self.coef})
 
     def _map(self, function: Callable[..., Array], *arrays: Array, real: bool = False) -> Array:
         precision = precision_of(self.stderr if real else self.coef)
         return run_arrays(function, arrays, self._home, None, Field((), precision))
-
-    def _by_coefficient(self, x: Array) -> Array:
-        return namespace(x).expand_dims(x, axis=self._axis)
 
     @property
     def _parts(self) -> int:
@@ -193,16 +131,6 @@ class RegressResult(Result):
     @property
     def _dof_of_tests(self) -> Array:
         return self.dof if self._test_dof is None else self._test_dof
-
-    def _coefficient_names(self) -> list[Any]:
-        intercept, axis, columns = self._model[:3]
-        count, labels = self.coef.shape[axis] - intercept, self._naming.columns.labels()
-        given = columns or (() if labels is None or len(labels) != count else labels.tolist())
-        return ["intercept"] * intercept + list(given or (f"x{j}" for j in range(count)))
-
-    def _ruler(self, dim: str) -> Ruler:
-        labels = {"bound": ["lower", "upper"]}.get(dim)
-        return Ruler.of(dim, self._coefficient_names() if dim.endswith(COEFFICIENT) else labels)
 
     def _last(self, x: Array) -> Array:
         return move_axis(x, self._axis, self.status.ndim)
@@ -276,7 +204,7 @@ class RegressResult(Result):
             *uncertainty.run_test(self, Evidence.f_test, given.independent(), fields), self.status
         )
 
-    @any_array(of_prediction, grouper=_in_groups, gives=(ROWS,))
+    @any_array(of_prediction, grouper=predict_in_groups, gives=(ROWS,))
     def predict(self, a: Any, *, groups: Any = None, device: str | None = None) -> Array:
         """The fitted values for these rows, which take the place of the coefficients.
 
@@ -284,26 +212,9 @@ class RegressResult(Result):
         for the intercept. The columns of a table are matched by name. With `groups`, each row is
         given to the fit of its own group, and one whose key was not fitted gives NaN.
         """
-        matrices, slopes, axis = self._to_predict(a)
-        batch, outputs = take_in(
-            matrices,
-            slopes,
-            axis=axis,
-            fields=lambda precision, m, _: Values(Field((m,), precision)),
-            roles=NEW_ROWS,
-        )
+        return self._predicted(a, device)
 
-        def prepare(engine: Engine, part: Batch) -> Transform:
-            matrices = part.load_a(engine.place)
-            return lambda slopes: multiply(engine.place.xp, matrices, slopes)
-
-        fitted = transformed(batch, outputs, device, EXACT, prepare, all_or_nan=False)
-        if self._model.intercept:
-            with outputs.home.activate(), np.errstate(all="ignore"):
-                fitted += outputs.home.put(self._constant())
-        return fitted
-
-    @any_array(of_intervals, grouper=_in_groups, gives=(ROWS, "bound"))
+    @any_array(of_intervals, grouper=predict_in_groups, gives=(ROWS, "bound"))
     def predict_interval(
         self,
         a: Any,
@@ -320,24 +231,6 @@ class RegressResult(Result):
         """
         check_choice("kind", kind, ("observation", "mean"))
         return uncertainty.prediction_limits(self, a, level, kind, device)
-
-    def _read(self, a: Any) -> Argument:
-        intercept, axis, columns, _, scales, origins = self._model[:6]
-        return read_new_regressors(a, self.coef.shape[axis] - intercept, columns, scales, origins)
-
-    def _to_predict(self, a: Any) -> tuple[Argument, Array, int | None]:
-        """The new matrices, the slopes, and the `axis` by which to pair them."""
-        (intercept, axis), given = self._model[:2], self._read(a)
-        values = given.filled()
-        slopes = self.coef[(*(slice(None),) * axis, slice(int(intercept), None), ...)]
-        # Matrices of right-hand sides, and one problem against a batch, are read without an axis.
-        plain = self.coef.ndim == 1 or (values.ndim == self.coef.ndim == axis + 2)
-        return Argument(values, None, given.spelling), slopes, None if plain else axis
-
-    def _constant(self) -> Array:
-        """The intercept, for the columns as `_to_predict` gives them."""
-        first = self._by_coefficient(self._level) if self._model.origins else self.coef
-        return first[(*(slice(None),) * self._axis, slice(1), ...)]
 
     def summary(self, index: int | tuple[int, ...] = ()) -> str:
         """A table of the one problem at this index of `status`, to print."""

@@ -16,8 +16,9 @@ from gpulls._dispatch.engine import Engine
 from gpulls._dispatch.runner import Box, run
 from gpulls._fitting.regression.fused import Fused
 from gpulls._fitting.regression.inference import Regression, with_column
-from gpulls._fitting.regression.regress import ROLES, in_groups, take_regressions
-from gpulls._fitting.regression.result import Model, RegressResult
+from gpulls._fitting.regression.model import Model, in_groups
+from gpulls._fitting.regression.regress import ROLES, take_regressions
+from gpulls._fitting.regression.result import RegressResult
 from gpulls._fitting.regression.roots import RootOutputs
 from gpulls._fitting.rolling import WINDOW_ADVICE, without_warm_up
 from gpulls._fitting.runs import load_run

@@ -18,7 +18,9 @@ Reader: TypeAlias = Callable[[int], Labels]  # from the number of axes
 # An axis of the grid, or a letter for one within a problem: m for rows, n for columns, and _ for
 # one that pairs with nothing. A capital marks an axis that keeps its place, whatever its name.
 Slot: TypeAlias = int | str
-_CORES = {"a": "mn", "ridge": "", "lam": "", "tol": ""}
+# The arguments that belong to the coefficients and have no rows, with q for their own.
+OF_COEFFICIENTS = {"lower": "n", "upper": "n", "d": "q", "c": "qn", "penalty": "qn"}
+_CORES = {"a": "mn", "ridge": "", "lam": "", "tol": ""} | OF_COEFFICIENTS
 
 
 class Axes(NamedTuple):
@@ -60,7 +62,8 @@ class Axes(NamedTuple):
             return tuple(labels)
 
         readers: dict[str, Reader] = {
-            name: partial(labelled, reader) for name, reader in self.readers.items()
+            name: reader if name in OF_COEFFICIENTS else partial(labelled, reader)
+            for name, reader in self.readers.items()
         }
         return Axes(self.ndim + 1, self.axis, readers)
 
@@ -131,7 +134,11 @@ def of_systems(arguments: Arguments) -> Axes:
     a, b, *_ = arguments
     ndim = ndim_of(arguments[a])
     axes = _system(max(ndim - 2, 0), b, arguments)
-    return axes._replace(readers=axes.readers | {a: _matrices}, cores={a: "mn"[: max(ndim, 1)]})
+    given = (name for name in OF_COEFFICIENTS if arguments.get(name) is not None)
+    more = {name: _matrices if len(_CORES[name]) == 2 else axes.readers[b] for name in given}
+    return axes._replace(
+        readers=axes.readers | {a: _matrices} | more, cores={a: "mn"[: max(ndim, 1)]}
+    )
 
 
 def of_triangles(arguments: Arguments) -> Axes:

@@ -34,6 +34,9 @@ class CpuKernels(Kernels):
             return False
         return not precision.complex or super().can_read(x, precision)
 
+    def on_one_thread(self) -> "CpuKernels":
+        return CpuKernels(1, self.instruction_set)
+
     def _lanes(self, call: Call) -> int:
         number = INSTRUCTION_SETS.index(self.instruction_set)
         return _native.lanes(call.kernel, _kind(call.precision), number)

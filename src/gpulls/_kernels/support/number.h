@@ -79,7 +79,8 @@ enum Status {
   kNegativeWeight = 4,
   kSingular = 5,
   kNotConverged = 6,
-  kOutOfRange = 7,
+  kInfeasible = 7,
+  kOutOfRange = 8,
 };
 
 template <class T>

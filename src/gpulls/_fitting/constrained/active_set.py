@@ -1,12 +1,16 @@
-"""Non-negative least squares by Lawson and Hanson's active-set method, with all problems in step.
+"""Least squares within bounds, by Lawson and Hanson's active-set method, with all problems in step.
 
-Each turn solves every unfinished problem on its passive columns. If that answer is positive, it is
-taken, and the column with the largest gradient joins. If not, x moves toward it until an entry
-reaches zero, and that column leaves. The passive columns stay independent, at any rank.
+Each turn solves every unfinished problem on its passive columns, with the others held where they
+are. If that answer is within the bounds, it is taken, and the column with the largest gradient
+joins. If not, x moves toward it until an entry reaches a bound, and that column leaves. The passive
+columns stay independent, at any rank.
 
 A column that has joined cannot join again until rss falls to a new low, and the k-th low must be
 under the last by k·ε of it. So rounding can neither make the method cycle nor let it drift for
 ever, and it needs no limit on its turns.
+
+Under equalities, some entries are *basic*: they follow the others. A run ends where one of them
+reaches a bound, and `equalities.py` then gives another its place.
 
 The state has the problems on its last axis, where NumPy's loops are long.
 """
@@ -22,17 +26,42 @@ from gpulls._linalg.inverse import least_norm
 from gpulls._portable.elementary import Subset, arange, in_c_order, keep, zeros
 
 
+def unless_cancelled(xp: Namespace, difference: Array, size: Array) -> Array:
+    """0 for a difference that is only the rounding of terms of this size."""
+    return keep(xp, xp.abs(difference) > 4096 * xp.finfo(size.dtype).eps * size, difference)
+
+
+class Box(NamedTuple):
+    """Each is (n, N), but for the basis."""
+
+    start: Array  # within the bounds
+    lower: Array
+    upper: Array
+    # (n, n, N): a change of the entries that are not basic changes x by this times as much.
+    basis: Array | None = None
+
+
+class Stop(NamedTuple):
+    x: Array  # (n, N)
+    passive: Array
+    blocked: Array  # the basic entry that has reached a bound, if any
+
+
 class _State(NamedTuple):
     problem: Array  # (N,): its place among the B·K
     c: Array  # (p, N)
-    x: Array  # (n, N): not negative, and zero outside the passive set
+    x: Array  # (n, N)
     passive: Array  # (n, N)
     tried: Array  # (n, N)
     bar: Array  # (N,): what rss must be under, to be a new low
     margin: Array  # (N,)
+    newest: Array  # (n, N): the column that joined in the last turn, if any
+    lower: Array  # like x; None for 0
+    upper: Array
+    basis: Array | None
 
     def take(self, xp: Namespace, indices: Array) -> "_State":
-        return _State(*(xp.take(x, indices, axis=x.ndim - 1) for x in self))
+        return _State(*(x if x is None else xp.take(x, indices, axis=x.ndim - 1) for x in self))
 
 
 class _Matrices:
@@ -82,58 +111,84 @@ class _Matrices:
         return in_c_order(xp, r.mT), in_c_order(xp, (columns @ r[:, :, None])[:, :, 0].mT)
 
 
-def solve_nonnegative(engine: Engine, a: Array, c: Array, start: Array) -> Array:
-    """x, (B, K, n), for a, (B, p, n), and c, (B, p, K), whose columns have norm 1 or 0.
+def solve_within(engine: Engine, a: Array, c: Array, likely: Array, box: Box | None) -> Stop:
+    """For a, (B, p, n), whose columns have norm 1 or 0, and c, (p, B·K), of no larger a norm.
 
-    `start`, (B, K, n), marks independent columns that are likely to be passive.
+    `likely`, (n, B·K), marks independent columns to start with. With no box, x ≥ 0.
     """
-    xp, (count, k, n) = engine.place.xp, start.shape
-    matrices = _Matrices(engine, a, k)
-    passive, c = (in_c_order(xp, xp.reshape(x, (count * k, -1)).mT) for x in (start, c.mT))
+    xp, count = engine.place.xp, c.shape[1]
+    matrices, passive = _Matrices(engine, a, count // a.shape[0]), in_c_order(xp, likely)
     x = xp.zeros(passive.shape, dtype=a.dtype, device=engine.place.device)
     bar, margin = xp.full_like(x[0, :], math.inf), xp.zeros_like(x[0, :])
-    problem = arange(xp, count * k, like=a)
-    state = _State(problem, c, x, passive, xp.zeros_like(passive), bar, margin)
+    none = xp.zeros_like(passive)
+    x, *limits = box or (x, None, None, None)
+    state = _State(
+        arange(xp, count, like=a), in_c_order(xp, c), x, passive, none, bar, margin, none, *limits
+    )
     problems, answers = [], []
     while state.problem.shape[0]:
-        state, feasible = _move(xp, matrices, state)
-        state, done = _widen(xp, matrices, state, feasible)
-        finished = xp.nonzero(done)[0]
+        state, feasible, blocked = _move(xp, matrices, state)
+        passive, (state, done) = state.passive, _widen(xp, matrices, state, feasible)
+        finished = xp.nonzero(done := done | xp.any(blocked, axis=0))[0]
         problems.append(xp.take(state.problem, finished))
-        answers.append(xp.take(state.x, finished, axis=1))
+        answers.append([xp.take(each, finished, axis=1) for each in (state.x, passive, blocked)])
         state = state.take(xp, xp.nonzero(~done)[0])
-    x = xp.take(xp.concat(answers, axis=1).mT, xp.argsort(xp.concat(problems)), axis=0)
-    return xp.reshape(x, (count, k, n))
+    order = xp.argsort(xp.concat(problems))
+    return Stop._make(
+        xp.take(xp.concat(x, axis=1), order, axis=1) for x in zip(*answers, strict=True)
+    )
 
 
-def _move(xp: Namespace, matrices: _Matrices, state: _State) -> tuple[_State, Array]:
-    """Toward the answer on the passive columns. Also gives the problems that reached it."""
-    x, passive = state.x, state.passive
-    z, independent = matrices.solve(state.problem, passive, state.c)
-    z = xp.where(independent, z, x)  # which blocks the column that has just joined
-    blocked = passive & (z <= 0)
-    reach = xp.where(blocked, keep(xp, x > 0, x / (x - z)), 2.0)
+def _move(xp: Namespace, matrices: _Matrices, state: _State) -> tuple[_State, Array, Array]:
+    """Toward the answer on the passive columns. Also gives the problems that reached it, and any
+    basic entry that blocked the way."""
+    x, passive, c, lower, upper = state.x, state.passive, state.c, 0.0, math.inf
+    if state.lower is not None:
+        lower, upper = state.lower, state.upper
+        c = matrices.residual_and_gradient(state.problem, keep(xp, ~passive, x), c)[0]
+    z, independent = matrices.solve(state.problem, passive, c)
+    z, dependent = xp.where(passive & independent, z, x), state.newest & ~independent
+    if state.basis is not None:
+        terms = state.basis * (z - x)
+        change = unless_cancelled(xp, xp.sum(terms, axis=1), xp.sum(xp.abs(terms), axis=1))
+        z = xp.where(passive, z, x + change)
+    blocked = (passive & independent | (z != x)) & ((z <= lower) | (z >= upper))
+    limit = xp.where(z <= lower, lower + xp.zeros_like(x), upper)
+    reach = xp.where(blocked, keep(xp, x != limit, (limit - x) / (z - x)), 2.0)
     step = xp.min(reach, axis=0)
-    feasible = step > 1
-    passive = passive & ~(blocked & (reach == step))
-    x = xp.where(feasible, z, x + step * (z - x))
-    return state._replace(x=keep(xp, passive & (x > 0), x), passive=passive), feasible
+    hit, between = blocked & (reach == step), x + step * (z - x)
+    between = xp.where(between < lower, lower, xp.where(between > upper, upper, between))
+    x = xp.where(step > 1, z, xp.where(hit, limit, between))
+    moved = state._replace(x=x, passive=passive & ~(hit | dependent))
+    # If a passive entry is blocked too, that goes first.
+    basic = hit & ~xp.any(hit & passive, axis=0)
+    return moved, (step > 1) & ~xp.any(dependent, axis=0), basic
 
 
 def _widen(
     xp: Namespace, matrices: _Matrices, state: _State, feasible: Array
 ) -> tuple[_State, Array]:
     """Let a column join each feasible problem. Also gives those that no column can improve."""
-    problem, c, x, passive, tried, bar, margin = state
+    problem, c, x, passive, tried, bar, margin, _, lower, upper, _ = state
     r, gradient = matrices.residual_and_gradient(problem, x, c)
     rss, epsilon = xp.sum(r * r, axis=0), precision_of(x).epsilon
     new_low = feasible & (rss < bar)
     margin = xp.where(new_low, margin + epsilon, margin)
     bar, tried = xp.where(new_low, rss * (1 - margin), bar), tried & ~new_low
-    noise = (2 * epsilon) * (1 + xp.sum(x, axis=0))  # in r, and so in the gradient
+    noise = (2 * epsilon) * (1 + xp.sum(xp.abs(x), axis=0))  # in r, and so in the gradient
     room = xp.sum(xp.astype(passive, xp.int32), axis=0) < matrices.p
     closed = passive | tried | ~(feasible & room & (rss > noise * noise))
-    gradient = xp.where(closed, -math.inf, gradient)
+
+    def downhill(gradient: Array) -> Array:
+        """Its size, where the column may move that way."""
+        if lower is not None:
+            may_move = xp.where(gradient > 0, x < upper, x > lower)
+            gradient = xp.where(may_move, xp.abs(gradient), -xp.abs(gradient))
+            first = ~closed & (x > lower) & (x < upper) & (gradient > noise)  # no bound holds them
+            gradient = xp.where(first | ~xp.any(first, axis=0), gradient, -math.inf)
+        return xp.where(closed, -math.inf, gradient)
+
+    signed, gradient = gradient, downhill(gradient)
     best = xp.max(gradient, axis=0)
     joins = best > noise
     if doubtful := Subset(xp, xp.abs(best) <= noise):
@@ -145,9 +200,10 @@ def _widen(
         )
         correction, _ = matrices.solve(some, its_passive, its_r)
         exact = matrices.residual_and_gradient(some, correction, its_r)[1]
-        gradient = xp.where(closed, -math.inf, doubtful.put(gradient.mT, exact.mT).mT)
+        gradient = downhill(doubtful.put(signed.mT, exact.mT).mT)
         joins = doubtful.put(
             joins, doubtful.take(xp.max(gradient, axis=0) > epsilon * xp.sqrt(rss))
         )
     joining = joins & (arange(xp, matrices.n, like=problem)[:, None] == xp.argmax(gradient, axis=0))
-    return _State(problem, c, x, passive | joining, tried | joining, bar, margin), feasible & ~joins
+    state = state._replace(passive=passive | joining, tried=tried | joining, newest=joining)
+    return state._replace(bar=bar, margin=margin), feasible & ~joins

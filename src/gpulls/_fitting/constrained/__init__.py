@@ -1,0 +1,1 @@
+"""Least squares within bounds and equalities, by one active-set method."""

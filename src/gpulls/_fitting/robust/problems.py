@@ -1,0 +1,127 @@
+"""The problems of a chunk that are still running, one on each row of every array."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from gpulls._core.arrays import Array, Namespace, namespace
+from gpulls._core.batch import Batch
+from gpulls._core.precision import precision_of
+from gpulls._core.records.outputs import Solution
+from gpulls._dispatch.engine import Engine
+from gpulls._dispatch.systems.routes import solved
+from gpulls._portable.elementary import in_c_order, keep, real
+from gpulls._portable.scaling import peak
+
+_NORMAL_MEDIAN = 0.6744897501960817  # of |z|
+_ROUNDINGS = 8
+
+
+def take(x: Array, indices: Array, count: int) -> Array:
+    """Of `count` problems. An array with fewer rows is shared, and stays so."""
+    if x is None or x.shape[0] < count:
+        return x
+    return namespace(x).take(x, indices, axis=0)
+
+
+def times(a: Array, x: Array) -> Array:
+    """(N, m), from matrices (N or 1, m, n) and vectors (N, n)."""
+    if a.shape[0] > 1:
+        return (a @ x[:, :, None])[:, :, 0]
+    xp, columns = namespace(x), a[0, ...].mT
+    # One large product would wake the threads of BLAS, which then spin against ours.
+    return (x[:, None, :] @ np.ascontiguousarray(columns))[:, 0, :] if xp is np else x @ columns
+
+
+class Problems(NamedTuple):
+    """Finite throughout. Each array but `b` may have one row for all the problems."""
+
+    a: Array  # (N, m, n)
+    b: Array  # (N, m)
+    weights: Array | None  # (N, m), and 0 for a row that is absent
+    ridge: Array | None  # (N,)
+    peaks: Array  # (N, n): of the weighted columns
+    least: Array  # (N,): the smallest weighted observation that is not 0, or 0 if all are
+    n_obs: Array  # (N,)
+
+    @classmethod
+    def of(cls, engine: Engine, batch: Batch, n_obs: Array) -> "Problems":
+        place, xp, axes = engine.place, engine.place.xp, len(batch.grid)
+
+        def flat(x: Array) -> Array:
+            grid = x.shape[:axes] if math.prod(x.shape[:axes]) == 1 else batch.grid
+            return xp.reshape(xp.broadcast_to(x, (*grid, *x.shape[axes:])), (-1, *x.shape[axes:]))
+
+        a, weights = flat(place.put(batch.a, batch.precision)), batch.weights_with_masks(place)
+        b = in_c_order(xp, xp.reshape(batch.load_each(place, batch.b), (-1, batch.m)))
+        weights = None if weights is None else flat(weights)
+        # In a problem that has not failed, only an absent row can hold what is not finite.
+        if not (xp.all(a_finite := xp.isfinite(a)) & xp.all(b_finite := xp.isfinite(b))):
+            known = xp.all(a_finite, axis=2) & b_finite
+            weights = keep(xp, known, xp.ones_like(real(xp, b)) if weights is None else weights)
+            a, b = keep(xp, a_finite, a), keep(xp, b_finite, b)
+        if weights is None:
+            peaks = peak(xp, a, axis=1)
+        elif a.shape[0] == 1:  # root mean squares, which one product gives
+            size = peak(xp, a, axis=1) + xp.finfo(a.dtype).smallest_normal
+            peaks = size * xp.sqrt(weights @ xp.abs(a[0, ...] / size) ** 2 / batch.m)
+        else:
+            peaks = peak(xp, a * xp.sqrt(weights)[:, :, None], axis=1)
+        ridge = None if batch.ridge is None else flat(place.put(batch.ridge, batch.precision.real))
+        sizes = xp.abs(b) if weights is None else xp.abs(b) * xp.sqrt(weights)
+        least = xp.min(xp.where(sizes > 0, sizes, math.inf), axis=1)
+        return cls(a, b, weights, ridge, peaks, keep(xp, least < math.inf, least), n_obs)
+
+    def take(self, indices: Array) -> "Problems":
+        return Problems._make(take(x, indices, self.b.shape[0]) for x in self)
+
+    def solve(self, engine: Engine, b: Array, factors: Array | None = None) -> Solution:
+        """`lstsq` for these observations, with the weights times these factors."""
+        weights = self.weights if factors is None else factors
+        if factors is not None and self.weights is not None:
+            weights = factors * self.weights
+        is_shared = all(x is None or x.shape[0] == 1 for x in (self.a, weights, self.ridge))
+        given = self.a, b, weights, self.ridge, (), False, precision_of(b), (b.shape[0],)
+        return solved(engine, Batch(*given, int(not is_shared)))
+
+    def residuals(self, xp: Namespace, x: Array) -> Array:
+        """Times the roots of the weights."""
+        found = self.b - times(self.a, x)
+        return found if self.weights is None else found * xp.sqrt(self.weights)
+
+    def rounding(self, xp: Namespace, x: Array, epsilon: float) -> Array:
+        """(N,): of a residual, for data stored with this ε. It stays above 0 as x nears 0."""
+        return _ROUNDINGS * epsilon * (xp.sum(xp.abs(x) * self.peaks, axis=1) + self.least)
+
+    def scale(self, xp: Namespace, sizes: Array) -> Array:
+        """The median of the |residuals| that are present, over what it is for normal noise."""
+        if self.weights is None:
+            ordered, m = xp.sort(sizes, axis=1, stable=False), sizes.shape[1]
+            return (ordered[:, (m - 1) // 2] + ordered[:, m // 2]) / (2 * _NORMAL_MEDIAN)
+        ordered = xp.sort(xp.where(self.weights > 0, sizes, math.inf), axis=1, stable=False)
+        middle = xp.stack([(self.n_obs - 1) // 2, self.n_obs // 2], axis=1)
+        return xp.sum(xp.take_along_axis(ordered, middle, axis=1), axis=1) / (2 * _NORMAL_MEDIAN)
+
+
+class Finished:
+    """Collects the answers of problems as they leave the working set."""
+
+    def __init__(self, xp: Namespace, like: Array) -> None:
+        self._xp, self._parts = xp, []  # type: ignore[var-annotated]
+        self._places = xp.cumulative_sum(xp.ones_like(like, dtype=xp.int64))
+
+    def add(self, done: Array, *answers: Array) -> Array | None:
+        """The indices of the problems that go on, or None if all do."""
+        xp = self._xp
+        if not (leaving := xp.nonzero(done)[0]).shape[0]:
+            return None
+        self._parts.append([xp.take(x, leaving, axis=0) for x in (self._places, *answers)])
+        self._places = xp.take(self._places, rest := xp.nonzero(~done)[0])
+        return rest
+
+    def in_order(self) -> list[Array]:
+        xp = self._xp
+        places, *answers = (xp.concat(parts) for parts in zip(*self._parts, strict=True))
+        order = xp.argsort(places)
+        return [xp.take(x, order, axis=0) for x in answers]

@@ -1,0 +1,98 @@
+"""Huber's and Tukey's M-estimates, by iteratively reweighted least squares.
+
+As in statsmodels' RLM, it starts from least squares, and finds the scale again at every step.
+"""
+
+from typing import NamedTuple
+
+from gpulls._core.arrays import Array, Namespace
+from gpulls._core.status import NONFINITE, NOT_CONVERGED
+from gpulls._dispatch.engine import Engine
+from gpulls._fitting.robust.problems import Finished, Problems, take
+from gpulls._portable.elementary import conj, keep, sum_squares
+
+TUNINGS = {"huber": 1.345, "bisquare": 4.685}  # each is 95% efficient for normal noise
+_TOLERANCE = 1e-9  # of the scale, for a step of the fitted values
+_NEAR = 0.01  # of the scale: a smaller step has chosen among the minima, and may be extrapolated
+# After so many steps, a fit is creeping toward a scale of 0, or swinging between two answers. Half
+# the steps of each round are then extrapolated, whatever their size, and the others settle it.
+_SLOW, _ROUND = 50, 6
+_SLOW_ROUNDINGS = 64  # a creeping fit whose steps are this small can no longer be extrapolated
+_LEAP = 16  # steps, for a fit whose steps are all alike but do not shrink
+_MOST_SHARE = 1e5
+
+
+class Loss(NamedTuple):
+    name: str
+    tuning: float
+
+    def weights(self, xp: Namespace, sizes: Array, scale: Array, rounding: Array) -> Array:
+        """For |residuals|, (N, m). At a scale of 0, those that are only rounding have weight 1."""
+        limit = self.tuning * scale[:, None]
+        if self.name == "bisquare":
+            found = 1 - xp.minimum(sizes / limit, xp.ones_like(limit)) ** 2
+            found = found * found
+        else:
+            found = limit / xp.maximum(sizes, limit)
+        if xp.all(scale > 0):
+            return found
+        return xp.where(limit > 0, found, xp.astype(sizes <= 8 * rounding[:, None], found.dtype))
+
+
+class Spread(NamedTuple):
+    sizes: Array  # of the residuals
+    scale: Array  # 0 if most of them are only rounding
+    rounding: Array
+
+    @classmethod
+    def at(cls, xp: Namespace, problems: Problems, x: Array, epsilon: float) -> "Spread":
+        sizes, rounding = xp.abs(problems.residuals(xp, x)), problems.rounding(xp, x, epsilon)
+        scale = problems.scale(xp, sizes)
+        return cls(sizes, keep(xp, scale > rounding, scale), rounding)
+
+
+def reweighted(
+    engine: Engine, problems: Problems, x: Array, loss: Loss, maxiter: int, epsilon: float
+) -> list[Array]:
+    """From the least-squares x: the answer, the number of steps, and the status."""
+    xp = engine.place.xp
+    finished, last = Finished(xp, x[:, 0]), None
+    for step in range(1, maxiter + 1):
+        spread = Spread.at(xp, problems, x, epsilon)
+        found = problems.solve(engine, problems.b, loss.weights(xp, *spread))
+        now = _Step(found.x, (found.x - x) * problems.peaks)
+        size = xp.sum(xp.abs(now.change), axis=1)
+        rounding = problems.rounding(xp, x, xp.finfo(x.dtype).eps)
+        allowed = _TOLERANCE * spread.scale + rounding * (
+            1 / 8 if step < _SLOW else _SLOW_ROUNDINGS
+        )
+        done = (size <= allowed) | (spread.scale == 0) | (found.status >= NONFINITE)
+        status, steps = xp.where(done, found.status, NOT_CONVERGED), xp.full_like(found.rank, step)
+        rest = finished.add(done | (step == maxiter), found.x, steps, status)
+        x = found.x
+        if last is not None and (step < _SLOW or step % _ROUND < _ROUND // 2):
+            x = _extrapolated(xp, last, now, (size < _NEAR * spread.scale) | (step >= _SLOW))
+        last = now
+        if rest is not None:
+            if not rest.shape[0]:
+                break
+            x, problems = take(x, rest, 0), problems.take(rest)
+            last = _Step._make(take(each, rest, 0) for each in last)
+    return finished.in_order()
+
+
+class _Step(NamedTuple):
+    x: Array  # where it led
+    change: Array  # of x, in the units of the observations
+
+
+def _extrapolated(xp: Namespace, last: _Step, now: _Step, is_near: Array) -> Array:
+    """Anderson's mix of two steps, which is the limit if their sizes fall by a constant ratio."""
+    size = xp.max(xp.abs(last.change), axis=1, keepdims=True)
+    change, bend = now.change / size, (now.change - last.change) / size
+    share = xp.sum(conj(xp, bend) * change, axis=1) / sum_squares(xp, bend, axis=1)
+    has_limit = (xp.max(xp.abs(change), axis=1) < 1) | (xp.abs(share - 0.5) < 0.5)
+    share = keep(xp, has_limit & (xp.abs(share) < _MOST_SHARE), share)
+    is_level = xp.max(xp.abs(bend), axis=1) < 1 / _LEAP**2
+    share = keep(xp, is_near, xp.where(is_level & (share == 0), -_LEAP, share))
+    return now.x - share[:, None] * (now.x - last.x)

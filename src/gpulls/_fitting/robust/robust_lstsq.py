@@ -1,0 +1,281 @@
+"""The public `robust_lstsq`."""
+
+import functools
+from collections.abc import Hashable
+from dataclasses import dataclass
+from typing import Any, ClassVar, Literal, NamedTuple, Self, get_args
+
+import numpy as np
+
+from gpulls._core.arrays import Array
+from gpulls._core.batch import Batch
+from gpulls._core.checks import check_choice, check_count, check_size
+from gpulls._core.precision import DOUBLE, Precision
+from gpulls._core.records.naming import ROWS
+from gpulls._core.records.outputs import STATUS, Field, Values, as_fields
+from gpulls._core.records.result import Result
+from gpulls._core.status import ADVICE, NONFINITE, NOT_CONVERGED, Status
+from gpulls._dispatch.engine import Engine
+from gpulls._dispatch.runner import run, side_by_side
+from gpulls._dispatch.systems.routes import solved
+from gpulls._fitting.robust.problems import Problems
+from gpulls._fitting.robust.reweighting import TUNINGS, Loss, Spread, reweighted
+from gpulls._fitting.robust.simplex import at_quantile
+from gpulls._intake.gaps import NanPolicy, check_nan
+from gpulls._intake.pairing.axes import of_systems
+from gpulls._intake.problems import check_columns, take_in
+from gpulls._intake.shapes import LSTSQ
+from gpulls._interop.boundary import any_array
+from gpulls._interop.grouped import fit_groups, weigh_groups
+from gpulls._portable.elementary import Subset, keep, nan_unless
+
+LossName = Literal["huber", "bisquare", "l1"]
+_MOST_STEPS = 1000
+
+
+def robust_lstsq(
+    a: Any,
+    b: Any,
+    *,
+    loss: LossName = "huber",
+    tuning: float | None = None,
+    quantile: float | None = None,
+    maxiter: int | None = None,
+    weights: Any = None,
+    ridge: Any = None,
+    nan_policy: NanPolicy = "propagate",
+    axis: int | None = None,
+    dim: Hashable | None = None,
+    groups: Any = None,
+    device: str | None = None,
+) -> "RobustResult":
+    """Fit a·x to b under a loss that outliers sway less than they do squares, for a whole batch.
+
+    The loss takes each residual times the root of its weight. The work is done in double precision,
+    and the result has that of the data.
+
+    Parameters
+    ----------
+    a, b, weights, nan_policy, axis, dim, groups, device
+        As for `lstsq`.
+    loss
+        - `"huber"`: squares up to `tuning` scales, and absolute values beyond.
+        - `"bisquare"`: Tukey's, under which a residual past `tuning` scales has no weight at all.
+          It may have several minima, and this finds the one that least squares leads to.
+        - `"l1"`: least absolute deviations, or quantile regression, solved exactly. Real data only.
+    tuning
+        By default 1.345 for `"huber"` and 4.685 for `"bisquare"`, as in statsmodels' `RLM`.
+    quantile
+        For `"l1"`: between 0 and 1, and by default 0.5.
+    maxiter
+        The most steps: by default 1,000, and for `"l1"` 50 more for each column. A problem that
+        needs more is `NOT_CONVERGED`, and keeps its last x.
+    ridge
+        As for `lstsq`, in each reweighted solve. Not for `"l1"`.
+
+    Returns
+    -------
+    RobustResult
+        With `x`, `scale`, `n_obs`, `iterations`, `status`, `weights` and `check()`.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import gpulls
+    >>> line = np.column_stack([np.ones(7), np.arange(7)])
+    >>> fit = gpulls.robust_lstsq(line, [1, 3, 5, 100, 9, 11, 13], loss="bisquare")
+    >>> fit.x.round(9), fit.weights.round(9)
+    (array([1., 2.]), array([1., 1., 1., 0., 1., 1., 1.]))
+    """
+    given = {"a": a, "b": b, "rule": _checked(loss, tuning, quantile, maxiter, ridge)}
+    given |= {"weights": weights, "ridge": ridge, "nan_policy": nan_policy, "axis": axis}
+    given |= {"dim": dim, "groups": groups, "device": device}
+    found: RobustResult = _fit(**given)
+    vars(found)["_given"] = given
+    return found
+
+
+@dataclass(frozen=True)
+class _Rule:
+    loss: str
+    tuning: float
+    quantile: float
+    maxiter: int | None
+
+
+def _checked(loss: Any, tuning: Any, quantile: Any, maxiter: Any, ridge: Any) -> _Rule:
+    check_choice("loss", loss, get_args(LossName))
+    unused = {"tuning": tuning, "ridge": ridge} if loss == "l1" else {"quantile": quantile}
+    for name, x in unused.items():
+        if x is not None:
+            raise ValueError(f'{name} has no meaning with loss="{loss}"; leave it out')
+    tuning, quantile = check_size("tuning", tuning), check_size("quantile", quantile)
+    if tuning == 0 or (quantile is not None and not 0 < quantile < 1):
+        raise ValueError("tuning must be more than 0, and quantile between 0 and 1")
+    maxiter = None if maxiter is None else check_count("maxiter", maxiter, 1)
+    return _Rule(loss, tuning or TUNINGS.get(loss, 1.0), quantile or 0.5, maxiter)
+
+
+class _Fits(NamedTuple):
+    x: Array
+    scale: Array
+    n_obs: Array
+    iterations: Array
+    status: Array
+
+    @classmethod
+    def fields(cls, precision: Precision, _: int, n: int) -> "_Fits":
+        counts = Field((), "int64"), Field((), "int32")
+        return cls(Field((n,), precision), Field((), precision.real), *counts, STATUS)
+
+
+def _run(a: Any, b: Any, rule: _Rule, for_weights: bool, *rest: Any) -> tuple[Any, int]:
+    """The fits or their weights, and the axis of those. The rest are as in `_fit`."""
+    *usual, device = rest
+    fields = (lambda kind, m, _: Values(Field((m,), kind.real))) if for_weights else _Fits.fields
+    batch, outputs = take_in(a, b, *usual, fields=fields)
+    check_columns(batch)
+    if rule.loss == "l1" and batch.precision.complex:
+        raise TypeError('a and b must be real for loss="l1"; use loss="huber"')
+    precision, m, n = batch.precision, batch.m, batch.n
+
+    def compute(engine: Engine, part: Batch) -> Any:
+        xp, (fits, weights) = engine.place.xp, _solve(engine, part, rule, precision, for_weights)
+        return as_fields(xp, [weights[:, :m]] if for_weights else fits, outputs.fields)
+
+    has_own_matrix = rule.loss == "l1" or not set(batch.a.shape[:-2]) <= {1}
+    size = (m + n) * (8 + 3 * n * has_own_matrix) * (precision | DOUBLE).itemsize
+    wide = batch.with_a_row()._replace(precision=precision | DOUBLE)
+    found = run(wide, outputs, device, batch.tolerances(None), side_by_side(compute, size), None)
+    check_nan(usual[2], batch, outputs.home, LSTSQ, None if for_weights else found.status)
+    return found, outputs.axis
+
+
+def _solve(
+    engine: Engine, batch: Batch, rule: _Rule, precision: Precision, for_weights: bool
+) -> tuple[_Fits, Array]:
+    """With one axis of problems."""
+    xp, axes = engine.place.xp, len(batch.grid)
+    x, _, rank, n_obs, status = (
+        xp.reshape(x, (-1, *x.shape[axes:])) for x in solved(engine, batch)
+    )
+    scale, steps = xp.full_like(n_obs, np.nan, dtype=xp.float64), xp.zeros_like(rank)
+    weights = xp.broadcast_to(scale[:, None], (x.shape[0], batch.m)) if for_weights else None
+    if sound := Subset(xp, status < NONFINITE):
+        problems = Problems.of(engine, batch, n_obs)
+        problems = problems if sound.is_all else problems.take(xp.nonzero(status < NONFINITE)[0])
+        loss, start = Loss(rule.loss, rule.tuning), sound.take(x)
+        if rule.loss == "l1":
+            most = rule.maxiter or _MOST_STEPS + 50 * batch.n
+            *found, is_short = at_quantile(
+                engine, problems, start, sound.take(rank), rule.quantile, most
+            )
+            found.append(xp.where(is_short, NOT_CONVERGED, sound.take(status)))
+        else:
+            found = reweighted(
+                engine, problems, start, loss, rule.maxiter or _MOST_STEPS, precision.epsilon
+            )
+        spread = Spread.at(xp, problems, found[0], precision.epsilon)
+        x, steps, status, scale = map(sound.put, (x, steps, status, scale), (*found, spread.scale))
+        if for_weights:
+            final = loss.weights(xp, *spread)
+            final = final if problems.weights is None else keep(xp, problems.weights > 0, final)
+            weights = sound.put(weights, final)
+    has_x = (status < NONFINITE) | (status == NOT_CONVERGED)
+    is_finite = xp.all(xp.isfinite(x := xp.astype(x, precision.dtype(xp))), axis=1)
+    status, has_x = xp.where(has_x & ~is_finite, NONFINITE, status), has_x & is_finite
+    fits = _Fits(nan_unless(xp, has_x, x), nan_unless(xp, has_x, scale), n_obs, steps, status)
+    return fits, None if weights is None else nan_unless(xp, has_x, weights)
+
+
+@any_array(of_systems, grouper=fit_groups)
+def _fit(
+    a: Any,
+    b: Any,
+    rule: _Rule,
+    *,
+    weights: Any,
+    ridge: Any,
+    nan_policy: NanPolicy,
+    axis: int | None,
+    device: str | None,
+    dim: Hashable | None = None,
+    groups: Any = None,
+) -> "RobustResult":
+    found, at = _run(a, b, rule, False, weights, ridge, nan_policy, axis, device)
+    return RobustResult(*found)._ending_in(found.status.ndim - at)
+
+
+@any_array(of_systems, grouper=weigh_groups, gives=(ROWS,))
+def _weights(
+    a: Any,
+    b: Any,
+    rule: _Rule,
+    *,
+    weights: Any,
+    ridge: Any,
+    nan_policy: NanPolicy,
+    axis: int | None,
+    device: str | None,
+    dim: Hashable | None = None,
+    groups: Any = None,
+) -> Array:
+    return _run(a, b, rule, True, weights, ridge, nan_policy, axis, device)[0].x
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class RobustResult(Result):
+    """What `robust_lstsq` returns. `x` and `scale` are NaN where a problem has no answer.
+
+    Attributes
+    ----------
+    x
+        The coefficients, in place of the observations of `b`.
+    scale
+        The median |residual| over 0.6745, which estimates σ. It is 0 where most rows fit exactly.
+    iterations
+        The reweighted solves, or the steps of the simplex.
+    n_obs, status
+        As for `lstsq`.
+    """
+
+    x: Array
+    scale: Array
+    n_obs: Array
+    iterations: Array
+    status: Array
+
+    _follows_axis: ClassVar[bool] = True
+    _methods: ClassVar[tuple[str, ...]] = ("weights",)
+    _advice: ClassVar[dict[Status, str]] = ADVICE | {
+        Status.NOT_CONVERGED: "the fit ran out of steps; raise maxiter"
+    }
+
+    @functools.cached_property
+    def weights(self) -> Array:
+        """The factor from 0 to 1 that the loss gives each row, shaped as the broadcast `b`.
+
+        It is 0 for an absent row. For `"l1"` it is scale / |residual|, but at most 1. The fit is
+        run again for it on first use, so the data must not have changed.
+        """
+        if "_given" not in vars(self):
+            raise ValueError(
+                "this copy of the result has no data; read weights before you store it"
+            )
+        return _weights(**vars(self)["_given"])
+
+    def compute(self, **keywords: Any) -> Self:
+        """For a result of Dask arrays: all its fields, from one pass. `weights` stays lazy."""
+        vars(found := super().compute(**keywords)).update(self._extras("_given", "weights"))
+        return found
+
+    def _extras(self, *names: str) -> dict[str, Any]:
+        return {name: x for name, x in vars(self).items() if name in names}
+
+    def __getstate__(self) -> dict[str, Any]:
+        """With the weights if they have been read, but never with the data."""
+        return super().__getstate__() | {"read": self._extras("weights")}
+
+    def __setstate__(self, state: Any) -> None:
+        super().__setstate__(state)
+        vars(self).update(state.get("read", {}))

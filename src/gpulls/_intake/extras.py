@@ -1,0 +1,42 @@
+"""Arguments that belong to the coefficients: bounds, equalities and penalties."""
+
+from typing import Any
+
+from gpulls._core.arrays import Array, move_axis, namespace
+from gpulls._core.devices import home_of
+from gpulls._core.records.outputs import Outputs
+from gpulls._core.shapes import broadcast, inserted
+from gpulls._intake.arguments import adopt, adopt_real
+
+
+def _on_grid(name: str, x: Array, outputs: Outputs, own: int) -> Array:
+    home_of({"the data": outputs.arrays[0], name: x})
+    return outputs.in_order(x[(*(None,) * (len(outputs.grid) + own - x.ndim), ...)])
+
+
+def vectors_like_x(name: str, given: Any, length: int, outputs: Outputs) -> Array:
+    """(*grid, length), from a scalar, one vector, or an array shaped as x is."""
+    x = adopt_real(name, given).unmasked(name)
+    shape, whole = tuple(x.shape), inserted(outputs.given_grid, outputs.axis, length)
+    if shape not in ((), (1,), (length,)) and broadcast(shape, whole) != whole:
+        raise ValueError(
+            f"{name} of shape {shape} must be a scalar, or have shape {(length,)}, or broadcast on "
+            f"as many axes to {whole}"
+        )
+    x = _on_grid(name, move_axis(x, outputs.axis, x.ndim - 1) if x.ndim > 1 else x, outputs, 1)
+    return namespace(x).broadcast_to(x, (*x.shape[:-1], length))
+
+
+def matrices_for_x(name: str, given: Any, n: int, outputs: Outputs, real: bool = True) -> Array:
+    """(*grid, q, n), from one row, one matrix, or a batch with the first axes of the grid."""
+    x = (adopt_real if real else adopt)(name, given).unmasked(name)
+    shape, grid = tuple(x.shape), outputs.given_grid
+    own = grid[: max(len(shape) - 2, 0)]
+    if shape[-1:] != (n,) or broadcast(shape[:-2], own) != own:
+        raise ValueError(
+            f"{name} of shape {shape} must have shape (q, {n}), with a column for each "
+            f"coefficient, or batch axes before those that broadcast to {grid}"
+        )
+    if x.ndim > 2:
+        x = x[(..., *(None,) * (len(grid) - len(own)), slice(None), slice(None))]
+    return _on_grid(name, x, outputs, 2)

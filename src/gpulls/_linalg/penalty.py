@@ -1,0 +1,92 @@
+"""General Tikhonov regularisation: the rows of the penalty go on top, with the ridge as weight."""
+
+from typing import Any
+
+from gpulls._core.arrays import Array
+from gpulls._core.batch import Batch
+from gpulls._core.precision import precision_of
+from gpulls._core.records.outputs import Outputs, Solution
+from gpulls._core.shapes import common_shape
+from gpulls._core.status import NO_DATA, NONFINITE, RANK_DEFICIENT
+from gpulls._dispatch.attempts import answers_of
+from gpulls._dispatch.engine import Engine
+from gpulls._dispatch.runner import Box, Compute, Cut, in_chunks
+from gpulls._intake.extras import matrices_for_x
+from gpulls._portable.elementary import keep, nan_unless, real, sum_squares
+from gpulls._portable.loading import gaps_as_weights
+
+
+def with_penalty(
+    batch: Batch, outputs: Outputs, solve: Compute, penalty: Any
+) -> tuple[Batch, Compute]:
+    """What to run for the caller's `penalty`, which may be None."""
+    if penalty is None:
+        return batch, solve
+    penalty = matrices_for_x("penalty", penalty, batch.n, outputs, not batch.precision.complex)
+    if batch.ridge is None or not batch.m or not batch.n:
+        return batch, solve
+    is_shared = set(penalty.shape[batch.matrix_axes : -2]) <= {1}
+    return (batch if is_shared else batch.apart())._replace(factors=(penalty,)), _penalised(solve)
+
+
+def _penalised(solve: Compute) -> Compute:
+    """For a batch with a ridge, whose one factor is the penalty."""
+
+    def cutter(engine: Engine, batch: Batch, _: Outputs) -> Cut:
+        rows = batch.m + batch.factors[0].shape[-2]
+        size = (3 * rows * (batch.n + 2) // batch.k + 4 * rows + batch.n) * batch.precision.itemsize
+        return Cut(engine, lambda: engine.memory.work_bytes() // size)
+
+    def compute(engine: Engine, batch: Batch, _: Box) -> Solution:
+        place, xp, n = engine.place, engine.place.xp, batch.n
+        stacked, is_finite = _stacked(engine, batch)
+        found: Solution = answers_of(engine, stacked, solve, Solution.fields(batch.precision, 0, n))
+        rows, counts = gaps_as_weights(xp, batch.load(place))
+        x = xp.reshape(found.x, (batch.matrices, batch.k, n))
+        rank, status = (xp.reshape(each, x.shape[:2]) for each in (found.rank, found.status))
+        residuals = rows.b.mT - x @ rows.a.mT
+        if rows.weights is not None:
+            root = xp.astype(xp.sqrt(rows.weights), real(xp, residuals).dtype)[:, None, :]
+            residuals = keep(xp, counts[:, None, :] != 0, residuals * root)
+        ridge: Array = batch.load_ridge(place)
+        n_obs, is_on = xp.sum(counts, axis=1)[:, None], ridge[:, None] > 0
+        is_short = rank < xp.where(is_on, xp.full_like(rank, n), min(batch.m, n))
+        status = xp.where(status < NONFINITE, xp.astype(is_short, xp.int8) * RANK_DEFICIENT, status)
+        status = xp.where((status < NONFINITE) & is_on & ~is_finite[:, None], NONFINITE, status)
+        status = xp.where(n_obs == 0, NO_DATA, status)
+        sound, rss = status < NONFINITE, sum_squares(xp, residuals, axis=2)
+        answers = (nan_unless(xp, sound, each) for each in (x, rss))
+        return Solution._make(
+            [*answers, xp.where(sound, rank, -1), xp.broadcast_to(n_obs, rss.shape), status]
+        )
+
+    return in_chunks(cutter, compute)
+
+
+def _stacked(engine: Engine, batch: Batch) -> tuple[Batch, Array]:
+    """The batch, which shares all that it can; and (B,): whether each penalty is finite."""
+    place, xp, axes = engine.place, engine.place.xp, len(batch.grid)
+    penalty = place.put(batch.factors[0], batch.precision)
+    ridge = place.put(batch.ridge, precision_of(batch.ridge) | batch.precision.real)
+    (q, _), weights = penalty.shape[axes:], batch.weights_with_masks(place)
+    if weights is None:
+        weights = xp.ones((*(1,) * axes, batch.m), dtype=ridge.dtype, device=place.device)
+    b = place.put(batch.b, batch.precision)
+
+    def on_top(top: Array, rest: Array) -> Array:
+        grid, dtype = common_shape(top.shape[:axes], rest.shape[:axes]), xp.result_type(top, rest)
+        parts = [
+            xp.astype(xp.broadcast_to(x, grid + x.shape[axes:]), dtype, copy=False)
+            for x in (top, rest)
+        ]
+        return xp.concat(parts, axis=axes)
+
+    stacked = batch._replace(
+        a=on_top(keep(xp, xp.isfinite(penalty), penalty), place.put(batch.a, batch.precision)),
+        b=on_top(xp.zeros((*(1,) * axes, q), dtype=b.dtype, device=place.device), b),
+        weights=on_top(xp.broadcast_to(ridge[..., None], (*ridge.shape, q)), weights),
+        ridge=None,
+        masks=(),
+        factors=(),
+    )
+    return stacked, xp.all(xp.isfinite(batch.load_factors(place)[0]), axis=(1, 2))

@@ -1,0 +1,182 @@
+"""`robust_lstsq`, against statsmodels and against the linear programme."""
+
+import os
+import pickle
+
+import numpy as np
+import pytest
+import scipy.optimize
+import statsmodels.api as sm
+import xarray as xr
+from numpy.testing import assert_allclose, assert_array_equal
+
+import gpulls
+from gpulls import Status
+from gpulls._dispatch import memory
+
+from helpers import normal
+
+LINE, SPOILT = np.c_[np.ones(7), np.arange(7)], np.array([1.0, 3, 5, 100, 9, 11, 13])
+STACK, ENGEL = (x.load_pandas() for x in (sm.datasets.stackloss, sm.datasets.engel))
+A, Y = sm.add_constant(STACK.exog.to_numpy()), STACK.endog.to_numpy()
+NORMS = {"huber": sm.robust.norms.HuberT, "bisquare": sm.robust.norms.TukeyBiweight}
+LOSSES = (*NORMS, "l1")
+TURNS = 300 if os.environ.get("GPULLS_STRESS") else 6
+
+
+@pytest.mark.parametrize("loss", LOSSES)
+def test_right_values(any_lib, loss):
+    fit = any_lib.robust_lstsq(LINE, SPOILT, loss=loss)
+    assert_allclose(fit.x, [1, 2], rtol=1e-12)
+    assert (fit.status, fit.scale) == (Status.OK, 0)
+    assert_array_equal(fit.weights, SPOILT < 50)
+
+
+@pytest.mark.parametrize("loss", NORMS)
+@pytest.mark.parametrize("tuning", [None, 3.0])
+@pytest.mark.parametrize("extras", [False, True])
+def test_against_statsmodels(lib, rng, loss, tuning, extras):
+    y, weights, more = np.c_[Y, Y + rng.standard_t(2, 21)], np.ones((21, 2)), {}
+    if extras:
+        y[4, 1], weights = np.nan, rng.uniform(1, 2, y.shape)
+        more = {"weights": weights, "nan_policy": "omit"}
+    fit = lib.robust_lstsq(A, y, loss=loss, tuning=tuning, **more).check()
+    for i in range(2):
+        rows, norm = ~np.isnan(y[:, i]), NORMS[loss](*[tuning] * bool(tuning))
+        root = np.sqrt(weights[rows, i])
+        peer = sm.RLM(y[rows, i] * root, A[rows] * root[:, None], norm).fit(
+            500, 1e-13, conv="coefs"
+        )
+        assert_allclose(fit.x[:, i], peer.params, rtol=1e-6)
+        assert_allclose(fit.scale[i], peer.scale, rtol=1e-6)
+        assert_allclose(fit.weights[rows, i], peer.weights, atol=1e-6)
+        assert not fit.weights[~rows, i].any()
+
+
+def least_loss(a, b, quantile):
+    """From the dual programme."""
+    box = (quantile - 1, quantile)
+    return -scipy.optimize.linprog(-b, A_eq=a.T, b_eq=0 * a[0], bounds=box).fun
+
+
+def loss_of(a, b, x, quantile):
+    residuals = b - a @ x
+    return np.sum(residuals * (quantile - (residuals < 0)))
+
+
+@pytest.mark.parametrize("quantile", [0.1, 0.5, 0.95])
+def test_quantiles_of_engels_data(any_lib, quantile):
+    a, y = sm.add_constant(ENGEL.data["income"].to_numpy()), ENGEL.data["foodexp"].to_numpy()
+    x = any_lib.robust_lstsq(a, y, loss="l1", quantile=quantile).check().x
+    assert_allclose(x, sm.QuantReg(y, a).fit(quantile, p_tol=1e-9).params, rtol=1e-5)
+    assert_allclose(loss_of(a, y, x, quantile), least_loss(a, y, quantile), rtol=1e-12)
+
+
+def hard_problems(rng, turn):
+    """Half are of small whole numbers, and so full of ties. Some are wide or deficient."""
+    m, n = rng.integers(2, 40), rng.integers(1, 7)
+    a, b = rng.standard_t(3, (24, m, n)), rng.standard_t(1.5, (24, m))
+    a, b = (np.round(x) if turn % 2 else x for x in (a, b))
+    a[::5, :, -1] = a[::5, :, 0]
+    weights = rng.choice([0, 1, 1, 4], b.shape) if turn % 3 == 1 else None
+    if weights is not None:
+        weights[:, 0] = 1
+    root = np.ones_like(b) if weights is None else np.sqrt(weights)
+    a = a[0] if turn % 4 > 1 else a
+    return a, b, weights, zip(a * root[:, :, None], b * root, strict=True)
+
+
+@pytest.mark.parametrize("turn", range(TURNS))
+def test_the_simplex_reaches_the_optimum(lib, turn):
+    a, b, weights, each = hard_problems(rng := np.random.default_rng(turn), turn)
+    quantile = rng.choice([0.5, 0.25, rng.random()])
+    fit = lib.robust_lstsq(a, b, loss="l1", quantile=quantile, weights=weights, axis=1).check()
+    for x, (rows, values) in zip(fit.x, each, strict=True):
+        assert (
+            loss_of(rows, values, x, quantile)
+            <= least_loss(rows, values, quantile) + 1e-10 * np.abs(values).sum()
+        )
+
+
+@pytest.mark.parametrize("turn", range(TURNS))
+@pytest.mark.parametrize("loss", NORMS)
+def test_reweighting_solves_its_equations(lib, loss, turn):
+    a, b, weights, each = hard_problems(np.random.default_rng(turn), turn)
+    fit = lib.robust_lstsq(a, b, loss=loss, weights=weights, axis=1, maxiter=200)
+    assert set(fit.status) <= {Status.OK, Status.RANK_DEFICIENT, Status.NOT_CONVERGED}
+    for x, scale, status, (rows, values) in zip(fit.x, fit.scale, fit.status, each, strict=True):
+        if status != Status.NOT_CONVERGED and scale > 0:
+            pulls = scale * NORMS[loss]().psi((values - rows @ x) / scale)
+            assert np.all(
+                np.abs(pulls @ rows) <= 1e-7 * (scale + 1e-5) * (1 + np.abs(rows).sum()) ** 2
+            )
+    assert np.mean(fit.status == Status.NOT_CONVERGED) < 0.2
+
+
+def test_a_scale_that_creeps_toward_zero(lib):
+    """Plain reweighting takes 0.08% off it at each step."""
+    t, b = [0, 0, 0, 1, 0, 1, 1, 0, 1, 3, -1, 0], np.array([0, -1, 0, 0, -1, 0, 0, 0, 0, 1, 0, 1])
+    fit = lib.robust_lstsq(np.c_[np.ones(12), t], b + 5).check()
+    assert_allclose([*fit.x, fit.scale], [5, 0, 0], atol=1e-9)
+
+
+@pytest.mark.parametrize("loss", LOSSES)
+def test_the_size_of_an_outlier_does_not_matter(lib, rng, loss):
+    a, b = np.c_[np.ones(41), rng.normal(size=41)], np.tile(rng.normal(size=41), (3, 1))
+    b[:, 7] = 1e3, 1e12, 1e30
+    x = lib.robust_lstsq(a, b, loss=loss, axis=1).check().x
+    assert_allclose(x, x[[0, 0, 0]], atol=1e-7)
+
+
+@pytest.mark.parametrize("loss", LOSSES)
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_trouble_stays_with_its_problem(lib, loss, dtype):
+    b = np.stack(
+        [SPOILT, 0 * SPOILT, 0.1 + LINE[:, 1] / 3, 5.0 * (SPOILT > 50), SPOILT, np.nan * SPOILT]
+    ).astype(dtype)
+    b[4, 0] = np.inf
+    fit = lib.robust_lstsq(LINE.astype(dtype), b, loss=loss, nan_policy="omit", axis=1)
+    assert (fit.status.tolist(), fit.x.dtype) == ([0, 0, 0, 0, 2, 3], dtype)
+    assert_allclose(
+        fit.x[:4], [[1, 2], [0, 0], [0.1, 1 / 3], [0, 0]], atol=100 * np.finfo(dtype).eps
+    )
+    assert_array_equal(fit.weights[1:3], 1)
+    assert np.isnan(np.c_[fit.x, fit.scale, fit.weights][4:]).all()
+    assert lib.robust_lstsq(LINE[:0], SPOILT[:0], loss=loss).status == Status.NO_DATA
+
+
+@pytest.mark.parametrize("loss", LOSSES)
+def test_running_out_of_steps_keeps_the_last_answer(lib, loss):
+    fit = lib.robust_lstsq(A, Y, loss=loss, maxiter=2)
+    assert (fit.status, fit.iterations) == (Status.NOT_CONVERGED, 2)
+    assert np.isfinite(fit.x).all()
+
+
+def test_complex_data_with_a_ridge(rng):
+    a, b = normal(rng, (50, 2), complex), normal(rng, 50, complex) ** 3
+    fit = gpulls.robust_lstsq(a, b, ridge=2.0).check()
+    assert_allclose(a.conj().T @ (fit.weights * (b - a @ fit.x)), 2 * fit.x, rtol=1e-6)
+
+
+@pytest.mark.parametrize("loss", ["huber", "l1"])
+def test_threads_change_no_bit(rng, monkeypatch, loss):
+    monkeypatch.setattr(memory.Memory, "work_bytes", lambda _: 100_000)
+    b, found = Y + rng.standard_t(2, (200, 21)), []
+    for threads in (1, 3):
+        with gpulls.options(threads=threads):
+            found.append(gpulls.robust_lstsq(A, b, loss=loss, axis=1).x)
+    assert_array_equal(*found)
+    assert_allclose(found[0][-1], gpulls.robust_lstsq(A, b[-1], loss=loss).x)
+
+
+def test_weights_by_groups_by_name_and_stored():
+    keys, expected = [0] * 7 + [1] * 6 + [None], np.r_[SPOILT < 50, SPOILT[:6] < 50, 0]
+    fit = gpulls.robust_lstsq(np.r_[LINE, LINE], np.r_[SPOILT, -SPOILT], loss="l1", groups=keys)
+    assert_allclose(fit.x, [[1, 2], [-1, -2]])
+    with pytest.raises(ValueError, match="read weights before"):
+        _ = pickle.loads(pickle.dumps(fit)).weights
+    assert_array_equal(fit.weights, expected)
+    assert_array_equal(pickle.loads(pickle.dumps(fit)).weights, expected)
+    cube = xr.DataArray([SPOILT, SPOILT], {"site": ["x", "y"], "time": np.arange(7)}).chunk(site=1)
+    weights = gpulls.robust_lstsq(LINE, cube, dim="time").compute().weights
+    xr.testing.assert_equal(weights, 1.0 * (cube < 50))
