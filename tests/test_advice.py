@@ -72,8 +72,11 @@ basisfit([«1|lambda *t: 1»], T, Y)  # a constant is lambda *t: 1
 basisfit([lambda t: «t[:1]|t»], T, Y)  # it must give one value for each point
 basisfit([lambda t: np.emath.sqrt(t)«| + 0j»], T, Y).predict([-1.0])  # make them complex at all
 nnls(«1j * L, Y|np.r_[0 * L, L], np.r_[Y, 0 * Y]»)  # stack their imaginary parts
-lstsq(L, Y, penalty=[1, -1]«|, ridge=1»)  # pass its weight, as ridge=1
-robust_lstsq(L, Y«, quantile=0.5|»)  # leave it out
+lstsq(L, Y, penalty=[[1, -1]]«|, ridge=1»)  # pass its weight, as ridge=1
+lstsq(L, Y, ridge=1, penalty=«[0, 1]|numpy.diag([0, 1])»)  # pass numpy.diag(penalty)
+constrained_lstsq(L, Y, bounds=«[(0, 1), (0, 2)]|tuple(zip(*[(0, 1), (0, 2)]))»)  # tuple(zip(
+robust_lstsq(L, Y, quantile=0.5«|, loss="l1"»)  # pass loss="l1"
+robust_lstsq(L, Y, loss="l1"«, tuning=2|»)  # leave it out
 robust_lstsq(1j * L, Y, loss=«"l1"|"huber"»)  # use loss="huber"
 stored([x := robust_lstsq(L, Y)«|, x.weights»])[0].weights  # read weights
 polyfit(T, Y, «2000|1000»)  # pass at most 1000

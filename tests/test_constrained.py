@@ -152,6 +152,7 @@ def test_trouble_stays_with_its_problem(lib):
     assert lib.constrained_lstsq(L[:0], Y[:0], bounds=(0, 1)).status == Status.NO_DATA
     assert lib.constrained_lstsq(L, b[:0], axis=1, equality=([1, 1], 1)).x.shape == (0, 2)
     assert_allclose(lib.constrained_lstsq(L, Y).x, [5 / 6, 1.5])
+    assert_allclose(lib.constrained_lstsq(L, Y, bounds=scipy.optimize.Bounds(0, 1)).x, [1, 1])
 
 
 def test_bounds_for_each_group_and_by_name():

@@ -26,7 +26,7 @@ CALLS = {
     "constrained": lambda g, t, y, **k: g.constrained_lstsq(
         design(t), y, bounds=(-0.1, 0.3), equality=([1, 2], 0.1), axis=-1, **k
     ),
-    "penalty": lambda g, t, y, **k: g.lstsq(design(t), y, ridge=2, penalty=[1, -1], axis=-1, **k),
+    "penalty": lambda g, t, y, **k: g.lstsq(design(t), y, ridge=2, penalty=[[1, -1]], axis=-1, **k),
     "ridge_cv": lambda g, t, y, **k: g.ridge_cv(design(t), y, [1, 100], axis=-1, **k),
     "huber": lambda g, t, y, **k: g.robust_lstsq(design(t), y, axis=-1, **k),
     "l1": lambda g, t, y, **k: g.robust_lstsq(design(t), y, loss="l1", axis=-1, **k),

@@ -152,7 +152,7 @@ def test_the_sweep_has_every_kernel():
     launched = [launch for call in EVERY_KERNEL for launch in launched_by(call)]
     assert {launch.kernel for launch in launched} == set(declarations())
     wide = {launch.kernel for launch in launched if "-DGPULLS_WIDE=true" in launch.options}
-    assert wide == {"lstsq_qr", "lstsq_cholesky"}
+    assert wide == {"lstsq_qr", "lstsq_cholesky", "nnls"}
 
 
 @pytest.mark.parametrize("architecture", [60, *ARCHITECTURES])

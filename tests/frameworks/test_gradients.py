@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 
 import gpulls
 
-from calls import CALLS, OMIT, A, B, public_arrays
+from calls import CALLS, OMIT, A, B, assert_same, public_arrays
 from helpers import lapack, normal
 
 
@@ -23,7 +23,18 @@ def assert_gradients(function, *arrays):
 MAY_BE_NAN = ("rolling_", "kalman_smooth", "linear_prediction")
 
 
-@pytest.mark.parametrize("name", CALLS)
+NO_GRADIENT = ("constrained_lstsq", "robust_lstsq")
+
+
+@pytest.mark.parametrize("name", NO_GRADIENT)
+def test_a_call_with_no_gradient_raises_with_the_mend(name):
+    with pytest.raises(TypeError, match=rf"requires a gradient, which {name}.*torch\.no_grad"):
+        CALLS[name](leaf)
+    with torch.no_grad():
+        assert_same(CALLS[name](leaf), CALLS[name](np.asarray))
+
+
+@pytest.mark.parametrize("name", [name for name in CALLS if name not in NO_GRADIENT])
 def test_every_call_along_a_random_direction(name):
     """Equal entries move alike, which keeps a matrix symmetric."""
 

@@ -40,6 +40,15 @@ def tracks_gradient(x: Any) -> bool:
     return bool(recorded or torch.autograd.forward_ad.unpack_dual(x).tangent is not None)
 
 
+def refuse_gradient(function: str, arguments: dict[str, Any]) -> None:
+    for name, x in arguments.items():
+        if tracks_gradient(x):
+            raise TypeError(
+                f"{name} requires a gradient, which {function} does not give; call it under "
+                "torch.no_grad(), or use lstsq, which does"
+            )
+
+
 def is_transformed(x: Any) -> bool:
     """Whether PyTorch differentiates or maps what is done with `x`."""
     if not is_torch_array(x):

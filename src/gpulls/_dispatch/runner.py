@@ -124,10 +124,8 @@ def side_by_side(solve: Callable[[Engine, Batch], Iterable[Array]], problem_byte
         if engine.place is not HOST or math.prod(batch.grid) <= most():
             yield from walk(Cut(engine, most), batch, box, lambda e, part, _: tuple(solve(e, part)))
             return
-        boxes, threads = (
-            list(chunks(batch.grid, most())),
-            min(current_threads(), _MOST_SIDE_BY_SIDE),
-        )
+        boxes = list(chunks(batch.grid, most()))
+        threads = min(current_threads(), _MOST_SIDE_BY_SIDE)
         alone = engine._replace(kernels=engine.kernels and engine.kernels.on_one_thread())
 
         def work(index: Index) -> int:

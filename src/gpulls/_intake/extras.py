@@ -9,6 +9,24 @@ from gpulls._core.shapes import broadcast, inserted
 from gpulls._intake.arguments import adopt, adopt_real
 
 
+def read_pair(name: str, given: Any, form: str) -> tuple[Any, Any]:
+    if given is None:
+        return None, None
+    if not isinstance(given, tuple | list) or len(given) != 2:
+        raise TypeError(f"{name} must be a tuple of two, {form}, not {given!r:.40}")
+    return given[0], given[1]
+
+
+def read_bounds(bounds: Any) -> tuple[Any, Any]:
+    if hasattr(bounds, "lb") and hasattr(bounds, "ub"):  # SciPy's
+        return bounds.lb, bounds.ub
+    if isinstance(bounds, list) and all(isinstance(x, tuple) and len(x) == 2 for x in bounds):
+        raise TypeError(
+            "bounds must be (lower, upper), not a list of pairs; pass tuple(zip(*bounds))"
+        )
+    return read_pair("bounds", bounds, "(lower, upper)")
+
+
 def _on_grid(name: str, x: Array, outputs: Outputs, own: int) -> Array:
     home_of({"the data": outputs.arrays[0], name: x})
     return outputs.in_order(x[(*(None,) * (len(outputs.grid) + own - x.ndim), ...)])

@@ -12,6 +12,7 @@ from gpulls._dispatch.attempts import answers_of
 from gpulls._dispatch.engine import Engine
 from gpulls._dispatch.runner import Box, Compute, Cut, in_chunks
 from gpulls._intake.extras import matrices_for_x
+from gpulls._intake.pairing.axes import ndim_of
 from gpulls._portable.elementary import keep, nan_unless, real, sum_squares
 from gpulls._portable.loading import gaps_as_weights
 
@@ -22,6 +23,10 @@ def with_penalty(
     """What to run for the caller's `penalty`, which may be None."""
     if penalty is None:
         return batch, solve
+    if ndim_of(penalty) == 1:
+        raise ValueError(
+            "penalty must be a matrix; for a factor on each coefficient, pass numpy.diag(penalty)"
+        )
     penalty = matrices_for_x("penalty", penalty, batch.n, outputs, not batch.precision.complex)
     if batch.ridge is None or not batch.m or not batch.n:
         return batch, solve

@@ -7,7 +7,7 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
-from gpulls._core.arrays import Array
+from gpulls._core.arrays import Array, refuse_gradient
 from gpulls._core.batch import Batch
 from gpulls._core.checks import check_count, check_size
 from gpulls._core.chunks import whole
@@ -29,7 +29,7 @@ from gpulls._portable.elementary import keep, nan_unless, sum_squares
 from gpulls._portable.loading import flag, read_weighting, weigh
 from gpulls._portable.scaling import shift
 from gpulls._portable.solvers.lsmr import Iteration
-from gpulls._scale.operators import Operator, probe, refuse_gradient
+from gpulls._scale.operators import Operator, probe
 
 _STEPS_PER_DIMENSION = 10  # exact arithmetic would need one
 _MOST_ASYMMETRY = 0.01  # far above the rounding of half precision
@@ -92,8 +92,7 @@ def lsmr(
             raise TypeError(f"{name} must be callable, not {function!r}; for a matrix, use lstsq")
     atol, btol = check_size("atol", atol), check_size("btol", btol)
     maxiter = None if maxiter is None else check_count("maxiter", maxiter, 1)
-    for name, x in (("b", b), ("weights", weights), ("ridge", ridge)):
-        refuse_gradient(name, x)
+    refuse_gradient("lsmr", {"b": b, "weights": weights, "ridge": ridge})
     if not (shape := (given := adopt("b", b)).values.shape):
         raise ValueError("b must have shape (..., m), not be a scalar")
     no_columns = np.empty((shape[-1], 0), np.float32)

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from gpulls._core.arrays import Array, tracks_gradient
+from gpulls._core.arrays import Array, refuse_gradient
 from gpulls._core.batch import Batch
 from gpulls._core.devices import Place
 from gpulls._core.precision import Precision, precision_of
@@ -12,17 +12,9 @@ from gpulls._intake.arguments import adopt
 from gpulls._portable.elementary import in_c_order
 
 
-def refuse_gradient(name: str, x: Any) -> None:
-    if tracks_gradient(x):
-        raise TypeError(
-            f"{name} requires a gradient, which lsmr does not give; call it under torch.no_grad(), "
-            "or use lstsq, which does"
-        )
-
-
 def _product(name: str, function: Callable[[Any], Any], x: Array, length: int | None) -> Array:
     found = adopt(f"the result of {name}", function(x)).filled()
-    refuse_gradient(f"the result of {name}", found)
+    refuse_gradient("lsmr", {f"the result of {name}": found})
     shape, grid = tuple(found.shape), tuple(x.shape[:-1])
     if not shape or shape != (*grid, shape[-1] if length is None else length):
         wanted = ", ".join(map(str, (*grid, "n" if length is None else length)))

@@ -7,7 +7,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from gpulls._core.arrays import Array, Namespace
+from gpulls._core.arrays import Array, Namespace, refuse_gradient
 from gpulls._core.batch import Batch
 from gpulls._core.precision import DOUBLE, precision_of
 from gpulls._core.rank import tolerances
@@ -19,7 +19,7 @@ from gpulls._dispatch.runner import Box, run
 from gpulls._dispatch.systems.routes import reduced
 from gpulls._fitting.constrained.chunks import Limits, checked, cutter_for, held, solve_chunk
 from gpulls._fitting.curves import narrowed
-from gpulls._intake.extras import matrices_for_x, vectors_like_x
+from gpulls._intake.extras import matrices_for_x, read_bounds, read_pair, vectors_like_x
 from gpulls._intake.gaps import NanPolicy, check_nan
 from gpulls._intake.pairing.axes import of_systems
 from gpulls._intake.problems import take_in
@@ -40,7 +40,7 @@ def constrained_lstsq(
     a: Any,
     b: Any,
     *,
-    bounds: tuple[Any, Any] | None = None,
+    bounds: Any = None,
     equality: tuple[Any, Any] | None = None,
     weights: Any = None,
     ridge: Any = None,
@@ -61,7 +61,7 @@ def constrained_lstsq(
         As for `lstsq`, but real.
     bounds
         `(lower, upper)`. Each is a scalar, has n entries, or is shaped as `x`. Infinity or `None`
-        is no bound.
+        is no bound. SciPy's `Bounds` works too.
     equality
         `(c, d)`, which asks for c·x = d. `c` is (q, n), or has the batch axes of `status` first.
         `d` is a scalar, has q entries, or is shaped as `x` with q in the place of n. Rows may be
@@ -83,18 +83,10 @@ def constrained_lstsq(
     >>> gpulls.constrained_lstsq(np.eye(3), [0.9, 0.5, -1], **shares).x.round(9)
     array([0.7, 0.3, 0. ])
     """
-    lower, upper = _pair("bounds", bounds, "(lower, upper)")
-    c, d = _pair("equality", equality, "(c, d)")
+    lower, upper = read_bounds(bounds)
+    c, d = read_pair("equality", equality, "(c, d)")
     usual = {"weights": weights, "ridge": ridge, "device": device, "dim": dim, "groups": groups}
     return _solve(a, b, lower, upper, c, d, nan_policy=nan_policy, axis=axis, **usual)
-
-
-def _pair(name: str, given: Any, form: str) -> tuple[Any, Any]:
-    if given is None:
-        return None, None
-    if not isinstance(given, tuple | list) or len(given) != 2:
-        raise TypeError(f"{name} must be a tuple of two, {form}, not {given!r:.40}")
-    return given[0], given[1]
 
 
 def _finish(rows: Digest, arguments: dict[str, Any]) -> "ConstrainedResult":
@@ -121,6 +113,9 @@ def _solve(
     dim: Hashable | None = None,
     groups: Any = None,
 ) -> "ConstrainedResult":
+    given = {"a": a, "b": b, "weights": weights, "ridge": ridge, "bounds[0]": lower}
+    given |= {"bounds[1]": upper, "equality[0]": c, "equality[1]": d}
+    refuse_gradient("constrained_lstsq", given)
     batch, outputs = take_in(a, b, weights, ridge, nan_policy, axis)
     plain = batch = checked(batch)
     n, precision, rank_limits = batch.n, batch.precision, batch.tolerances(None)

@@ -7,7 +7,7 @@ from typing import Any, ClassVar, Literal, NamedTuple, Self, get_args
 
 import numpy as np
 
-from gpulls._core.arrays import Array
+from gpulls._core.arrays import Array, refuse_gradient
 from gpulls._core.batch import Batch
 from gpulls._core.checks import check_choice, check_count, check_size
 from gpulls._core.precision import DOUBLE, Precision
@@ -105,13 +105,16 @@ class _Rule:
 
 def _checked(loss: Any, tuning: Any, quantile: Any, maxiter: Any, ridge: Any) -> _Rule:
     check_choice("loss", loss, get_args(LossName))
-    unused = {"tuning": tuning, "ridge": ridge} if loss == "l1" else {"quantile": quantile}
-    for name, x in unused.items():
-        if x is not None:
-            raise ValueError(f'{name} has no meaning with loss="{loss}"; leave it out')
+    if quantile is not None and loss != "l1":
+        raise ValueError(f'quantile has no meaning with loss="{loss}"; pass loss="l1"')
+    for name, x in (("tuning", tuning), ("ridge", ridge)):
+        if x is not None and loss == "l1":
+            raise ValueError(f'{name} has no meaning with loss="l1"; leave it out')
     tuning, quantile = check_size("tuning", tuning), check_size("quantile", quantile)
-    if tuning == 0 or (quantile is not None and not 0 < quantile < 1):
-        raise ValueError("tuning must be more than 0, and quantile between 0 and 1")
+    if tuning == 0:
+        raise ValueError("tuning must be more than 0")
+    if quantile is not None and not 0 < quantile < 1:
+        raise ValueError(f"quantile must lie between 0 and 1, not be {quantile}")
     maxiter = None if maxiter is None else check_count("maxiter", maxiter, 1)
     return _Rule(loss, tuning or TUNINGS.get(loss, 1.0), quantile or 0.5, maxiter)
 
@@ -132,6 +135,7 @@ class _Fits(NamedTuple):
 def _run(a: Any, b: Any, rule: _Rule, for_weights: bool, *rest: Any) -> tuple[Any, int]:
     """The fits or their weights, and the axis of those. The rest are as in `_fit`."""
     *usual, device = rest
+    refuse_gradient("robust_lstsq", {"a": a, "b": b, "weights": usual[0], "ridge": usual[1]})
     fields = (lambda kind, m, _: Values(Field((m,), kind.real))) if for_weights else _Fits.fields
     batch, outputs = take_in(a, b, *usual, fields=fields)
     check_columns(batch)
