@@ -222,9 +222,7 @@ class Batch(NamedTuple):
         return self._by_matrix(a)
 
     def load_b(self, place: Place) -> Array:
-        xp, length = place.xp, self.b.shape[-1]
-        b = xp.broadcast_to(place.put(self.b, self.precision), (*self.grid, length))
-        return xp.reshape(b, (self.matrices, self.k, length)).mT
+        return self.load_each(place, self.b).mT
 
     def load_factors(self, place: Place) -> list[Array]:
         """In the batch's precision, but for integers."""

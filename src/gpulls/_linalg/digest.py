@@ -5,7 +5,8 @@ Digests of runs of rows combine in any order, so rows can come in a stream or li
 
 import functools
 import operator
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 from gpulls._core.arrays import Array, namespace
@@ -187,3 +188,10 @@ def solve_digest(
     return LstsqResult(found.x, rss, found.rank, n_obs, found.status)._ending_in(
         n_obs.ndim - rows.axis
     )
+
+
+def call_on_digest(function: Callable[..., Any], rows: Digest, arguments: dict[str, Any]) -> Any:
+    """For a function whose result depends on the rows only through their digest, but for n_obs."""
+    own: dict[str, Any] = {"a": rows.a, "b": rows.b, "weights": rows.weights, "axis": rows.axis}
+    found = function(**arguments | own | {"nan_policy": "propagate"})
+    return replace(found, n_obs=rows.n_obs_like(found.status))._ending_in(found._trailing)

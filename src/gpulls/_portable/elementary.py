@@ -177,20 +177,20 @@ class Subset:
 
     def __init__(self, xp: Namespace, condition: Array) -> None:
         self._xp, self._condition = xp, condition
-        self._indices = xp.nonzero(condition)[0]
-        self.is_all = self._indices.shape[0] == condition.shape[0]
+        self.indices = xp.nonzero(condition)[0]
+        self.is_all = self.indices.shape[0] == condition.shape[0]
 
     def __bool__(self) -> bool:
-        return bool(self._indices.shape[0])
+        return bool(self.indices.shape[0])
 
     def take(self, x: Array) -> Array:
-        return x if x is None or self.is_all else self._xp.take(x, self._indices, axis=0)
+        return x if x is None or self.is_all else self._xp.take(x, self.indices, axis=0)
 
     def put(self, x: Array, values: Array) -> Array:
         """`x`, with `values` in the places of the subset."""
         if self.is_all:
             return values
         xp = self._xp
-        seen = xp.cumulative_sum(xp.astype(self._condition, self._indices.dtype))
+        seen = xp.cumulative_sum(xp.astype(self._condition, self.indices.dtype))
         spread = xp.take(values, keep(xp, self._condition, seen - 1), axis=0)
         return xp.where(xp.reshape(self._condition, (-1, *(1,) * (x.ndim - 1))), spread, x)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Hashable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, ClassVar
 
 import numpy as np
@@ -27,7 +27,7 @@ from gpulls._intake.shapes import LSTSQ
 from gpulls._interop.boundary import any_array
 from gpulls._interop.grouped import fit_groups
 from gpulls._interop.tall import Tall
-from gpulls._linalg.digest import Digest, combine, digest_of_call
+from gpulls._linalg.digest import Digest, call_on_digest, combine, digest_of_call
 from gpulls._linalg.inverse import batch_of, rank_of
 from gpulls._portable.elementary import keep, nan_unless, nonzero_or_one, norm
 from gpulls._portable.loading import flag
@@ -89,11 +89,8 @@ def constrained_lstsq(
     return _solve(a, b, lower, upper, c, d, nan_policy=nan_policy, axis=axis, **usual)
 
 
-def _finish(rows: Digest, arguments: dict[str, Any]) -> "ConstrainedResult":
-    own: dict[str, Any] = {"a": rows.a, "b": rows.b, "weights": rows.weights}
-    own |= {"axis": rows.axis, "nan_policy": "propagate"}
-    found = _solve(**arguments | own)
-    return replace(found, n_obs=rows.n_obs_like(found.status))._ending_in(found._trailing)
+def _finish(rows: Digest, arguments: dict[str, Any]) -> Any:
+    return call_on_digest(_solve, rows, arguments)
 
 
 @any_array(of_systems, Tall(digest_of_call, combine, _finish), fit_groups)

@@ -1,7 +1,7 @@
 """The public `nnls`."""
 
 from collections.abc import Hashable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, ClassVar
 
 from gpulls._core.arrays import Array
@@ -17,13 +17,11 @@ from gpulls._intake.shapes import LSTSQ
 from gpulls._interop.boundary import any_array
 from gpulls._interop.grouped import fit_groups
 from gpulls._interop.tall import Tall
-from gpulls._linalg.digest import Digest, combine, digest_of_call
+from gpulls._linalg.digest import Digest, call_on_digest, combine, digest_of_call
 
 
-def _finish(rows: Digest, arguments: dict[str, Any]) -> "NNLSResult":
-    keywords = {name: arguments[name] for name in ("ridge", "device")}
-    found = nnls(rows.a, rows.b, weights=rows.weights, axis=rows.axis, **keywords)
-    return replace(found, n_obs=rows.n_obs_like(found.status))._ending_in(found._trailing)
+def _finish(rows: Digest, arguments: dict[str, Any]) -> Any:
+    return call_on_digest(nnls, rows, arguments)
 
 
 @any_array(of_systems, Tall(digest_of_call, combine, _finish), fit_groups)

@@ -11,7 +11,7 @@ from gpulls._core.precision import precision_of
 from gpulls._core.records.outputs import Solution
 from gpulls._dispatch.engine import Engine
 from gpulls._dispatch.systems.routes import solved
-from gpulls._portable.elementary import in_c_order, keep, real
+from gpulls._portable.elementary import Subset, in_c_order, keep, real
 from gpulls._portable.scaling import peak
 
 _NORMAL_MEDIAN = 0.6744897501960817  # of |z|
@@ -75,6 +75,9 @@ class Problems(NamedTuple):
 
     def take(self, indices: Array) -> "Problems":
         return Problems._make(take(x, indices, self.b.shape[0]) for x in self)
+
+    def among(self, subset: Subset) -> "Problems":
+        return self if subset.is_all else self.take(subset.indices)
 
     def solve(self, engine: Engine, b: Array, factors: Array | None = None) -> Solution:
         """`lstsq` for these observations, with the weights times these factors."""

@@ -17,7 +17,7 @@ _NEAR = 0.01  # of the scale: a smaller step has chosen among the minima, and ma
 # After so many steps, a fit is creeping toward a scale of 0, or swinging between two answers. Half
 # the steps of each round are then extrapolated, whatever their size, and the others settle it.
 _SLOW, _ROUND = 50, 6
-_SLOW_ROUNDINGS = 64  # a creeping fit whose steps are this small can no longer be extrapolated
+_SLOW_ROUNDINGS = 64  # rounding hides the ratio of steps that are this small
 _LEAP = 16  # steps, for a fit whose steps are all alike but do not shrink
 _MOST_SHARE = 1e5
 

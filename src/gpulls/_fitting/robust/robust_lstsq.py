@@ -166,8 +166,7 @@ def _solve(
     scale, steps = xp.full_like(n_obs, np.nan, dtype=xp.float64), xp.zeros_like(rank)
     weights = xp.broadcast_to(scale[:, None], (x.shape[0], batch.m)) if for_weights else None
     if sound := Subset(xp, status < NONFINITE):
-        problems = Problems.of(engine, batch, n_obs)
-        problems = problems if sound.is_all else problems.take(xp.nonzero(status < NONFINITE)[0])
+        problems = Problems.of(engine, batch, n_obs).among(sound)
         loss, start = Loss(rule.loss, rule.tuning), sound.take(x)
         if rule.loss == "l1":
             most = rule.maxiter or _MOST_STEPS + 50 * batch.n

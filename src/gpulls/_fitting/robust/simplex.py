@@ -50,9 +50,8 @@ def at_quantile(
     for _ in range(_MOST_ROUNDS):
         if not (some := Subset(xp, running)):
             break
-        own = problems if some.is_all else problems.take(xp.nonzero(running)[0])
         given = some.take(x), some.take(rank), quantile, maxiter - some.take(steps)
-        found, taken, short, again = _round(engine, own, *given)
+        found, taken, short, again = _round(engine, problems.among(some), *given)
         x, steps = some.put(x, found), some.put(steps, some.take(steps) + taken)
         is_short, running = some.put(is_short, short), some.put(running, again & ~short)
     return [x, steps, is_short]
