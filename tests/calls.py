@@ -125,6 +125,7 @@ CALLS = {
         gpulls.matching_pursuit(x(A[0, 0]), x(first(B)), 2, axis=0), lambda found: found.x
     ),
 }
+NO_GRADIENT = ("constrained_lstsq", "robust_lstsq")  # they refuse a tensor that requires one
 
 
 def public_arrays(found):

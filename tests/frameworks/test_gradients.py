@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 
 import gpulls
 
-from calls import CALLS, OMIT, A, B, assert_same, public_arrays
+from calls import CALLS, NO_GRADIENT, OMIT, A, B, assert_same, public_arrays
 from helpers import lapack, normal
 
 
@@ -21,9 +21,6 @@ def assert_gradients(function, *arrays):
 
 # Here the algorithm passes through a corner, for a window that is not yet full or for a gap.
 MAY_BE_NAN = ("rolling_", "kalman_smooth", "linear_prediction")
-
-
-NO_GRADIENT = ("constrained_lstsq", "robust_lstsq")
 
 
 @pytest.mark.parametrize("name", NO_GRADIENT)

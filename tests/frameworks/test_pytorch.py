@@ -14,7 +14,7 @@ import gpulls
 from gpulls._autodiff.frameworks.operators import OPERATORS
 from gpulls._kernels.cpu.backend import CpuKernels
 
-from calls import CALLS, A, B, assert_same, public_arrays
+from calls import CALLS, NO_GRADIENT, A, B, assert_same, public_arrays
 from helpers import lapack, normal
 from layers import LAYERS, OMIT, solution
 
@@ -294,6 +294,7 @@ def test_no_product_is_open_to_autocast_or_tf32(name):
 
     def single(x):
         inputs.extend(leaves(x, dtype=torch.float32))
+        inputs[-1].requires_grad_(name not in NO_GRADIENT)
         return inputs[-1]
 
     with torch.autocast("cpu", torch.bfloat16), Recorded() as recorded:
