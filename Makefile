@@ -94,7 +94,7 @@ test-install:
 
 clean:
 	rm -rf .venv .venv-* build dist \
-	  $(addsuffix .png,slope methods trends betas tracking denoising recovery loss firms unmixing)
+	  $(addsuffix .png,slope methods trends betas tracking denoising recovery loss firms unmixing decays)
 
 $(VENV)/.ready:
 	$(PYTHON) -m venv $(VENV)
@@ -138,6 +138,6 @@ $(FRAMEWORKS)/.frameworks: $(VENV)/.gpulls $(VENV)/.group-test
 
 .venv-scipy/.peers: .venv-scipy/.ready Makefile
 	.venv-scipy/bin/pip install -q statsmodels xarray polars-ols simdkalman scikit-learn \
-	  duckdb polars-ds nilearn \
+	  duckdb polars-ds nilearn optimistix \
 	  'mkl; platform_machine in "x86_64 AMD64" and sys_platform != "darwin"'
 	touch $@

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 import signal_solvers
-from call_peers import DIFFERENCES, RIDGES
+from call_peers import DIFFERENCES, RIDGES, decay
 from call_rows import ROWS, Inputs, Row
 
 SECONDS, CHECKED = 0.15, 3
@@ -25,7 +25,7 @@ def ours(row: Row, inputs: Inputs) -> Callable[[], Any]:
     known = (
         {name: getattr(gpulls, name) for name in gpulls.__all__}
         | vars(signal_solvers)
-        | {"exp": np.exp, "abs": abs, "RIDGES": RIDGES, "DIFFERENCES": DIFFERENCES}
+        | {"exp": np.exp, "abs": abs, "decay": decay, "RIDGES": RIDGES, "DIFFERENCES": DIFFERENCES}
     )
     names = {name: known[name] for name in code.co_names if name in known}
     names |= {name: inputs[name] for name in code.co_names if inputs.has(name)}

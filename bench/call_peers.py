@@ -190,6 +190,16 @@ def median_regression(a: Any, noisy: Any) -> Any:
         return np.array([QuantReg(y, a).fit().params for y in noisy])
 
 
+def decay(t: Any, height: Any, rate: Any) -> Any:
+    return height * np.exp(-rate * t)
+
+
+def curve_fit(x: Any, decays: Any) -> Any:
+    from scipy.optimize import curve_fit
+
+    return np.array([curve_fit(decay, x, y, [2, 1], check_finite=False)[0] for y in decays])
+
+
 def nnls(a: Any, b: Any) -> Any:
     from scipy.optimize import nnls
 

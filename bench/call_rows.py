@@ -62,6 +62,7 @@ class Inputs(dict):
             "gaps": lambda: np.where(rng.random((*grid, m)) < 0.2, np.nan, self["b"]),
             "close": lambda: self["c"] @ self["a"].T + self["b"] / 100,
             "noisy": lambda: self["c"] @ self["a"].T + rng.standard_t(2, (*grid, m)),
+            "decays": lambda: peers.decay(self["x"], 3, self["w"][..., :1]) + self["b"] / 10,
             "deficient": lambda: self["a"][..., [*range(n - 1), 0]].copy(),
             "atoms": lambda: self["a"] / np.linalg.norm(self["a"], axis=0),
             "x": lambda: np.linspace(-1, 1, m),
@@ -156,6 +157,14 @@ ROWS = [
         Shape(300, 2),
         QR,
         lambda t, b: peers.stacked_qr(np.stack([abs(t), np.exp(t)], -1), b),
+    ),
+    Row(
+        "curve_fit(decay, x, decays, [2, 1], axis=1).params",
+        Shape(32, 2, "shared", 20_000),
+        "a loop over SciPy's `curve_fit`",
+        peers.curve_fit,
+        400,
+        tolerance=1e-5,
     ),
     Row("nnls(a, b).x", USUAL, "a loop over SciPy's `nnls`", peers.nnls, 2000),
     Row(

@@ -8,10 +8,12 @@ import platform
 import subprocess
 import sys
 from collections.abc import Iterable
+from functools import partial
 from pathlib import Path
 
 import analysis_tables
 import call_tables
+import curve_tables
 import layer_tables
 import scale_tables
 import solvers
@@ -144,14 +146,12 @@ class Race:
 
         return layer_tables.table(measure)
 
-    def analysis_table(self) -> str:
-        def measure(job: str, side: str) -> list[dict]:
-            print(job, side, file=sys.stderr)
-            python = sys.executable if side == "gpulls" else self.pythons["scipy"]
-            counts = {CORES} if side == "gpulls" else {1, CORES}
-            return [self.report(python, "analysis_jobs.py", [job, side], x) for x in counts]
-
-        return analysis_tables.table(measure)
+    def reports(self, script: str, job: str, side: str) -> list[dict]:
+        """One for each number of threads that the side is tried with."""
+        print(job, side, file=sys.stderr)
+        python = sys.executable if side == "gpulls" else self.pythons["scipy"]
+        counts = {CORES} if side == "gpulls" else {1, CORES}
+        return [self.report(python, script, [job, side], x) for x in counts]
 
     def cells(self, cells: list[Cell]) -> list[tuple[float, float]]:
         def seconds(library: str, threads: int) -> list[float]:
@@ -328,7 +328,8 @@ def main() -> None:
         "factors": Race.factor_table,
         "methods": Race.method_table,
         "fitting": Race.fitting_table,
-        "analysis": Race.analysis_table,
+        "analysis": lambda race: analysis_tables.table(partial(race.reports, "analysis_jobs.py")),
+        "curves": lambda race: curve_tables.table(partial(race.reports, "curve_jobs.py")),
         "signals": Race.signal_table,
         "layers": Race.layer_table,
         "scale": Race.scale_tables,

@@ -46,6 +46,10 @@ def _with(fit, *uses):
     return fit, *(use(fit) for use in uses)
 
 
+def _root(t, factor, level):
+    return (factor * t * t) ** 0.5 + level
+
+
 def _kalman(x):
     return gpulls.kalman_smooth(
         x(np.stack([GAPS, B], axis=-1)),
@@ -111,6 +115,10 @@ CALLS = {
     "robust_lstsq": lambda x: _with(
         gpulls.robust_lstsq(x(A[0, :2]), x(B[0, :2]), loss="l1"), lambda fit: fit.weights
     ),
+    "curve_fit": lambda x: _with(
+        gpulls.curve_fit(_root, x(T[0]), x(T[0] + B[0] / 9), [x(RIDGE[0] + 1), 0], axis=-1),
+        lambda fit: fit.predict(x(T[0, 0])),
+    ),
     "nnls": lambda x: gpulls.nnls(x(A), x(B), ridge=0.5),
     "linear_prediction": lambda x: _with(
         gpulls.linear_prediction(x(first(GAPS)), 2, axis=0, **OMIT), lambda fit: fit.forecast(3)
@@ -125,7 +133,7 @@ CALLS = {
         gpulls.matching_pursuit(x(A[0, 0]), x(first(B)), 2, axis=0), lambda found: found.x
     ),
 }
-NO_GRADIENT = ("constrained_lstsq", "robust_lstsq")  # they refuse a tensor that requires one
+NO_GRADIENT = ("constrained_lstsq", "curve_fit", "robust_lstsq")  # they refuse one
 
 
 def public_arrays(found):

@@ -1,6 +1,7 @@
 """A result of every kind, and the uses of each, for the tests of what users have stored.
 
-`python tests/kept.py FOLDER` stores them all, for a new format. Stored files never change.
+`python tests/kept.py FOLDER [NAME...]` stores them all for a new format, or just the named new
+kinds. Stored files never change.
 """
 
 import pickle
@@ -79,6 +80,10 @@ KEPT = {
         lambda: gpulls.basisfit([np.sin, np.cos], T, B, axis=-1),
         lambda fit: fit.predict([9, 10]),
     ),
+    "curve_fit": (
+        lambda: gpulls.curve_fit(np.power, T + 1, B, [1], axis=-1),
+        lambda fit: fit.predict([9, 10]),
+    ),
     "regress": (lambda: gpulls.regress(TABLE, B.T), _regress_uses),
     "regress-used": (
         lambda: _with_cache(gpulls.regress(TABLE, B.T), "cov", "pvalues"),
@@ -133,5 +138,5 @@ KEPT = {
 
 if __name__ == "__main__":
     (folder := Path(sys.argv[1])).mkdir()
-    for name, (make, _) in KEPT.items():
-        (folder / f"{name}.pickle").write_bytes(pickle.dumps(make(), protocol=4))
+    for name in sys.argv[2:] or KEPT:
+        (folder / f"{name}.pickle").write_bytes(pickle.dumps(KEPT[name][0](), protocol=4))

@@ -88,3 +88,12 @@ def test_unmixing(tmp_path):
     np.testing.assert_allclose(shares.sum(axis=0), 1)
     assert np.std(shares - truth) < 0.6 * np.std(free - truth)
     assert imread(picture).std() > 0.1
+
+
+def test_decay_map(tmp_path):
+    picture = tmp_path / "decays.png"
+    rate, error, truth = runpy.run_path(EXAMPLES / "decay_map.py")["main"](str(picture))
+    assert 0.4 < np.isnan(rate).mean() < 0.5  # the air
+    # Student's t with 10 degrees of freedom has this spread.
+    assert abs(np.nanstd((rate - truth) / error) - (10 / 8) ** 0.5) < 0.03
+    assert imread(picture).std() > 0.1

@@ -19,6 +19,8 @@ _LAZY = {
     "_fitting.basisfit": ("BasisfitResult", "basisfit"),
     "_fitting.constrained.constrained_lstsq": ("ConstrainedResult", "constrained_lstsq"),
     "_fitting.constrained.nnls": ("NNLSResult", "nnls"),
+    "_fitting.nonlinear.curve_fit": ("curve_fit",),
+    "_fitting.nonlinear.result": ("CurveFitResult",),
     "_fitting.polyfit": ("PolyfitResult", "polyfit"),
     "_fitting.regression.hypotheses": ("FTestResult", "TTestResult"),
     "_fitting.regression.regress": ("regress",),
@@ -47,6 +49,8 @@ if _typing.TYPE_CHECKING:
     from gpulls._fitting.basisfit import BasisfitResult, basisfit
     from gpulls._fitting.constrained.constrained_lstsq import ConstrainedResult, constrained_lstsq
     from gpulls._fitting.constrained.nnls import NNLSResult, nnls
+    from gpulls._fitting.nonlinear.curve_fit import curve_fit
+    from gpulls._fitting.nonlinear.result import CurveFitResult
     from gpulls._fitting.polyfit import PolyfitResult, polyfit
     from gpulls._fitting.regression.hypotheses import FTestResult, TTestResult
     from gpulls._fitting.regression.regress import regress
@@ -104,6 +108,7 @@ __all__ = [
     "BasisfitResult",
     "CholeskyResult",
     "ConstrainedResult",
+    "CurveFitResult",
     "DeviceError",
     "FIRResult",
     "FTestResult",
@@ -131,6 +136,7 @@ __all__ = [
     "cholesky",
     "cond",
     "constrained_lstsq",
+    "curve_fit",
     "error_bound",
     "fir_fit",
     "kalman_smooth",

@@ -50,6 +50,9 @@ CALLS = {
         gpulls.constrained_lstsq(t[:, None], y, bounds=(-0.1, t[-13]), **GAPS).x
     ],
     "robust": lambda t, y: [gpulls.robust_lstsq(t[:, None], y, maxiter=2, **GAPS).x],
+    "curve_fit": lambda t, y: [
+        gpulls.curve_fit(lambda t, a: np.sinh(a) * t, t, y, [0], maxiter=2, **GAPS).predict(t[:3])
+    ],
     "ridge_cv": lambda t, y: [gpulls.ridge_cv(t, y, [1, 50], **GAPS).coef],
     "smooth": lambda t, y: [gpulls.smooth(y, 1e-3, t=t).values],
     "kalman": kalman,

@@ -238,6 +238,12 @@ class Batch(NamedTuple):
         x = xp.broadcast_to(place.put(x, self.precision), (*self.grid, *core))
         return xp.reshape(x, (self.matrices, self.k, *core))
 
+    def flat(self, x: Array) -> Array:
+        """An array on the grid, with one axis of problems. That has length 1 if all share it."""
+        xp, axes = namespace(x), len(self.grid)
+        grid, core = x.shape[:axes] if math.prod(x.shape[:axes]) == 1 else self.grid, x.shape[axes:]
+        return xp.reshape(xp.broadcast_to(x, (*grid, *core)), (math.prod(grid), *core))
+
     def load_points(self, place: Place) -> Array:
         """The first of the factors, (B, m), in its own type."""
         return self._by_matrix(place.put(self.factors[0]))

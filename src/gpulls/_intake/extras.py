@@ -32,6 +32,17 @@ def _on_grid(name: str, x: Array, outputs: Outputs, own: int) -> Array:
     return outputs.in_order(x[(*(None,) * (len(outputs.grid) + own - x.ndim), ...)])
 
 
+def numbers_like_status(name: str, given: Any, outputs: Outputs) -> Array:
+    """On the grid, from a scalar or an array with a number for each problem."""
+    x, grid = adopt_real(name, given).filled(), outputs.given_grid
+    if (shape := tuple(x.shape)) and (len(shape) != len(grid) or broadcast(shape, grid) != grid):
+        raise ValueError(
+            f"{name} of shape {shape} must be a scalar, or broadcast on as many axes to {grid}, "
+            "which has an entry for each series"
+        )
+    return _on_grid(name, x, outputs, 0)
+
+
 def vectors_like_x(name: str, given: Any, length: int, outputs: Outputs) -> Array:
     """(*grid, length), from a scalar, one vector, or an array shaped as x is."""
     x = adopt_real(name, given).unmasked(name)

@@ -136,10 +136,14 @@ _signature = functools.cache(inspect.signature)
 
 
 def bind(function: Callable[..., Any], args: Any, keywords: Any) -> Arguments:
-    """By name and with the defaults, but for the two that are the decorator's own."""
+    """By name and with the defaults, but for the two that are the decorator's own.
+
+    Those that a function takes as `**entries` stand among the others.
+    """
     try:
         bound = _signature(function).bind(*args, **keywords)
     except TypeError as error:
         raise TypeError(f"{function.__qualname__}() {error}") from None
     bound.apply_defaults()
-    return {name: x for name, x in bound.arguments.items() if name not in ("dim", "groups")}
+    arguments = bound.arguments | bound.arguments.get("entries", {})
+    return {name: x for name, x in arguments.items() if name not in ("dim", "groups", "entries")}

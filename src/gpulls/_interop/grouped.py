@@ -26,7 +26,7 @@ from gpulls._core.threads import in_threads
 from gpulls._intake.arguments import Argument, adopt, adopt_real
 from gpulls._intake.grouping.clusters import read_clusters
 from gpulls._intake.grouping.groups import Bucket, Groups, find_groups, places_among, taken
-from gpulls._intake.pairing.axes import OF_COEFFICIENTS, Arguments, ndim_of
+from gpulls._intake.pairing.axes import OF_COEFFICIENTS, Arguments, is_entry, ndim_of
 from gpulls._intake.points import coordinates_of, read_points
 from gpulls._intake.reading.scales import NUMBERS, Contents, Scale
 from gpulls._intake.shapes import Roles, check_axis, read_shapes
@@ -160,15 +160,20 @@ def _where(present: Array, weights: Array) -> Array:
         return home.xp.where(home.put(present), weights, zero)
 
 
-def _read_ridge(arguments: Arguments) -> Array | None:
-    ridge = arguments.get("ridge")
-    return None if ridge is None else _adopt("ridge", ridge, adopt_real).unmasked("ridge")
+def _read_numbers(arguments: Arguments) -> dict[str, Array]:
+    """The ridge and the entries of lists, where they are not one number for all problems."""
+    found = {}
+    for name, given in arguments.items():
+        if given is not None and (name == "ridge" or is_entry(name)):
+            x = _adopt(name, given, adopt_real)
+            found[name] = x.filled() if is_entry(name) else x.unmasked(name)
+    return {name: x for name, x in found.items() if x.ndim}
 
 
-def _check_ridge(ridge: Array, shape: tuple[int, ...], each: str) -> None:
-    if broadcast(own := tuple(ridge.shape), shape) is None:
+def _check_numbers(name: str, x: Array, shape: tuple[int, ...], each: str) -> None:
+    if broadcast(own := tuple(x.shape), shape) is None:
         raise ValueError(
-            f"ridge of shape {own} must be a scalar, or broadcast on as many axes with {shape}, "
+            f"{name} of shape {own} must be a scalar, or broadcast on as many axes with {shape}, "
             f"which has an entry for each {each}"
         )
 
@@ -230,11 +235,11 @@ def _each_group(
     call: Call, arguments: Arguments, keys: Any
 ) -> tuple[Table, list[Bucket], list[Any]]:
     """With weight 0 for the padding."""
-    table, ridge = _read_table(arguments, groups := find_groups(keys)), _read_ridge(arguments)
+    table, extras = _read_table(arguments, groups := find_groups(keys)), _read_numbers(arguments)
     b, place = next(iter(table.vectors.values())), table.place
-    if ridge is not None and ridge.ndim:
-        _check_ridge(ridge, (groups.sizes.size, *without(tuple(b.shape), table.axis)), "group")
-    extras = _batched_extras(arguments, groups.sizes.size)
+    for name, x in extras.items():
+        _check_numbers(name, x, (groups.sizes.size, *without(tuple(b.shape), table.axis)), "group")
+    extras |= _batched_extras(arguments, groups.sizes.size)
     precision = precision_of(b) | precision_of(b if table.matrix is None else table.matrix)
 
     def solve(bucket: Bucket) -> Result:
@@ -246,9 +251,6 @@ def _each_group(
                 kind = precision.real.dtype(np) if given is None else bool
                 present = place.xp.reshape(bucket.present(place, kind), shape)
             rows["weights"] = present if given is None else _where(present, given)
-        if ridge is not None and ridge.ndim:
-            whole = namespace(ridge).broadcast_to(ridge, (groups.sizes.size, *ridge.shape[1:]))
-            rows["ridge"] = taken(whole, bucket.members)
         for name, x in extras.items():
             rows[name] = x if x.shape[0] == 1 else taken(x, bucket.members)
         result: Result = call(arguments | rows)
@@ -316,9 +318,11 @@ def _by_row(
 
 def roll_groups(call: Call, arguments: Arguments, keys: Any) -> Any:
     """A result in the order of the rows. Windows look back, so what pads a group is never seen."""
-    table, ridge = _read_table(arguments, groups := find_groups(keys)), _read_ridge(arguments)
-    if ridge is not None and ridge.ndim:
-        _check_ridge(ridge, shape := tuple(next(iter(table.vectors.values())).shape), "row")
+    table = _read_table(arguments, groups := find_groups(keys))
+    if (ridge := _read_numbers(arguments).get("ridge")) is not None:
+        _check_numbers(
+            "ridge", ridge, shape := tuple(next(iter(table.vectors.values())).shape), "row"
+        )
         shape = tuple(groups.rows if i == table.axis else n for i, n in enumerate(ridge.shape))
         table.vectors["ridge"] = namespace(ridge).broadcast_to(ridge, shape)
 

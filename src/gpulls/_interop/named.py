@@ -138,8 +138,8 @@ def along(arguments: Arguments, axes: Axes, dim: Any, known: Sequence[tuple[int,
         core = (column_dim or COEFFICIENT, dim) if axes.core(name) == "n" else None
     others = [key for key in arguments if key in (*axes.readers, *_KEYS)]
     others = [key for key in others if key not in (name, matrix, "self")]
-    if "groups" in arguments and axes.core("ridge") == "":  # its first axis is that of the groups
-        others = [key for key in others if key != "ridge"]
+    if "groups" in arguments:  # a number for each problem has the axis of the groups first
+        others = [key for key in others if axes.core(key)]
     for key in others:
         for x in _arrays(key, arguments[key]) if key not in OF_COEFFICIENTS else ():
             seen.add_array(key, x)

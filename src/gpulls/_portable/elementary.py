@@ -94,6 +94,11 @@ def sum_squares(xp: Namespace, x: Array, axis: int | tuple[int, ...]) -> Array:
     return xp.sum(x * x, axis=axis)
 
 
+def dot(xp: Namespace, x: Array, y: Array, axis: int = -1) -> Array:
+    """Of real arrays. CuPy's `vecdot` would make a matrix product for each pair of vectors."""
+    return xp.vecdot(x, y, axis=axis) if xp is np else xp.sum(x * y, axis=axis)
+
+
 def norm(xp: Namespace, x: Array, axis: int | tuple[int, ...]) -> Array:
     """For data that are scaled, so that no square overflows."""
     return xp.sqrt(sum_squares(xp, x, axis))

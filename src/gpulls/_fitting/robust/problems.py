@@ -34,6 +34,16 @@ def times(a: Array, x: Array) -> Array:
     return (x[:, None, :] @ np.ascontiguousarray(columns))[:, 0, :] if xp is np else x @ columns
 
 
+def median_scale(xp: Namespace, sizes: Array, present: Array | None, n_obs: Array) -> Array:
+    """The median of the |residuals| that are present, over what it is for normal noise."""
+    if present is None:
+        ordered, m = xp.sort(sizes, axis=1, stable=False), sizes.shape[1]
+        return (ordered[:, (m - 1) // 2] + ordered[:, m // 2]) / (2 * _NORMAL_MEDIAN)
+    ordered = xp.sort(xp.where(present, sizes, math.inf), axis=1, stable=False)
+    middle = xp.stack([(n_obs - 1) // 2, n_obs // 2], axis=1)
+    return xp.sum(xp.take_along_axis(ordered, middle, axis=1), axis=1) / (2 * _NORMAL_MEDIAN)
+
+
 class Problems(NamedTuple):
     """Finite throughout. Each array but `b` may have one row for all the problems."""
 
@@ -47,12 +57,7 @@ class Problems(NamedTuple):
 
     @classmethod
     def of(cls, engine: Engine, batch: Batch, n_obs: Array) -> "Problems":
-        place, xp, axes = engine.place, engine.place.xp, len(batch.grid)
-
-        def flat(x: Array) -> Array:
-            grid = x.shape[:axes] if math.prod(x.shape[:axes]) == 1 else batch.grid
-            return xp.reshape(xp.broadcast_to(x, (*grid, *x.shape[axes:])), (-1, *x.shape[axes:]))
-
+        place, xp, flat = engine.place, engine.place.xp, batch.flat
         a, weights = flat(place.put(batch.a, batch.precision)), batch.weights_with_masks(place)
         b = in_c_order(xp, xp.reshape(batch.load_each(place, batch.b), (-1, batch.m)))
         weights = None if weights is None else flat(weights)
@@ -98,13 +103,9 @@ class Problems(NamedTuple):
         return _ROUNDINGS * epsilon * (xp.sum(xp.abs(x) * self.peaks, axis=1) + self.least)
 
     def scale(self, xp: Namespace, sizes: Array) -> Array:
-        """The median of the |residuals| that are present, over what it is for normal noise."""
-        if self.weights is None:
-            ordered, m = xp.sort(sizes, axis=1, stable=False), sizes.shape[1]
-            return (ordered[:, (m - 1) // 2] + ordered[:, m // 2]) / (2 * _NORMAL_MEDIAN)
-        ordered = xp.sort(xp.where(self.weights > 0, sizes, math.inf), axis=1, stable=False)
-        middle = xp.stack([(self.n_obs - 1) // 2, self.n_obs // 2], axis=1)
-        return xp.sum(xp.take_along_axis(ordered, middle, axis=1), axis=1) / (2 * _NORMAL_MEDIAN)
+        return median_scale(
+            xp, sizes, None if self.weights is None else self.weights > 0, self.n_obs
+        )
 
 
 class Finished:

@@ -9,7 +9,7 @@ from gpulls._core.arrays import Array, Namespace
 from gpulls._core.status import NONFINITE, NOT_CONVERGED
 from gpulls._dispatch.engine import Engine
 from gpulls._fitting.robust.problems import Finished, Problems, take
-from gpulls._portable.elementary import conj, keep, sum_squares
+from gpulls._portable.elementary import conj, dot, keep, sum_squares
 
 TUNINGS = {"huber": 1.345, "bisquare": 4.685}  # each is 95% efficient for normal noise
 _TOLERANCE = 1e-9  # of the scale, for a step of the fitted values
@@ -25,6 +25,25 @@ _MOST_SHARE = 1e5
 class Loss(NamedTuple):
     name: str
     tuning: float
+
+    @classmethod
+    def usual(cls, name: str) -> "Loss":
+        return cls(name, TUNINGS.get(name, 1.0))
+
+    def total(self, xp: Namespace, sizes: Array, scale: Array) -> Array:
+        """Of |residuals|, (N, m), in units in which a small one costs its square."""
+        limit = self.tuning * scale[:, None]
+        capped = xp.minimum(sizes, limit)
+        if self.name != "bisquare":
+            return dot(xp, capped, 2 * sizes - capped)
+        share = (capped / limit) ** 2
+        return dot(xp, capped * capped, 1 - share + share * share / 3)
+
+    def curvature(self, xp: Namespace, sizes: Array, scale: Array) -> Array:
+        """The second derivative of the loss at each residual, as a share of that at 0."""
+        share = (sizes / (self.tuning * scale[:, None])) ** 2
+        inside = (1 - share) * (1 - 5 * share) if self.name == "bisquare" else xp.ones_like(share)
+        return keep(xp, share <= 1, inside)
 
     def weights(self, xp: Namespace, sizes: Array, scale: Array, rounding: Array) -> Array:
         """For |residuals|, (N, m). At a scale of 0, those that are only rounding have weight 1."""

@@ -19,8 +19,8 @@ from gpulls._dispatch.engine import Engine
 from gpulls._dispatch.runner import run, side_by_side
 from gpulls._dispatch.systems.routes import solved
 from gpulls._fitting.robust.problems import Problems
-from gpulls._fitting.robust.reweighting import TUNINGS, Loss, Spread, reweighted
-from gpulls._fitting.robust.simplex import at_quantile
+from gpulls._fitting.robust.reweighting import Loss, Spread, reweighted
+from gpulls._fitting.robust.simplex import at_quantile, most_steps
 from gpulls._intake.gaps import NanPolicy, check_nan
 from gpulls._intake.pairing.axes import of_systems
 from gpulls._intake.problems import check_columns, take_in
@@ -116,7 +116,7 @@ def _checked(loss: Any, tuning: Any, quantile: Any, maxiter: Any, ridge: Any) ->
     if quantile is not None and not 0 < quantile < 1:
         raise ValueError(f"quantile must lie between 0 and 1, not be {quantile}")
     maxiter = None if maxiter is None else check_count("maxiter", maxiter, 1)
-    return _Rule(loss, tuning or TUNINGS.get(loss, 1.0), quantile or 0.5, maxiter)
+    return _Rule(loss, tuning or Loss.usual(loss).tuning, quantile or 0.5, maxiter)
 
 
 class _Fits(NamedTuple):
@@ -169,7 +169,7 @@ def _solve(
         problems = Problems.of(engine, batch, n_obs).among(sound)
         loss, start = Loss(rule.loss, rule.tuning), sound.take(x)
         if rule.loss == "l1":
-            most = rule.maxiter or _MOST_STEPS + 50 * batch.n
+            most = rule.maxiter or most_steps(batch.n)
             *found, is_short = at_quantile(
                 engine, problems, start, sound.take(rank), rule.quantile, most
             )

@@ -39,6 +39,11 @@ class _State(NamedTuple):
     y: Array  # (N, p): the fit, in the basis
 
 
+def most_steps(n: int) -> int:
+    """By default, for n columns."""
+    return 1000 + 50 * n
+
+
 def at_quantile(
     engine: Engine, problems: Problems, x: Array, rank: Array, quantile: float, maxiter: int
 ) -> list[Array]:

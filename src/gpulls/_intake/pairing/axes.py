@@ -23,6 +23,11 @@ OF_COEFFICIENTS = {"lower": "n", "upper": "n", "d": "q", "c": "qn", "penalty": "
 _CORES = {"a": "mn", "ridge": "", "lam": "", "tol": ""} | OF_COEFFICIENTS
 
 
+def is_entry(name: str) -> bool:
+    """Whether it is one entry of a list, such as "p0[1]", and so a number for each problem."""
+    return name.endswith("]")
+
+
 class Axes(NamedTuple):
     ndim: int  # of the grid
     axis: int  # of the observations, and so of any vector in the result
@@ -33,7 +38,7 @@ class Axes(NamedTuple):
     can_be_cut: bool = True
 
     def core(self, name: str) -> str:
-        return self.cores.get(name, _CORES.get(name, "m"))
+        return self.cores.get(name, _CORES.get(name, "" if is_entry(name) else "m"))
 
     def slots(self, name: str, ndim: int) -> tuple[Slot, ...] | None:
         """Of an argument with so many axes; None if it cannot have them."""
@@ -161,7 +166,8 @@ def of_series(arguments: Arguments) -> Axes:
     count = max(ndim_of(arguments["y"]), ndim_of(arguments.get("u"))) - 1
     axis = _along(count, arguments["axis"], 0)
     readers = dict.fromkeys(("t", "u", "y", "weights"), _vectors(count, axis))
-    readers |= dict.fromkeys(("ridge", "lam"), _first(count)) | _keys(arguments, readers["y"])
+    numbers = ("ridge", "lam", *filter(is_entry, arguments))
+    readers |= dict.fromkeys(numbers, _first(count)) | _keys(arguments, readers["y"])
     return Axes(count, axis, readers, is_series=arguments["axis"] is not None)
 
 

@@ -1,0 +1,1 @@
+"""Fits of models that are not linear in their parameters."""
