@@ -74,6 +74,7 @@ def xarray(job: Job, y: Any) -> Callable[[], Any]:
     points = [DataArray(t, dims="point") for t in np.atleast_2d(job.t)]
     names = job.model.__code__.co_varnames[1 : job.model.__code__.co_argcount]
     given = {"p0": dict(zip(names, job.p0, strict=True)), "kwargs": {"check_finite": False}}
+    given["reduce_dims"] = "point"
     return lambda: cube.curvefit(points, job.model, **given).curvefit_coefficients.values
 
 

@@ -35,7 +35,7 @@ def main(path: str = "decays.png") -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     images = decay(ECHOES[:, None, None], signal, truth)
     images += np.random.default_rng(0).normal(0, 15, images.shape)
 
-    is_tissue = images[:1] > 100  # weight 0 for the air, which then costs nothing
+    is_tissue = np.broadcast_to(images[0] > 100, images.shape)  # the air gets weight 0
     fit = gpulls.curve_fit(decay, ECHOES, images, [images[0], 10], weights=is_tissue, axis=0)
     rate, error = fit.params[1], fit.stderr[1]
 

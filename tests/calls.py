@@ -46,8 +46,13 @@ def _with(fit, *uses):
     return fit, *(use(fit) for use in uses)
 
 
-def _root(t, factor, level):
-    return (factor * t * t) ** 0.5 + level
+def _curve_fit(x):
+    """With derivatives, as finite differences would magnify any change in rounding."""
+    given = x(T[0]), x(T[0] + B[0] / 9), [x(RIDGE[0] + 1), 0]
+    fit = gpulls.curve_fit(
+        lambda t, a, b: a * a * t + b, *given, jac=lambda t, a, b: [2 * a * t, 1], axis=-1
+    )
+    return fit, fit.predict(x(T[0, 0]))
 
 
 def _kalman(x):
@@ -115,10 +120,7 @@ CALLS = {
     "robust_lstsq": lambda x: _with(
         gpulls.robust_lstsq(x(A[0, :2]), x(B[0, :2]), loss="l1"), lambda fit: fit.weights
     ),
-    "curve_fit": lambda x: _with(
-        gpulls.curve_fit(_root, x(T[0]), x(T[0] + B[0] / 9), [x(RIDGE[0] + 1), 0], axis=-1),
-        lambda fit: fit.predict(x(T[0, 0])),
-    ),
+    "curve_fit": _curve_fit,
     "nnls": lambda x: gpulls.nnls(x(A), x(B), ridge=0.5),
     "linear_prediction": lambda x: _with(
         gpulls.linear_prediction(x(first(GAPS)), 2, axis=0, **OMIT), lambda fit: fit.forecast(3)

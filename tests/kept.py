@@ -81,7 +81,7 @@ KEPT = {
         lambda fit: fit.predict([9, 10]),
     ),
     "curve_fit": (
-        lambda: gpulls.curve_fit(np.power, T + 1, B, [1], axis=-1),
+        lambda: gpulls.curve_fit(np.multiply, T, B, [1], jac=lambda t, _: [t], axis=-1),
         lambda fit: fit.predict([9, 10]),
     ),
     "regress": (lambda: gpulls.regress(TABLE, B.T), _regress_uses),

@@ -79,6 +79,16 @@ robust_lstsq(L, Y, quantile=0.5«|, loss="l1"»)  # pass loss="l1"
 robust_lstsq(L, Y, loss="l1"«, tuning=2|»)  # leave it out
 robust_lstsq(1j * L, Y, loss=«"l1"|"huber"»)  # use loss="huber"
 stored([x := robust_lstsq(L, Y)«|, x.weights»])[0].weights  # read weights
+curve_fit(«T|np.multiply», T, Y, [1])  # pass the model first
+curve_fit(np.multiply, T, Y, [1]«, jac="2-point"|»)  # leave it out for finite differences
+curve_fit(np.multiply, T, «1j * Y|abs(1j * Y)», [1])  # fit its magnitude
+curve_fit(np.multiply, T, Y, «[]|[1]»)  # give it a starting value
+curve_fit(lambda t, a: a * t, T, Y, «[1, 2]|[1]»)  # give a list with an entry for each argument
+curve_fit(np.multiply, T, Y, [1], bounds=(«[0, 0]|0», 9))  # or a scalar for all
+curve_fit(lambda t, a: a * «t[1:]|t», T, Y, [1])  # it must give a value for each point
+curve_fit(lambda t, a: «__import__("math")|numpy».exp(a) * t, T, Y, [1])  # numpy.exp for math.exp
+curve_fit(lambda t, a: «t if a > 9 else a|numpy.where(a > 9, t, a)», T, Y, [1])  # numpy.where for
+curve_fit(lambda t, a: (a + t) / (a + t).max(«|axis=-1, keepdims=True»), T, Y, [1])  # keepdims=True
 polyfit(T, Y, «2000|1000»)  # pass at most 1000
 «polyfit((T, T), Y, 1)|basisfit([np.hypot], (T, T), Y)»  # use basisfit
 regress(T, B, axis=-1).summary(«|index=(0,)»)  # pass one like index=(0,)

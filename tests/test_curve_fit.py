@@ -13,6 +13,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import gpulls
 from gpulls import Status
+from gpulls._core.arrays import namespace
 from gpulls._dispatch import memory
 
 import nist
@@ -154,8 +155,7 @@ def test_the_model_is_never_called_outside_the_bounds(lib, rng, loss):
 
     def watched(t, *params):
         for x, low, high in zip(params, lower, upper, strict=True):
-            assert float(x.min()) >= low
-            assert float(x.max()) <= high
+            assert namespace(x).all((x >= float(low)) & (x <= float(high)))
         return decay(t, *params)
 
     y = decays(rng, 6) * 0.5 + decay(T, 1.5, 1.5, -0.15)

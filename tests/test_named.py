@@ -58,6 +58,10 @@ ALONG = {
     "regress": (lambda y, **at: gpulls.regress(DESIGN.values, y, cov_type="HAC", **at), VECTORS),
     "polyfit": (lambda y, **at: gpulls.polyfit(YEARS, y, 2, **at), VECTORS),
     "basisfit": (lambda y, **at: gpulls.basisfit([np.cos], STEPS.values, y, **at), VECTORS),
+    "curve_fit": (
+        lambda y, **at: gpulls.curve_fit(np.multiply, STEPS.values, y, [y[:, 0]], **at),
+        VECTORS,
+    ),
     "rolling_lstsq": (
         lambda y, **at: gpulls.rolling_lstsq(DESIGN.values, y, 9, **at),
         (*CUBE.dims, "coefficient"),

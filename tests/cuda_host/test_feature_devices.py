@@ -23,6 +23,13 @@ def curve(fit, t):
     return fit.coef, fit.predict(t[:3])
 
 
+def nonlinear(t, y):
+    given = {"jac": lambda t, a: [(1 + 3 * a * a) * t], "maxiter": 2}
+    return [
+        gpulls.curve_fit(lambda t, a: (a + a**3) * t, t, y, [0], **given, **GAPS).predict(t[:3])
+    ]
+
+
 def kalman(t, y):
     model = dict.fromkeys(
         ("transition", "observation", "observation_cov", "initial_cov"), np.eye(1)
@@ -50,9 +57,7 @@ CALLS = {
         gpulls.constrained_lstsq(t[:, None], y, bounds=(-0.1, t[-13]), **GAPS).x
     ],
     "robust": lambda t, y: [gpulls.robust_lstsq(t[:, None], y, maxiter=2, **GAPS).x],
-    "curve_fit": lambda t, y: [
-        gpulls.curve_fit(lambda t, a: np.sinh(a) * t, t, y, [0], maxiter=2, **GAPS).predict(t[:3])
-    ],
+    "curve_fit": nonlinear,
     "ridge_cv": lambda t, y: [gpulls.ridge_cv(t, y, [1, 50], **GAPS).coef],
     "smooth": lambda t, y: [gpulls.smooth(y, 1e-3, t=t).values],
     "kalman": kalman,

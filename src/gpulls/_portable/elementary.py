@@ -95,8 +95,10 @@ def sum_squares(xp: Namespace, x: Array, axis: int | tuple[int, ...]) -> Array:
 
 
 def dot(xp: Namespace, x: Array, y: Array, axis: int = -1) -> Array:
-    """Of real arrays. CuPy's `vecdot` would make a matrix product for each pair of vectors."""
-    return xp.vecdot(x, y, axis=axis) if xp is np else xp.sum(x * y, axis=axis)
+    """Of real arrays, along one of the last two axes. `vecdot` is slower for short vectors."""
+    if xp is np:
+        return np.einsum("...i,...i" if axis == -1 else "...ij,...ij->...j", x, y)
+    return xp.sum(x * y, axis=axis)
 
 
 def norm(xp: Namespace, x: Array, axis: int | tuple[int, ...]) -> Array:
