@@ -350,6 +350,14 @@ def test_a_model_that_cannot_take_a_batch(rng, model, error, mend, count):
         gpulls.curve_fit(model, T, decays(rng, count), [1, 1], axis=1)
 
 
+def test_mixing_is_found_in_a_peak_far_from_zero(rng):
+    def model(t, height, centre):
+        return height * (curve := peak(t, 1, centre, 1)) / curve.max()
+
+    with pytest.raises(ValueError, match="mixes the series"):
+        gpulls.curve_fit(model, T + 1e9, decays(rng, 5), [1, 1e9 + 2], axis=1)
+
+
 def test_the_first_point_of_each_series_is_not_the_first_series(rng):
     t, y = np.tile(T, (4, 1)) + 5, decays(rng, 4)
     with pytest.raises(ValueError, match=r"t\[\.\.\., :1\]"):

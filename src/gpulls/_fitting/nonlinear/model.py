@@ -17,6 +17,7 @@ from gpulls._portable.elementary import keep
 
 Function = Callable[..., Any]
 
+_VARIATION = 0.03  # of each parameter, from one series of a check to the next
 _MEND_ARRAYS = (
     "{name} works for one series, but not for a batch, where each parameter is an array of shape "
     "(N, 1): {error!r}. Write it with NumPy's functions, such as numpy.exp for math.exp, and "
@@ -105,13 +106,12 @@ class Model(NamedTuple):
         def alone(function: Function, i: int) -> Any:
             """As SciPy would call it, or else as a batch of one."""
             own = [each[min(i, each.shape[0] - 1), :] for each in t]
+            row = xp.asarray(x[i : i + 1, :], copy=True)
             try:
-                return function(*_copies(xp, own, []), *(x[i, j] for j in range(n)))
+                return function(*_copies(xp, own, []), *(row[0, j] for j in range(n)))
             except (IndexError, TypeError, ValueError):
-                rows = [each[None, :] for each in own]
-                return function(
-                    *self._replace(spreads_points=True)._arguments(rows, x[i : i + 1, :])
-                )
+                rows, spread = [each[None, :] for each in own], self._replace(spreads_points=True)
+                return function(*spread._arguments(rows, x[i : i + 1, :]))
 
         found = [adopt_real("the result of f", alone(self.f, i)).filled() for i in range(count)]
         expected = {"f": xp.concat([self._shaped("f", each, (1, m)) for each in found])}
@@ -133,9 +133,12 @@ class Model(NamedTuple):
                 together = (self.values if name == "f" else self.derivatives)(t, x)
             except (IndexError, TypeError, ValueError) as error:
                 raise TypeError(_MEND_ARRAYS.format(name=name, error=error)) from error
-            counts = xp.isfinite(alone) if present is None else xp.isfinite(alone) & present
-            size = xp.max(keep(xp, counts, xp.abs(alone)), axis=-1, keepdims=True)
-            if xp.any(counts & ~(xp.abs(together - alone) <= math.sqrt(self.epsilon) * size)):
+            if present is not None:
+                alone, together = keep(xp, present, alone), keep(xp, present, together)
+            size = xp.max(keep(xp, xp.isfinite(alone), xp.abs(alone)), axis=-1, keepdims=True)
+            allowed = math.sqrt(self.epsilon) * size + xp.finfo(size.dtype).smallest_normal
+            is_same = xp.abs(together - alone) <= allowed
+            if not xp.all(is_same | ~(xp.isfinite(alone) | xp.isfinite(together))):
                 raise ValueError(_MEND_MIXING.format(name=name))
         return self
 
@@ -154,7 +157,7 @@ def trial_rows(place: Place, count: int, m: int) -> Array:
 
 def varied(xp: Namespace, x: Array, lower: Array, upper: Array) -> Array:
     """Parameters near x that differ in each row, since equal rows would hide any mixing."""
-    shares = xp.cumulative_sum(xp.full_like(x, 0.03), axis=0)
+    shares = xp.cumulative_sum(xp.full_like(x, _VARIATION), axis=0) - _VARIATION
     size = xp.where(x == 0, 1.0, xp.abs(x))
     up, down = xp.minimum(size, upper - x), xp.minimum(size, x - lower)
     return x + shares * xp.where(up >= down, up, -down)
