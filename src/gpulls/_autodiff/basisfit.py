@@ -18,6 +18,7 @@ from gpulls._core.checks import check_rcond
 from gpulls._core.devices import home_of
 from gpulls._core.precision import DOUBLE, Precision, precision_of
 from gpulls._fitting.basisfit import ROLES, BasisfitResult, Fits, checked_values, fit_values
+from gpulls._fitting.curves import shaped_for
 from gpulls._intake import series
 from gpulls._intake.pairing.axes import Arguments
 from gpulls._intake.points import read_points
@@ -130,4 +131,4 @@ def traced_predict(framework: Framework, values: Sequence[Any], **given: Any) ->
     coef, last = framework.array(fit.coef if fit._wide is None else fit._wide), fit.status.ndim
     found = predicted(framework, a, move_axis(coef, fit._axis, last))
     found = move_axis(framework.array(found, precision_of(fit.coef)), last, fit._axis)
-    return fit._shaped_for(read_points(given["t"], fit._scales), found)
+    return shaped_for(read_points(given["t"], fit._scales), found, fit._axis)

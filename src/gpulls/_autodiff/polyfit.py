@@ -11,6 +11,7 @@ from gpulls._autodiff.points import split
 from gpulls._autodiff.systems import as_truncated, system_of
 from gpulls._core.arrays import Array, move_axis
 from gpulls._core.precision import DOUBLE, precision_of
+from gpulls._fitting.curves import shaped_for
 from gpulls._fitting.polyfit import PolyfitResult, count_powers, polyfit, read_one_coordinate
 from gpulls._intake import series
 from gpulls._intake.points import read_points
@@ -109,4 +110,5 @@ def traced_predict(framework: Framework, self: PolyfitResult, t: Any, device: st
     frame, precision = Frame(*map(framework.array, fit._frame)), precision_of(self.coef)
     a = _powers(framework, *split(framework, scale, t), frame, self.coef.shape[axis])
     values = predicted(framework, a, move_axis(framework.array(fit._scaled), axis, last))
-    return self._shaped_for(points, move_axis(framework.array(values, precision), last, axis))
+    values = move_axis(framework.array(values, precision), last, axis)
+    return shaped_for(points, values, self._axis)

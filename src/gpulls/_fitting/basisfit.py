@@ -21,7 +21,7 @@ from gpulls._core.status import NONFINITE, RANK_DEFICIENT
 from gpulls._dispatch.cuts import by_problems
 from gpulls._dispatch.engine import Engine
 from gpulls._dispatch.runner import Box, run
-from gpulls._fitting.curves import CurveResult, narrowed, shares_points, solve_curves
+from gpulls._fitting.curves import CurveResult, narrowed, shaped_for, shares_points, solve_curves
 from gpulls._intake.arguments import adopt
 from gpulls._intake.gaps import NanPolicy
 from gpulls._intake.pairing.axes import of_result, of_series
@@ -267,6 +267,5 @@ class BasisfitResult(CurveResult):
             a = _with_values(part, basis.at(part.factors), engine.place).load_a(engine.place)
             return lambda coef: engine.place.put(multiply(engine.place.xp, a, coef), precision)
 
-        return self._shaped_for(
-            points, transformed(batch, outputs, device, EXACT, prepare, all_or_nan=False)
-        )
+        values = transformed(batch, outputs, device, EXACT, prepare, all_or_nan=False)
+        return shaped_for(points, values, self._axis)

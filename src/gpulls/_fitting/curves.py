@@ -8,7 +8,7 @@ from gpulls._core.batch import Batch
 from gpulls._core.precision import Precision, precision_of
 from gpulls._core.records.outputs import Solution
 from gpulls._core.records.result import Result
-from gpulls._core.status import NONFINITE, OK, RANK_DEFICIENT
+from gpulls._core.status import NONFINITE, NOT_CONVERGED, OK, RANK_DEFICIENT
 from gpulls._dispatch.engine import Engine
 from gpulls._dispatch.systems.routes import solved
 from gpulls._intake.gaps import check_nan
@@ -36,6 +36,16 @@ def narrowed(xp: Namespace, solution: Solution, precision: Precision) -> Solutio
     return Solution(x, rss, xp.where(sound, rank, -1), n_obs, status)
 
 
+def narrowed_iterate(
+    xp: Namespace, x: Array, status: Array, precision: Precision
+) -> tuple[Array, Array]:
+    """For an iteration in double precision: its status, and whether it has an x to give. One that
+    ran out of steps has its last x, and one whose x overflows this precision fails."""
+    has_x = (status < NONFINITE) | (status == NOT_CONVERGED)
+    is_finite = xp.all(xp.isfinite(xp.astype(x, precision.dtype(xp))), axis=1)
+    return xp.where(has_x & ~is_finite, NONFINITE, status), has_x & is_finite
+
+
 def solve_curves(engine: Engine, batch: Batch, nan_policy: str, roles: Roles) -> Solution:
     """For a batch whose `a` has been made."""
     solution = solved(engine, batch)
@@ -45,6 +55,13 @@ def solve_curves(engine: Engine, batch: Batch, nan_policy: str, roles: Roles) ->
 
 def shares_points(batch: Batch) -> bool:
     return all(length == 1 for t in batch.factors for length in t.shape[:-1])
+
+
+def shaped_for(points: tuple[Contents, ...], values: Array, axis: int) -> Array:
+    """For a prediction. One point, given as a scalar, takes no axis."""
+    if any(point.values.ndim for point in points):
+        return values
+    return namespace(values).squeeze(values, axis=axis)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -63,9 +80,3 @@ class CurveResult(FitResult):
 
     _remembers: ClassVar[str | None] = ""
     _methods: ClassVar[tuple[str, ...]] = ("predict(t)",)
-
-    def _shaped_for(self, points: tuple[Contents, ...], values: Array) -> Array:
-        """One point, given as a scalar, takes no axis."""
-        if any(point.values.ndim for point in points):
-            return values
-        return namespace(values).squeeze(values, axis=self._axis)

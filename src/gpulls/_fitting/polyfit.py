@@ -19,7 +19,7 @@ from gpulls._dispatch.engine import Engine
 from gpulls._dispatch.plans import is_small
 from gpulls._dispatch.runner import Box, in_chunks, run, run_arrays
 from gpulls._dispatch.systems.shortcut import Given, Lesson, repeat
-from gpulls._fitting.curves import CurveResult, shares_points
+from gpulls._fitting.curves import CurveResult, shaped_for, shares_points
 from gpulls._fitting.scaled_basis import Fitter, Polynomials, kernel_arrays
 from gpulls._intake.arguments import Argument, adopt, adopt_real
 from gpulls._intake.gaps import NanPolicy
@@ -221,4 +221,4 @@ class PolyfitResult(CurveResult):
             return polynomial.evaluate(xp, list(rest[3:]), u)
 
         found = run_arrays(at_points, arrays, home, device, Field((), precision_of(self.coef)))
-        return self._shaped_for(points, found)
+        return shaped_for(points, found, self._axis)

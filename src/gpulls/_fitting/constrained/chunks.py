@@ -3,6 +3,7 @@
 With no factors, x ≥ 0. Else the factors are the fields of `Limits`, each for every problem.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -36,6 +37,12 @@ class Limits(NamedTuple):
     upper: Array
     start: Array  # which meets them all
     c: Array = None  # of the equalities, if any, with rows that are independent or zero
+
+
+def judge_bounds(xp: Namespace, lower: Array, upper: Array) -> tuple[Array, Array]:
+    """For (N, n) bounds: whether any is NaN, and whether no finite x lies within them."""
+    is_bad = xp.any(xp.isnan(lower) | xp.isnan(upper), axis=1)
+    return is_bad, ~xp.all((lower <= upper) & (lower < math.inf) & (upper > -math.inf), axis=1)
 
 
 def checked(batch: Batch) -> Batch:

@@ -17,7 +17,14 @@ from gpulls._core.status import INFEASIBLE, NONFINITE, OK, RANK_DEFICIENT
 from gpulls._dispatch.engine import Engine
 from gpulls._dispatch.runner import Box, run
 from gpulls._dispatch.systems.routes import reduced
-from gpulls._fitting.constrained.chunks import Limits, checked, cutter_for, held, solve_chunk
+from gpulls._fitting.constrained.chunks import (
+    Limits,
+    checked,
+    cutter_for,
+    held,
+    judge_bounds,
+    solve_chunk,
+)
 from gpulls._fitting.curves import narrowed
 from gpulls._intake.extras import matrices_for_x, read_bounds, read_pair, vectors_like_x
 from gpulls._intake.gaps import NanPolicy, check_nan
@@ -169,10 +176,9 @@ def _feasible(
 ) -> tuple[Limits, Array]:
     """For N sets of constraints: limits that hold x at 0 where they are bad, and a status."""
     xp = engine.place.xp
-    is_bad = xp.any(xp.isnan(lower) | xp.isnan(upper), axis=1)
+    is_bad, is_empty = judge_bounds(xp, lower, upper)
     if c is not None:
         is_bad = is_bad | ~xp.all(xp.isfinite(c), axis=(1, 2)) | ~xp.all(xp.isfinite(d), axis=1)
-    is_empty = ~xp.all((lower <= upper) & (lower < math.inf) & (upper > -math.inf), axis=1)
     sound = ~(is_bad | is_empty)[:, None]
     lower, upper = keep(xp, sound, lower), keep(xp, sound, upper)
     limits = Limits(lower, upper, xp.where(lower > 0, lower, keep(xp, upper < 0, upper)))

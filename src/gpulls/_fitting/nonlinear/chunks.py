@@ -12,9 +12,11 @@ from typing import NamedTuple
 from gpulls._core.arrays import Array
 from gpulls._core.batch import Batch
 from gpulls._core.precision import DOUBLE, Precision
-from gpulls._core.records.outputs import STATUS, Field
-from gpulls._core.status import INFEASIBLE, NONFINITE, NOT_CONVERGED, OK, RANK_DEFICIENT
+from gpulls._core.records.outputs import STATUS, Field, Values
+from gpulls._core.status import INFEASIBLE, NONFINITE, OK, RANK_DEFICIENT
 from gpulls._dispatch.engine import Engine
+from gpulls._fitting.constrained.chunks import judge_bounds
+from gpulls._fitting.curves import narrowed_iterate
 from gpulls._fitting.nonlinear.derivatives import first_reach
 from gpulls._fitting.nonlinear.deviations import least_deviations
 from gpulls._fitting.nonlinear.errors import inverse_root, noise_of, robust_sigma
@@ -65,9 +67,9 @@ def fit_chunk(
     series, unit, n_obs, status = load(engine, batch, scales, nan_policy)
     given = [xp.reshape(batch.load_each(place, x), (-1,)) for x in batch.factors[len(scales) :]]
     x, lower, upper = (xp.stack(given[i : i + n], axis=1) for i in range(0, 3 * n, n))
-    is_empty = xp.any((lower > upper) | (lower == math.inf) | (upper == -math.inf), axis=1)
-    is_known = xp.all(xp.isfinite(x) & ~xp.isnan(lower) & ~xp.isnan(upper), axis=1)
-    status = xp.where((status == OK) & ~is_known, NONFINITE, status)
+    is_bad, is_empty = judge_bounds(xp, lower, upper)
+    is_bad = is_bad | ~xp.all(xp.isfinite(x), axis=1)
+    status = xp.where((status == OK) & is_bad, NONFINITE, status)
     status = xp.where((status == OK) & is_empty, INFEASIBLE, status)
     x, dof = xp.minimum(xp.maximum(x, lower), upper), n_obs - count(xp, lower < upper)
     rows = xp.arange(x.shape[0], device=place.device)
@@ -81,9 +83,7 @@ def fit_chunk(
         found = _fit(job, own, start, method)
         answers = found.x, found.rss, found.steps, found.status, found.root
         x, rss, steps, status, root = map(sound.put, (x, rss, steps, status, root), answers)
-    has_x = (status < NONFINITE) | (status == NOT_CONVERGED)
-    fits_type = xp.all(xp.isfinite(xp.astype(x, precision.dtype(xp))), axis=1)
-    status, has_x = xp.where(has_x & ~fits_type, NONFINITE, status), has_x & fits_type
+    status, has_x = narrowed_iterate(xp, x, status, precision)
     root = nan_unless(xp, (status == OK) & (dof > 0), root)
     peaks = xp.max(xp.abs(root), axis=2, keepdims=True) + xp.finfo(x.dtype).smallest_normal
     stderr = peaks[:, :, 0] * xp.sqrt(dot(xp, root / peaks, root / peaks))
@@ -119,20 +119,16 @@ def _fit(job: Job, fits: Running, x: Array, method: Method) -> Minimum:
     return Minimum(*map(some.put, found, _with_robust_errors(job, fits, near, loss)))
 
 
-class _Sigma(NamedTuple):
-    sigma: Array
-
-
 def _with_robust_errors(job: Job, fits: Running, found: Minimum, loss: Loss) -> Minimum:
     xp = job.xp
     here = linearise(job, fits, found.x, found.reach, fits.dof, xp.ones_like(fits.dof) > 0)
     noise, is_fixed = noise_of(job, here, found.floor), fits.lower == fits.upper
     root, is_determined = inverse_root(job, here.r, here.norms, noise, is_fixed)
 
-    def sigma_of(series: Series, span: slice) -> _Sigma:
+    def sigma_of(series: Series, span: slice) -> Values:
         residuals = series.y - series.values(job.model, found.x[None, span, :])[0, ...]
-        return _Sigma(robust_sigma(xp, loss, residuals, series.present, within(span, fits)))
+        return Values(robust_sigma(xp, loss, residuals, series.present, within(span, fits)))
 
-    root = root * job.in_blocks(fits.rows, 4, sigma_of).sigma[:, None, None]
+    root = root * job.in_blocks(fits.rows, 4, sigma_of).x[:, None, None]
     status = xp.where((found.status == OK) & ~is_determined, RANK_DEFICIENT, found.status)
     return found._replace(rss=here.rss, status=status, root=root)

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
-from gpulls._core.arrays import Array, namespace
+from gpulls._core.arrays import Array
 from gpulls._core.batch import Batch
 from gpulls._core.precision import DOUBLE, precision_of
 from gpulls._core.rank import EXACT
@@ -14,6 +14,7 @@ from gpulls._core.status import ADVICE, Status
 from gpulls._dispatch.cuts import by_problems
 from gpulls._dispatch.engine import Engine
 from gpulls._dispatch.runner import Box, run
+from gpulls._fitting.curves import shaped_for
 from gpulls._fitting.nonlinear.model import Function, Model, parameter_names, trial_rows
 from gpulls._fitting.nonlinear.series import coordinates
 from gpulls._fitting.robust.problems import take
@@ -113,6 +114,4 @@ class CurveFitResult(Result):
 
         cutter = by_problems(8 * _COPIES * (batch.m + batch.n))
         wide = batch._replace(precision=DOUBLE).apart()
-        found = run(wide, outputs, device, EXACT, compute, cutter).x
-        has_axis = any(point.values.ndim for point in points)
-        return found if has_axis else namespace(found).squeeze(found, axis=self._axis)
+        return shaped_for(points, run(wide, outputs, device, EXACT, compute, cutter).x, self._axis)

@@ -1,12 +1,12 @@
 """The series of a chunk, and the fits among them that are still running."""
 
 import functools
-import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple, TypeVar
 
 from gpulls._core.arrays import Array, Namespace
 from gpulls._core.batch import Batch
+from gpulls._core.chunks import chunks
 from gpulls._core.status import NO_DATA, OK
 from gpulls._dispatch.engine import Engine
 from gpulls._dispatch.systems.routes import reduced
@@ -135,11 +135,9 @@ class Job(NamedTuple):
         self, rows: Array, copies: int, work: Callable[[Series, slice], _Record]
     ) -> _Record:
         """`work` on runs of these series that stay in the cache, with so many copies of each."""
-        count, size = rows.shape[0], 8 * copies * self.series.y.shape[1] * _BLOCKS_IN_A_CHUNK
-        blocks = -(-count // max(self.engine.memory.chunk_bytes(None) // size, 1))
-        step = math.ceil(count / blocks)
-        spans = [slice(i, min(i + step, count)) for i in range(0, count, step)]
-        parts = [work(self.series.take(rows[span]), span) for span in spans]
+        size = 8 * copies * self.series.y.shape[1] * _BLOCKS_IN_A_CHUNK
+        blocks = chunks(tuple(rows.shape), self.engine.memory.chunk_bytes(None) // size)
+        parts = [work(self.series.take(rows[span]), span) for (span,) in blocks]
         if len(parts) == 1:
             return parts[0]
         return type(parts[0])(*map(self.xp.concat, zip(*parts, strict=True)))

@@ -1,7 +1,7 @@
 """The step of Levenberg and Marquardt within a trust region, as Moré (1978) finds it.
 
 In the scaled parameters z = D·s, it minimises ‖R·z − c‖² + λ·‖z‖². The damping λ is 0 if that step
-is no longer than the radius. Otherwise λ is chosen so that the step is about that long. Every solve
+fits within the radius. Otherwise λ is chosen so that the step is about that long. Every solve
 is by QR.
 """
 
@@ -11,7 +11,7 @@ from typing import NamedTuple
 from gpulls._core.arrays import Array, Namespace
 from gpulls._dispatch.engine import Engine
 from gpulls._dispatch.factoring import substitute
-from gpulls._fitting.constrained.chunks import solve_chunk
+from gpulls._fitting.constrained.chunks import Limits, held, solve_chunk
 from gpulls._fitting.nonlinear import triangles
 from gpulls._fitting.nonlinear.linearised import Linearised
 from gpulls._fitting.nonlinear.series import Job, Running
@@ -54,9 +54,9 @@ def propose(
     shares = here.norms / (scales := nonzero_or_one(xp, scales))
     if xp.any(is_held):
         some = Subset(xp, xp.any(is_held, axis=1))
-        held = some.take(is_held)
-        free = keep(xp, ~held[:, None, :], some.take(r))
-        found = triangles.reduce(engine, *triangles.with_diagonal(engine, free, some.take(c), held))
+        own = some.take(is_held)
+        free = keep(xp, ~own[:, None, :], some.take(r))
+        found = triangles.reduce(engine, *triangles.with_diagonal(engine, free, some.take(c), own))
         r, c = some.put(r, found.r), some.put(c, found.c)
         gradient, shares = keep(xp, ~is_held, gradient), xp.where(is_held, 1.0, shares)
     pivots = [xp.abs(r[:, j, j]) for j in range(x.shape[1])]
@@ -141,5 +141,4 @@ def _within_bounds(
         solve_chunk(engine, batch_of(a, b[:, :, None])._replace(factors=limits)).x, x.shape
     )
     trial = x + keep(xp, xp.isfinite(z), z) / scales
-    trial = xp.where((z <= least) | (trial < lower), lower, trial)
-    return xp.where((z >= most) | (trial > upper), upper, trial)
+    return held(xp, trial, Limits(lower, upper, x), z <= least, z >= most)

@@ -18,6 +18,7 @@ from gpulls._core.status import ADVICE, NONFINITE, NOT_CONVERGED, Status
 from gpulls._dispatch.engine import Engine
 from gpulls._dispatch.runner import run, side_by_side
 from gpulls._dispatch.systems.routes import solved
+from gpulls._fitting.curves import narrowed_iterate
 from gpulls._fitting.robust.problems import Problems
 from gpulls._fitting.robust.reweighting import Loss, Spread, reweighted
 from gpulls._fitting.robust.simplex import at_quantile, most_steps
@@ -184,9 +185,7 @@ def _solve(
             final = loss.weights(xp, *spread)
             final = final if problems.weights is None else keep(xp, problems.weights > 0, final)
             weights = sound.put(weights, final)
-    has_x = (status < NONFINITE) | (status == NOT_CONVERGED)
-    is_finite = xp.all(xp.isfinite(x := xp.astype(x, precision.dtype(xp))), axis=1)
-    status, has_x = xp.where(has_x & ~is_finite, NONFINITE, status), has_x & is_finite
+    status, has_x = narrowed_iterate(xp, x, status, precision)
     fits = _Fits(nan_unless(xp, has_x, x), nan_unless(xp, has_x, scale), n_obs, steps, status)
     return fits, None if weights is None else nan_unless(xp, has_x, weights)
 
