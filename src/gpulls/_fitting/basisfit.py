@@ -5,10 +5,11 @@ import math
 import operator
 from collections.abc import Callable, Hashable, Iterable, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
+from gpulls._core.array_types import ArrayT, DataT
 from gpulls._core.arrays import Array, Namespace, is_traced
 from gpulls._core.batch import Batch
 from gpulls._core.checks import check_rcond
@@ -42,7 +43,7 @@ ROLES = Roles("t, or a function of it,", "y")
 def basisfit(
     functions: Iterable[Callable[..., Any]],
     t: Any,
-    y: Any,
+    y: DataT,
     *,
     weights: Any = None,
     ridge: Any = None,
@@ -52,7 +53,7 @@ def basisfit(
     dim: Hashable | None = None,
     groups: Any = None,
     device: str | None = None,
-) -> "BasisfitResult":
+) -> "BasisfitResult[DataT]":
     """Fit y ≈ Σ coef[k]·functions[k](t) to every series.
 
     Parameters
@@ -236,7 +237,7 @@ def _with_values(batch: Batch, a: Array, place: Place) -> Batch:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class BasisfitResult(CurveResult):
+class BasisfitResult(CurveResult[ArrayT]):
     """What `basisfit` returns.
 
     Attributes
@@ -251,7 +252,7 @@ class BasisfitResult(CurveResult):
     _wide: Array = None  # `coef` before it was rounded to single precision, if it was
 
     @any_array(of_result, grouper=predict_groups, gives=(ROWS,))
-    def predict(self, t: Any, *, groups: Any = None, device: str | None = None) -> Array:
+    def predict(self, t: Any, *, groups: Any = None, device: str | None = None) -> ArrayT:
         """The fitted sums at these points, which take the place of the coefficients.
 
         `t` is read as in the fit, or is one point of scalars, which takes no axis. With `groups`,
@@ -268,4 +269,4 @@ class BasisfitResult(CurveResult):
             return lambda coef: engine.place.put(multiply(engine.place.xp, a, coef), precision)
 
         values = transformed(batch, outputs, device, EXACT, prepare, all_or_nan=False)
-        return shaped_for(points, values, self._axis)
+        return cast(ArrayT, shaped_for(points, values, self._axis))

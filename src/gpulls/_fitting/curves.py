@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from typing import ClassVar
 
+from gpulls._core.array_types import ArrayT
 from gpulls._core.arrays import Array, Namespace, namespace
 from gpulls._core.batch import Batch
 from gpulls._core.precision import Precision, precision_of
@@ -65,17 +66,17 @@ def shaped_for(points: tuple[Contents, ...], values: Array, axis: int) -> Array:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class FitResult(Result):
-    coef: Array
-    rss: Array
-    rank: Array
-    n_obs: Array
-    status: Array
+class FitResult(Result[ArrayT]):
+    coef: ArrayT
+    rss: ArrayT
+    rank: ArrayT
+    n_obs: ArrayT
+    status: ArrayT
     _axis: int
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class CurveResult(FitResult):
+class CurveResult(FitResult[ArrayT]):
     _scales: tuple[Scale, ...]
 
     _remembers: ClassVar[str | None] = ""

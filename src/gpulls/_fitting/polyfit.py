@@ -2,10 +2,11 @@
 
 from collections.abc import Hashable, Iterator
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import numpy as np
 
+from gpulls._core.array_types import ArrayT, DataT
 from gpulls._core.arrays import Array, Namespace, namespace
 from gpulls._core.batch import Batch
 from gpulls._core.checks import check_count, check_flag, check_rcond
@@ -38,7 +39,7 @@ _MOST_DEGREE = 1000  # past this, the binomials that convert to powers of t over
 @any_array(of_series, grouper=fit_groups)
 def polyfit(
     t: Any,
-    y: Any,
+    y: DataT,
     deg: int,
     *,
     refine: bool = False,
@@ -50,7 +51,7 @@ def polyfit(
     dim: Hashable | None = None,
     groups: Any = None,
     device: str | None = None,
-) -> "PolyfitResult":
+) -> "PolyfitResult[DataT]":
     """Fit a polynomial to every series. Unlike in `numpy.polyfit`, the powers ascend, a `y` of
     several axes needs `axis=`, and `weights` are the squares of NumPy's `w`.
 
@@ -175,7 +176,7 @@ def _result(found: Polynomials, axis: int, scale: Scale) -> "PolyfitResult":
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class PolyfitResult(CurveResult):
+class PolyfitResult(CurveResult[ArrayT]):
     """What `polyfit` returns.
 
     Attributes
@@ -198,7 +199,7 @@ class PolyfitResult(CurveResult):
         return replace(self, _frame=self._frame.for_single_precision())
 
     @any_array(of_result, grouper=predict_groups, gives=(ROWS,))
-    def predict(self, t: Any, *, groups: Any = None, device: str | None = None) -> Array:
+    def predict(self, t: Any, *, groups: Any = None, device: str | None = None) -> ArrayT:
         """The polynomials at these points, which take the place of the coefficients.
 
         `t` is read as in the fit, or is a scalar, which takes no axis. With `groups`,
@@ -221,4 +222,4 @@ class PolyfitResult(CurveResult):
             return polynomial.evaluate(xp, list(rest[3:]), u)
 
         found = run_arrays(at_points, arrays, home, device, Field((), precision_of(self.coef)))
-        return shaped_for(points, found, self._axis)
+        return cast(ArrayT, shaped_for(points, found, self._axis))

@@ -7,6 +7,7 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
+from gpulls._core.array_types import ArrayT, DataT
 from gpulls._core.arrays import Array, to_numpy
 from gpulls._core.batch import Batch
 from gpulls._core.checks import check_rcond
@@ -34,7 +35,7 @@ _ROLES = Roles(by_row=True)
 @any_array(of_windows, grouper=roll_groups)
 def rolling_lstsq(
     a: Any,
-    b: Any,
+    b: DataT,
     window: int | None,
     *,
     min_obs: int | None = None,
@@ -47,7 +48,7 @@ def rolling_lstsq(
     dim: Hashable | None = None,
     groups: Any = None,
     device: str | None = None,
-) -> "RollingResult":
+) -> "RollingResult[DataT]":
     """`lstsq` on every window of consecutive rows. Answer i is for the window that ends at row i.
 
     No row is ever subtracted, so one that has left the window leaves no trace. The time for a
@@ -137,7 +138,7 @@ def without_warm_up(status: Array, axis: int, warm_up: int, early: Array | None)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class RollingResult(LstsqResult):
+class RollingResult(LstsqResult[ArrayT]):
     """What `rolling_lstsq` returns: an `LstsqResult` for the window that ends at each row.
 
     Its `check()` ignores the rows that come too early for any window to have `min_obs`.

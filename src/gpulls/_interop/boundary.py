@@ -4,7 +4,7 @@ import functools
 import inspect
 import sys
 from collections.abc import Callable
-from typing import Any, ParamSpec, TypeVar
+from typing import Any, ParamSpec, TypeVar, cast
 
 import numpy as np
 
@@ -101,7 +101,7 @@ def any_array(
     return decorate
 
 
-def cached(method: Callable[[Any], Array]) -> Any:
+def cached(method: Callable[[Any], _R]) -> "functools.cached_property[_R]":
     """A property of a result that is worked out once, but never keeps a value that is traced."""
     name = method.__name__
 
@@ -113,7 +113,7 @@ def cached(method: Callable[[Any], Array]) -> Any:
             vars(result)[name] = found
         return found
 
-    return property(get)
+    return cast("functools.cached_property[_R]", property(get))
 
 
 def _is_compiling() -> bool:

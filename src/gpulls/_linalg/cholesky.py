@@ -2,9 +2,9 @@
 
 from collections.abc import Hashable
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any, ClassVar, cast
 
-from gpulls._core.arrays import Array
+from gpulls._core.array_types import ArrayT, DataT
 from gpulls._core.batch import Batch
 from gpulls._core.rank import EXACT, definite_tolerances
 from gpulls._core.records.outputs import vector_of
@@ -24,7 +24,7 @@ from gpulls._portable.elementary import adjoint
 
 
 @any_array(of_matrices)
-def cholesky(s: Any, *, device: str | None = None) -> "CholeskyResult":
+def cholesky(s: DataT, *, device: str | None = None) -> "CholeskyResult[DataT]":
     """Factor every Hermitian positive definite matrix of a batch as `lower @ lowerᴴ`.
 
     Any other matrix is `SINGULAR`, and so is one that is definite only by rounding. The factor is
@@ -64,7 +64,7 @@ def cholesky(s: Any, *, device: str | None = None) -> "CholeskyResult":
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class CholeskyResult(Result):
+class CholeskyResult(Result[ArrayT]):
     """What `cholesky` returns. All but `status` are NaN where the factorization failed.
 
     Attributes
@@ -77,9 +77,9 @@ class CholeskyResult(Result):
         The values of `Status`.
     """
 
-    lower: Array
-    logdet: Array
-    status: Array
+    lower: ArrayT
+    logdet: ArrayT
+    status: ArrayT
 
     _dims: ClassVar[dict[str, tuple[str, ...]]] = {"lower": ("row", "column")}
     _remembers: ClassVar[str | None] = "m"
@@ -97,7 +97,7 @@ class CholeskyResult(Result):
         axis: int | None = None,
         dim: Hashable | None = None,
         device: str | None = None,
-    ) -> Array:
+    ) -> ArrayT:
         """The x with `s @ x = b`. `b`, `axis` and `dim` are read as in `lstsq`."""
         roles = Roles("s", masked=())
         batch, outputs = take_in(self.lower, b, axis=axis, fields=vector_of(), roles=roles)
@@ -109,4 +109,4 @@ class CholeskyResult(Result):
                 engine, upper, factoring.substitute(engine, lower, b, lower=True)
             )
 
-        return transformed(batch, outputs, device, EXACT, prepare)
+        return cast(ArrayT, transformed(batch, outputs, device, EXACT, prepare))

@@ -3,8 +3,9 @@
 import math
 from collections.abc import Hashable
 from numbers import Real
-from typing import Any, Literal
+from typing import Any, Literal, cast
 
+from gpulls._core.array_types import DataT
 from gpulls._core.arrays import Array, Namespace
 from gpulls._core.batch import Batch
 from gpulls._core.checks import check_rcond, check_size
@@ -43,12 +44,12 @@ def _one_number(precision: Precision, *_: int) -> Values:
 
 @any_array(of_matrices)
 def cond(
-    a: Any,
+    a: DataT,
     p: float | Literal["fro"] = 2,
     *,
     rcond: float | None = None,
     device: str | None = None,
-) -> Array:
+) -> DataT:
     """The condition number ‖a‖·‖a⁺‖ of every matrix of a batch, square or not.
 
     Parameters
@@ -99,7 +100,7 @@ def cond(
         return p in (2, "fro") and not batch.masks and takes(engine, "condition", tall)
 
     steps = attempting(applies, attempt, in_chunks(by_matrices(), compute))
-    return run(batch, outputs, device, batch.tolerances(rcond), steps, None).x
+    return cast(DataT, run(batch, outputs, device, batch.tolerances(rcond), steps, None).x)
 
 
 def _condition(
@@ -126,7 +127,7 @@ def _condition(
 @any_array(of_systems)
 def error_bound(
     a: Any,
-    b: Any,
+    b: DataT,
     *,
     perturbation: float | None = None,
     weights: Any = None,
@@ -135,7 +136,7 @@ def error_bound(
     axis: int | None = None,
     dim: Hashable | None = None,
     device: str | None = None,
-) -> Array:
+) -> DataT:
     """How far to trust `lstsq(a, b).x`: a first-order bound on its relative error, in the 2-norm.
 
     It is δ·(2κ / cos θ + κ²·tan θ), for the perturbation δ, the condition number κ = `cond(a)` and
@@ -202,7 +203,7 @@ def error_bound(
         return takes(engine, "condition", batch)
 
     steps = attempting(applies, attempt, transforming(prepare, all_or_nan=False))
-    return run(batch, outputs, device, batch.tolerances(rcond), steps, None).x
+    return cast(DataT, run(batch, outputs, device, batch.tolerances(rcond), steps, None).x)
 
 
 def _tangent(xp: Namespace, q: Array | None, b: Array) -> Array:

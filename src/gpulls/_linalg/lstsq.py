@@ -5,6 +5,7 @@ from typing import Any, Literal, get_args
 
 import numpy as np
 
+from gpulls._core.array_types import DataT
 from gpulls._core.checks import check_choice, check_flag, check_rcond
 from gpulls._dispatch.runner import run
 from gpulls._dispatch.systems.refining import solve_and_refine
@@ -34,7 +35,7 @@ def _finish(rows: Digest, arguments: dict[str, Any]) -> LstsqResult:
 @any_array(of_systems, Tall(digest_of_call, combine, _finish), fit_groups)
 def lstsq(
     a: Any,
-    b: Any,
+    b: DataT,
     *,
     method: Method = "auto",
     refine: bool = False,
@@ -47,7 +48,7 @@ def lstsq(
     dim: Hashable | None = None,
     groups: Any = None,
     device: str | None = None,
-) -> LstsqResult:
+) -> LstsqResult[DataT]:
     """Minimise Σ weights·|a·x − b|² + ridge·‖x‖² for every problem of a batch.
 
     Where many x do equally well, because `a` is wide or rank-deficient, the answer is the one of
@@ -120,9 +121,13 @@ def lstsq(
     check_choice("method", method, _METHODS)
     refine, rcond = check_flag("refine", refine), check_rcond(rcond)
     check_choice("nan_policy", nan_policy, NAN_POLICIES)
-    a, b = adopt("a", a), adopt("b", b)
     given = Given(
-        a, b, None if weights is None else adopt_real("weights", weights), ridge, nan_policy, axis
+        adopt("a", a),
+        adopt("b", b),
+        None if weights is None else adopt_real("weights", weights),
+        ridge,
+        nan_policy,
+        axis,
     )
     if not refine and penalty is None and (fields := solve_small(given, method, rcond, device)):
         return LstsqResult(*fields)._ending_in(given.trailing)

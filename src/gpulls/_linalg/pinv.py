@@ -1,8 +1,6 @@
 """The public `pinv` and `matrix_rank`."""
 
-from typing import Any
-
-from gpulls._core.arrays import Array
+from gpulls._core.array_types import DataT
 from gpulls._core.batch import Batch
 from gpulls._core.checks import check_rcond
 from gpulls._core.records.outputs import RANK, Field, Values
@@ -17,7 +15,7 @@ from gpulls._portable.elementary import adjoint, multiply, nan_unless_finite
 
 
 @any_array(of_matrices)
-def pinv(a: Any, *, rcond: float | None = None, device: str | None = None) -> Array:
+def pinv(a: DataT, *, rcond: float | None = None, device: str | None = None) -> DataT:
     """The Moore-Penrose inverse of every matrix of a batch: `pinv(a) @ b` is `lstsq(a, b).x`.
 
     Parameters
@@ -50,11 +48,12 @@ def pinv(a: Any, *, rcond: float | None = None, device: str | None = None) -> Ar
         x = x if q is None else multiply(xp, x, adjoint(xp, q))
         return Values(nan_unless_finite(xp, xp.reshape(x, (x.shape[0], -1))))
 
-    return run(batch, outputs, device, batch.tolerances(rcond), compute, by_matrices()).x
+    answer: DataT = run(batch, outputs, device, batch.tolerances(rcond), compute, by_matrices()).x
+    return answer
 
 
 @any_array(of_matrices)
-def matrix_rank(a: Any, *, rcond: float | None = None, device: str | None = None) -> Array:
+def matrix_rank(a: DataT, *, rcond: float | None = None, device: str | None = None) -> DataT:
     """The numerical rank of every matrix of a batch, as `lstsq` decides it.
 
     Parameters
@@ -81,4 +80,5 @@ def matrix_rank(a: Any, *, rcond: float | None = None, device: str | None = None
     def compute(engine: Engine, part: Batch, _: Box) -> Values:
         return Values(rank_of(engine, part.load_a(engine.place)))
 
-    return run(batch, outputs, device, batch.tolerances(rcond), compute, by_matrices()).x
+    answer: DataT = run(batch, outputs, device, batch.tolerances(rcond), compute, by_matrices()).x
+    return answer

@@ -2,8 +2,9 @@
 
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass
-from typing import Any, ClassVar, Literal, get_args
+from typing import Any, ClassVar, Literal, cast, get_args
 
+from gpulls._core.array_types import ArrayT, DataT
 from gpulls._core.arrays import Array
 from gpulls._core.batch import Batch
 from gpulls._core.checks import check_choice, check_flag, check_rcond
@@ -35,13 +36,13 @@ _ROLES = Roles("q", masked=(), if_transposed="")
 
 @any_array(of_matrices)
 def qr(
-    a: Any,
+    a: DataT,
     *,
     method: Method = "householder",
     pivoting: bool = False,
     rcond: float | None = None,
     device: str | None = None,
-) -> "QRResult":
+) -> "QRResult[DataT]":
     """Factor every matrix of a batch as `a[:, perm] = q @ r`.
 
     Parameters
@@ -103,7 +104,7 @@ def qr(
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class QRResult(Result):
+class QRResult(Result[ArrayT]):
     """What `qr` returns. With p = min(m, n):
 
     Attributes
@@ -119,10 +120,10 @@ class QRResult(Result):
         The values of `Status`.
     """
 
-    r: Array
-    perm: Array
-    rank: Array
-    status: Array
+    r: ArrayT
+    perm: ArrayT
+    rank: ArrayT
+    status: ArrayT
     _q: ImplicitQ
     _method: str
     _pivoting: bool
@@ -141,7 +142,7 @@ class QRResult(Result):
     @any_array(of_result)
     def q(
         self, mode: Literal["reduced", "complete"] = "reduced", *, device: str | None = None
-    ) -> Array:
+    ) -> ArrayT:
         """Form Q: of shape (..., m, p) if `"reduced"`, and (..., m, m) if `"complete"`."""
         check_choice("mode", mode, ("reduced", "complete"))
         vectors, *factors = self._q
@@ -161,7 +162,10 @@ class QRResult(Result):
 
         kernel = "reflect" if self._method == "householder" else None
         limits = batch.tolerances(None)
-        return run(batch, outputs, device, limits, compute, by_matrices(kernel, columns)).x
+        answer: ArrayT = run(
+            batch, outputs, device, limits, compute, by_matrices(kernel, columns)
+        ).x
+        return answer
 
     @any_array(of_rotation, gives=(ROWS,))
     def apply_q(
@@ -171,9 +175,9 @@ class QRResult(Result):
         axis: int | None = None,
         dim: Hashable | None = None,
         device: str | None = None,
-    ) -> Array:
+    ) -> ArrayT:
         """The complete Q times `b`, without forming Q. The arguments are read as in `lstsq`."""
-        return self._apply("apply_q", b, axis, device)
+        return cast(ArrayT, self._apply("apply_q", b, axis, device))
 
     @any_array(of_solve, gives=("component",))
     def apply_qh(
@@ -183,9 +187,9 @@ class QRResult(Result):
         axis: int | None = None,
         dim: Hashable | None = None,
         device: str | None = None,
-    ) -> Array:
+    ) -> ArrayT:
         """The same with Qᴴ. The first p entries are the coordinates of `b` in the reduced Q."""
-        return self._apply("apply_qh", b, axis, device)
+        return cast(ArrayT, self._apply("apply_qh", b, axis, device))
 
     @any_array(of_solve)
     def solve(
@@ -195,13 +199,13 @@ class QRResult(Result):
         axis: int | None = None,
         dim: Hashable | None = None,
         device: str | None = None,
-    ) -> Array:
+    ) -> ArrayT:
         """The x that minimises ‖a·x − b‖. `b`, `axis` and `dim` are read as in `lstsq`.
 
         Of many such x it is the one of least norm or, with pivoting, the basic one, which is zero
         for the columns `perm[rank:]`. By `"cgs"` it is NaN once Q has lost its orthogonality.
         """
-        return self._map(self._solver, b, self.r.shape[-1], axis, device)
+        return cast(ArrayT, self._map(self._solver, b, self.r.shape[-1], axis, device))
 
     def _require_complete(self, call: str) -> None:
         if self._method in _GRAM_SCHMIDT:

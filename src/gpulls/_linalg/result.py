@@ -3,12 +3,12 @@
 from dataclasses import dataclass
 from typing import ClassVar
 
-from gpulls._core.arrays import Array
+from gpulls._core.array_types import ArrayT
 from gpulls._core.records.result import Result
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class LstsqResult(Result):
+class LstsqResult(Result[ArrayT]):
     """What `lstsq` returns. All but `x` have one entry for each problem.
 
     Attributes
@@ -25,10 +25,10 @@ class LstsqResult(Result):
         The values of `Status`.
     """
 
-    x: Array
-    rss: Array
-    rank: Array
-    n_obs: Array
-    status: Array
+    x: ArrayT
+    rss: ArrayT
+    rank: ArrayT
+    n_obs: ArrayT
+    status: ArrayT
 
     _follows_axis: ClassVar[bool] = True

@@ -1,8 +1,9 @@
 """The public `project` and `projector`."""
 
 from collections.abc import Hashable
-from typing import Any, Literal, get_args
+from typing import Any, Literal, cast, get_args
 
+from gpulls._core.array_types import DataT
 from gpulls._core.arrays import Array, namespace
 from gpulls._core.batch import Batch
 from gpulls._core.checks import check_choice, check_rcond
@@ -48,14 +49,14 @@ _LEAST_OF_ROWS = 1e-3
 @any_array(of_projection, gives=(ROWS,))
 def project(
     a: Any,
-    v: Any,
+    v: DataT,
     *,
     onto: Subspace = "range",
     rcond: float | None = None,
     axis: int | None = None,
     dim: Hashable | None = None,
     device: str | None = None,
-) -> Array:
+) -> DataT:
     """Project vectors orthogonally onto a fundamental subspace of each matrix, at any rank.
 
     No projector is formed, so `a` may be very tall or very wide.
@@ -122,13 +123,13 @@ def project(
         return suits and takes(engine, "project", tall)
 
     steps = attempting(applies, attempt, transforming(prepare))
-    return run(batch, outputs, device, batch.tolerances(rcond), steps, None).x
+    return cast(DataT, run(batch, outputs, device, batch.tolerances(rcond), steps, None).x)
 
 
 @any_array(of_matrices)
 def projector(
-    a: Any, *, onto: Subspace = "range", rcond: float | None = None, device: str | None = None
-) -> Array:
+    a: DataT, *, onto: Subspace = "range", rcond: float | None = None, device: str | None = None
+) -> DataT:
     """The matrix of `project`, for every matrix of a batch. The arguments are as there.
 
     Returns
@@ -155,7 +156,8 @@ def projector(
             return Values(identities(xp, basis.shape[1], like=basis) - inside)
         return Values(inside)
 
-    return run(batch, outputs, device, batch.tolerances(rcond), compute, by_matrices()).x
+    answer: DataT = run(batch, outputs, device, batch.tolerances(rcond), compute, by_matrices()).x
+    return answer
 
 
 def _basis(engine: Engine, a: Array, of_rows: bool) -> Array:

@@ -2,9 +2,9 @@
 
 from collections.abc import Hashable
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any, ClassVar, cast
 
-from gpulls._core.arrays import Array
+from gpulls._core.array_types import ArrayT, DataT
 from gpulls._core.batch import Batch
 from gpulls._core.checks import check_rcond
 from gpulls._core.rank import EXACT, numpy_rcond
@@ -27,7 +27,7 @@ from gpulls._portable.solvers.by_svd import count_above
 
 
 @any_array(of_matrices)
-def svd(a: Any, *, rcond: float | None = None, device: str | None = None) -> "SVDResult":
+def svd(a: DataT, *, rcond: float | None = None, device: str | None = None) -> "SVDResult[DataT]":
     """The reduced singular value decomposition `a = (u * s) @ vh` of every matrix of a batch.
 
     Parameters
@@ -70,7 +70,7 @@ def svd(a: Any, *, rcond: float | None = None, device: str | None = None) -> "SV
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class SVDResult(Result):
+class SVDResult(Result[ArrayT]):
     """What `svd` returns. With p = min(m, n), and NaN in the factors of a matrix that failed:
 
     Attributes
@@ -87,11 +87,11 @@ class SVDResult(Result):
         The values of `Status`.
     """
 
-    u: Array
-    s: Array
-    vh: Array
-    rank: Array
-    status: Array
+    u: ArrayT
+    s: ArrayT
+    vh: ArrayT
+    rank: ArrayT
+    status: ArrayT
 
     _dims: ClassVar[dict[str, tuple[str, ...]]] = {
         "u": ("row", "component"),
@@ -110,7 +110,7 @@ class SVDResult(Result):
         axis: int | None = None,
         dim: Hashable | None = None,
         device: str | None = None,
-    ) -> Array:
+    ) -> ArrayT:
         """The least-norm x that minimises ‖a·x − b‖, from the first `rank` singular values.
 
         `b`, `axis` and `dim` are read as in `lstsq`.
@@ -131,4 +131,4 @@ class SVDResult(Result):
             # Where the factorization failed, vh brings the NaN.
             return lambda b: inner(xp, vh, keep(xp, kept, inner(xp, u, b) / values))
 
-        return transformed(batch, outputs, device, EXACT, prepare)
+        return cast(ArrayT, transformed(batch, outputs, device, EXACT, prepare))

@@ -1,9 +1,9 @@
 """The public `solve_triangular`."""
 
 from collections.abc import Hashable
-from typing import Any
+from typing import Any, cast
 
-from gpulls._core.arrays import Array
+from gpulls._core.array_types import DataT
 from gpulls._core.batch import Batch
 from gpulls._core.checks import check_flag
 from gpulls._core.rank import EXACT
@@ -21,13 +21,13 @@ from gpulls._portable.elementary import nan_unless
 @any_array(of_triangles)
 def solve_triangular(
     t: Any,
-    b: Any,
+    b: DataT,
     *,
     lower: bool = False,
     axis: int | None = None,
     dim: Hashable | None = None,
     device: str | None = None,
-) -> Array:
+) -> DataT:
     """The x with `t @ x = b`, for every triangular matrix of a batch.
 
     Parameters
@@ -61,4 +61,4 @@ def solve_triangular(
         finite = xp.all(xp.isfinite(xp.linalg.diagonal(matrix)), axis=1)
         return lambda b: nan_unless(xp, finite, factoring.substitute(engine, matrix, b, lower))
 
-    return transformed(batch, outputs, device, EXACT, prepare)
+    return cast(DataT, transformed(batch, outputs, device, EXACT, prepare))

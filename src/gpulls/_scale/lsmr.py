@@ -7,6 +7,7 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
+from gpulls._core.array_types import ArrayT, DataT
 from gpulls._core.arrays import Array, refuse_gradient
 from gpulls._core.batch import Batch
 from gpulls._core.checks import check_count, check_size
@@ -39,7 +40,7 @@ _MOST_ASYMMETRY = 0.01  # far above the rounding of half precision
 def lsmr(
     matvec: Callable[[Any], Any],
     rmatvec: Callable[[Any], Any],
-    b: Any,
+    b: DataT,
     *,
     atol: float | None = None,
     btol: float | None = None,
@@ -48,7 +49,7 @@ def lsmr(
     ridge: Any = None,
     nan_policy: NanPolicy = "propagate",
     device: str | None = None,
-) -> "LSMRResult":
+) -> "LSMRResult[DataT]":
     """Minimise Σ weights·|A·x − b|² + ridge·‖x‖² for a batch, from products with A alone.
 
     Each problem stops when it has converged. Of many x that do equally well, it nears the one of
@@ -195,7 +196,7 @@ def _steps(
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class LSMRResult(Result):
+class LSMRResult(Result[ArrayT]):
     """What `lsmr` returns. All but `x` have one entry for each problem.
 
     Attributes
@@ -210,10 +211,10 @@ class LSMRResult(Result):
         The values of `Status`. No rank is found, so none is `RANK_DEFICIENT`.
     """
 
-    x: Array
-    rss: Array
-    iterations: Array
-    status: Array
+    x: ArrayT
+    rss: ArrayT
+    iterations: ArrayT
+    status: ArrayT
 
     _advice: ClassVar[dict[Status, str]] = ADVICE | {
         Status.NONFINITE: "b or a product holds NaN or infinity, or x overflows",

@@ -2,8 +2,9 @@
 
 from collections.abc import Hashable
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any, ClassVar, cast
 
+from gpulls._core.array_types import ArrayT, DataT
 from gpulls._core.arrays import Array, Namespace, namespace
 from gpulls._core.checks import check_count
 from gpulls._core.records.naming import ROWS
@@ -23,7 +24,7 @@ from gpulls._signal.lags import Keywords, fit_lags
 @any_array(of_series)
 def fir_fit(
     u: Any,
-    y: Any,
+    y: DataT,
     taps: int,
     *,
     weights: Any = None,
@@ -33,7 +34,7 @@ def fir_fit(
     axis: int = -1,
     dim: Hashable | None = None,
     device: str | None = None,
-) -> "FIRResult":
+) -> "FIRResult[DataT]":
     """Fit the filter of y[t] ≈ Σ coef[k]·u[t−k], for k < `taps`, to every pair of records.
 
     Nothing is assumed of the time before a record, so the rows start at t = `taps` − 1.
@@ -71,13 +72,16 @@ def fir_fit(
     array([2., 1., 1.])
     """
     taps = check_count("taps", taps, 1)
-    u, y = adopt_series("u", u, -1)[0], adopt_series("y", y, -1)[0]
-    name, shape = ("u", u.values.shape) if y.values.ndim == 1 else ("y", y.values.shape)
+    inputs, outputs = adopt_series("u", u, -1)[0], adopt_series("y", y, -1)[0]
+    name, shape = (
+        ("u", inputs.values.shape) if outputs.values.ndim == 1 else ("y", outputs.values.shape)
+    )
     axis = check_axis(axis, name, shape := tuple(shape))
-    u, y = _line_up("u", u, name, shape, axis), _line_up("y", y, name, shape, axis)
-    if (length := y.values.shape[axis]) != u.values.shape[axis]:
+    inputs = _line_up("u", inputs, name, shape, axis)
+    outputs = _line_up("y", outputs, name, shape, axis)
+    if (length := outputs.values.shape[axis]) != (samples := inputs.values.shape[axis]):
         raise ValueError(
-            f"u has {u.values.shape[axis]} samples on axis {axis}, but y has {length}; cut them to "
+            f"u has {samples} samples on axis {axis}, but y has {length}; cut them to "
             "the times that both cover, or pass the axis of time as axis="
         )
     if taps > length:
@@ -85,8 +89,8 @@ def fir_fit(
             f"taps={taps} is more than the {length} samples of u and y on axis {axis}; lower it, "
             "or pass the axis of time as axis="
         )
-    found = fit_lags("u", u, y, axis, taps, 0, Keywords(weights, ridge, rcond, nan_policy, device))
-    return FIRResult(*found, axis)
+    keywords = Keywords(weights, ridge, rcond, nan_policy, device)
+    return FIRResult(*fit_lags("u", inputs, outputs, axis, taps, 0, keywords), axis)
 
 
 def _line_up(name: str, x: Argument, other: str, shape: Shape, axis: int) -> Argument:
@@ -114,7 +118,7 @@ def _convolve(xp: Namespace, coef: Array, u: Array) -> Array:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class FIRResult(FitResult):
+class FIRResult(FitResult[ArrayT]):
     """What `fir_fit` returns.
 
     Attributes
@@ -129,7 +133,7 @@ class FIRResult(FitResult):
     _methods: ClassVar[tuple[str, ...]] = ("predict(u)",)
 
     @any_array(of_prediction, gives=(ROWS,))
-    def predict(self, u: Any, *, device: str | None = None) -> Array:
+    def predict(self, u: Any, *, device: str | None = None) -> ArrayT:
         """The outputs for these inputs, which are read as in the fit and may have any length.
 
         The filter starts at rest: the first `taps` − 1 outputs take the input before as 0. A fit of
@@ -140,4 +144,4 @@ class FIRResult(FitResult):
             axis = given.values.ndim - 1
             coef = coef[(*(None,) * axis, ...)]
         u = _line_up("u", given, "the fit", tuple(coef.shape), axis).filled()
-        return filtered(_convolve, coef, u, axis, u.shape[axis], device)
+        return cast(ArrayT, filtered(_convolve, coef, u, axis, u.shape[axis], device))

@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
-from gpulls._core.arrays import Array
+from gpulls._core.array_types import ArrayT, DataT
 from gpulls._core.batch import Batch
 from gpulls._core.precision import precision_of
 from gpulls._core.rank import EXACT
@@ -23,7 +23,7 @@ from gpulls._signal.wide_prior import checked_for_width
 
 @any_array(of_model)
 def kalman_smooth(
-    z: Any,
+    z: DataT,
     *,
     transition: Any,
     observation: Any,
@@ -33,7 +33,7 @@ def kalman_smooth(
     initial_cov: Any,
     offset: Any = None,
     device: str | None = None,
-) -> "KalmanResult":
+) -> "KalmanResult[DataT]":
     """Estimate every state of every series from all its observations, under the model
 
         x[0] ~ N(initial_mean, initial_cov)
@@ -78,8 +78,8 @@ def kalman_smooth(
     >>> found.mean[:, 0].round(9), found.cov[:, 0, 0].round(9)
     (array([5., 5., 5.]), array([3., 2., 1.]))
     """
-    model = transition, observation, process_cov, observation_cov, initial_mean, initial_cov
-    given = (z, *model) if offset is None else (z, *model, offset)
+    given = [z, transition, observation, process_cov, observation_cov, initial_mean, initial_cov]
+    given += [] if offset is None else [offset]
     batch, outputs = take_model(dict(zip(CORES, given, strict=False)))
     arrays = dict(zip(CORES, batch.factors, strict=False))
     m, n, p, precision = batch.m, batch.n, arrays["z"].shape[-1], precision_of(arrays["z"])
@@ -111,7 +111,7 @@ def kalman_smooth(
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class KalmanResult(Result):
+class KalmanResult(Result[ArrayT]):
     """What `kalman_smooth` returns. All but `status` are NaN where a series failed.
 
     Attributes
@@ -125,10 +125,10 @@ class KalmanResult(Result):
         for nothing, in `loglike` too.
     """
 
-    mean: Array
-    cov: Array
-    loglike: Array
-    status: Array
+    mean: ArrayT
+    cov: ArrayT
+    loglike: ArrayT
+    status: ArrayT
 
     _dims: ClassVar[dict[str, tuple[str, ...]]] = {
         "mean": ("step", "state"),

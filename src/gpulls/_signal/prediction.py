@@ -3,8 +3,9 @@
 import functools
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Self, cast
 
+from gpulls._core.array_types import ArrayT, DataT
 from gpulls._core.arrays import Array, Namespace
 from gpulls._core.checks import check_count
 from gpulls._core.chunks import chunks, cut, scan_entries
@@ -23,7 +24,7 @@ from gpulls._signal.lags import Keywords, fit_lags, span
 
 @any_array(of_series)
 def linear_prediction(
-    y: Any,
+    y: DataT,
     order: int,
     *,
     weights: Any = None,
@@ -33,7 +34,7 @@ def linear_prediction(
     axis: int = -1,
     dim: Hashable | None = None,
     device: str | None = None,
-) -> "LinearPredictionResult":
+) -> "LinearPredictionResult[DataT]":
     """Fit y[t] ≈ Σ coef[k]·y[t−1−k], for k < `order`, to every series, by the covariance method.
 
     Nothing is assumed of the time before a record, so the rows start at t = `order`. There is no
@@ -119,7 +120,7 @@ def _extend(xp: Namespace, coef: Array, end: Array, steps: int) -> Array:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class LinearPredictionResult(FitResult):
+class LinearPredictionResult(FitResult[ArrayT]):
     """What `linear_prediction` returns.
 
     Attributes
@@ -141,11 +142,11 @@ class LinearPredictionResult(FitResult):
         return replace(self, _end=end)
 
     @any_array(of_result, gives=("step",))
-    def forecast(self, steps: int, *, device: str | None = None) -> Array:
+    def forecast(self, steps: int, *, device: str | None = None) -> ArrayT:
         """The next `steps` samples after the end of each record, on `axis`.
 
         A gap near the end is first filled with its own prediction.
         """
         steps = check_count("steps", steps, 0)
         extend = functools.partial(_extend, steps=steps)
-        return filtered(extend, self.coef, self._end, self._axis, steps, device)
+        return cast(ArrayT, filtered(extend, self.coef, self._end, self._axis, steps, device))

@@ -5,6 +5,7 @@ from collections.abc import Hashable
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple
 
+from gpulls._core.array_types import ArrayT, DataT
 from gpulls._core.arrays import Array, Namespace, device_of, namespace
 from gpulls._core.batch import Batch
 from gpulls._core.checks import check_count
@@ -49,7 +50,7 @@ class _Answers(NamedTuple):
 
 @any_array(of_series)
 def smooth(
-    y: Any,
+    y: DataT,
     lam: Any,
     *,
     order: int = 2,
@@ -58,7 +59,7 @@ def smooth(
     axis: int = -1,
     dim: Hashable | None = None,
     device: str | None = None,
-) -> "SmoothResult":
+) -> "SmoothResult[DataT]":
     """Minimise Σ weights·|y − z|² + lam·Σ |Δᵏz|² over z, for every series: Whittaker smoothing.
 
     The time is linear in the length. As `lam` grows, z tends to the polynomial fit of degree
@@ -202,7 +203,7 @@ def _smooth(
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class SmoothResult(Result):
+class SmoothResult(Result[ArrayT]):
     """What `smooth` returns.
 
     Attributes
@@ -216,9 +217,9 @@ class SmoothResult(Result):
         Many z then do equally well, and `values` is the one of least norm.
     """
 
-    values: Array
-    lam: Array
-    status: Array
+    values: ArrayT
+    lam: ArrayT
+    status: ArrayT
 
     _follows_axis: ClassVar[bool] = True
     _has_rows: ClassVar[bool] = True

@@ -4,6 +4,7 @@ from collections.abc import Hashable
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
+from gpulls._core.array_types import ArrayT, DataT
 from gpulls._core.arrays import Array, Namespace, namespace
 from gpulls._core.checks import check_count
 from gpulls._core.devices import home_of
@@ -29,7 +30,7 @@ _ROLES = Roles(ridge="tol")
 @any_array(of_systems)
 def omp(
     a: Any,
-    b: Any,
+    b: DataT,
     n_nonzero: int | None = None,
     *,
     tol: Any = None,
@@ -38,7 +39,7 @@ def omp(
     axis: int | None = None,
     dim: Hashable | None = None,
     device: str | None = None,
-) -> "PursuitResult":
+) -> "PursuitResult[DataT]":
     """Approximate every `b` by a few columns of `a`, by orthogonal matching pursuit.
 
     Each step adds the atom at the smallest angle to the residual, and fits all the atoms so far by
@@ -76,7 +77,7 @@ def omp(
 @any_array(of_systems)
 def matching_pursuit(
     a: Any,
-    b: Any,
+    b: DataT,
     n_nonzero: int | None = None,
     *,
     tol: Any = None,
@@ -86,7 +87,7 @@ def matching_pursuit(
     axis: int | None = None,
     dim: Hashable | None = None,
     device: str | None = None,
-) -> "PursuitResult":
+) -> "PursuitResult[DataT]":
     """Approximate every `b` by a few columns of `a`, by matching pursuit.
 
     Each step takes from the residual its part along the atom at the smallest angle to it. An atom
@@ -147,7 +148,7 @@ def _find(
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class PursuitResult(Result):
+class PursuitResult(Result[ArrayT]):
     """What `omp` and `matching_pursuit` return.
 
     Attributes
@@ -160,11 +161,11 @@ class PursuitResult(Result):
         As for `lstsq`.
     """
 
-    indices: Array
-    coef: Array
-    rss: Array
-    n_obs: Array
-    status: Array
+    indices: ArrayT
+    coef: ArrayT
+    rss: ArrayT
+    n_obs: ArrayT
+    status: ArrayT
     _atoms: int
     _axis: int
 
@@ -179,7 +180,7 @@ class PursuitResult(Result):
 
     @cached
     @any_array(of_result, gives=("atom",))
-    def x(self) -> Array:
+    def x(self) -> ArrayT:
         """The coefficients of all n atoms, made on first use."""
         home, xp, n = home_of({"coef": self.coef}), namespace(self.coef), self._atoms
         arrays = [xp.moveaxis(x, self._axis, x.ndim - 1) for x in (self.indices, self.coef)]
@@ -189,4 +190,5 @@ class PursuitResult(Result):
             return nan_unless(xp, sound[..., 0], scatter(xp, indices, coef, n))
 
         field, status = Field((n,), precision_of(self.coef)), self.status[..., None]
-        return run_arrays(dense, [status, *arrays], home, None, field, 64 * n, self._axis)
+        answer: ArrayT = run_arrays(dense, [status, *arrays], home, None, field, 64 * n, self._axis)
+        return answer

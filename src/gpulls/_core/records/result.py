@@ -2,10 +2,11 @@
 
 import textwrap
 from dataclasses import fields, replace
-from typing import Any, ClassVar, NoReturn, Self
+from typing import Any, ClassVar, Generic, NoReturn, Self
 
 import numpy as np
 
+from gpulls._core.array_types import ArrayT
 from gpulls._core.arrays import Array, is_dask_array, to_numpy
 from gpulls._core.records import export, storing
 from gpulls._core.records.naming import (
@@ -24,7 +25,7 @@ from gpulls._core.status import ADVICE, NONFINITE, Status
 _INDICES_SHOWN, _LINE = 5, 80
 
 
-class Result:
+class Result(Generic[ArrayT]):
     """A record with a `status` array, read by attribute so that it can grow.
 
     No field is keyword-only, as Dask rebuilds a dataclass by position.
@@ -32,7 +33,7 @@ class Result:
 
     __slots__ = "__dict__", "__weakref__", "_axes_after", "_known_as"  # which `vars` does not list
 
-    status: Array
+    status: ArrayT
     _advice: ClassVar[dict[Status, str]] = ADVICE
     _methods: ClassVar[tuple[str, ...]] = ()
     # If its methods take data: the axes within a problem whose labels it keeps, with the grid's.
@@ -44,6 +45,7 @@ class Result:
     _derived: ClassVar[tuple[str, ...]] = ()  # properties that a table has beside the fields
 
     def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
         if cls.__module__.startswith("gpulls."):
             cls.__module__ = "gpulls"  # which pickles name, wherever the class may move
 

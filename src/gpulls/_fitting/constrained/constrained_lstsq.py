@@ -7,6 +7,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from gpulls._core.array_types import ArrayT, DataT
 from gpulls._core.arrays import Array, Namespace, refuse_gradient
 from gpulls._core.batch import Batch
 from gpulls._core.precision import DOUBLE, precision_of
@@ -45,7 +46,7 @@ _ROUNDINGS = 16  # by which an equality may miss, and an entry that follows it m
 
 def constrained_lstsq(
     a: Any,
-    b: Any,
+    b: DataT,
     *,
     bounds: Any = None,
     equality: tuple[Any, Any] | None = None,
@@ -56,7 +57,7 @@ def constrained_lstsq(
     dim: Hashable | None = None,
     groups: Any = None,
     device: str | None = None,
-) -> "ConstrainedResult":
+) -> "ConstrainedResult[DataT]":
     """Minimise Σ weights·(a·x − b)² + ridge·‖x‖² within bounds and equalities, for a whole batch.
 
     The answer is exact but for rounding, from the active-set method of `nnls`. If the data and the
@@ -239,7 +240,7 @@ def _are_determined(engine: Engine, batch: Batch, c: Array) -> Array:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class ConstrainedResult(Result):
+class ConstrainedResult(Result[ArrayT]):
     """What `constrained_lstsq` returns.
 
     Attributes
@@ -251,9 +252,9 @@ class ConstrainedResult(Result):
         As for `lstsq`.
     """
 
-    x: Array
-    rss: Array
-    n_obs: Array
-    status: Array
+    x: ArrayT
+    rss: ArrayT
+    n_obs: ArrayT
+    status: ArrayT
 
     _follows_axis: ClassVar[bool] = True

@@ -4,7 +4,7 @@ from collections.abc import Hashable
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
-from gpulls._core.arrays import Array
+from gpulls._core.array_types import ArrayT, DataT
 from gpulls._core.records.result import Result
 from gpulls._dispatch.runner import run
 from gpulls._dispatch.systems.shortcut import Given, solve_small
@@ -27,7 +27,7 @@ def _finish(rows: Digest, arguments: dict[str, Any]) -> Any:
 @any_array(of_systems, Tall(digest_of_call, combine, _finish), fit_groups)
 def nnls(
     a: Any,
-    b: Any,
+    b: DataT,
     *,
     weights: Any = None,
     ridge: Any = None,
@@ -36,7 +36,7 @@ def nnls(
     dim: Hashable | None = None,
     groups: Any = None,
     device: str | None = None,
-) -> "NNLSResult":
+) -> "NNLSResult[DataT]":
     """Minimise Σ weights·(a·x − b)² + ridge·‖x‖² over x ≥ 0, for every problem of a batch.
 
     The answer is exact but for rounding, from an active-set method that always ends. Where `a` is
@@ -73,7 +73,7 @@ def nnls(
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class NNLSResult(Result):
+class NNLSResult(Result[ArrayT]):
     """What `nnls` returns.
 
     Attributes
@@ -85,9 +85,9 @@ class NNLSResult(Result):
         As for `lstsq`.
     """
 
-    x: Array
-    rss: Array
-    n_obs: Array
-    status: Array
+    x: ArrayT
+    rss: ArrayT
+    n_obs: ArrayT
+    status: ArrayT
 
     _follows_axis: ClassVar[bool] = True

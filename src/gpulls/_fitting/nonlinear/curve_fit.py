@@ -3,6 +3,7 @@
 from collections.abc import Callable, Hashable
 from typing import Any, Literal, get_args
 
+from gpulls._core.array_types import DataT
 from gpulls._core.arrays import move_axis, namespace, refuse_gradient
 from gpulls._core.batch import Batch
 from gpulls._core.checks import check_choice, check_count, check_integer
@@ -28,7 +29,7 @@ _MOST_STEPS = 500
 def curve_fit(
     f: Callable[..., Any],
     t: Any,
-    y: Any,
+    y: DataT,
     p0: Any,
     *,
     jac: Callable[..., Any] | None = None,
@@ -41,7 +42,7 @@ def curve_fit(
     dim: Hashable | None = None,
     groups: Any = None,
     device: str | None = None,
-) -> CurveFitResult:
+) -> CurveFitResult[DataT]:
     """Fit the model y ≈ f(t, *params) to every series, by the Levenberg-Marquardt method.
 
     A model that was written for SciPy's `curve_fit` with NumPy's functions works unchanged. The

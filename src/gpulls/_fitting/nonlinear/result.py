@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
+from gpulls._core.array_types import ArrayT
 from gpulls._core.arrays import Array
 from gpulls._core.batch import Batch
 from gpulls._core.precision import DOUBLE, precision_of
@@ -30,7 +31,7 @@ _COPIES = 12  # of its values, that a model is taken to hold at once
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class CurveFitResult(Result):
+class CurveFitResult(Result[ArrayT]):
     """What `curve_fit` returns.
 
     Attributes
@@ -51,13 +52,13 @@ class CurveFitResult(Result):
         As for `lstsq`, with one entry for each series.
     """
 
-    params: Array
-    stderr: Array
-    cov: Array
-    rss: Array
-    n_obs: Array
-    iterations: Array
-    status: Array
+    params: ArrayT
+    stderr: ArrayT
+    cov: ArrayT
+    rss: ArrayT
+    n_obs: ArrayT
+    iterations: ArrayT
+    status: ArrayT
     _axis: int
     _scales: tuple[Scale, ...]
     _f: Function
@@ -84,7 +85,7 @@ class CurveFitResult(Result):
         return super()._ruler(dim)
 
     @any_array(of_result, grouper=predict_groups, gives=(ROWS,))
-    def predict(self, t: Any, *, groups: Any = None, device: str | None = None) -> Array:
+    def predict(self, t: Any, *, groups: Any = None, device: str | None = None) -> ArrayT:
         """The fitted curves at the points `t`, which take the place of the parameters.
 
         `t` is read as in the fit. A scalar is one point, and takes no axis. With `groups`, each
@@ -114,4 +115,7 @@ class CurveFitResult(Result):
 
         cutter = by_problems(8 * _COPIES * (batch.m + batch.n))
         wide = batch._replace(precision=DOUBLE).apart()
-        return shaped_for(points, run(wide, outputs, device, EXACT, compute, cutter).x, self._axis)
+        answer: ArrayT = shaped_for(
+            points, run(wide, outputs, device, EXACT, compute, cutter).x, self._axis
+        )
+        return answer

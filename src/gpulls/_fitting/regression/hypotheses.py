@@ -7,6 +7,7 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
+from gpulls._core.array_types import ArrayT
 from gpulls._core.arrays import Array, Namespace, to_numpy
 from gpulls._core.records.result import Result
 from gpulls._fitting.regression.spread import Spread
@@ -19,7 +20,7 @@ _DEPENDENT = 1e-12  # rows of norm 1 that leave no more than this beside the oth
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class TTestResult(Result):
+class TTestResult(Result[ArrayT]):
     """What `RegressResult.t_test` returns. Several contrasts lie in place of the coefficients.
 
     Attributes
@@ -33,11 +34,11 @@ class TTestResult(Result):
         That of the fit.
     """
 
-    effect: Array
-    stderr: Array
-    tvalues: Array
-    pvalues: Array
-    status: Array
+    effect: ArrayT
+    stderr: ArrayT
+    tvalues: ArrayT
+    pvalues: ArrayT
+    status: ArrayT
     _axis: int
 
     _dims: ClassVar[dict[str, tuple[str, ...]]] = dict.fromkeys(
@@ -46,7 +47,7 @@ class TTestResult(Result):
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class FTestResult(Result):
+class FTestResult(Result[ArrayT]):
     """What `RegressResult.f_test` returns, with one entry for each problem.
 
     Attributes
@@ -58,9 +59,9 @@ class FTestResult(Result):
         That of the fit.
     """
 
-    fvalues: Array
-    pvalues: Array
-    status: Array
+    fvalues: ArrayT
+    pvalues: ArrayT
+    status: ArrayT
 
 
 class Hypotheses(NamedTuple):

@@ -5,6 +5,7 @@ from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
+from gpulls._core.array_types import ArrayT
 from gpulls._core.arrays import Array, is_dask_array, namespace
 from gpulls._core.batch import Batch
 from gpulls._core.checks import check_flag
@@ -60,8 +61,8 @@ def predict_in_groups(call: Call, arguments: Arguments, keys: Any) -> Array:
     return predict_groups(call, arguments | {"self": plain, "a": fit._read(arguments["a"])}, keys)
 
 
-class LinearFit(Result):
-    coef: Array
+class LinearFit(Result[ArrayT]):
+    coef: ArrayT
     _model: Model
     _level: Array  # if the model has origins
 

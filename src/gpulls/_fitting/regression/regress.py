@@ -3,6 +3,7 @@
 from collections.abc import Hashable, Iterator
 from typing import Any, NamedTuple
 
+from gpulls._core.array_types import DataT
 from gpulls._core.arrays import Array, is_dask_array
 from gpulls._core.batch import Batch
 from gpulls._core.checks import check_flag, check_rcond
@@ -80,7 +81,7 @@ def _finish(rows: Digest, arguments: dict[str, Any]) -> RegressResult:
 @any_array(of_systems, Tall(_digest, combine, _finish, _can_digest), in_groups(fit_groups))
 def regress(
     a: Any,
-    y: Any,
+    y: DataT,
     *,
     intercept: bool = True,
     cov_type: CovType = "nonrobust",
@@ -94,7 +95,7 @@ def regress(
     dim: Hashable | None = None,
     groups: Any = None,
     device: str | None = None,
-) -> RegressResult:
+) -> RegressResult[DataT]:
     """Linear regression of `y` on the columns of `a`, with its statistics, for a whole batch.
 
     By default the errors are taken to be independent and normal, with variances σ² / weights.

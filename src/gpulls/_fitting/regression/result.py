@@ -3,8 +3,9 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar, Literal, NamedTuple, Self
+from typing import Any, ClassVar, Literal, NamedTuple, Self, cast
 
+from gpulls._core.array_types import ArrayT
 from gpulls._core.arrays import (
     Array,
     Namespace,
@@ -53,7 +54,7 @@ class _JointTest(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class RegressResult(LinearFit):
+class RegressResult(LinearFit[ArrayT]):
     """What `regress` returns. All but `rank`, `n_obs` and `status` are NaN where a problem failed.
 
     Attributes
@@ -74,18 +75,18 @@ class RegressResult(LinearFit):
         As for `lstsq`.
     """
 
-    coef: Array
-    stderr: Array
-    r2: Array
-    r2_adj: Array
-    variance: Array
-    variance_ml: Array
-    loglike: Array
-    dof: Array
-    rss: Array
-    rank: Array
-    n_obs: Array
-    status: Array
+    coef: ArrayT
+    stderr: ArrayT
+    r2: ArrayT
+    r2_adj: ArrayT
+    variance: ArrayT
+    variance_ml: ArrayT
+    loglike: ArrayT
+    dof: ArrayT
+    rss: ArrayT
+    rank: ArrayT
+    n_obs: ArrayT
+    status: ArrayT
     _correlation: Array  # None unless the fit has no root
     _model: Model
     _negligible: Array = None  # as in `Regression`
@@ -137,49 +138,52 @@ class RegressResult(LinearFit):
 
     @cached
     @any_array(of_result, gives=(COEFFICIENT, f"other_{COEFFICIENT}"))
-    def cov(self) -> Array:
+    def cov(self) -> ArrayT:
         """The covariance of the coefficients: the shape of `status`, and then two axes for them."""
         stderr = self._last(self.stderr)
-        return self._map(
+        answer: ArrayT = self._map(
             lambda _, x, y, z: x * y * z,
             stderr[..., :, None],
             uncertainty.correlations(self),
             stderr[..., None, :],
         )
+        return answer
 
     @cached
     @any_array(of_result)
-    def tvalues(self) -> Array:
+    def tvalues(self) -> ArrayT:
         """`coef / stderr`, but NaN for a coefficient that the rounding of `y` can explain."""
         if self._negligible is None:
-            return self._map(lambda _, x, y: x / y, self.coef, self.stderr)
+            return cast(ArrayT, self._map(lambda _, x, y: x / y, self.coef, self.stderr))
 
         def ratio(xp: Namespace, coef: Array, stderr: Array, negligible: Array) -> Array:
             return xp.where(negligible != 0, math.nan, coef / stderr)
 
-        return self._map(ratio, self.coef, self.stderr, self._negligible)
+        return cast(ArrayT, self._map(ratio, self.coef, self.stderr, self._negligible))
 
     @cached
     @any_array(of_result)
-    def pvalues(self) -> Array:
+    def pvalues(self) -> ArrayT:
         """The chance of so large a |t| if the coefficient were 0."""
         dof = self._by_coefficient(self._dof_of_tests)
-        return self._map(
+        answer: ArrayT = self._map(
             lambda xp, t, dof: two_tails(xp, t, shared(xp, dof)), self.tvalues, dof, real=True
         )
+        return answer
 
     @any_array(of_coefficients, gives=(COEFFICIENT, "bound"))
-    def conf_int(self, level: float = 0.95) -> Array:
+    def conf_int(self, level: float = 0.95) -> ArrayT:
         """The shape of `coef`, and then an axis for the lower and upper confidence limits.
 
         The real and imaginary parts of a complex coefficient each have their own.
         """
-        return uncertainty.limits_of(
+        answer: ArrayT = uncertainty.limits_of(
             self, self.coef, self.stderr, self._by_coefficient(self._dof_of_tests), level
         )
+        return answer
 
     @any_array(of_result)
-    def t_test(self, c: Any, value: Any = 0) -> TTestResult:
+    def t_test(self, c: Any, value: Any = 0) -> TTestResult[ArrayT]:
         """Test whether c·coef = value, in every problem.
 
         `c` has an entry for each coefficient, or is (q, p) for q separate tests. A contrast that
@@ -193,7 +197,7 @@ class RegressResult(LinearFit):
         )
 
     @any_array(of_result)
-    def f_test(self, c: Any, value: Any = 0) -> FTestResult:
+    def f_test(self, c: Any, value: Any = 0) -> FTestResult[ArrayT]:
         """Test whether c·coef = value for all the rows of `c` at once, in every problem.
 
         A row that follows from the others is dropped.
@@ -205,14 +209,14 @@ class RegressResult(LinearFit):
         )
 
     @any_array(of_prediction, grouper=predict_in_groups, gives=(ROWS,))
-    def predict(self, a: Any, *, groups: Any = None, device: str | None = None) -> Array:
+    def predict(self, a: Any, *, groups: Any = None, device: str | None = None) -> ArrayT:
         """The fitted values for these rows, which take the place of the coefficients.
 
         `a` is one matrix for all the problems, or has batch axes as in the fit. It has no column
         for the intercept. The columns of a table are matched by name. With `groups`, each row is
         given to the fit of its own group, and one whose key was not fitted gives NaN.
         """
-        return self._predicted(a, device)
+        return cast(ArrayT, self._predicted(a, device))
 
     @any_array(of_intervals, grouper=predict_in_groups, gives=(ROWS, "bound"))
     def predict_interval(
@@ -223,14 +227,14 @@ class RegressResult(LinearFit):
         kind: Literal["observation", "mean"] = "observation",
         groups: Any = None,
         device: str | None = None,
-    ) -> Array:
+    ) -> ArrayT:
         """The shape of `predict(a)`, and then an axis for the lower and upper limits.
 
         They are for a new observation of weight 1, or for its `"mean"`. A row whose fitted value
         the data do not determine has NaN.
         """
         check_choice("kind", kind, ("observation", "mean"))
-        return uncertainty.prediction_limits(self, a, level, kind, device)
+        return cast(ArrayT, uncertainty.prediction_limits(self, a, level, kind, device))
 
     def summary(self, index: int | tuple[int, ...] = ()) -> str:
         """A table of the one problem at this index of `status`, to print."""

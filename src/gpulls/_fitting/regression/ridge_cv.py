@@ -8,10 +8,11 @@ sum of their squares is a quadratic form in f·c, so no residual is formed for a
 import math
 from collections.abc import Hashable, Iterator
 from dataclasses import dataclass
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, cast
 
 import numpy as np
 
+from gpulls._core.array_types import ArrayT, DataT
 from gpulls._core.arrays import Array, to_numpy
 from gpulls._core.batch import Batch
 from gpulls._core.checks import check_flag
@@ -49,7 +50,7 @@ from gpulls._portable.scaling import peak, power_of_two
 @any_array(of_systems, grouper=in_groups(fit_groups, may_shift=False))
 def ridge_cv(
     a: Any,
-    y: Any,
+    y: DataT,
     ridges: Any,
     *,
     intercept: bool = True,
@@ -59,7 +60,7 @@ def ridge_cv(
     dim: Hashable | None = None,
     groups: Any = None,
     device: str | None = None,
-) -> "RidgeCVResult":
+) -> "RidgeCVResult[DataT]":
     """Ridge regression, with the best of `ridges` for each problem by exact leave-one-out error.
 
     One SVD of each matrix serves all its targets and all the ridges. The work is done in double
@@ -219,7 +220,7 @@ class _Spectrum:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class RidgeCVResult(LinearFit):
+class RidgeCVResult(LinearFit[ArrayT]):
     """What `ridge_cv` returns. All but `n_obs` and `status` are NaN where a problem failed.
 
     Attributes
@@ -235,16 +236,16 @@ class RidgeCVResult(LinearFit):
         the first ridge.
     """
 
-    ridge: Array
-    coef: Array
-    score: Array
-    n_obs: Array
-    status: Array
+    ridge: ArrayT
+    coef: ArrayT
+    score: ArrayT
+    n_obs: ArrayT
+    status: ArrayT
     _model: Model
 
     _methods: ClassVar[tuple[str, ...]] = ("predict(a)",)
 
     @any_array(of_prediction, grouper=predict_in_groups, gives=(ROWS,))
-    def predict(self, a: Any, *, groups: Any = None, device: str | None = None) -> Array:
+    def predict(self, a: Any, *, groups: Any = None, device: str | None = None) -> ArrayT:
         """The fitted values for these rows, as for `RegressResult.predict`."""
-        return self._predicted(a, device)
+        return cast(ArrayT, self._predicted(a, device))

@@ -5,6 +5,7 @@ from collections.abc import Hashable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Self
 
+from gpulls._core.array_types import ArrayT, DataT
 from gpulls._core.arrays import Array
 from gpulls._core.batch import Batch
 from gpulls._core.checks import check_flag, check_rcond
@@ -36,7 +37,7 @@ _ROLES = ROLES._replace(by_row=True)
 @any_array(of_windows, grouper=in_groups(roll_groups))
 def rolling_regress(
     a: Any,
-    y: Any,
+    y: DataT,
     window: int | None,
     *,
     intercept: bool = True,
@@ -50,7 +51,7 @@ def rolling_regress(
     dim: Hashable | None = None,
     groups: Any = None,
     device: str | None = None,
-) -> "RollingRegressResult":
+) -> "RollingRegressResult[DataT]":
     """`regress` on every window of consecutive rows. Answer i is for the window that ends at row i.
 
     The work is done in double precision, and the result has that of the data.
@@ -164,7 +165,7 @@ def _solve(
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class RollingRegressResult(RegressResult):
+class RollingRegressResult(RegressResult[ArrayT]):
     """What `rolling_regress` returns: a `RegressResult` for the window that ends at each row.
 
     Its `check()` ignores the rows that come too early for any window to have `min_obs`.

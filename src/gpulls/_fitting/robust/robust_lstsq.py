@@ -3,10 +3,11 @@
 import functools
 from collections.abc import Hashable
 from dataclasses import dataclass
-from typing import Any, ClassVar, Literal, NamedTuple, Self, get_args
+from typing import Any, ClassVar, Literal, NamedTuple, Self, cast, get_args
 
 import numpy as np
 
+from gpulls._core.array_types import ArrayT, DataT
 from gpulls._core.arrays import Array, refuse_gradient
 from gpulls._core.batch import Batch
 from gpulls._core.checks import check_choice, check_count, check_size
@@ -36,7 +37,7 @@ _MOST_STEPS = 1000
 
 def robust_lstsq(
     a: Any,
-    b: Any,
+    b: DataT,
     *,
     loss: LossName = "huber",
     tuning: float | None = None,
@@ -49,7 +50,7 @@ def robust_lstsq(
     dim: Hashable | None = None,
     groups: Any = None,
     device: str | None = None,
-) -> "RobustResult":
+) -> "RobustResult[DataT]":
     """Fit a·x to b under a loss that outliers sway less than they do squares, for a whole batch.
 
     The loss takes each residual times the root of its weight. The work is done in double precision,
@@ -226,7 +227,7 @@ def _weights(
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class RobustResult(Result):
+class RobustResult(Result[ArrayT]):
     """What `robust_lstsq` returns. `x` and `scale` are NaN where a problem has no answer.
 
     Attributes
@@ -241,11 +242,11 @@ class RobustResult(Result):
         As for `lstsq`.
     """
 
-    x: Array
-    scale: Array
-    n_obs: Array
-    iterations: Array
-    status: Array
+    x: ArrayT
+    scale: ArrayT
+    n_obs: ArrayT
+    iterations: ArrayT
+    status: ArrayT
 
     _follows_axis: ClassVar[bool] = True
     _methods: ClassVar[tuple[str, ...]] = ("weights",)
@@ -254,7 +255,7 @@ class RobustResult(Result):
     }
 
     @functools.cached_property
-    def weights(self) -> Array:
+    def weights(self) -> ArrayT:
         """The factor from 0 to 1 that the loss gives each row, shaped as the broadcast `b`.
 
         It is 0 for an absent row. For `"l1"` it is scale / |residual|, but at most 1. The fit is
@@ -264,7 +265,7 @@ class RobustResult(Result):
             raise ValueError(
                 "this copy of the result has no data; read weights before you store it"
             )
-        return _weights(**vars(self)["_given"])
+        return cast(ArrayT, _weights(**vars(self)["_given"]))
 
     def compute(self, **keywords: Any) -> Self:
         """For a result of Dask arrays: all its fields, from one pass. `weights` stays lazy."""
