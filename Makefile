@@ -12,7 +12,7 @@ PYTEST = OPENBLAS_NUM_THREADS=1 PYTHONDONTWRITEBYTECODE= \
   $(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal
 PACKAGES = import sysconfig; print(sysconfig.get_path('purelib'))
 CXX_SOURCES := $(filter-out src/gpulls/_kernels/cuda/%,$(wildcard src/gpulls/_kernels/*/*.h src/gpulls/_kernels/*/*.cpp))
-CUDA_SOURCES := $(wildcard src/gpulls/_kernels/cuda/*.h src/gpulls/_kernels/cuda/*.cu tests/stand_in/*.h tests/stand_in/*.cpp)
+CUDA_SOURCES := $(wildcard src/gpulls/_kernels/cuda/*.h src/gpulls/_kernels/cuda/*.cu tests/support/stand_in/*.h tests/support/stand_in/*.cpp)
 BUILD_INPUTS := pyproject.toml CMakeLists.txt $(CXX_SOURCES) \
   $(addprefix src/gpulls/_kernels/,kernels.toml declarations.py)
 
@@ -30,10 +30,11 @@ test: environment $(if $(EXTRA),check)
 	$(PYTEST)
 
 stress: environment
-	GPULLS_STRESS=1 $(PYTEST) $(addprefix tests/test_,stress.py sweeps.py constrained.py robust.py penalties.py)
+	GPULLS_STRESS=1 $(PYTEST) tests/_linalg/test_stress.py tests/project/test_sweeps.py \
+	  $(addprefix tests/_fitting/,constrained/test_constrained.py robust regression/test_penalties.py)
 
 test-large: environment
-	$(BIN)/python -m pytest -q tests/test_large.py
+	$(BIN)/python -m pytest -q tests/project/test_large.py
 
 # Needs GCC. Python leaks at exit by design, and a limit on addresses leaves no room for a sanitizer.
 test-sanitizers: VENV := .venv-sanitizers
@@ -46,7 +47,7 @@ test-sanitizers:
 	  $(PYTEST) --capture=sys -k "not get_no_memory"
 
 test-versions:
-	bash tests/versions.sh
+	bash tests/release/versions.sh
 
 # Needs Debian's g++-aarch64-linux-gnu. This Python's headers stand in for those of the target.
 cross-aarch64: $(VENV)/.ready
@@ -58,15 +59,15 @@ cross-aarch64: $(VENV)/.ready
 # Needs Linux and g++ 12 or later, and no GPU.
 test-cuda-host: $(VENV)/.gpulls $(VENV)/.group-cuda-host
 	$(PYTEST) -p stand_in -m cuda --cuda-kernels=shaped
-	$(PYTEST) -p stand_in -m cuda --cuda-kernels=general --ignore=tests/cuda_host
+	$(PYTEST) -p stand_in -m cuda --cuda-kernels=general --ignore=tests/_kernels/cuda
 
 test-frameworks: private BIN = $(FRAMEWORKS)/bin
 test-frameworks: $(FRAMEWORKS)/.frameworks
-	OMP_NUM_THREADS=1 $(PYTEST) tests/frameworks docs/frameworks.md
+	OMP_NUM_THREADS=1 $(PYTEST) tests/_autodiff docs/frameworks.md
 
 # With SHAPES="8x3 32x8" it takes those alone, and with FORMAT=json it prints a list.
 cuda-table: $(VENV)/.gpulls $(VENV)/.group-cuda-host
-	@$(BIN)/python tests/cuda_table.py --format=$(or $(FORMAT),markdown) $(SHAPES)
+	@$(BIN)/python tests/support/cuda_table.py --format=$(or $(FORMAT),markdown) $(SHAPES)
 
 check: $(VENV)/.gpulls
 	$(BIN)/python -m gpulls check --device $(DEVICE)
@@ -90,7 +91,7 @@ bench: check .venv-torch/.ready $(if $(EXTRA),,.venv-scipy/.peers $(FRAMEWORKS)/
 	  --scipy-python .venv-scipy/bin/python --frameworks-python $(FRAMEWORKS)/bin/python $(BENCH_ARGS)
 
 test-install:
-	PYTHON=$(PYTHON) bash tests/install.sh
+	PYTHON=$(PYTHON) bash tests/release/install.sh
 
 clean:
 	rm -rf .venv .venv-* build dist \

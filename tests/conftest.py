@@ -61,11 +61,8 @@ def pytest_configure(config):
 
 
 def pytest_ignore_collect(collection_path, config):
-    if collection_path.name in ("stand_in", "cuda_table.py"):  # they replace CuPy's parts
-        return True
-    if collection_path.name == "cuda_host" and not config.pluginmanager.has_plugin("stand_in"):
-        return True
-    return None
+    needs_stand_in = collection_path.parts[-3:] == ("tests", "_kernels", "cuda")
+    return True if needs_stand_in and not config.pluginmanager.has_plugin("stand_in") else None
 
 
 def _adds_nothing(item):

@@ -9,11 +9,11 @@ import mpmath
 import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
-from test_smooth import precise
 
 from gpulls import Status
 
 from helpers import eps, fractions, remembered
+from whittaker import precise
 
 pytestmark = pytest.mark.numerical
 every_real = pytest.mark.parametrize("dtype", [np.float32, np.float64])

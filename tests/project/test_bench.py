@@ -1,18 +1,19 @@
 """The benchmark times only right answers."""
 
 import inspect
-from pathlib import Path
 
 import numpy as np
 import pytest
 
 import gpulls
 
+from helpers import ROOT
+
 
 @pytest.mark.parametrize("library", ["gpulls", "numpy"])
 @pytest.mark.parametrize("kind", ["qr", "cholesky", "svd", "deficient"])
 def test_the_check_of_a_factorization(monkeypatch, library, kind):
-    monkeypatch.syspath_prepend(Path(__file__).parents[1] / "bench")
+    monkeypatch.syspath_prepend(ROOT / "bench")
     import factor_solvers
     import jobs
     import measure
@@ -39,7 +40,7 @@ def test_the_check_of_a_factorization(monkeypatch, library, kind):
     ],
 )
 def test_the_check_of_a_fit(monkeypatch, kind, peers):
-    monkeypatch.syspath_prepend(Path(__file__).parents[1] / "bench")
+    monkeypatch.syspath_prepend(ROOT / "bench")
     import jobs
     import measure
 
@@ -58,7 +59,7 @@ def test_the_check_of_a_fit(monkeypatch, kind, peers):
 @pytest.mark.parametrize("solver", ["gpulls", "numpy_normal"])
 @pytest.mark.parametrize("kind", ["complex", "ridge"])
 def test_the_check_of_a_complex_solve(monkeypatch, solver, kind):
-    monkeypatch.syspath_prepend(Path(__file__).parents[1] / "bench")
+    monkeypatch.syspath_prepend(ROOT / "bench")
     import jobs
     import measure
     import solvers
@@ -73,7 +74,7 @@ def test_the_check_of_a_complex_solve(monkeypatch, solver, kind):
 
 @pytest.fixture
 def call_rows(monkeypatch):
-    monkeypatch.syspath_prepend(Path(__file__).parents[1] / "bench")
+    monkeypatch.syspath_prepend(ROOT / "bench")
     import call_rows
 
     return call_rows

@@ -15,10 +15,11 @@ import pyarrow as pa
 import pytest
 import scipy.sparse
 import xarray as xr
-from holders import MASKED, NULLED, TABLES, UNITS, masked
 from numpy.testing import assert_allclose
 
 import gpulls
+
+from holders import MASKED, NULLED, TABLES, UNITS, masked
 
 L = np.array([[1.0, 0], [1, 1], [1, 2]])
 Y = np.array([1.0, 2, 4])

@@ -2,7 +2,7 @@
 # Runs the suite against an installed wheel, on the oldest and a recent Python, each with the oldest
 # dependencies that pyproject.toml declares and with the newest. VERSIONS may name other Pythons.
 set -euo pipefail
-cd "$(dirname "$0")/.."
+cd "$(dirname "$0")/../.."
 scratch=$(mktemp -d)
 trap 'rm -rf "$scratch"' EXIT
 oldest=(numpy==2.1.0 array-api-compat==1.12.0 narwhals==2.0.0 'dask[array,distributed]==2025.1.0')

@@ -1,7 +1,6 @@
 """The fits as layers in PyTorch: held to finite differences, to loops, and to eager calls."""
 
 import runpy
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -15,7 +14,7 @@ from gpulls._autodiff.frameworks.operators import OPERATORS
 from gpulls._kernels.cpu.backend import CpuKernels
 
 from calls import CALLS, NO_GRADIENT, A, B, assert_same, public_arrays
-from helpers import lapack, normal
+from helpers import ROOT, lapack, normal
 from layers import LAYERS, OMIT, solution
 
 # PyTorch's own, from its forward mode and its compiler.
@@ -337,7 +336,7 @@ def test_checkpoints_and_results_that_print():
 
 
 def test_the_example(tmp_path):
-    script = runpy.run_path(Path(__file__).parents[2] / "examples/ridge_head.py")
+    script = runpy.run_path(ROOT / "examples/ridge_head.py")
     losses = script["main"](str(picture := tmp_path / "loss.png"))
     assert np.mean(losses[-50:]) < 0.02 < 0.5 < losses[0]  # the noise alone has a variance of 0.01
     assert imread(picture).std() > 0.05

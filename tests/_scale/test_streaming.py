@@ -2,7 +2,6 @@ import copy
 import itertools
 import pickle
 import pickletools
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -15,6 +14,7 @@ from gpulls._scale import streaming
 
 from calls import OMIT, assert_same
 from helpers import (
+    ROOT,
     assert_matches,
     eps,
     every_dtype,
@@ -248,7 +248,7 @@ def test_a_pickle_names_nothing_private(lib, rng):
 
 def test_a_file_of_format_1_opens():
     """It has three blocks of [L, D] and Y: 60 rows, 30 rows with weight 2, and 3 rows."""
-    stream = pickle.loads((Path(__file__).parent / "stored" / "stream-1.pickle").read_bytes())
+    stream = pickle.loads((ROOT / "tests/stored/stream-1.pickle").read_bytes())
     found = stream.update([L, D], Y).solve()
     assert_allclose(found.x, [[5 / 6, 3 / 2], [17 / 70, 17 / 35]])
     assert_allclose(found.rss, [42 / 6, 42 * 5 / 14])

@@ -6,12 +6,12 @@ import numpy as np
 import pytest
 import scipy.linalg
 from numpy.testing import assert_allclose, assert_array_equal
-from test_smooth import gcv_score, precise
 
 import gpulls
 from gpulls import Status
 
 from helpers import METHODS
+from whittaker import gcv_score, precise
 
 every_real = pytest.mark.parametrize("dtype", [np.float32, np.float64])
 

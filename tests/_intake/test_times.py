@@ -15,10 +15,11 @@ import pyarrow as pa
 import pytest
 import statsmodels.api as sm
 import xarray as xr
-from holders import TABLES, UNITS, netcdf
 from numpy.testing import assert_allclose
 
 import gpulls
+
+from holders import TABLES, UNITS, netcdf
 
 T = np.arange(5)
 LINE = 1.0 + 2 * T

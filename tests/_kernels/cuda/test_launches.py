@@ -1,8 +1,7 @@
-"""Holds each public function to the number of launches that docs/devices.md gives."""
+"""Holds each public function to the number of launches that docs/cuda.md gives."""
 
 import inspect
 import re
-from pathlib import Path
 
 import cupy
 import numpy as np
@@ -10,9 +9,11 @@ import pytest
 
 import gpulls
 
+from helpers import ROOT
+
 pytestmark = pytest.mark.cuda
 
-DOCS = (Path(__file__).parents[2] / "docs" / "devices.md").read_text(encoding="utf-8")
+DOCS = (ROOT / "docs/cuda.md").read_text(encoding="utf-8")
 TABLE = DOCS.partition("## Launches")[2].partition("\n## ")[0]
 MOST = {
     call: int(most) for call, most in re.findall(r"^\| `(.+)` \| (\d+) \|$", TABLE, re.MULTILINE)

@@ -1,21 +1,19 @@
 """Programs written against a release keep working, so public_api.txt may only gain.
 
-It has a line for each name, member and signature. `python tests/test_public_api.py` prints them.
+It has a line for each name, member and signature. Run this file with `tests/support` on
+PYTHONPATH to print them.
 """
 
 import dataclasses
 import enum
 import inspect
 import re
-from pathlib import Path
 
 import pytest
 
 import gpulls
 
-from helpers import python
-
-ROOT = Path(__file__).parents[1]
+from helpers import ROOT, python
 
 
 def signature(function):
@@ -49,7 +47,7 @@ def public_api():
 
 
 def test_names_and_signatures_are_those_released():
-    released = (ROOT / "tests/public_api.txt").read_text().splitlines()
+    released = (ROOT / "tests/project/public_api.txt").read_text().splitlines()
     assert list(public_api()) == released
 
 

@@ -16,11 +16,9 @@ from gpulls.__main__ import main
 from gpulls._kernels.cuda import compiling, sizes
 from gpulls._kernels.declarations import TYPES, declarations
 
-from helpers import lapack, normal, relative_error
+from helpers import ROOT, lapack, normal, relative_error
 
 pytestmark = pytest.mark.cuda
-
-ROOT = Path(__file__).parents[2]
 
 
 def with_real_cupy(*arguments, given=""):
@@ -68,7 +66,7 @@ def test_the_attributes_of_a_device_exist_in_the_real_cupy():
 
 
 def test_the_table_as_json():
-    done = with_real_cupy(ROOT / "tests" / "cuda_table.py", "--format=json", "8x3")
+    done = with_real_cupy(ROOT / "tests/support/cuda_table.py", "--format=json", "8x3")
     rows = json.loads(done.stdout)
     assert [(x["m"], x["n"], x["dtype"]) for x in rows] == [(8, 3, "float64"), (8, 3, "float32")]
     assert all(x["instructions"] > 0 == x["spilled_bytes"] < x["warps"] for x in rows)

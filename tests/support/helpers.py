@@ -11,6 +11,7 @@ import tracemalloc
 from collections.abc import Callable
 from dataclasses import dataclass
 from fractions import Fraction
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -19,6 +20,8 @@ import scipy.linalg
 import gpulls
 from gpulls._core import devices
 from gpulls._dispatch import memory
+
+ROOT = Path(__file__).parents[2]
 
 METHODS = ("auto", "qr", "cholesky", "pivoted_qr", "svd")
 RANK_REVEALING = ("auto", "pivoted_qr", "svd")

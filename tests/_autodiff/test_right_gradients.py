@@ -1,7 +1,5 @@
 """Gradients that are known from elsewhere, and those of hard problems, in both frameworks."""
 
-from pathlib import Path
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -13,6 +11,7 @@ from numpy.testing import assert_allclose
 import gpulls
 
 from calls import A, B
+from helpers import ROOT
 from layers import OMIT
 
 LINE, Y = np.array([[1.0, 0], [1, 1], [1, 2]]), np.array([1.0, 2, 4])
@@ -246,7 +245,7 @@ def test_containers_beside_traced_arrays(gradients):
 
 @pytest.mark.parametrize("solver", ["torch_normal", "torch_gpulls", "jax_lstsq", "jax_gpulls"])
 def test_the_benchmark_times_only_right_gradients(monkeypatch, solver):
-    monkeypatch.syspath_prepend(Path(__file__).parents[2] / "bench")
+    monkeypatch.syspath_prepend(ROOT / "bench")
     import layer_jobs
 
     monkeypatch.setattr(jax.config, "update", lambda *_: None)

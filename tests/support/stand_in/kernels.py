@@ -23,7 +23,7 @@ from stand_in.arrays import pointed_at
 from stand_in.state import machine
 
 HERE = Path(__file__).parent
-BUILD = HERE.parents[1] / "build" / "stand-in"
+BUILD = HERE.parents[2] / "build" / "stand-in"
 PTX_ARCHITECTURE = 80
 ORDERS = ("forward", "backward", "shuffled")
 _SPARSE_BYTES = 1 << 30

@@ -4,7 +4,6 @@ import io
 import itertools
 import pickle
 import pickletools
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -12,10 +11,10 @@ import pytest
 import gpulls
 
 from calls import assert_same, public_arrays
-from helpers import python
+from helpers import ROOT, python
 from kept import HOURS, KEPT
 
-STORED = Path(__file__).parent / "stored"
+STORED = ROOT / "tests/stored"
 FILES = sorted(STORED.glob("*/*.pickle"))
 
 

@@ -8,13 +8,13 @@ import polars as pl
 import pyarrow as pa
 import pytest
 import xarray as xr
-from holders import MASKED, NULLED, TABLES, masked
 from numpy.testing import assert_allclose, assert_array_equal
 
 import gpulls
 from gpulls import Status
 
 from helpers import python
+from holders import MASKED, NULLED, TABLES, masked
 
 T = np.arange(5.0)
 LINE = 1 + 2 * T

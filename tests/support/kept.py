@@ -1,7 +1,7 @@
 """A result of every kind, and the uses of each, for the tests of what users have stored.
 
-`python tests/kept.py FOLDER [NAME...]` stores them all for a new format, or just the named new
-kinds. Stored files never change.
+`python tests/support/kept.py FOLDER [NAME...]` stores them all for a new format, or just the
+named new kinds. Stored files never change.
 """
 
 import pickle

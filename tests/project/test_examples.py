@@ -1,11 +1,12 @@
 import re
 import runpy
-from pathlib import Path
 
 import numpy as np
 from matplotlib.image import imread
 
-EXAMPLES = Path(__file__).parent.parent / "examples"
+from helpers import ROOT
+
+EXAMPLES = ROOT / "examples"
 
 
 def test_slope_map(tmp_path, capsys):
