@@ -1,4 +1,5 @@
 import dataclasses
+import sys
 
 import array_api_strict as strict
 import numpy as np
@@ -130,6 +131,19 @@ def kernels(request):
         return cpu.CpuKernels(threads=2, instruction_set=request.param)
     need_gpu()
     return cuda.CudaKernels(devices.gpu(None))
+
+
+@pytest.fixture
+def without_cupy(monkeypatch):
+    """A None in `sys.modules` would not do, as array-api-compat takes it for the module."""
+
+    class Finder:
+        def find_spec(self, name, *_):
+            if name == "cupy":
+                raise ModuleNotFoundError("No module named 'cupy'")
+
+    monkeypatch.delitem(sys.modules, "cupy", raising=False)
+    monkeypatch.setattr(sys, "meta_path", [Finder(), *sys.meta_path])
 
 
 @pytest.fixture

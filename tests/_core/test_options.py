@@ -78,8 +78,7 @@ def test_backend_kernel_raises_where_none_applies():
         gpulls.qr(np.eye(2), method="givens")
 
 
-def test_cuda_without_cupy(monkeypatch):
-    monkeypatch.setitem(sys.modules, "cupy", None)
+def test_cuda_without_cupy(monkeypatch, without_cupy):
     assert mean(device="auto") == mean(device="cpu") == pytest.approx(2)
     with pytest.raises(gpulls.DeviceError, match='pip install "cupy'):
         mean(device="cuda:1")

@@ -1,7 +1,5 @@
 """`python -m gpulls`."""
 
-import sys
-
 import numpy as np
 import pytest
 
@@ -11,8 +9,7 @@ from gpulls._diagnostics.comparison import PROBLEMS, compare
 from gpulls._kernels.cpu import backend as cpu
 
 
-def test_the_report(capsys, monkeypatch):
-    monkeypatch.setitem(sys.modules, "cupy", None)
+def test_the_report(capsys, monkeypatch, without_cupy):
     monkeypatch.setenv("GPULLS_NUM_THREADS", "many")
     assert main([]) == 0
     lines = {line[:17].strip(): line[17:] for line in capsys.readouterr().out.splitlines()}
@@ -34,8 +31,7 @@ def test_a_crash_fails_the_check(capsys, monkeypatch):
 
 
 @pytest.mark.parametrize("device", ["cuda", "gpu"])
-def test_the_check_fails_on_a_missing_device(capsys, monkeypatch, device):
-    monkeypatch.setitem(sys.modules, "cupy", None)
+def test_the_check_fails_on_a_missing_device(capsys, without_cupy, device):
     assert main(["check", "--device", device]) == 1
     assert "FAILED: " in capsys.readouterr().out
 
