@@ -169,6 +169,15 @@ class Race:
         rows = [[name, figure(min(run[name] for run in runs))] for name in runs[0]]
         return markdown(["fixed cost", "time"], rows)
 
+    def slow_table(self) -> str:
+        python = self.pythons["frameworks"]
+        runs = [self.report(python, "slow_cases.py", [], x)["times"] for x in {1, CORES}]
+        rows = []
+        for cases in zip(*runs, strict=True):
+            names, others, ours, theirs = zip(*cases, strict=True)
+            rows.append([names[0], others[0], figure(min(ours) / min(theirs))])
+        return markdown(["case", "compared with", "times as long"], rows)
+
     def column(self, job: Job) -> dict[str, float]:
         is_plain = job.kind == "own" and job.m > job.n
         has_mkl = platform.machine() in ("x86_64", "AMD64") and sys.platform != "darwin"
@@ -333,6 +342,7 @@ def main() -> None:
         "signals": Race.signal_table,
         "layers": Race.layer_table,
         "scale": Race.scale_tables,
+        "slow": Race.slow_table,
     }
     tables = list(dict.fromkeys(["calls", *races, *cpu_only]))
     parser = argparse.ArgumentParser(description=__doc__)

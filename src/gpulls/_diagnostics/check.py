@@ -48,7 +48,7 @@ def _report(where: str, kernels: Kernels, dtype: str, case: Case) -> tuple[bool,
             passed, detail = compare(*case.answers(kernels, dtype), dtype)
     except Exception as error:  # the other cases may tell more
         passed, detail = False, f"{type(error).__name__}: {error}"
-    columns = f"{where:<9}{case.kernel:<16}{dtype:<11}{case.shape:<17}"
+    columns = f"{where:<9}{case.kernel:<16}{dtype:<11}{case.shape:<27} "
     return passed, f"{'ok' if passed else 'FAILED':<7}{columns}{detail}"
 
 
