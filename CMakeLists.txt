@@ -2,7 +2,7 @@ cmake_minimum_required(VERSION 3.18...3.31)
 project(gpulls LANGUAGES CXX)
 
 if(NOT CMAKE_CXX_COMPILER_ID MATCHES "GNU|Clang")
-  message(FATAL_ERROR "The kernels need the vector extensions of GCC or Clang.")
+  message(FATAL_ERROR "The kernels need the vector extensions of GCC or Clang. On Windows, use MinGW.")
 endif()
 
 set(CMAKE_CXX_STANDARD 17)
@@ -10,7 +10,7 @@ set(CMAKE_CXX_STANDARD_REQUIRED ON)
 set(CMAKE_POSITION_INDEPENDENT_CODE ON)
 set(CMAKE_CXX_VISIBILITY_PRESET hidden)
 
-find_package(Python 3.11 REQUIRED COMPONENTS Interpreter Development.Module)
+find_package(Python 3.11 REQUIRED COMPONENTS Interpreter Development.Module ${SKBUILD_SABI_COMPONENT})
 find_package(nanobind CONFIG REQUIRED)
 find_package(Threads REQUIRED)
 
@@ -25,8 +25,13 @@ if(GPULLS_SANITIZE)
 endif()
 
 set(kernels ${CMAKE_CURRENT_SOURCE_DIR}/src/gpulls/_kernels)
-nanobind_add_module(_native ${keep_symbols} ${kernels}/cpu/binding.cpp ${kernels}/cpu/threads.cpp)
+# The module has no mutable state, so it needs no GIL. nanobind drops an option that Python lacks.
+nanobind_add_module(_native STABLE_ABI FREE_THREADED ${keep_symbols}
+  ${kernels}/cpu/binding.cpp ${kernels}/cpu/threads.cpp)
 target_link_libraries(_native PRIVATE Threads::Threads)
+if(MINGW)
+  target_link_options(_native PRIVATE -static)  # users have none of MinGW's DLLs
+endif()
 
 set(declared ${CMAKE_CURRENT_BINARY_DIR}/declared.h)
 add_custom_command(OUTPUT ${declared}
@@ -50,6 +55,10 @@ function(add_kernels instruction_set type)
     target_compile_options(${name} PRIVATE
       -fno-tree-loop-distribute-patterns -fno-tree-vectorize -Wno-maybe-uninitialized
       --param=max-completely-peeled-insns=800)
+    if(MINGW)
+      # On Windows GCC aligns the stack to 16 bytes, yet spills wider vectors with aligned moves.
+      target_compile_options(${name} PRIVATE -Wa,-muse-unaligned-vector-move)
+    endif()
   endif()
   target_link_libraries(_native PRIVATE ${name})
 endfunction()

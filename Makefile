@@ -11,13 +11,16 @@ FRAMEWORKS := $(VENV)-frameworks
 PYTEST = OPENBLAS_NUM_THREADS=1 PYTHONDONTWRITEBYTECODE= \
   $(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal
 PACKAGES = import sysconfig; print(sysconfig.get_path('purelib'))
+SHRINK = import sys; from PIL import Image; \
+  [Image.open(x).convert('RGB').quantize().save(x, optimize=True) for x in sys.argv[1:]]
 CXX_SOURCES := $(filter-out src/gpulls/_kernels/cuda/%,$(wildcard src/gpulls/_kernels/*/*.h src/gpulls/_kernels/*/*.cpp))
 CUDA_SOURCES := $(wildcard src/gpulls/_kernels/cuda/*.h src/gpulls/_kernels/cuda/*.cu tests/support/stand_in/*.h tests/support/stand_in/*.cpp)
 BUILD_INPUTS := pyproject.toml CMakeLists.txt $(CXX_SOURCES) \
   $(addprefix src/gpulls/_kernels/,kernels.toml declarations.py)
 
 .PHONY: demo environment test test-cuda-host test-frameworks stress test-large test-sanitizers \
-  test-versions test-install cross-aarch64 cuda-table check lint format bench clean
+  test-versions test-install test-wheel cross-aarch64 cross-windows cuda-table check lint format \
+  nist-tables docs pictures bench clean
 
 demo: $(VENV)/.gpulls $(VENV)/.group-demo
 	$(BIN)/python examples/slope_map.py slope.png
@@ -56,6 +59,10 @@ cross-aarch64: $(VENV)/.ready
 	  $(BIN)/pip install -q --no-deps --no-cache-dir --target build/aarch64 .
 	readelf -h build/aarch64/gpulls/_kernels/cpu/_native*.so | grep AArch64
 
+# Needs Debian's g++-mingw-w64-x86-64-posix, and in WINDOWS_PYTHON a Python for Windows.
+cross-windows:
+	PYTHON=$(PYTHON) bash tests/release/windows.sh "$(WINDOWS_PYTHON)"
+
 # Needs Linux and g++ 12 or later, and no GPU.
 test-cuda-host: $(VENV)/.gpulls $(VENV)/.group-cuda-host
 	$(PYTEST) -p stand_in -m cuda --cuda-kernels=shaped
@@ -68,6 +75,9 @@ test-frameworks: $(FRAMEWORKS)/.frameworks
 # With SHAPES="8x3 32x8" it takes those alone, and with FORMAT=json it prints a list.
 cuda-table: $(VENV)/.gpulls $(VENV)/.group-cuda-host
 	@$(BIN)/python tests/support/cuda_table.py --format=$(or $(FORMAT),markdown) $(SHAPES)
+
+nist-tables: environment
+	@$(BIN)/python tests/support/nist_tables.py
 
 check: $(VENV)/.gpulls
 	$(BIN)/python -m gpulls check --device $(DEVICE)
@@ -85,6 +95,19 @@ format: $(VENV)/.group-lint
 	$(BIN)/ruff format .
 	$(BIN)/clang-format -i $(CXX_SOURCES) $(CUDA_SOURCES)
 
+# A warning fails the build, as does a link to a page, heading or file that is not there.
+docs: $(VENV)/.gpulls $(VENV)/.group-docs
+	rm -rf build/docs docs/reference/generated
+	$(BIN)/sphinx-build --quiet --fail-on-warning docs build/docs
+	@echo "Open build/docs/index.html."
+
+# Draws the pictures in the docs again. One example needs PyTorch.
+pictures: $(FRAMEWORKS)/.frameworks
+	cd docs/pictures && for script in $(abspath $(wildcard examples/*.py) bench/chart.py); do \
+	  $(abspath $(FRAMEWORKS))/bin/python $$script || exit; done
+	cd docs/pictures && $(abspath $(BIN))/python -m doctest -o ELLIPSIS -o NORMALIZE_WHITESPACE ../start.md
+	$(BIN)/python -c "$(SHRINK)" docs/pictures/*.png
+
 # The peers have environments of their own: PyTorch is large, and SciPy 1.18 needs Python 3.12.
 bench: check .venv-torch/.ready $(if $(EXTRA),,.venv-scipy/.peers $(FRAMEWORKS)/.frameworks)
 	$(BIN)/python bench/run.py --device $(DEVICE) --torch-python .venv-torch/bin/python \
@@ -93,9 +116,11 @@ bench: check .venv-torch/.ready $(if $(EXTRA),,.venv-scipy/.peers $(FRAMEWORKS)/
 test-install:
 	PYTHON=$(PYTHON) bash tests/release/install.sh
 
+test-wheel:
+	PYTHON=$(PYTHON) bash tests/release/wheel.sh
+
 clean:
-	rm -rf .venv .venv-* build dist \
-	  $(addsuffix .png,slope methods trends betas tracking denoising recovery loss firms unmixing decays)
+	rm -rf .venv .venv-* build dist docs/reference/generated slope.png
 
 $(VENV)/.ready:
 	$(PYTHON) -m venv $(VENV)

@@ -1,6 +1,7 @@
 """Memory, threads, fork, signals, and life without the kernels."""
 
 import sys
+import sysconfig
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -159,3 +160,16 @@ def test_import_loads_no_optional_library():
         print([name for name in loaded if name.startswith(("gpulls._fit", "gpulls._sig"))])
     """)
     assert report.split() == ["set()", "[]"]
+
+
+@pytest.mark.skipif(
+    not sysconfig.get_config_var("Py_GIL_DISABLED"), reason="needs a free-threaded Python"
+)
+def test_the_kernels_leave_the_gil_off():
+    report = python("""
+        import sys, gpulls
+        gpulls.set_options(backend="kernel")
+        gpulls.lstsq([[1], [1]], [1, 3])
+        print(sys._is_gil_enabled())
+    """)
+    assert report == "False"

@@ -25,7 +25,7 @@ class Problems(NamedTuple):
         return int(self.arrays["b"].ndim) - 1 - self.axis
 
     def placed(self, vectors: Array) -> Array:
-        """With the last axis where the caller expects it."""
+        """The vectors, with the last axis where the caller expects it."""
         return move_axis(vectors, vectors.ndim - 1, self.axis)
 
 
@@ -61,7 +61,10 @@ def line_up(
 
 
 def only_finite(framework: Framework, x: Array) -> tuple[Array, Array | None]:
-    """With zeros for the other entries; and, unless there are none, which vectors are whole."""
+    """`x` with zeros for entries that are not finite, and which vectors had none.
+
+    That is None if all are finite.
+    """
     if not framework.may_lack_numbers(x):
         return x, None
     finite = framework.xp.isfinite(x)

@@ -22,7 +22,7 @@ from gpulls._fitting.curves import shaped_for
 from gpulls._intake import series
 from gpulls._intake.pairing.axes import Arguments
 from gpulls._intake.points import read_points
-from gpulls._intake.problems import take_in
+from gpulls._intake.problems import batch_from_arguments
 from gpulls._portable.elementary import keep
 
 
@@ -35,7 +35,7 @@ def _basisfit(
             xp.zeros((), dtype=precision.dtype(xp), device=device_of(a)), a.shape
         )
     given = like, b, weights, ridge, options["nan_policy"], -1
-    batch, outputs = take_in(*given, fields=Fits.fields, roles=ROLES, factors=(a,))
+    batch, outputs = batch_from_arguments(*given, fields=Fits.fields, roles=ROLES, factors=(a,))
     shared = math.prod(a.shape[:-2]) == 1
     options["rcond"] = check_rcond(options["rcond"])
     return fit_values(batch, outputs, lambda part: part.factors[0], shared, epsilon, **options)
@@ -96,7 +96,7 @@ def callback_points(framework: Framework, arguments: Arguments) -> list[Array]:
 
 
 def _matrices(framework: Framework, values: Sequence[Any], arguments: Arguments) -> Array:
-    """From the values of the functions at the `callback_points`."""
+    """The design matrices, from the values of the functions at the `callback_points`."""
     unknown = _unknown(_coordinates(framework, arguments))
     columns = [checked_values(k, x, math.prod(unknown.shape)) for k, x in enumerate(values)]
     precision = functools.reduce(operator.or_, map(precision_of, columns), DOUBLE)
@@ -110,7 +110,7 @@ def _matrices(framework: Framework, values: Sequence[Any], arguments: Arguments)
 
 
 def traced_basisfit(framework: Framework, values: Sequence[Any], **given: Any) -> BasisfitResult:
-    """For the `values` of the functions, which the result still lacks."""
+    """The fit, given the `values` of the functions. The result does not hold the functions yet."""
     points, a = read_points(given["t"]), _matrices(framework, values, given)
     like, y, axis, _ = series.as_systems(points, given["y"], len(values), given["axis"])
     rest = given["weights"], given["ridge"], given["nan_policy"], axis

@@ -43,7 +43,10 @@ for _kind in _RESULTS:
 
 
 def _packed(x: Any) -> Any:
-    """As tensors in containers. A constant becomes a dict's key, which is no part of the graph."""
+    """`x` as tensors in containers.
+
+    A constant becomes a dict's key, which is no part of the graph.
+    """
     if x is None or isinstance(x, (str, int, float)):
         return {("constant", x): ()}
     if isinstance(x, np.ndarray):

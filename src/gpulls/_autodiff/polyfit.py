@@ -28,7 +28,8 @@ def _polyfit(t: Array, b: Array, scale: list[Any], double: bool, **rest: Any) ->
 
 
 def _powers(framework: Framework, high: Array, low: Array | None, frame: Frame, n: int) -> Array:
-    """Of the scaled points, with a row of NaN for one that is not finite, or far too large."""
+    """The powers of the scaled points, with a row of NaN for one that is not finite, or far too
+    large."""
     xp = framework.xp
     frame = Frame(*(part[..., None] for part in frame))
     size = xp.abs(framework.constant(polynomial.scaled(high, low, frame)))
@@ -39,7 +40,10 @@ def _powers(framework: Framework, high: Array, low: Array | None, frame: Frame, 
 
 
 def _frame(point: Point, high: Array, low: Array | None) -> Frame:
-    """That of the fit. It moves with the points, which matters under a ridge or the least norm."""
+    """The fit's centre and radius.
+
+    They move with the points, which matters under a ridge or the least norm.
+    """
     framework, b, weights = point.framework, point.given["b"], point.given["weights"]
     xp, present = framework.xp, None
     frame = Frame(*(point.found[name] for name in Frame._fields))

@@ -83,7 +83,7 @@ def _statistics(point: Point, data: System, system: System, shift: Array, rss: A
 
 
 def _positive(xp: Any, x: Array) -> Array:
-    """With 1 in the place of anything else, where a statistic has no derivative."""
+    """`x`, with 1 in the place of anything else, where a statistic has no derivative."""
     return xp.where((x > 0) & (x < math.inf), x, 1.0)
 
 
@@ -107,7 +107,10 @@ def _spread(point: Point, data: System, system: System, shift: Array) -> tuple[A
 
 
 def _total_squares(point: Point, data: System, rss: Array) -> tuple[Array, Array | float]:
-    """Of y about its mean or about 0, whichever the fit's r2 shows that it took; and 1 or 0."""
+    """The sum of squares of y about its mean or about 0, whichever the fit's r2 shows that it took.
+
+    The second value is 1 if it was the mean.
+    """
     xp = point.framework.xp
     weights = xp.ones_like(real(xp, data.b)) if data.weights is None else data.weights
     mean = xp.sum(weights * data.b, axis=-1) / nonzero_or_one(xp, xp.sum(weights, axis=-1))

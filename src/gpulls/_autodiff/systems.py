@@ -36,14 +36,14 @@ class System(NamedTuple):
         return AUGMENTED(self.framework, arrays, **self.options)
 
     def rss(self, r: Array) -> Array:
-        """In the caller's units, for residuals of the first rows."""
+        """The sum of squares of `r`, the residuals of the first rows, in the caller's units."""
         xp = self.framework.xp
         r = r if self.unit is None else r * self.unit
         weighted = r if self.weights is None else self.weights[..., : r.shape[-1]] * r
         return xp.sum(real(xp, conj(xp, weighted) * r), axis=-1)
 
     def with_rows(self, diagonal: Array, weight: Array | None) -> "System":
-        """With n more rows, which ask for diagonal·x = 0."""
+        """This system with n more rows, which ask for diagonal·x = 0."""
         xp, n = self.framework.xp, self.a.shape[-1]
         ones = xp.ones_like(real(xp, self.b[(slice(1),) * (self.b.ndim - 1)]))
         eye = identity(xp, self.a)
@@ -69,7 +69,7 @@ class System(NamedTuple):
 
 
 def identity(xp: Any, like: Array) -> Array:
-    """Of the order of its columns."""
+    """The identity matrix whose order is the number of columns of `like`."""
     places = arange(xp, like.shape[-1], like=like)
     return xp.astype(places[:, None] == places, like.dtype)
 
@@ -81,7 +81,10 @@ def _joined(xp: Any, top: Array, bottom: Array, own_axes: int) -> Array:
 
 
 def system_of(point: Point, a: Array, precision: Precision, epsilon: float) -> System:
-    """With the other inputs of the point. `epsilon` is that by which the rank was decided."""
+    """The system of `a`, with the other inputs of the point.
+
+    `epsilon` is that by which the rank was decided.
+    """
     framework, given, settings = point.framework, point.given, point.options
     xp, omit = framework.xp, settings["nan_policy"] == "omit"
     a, b = (framework.array(x, precision) for x in (a, given["b"]))

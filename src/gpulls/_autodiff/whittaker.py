@@ -21,7 +21,7 @@ _LIGHT = 1e-60
 def _solve(
     t: Array | None, y: Array | None, c: Array | None, weights: Array, lam: Array, **settings: Any
 ) -> tuple[Array]:
-    """For finite arrays. It gives 0 for a series that fails."""
+    """Smooths finite arrays. A series that fails gives 0."""
     given = c if y is None else y
     xp, home, precision = namespace(given), home_of({"y": given}), precision_of(given)
 

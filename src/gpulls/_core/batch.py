@@ -122,7 +122,7 @@ class Batch(NamedTuple):
         return self._replace(matrix_axes=len(self.grid))
 
     def locate(self, matrices: Array) -> tuple[Array, ...]:
-        """From flat NumPy indices of matrices to indices on the axes of their grid."""
+        """Maps flat NumPy indices of matrices to indices on the axes of their grid."""
         return np.unravel_index(matrices, self.matrix_grid) if self.matrix_axes else ()
 
     def gather(self, matrices: Array, place: Place) -> "Batch":
@@ -157,7 +157,7 @@ class Batch(NamedTuple):
         return (self.rows_between(i, min(i + rows, self.m)) for i in range(0, self.m, rows))
 
     def with_matrices(self, a: Array) -> "Batch":
-        """With `a`, (B, m, n), as its matrices. If B is 1, that one serves for all."""
+        """This batch, with `a`, (B, m, n), as its matrices. If B is 1, that one serves for all."""
         grid = self.matrix_grid if a.shape[0] > 1 else ()
         shape = (*grid, *(1,) * (len(self.grid) - len(grid)), *a.shape[1:])
         return self._replace(a=namespace(a).reshape(a, shape), factors=())
@@ -225,7 +225,7 @@ class Batch(NamedTuple):
         return self.load_each(place, self.b).mT
 
     def load_factors(self, place: Place) -> list[Array]:
-        """In the batch's precision, but for integers."""
+        """The factors in the batch's precision, but for integers."""
         loaded = []
         for x in self.factors:
             exact = namespace(x).isdtype(x.dtype, "integral")

@@ -28,7 +28,7 @@ _FIRST_OF_CUDA_13 = 75  # the compute capability of Turing
 
 
 class DeviceError(RuntimeError):
-    """The device that was asked for cannot be used."""
+    """The device that was asked for cannot be used. The message says what is missing."""
 
     __module__ = "gpulls"  # which pickles name
 
@@ -74,7 +74,7 @@ class Place(NamedTuple):
         return self.xp.cuda.Device(self.device.id) if self.is_cuda else nullcontext()
 
     def wait(self) -> None:
-        """For the work that has been started on a GPU's current stream."""
+        """Waits for the work that has been started on a GPU's current stream."""
         if self.is_cuda:
             with self.activate():
                 self.xp.cuda.get_current_stream().synchronize()
@@ -136,7 +136,7 @@ def workplace(device: str | None, home: Place, suits_gpu: bool = True) -> Place:
 
 
 def gpu(number: int | None) -> Place:
-    """That GPU, or the current one. Raises `DeviceError` unless CuPy can compute on it."""
+    """The GPU, or the current one. Raises `DeviceError` unless CuPy can compute on it."""
     count = gpu_count()
     if (number or 0) >= count:
         raise DeviceError(

@@ -44,8 +44,8 @@ def options(
         there are problems enough to keep it busy, else the CPU. Default: `GPULLS_DEVICE`, else
         where the data is.
     backend
-        `"auto"`, `"portable"` for the array-API code alone, or `"kernel"`, with which a call that
-        no kernel applies to raises.
+        `"auto"` uses the compiled kernels where they apply. `"portable"` uses only the slower
+        Python code, and `"kernel"` raises an error if no kernel applies to a call.
     threads
         The most threads that a CPU kernel uses. Default: `GPULLS_NUM_THREADS`, else
         `OMP_NUM_THREADS`, else the cores that this process may use.
@@ -70,7 +70,16 @@ def set_options(
     threads: int | _Unchanged | None = _UNCHANGED,
     progress: Progress | _Unchanged = _UNCHANGED,
 ) -> None:
-    """Change settings for the whole process. See `options`, whose blocks take precedence."""
+    """Change settings for the whole process.
+
+    The arguments are those of `options`, whose blocks take precedence.
+
+    Examples
+    --------
+    >>> import gpulls
+    >>> gpulls.set_options(threads=2)
+    >>> gpulls.set_options(threads=None)  # the default again
+    """
     _process.update(_checked(device=device, backend=backend, threads=threads, progress=progress))
 
 
@@ -121,7 +130,7 @@ def for_tasks() -> dict[str, Any]:
 
 
 def scoped_settings() -> dict[str, Any]:
-    """Those of the `options` blocks around a call, for its work in another thread or later."""
+    """The settings of the enclosing `options` blocks, for work in another thread or later."""
     scoped = _scoped.get() or {}
     return {name: scoped[name] for name in ("device", "backend", "threads") if name in scoped}
 

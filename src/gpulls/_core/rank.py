@@ -48,7 +48,8 @@ def for_one_sum(limits: Tolerances, m: int, epsilon: float) -> Tolerances:
 
 
 def numpy_rcond(m: int, n: int, epsilon: float, rcond: float | None) -> float:
-    """For the factors of a matrix as given: the caller's cut, or that of `matrix_rank` in NumPy."""
+    """The cut for the factors of an unscaled matrix: the caller's, or that of `matrix_rank` in
+    NumPy."""
     return max(m, n) * epsilon if rcond is None else rcond
 
 
@@ -59,7 +60,7 @@ def cancelled(epsilon: float) -> float:
 
 
 def definite_tolerances(n: int, epsilon: float) -> Tolerances:
-    """For `cholesky`, on the matrix scaled to a unit diagonal.
+    """The tolerances of `cholesky`, for the matrix scaled to a unit diagonal.
 
     An entry may differ from its mirror image by `noise`. The smallest eigenvalue must be above
     `gram_tolerance`², which is what rounding can leave of a zero one.

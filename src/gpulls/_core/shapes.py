@@ -25,5 +25,8 @@ def broadcast(first: Shape, second: Shape) -> Shape | None:
 
 
 def common_shape(*shapes: Shape) -> Shape:
-    """For shapes that broadcast. Unlike NumPy's, this keeps the symbolic lengths of a compiler."""
+    """The shape that these broadcast to.
+
+    Unlike NumPy's, this keeps the symbolic lengths of a compiler.
+    """
     return tuple(next((n for n in lengths if n != 1), 1) for lengths in zip(*shapes, strict=True))

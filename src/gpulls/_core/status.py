@@ -4,7 +4,34 @@ from enum import IntEnum
 
 
 class Status(IntEnum):
-    """The values in a result's `status` array. Those from `NONFINITE` on are failures."""
+    """The values in a result's `status` array. Those from `NONFINITE` on are failures.
+
+    Attributes
+    ----------
+    OK
+        The problem was solved.
+    RANK_DEFICIENT
+        The data do not determine every coefficient. A linear fit still has a valid answer.
+    NONFINITE
+        The data hold NaN or infinity, or the answer overflows.
+    NO_DATA
+        No row is left after gaps and zero weights are dropped.
+    NEGATIVE_WEIGHT
+        A weight is below 0.
+    SINGULAR
+        The method cannot handle this matrix.
+    NOT_CONVERGED
+        An iterative solver did not finish.
+    INFEASIBLE
+        No answer meets the constraints.
+
+    Examples
+    --------
+    >>> import gpulls
+    >>> fit = gpulls.lstsq([[1], [1]], [[1, 3], [1, float("inf")]], axis=-1)
+    >>> fit.status == gpulls.Status.NONFINITE
+    array([False,  True])
+    """
 
     __module__ = "gpulls"  # which pickles name
 

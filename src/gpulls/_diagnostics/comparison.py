@@ -35,7 +35,7 @@ def engine_of(kernels: Kernels | None, limits: Tolerances) -> Engine:
 
 
 def on_both(kernel: str, m: int, n: int, run: Callable[[Engine, int, int, Any], Answers]) -> Case:
-    """For a primitive of dispatch: `run(engine, m, n, dtype)` makes a batch, and answers it."""
+    """A case for a primitive of dispatch: `run(engine, m, n, dtype)` makes and solves a batch."""
 
     def answers(kernels: Kernels, dtype: Any) -> tuple[Answers, Answers]:
         limits = definite_tolerances(n, float(np.finfo(dtype).eps))
@@ -47,7 +47,7 @@ def on_both(kernel: str, m: int, n: int, run: Callable[[Engine, int, int, Any], 
 
 
 def normal(rng: np.random.Generator, dtype: Any, *shape: int) -> Array:
-    """For each problem; in double precision, and complex if the type is."""
+    """Normal numbers for each problem, in double precision. They are complex if the type is."""
     x = rng.standard_normal((2, PROBLEMS, *shape))
     return (x[0] + 1j * x[1]) / 2**0.5 if np.dtype(dtype).kind == "c" else x[0]
 

@@ -14,7 +14,7 @@ _HUGE = 13
 
 
 def _troubled(engine: Engine, a: Array, dtype: Any) -> Array:
-    """With bad data among them, and a scale whose square overflows."""
+    """The matrices, with bad data among them, and a scale whose square overflows."""
     a[3, 0, 0], a[5, -1, 0] = np.inf, np.nan
     a[_HUGE] *= float(np.finfo(dtype).max) ** 0.6
     return engine.place.put(a.astype(dtype))

@@ -21,7 +21,7 @@ from gpulls._fitting.regression.fused import Fused
 from gpulls._fitting.regression.inference import PUBLIC, Regression, Task
 from gpulls._fitting.regression.regress import regress
 from gpulls._fitting.scaled_basis import Fitter, Polynomials
-from gpulls._intake.problems import take_in
+from gpulls._intake.problems import batch_from_arguments
 from gpulls._intake.reading.scales import NUMBERS
 from gpulls._kernels.calls import Kernels
 from gpulls._linalg import augmented, gradient
@@ -44,7 +44,7 @@ def _case(kernel: str, m: int, n: int, run: Callable[..., tuple[Answers, Answers
         weights = rng.uniform(0.5, 2, b.shape).astype(b.real.dtype)
         weights[:, 1], weights[7, 0], weights[9] = 0, -1, 0
         given: dict[str, Any] = {"weights": weights, "nan_policy": "omit"} if weighted else {}
-        batch = take_in(a, b, **given)[0]
+        batch = batch_from_arguments(a, b, **given)[0]
         with options(backend="portable", progress=False):
             return run(engine_of(kernels, batch.tolerances(None)), batch, given | {"device": "cpu"})
 
@@ -58,7 +58,7 @@ def _room(engine: Engine, fields: Record) -> Record:
 def _bare(
     engine: Engine, kernel: str, batch: Batch, field: Field, expected: Array, **settings: float
 ) -> tuple[Answers, Answers]:
-    """For a function that gives no status."""
+    """The found and the expected answers, for a function that gives no status."""
     status = engine.place.xp.empty(PROBLEMS, dtype=np.int8)
     x = _room(engine, Values(field)).x
     try_kernel(engine, kernel, batch, {"x": x, "status": status}, **settings)
@@ -126,7 +126,7 @@ def _with_status(engine: Engine, kernel: str, batch: Batch, arrays: Answers) -> 
 
 
 def _gradient(engine: Engine, batch: Batch, given: dict[str, Any]) -> tuple[Answers, Answers]:
-    """Of Re(cᴴ·x) + rss / 2, by the formulas in the kernel's header."""
+    """The gradients of Re(cᴴ·x) + rss / 2, by the formulas in the kernel's header."""
     a, b, (ridge, c) = batch.a, batch.b, _ridge_and_vectors(batch)
     fit = lstsq(a, b, ridge=ridge, **given)
     solved = (fit.status == 0)[:, None]

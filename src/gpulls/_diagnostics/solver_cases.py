@@ -19,7 +19,7 @@ from gpulls._dispatch.systems import designs, shared
 from gpulls._dispatch.systems.routes import solved
 from gpulls._fitting.constrained.constrained_lstsq import constrained_lstsq
 from gpulls._fitting.constrained.nnls import nnls
-from gpulls._intake.problems import take_in
+from gpulls._intake.problems import batch_from_arguments
 from gpulls._kernels.calls import Kernels
 from gpulls._linalg.lstsq import lstsq
 from gpulls._portable.solvers.basis import basis_of
@@ -135,7 +135,7 @@ class _Problems(NamedTuple):
             with options(backend="kernel", progress=False):
                 return vars(lstsq(**keywords, device=device)), expected
         a, b, weights, ridge = map(arrays.get, ("a", "b", "weights", "ridge"))
-        batch, _ = take_in(a, b, weights, ridge, gaps, None)
+        batch, _ = batch_from_arguments(a, b, weights, ridge, gaps, None)
         found = self.run(kernels, batch, self.method, batch.tolerances(None, self.method))
         return found._asdict(), expected
 
@@ -184,7 +184,7 @@ def _within_limits(m: int, n: int, q: int) -> Case:
         with options(backend="portable", progress=False):
             limits = {"bounds": (-0.125, upper), "equality": (c, 0)}
             expected = vars(constrained_lstsq(a, b, **limits, device="cpu"))  # type: ignore[arg-type]
-        batch, _ = take_in(a, b)
+        batch, _ = batch_from_arguments(a, b)
         more = {"lower": np.full_like(upper, -0.125), "upper": upper, "start": 0 * upper}
         more |= {"c": c} if q else {}
         out = batch.room(kernels.place)

@@ -66,7 +66,7 @@ def attempting(
 
 
 def in_place(engine: Engine, batch: Batch, box: Box) -> Cut:
-    """For a kernel that goes from the caller's rows to the outputs."""
+    """The cut for a kernel that goes from the caller's rows to the outputs."""
     size = batch.matrix_bytes // batch.k + sum(field.nbytes for field in box.outputs.fields)
     return Cut(engine, lambda: engine.chunk_bytes(batch) // size, lend=lender(engine, box))
 
@@ -81,7 +81,7 @@ def leaves_most(batch: Batch, left: Array) -> bool:
 
 
 def answers_of(engine: Engine, batch: Batch, compute: Compute, fields: Record) -> Record:
-    """For a batch of bounded size, in the engine's place."""
+    """Runs `compute` on a batch of bounded size, and leaves the answers in the engine's place."""
     answers = Outputs(engine.place, batch.grid, fields)
     sum(compute(engine, batch, Box(answers, whole(batch.grid))))
     return answers.arrays
@@ -128,8 +128,10 @@ def try_one_fold(engine: Engine, kernel: str, batch: Batch, arrays: Mapping[str,
 def call_on_rows(
     engine: Engine, kernel: str, batch: Batch, arrays: Mapping[str, Array], **settings: float
 ) -> Call | None:
-    """For a kernel that takes the batch's rows and tolerances, and these other arrays. None where
-    the weights or the ridge need more precision than the batch has."""
+    """The call of a kernel that takes the batch's rows and tolerances, and these other arrays.
+
+    It is None if the weights or the ridge need more precision than the batch has.
+    """
     assert engine.kernels is not None
     rows, precision = solving.rows_of(engine.kernels, batch)
     if precision != batch.precision:

@@ -13,7 +13,7 @@ from gpulls._core.progress import Tally
 from gpulls._core.rank import Tolerances
 from gpulls._dispatch.engine import Engine
 from gpulls._dispatch.memory import Memory
-from gpulls._dispatch.plans import holds, most_rhs
+from gpulls._dispatch.plans import has_room, most_rhs
 from gpulls._dispatch.solving import FUSED_KERNELS
 from gpulls._kernels.calls import KernelError, Kernels
 
@@ -37,7 +37,8 @@ def cpu_kernels(threads: int = 0) -> "CpuKernels | str":
     if isinstance(backend := cpu_backend(), ImportError):
         return (
             f"gpulls runs without its compiled kernels, many times slower ({backend}); "
-            "install GCC or Clang, then reinstall it with pip's --no-cache-dir --force-reinstall"
+            "install GCC or Clang (on Windows, MinGW), then reinstall it with pip's "
+            "--no-cache-dir --force-reinstall"
         )
     kernels: CpuKernels = backend.CpuKernels(threads or current_threads(), backend.DEFAULT_SET)
     return kernels
@@ -79,7 +80,7 @@ def _kernels_for(batch: Batch, place: Place, method: str, wanted: str) -> Kernel
     if batch.m == 0 or batch.n == 0:
         return kernels
     by_svd = FUSED_KERNELS.get(method) == "lstsq_svd"
-    fits = most_rhs(kernels, batch) and (not by_svd or holds(kernels, "lstsq_svd", batch, 1))
+    fits = most_rhs(kernels, batch) and (not by_svd or has_room(kernels, "lstsq_svd", batch, 1))
     return kernels if fits else TOO_LARGE
 
 

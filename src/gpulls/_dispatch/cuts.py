@@ -24,13 +24,15 @@ def _entries(batch: Batch, *arrays: Array) -> int:
 
 
 def by_problems(problem_bytes: int) -> Cutter:
-    """For work that holds about so much for each problem."""
+    """Cuts work that holds about `problem_bytes` for each problem."""
     return lambda engine, *_: Cut(engine, lambda: engine.memory.work_bytes() // problem_bytes)
 
 
 def by_matrices(kernel: str | None = None, k: int = 0) -> Cutter:
-    """For a function of matrices alone, whose answers have one batch axis. `kernel`, with k
-    right-hand sides, does its work."""
+    """Cuts a function of matrices alone, whose answers have one batch axis.
+
+    `kernel`, with k right-hand sides, does its work.
+    """
 
     def cutter(engine: Engine, batch: Batch, outputs: Outputs) -> Cut:
         shape, precision = (batch.matrices, batch.m, batch.n), batch.precision
@@ -50,8 +52,10 @@ def by_matrices(kernel: str | None = None, k: int = 0) -> Cutter:
 
 
 def by_groups(n: int, entries: Callable[[Engine, int], int]) -> Cutter:
-    """For triangles of order n, with as many right-hand sides as a kernel holds.
-    `entries(engine, k)` is about how many the work holds for a matrix with k of them."""
+    """Cuts work on triangles of order n, with as many right-hand sides as a kernel holds.
+
+    `entries(engine, k)` is about how many the work holds for a matrix with k of them.
+    """
 
     def cutter(engine: Engine, batch: Batch, _: Outputs) -> Cut:
         engine, k = engine.for_triangles(batch, n)
@@ -63,7 +67,7 @@ def by_groups(n: int, entries: Callable[[Engine, int], int]) -> Cutter:
 
 
 def by_series(sweep: Sweep, prepared: int, portable: int) -> Cutter:
-    """For a sweep over time that reads the batch's `b`, weights and factors, in its precision.
+    """Cuts a sweep over time that reads the batch's `b`, weights and factors, in its precision.
 
     About `prepared` entries are made for each series ahead of it, and `portable` more by its
     portable code.
@@ -73,7 +77,7 @@ def by_series(sweep: Sweep, prepared: int, portable: int) -> Cutter:
         inputs = [x for x in (batch.b, batch.weights, *batch.factors) if x is not None]
         place, kernels, precision = engine.place, engine.kernels, batch.precision
         sizes = {"m": batch.m, "n": batch.n, **sweep.sizes}
-        if kernels and not kernels.holds(sweep.kernel, precision, **sizes):
+        if kernels and not kernels.has_room(sweep.kernel, precision, **sizes):
             if engine.insist:
                 refuse_kernel(TOO_LARGE)
             engine, kernels = engine.portable(), None

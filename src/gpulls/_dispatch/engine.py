@@ -35,7 +35,7 @@ class Engine(NamedTuple):
         return self._replace(kernels=None)
 
     def second_choice(self) -> "Engine":
-        """For the problems that the fused kernel leaves."""
+        """The engine for the problems that the fused kernel leaves."""
         may_try_svd = self.method == "auto" and not self.by_svd
         return self._replace(by_svd=True) if may_try_svd else self.portable()
 
@@ -50,7 +50,7 @@ class Engine(NamedTuple):
         if self.by_svd:
             k = min(batch.k, plans.most_rhs(self.kernels, batch))
             fused = route is Route.FUSED and (k == batch.k or not self.place.is_cuda)
-            if not (fused and plans.holds(self.kernels, "lstsq_svd", batch, k)):
+            if not (fused and plans.has_room(self.kernels, "lstsq_svd", batch, k)):
                 return self.portable().plan(batch)
             pays = pays and plans.jacobi_pays(self.kernels, batch)
         return (self, route) if pays or self.insist else self.portable().plan(batch)
@@ -69,7 +69,8 @@ class Engine(NamedTuple):
         return plans.pieces(self.kernels, batch, self.chunk_bytes(batch)) if self.kernels else 1
 
     def most_rhs(self, batch: Batch) -> int:
-        """For one call of the fused kernel, which may spread them over its lanes or warps."""
+        """The most right-hand sides for one call of the fused kernel, which may spread them over
+        its lanes or warps."""
         assert self.kernels is not None
         if self.place.is_cuda and not plans.spread(self.kernels, batch):
             return plans.most_rhs(self.kernels, batch)
@@ -98,7 +99,7 @@ class Engine(NamedTuple):
     def fuses_nnls(self, batch: Batch, k: int, more: Mapping[str, Array] = {}) -> bool:
         """Whether the kernel "nnls" should take the batch, with k right-hand sides to a matrix."""
         flags = {f"has_{name}": True for name in more}
-        if self.kernels is None or not plans.holds(self.kernels, "nnls", batch, k, **flags):
+        if self.kernels is None or not plans.has_room(self.kernels, "nnls", batch, k, **flags):
             return False
         few_and_tall = batch.matrices * batch.k <= plans.FEW_MATRICES and self.pieces(batch) > 1
         return not few_and_tall

@@ -26,7 +26,7 @@ def kernels_for(
         m, n = max(m, n), min(m, n)
     if kernels is None or 0 in shape or m > plans.WHOLE_ROWS:
         return None
-    if not kernels.holds(kernel, precision, m=m, n=n, k=k, has_perm=True):
+    if not kernels.has_room(kernel, precision, m=m, n=n, k=k, has_perm=True):
         return None
     return kernels if engine.insist or plans.whole_pays(kernels, kernel, count, m, n, k) else None
 
@@ -54,7 +54,7 @@ def qr(
     found: QR = _room(engine, a, QR, out)
     _, m, n = a.shape
     sizes = {"m": m, "n": n, "p": min(m, n), "has_perm": pivoting, "has_rank": True}
-    if not kernels.holds("factor_qr", precision_of(a), **sizes):  # the certificate takes room
+    if not kernels.has_room("factor_qr", precision_of(a), **sizes):  # the certificate takes room
         found = found._replace(rank=None)
     arrays = {"a": a, **found._asdict(), "perm": found.perm if pivoting else None}
     kernels.run(Call("factor_qr", precision_of(a), arrays, engine.tolerances._asdict()))

@@ -41,7 +41,7 @@ def _keep_freed_memory() -> None:
 
 
 class Memory:
-    """For one call."""
+    """The memory that one call may use."""
 
     def __init__(self, place: Place) -> None:
         self._place, self._halvings, self._within_box = place, 0, False
@@ -64,16 +64,17 @@ class Memory:
         return max(size >> self._halvings, 1)
 
     def lent_bytes(self, kernels: Kernels) -> int:
-        """For inputs that may be copied, with larger outputs that a kernel writes in place. Each of
-        its threads needs many pages of those to itself."""
+        """The size of a chunk for inputs that may be copied, with larger outputs that a kernel
+        writes in place. Each of its threads needs many pages of those to itself."""
         return self.chunk_bytes(kernels) * (1 if self._place.is_cuda else _LENT_CHUNKS)
 
     def work_bytes(self) -> int:
-        """For array operations whose temporaries have all been counted."""
+        """The size of a chunk for array operations whose temporaries have all been counted."""
         return _TEMPORARIES * self.chunk_bytes(None)
 
     def most_series(self, kernels: Kernels | None, held: int, swept: int) -> int:
-        """For a sweep that holds so many bytes for each series, and passes over so many."""
+        """The most series in a chunk, for a sweep that holds `held` bytes of each and passes over
+        `swept`."""
         if kernels is None:
             return self.work_bytes() // held
         size = self.chunk_bytes(kernels)

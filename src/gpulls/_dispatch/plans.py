@@ -68,8 +68,10 @@ class Plan(NamedTuple):
 
 
 def suits_gpu(batch: Batch, home: Place, sweep: bool) -> bool:
-    """For `device="auto"`: whether there is enough to do side by side. A GPU's thread is far slower
-    than a core, and a series of a sweep has only the one."""
+    """Whether `device="auto"` finds enough to do side by side.
+
+    A GPU's thread is far slower than a core, and a series of a sweep has only one thread.
+    """
     problems = batch.matrices * batch.k
     if sweep:
         return problems >= FEW_TEAMS or (not home.on_host and batch.m <= PIECE_ROWS)
@@ -89,22 +91,22 @@ def is_small(batch: Batch) -> bool:
     return fits and m * n * matrices * k > 0 and entries <= SMALL_ENTRIES
 
 
-def holds(kernels: Kernels, kernel: str, batch: Batch, k: int, **more: int) -> bool:
+def has_room(kernels: Kernels, kernel: str, batch: Batch, k: int, **more: int) -> bool:
     precision, penalised = batch.precision, batch.ridge is not None
     for x in (batch.weights, batch.ridge):  # their range may call for float64
         precision = precision if x is None else precision | precision_of(x)
     sizes = {"m": batch.m, "n": batch.n, "k": k, "pivots": True, **more}  # which takes more room
-    return kernels.holds(kernel, precision, has_ridge=penalised, **sizes)
+    return kernels.has_room(kernel, precision, has_ridge=penalised, **sizes)
 
 
 def most_rhs(kernels: Kernels, batch: Batch) -> int:
     """How many right-hand sides a kernel takes with one matrix; 0 if that alone is too large."""
     if kernels.place.is_cuda:
         k = min(batch.k, TEAM_RHS) or 1
-        while k and not holds(kernels, "lstsq_qr", batch, k):
+        while k and not has_room(kernels, "lstsq_qr", batch, k):
             k //= 2
         return k
-    return LANE_RHS if holds(kernels, "lstsq_qr", batch, min(batch.k, LANE_RHS)) else 0
+    return LANE_RHS if has_room(kernels, "lstsq_qr", batch, min(batch.k, LANE_RHS)) else 0
 
 
 def spread(kernels: Kernels, batch: Batch) -> int:
@@ -120,7 +122,7 @@ def triangle_rhs(kernels: Kernels, batch: Batch, n: int, insist: bool) -> int:
     cuda, m = kernels.place.is_cuda, max(batch.m, n, 32)
     k = min(max(GROUP_RHS, 2 * n), TEAM_RHS if cuda else LANE_RHS, max(batch.k, 1))
     # With a second triangle, as for a ridge, this is the largest of their work spaces.
-    while k and not kernels.holds("lstsq_qr", batch.precision, m=m, n=n, k=k, has_ridge=True):
+    while k and not kernels.has_room("lstsq_qr", batch.precision, m=m, n=n, k=k, has_ridge=True):
         k //= 2
     most = IDLE_KERNEL_COLUMNS if batch.matrices <= FEW_MATRICES else KERNEL_COLUMNS
     return k if cuda or insist or n <= most else 0
@@ -147,7 +149,7 @@ def fuses(kernels: Kernels, kernel: str, batch: Batch, chunk_bytes: int, **sizes
         suits = not few and _order(batch) <= most
     # Only the triangles can be taken a slab of rows at a time.
     suits = suits and batch.first_problems().matrix_bytes <= chunk_bytes
-    return suits and holds(kernels, kernel, batch, min(k, LANE_RHS), **sizes)
+    return suits and has_room(kernels, kernel, batch, min(k, LANE_RHS), **sizes)
 
 
 def problems_per_design(batch: Batch) -> int:
@@ -158,7 +160,7 @@ def problems_per_design(batch: Batch) -> int:
 
 
 def basis_pays(kernels: Kernels | None, batch: Batch) -> bool:
-    """For problems that share `a`, and not their weights or gaps."""
+    """Whether a shared basis is faster, for problems that share `a` but not weights or gaps."""
     m, n, count = batch.m, batch.n, problems_per_design(batch)
     if batch.k > 1 or batch.ridge is not None or m < 2 * n or count < FEWEST_IN_BASIS:
         return False
@@ -193,7 +195,7 @@ def jacobi_pays(kernels: Kernels, batch: Batch) -> bool:
 
 
 def whole_pays(kernels: Kernels, kernel: str, count: int, m: int, n: int, k: int) -> bool:
-    """For a kernel that holds whole matrices, and has the room."""
+    """Whether a kernel that holds whole matrices is faster, given that it has the room."""
     if kernels.place.is_cuda:
         return True
     few = count <= FEW_MATRICES

@@ -71,7 +71,10 @@ def run(
     method: str = "auto",
     sweep: Sweep | None = None,
 ) -> Record:
-    """With no cutter, `compute` takes the whole batch, to `walk` it as it sees fit."""
+    """Runs `compute` on each chunk and returns the outputs.
+
+    With no cutter it gets the whole batch, to `walk` as it sees fit.
+    """
     place = workplace(device, outputs.home, suits_gpu(batch, outputs.home, sweep is not None))
     box = Box(outputs, whole(batch.grid))
 
@@ -88,7 +91,7 @@ def run(
 
 
 def in_chunks(cutter: Cutter, compute: Compute) -> Compute:
-    """From the work for one chunk to that for a whole batch."""
+    """Turns the work for one chunk into the work for a whole batch."""
     return lambda engine, batch, box: walk(cutter(engine, batch, box.outputs), batch, box, compute)
 
 
@@ -114,8 +117,10 @@ def walk(how: Cut, batch: Batch, box: Box, compute: Compute) -> Iterator[int]:
 
 
 def side_by_side(solve: Callable[[Engine, Batch], Iterable[Array]], problem_bytes: int) -> Compute:
-    """For work that is mostly array operations, which use one core: on the host, each thread takes
-    chunks of its own. The chunks are the same for any number of threads."""
+    """Gives each thread of the host its own chunks, as array operations use only one core.
+
+    The chunks are the same for any number of threads.
+    """
 
     def steps(engine: Engine, batch: Batch, box: Box) -> Iterator[int]:
         def most() -> int:
@@ -157,7 +162,7 @@ def run_arrays(
     cell_bytes: int = 1024,
     axis: int | None = None,
 ) -> Array:
-    """For work with no batch and no kernel: `function(xp, *arrays)` gives a field for each cell.
+    """Runs work with no batch and no kernel: `function(xp, *arrays)` gives a field for each cell.
 
     Each array has the axes of the grid, and then as many as the field has. The work holds about
     `cell_bytes` for a cell; by default, as suits the cache of the host.
@@ -175,7 +180,10 @@ def fill(
     device: str | None,
     cell_bytes: int,
 ) -> Record:
-    """The same for several fields. Each array has the axes of their grid, and then any others."""
+    """As `run_arrays`, but for several fields.
+
+    Each array has the axes of their grid, and then any others.
+    """
     place, grid = workplace(device, outputs.home), outputs.grid
 
     def work(index: Index) -> Iterator[int]:

@@ -55,7 +55,10 @@ def reads_in_place(kernels: Kernels, batch: Batch) -> bool:
 
 
 def rows_of(kernels: Kernels, batch: Batch) -> tuple[dict[str, Array], Precision]:
-    """With the batch's precision, or with double if its weights or ridge need that."""
+    """The rows as a kernel's operands, and their precision.
+
+    That is double if the weights or the ridge need it.
+    """
     place, precision = kernels.place, batch.precision
     weights = batch.weights_with_masks(place) if batch.masks else batch.weights
     reals = {name: x for name, x in (("weights", weights), ("ridge", batch.ridge)) if x is not None}
@@ -87,7 +90,7 @@ def fused(
     out: Solution,
     more: Mapping[str, Array] = {},
 ) -> int:
-    """From rows to answers, by a method of `lstsq` or by "nnls"; gives the worst status."""
+    """Solves the rows by a method of `lstsq` or by "nnls", and returns the worst status."""
     xp, call = kernels.place.xp, fused_call(kernels, batch, method, limits, out)
     can_rescale = method == "nnls" or (call.kernel != "lstsq_svd" and batch.m >= batch.n)
     call = call._replace(arrays={**call.arrays, **more})
@@ -118,7 +121,7 @@ def refine(
 
 
 def reduce(kernels: Kernels, batch: Batch) -> tuple[Triangle, int]:
-    """With the worst of its statuses."""
+    """The triangles of the batch, and the worst of their statuses."""
     xp, count, n, k, grid = kernels.place.xp, batch.matrices, batch.n, batch.k, batch.matrix_grid
     arrays, precision = rows_of(kernels, batch._replace(ridge=None))
     dtype, real = batch.precision.dtype(xp), batch.precision.real.dtype(xp)

@@ -23,7 +23,7 @@ from gpulls._dispatch.cuts import by_problems
 from gpulls._dispatch.engine import Engine
 from gpulls._dispatch.runner import Box, run
 from gpulls._fitting.curves import CurveResult, narrowed, shaped_for, shares_points, solve_curves
-from gpulls._intake.arguments import adopt
+from gpulls._intake.arguments import read_argument
 from gpulls._intake.gaps import NanPolicy
 from gpulls._intake.pairing.axes import of_result, of_series
 from gpulls._intake.points import read_points
@@ -59,15 +59,15 @@ def basisfit(
     Parameters
     ----------
     functions
-        Each takes the coordinates of the points, as 1-D float64 arrays of the type that `t` has,
-        and gives its value at each, real or complex, or one number for all. The value at a point
-        must not depend on the other points, which may come a chunk at a time.
+        Each gets the coordinates as 1-D float64 arrays, from the same library as `t`. It returns
+        a real or complex value for each point, or one number for all. The value at a point must
+        not depend on the other points, because they may come a chunk at a time.
     t
         The points, as for `polyfit`. Several coordinates are a tuple of such arrays, passed on as
         `f(*t)`. Times are passed on as days.
     y
-        The series. Their precision is that of the result. One that
-        cannot determine every coefficient is `RANK_DEFICIENT`.
+        The series. The result has their precision. A series that cannot determine every
+        coefficient is `RANK_DEFICIENT`.
     weights, ridge, rcond, nan_policy, dim, groups, device
         As for `lstsq`, with the values of the functions as `a`, and `y` as `b`.
     axis
@@ -217,8 +217,8 @@ class _Basis(NamedTuple):
 
 
 def checked_values(k: int, found: Any, count: int) -> Array:
-    """From what function k gave for so many points."""
-    values = adopt(f"the result of functions[{k}]", found).filled()
+    """What function k returned for `count` points, as a checked array."""
+    values = read_argument(f"the result of functions[{k}]", found).filled()
     if tuple(values.shape) not in ((), (count,)):
         raise ValueError(
             f"functions[{k}] gave shape {tuple(values.shape)} for {count} points; it must give "
@@ -253,10 +253,10 @@ class BasisfitResult(CurveResult[ArrayT]):
 
     @any_array(of_result, grouper=predict_groups, gives=(ROWS,))
     def predict(self, t: Any, *, groups: Any = None, device: str | None = None) -> ArrayT:
-        """The fitted sums at these points, which take the place of the coefficients.
+        """Evaluate the fits at the points `t`, which take the place of the coefficients.
 
-        `t` is read as in the fit, or is one point of scalars, which takes no axis. With `groups`,
-        each point is given to the fit of its own group.
+        `t` is read as in the fit. Scalars are one point, and take no axis. With `groups`, each
+        point is given to the fit of its own group.
         """
         points = tuple(point.filled() for point in read_points(t, self._scales))
         batch, outputs = take_new_points(points, self.coef, self._axis)

@@ -49,7 +49,10 @@ class Stretches(NamedTuple):
 
 
 def _aged(xp: Namespace, t: Triangle, halflives: Array) -> Triangle:
-    """With its weights times 2^−halflives. The exponents take most, so nothing underflows."""
+    """The triangle with its weights times 2^−halflives.
+
+    The exponents take most, so nothing underflows.
+    """
     bits = clamp(xp, halflives / 2, -2.0 * _VANISHED)[:, None]
     whole = xp.floor(bits)
     factor = 2.0 ** (whole - bits)
@@ -97,7 +100,7 @@ class Cores(NamedTuple):
         return self._merged(decayed if self.halflife else plain, size, window, weighted)
 
     def of_run(self, run: Run, size: int, window: int) -> Run:
-        """The same for rows that have been loaded."""
+        """As `of_batch`, but for rows that have been loaded."""
         if not self.halflife:
             return self.of_batch(run.as_batch(), size, window)
         blocks = run.between(0, (run.length - 1) // size * size).in_blocks(size)

@@ -26,7 +26,7 @@ def flag_deficient(solution: Solution, n: int) -> Solution:
 
 
 def narrowed(xp: Namespace, solution: Solution, precision: Precision) -> Solution:
-    """From double precision. A problem fails if its x overflows."""
+    """The solution, rounded from double precision. A problem fails if its x overflows."""
     if precision_of(solution.x) == precision:
         return solution
     x, rss, rank, n_obs, status = solution
@@ -40,15 +40,17 @@ def narrowed(xp: Namespace, solution: Solution, precision: Precision) -> Solutio
 def narrowed_iterate(
     xp: Namespace, x: Array, status: Array, precision: Precision
 ) -> tuple[Array, Array]:
-    """For an iteration in double precision: its status, and whether it has an x to give. One that
-    ran out of steps has its last x, and one whose x overflows this precision fails."""
+    """The status of an iteration in double precision, and whether it has an x to give.
+
+    One that ran out of steps has its last x, and one whose x overflows this precision fails.
+    """
     has_x = (status < NONFINITE) | (status == NOT_CONVERGED)
     is_finite = xp.all(xp.isfinite(xp.astype(x, precision.dtype(xp))), axis=1)
     return xp.where(has_x & ~is_finite, NONFINITE, status), has_x & is_finite
 
 
 def solve_curves(engine: Engine, batch: Batch, nan_policy: str, roles: Roles) -> Solution:
-    """For a batch whose `a` has been made."""
+    """Solves a batch whose `a` has been made."""
     solution = solved(engine, batch)
     check_nan(nan_policy, batch, engine.place, roles, solution.status)
     return flag_deficient(solution, batch.n)
@@ -59,7 +61,7 @@ def shares_points(batch: Batch) -> bool:
 
 
 def shaped_for(points: tuple[Contents, ...], values: Array, axis: int) -> Array:
-    """For a prediction. One point, given as a scalar, takes no axis."""
+    """Predicted values in the caller's shape. One point, given as a scalar, takes no axis."""
     if any(point.values.ndim for point in points):
         return values
     return namespace(values).squeeze(values, axis=axis)

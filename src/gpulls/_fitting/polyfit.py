@@ -22,7 +22,7 @@ from gpulls._dispatch.runner import Box, in_chunks, run, run_arrays
 from gpulls._dispatch.systems.shortcut import Given, Lesson, repeat
 from gpulls._fitting.curves import CurveResult, shaped_for, shares_points
 from gpulls._fitting.scaled_basis import Fitter, Polynomials, kernel_arrays
-from gpulls._intake.arguments import Argument, adopt, adopt_real
+from gpulls._intake.arguments import Argument, read_argument, read_real
 from gpulls._intake.gaps import NanPolicy
 from gpulls._intake.pairing.axes import of_result, of_series
 from gpulls._intake.points import read_points
@@ -52,11 +52,13 @@ def polyfit(
     groups: Any = None,
     device: str | None = None,
 ) -> "PolyfitResult[DataT]":
-    """Fit a polynomial to every series. Unlike in `numpy.polyfit`, the powers ascend, a `y` of
-    several axes needs `axis=`, and `weights` are the squares of NumPy's `w`.
+    """Fit a polynomial to every series.
 
-    Each series is fitted in powers of u = (t − centre) / radius, which takes the points that it has
-    to [−1, 1], so years and Unix times lose nothing. `ridge`, `rcond` and the least norm apply to
+    Unlike in `numpy.polyfit`, the powers ascend, a `y` of several axes needs `axis=`, and `weights`
+    are the squares of NumPy's `w`.
+
+    Each series is fitted in powers of u = (t − centre) / radius, which maps its points to [−1, 1],
+    so years and Unix times lose no digits. `ridge`, `rcond` and the least norm apply to
     the coefficients of u, and `predict` uses those.
 
     Parameters
@@ -65,7 +67,7 @@ def polyfit(
         The points: 1-D, or with as many axes as `y`. `datetime64` of any unit counts as days since
         1970-01-01 UTC, `timedelta64` as days, and NaT as NaN.
     y
-        The series. Their precision is that of the result.
+        The series. The result has their precision.
     deg
         The degree, at most 1,000. A series whose points cannot determine
         deg + 1 coefficients is `RANK_DEFICIENT`.
@@ -96,8 +98,8 @@ def polyfit(
     """
     n, points = count_powers(deg), read_one_coordinate(t)
     refine, rcond = check_flag("refine", refine), check_rcond(rcond)
-    weights = None if weights is None else adopt_real("weights", weights)
-    given = Given(Argument(*points[0][:2]), adopt("y", y), weights, ridge, nan_policy, axis)
+    weights = None if weights is None else read_real("weights", weights)
+    given = Given(Argument(*points[0][:2]), read_argument("y", y), weights, ridge, nan_policy, axis)
     if not refine and points[0].scale == NUMBERS and (small := _fit_small(given, n, rcond, device)):
         return small
     batch, outputs = take_series(points, given.b, n, *given[2:], Polynomials.fields)
@@ -182,8 +184,8 @@ class PolyfitResult(CurveResult[ArrayT]):
     Attributes
     ----------
     coef
-        Of 1, t, t², …, on `axis`. NaN where the fit failed. Far from t = 0 they cancel each other,
-        and may overflow or underflow: use `predict` for values.
+        The coefficients of 1, t, t², …, on `axis`. NaN where the fit failed. Far from t = 0 the
+        terms cancel each other, and may overflow or underflow, so use `predict` for values.
     rss, rank, n_obs, status
         As for `lstsq`, with one entry for each series.
     """
@@ -200,7 +202,7 @@ class PolyfitResult(CurveResult[ArrayT]):
 
     @any_array(of_result, grouper=predict_groups, gives=(ROWS,))
     def predict(self, t: Any, *, groups: Any = None, device: str | None = None) -> ArrayT:
-        """The polynomials at these points, which take the place of the coefficients.
+        """Evaluate the polynomials at the points `t`, which take the place of the coefficients.
 
         `t` is read as in the fit, or is a scalar, which takes no axis. With `groups`,
         each point is given to the fit of its own group.

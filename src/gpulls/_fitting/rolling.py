@@ -22,7 +22,7 @@ from gpulls._fitting.curves import flag_deficient, narrowed
 from gpulls._fitting.windows import Rolling, Windows, windows_of
 from gpulls._intake.gaps import NanPolicy, check_nan
 from gpulls._intake.pairing.axes import of_windows
-from gpulls._intake.problems import check_columns, take_in
+from gpulls._intake.problems import batch_from_arguments, check_columns
 from gpulls._intake.shapes import Roles
 from gpulls._interop.boundary import any_array
 from gpulls._interop.grouped import roll_groups
@@ -85,7 +85,7 @@ def rolling_lstsq(
     array([nan,  0.,  2.,  2.])
     """
     rolling, rcond = Rolling.checked(window, min_obs, halflife), check_rcond(rcond)
-    batch, outputs = take_in(a, b, weights, ridge, nan_policy, axis, roles=_ROLES)
+    batch, outputs = batch_from_arguments(a, b, weights, ridge, nan_policy, axis, roles=_ROLES)
     check_columns(batch)
     m, n, fewest = batch.m, batch.n, rolling.fewest(batch.n)
     check_nan(nan_policy, batch, outputs.home, _ROLES)

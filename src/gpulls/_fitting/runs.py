@@ -70,7 +70,8 @@ class Run(NamedTuple):
         )
 
     def decayed(self, halflife: float) -> tuple["Run", Array]:
-        """With the weights as of the newest row that is present; and the time of that, or −1.
+        """The run with its weights as of the newest row that is present, and the time of that row
+        or −1.
 
         However long a gap then lasts, the rows before it do not underflow.
         """

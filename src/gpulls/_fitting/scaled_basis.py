@@ -92,8 +92,10 @@ class Fitter(NamedTuple):
         return self._in_frame(engine, batch, high, low, frame)
 
     def in_one_frame(self, engine: Engine, batch: Batch) -> Polynomials:
-        """The same answers, for NumPy or CuPy series that share their points, from one matrix. Only
-        those for which the basis matters are fitted again."""
+        """Fits NumPy or CuPy series that share their points with one matrix.
+
+        Only the series for which the basis matters are fitted again.
+        """
         if batch.matrices == 1:
             return self.in_own_frames(engine, batch)
         place, xp = engine.place, engine.place.xp

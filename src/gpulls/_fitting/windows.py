@@ -70,19 +70,20 @@ class Windows(NamedTuple):
     factor: Array | None = None
 
     def folded(self, x: Array) -> Array:
-        """From (B, windows) to the grid of the batch."""
+        """Reshapes from (B, windows) to the grid of the batch."""
         xp, grid = namespace(x), self.batch.grid[:3]
         padding = xp.broadcast_to(x[:, -1:], (grid[0], math.prod(grid[1:]) - x.shape[1]))
         return xp.reshape(xp.concat([x, padding], axis=1), (*grid, 1))
 
     def unfolded(self, x: Array, own: int) -> Array:
-        """From that grid, in any shape and with so many axes more, to (B, K, windows, ...)."""
+        """Reshapes from that grid, in any shape and with so many axes more, to (B, K, windows,
+        ...)."""
         xp, (count, blocks, size, _) = namespace(x), self.batch.grid
         x = xp.reshape(x, (count, blocks * size, -1, *x.shape[x.ndim - own :]))
         return xp.moveaxis(x[:, : self.n_obs.shape[1], ...], 1, 2)
 
     def as_of_now(self, squares: Array) -> Array:
-        """For a weighted sum of squares that has been unfolded."""
+        """Decays a weighted sum of squares, which has been unfolded, to the end of its window."""
         return squares if self.factor is None else squares * self.factor[:, None, :]
 
 
@@ -100,7 +101,7 @@ def _short_runs(cores: Cores, run: Run, window: int, first: int) -> Run:
 
 
 def _windows_of_run(cores: Cores, run: Run, window: int, rows: slice) -> Windows:
-    """For those that end at its last rows, which are these of the whole series."""
+    """The windows that end at the run's last rows, which are `rows` of the whole series."""
     xp, (count, n, length) = cores.engine.place.xp, run.a.shape
     window, windows = min(window, length), rows.stop - rows.start
     first = length - windows
@@ -130,7 +131,7 @@ def _windows_of_run(cores: Cores, run: Run, window: int, rows: slice) -> Windows
 
 
 def _with_ridge(xp: Namespace, found: Windows, ridge: Array) -> Windows:
-    """That is (B, windows) or (B, 1)."""
+    """The windows with a ridge, which is (B, windows) or (B, 1)."""
     if found.factor is not None:
         ridge = clamp(xp, ridge / found.factor, _LARGEST_RIDGE)
     ridge = found.folded(ridge) if ridge.shape[1] > 1 else ridge[:, :, None, None]
@@ -140,7 +141,8 @@ def _with_ridge(xp: Namespace, found: Windows, ridge: Array) -> Windows:
 def windows_of(
     engine: Engine, batch: Batch, rolling: Rolling, row_entries: int
 ) -> Iterator[Windows]:
-    """As many of each series at a time as suit work that holds so much for a row."""
+    """Yields the windows, as many of each series at a time as suit work that holds `row_entries`
+    for a row."""
     place, m, height = engine.place, batch.m, batch.n + 1
     row_bytes = batch.matrices * row_entries * batch.precision.itemsize
     window, most = (

@@ -27,7 +27,7 @@ class Argument(NamedTuple):
         return self.values if self.mask is None else np.where(self.mask, np.nan, self.values)
 
     def unmasked(self, name: str, otherwise: str = "") -> Array:
-        """For an argument in which an absent entry has no meaning."""
+        """The values, for an argument in which an absent entry has no meaning."""
         if self.mask is not None and self.mask.any():
             raise ValueError(
                 f"{name} has masked entries, which have no meaning here; fill them, as with "
@@ -36,7 +36,7 @@ class Argument(NamedTuple):
         return self.values
 
 
-def adopt(name: str, x: Any) -> Argument:
+def read_argument(name: str, x: Any) -> Argument:
     """View `x` as a numeric array. An array of numbers is never copied."""
     if type(x) is np.ndarray and x.dtype in _NATIVE:
         return Argument(x, None)
@@ -51,7 +51,7 @@ def adopt(name: str, x: Any) -> Argument:
 
 
 def as_argument(x: Any, found: Contents) -> Argument:
-    """From a container and what it held."""
+    """The argument from a container and what it held."""
     spelling = AS_GIVEN if type(x) is np.ndarray else spelling_of(x, found)
     return Argument(found.numbers(), found.mask, spelling)
 
@@ -64,7 +64,7 @@ def _as_days(name: str, times: Any) -> str:
     return f"for days, pass {span} / numpy.timedelta64(1, 'D')"
 
 
-def adopt_real(name: str, x: Any, mend: str = "pass its real part or its magnitude") -> Argument:
-    if precision_of((argument := adopt(name, x)).values).complex:
+def read_real(name: str, x: Any, mend: str = "pass its real part or its magnitude") -> Argument:
+    if precision_of((argument := read_argument(name, x)).values).complex:
         raise TypeError(f"{name} must be real; {mend}")
     return argument

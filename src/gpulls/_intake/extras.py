@@ -6,7 +6,7 @@ from gpulls._core.arrays import Array, move_axis, namespace
 from gpulls._core.devices import home_of
 from gpulls._core.records.outputs import Outputs
 from gpulls._core.shapes import broadcast, inserted
-from gpulls._intake.arguments import adopt, adopt_real
+from gpulls._intake.arguments import read_argument, read_real
 
 
 def read_pair(name: str, given: Any, form: str) -> tuple[Any, Any]:
@@ -34,7 +34,7 @@ def _on_grid(name: str, x: Array, outputs: Outputs, own: int) -> Array:
 
 def numbers_like_status(name: str, given: Any, outputs: Outputs) -> Array:
     """On the grid, from a scalar or an array with a number for each problem."""
-    x, grid = adopt_real(name, given).filled(), outputs.given_grid
+    x, grid = read_real(name, given).filled(), outputs.given_grid
     if (shape := tuple(x.shape)) and (len(shape) != len(grid) or broadcast(shape, grid) != grid):
         raise ValueError(
             f"{name} of shape {shape} must be a scalar, or broadcast on as many axes to {grid}, "
@@ -45,7 +45,7 @@ def numbers_like_status(name: str, given: Any, outputs: Outputs) -> Array:
 
 def vectors_like_x(name: str, given: Any, length: int, outputs: Outputs) -> Array:
     """(*grid, length), from a scalar, one vector, or an array shaped as x is."""
-    x = adopt_real(name, given).unmasked(name)
+    x = read_real(name, given).unmasked(name)
     shape, whole = tuple(x.shape), inserted(outputs.given_grid, outputs.axis, length)
     if shape not in ((), (1,), (length,)) and broadcast(shape, whole) != whole:
         raise ValueError(
@@ -58,7 +58,7 @@ def vectors_like_x(name: str, given: Any, length: int, outputs: Outputs) -> Arra
 
 def matrices_for_x(name: str, given: Any, n: int, outputs: Outputs, real: bool = True) -> Array:
     """(*grid, q, n), from one row, one matrix, or a batch with the first axes of the grid."""
-    x = (adopt_real if real else adopt)(name, given).unmasked(name)
+    x = (read_real if real else read_argument)(name, given).unmasked(name)
     shape, grid = tuple(x.shape), outputs.given_grid
     own = grid[: max(len(shape) - 2, 0)]
     if shape[-1:] != (n,) or broadcast(shape[:-2], own) != own:

@@ -21,7 +21,7 @@ from gpulls._core.devices import Place, home_of
 from gpulls._core.precision import Precision, precision_of
 from gpulls._core.records.outputs import Outputs, Record, Solution
 from gpulls._core.shapes import Shape, inserted, without
-from gpulls._intake.arguments import AS_GIVEN, Argument, adopt, adopt_real
+from gpulls._intake.arguments import AS_GIVEN, Argument, read_argument, read_real
 from gpulls._intake.gaps import NAN_POLICIES, gaps_differ
 from gpulls._intake.shapes import LSTSQ, Roles, check_matrices, read_shapes
 
@@ -29,8 +29,8 @@ Fields: TypeAlias = Callable[[Precision, int, int], Record]  # from the precisio
 _OR_LSTSQ = ", or use lstsq, which drops their rows"
 
 
-def _adopt(key: str, x: Any, roles: Roles) -> Argument:
-    argument = adopt(name := getattr(roles, key), x)
+def _read(key: str, x: Any, roles: Roles) -> Argument:
+    argument = read_argument(name := getattr(roles, key), x)
     if argument.mask is None or key in roles.masked:
         return argument
     return argument._replace(values=argument.unmasked(name, _OR_LSTSQ), mask=None)
@@ -39,8 +39,8 @@ def _adopt(key: str, x: Any, roles: Roles) -> Argument:
 def take_matrices(
     a: Any, fields: Fields, roles: Roles = LSTSQ, factors: tuple[Array, ...] = ()
 ) -> tuple[Batch, Outputs]:
-    """For a function of matrices alone. The batch's `b` means nothing."""
-    values, mask, spelling = _adopt("a", a, roles)
+    """The batch and the outputs for a function of matrices alone. The batch's `b` means nothing."""
+    values, mask, spelling = _read("a", a, roles)
     check_matrices(roles.a, tuple(values.shape), spelling, roles.square)
     *grid, m, n = values.shape
     home, precision = home_of({roles.a: values}), precision_of(values)
@@ -50,7 +50,7 @@ def take_matrices(
         return batch, Outputs(home, batch.grid, fields(precision, m, n))
 
 
-def take_in(
+def batch_from_arguments(
     a: Any,
     b: Any,
     weights: Any = None,
@@ -87,20 +87,21 @@ def read_problems(
     roles: Roles = LSTSQ,
     factors: tuple[Array, ...] = (),
 ) -> tuple[Batch, Place, int]:
-    """In the caller's order, each with a matrix of its own. With their home, and b's axis.
+    """The problems in the caller's order, each with a matrix of its own; their home; and the axis
+    of b.
 
     The values of the ridge are left to `with_checked_ridge`, as that takes a pass over them.
     """
     check_choice("nan_policy", nan_policy, NAN_POLICIES)
-    (a, a_mask, a_spelling), (b, b_mask, b_spelling) = _adopt("a", a, roles), _adopt("b", b, roles)
+    (a, a_mask, a_spelling), (b, b_mask, b_spelling) = _read("a", a, roles), _read("b", b, roles)
     if not a_spelling == b_spelling == AS_GIVEN:
         roles = roles._replace(spellings=(a_spelling, b_spelling))
     arrays, weights_mask = {roles.a: a, roles.b: b}, None
     if weights is not None:
-        weights, weights_mask, _ = adopt_real("weights", weights)
+        weights, weights_mask, _ = read_real("weights", weights)
         arrays["weights"] = weights
     if ridge is not None:
-        ridge = arrays[roles.ridge] = adopt_real(roles.ridge, ridge).unmasked(roles.ridge)
+        ridge = arrays[roles.ridge] = read_real(roles.ridge, ridge).unmasked(roles.ridge)
     home = home_of(arrays)
     layout = read_shapes(
         tuple(a.shape), tuple(b.shape), _shape(weights), _shape(ridge), axis, roles

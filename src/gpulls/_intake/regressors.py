@@ -55,7 +55,10 @@ def read_regressors(a: Any, may_shift: bool) -> Regressors:
 def read_new_regressors(
     a: Any, n: int, names: Sequence[Any], scales: tuple[Scale, ...], origins: tuple[Origin, ...]
 ) -> Argument:
-    """For a fit of n columns. Those of a table are picked by the fit's names, if it has any."""
+    """Reads new rows for a fit of n columns.
+
+    Those of a table are picked by the fit's names, if it has any.
+    """
     if names and (given := column_names(a)) and tuple(given) != tuple(names):
         if missing := [name for name in names if name not in given]:
             raise ValueError(f"a lacks the columns {missing} of the fit; add or rename them")

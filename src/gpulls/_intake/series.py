@@ -16,17 +16,17 @@ from gpulls._core.devices import home_of
 from gpulls._core.precision import Precision, precision_of
 from gpulls._core.records.outputs import Outputs, vector_of
 from gpulls._core.shapes import Shape, broadcast, common_shape, without
-from gpulls._intake.arguments import Argument, adopt
-from gpulls._intake.problems import Fields, take_in
+from gpulls._intake.arguments import Argument, read_argument
+from gpulls._intake.problems import Fields, batch_from_arguments
 from gpulls._intake.reading.scales import Contents
 from gpulls._intake.shapes import Roles, check_axis
 
 SERIES = Roles("t", "y")
 
 
-def adopt_series(name: str, x: Any, axis: int) -> tuple[Argument, int]:
-    """With its axis of time, counted from 0."""
-    series = adopt(name, x)
+def read_series(name: str, x: Any, axis: int) -> tuple[Argument, int]:
+    """The series, with its axis of time, counted from 0."""
+    series = read_argument(name, x)
     if not series.values.ndim:
         raise ValueError(f"{name} must hold a value for each point of a series, not a scalar")
     return series, check_axis(axis, name, tuple(series.values.shape))
@@ -54,9 +54,9 @@ def take_series(
     is_complex: bool = False,
     roles: Roles = SERIES,
 ) -> tuple[Batch, Outputs]:
-    """For matrices of n columns."""
+    """The batch and the outputs for matrices of n columns."""
     a, series, axis, factors = as_systems(points, y, n, axis, is_complex)
-    return take_in(
+    return batch_from_arguments(
         a, series, weights, ridge, nan_policy, axis, fields=fields, roles=roles, factors=factors
     )
 
@@ -65,7 +65,7 @@ def as_systems(
     points: tuple[Contents, ...], y: Any, n: int, axis: int | None, is_complex: bool = False
 ) -> tuple[Argument, Argument, int, tuple[Array, ...]]:
     """The `a`, `b`, `axis` and factors of their batch."""
-    series, found_axis = adopt_series("y", y, 0 if axis is None else axis)
+    series, found_axis = read_series("y", y, 0 if axis is None else axis)
     shape = tuple(series.values.shape)
     if axis is None and len(shape) > 1:
         raise ValueError(
@@ -88,13 +88,16 @@ def take_new_points(points: tuple[Contents, ...], coef: Array, axis: int) -> tup
     lined = line_up(points, tuple(coef.shape), axis, "the fit")
     a, factors = _stand_in(lined, coef.shape[axis], precision_of(coef))
     fields, roles = vector_of(a.values.shape[-2]), Roles("t", "the fit", side=-1)
-    return take_in(a, coef, axis=axis, fields=fields, roles=roles, factors=factors)
+    return batch_from_arguments(a, coef, axis=axis, fields=fields, roles=roles, factors=factors)
 
 
 def line_up(
     points: tuple[Contents, ...], shape: Shape, axis: int, name: str
 ) -> tuple[Contents, ...]:
-    """With as many axes as `shape`, and the points on the last. A scalar is one point."""
+    """The coordinates, with as many axes as `shape`, and the points on the last.
+
+    A scalar is one point.
+    """
 
     def lined(x: Array) -> Array:
         xp = namespace(x)
@@ -125,7 +128,7 @@ def line_up(
 def _stand_in(
     points: tuple[Contents, ...], n: int, precision: Precision
 ) -> tuple[Argument, tuple[Array, ...]]:
-    """For the matrices; and the coordinates, broadcast against each other."""
+    """A stand-in for the matrices, and the coordinates broadcast against each other."""
     shape = common_shape(*(tuple(point.values.shape) for point in points))
     home = home_of({f"t[{i}]": point.values for i, point in enumerate(points)})
     xp, masks = home.xp, [point.mask[..., None] for point in points if point.mask is not None]

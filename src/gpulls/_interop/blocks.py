@@ -22,7 +22,7 @@ class Labelled(NamedTuple):
 
     @property
     def spans(self) -> dict[int, int]:
-        """From each axis that is not broadcast to that of the grid."""
+        """Maps each axis that is not broadcast to that of the grid."""
         pairs = enumerate(zip(self.labels, self.array.shape, strict=True))
         return {axis: label for axis, (label, n) in pairs if label is not None and n != 1}
 
@@ -45,7 +45,7 @@ def grid_of(arrays: list[Labelled], ndim: int) -> Shape:
 
 
 def common_chunks(arrays: list[Labelled], ndim: int) -> Chunks:
-    """With a cut wherever a Dask array has one."""
+    """The chunks, with a cut wherever a Dask array has one."""
     cuts = [{0, length} for length in grid_of(arrays, ndim)]
     for x in (x for x in arrays if is_dask_array(x.array)):
         for axis, label in x.spans.items():
@@ -81,7 +81,7 @@ class _Source:
 
 
 def in_blocks(x: Labelled, grid: Chunks) -> Array:
-    """As a Dask array, unless it is not one and every block needs all of it."""
+    """`x` as a Dask array, unless it is not one and every block needs all of it."""
     chunks = x.chunks_for(grid)
     if is_dask_array(x.array):
         return x.array.rechunk(chunks)

@@ -83,7 +83,7 @@ class Bridge(NamedTuple):
             raise CannotCrossError from error
 
     def give(self, x: Array) -> Array:
-        """For an array of our own."""
+        """Hands an array of our own to the caller's library."""
         if self.copies:
             return self._copied_home(x)
         if _is_framework(x):
@@ -149,7 +149,7 @@ def is_bridged(x: Any) -> bool:
 
 
 def _check_values(name: str, x: Array) -> None:
-    """For a function that needs them."""
+    """Raises if `x` is traced, for a function that needs its values."""
     if is_abstract(x) or (is_torch_array(x) and unwrapped(x).ndim > x.ndim):
         mend = "call it within jax.pure_callback" if is_jax_array(x) else "pass it the whole batch"
         raise TypeError(
@@ -161,7 +161,7 @@ def _check_values(name: str, x: Array) -> None:
 
 
 def cross(arguments: Arguments) -> tuple[Bridge | None, Arguments]:
-    """With views in the place of any PyTorch or JAX arrays, if all of them can cross."""
+    """The arguments with views in place of any PyTorch or JAX arrays, if all of them can cross."""
     arrays = arrays_in(arguments)
     if not (foreign := {path: x for path, x in arrays.items() if is_bridged(x)}):
         return None, arguments

@@ -48,7 +48,7 @@ class Graph:
         return self._map(self._label, call, self._arrays, chunks, finishes=True)
 
     def by_rows(self, tall: Tall) -> Array:
-        """For arrays whose rows are labelled as the last axis of the grid."""
+        """Builds the graph for arrays whose rows are labelled as the last axis of the grid."""
         ndim = self._axes.ndim
         chunks = self._chunks(ndim + 1)
         rows = {path: x for path, x in self._arrays.items() if ndim in x.labels}
@@ -128,5 +128,5 @@ class Graph:
 
 
 def _indices(labels: Labels, spare: Iterator[int]) -> tuple[int, ...]:
-    """For `blockwise`: each axis within a problem has an index of its own, below 0."""
+    """The indices for `blockwise`: each axis within a problem has an index of its own, below 0."""
     return tuple(next(spare) if label is None else label for label in labels)

@@ -23,7 +23,7 @@ from gpulls._core.records.result import Result
 from gpulls._core.shapes import broadcast, common_shape, without
 from gpulls._core.status import NO_DATA
 from gpulls._core.threads import in_threads
-from gpulls._intake.arguments import Argument, adopt, adopt_real
+from gpulls._intake.arguments import Argument, read_argument, read_real
 from gpulls._intake.grouping.clusters import read_clusters
 from gpulls._intake.grouping.groups import Bucket, Groups, find_groups, places_among, taken
 from gpulls._intake.pairing.axes import OF_COEFFICIENTS, Arguments, is_entry, ndim_of
@@ -41,7 +41,7 @@ _MOST_WORKERS = 4  # more would wait for the interpreter, so the kernels get the
 _WITH_NO_GROUP = {"rank": -1, "status": NO_DATA}
 
 
-def _adopt(name: str, x: Any, read: Callable[[str, Any], Argument] = adopt) -> Argument:
+def _read(name: str, x: Any, read: Callable[[str, Any], Argument] = read_argument) -> Argument:
     return Argument(x, None) if is_dask_array(x) else read(name, x)
 
 
@@ -102,7 +102,7 @@ def _read_design(
 ) -> tuple[Argument | None, tuple[Contents, ...]]:
     """The matrix or the points."""
     if "a" in arguments:
-        a = _adopt("a", arguments["a"])
+        a = _read("a", arguments["a"])
         _check_rows("a", a.values, 2, groups)
         return a, ()
     parts = coordinates_of(arguments["t"])
@@ -132,8 +132,8 @@ def _check_rows(name: str, x: Array, ndim: int, groups: Groups) -> None:
 def _read_table(arguments: Arguments, groups: Groups) -> Table:
     """Masks become weights of 0."""
     (a, points), name = _read_design(groups, arguments), "b" if "b" in arguments else "y"
-    b, given, axis = _adopt(name, arguments[name]), arguments["weights"], arguments["axis"]
-    weights = None if given is None else _adopt("weights", given, adopt_real)
+    b, given, axis = _read(name, arguments[name]), arguments["weights"], arguments["axis"]
+    weights = None if given is None else _read("weights", given, read_real)
     shape = tuple(b.values.shape)
     axis = check_axis(axis or 0, name, shape) if shape else 0
     design = (groups.rows, 1) if a is None else tuple(a.values.shape)
@@ -165,7 +165,7 @@ def _read_numbers(arguments: Arguments) -> dict[str, Array]:
     found = {}
     for name, given in arguments.items():
         if given is not None and (name == "ridge" or is_entry(name)):
-            x = _adopt(name, given, adopt_real)
+            x = _read(name, given, read_real)
             found[name] = x.filled() if is_entry(name) else x.unmasked(name)
     return {name: x for name, x in found.items() if x.ndim}
 
@@ -183,7 +183,7 @@ def _batched_extras(arguments: Arguments, count: int) -> Arguments:
     found = {}
     for name, core in OF_COEFFICIENTS.items():
         if arguments.get(name) is not None and ndim_of(arguments[name]) > len(core):
-            found[name] = x = _adopt(name, arguments[name]).unmasked(name)
+            found[name] = x = _read(name, arguments[name]).unmasked(name)
             if x.shape[0] not in (1, count):
                 raise ValueError(f"{name} of shape {x.shape} must have {count} groups first")
     return found
@@ -234,7 +234,7 @@ def _may_share_out(table: Table, arguments: Arguments) -> bool:
 def _each_group(
     call: Call, arguments: Arguments, keys: Any
 ) -> tuple[Table, list[Bucket], list[Any]]:
-    """With weight 0 for the padding."""
+    """Makes the call for each bucket, with weight 0 for the padding."""
     table, extras = _read_table(arguments, groups := find_groups(keys)), _read_numbers(arguments)
     b, place = next(iter(table.vectors.values())), table.place
     for name, x in extras.items():
@@ -262,7 +262,7 @@ def _each_group(
 
 
 def weigh_groups(call: Call, arguments: Arguments, keys: Any) -> Array:
-    """For a fit whose answer is a number for each row, which is 0 for one with a null key."""
+    """Runs a fit whose answer is a number for each row, which is 0 for one with a null key."""
     return _by_row(*_each_group(call, arguments, keys), absent=0.0)
 
 
@@ -299,7 +299,7 @@ def _concat(arrays: Sequence[Array], buckets: Sequence[Bucket] = (), fill: Any =
 def _by_row(
     table: Table, buckets: Sequence[Bucket], parts: Sequence[Any], absent: float = math.nan
 ) -> Any:
-    """From answers for the rows of each bucket to those for the rows of the table."""
+    """Joins the answers for the rows of each bucket into those for the rows of the table."""
     ends = np.cumsum([bucket.index.size for bucket in buckets])
     places = np.full(table.groups.rows, ends[-1])
     for bucket, end in zip(buckets, ends, strict=True):
@@ -339,7 +339,7 @@ def roll_groups(call: Call, arguments: Arguments, keys: Any) -> Any:
 
 
 def predict_groups(call: Call, arguments: Arguments, keys: Any) -> Array:
-    """For a method of a fit by groups: each row is given to the fit of its own group."""
+    """Runs a method of a fit by groups: each row is given to the fit of its own group."""
     fit = arguments["self"]
     if not fit._naming.is_grouped:
         raise ValueError("the fit has no groups; leave groups= out, or fit with it too")

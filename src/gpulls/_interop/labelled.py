@@ -105,7 +105,7 @@ def _recalled(memory: Memory, slot: int | str, length: int | None = None) -> Rul
 
 
 def naming_from(seen: Memory, axes: Axes, shape: Sequence[int], cube: named.Cube | None) -> Naming:
-    """For problems of this shape."""
+    """The naming for problems of this shape."""
     places = inserted(tuple(range(axes.ndim)), axes.axis, -1) if axes.by_row else range(len(shape))
     if cube is None:
         slots = ("m" if at < 0 else at for at in places)
@@ -122,7 +122,7 @@ def _ruler(dim: str, cube: named.Cube, owner: Result | None) -> Ruler:
 
 
 def library_of(arguments: Arguments) -> str:
-    """That of the first table or column."""
+    """The library of the first table or column."""
     for x in arguments.values():
         for part in x if type(x) is tuple else (x,):
             part = part.to_native() if "narwhals" in libraries_of(part) else part

@@ -12,7 +12,7 @@ import numpy as np
 from gpulls._core.arrays import Array, is_array, is_dask_array, namespace
 from gpulls._core.options import rehearsal
 from gpulls._core.records.result import Result
-from gpulls._intake.arguments import adopt
+from gpulls._intake.arguments import read_argument
 from gpulls._intake.pairing.axes import Arguments, Axes, Rule, ndim_of
 from gpulls._intake.points import coordinates_of
 from gpulls._intake.reading.containers import read
@@ -89,7 +89,7 @@ def _check_types(arrays: dict[Path, Array]) -> None:
 def _as_array(name: str, x: Any) -> Array | Contents:
     if name == "t":  # with its zone and unit
         return read(name, x)
-    values, mask, _ = adopt(name, x)
+    values, mask, _ = read_argument(name, x)
     return values if mask is None else np.ma.masked_array(values, mask)
 
 

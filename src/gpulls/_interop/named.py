@@ -49,7 +49,7 @@ def unwrapped(arguments: Arguments) -> Arguments:
 
 
 class _Dimensions:
-    """Those of the arguments, in order of first sight."""
+    """The dimensions of the arguments, in order of first sight."""
 
     def __init__(self) -> None:
         self.rulers: dict[Any, Ruler] = {}
@@ -97,7 +97,7 @@ def _as_matrix(a: Any) -> Any:
 
 
 def _column_dim(a: Any, others: Sequence[Any]) -> Any:
-    """None if `a` has no dimension of its own, and so is a single column."""
+    """The dimension of the columns, or None if `a` has none of its own and is a single column."""
     own = [dim for dim in a.dims if dim not in others]
     return COEFFICIENT if COEFFICIENT in own else own[-1] if own else None
 
@@ -110,8 +110,11 @@ def _lined_matrix(a: Any, grid: Sequence[Any], rows: Any, columns: Any, core: An
 
 
 def along(arguments: Arguments, axes: Axes, dim: Any, known: Sequence[tuple[int, Ruler]]) -> Cube:
-    """For a call with observations. `known` has the first axes of the grid, if a result or a stream
-    has settled them; their rulers have no names if it has none for them."""
+    """Lines up a call with observations.
+
+    `known` has the first axes of the grid, if a result or a stream has settled them. Their rulers
+    have no names if it has none for them.
+    """
     arguments, seen = dict(arguments), _Dimensions()
     name = next(name for name in _OBSERVED if name in arguments)
     if not is_data_array(observed := arguments[name]):
@@ -189,7 +192,7 @@ def _check_has(name: str, x: Any, dim: Any) -> None:
 
 
 def of_method(arguments: Arguments) -> Cube:
-    """For a method of a result of DataArrays, which may take new rows."""
+    """Lines up the arguments for a method of a result of DataArrays, which may take new rows."""
     arguments, seen, fit = dict(arguments), _Dimensions(), arguments["self"]
     naming, skipped = fit._naming, "groups" in arguments
     arguments["self"] = bare = fit._bare

@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import sys
+import threading
 from collections.abc import Iterable
 from typing import Any, NamedTuple
 
@@ -10,6 +11,7 @@ from gpulls._core.arrays import is_array
 from gpulls._core.records.result import Result
 
 _registered: set[tuple[str, type]] = set()
+_registering = threading.Lock()
 
 
 class _Layout(NamedTuple):
@@ -75,8 +77,10 @@ def _register_with_torch(kind: type) -> None:
 
 
 def register(kind: type) -> None:
-    """With whichever of the two libraries has been imported."""
+    """Registers the class with whichever of the two libraries has been imported."""
     for library, add in (("jax", _register_with_jax), ("torch", _register_with_torch)):
         if sys.modules.get(library) and (library, kind) not in _registered:
-            _registered.add((library, kind))
-            add(kind)
+            with _registering:  # JAX refuses a class that it has already
+                if (library, kind) not in _registered:
+                    add(kind)
+                    _registered.add((library, kind))

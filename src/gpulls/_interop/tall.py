@@ -7,7 +7,7 @@ from gpulls._intake.pairing.axes import Arguments
 
 
 class Tall(NamedTuple):
-    """For a function of `a` and `b` that can also be cut along its rows."""
+    """The steps of a function of `a` and `b` that can also be cut along its rows."""
 
     digest: Callable[[Arguments], Any]  # of a run of rows
     combine: Callable[[list[Any], str | None], Any]  # several digests into one, on a device

@@ -30,7 +30,7 @@ def invoke(function: Callable[..., Any] | str, arguments: Arguments) -> Any:
 
 
 def grid_in(found: Any, axes: Axes) -> Shape:
-    """Of the problems that an answer is for."""
+    """The grid of the problems that an answer is for."""
     x = found.status if isinstance(found, Result) else found
     return tuple(n for n, at in zip(x.shape, axes.of_output(x.ndim), strict=True) if at is not None)
 

@@ -55,13 +55,13 @@ class Kernels(ABC):
     @abstractmethod
     def _fits(self, kernel: str, precision: Precision, settings: bytes) -> bool: ...
 
-    def holds(self, kernel: str, precision: Precision, **settings: int) -> bool:
+    def has_room(self, kernel: str, precision: Precision, **settings: int) -> bool:
         """Whether the device has room for a problem with these sizes and flags."""
         question = _question(kernel, **settings)
         return question is not None and self._fits(kernel, precision, question)
 
     def on_one_thread(self) -> "Kernels":
-        """For a caller that has threads of its own."""
+        """The same kernels, for a caller that has threads of its own."""
         return self
 
     def ends_in_time(self, kernel: str, precision: Precision, **sizes: int) -> bool:

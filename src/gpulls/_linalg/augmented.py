@@ -22,7 +22,7 @@ from gpulls._dispatch.engine import Engine
 from gpulls._dispatch.factoring import substitute
 from gpulls._dispatch.runner import Box, Compute, run
 from gpulls._dispatch.systems.routes import factor_then_solve, reduced, solved
-from gpulls._intake.problems import take_in
+from gpulls._intake.problems import batch_from_arguments
 from gpulls._linalg.inverse import batch_of, least_norm
 from gpulls._portable.elementary import (
     Subset,
@@ -62,7 +62,8 @@ def solve_augmented(
     rcond: float | None,
     device: str | None,
 ) -> Augmented:
-    """For finite arrays of one precision, with the same batch axes first. None stands for zeros.
+    """Solves for finite arrays of one precision, with the same batch axes first. None stands for
+    zeros.
 
     `epsilon` is that of the numbers that `a` came from.
     """
@@ -75,7 +76,9 @@ def solve_augmented(
             return Augmented(x, r, null, xp.ones(grid, dtype=xp.int8, device=home.device))
         rhs = xp.broadcast_to(zero if b is None else b, (*grid, m))
         weights = None if weights is None else _as_shared(weights, a)
-        batch, outputs = take_in(a, rhs, weights, ridge, axis=-1, fields=Augmented.fields)
+        batch, outputs = batch_from_arguments(
+            a, rhs, weights, ridge, axis=-1, fields=Augmented.fields
+        )
         second = xp.broadcast_to(zero, (*zero.shape[:-1], n)) if c is None else outputs.in_order(c)
     batch = batch._replace(factors=(second,))
 
@@ -111,7 +114,7 @@ def _is_zero(c: Array) -> bool:
 
 
 def _as_shared(weights: Array, a: Array) -> Array:
-    """With length 1 on each axis along which neither they nor `a` change."""
+    """The weights with length 1 on each axis along which neither they nor `a` change."""
     xp = namespace(weights)
     for axis in range(a.ndim - 2):
         if a.shape[axis] == 1 < weights.shape[axis]:
@@ -169,7 +172,7 @@ def _finite(xp: Namespace, x: Array) -> Array:
 def _tall(
     engine: Engine, a: Array, weights: Array | None, ridge: Array | None
 ) -> tuple[_Finish, Array]:
-    """For c alone. N = RᴴR, so N⁺ = G·Gᴴ for G = R⁺."""
+    """Solves for c alone. N = RᴴR, so N⁺ = G·Gᴴ for G = R⁺."""
     xp, (_, m, n) = engine.place.xp, a.shape
     batch = batch_of(a, a[:, :, :1], weights)
     reducer = engine.for_triangles(batch, n)[0]

@@ -15,7 +15,7 @@ from gpulls._dispatch.cuts import by_matrices
 from gpulls._dispatch.engine import Engine
 from gpulls._dispatch.runner import Box, run
 from gpulls._intake.pairing.axes import of_matrices, of_solve
-from gpulls._intake.problems import take_in, take_matrices
+from gpulls._intake.problems import batch_from_arguments, take_matrices
 from gpulls._intake.shapes import Roles
 from gpulls._interop.boundary import any_array
 from gpulls._linalg.vectors import Transform, transformed
@@ -100,7 +100,9 @@ class CholeskyResult(Result[ArrayT]):
     ) -> ArrayT:
         """The x with `s @ x = b`. `b`, `axis` and `dim` are read as in `lstsq`."""
         roles = Roles("s", masked=())
-        batch, outputs = take_in(self.lower, b, axis=axis, fields=vector_of(), roles=roles)
+        batch, outputs = batch_from_arguments(
+            self.lower, b, axis=axis, fields=vector_of(), roles=roles
+        )
 
         def prepare(engine: Engine, part: Batch) -> Transform:
             lower = part.load_a(engine.place)

@@ -19,7 +19,7 @@ from gpulls._dispatch.engine import Engine
 from gpulls._dispatch.runner import Box, in_chunks, run
 from gpulls._intake.gaps import NanPolicy, check_nan
 from gpulls._intake.pairing.axes import of_matrices, of_systems
-from gpulls._intake.problems import take_in, take_matrices
+from gpulls._intake.problems import batch_from_arguments, take_matrices
 from gpulls._intake.shapes import LSTSQ
 from gpulls._interop.boundary import any_array
 from gpulls._linalg.inverse import Inverse, as_tall, invert
@@ -106,7 +106,7 @@ def cond(
 def _condition(
     engine: Engine, a: Array, inverse: Inverse, p: float | str, full_rank: Array | int
 ) -> Array:
-    """For finite matrices whose entries are at most about 1.
+    """The condition numbers, for finite matrices whose entries are at most about 1.
 
     From A⁺, not from σ_min, which an SVD loses where the columns differ much in scale.
     """
@@ -167,7 +167,7 @@ def error_bound(
     array([0.0002, 0.0103])
     """
     size, rcond = check_size("perturbation", perturbation), check_rcond(rcond)
-    batch, outputs = take_in(a, b, weights, None, nan_policy, axis, fields=_one_number)
+    batch, outputs = batch_from_arguments(a, b, weights, None, nan_policy, axis, fields=_one_number)
     if size is None:
         size = max(precision_of(batch.a).epsilon, precision_of(batch.b).epsilon)
     check_nan(nan_policy, batch, outputs.home, LSTSQ)

@@ -21,9 +21,9 @@ from gpulls._dispatch.engine import Engine
 from gpulls._dispatch.runner import Box, Cut, run
 from gpulls._dispatch.systems.routes import reduced, solve_batch
 from gpulls._dispatch.systems.shared import reduce_shared
-from gpulls._intake.arguments import adopt
+from gpulls._intake.arguments import read_argument
 from gpulls._intake.gaps import check_nan
-from gpulls._intake.problems import check_columns, take_in
+from gpulls._intake.problems import batch_from_arguments, check_columns
 from gpulls._intake.shapes import LSTSQ, Roles
 from gpulls._linalg.penalty import with_penalty
 from gpulls._linalg.result import LstsqResult
@@ -81,12 +81,12 @@ def digest(
     roles: Roles = LSTSQ,
     with_logs: bool = False,
 ) -> Digest:
-    batch, outputs = take_in(a, b, weights, None, nan_policy, axis, fields=_fields)
+    batch, outputs = batch_from_arguments(a, b, weights, None, nan_policy, axis, fields=_fields)
     check_columns(batch)
     check_nan(nan_policy, batch, outputs.home, roles)
     height, ones = _height(batch.m, batch.n), (1,) * len(batch.rhs_grid)
     own = Field((height, batch.n), batch.precision), Field((height,), DOUBLE), Field((), "int64")
-    matrices = outputs.beside(batch.matrix_grid + ones, _Matrices(*own, Field((), DOUBLE)))
+    matrices = outputs.more_on_grid(batch.matrix_grid + ones, _Matrices(*own, Field((), DOUBLE)))
 
     def compute(engine: Engine, part: Batch, box: Box) -> Values:
         xp = engine.place.xp
@@ -175,7 +175,7 @@ def solve_digest(
     device: str | None,
     penalty: Any = None,
 ) -> LstsqResult:
-    batch, outputs = take_in(*rows[:3], ridge, axis=rows.axis)
+    batch, outputs = batch_from_arguments(*rows[:3], ridge, axis=rows.axis)
     batch, compute = with_penalty(batch, outputs, solve_batch, penalty)
     found = run(batch, outputs, device, rows.tolerances(rcond, method), compute, None, method)
     home, n_obs = outputs.home, rows.n_obs_like(found.status)
@@ -183,7 +183,7 @@ def solve_digest(
         # What is exactly zero is given as zero, which needs the rows that there really were.
         inexact = found.rank != n_obs
         if batch.ridge is not None:
-            inexact = inexact | (home.put(adopt("ridge", ridge).values, DOUBLE) > 0)
+            inexact = inexact | (home.put(read_argument("ridge", ridge).values, DOUBLE) > 0)
         rss = keep(home.xp, inexact, found.rss)
     return LstsqResult(found.x, rss, found.rank, n_obs, found.status)._ending_in(
         n_obs.ndim - rows.axis
@@ -191,7 +191,7 @@ def solve_digest(
 
 
 def call_on_digest(function: Callable[..., Any], rows: Digest, arguments: dict[str, Any]) -> Any:
-    """For a function whose result depends on the rows only through their digest, but for n_obs."""
+    """Calls a function that depends on the rows only through their digest, except for n_obs."""
     own: dict[str, Any] = {"a": rows.a, "b": rows.b, "weights": rows.weights, "axis": rows.axis}
     found = function(**arguments | own | {"nan_policy": "propagate"})
     return replace(found, n_obs=rows.n_obs_like(found.status))._ending_in(found._trailing)

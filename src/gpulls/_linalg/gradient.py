@@ -14,13 +14,13 @@ from gpulls._core.records.outputs import Field, allocate
 from gpulls._dispatch.attempts import folds_once, in_place, try_one_fold
 from gpulls._dispatch.engine import Engine
 from gpulls._dispatch.runner import Box, run, walk
-from gpulls._intake.problems import take_in
+from gpulls._intake.problems import batch_from_arguments
 
 _KNOWN = ("x", "given_status", "of_x", "of_rss")  # the batch's factors
 
 
 class Gradients(NamedTuple):
-    """Of each problem, whatever it shares. One that is not wanted may be empty."""
+    """The gradients of each problem, whatever it shares. One that is not wanted may be empty."""
 
     a: Array
     b: Array
@@ -56,7 +56,7 @@ def plain_gradients(
         return None  # problems that share a matrix are better taken together
     if not math.prod(grid):
         return None
-    batch, outputs = take_in(
+    batch, outputs = batch_from_arguments(
         **given,
         nan_policy=nan_policy,
         axis=-1,

@@ -15,7 +15,7 @@ from gpulls._portable.loading import flag
 
 
 def batch_of(a: Array, b: Array, weights: Array | None = None, ridge: Array | None = None) -> Batch:
-    """Of a, (B, m, n), and b, (B, m, K), with weights and a ridge for each matrix."""
+    """The batch of a, (B, m, n), and b, (B, m, K), with weights and a ridge for each matrix."""
     weights, ridge = (None if x is None else x[:, None, ...] for x in (weights, ridge))
     grid = (a.shape[0], b.shape[2])
     return Batch(a[:, None, :, :], b.mT, weights, ridge, (), False, precision_of(a), grid, 1)
@@ -52,7 +52,7 @@ class Inverse(NamedTuple):
 
 
 def invert(engine: Engine, a: Array) -> Inverse:
-    """For matrices that are not empty."""
+    """Inverts matrices that are not empty."""
     xp = engine.place.xp
     q, r = reduced_qr(engine, a) if a.shape[1] > a.shape[2] else (None, a)
     found = least_norm(engine, r, identities(xp, r.shape[1], like=r))
@@ -60,7 +60,8 @@ def invert(engine: Engine, a: Array) -> Inverse:
 
 
 def as_tall(engine: Engine, batch: Batch) -> tuple[Batch, dict[str, float]]:
-    """With a wide `a` transposed, and the settings by which a kernel then certifies its rank.
+    """The batch with a wide `a` transposed, and the settings by which a kernel then certifies its
+    rank.
 
     Scaling the columns to unit norm divides no singular value by more than the norm of `a`.
     """

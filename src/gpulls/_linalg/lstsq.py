@@ -11,10 +11,10 @@ from gpulls._dispatch.runner import run
 from gpulls._dispatch.systems.refining import solve_and_refine
 from gpulls._dispatch.systems.routes import solve_batch
 from gpulls._dispatch.systems.shortcut import Given, solve_small
-from gpulls._intake.arguments import adopt, adopt_real
+from gpulls._intake.arguments import read_argument, read_real
 from gpulls._intake.gaps import NAN_POLICIES, NanPolicy, check_nan
 from gpulls._intake.pairing.axes import of_systems
-from gpulls._intake.problems import take_in
+from gpulls._intake.problems import batch_from_arguments
 from gpulls._intake.shapes import LSTSQ
 from gpulls._interop.boundary import any_array
 from gpulls._interop.grouped import fit_groups
@@ -49,18 +49,20 @@ def lstsq(
     groups: Any = None,
     device: str | None = None,
 ) -> LstsqResult[DataT]:
-    """Minimise Σ weights·|a·x − b|² + ridge·‖x‖² for every problem of a batch.
+    """Solve every linear least-squares problem of a batch.
 
-    Where many x do equally well, because `a` is wide or rank-deficient, the answer is the one of
-    least norm. Bad data never raise: that problem gets a status, and its neighbours are solved.
+    Each x minimises Σ weights·|a·x − b|² + ridge·‖x‖².
+    If many x fit equally well, because `a` is wide or rank-deficient, the answer is the one of
+    least norm. Bad data never raise an error. Their problem gets a status, and the rest are solved.
 
     Parameters
     ----------
     a
         Matrices of shape (..., m, n). Batch axes broadcast.
     b
-        Read by its number of axes. 1-D, or one axis fewer than `a`: vectors (..., m). As many
-        axes as `a`: matrices (..., m, k), each column a problem. See also `axis`.
+        The observations. If `b` is 1-D or has one axis fewer than `a`, it holds vectors (..., m).
+        If it has as many axes as `a`, it holds matrices (..., m, k), and each column is a problem.
+        See also `axis`.
     method
         - `"auto"`: QR, and the SVD for just those problems whose full rank QR cannot certify.
         - `"qr"`: Householder QR. `SINGULAR` where it cannot certify full rank.
@@ -72,7 +74,7 @@ def lstsq(
         gives nearly every digit for the numbers as stored, at some five times the cost.
     weights
         Inverse variances, which multiply the squared residuals. 1-D of length m, or with as many
-        axes as the broadcast `b`. A row of weight 0 is absent, whatever it holds.
+        axes as the broadcast `b`. A row of weight 0 is left out, whatever it holds.
     ridge
         The penalty λ ≥ 0: a scalar, or with as many axes as the result's `status`.
     penalty
@@ -81,13 +83,14 @@ def lstsq(
     rcond
         Singular values of at most `rcond` times the largest count as zero, as in NumPy. The
         default decision is made on columns scaled to unit norm, so it does not depend on their
-        units. Its price: a column of pure rounding noise counts as a column.
+        units. But it counts a column of pure rounding noise toward the rank.
     nan_policy
-        `"propagate"`: a problem with NaN fails. `"omit"`: a row with NaN in `a` or `b` is absent
-        from that problem. `"raise"`: raise `ValueError`. Masked entries are always absent.
+        What NaN in `a` or `b` does. With `"propagate"` that problem fails, with `"omit"` that row
+        is left out of it, and with `"raise"` the call raises `ValueError`. A row with a masked
+        entry is always left out.
     axis
-        Read `b` as a stack of vectors along this axis: with any number of axes against a 2-D `a`,
-        else with one axis fewer than `a`. The coefficients take that axis in `x`.
+        The axis of the observations in `b`, and of the coefficients in `x`. If `a` is 2-D, `b` may
+        then have any number of axes. Otherwise it needs one axis fewer than `a`.
     dim
         In place of `axis`, for DataArrays: the dimension of the observations. The others are
         matched and broadcast by name. The fields are then DataArrays, which are lazy if the data
@@ -95,7 +98,7 @@ def lstsq(
     groups
         A key for each row of a 2-D `a`: one column of any sortable type, or a tuple or a table of
         several. Each group of rows is solved by itself, and the result gains a first axis, in the
-        sorted order of its `groups`. A row with a null key is absent.
+        sorted order of its `groups`. A row with a null key is left out.
     device
         Where the work is done: `"cpu"`, `"cuda"`, `"cuda:1"` or `"auto"`. By default, as set by
         `options`, else where the data is. Results have the type and device of the arguments.
@@ -122,9 +125,9 @@ def lstsq(
     refine, rcond = check_flag("refine", refine), check_rcond(rcond)
     check_choice("nan_policy", nan_policy, NAN_POLICIES)
     given = Given(
-        adopt("a", a),
-        adopt("b", b),
-        None if weights is None else adopt_real("weights", weights),
+        read_argument("a", a),
+        read_argument("b", b),
+        None if weights is None else read_real("weights", weights),
         ridge,
         nan_policy,
         axis,
@@ -132,7 +135,7 @@ def lstsq(
     if not refine and penalty is None and (fields := solve_small(given, method, rcond, device)):
         return LstsqResult(*fields)._ending_in(given.trailing)
     with np.errstate(all="ignore"):  # bad data are reported by status
-        batch, outputs = take_in(*given)
+        batch, outputs = batch_from_arguments(*given)
     if penalty is not None and ridge is None:
         raise ValueError("penalty has no effect without a ridge; pass its weight, as ridge=1")
     batch, compute = with_penalty(

@@ -35,7 +35,7 @@ def with_penalty(
 
 
 def _penalised(solve: Compute) -> Compute:
-    """For a batch with a ridge, whose one factor is the penalty."""
+    """The work for a batch with a ridge, whose one factor is the penalty."""
 
     def cutter(engine: Engine, batch: Batch, _: Outputs) -> Cut:
         rows = batch.m + batch.factors[0].shape[-2]

@@ -19,7 +19,7 @@ from gpulls._dispatch.cuts import by_matrices
 from gpulls._dispatch.engine import Engine
 from gpulls._dispatch.runner import Box, run
 from gpulls._intake.pairing.axes import of_matrices, of_result, of_rotation, of_solve
-from gpulls._intake.problems import take_in, take_matrices
+from gpulls._intake.problems import batch_from_arguments, take_matrices
 from gpulls._intake.shapes import Roles
 from gpulls._interop.boundary import any_array
 from gpulls._linalg.inverse import least_norm, rank_of, status_with_rank
@@ -105,13 +105,13 @@ def qr(
 
 @dataclass(frozen=True, eq=False, repr=False)
 class QRResult(Result[ArrayT]):
-    """What `qr` returns. With p = min(m, n):
+    """The factors from `qr`. In the shapes below, p is min(m, n).
 
     Attributes
     ----------
     r
-        (..., p, n): upper triangular, with a real diagonal that is not negative. NaN where the
-        factorization failed, as is all that the methods give for that matrix.
+        (..., p, n): upper triangular, with a real diagonal that is not negative. If a matrix could
+        not be factored, its `r` is NaN, and so is everything that the methods return for it.
     perm
         (..., n): the order of the columns. Without pivoting it is 0, 1, ...
     rank
@@ -188,7 +188,7 @@ class QRResult(Result[ArrayT]):
         dim: Hashable | None = None,
         device: str | None = None,
     ) -> ArrayT:
-        """The same with Qᴴ. The first p entries are the coordinates of `b` in the reduced Q."""
+        """Qᴴ times `b`. The first p entries are the coordinates of `b` in the reduced Q."""
         return cast(ArrayT, self._apply("apply_qh", b, axis, device))
 
     @any_array(of_solve)
@@ -202,8 +202,9 @@ class QRResult(Result[ArrayT]):
     ) -> ArrayT:
         """The x that minimises ‖a·x − b‖. `b`, `axis` and `dim` are read as in `lstsq`.
 
-        Of many such x it is the one of least norm or, with pivoting, the basic one, which is zero
-        for the columns `perm[rank:]`. By `"cgs"` it is NaN once Q has lost its orthogonality.
+        If there are many, this is the one of least norm. With pivoting it is the basic one instead,
+        which is zero for the columns `perm[rank:]`. With `"cgs"` it is NaN once Q has lost its
+        orthogonality.
         """
         return cast(ArrayT, self._map(self._solver, b, self.r.shape[-1], axis, device))
 
@@ -233,7 +234,7 @@ class QRResult(Result[ArrayT]):
         device: str | None,
     ) -> Array:
         vectors, *rest = QR(*self._q, self.r, self.perm, self.status, self.rank)
-        batch, outputs = take_in(
+        batch, outputs = batch_from_arguments(
             vectors, b, axis=axis, fields=vector_of(length), roles=_ROLES, factors=tuple(rest)
         )
 

@@ -16,7 +16,7 @@ from gpulls._dispatch.engine import Engine
 from gpulls._dispatch.plans import WHOLE_ROWS
 from gpulls._dispatch.runner import Box, run
 from gpulls._intake.pairing.axes import of_matrices, of_projection
-from gpulls._intake.problems import take_in, take_matrices
+from gpulls._intake.problems import batch_from_arguments, take_matrices
 from gpulls._intake.shapes import Roles
 from gpulls._interop.boundary import any_array
 from gpulls._linalg.inverse import as_tall, rank_of
@@ -90,7 +90,7 @@ def project(
     rcond, side = check_rcond(rcond), -1 if onto in _OF_ROWS else -2
     others = '"range" or "left_null"' if onto in _OF_ROWS else '"row" or "null"'
     hint = f"vectors of that length go with onto={others}"
-    batch, outputs = take_in(
+    batch, outputs = batch_from_arguments(
         a,
         v,
         axis=axis,
@@ -194,7 +194,7 @@ def _basis_by_svd(engine: Engine, a: Array, of_rows: bool) -> Array:
 
 
 def _row_space(engine: Engine, system: System, u: Array, v: Array, rank: Array) -> Array:
-    """From the singular vectors of the scaled matrix to a basis in the caller's units."""
+    """Turns the singular vectors of the scaled matrix into a basis in the caller's units."""
     xp, exponent = engine.place.xp, system.exponent
     below_largest = exponent - xp.max(exponent, axis=1, keepdims=True)
     span = shift(xp, v, below_largest[:, :, None])

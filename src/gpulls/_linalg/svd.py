@@ -16,7 +16,7 @@ from gpulls._dispatch.cuts import by_matrices
 from gpulls._dispatch.engine import Engine
 from gpulls._dispatch.runner import Box, run
 from gpulls._intake.pairing.axes import of_matrices, of_solve
-from gpulls._intake.problems import take_in, take_matrices
+from gpulls._intake.problems import batch_from_arguments, take_matrices
 from gpulls._intake.shapes import Roles
 from gpulls._interop.boundary import any_array
 from gpulls._linalg.inverse import status_with_rank
@@ -71,7 +71,7 @@ def svd(a: DataT, *, rcond: float | None = None, device: str | None = None) -> "
 
 @dataclass(frozen=True, eq=False, repr=False)
 class SVDResult(Result[ArrayT]):
-    """What `svd` returns. With p = min(m, n), and NaN in the factors of a matrix that failed:
+    """The factors from `svd`, which are NaN for a matrix that failed. Below, p is min(m, n).
 
     Attributes
     ----------
@@ -115,7 +115,7 @@ class SVDResult(Result[ArrayT]):
 
         `b`, `axis` and `dim` are read as in `lstsq`.
         """
-        batch, outputs = take_in(
+        batch, outputs = batch_from_arguments(
             self.u,
             b,
             axis=axis,

@@ -11,7 +11,7 @@ from gpulls._core.records.outputs import vector_of
 from gpulls._dispatch import factoring
 from gpulls._dispatch.engine import Engine
 from gpulls._intake.pairing.axes import of_triangles
-from gpulls._intake.problems import take_in
+from gpulls._intake.problems import batch_from_arguments
 from gpulls._intake.shapes import Roles
 from gpulls._interop.boundary import any_array
 from gpulls._linalg.vectors import Transform, transformed
@@ -53,7 +53,7 @@ def solve_triangular(
            [2., 1.]])
     """
     lower, roles = check_flag("lower", lower), Roles("t", square=True, masked=())
-    batch, outputs = take_in(t, b, axis=axis, fields=vector_of(), roles=roles)
+    batch, outputs = batch_from_arguments(t, b, axis=axis, fields=vector_of(), roles=roles)
 
     def prepare(engine: Engine, part: Batch) -> Transform:
         xp, matrix = engine.place.xp, part.load_a(engine.place)

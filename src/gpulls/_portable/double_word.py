@@ -49,7 +49,7 @@ def times(xp: Namespace, x: Pair, y: Pair) -> Pair:
 
 
 def quotient(xp: Namespace, x: Pair, y: Array) -> Pair:
-    """For a real y."""
+    """x / y, for a real y."""
     high = x.rounded() / y
     return Pair(high, add(x, -product(xp, y, high)).rounded() / y)
 

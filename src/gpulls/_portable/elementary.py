@@ -95,14 +95,17 @@ def sum_squares(xp: Namespace, x: Array, axis: int | tuple[int, ...]) -> Array:
 
 
 def dot(xp: Namespace, x: Array, y: Array, axis: int = -1) -> Array:
-    """Of real arrays, along one of the last two axes. `vecdot` is slower for short vectors."""
+    """The dot product of real arrays, along one of the last two axes.
+
+    `vecdot` is slower for short vectors.
+    """
     if xp is np:
         return np.einsum("...i,...i" if axis == -1 else "...ij,...ij->...j", x, y)
     return xp.sum(x * y, axis=axis)
 
 
 def norm(xp: Namespace, x: Array, axis: int | tuple[int, ...]) -> Array:
-    """For data that are scaled, so that no square overflows."""
+    """The 2-norm, for data that are scaled, so that no square overflows."""
     return xp.sqrt(sum_squares(xp, x, axis))
 
 

@@ -19,7 +19,7 @@ from gpulls._core.records.outputs import STATUS, Field, Outputs
 from gpulls._core.records.result import Result
 from gpulls._core.status import ADVICE, NO_DATA, NONFINITE, NOT_CONVERGED, OK, Status
 from gpulls._dispatch.choice import refuse_kernel
-from gpulls._intake.arguments import adopt
+from gpulls._intake.arguments import read_argument
 from gpulls._intake.gaps import NanPolicy, check_nan
 from gpulls._intake.pairing.axes import of_operators
 from gpulls._intake.problems import read_problems, with_checked_ridge
@@ -94,7 +94,7 @@ def lsmr(
     atol, btol = check_size("atol", atol), check_size("btol", btol)
     maxiter = None if maxiter is None else check_count("maxiter", maxiter, 1)
     refuse_gradient("lsmr", {"b": b, "weights": weights, "ridge": ridge})
-    if not (shape := (given := adopt("b", b)).values.shape):
+    if not (shape := (given := read_argument("b", b)).values.shape):
         raise ValueError("b must have shape (..., m), not be a scalar")
     no_columns = np.empty((shape[-1], 0), np.float32)
     batch, home, _ = read_problems(no_columns, given, weights, ridge, nan_policy, -1)

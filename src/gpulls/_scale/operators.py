@@ -8,12 +8,12 @@ from gpulls._core.batch import Batch
 from gpulls._core.devices import Place
 from gpulls._core.precision import Precision, precision_of
 from gpulls._core.shapes import Shape
-from gpulls._intake.arguments import adopt
+from gpulls._intake.arguments import read_argument
 from gpulls._portable.elementary import in_c_order
 
 
 def _product(name: str, function: Callable[[Any], Any], x: Array, length: int | None) -> Array:
-    found = adopt(f"the result of {name}", function(x)).filled()
+    found = read_argument(f"the result of {name}", function(x)).filled()
     refuse_gradient("lsmr", {f"the result of {name}": found})
     shape, grid = tuple(found.shape), tuple(x.shape[:-1])
     if not shape or shape != (*grid, shape[-1] if length is None else length):

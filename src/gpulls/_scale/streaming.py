@@ -20,10 +20,10 @@ from gpulls._scale import stored
 
 
 class StreamingLstsq:
-    """`lstsq` for rows that come a block at a time, in memory that grows with their logarithm.
+    """Least squares for rows that arrive a block at a time.
 
-    A call that raises leaves the stream as it was. A stream can be pickled, and opens in every
-    later release.
+    Its memory grows only with the logarithm of the number of blocks. A call that raises leaves the
+    stream as it was. A stream can be pickled, and opens in every later release.
 
     Examples
     --------

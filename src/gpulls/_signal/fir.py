@@ -13,7 +13,7 @@ from gpulls._fitting.curves import FitResult
 from gpulls._intake.arguments import Argument
 from gpulls._intake.gaps import NanPolicy
 from gpulls._intake.pairing.axes import of_prediction, of_series
-from gpulls._intake.series import adopt_series
+from gpulls._intake.series import read_series
 from gpulls._intake.shapes import check_axis
 from gpulls._interop.boundary import any_array
 from gpulls._portable.elementary import zeros
@@ -72,7 +72,7 @@ def fir_fit(
     array([2., 1., 1.])
     """
     taps = check_count("taps", taps, 1)
-    inputs, outputs = adopt_series("u", u, -1)[0], adopt_series("y", y, -1)[0]
+    inputs, outputs = read_series("u", u, -1)[0], read_series("y", y, -1)[0]
     name, shape = (
         ("u", inputs.values.shape) if outputs.values.ndim == 1 else ("y", outputs.values.shape)
     )
@@ -94,7 +94,7 @@ def fir_fit(
 
 
 def _line_up(name: str, x: Argument, other: str, shape: Shape, axis: int) -> Argument:
-    """With as many axes as the other, which has this shape."""
+    """`x` with as many axes as the other, which has this shape."""
     own = tuple(x.values.shape)
     if len(own) == 1:
         return x.map(
@@ -139,7 +139,7 @@ class FIRResult(FitResult[ArrayT]):
         The filter starts at rest: the first `taps` − 1 outputs take the input before as 0. A fit of
         one pair of records takes any batch of inputs, with time last.
         """
-        coef, axis, given = self.coef, self._axis, adopt_series("u", u, -1)[0]
+        coef, axis, given = self.coef, self._axis, read_series("u", u, -1)[0]
         if coef.ndim == 1:
             axis = given.values.ndim - 1
             coef = coef[(*(None,) * axis, ...)]

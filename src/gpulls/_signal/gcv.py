@@ -27,7 +27,10 @@ def grid_points(m: int, order: int) -> int:
 def log_bounds(
     xp: Namespace, steps: Array, weights: Array | None, order: int
 ) -> tuple[Array, Array]:
-    """Of lam. The penalty of a wave of frequency ω is about ω^(2·order) times its square."""
+    """The logarithms of the bounds of lam.
+
+    The penalty of a wave of frequency ω is about ω^(2·order) times its square.
+    """
     low = 2 * order * (xp.log(xp.min(steps, axis=-1)) - math.log(2)) + math.log(_REACH)
     high = 2 * order * xp.log(xp.sum(steps, axis=-1) / math.pi) - math.log(_REACH)
     if weights is None:

@@ -34,7 +34,9 @@ def kalman_smooth(
     offset: Any = None,
     device: str | None = None,
 ) -> "KalmanResult[DataT]":
-    """Estimate every state of every series from all its observations, under the model
+    """Estimate every state of every series from all its observations.
+
+    The model is linear and Gaussian::
 
         x[0] ~ N(initial_mean, initial_cov)
         x[t+1] = transition[t]·x[t] + offset[t] + N(0, process_cov[t])

@@ -14,8 +14,8 @@ from gpulls._dispatch.cuts import by_problems, own_entries
 from gpulls._dispatch.engine import Engine
 from gpulls._dispatch.runner import Box, run
 from gpulls._fitting.curves import solve_curves
-from gpulls._intake.arguments import Argument, adopt
-from gpulls._intake.problems import take_in
+from gpulls._intake.arguments import Argument, read_argument
+from gpulls._intake.problems import batch_from_arguments
 from gpulls._intake.shapes import Roles
 
 
@@ -41,7 +41,7 @@ def fit_lags(
     with home.activate():
         zero = home.xp.zeros((), dtype=precision_of(u.values).dtype(home.xp), device=home.device)
         stand_in = home.xp.broadcast_to(zero, (*u.values.shape[:-1], length - first, n))
-    batch, outputs = take_in(
+    batch, outputs = batch_from_arguments(
         Argument(stand_in, None if u.mask is None else sliding_windows(u.mask, n)),
         y.map(lambda x: span(x, axis, first)),
         _rows_of(keywords.weights, tuple(y.values.shape), axis, first),
@@ -67,10 +67,10 @@ def fit_lags(
 
 
 def _rows_of(weights: Any, shape: tuple[int, ...], axis: int, first: int) -> Argument | None:
-    """From a weight for each sample of y to one for each that has a row."""
+    """Turns a weight for each sample of y into one for each sample that has a row."""
     if weights is None:
         return None
-    given = adopt("weights", weights)
+    given = read_argument("weights", weights)
     own = tuple(given.values.shape)
     along = 0 if len(own) == 1 else axis
     if len(own) not in (1, len(shape)) or own[along] != shape[axis]:

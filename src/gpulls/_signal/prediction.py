@@ -16,7 +16,7 @@ from gpulls._fitting.curves import FitResult
 from gpulls._intake.arguments import Argument
 from gpulls._intake.gaps import NanPolicy
 from gpulls._intake.pairing.axes import of_result, of_series
-from gpulls._intake.series import adopt_series, check_length
+from gpulls._intake.series import check_length, read_series
 from gpulls._interop.boundary import any_array
 from gpulls._signal.filtering import filtered
 from gpulls._signal.lags import Keywords, fit_lags, span
@@ -61,7 +61,7 @@ def linear_prediction(
     >>> fit.coef.round(9), fit.forecast(3).round(9)
     (array([1., 1.]), array([13., 21., 34.]))
     """
-    order, (series, axis) = check_count("order", order, 1), adopt_series("y", y, axis)
+    order, (series, axis) = check_count("order", order, 1), read_series("y", y, axis)
     check_length(series, axis, order, "samples")
     keywords = Keywords(weights, ridge, rcond, nan_policy, device)
     found = fit_lags("y", series, series, axis, order, 1, keywords)
@@ -96,7 +96,7 @@ def _have_runs(xp: Namespace, end: Array, order: int, status: Array) -> bool:
 
 
 def _next(xp: Namespace, coef: Array, window: Array) -> Array:
-    """From the last `order` samples, the latest first."""
+    """The next sample, from the last `order` samples, the latest first."""
     return xp.sum(coef * window, axis=-1, keepdims=True)
 
 
@@ -136,7 +136,7 @@ class LinearPredictionResult(FitResult[ArrayT]):
     _methods: ClassVar[tuple[str, ...]] = ("forecast(steps)",)
 
     def _for_stacking(self) -> Self:
-        """With just the last `order` samples, their gaps filled."""
+        """This result with just the last `order` samples, their gaps filled."""
         order = self.coef.shape[self._axis]
         end = filtered(_last_samples, self.coef, self._end, self._axis, order, None)
         return replace(self, _end=end)

@@ -24,7 +24,7 @@ from gpulls._intake.arguments import Argument
 from gpulls._intake.pairing.axes import of_series
 from gpulls._intake.points import read_points
 from gpulls._intake.reading.scales import Contents, Scale
-from gpulls._intake.series import adopt_series, check_length, take_series
+from gpulls._intake.series import check_length, read_series, take_series
 from gpulls._intake.shapes import Roles
 from gpulls._interop.boundary import any_array
 from gpulls._portable.elementary import nan_unless
@@ -60,10 +60,11 @@ def smooth(
     dim: Hashable | None = None,
     device: str | None = None,
 ) -> "SmoothResult[DataT]":
-    """Minimise Σ weights·|y − z|² + lam·Σ |Δᵏz|² over z, for every series: Whittaker smoothing.
+    """Smooth every series and fill its gaps, by Whittaker's method.
 
-    The time is linear in the length. As `lam` grows, z tends to the polynomial fit of degree
-    `order` − 1. The work is done in double precision, and the result has that of `y`.
+    The curve z minimises Σ weights·|y − z|² + lam·Σ |Δᵏz|². As `lam` grows, z tends to the
+    polynomial fit of degree `order` − 1. The time is linear in the length. The work is done in
+    double precision, and the result has the precision of `y`.
 
     Parameters
     ----------
@@ -126,7 +127,7 @@ def read_arguments(
     if lam is None or (isinstance(lam, str) and not by_gcv):
         kind = TypeError if lam is None else ValueError
         raise kind(f'lam must be a number, an array or "gcv", not {lam!r}')
-    series, axis = adopt_series("y", y, axis)
+    series, axis = read_series("y", y, axis)
     m = check_length(series, axis, order, "points")
     if order > _MOST_ORDER:
         raise ValueError(f"order={order} would lose too many digits; pass at most {_MOST_ORDER}")
@@ -141,7 +142,7 @@ def read_arguments(
 
 
 def _spans(xp: Namespace, t: Array, scale: Scale, order: int) -> tuple[Array, Array]:
-    """In a unit of 2^exponent, which is near the mean step; and that exponent."""
+    """The spans in a unit of 2^exponent, which is near the mean step, and that exponent."""
     high, low = scale.split(t)
     steps = high[..., 1:] - high[..., :-1]
     if low is not None:

@@ -15,7 +15,7 @@ from gpulls._core.status import NONFINITE, OK, SINGULAR
 from gpulls._dispatch.engine import Engine
 from gpulls._dispatch.factoring import cholesky
 from gpulls._dispatch.sweeps import state_fields
-from gpulls._intake.arguments import Argument, adopt_real
+from gpulls._intake.arguments import Argument, read_real
 from gpulls._intake.pairing.axes import Axes, Reader, ndim_of
 from gpulls._portable.elementary import Subset, identities, keep
 from gpulls._portable.loading import flag
@@ -56,7 +56,7 @@ def _is_by_step(name: str) -> bool:
 
 def take_model(given: dict[str, Any]) -> tuple[Batch, Outputs]:
     """The batch's factors are the arguments, each (*grid, T or 1, core). Its mask is z's."""
-    adopted = {name: adopt_real(name, x, _REAL) for name, x in given.items()}
+    adopted = {name: read_real(name, x, _REAL) for name, x in given.items()}
     arrays = {name: x.values if name == "z" else x.filled() for name, x in adopted.items()}
     home, z = home_of(arrays), tuple(arrays["z"].shape)
     if not z or z[1:][-1:] == (0,):
@@ -114,7 +114,7 @@ def _line_up(name: str, shape: Shape, z: Shape, sizes: dict[str, int]) -> Shape:
 
 
 def load_model(engine: Engine, batch: Batch) -> tuple[Model, Array]:
-    """With the status that its covariances give each series."""
+    """The model, with the status that its covariances give each series."""
     place, xp = engine.place, engine.place.xp
     given = dict(zip(CORES, batch.factors, strict=False))
     given["z"] = Argument(given["z"], batch.masks[0] if batch.masks else None).filled()

@@ -51,7 +51,7 @@ class Dictionary(NamedTuple):
 
 
 def of_atoms(xp: Namespace, x: Array, indices: Array) -> Array:
-    """From x, (B, n, ...), what belongs to each problem's atoms, (P, k)."""
+    """Takes from x, (B, n, ...), what belongs to each problem's atoms, (P, k)."""
     count, n, *rest = x.shape
     owner = arange(xp, indices.shape[0], like=indices) // (indices.shape[0] // count)
     flat = xp.reshape(indices + (n * owner)[:, None], (-1,))
@@ -97,7 +97,8 @@ def shared_atoms(place: Place, batch: Batch) -> Atoms | None:
 
 
 def _reweigh(xp: Namespace, shared: Atoms, weighting: Weighting, k: int) -> Atoms | None:
-    """For k problems to each set of weights. None where those leave too little of an atom."""
+    """The atoms for k problems to each set of weights, or None if those leave too little of an
+    atom."""
     sizes, root = xp.abs(shared.dictionary.dual[0, ...]), weighting.root
     root = xp.astype(weighting.present, sizes.dtype) if root is None else root
     squares, limits = (root * root) @ (sizes * sizes), xp.finfo(sizes.dtype)

@@ -142,7 +142,7 @@ def orthogonal_step(
 
 
 def orthogonal_coef(xp: Namespace, progress: Progress) -> Array:
-    """Of the atoms."""
+    """The coefficients of the atoms."""
     assert progress.r is not None
     used, coef = progress.indices >= 0, progress.coef
     if not (k := int(xp.sum(xp.astype(xp.any(used, axis=0), xp.int64)))):

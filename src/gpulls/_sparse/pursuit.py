@@ -18,7 +18,7 @@ from gpulls._dispatch.cuts import by_problems
 from gpulls._dispatch.runner import run, run_arrays
 from gpulls._intake.gaps import NanPolicy, check_nan
 from gpulls._intake.pairing.axes import of_result, of_systems
-from gpulls._intake.problems import check_columns, take_in
+from gpulls._intake.problems import batch_from_arguments, check_columns
 from gpulls._intake.shapes import Roles
 from gpulls._interop.boundary import any_array, cached
 from gpulls._portable.elementary import nan_unless, scatter
@@ -139,7 +139,9 @@ def _find(
     axis: int | None,
     device: str | None,
 ) -> "PursuitResult":
-    batch, outputs = take_in(a, b, weights, tol, nan_policy, axis, fields=rule.fields, roles=_ROLES)
+    batch, outputs = batch_from_arguments(
+        a, b, weights, tol, nan_policy, axis, fields=rule.fields, roles=_ROLES
+    )
     check_columns(batch)
     search = Search(rule, batch)
     found = run(batch, outputs, device, EXACT, search.compute, by_problems(search.problem_bytes))

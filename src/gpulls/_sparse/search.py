@@ -49,7 +49,7 @@ class Rule(NamedTuple):
 
 
 class Search:
-    """For one call."""
+    """The search for atoms of one call."""
 
     def __init__(self, rule: Rule, batch: Batch) -> None:
         self._rule, self._width = rule, rule.width(batch.m, batch.n)
@@ -87,7 +87,7 @@ class Search:
         return self._in_pieces(engine, part, shared)
 
     def _pursue(self, xp: Namespace, problems: Problems) -> Answers | None:
-        """None if the room was too small."""
+        """The answers, or None if the room was too small."""
         rule, room, b, status = self._rule, self._room, problems.b, problems.status
         epsilon = precision_of(b).epsilon
         noise = tolerances(b.shape[1], 1, epsilon, epsilon, None, "auto").noise

@@ -177,7 +177,10 @@ def _pull_back(
 
 
 def _transposed(cotangents: Sequence[Any], *operands: Any, use: _Use) -> list[Any]:
-    """For the inputs that an operator is linear in. Its rule needs only their shapes."""
+    """The gradients of the inputs that an operator is linear in.
+
+    Its rule needs only their shapes.
+    """
     pairs = list(zip(use.names, operands, strict=True))
     linear = [name for name, x in pairs if ad.is_undefined_primal(x)]
     outputs = zip(use.call.operator.outputs, cotangents, strict=True)

@@ -54,7 +54,7 @@ class Framework(ABC):
 
     @abstractmethod
     def matmul(self, left: Array, right: Array) -> Array:
-        """In full precision, whatever the settings."""
+        """The matrix product in full precision, whatever the settings."""
 
     def array(self, x: Array | None, precision: Precision | None = None) -> Array:
         """`x` as one of its own, in this precision as far as it has that."""
@@ -88,7 +88,8 @@ class Spec(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Operator:
-    """It has one of two kinds of derivative, or none.
+    """Work on plain arrays that a framework treats as one step. It has a rule, a model, or no
+    derivative.
 
     `gradient(point, seeds)` is a rule: from the gradients of some outputs to those of the moving
     inputs. Forward mode is its transpose. `model(point, wanted)` gives the wanted outputs again,
@@ -109,7 +110,7 @@ class Operator:
 
     @functools.cached_property
     def inputs(self) -> dict[str, str]:
-        """With a letter for each axis within a problem."""
+        """The inputs, with a letter for each axis within a problem."""
         return _cores(self.signature.partition("->")[0])
 
     @functools.cached_property
@@ -168,7 +169,8 @@ class Call(NamedTuple):
         return [shared if name in per_matrix else whole for name in self.operator.outputs]
 
     def specs(self, given: Mapping[str, Spec], example: Callable[[Any], int] = int) -> list[Spec]:
-        """Of the outputs, by a rehearsal of one problem, in which misuse raises.
+        """The shapes and types of the outputs. They come from a rehearsal of one problem, in which
+        misuse raises.
 
         `example` gives a value for a symbolic length, without fixing it.
         """
@@ -255,7 +257,10 @@ def _rehearsed(call: Call, problem: tuple[tuple[str, Spec], ...]) -> list[Spec]:
 
 
 def _fitted(x: Array, shape: Shape) -> Array:
-    """For an `x` that does not change along an axis on which the two differ."""
+    """`x` cut or stretched to this shape.
+
+    It must not change along an axis on which the two differ.
+    """
     first = tuple(slice(1) if length == 1 else slice(None) for length in shape)
     return namespace(x).broadcast_to(x[(*first, ...)] if math.prod(x.shape) else x, shape)
 

@@ -130,7 +130,7 @@ def _save(ctx: Any, call: Call, tensors: Sequence[Any], found: Sequence[Array]) 
 def _pull_back(
     call: Call, saved: Sequence[Any], seeds: Sequence[Any], needed: Sequence[bool]
 ) -> tuple[Any, ...]:
-    """From the gradients of the outputs to those of the inputs, with None for zero."""
+    """Maps the gradients of the outputs to those of the inputs, with None for zero."""
     inputs, outputs = call.operator.inputs, call.operator.outputs
     given, framework = dict(zip(inputs, saved, strict=False)), _framework_of(saved)
     found = dict(zip(outputs, saved[len(inputs) :], strict=True))

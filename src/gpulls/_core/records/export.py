@@ -27,7 +27,7 @@ def _library(name: str, use: str) -> Any:
 
 
 def distinct(names: Iterable[Any], taken: Iterable[Any] = ()) -> list[Any]:
-    """With underscores after any name that has been used."""
+    """The names, with underscores after any name that has been used."""
     used, found = set(taken), []
     for name in names:
         while name in used:
@@ -100,7 +100,7 @@ def texts_of(ruler: Ruler, length: int) -> list[str]:
 
 
 def columns_of(variables: Mapping[str, Variable]) -> Iterator[tuple[str, str, Array]]:
-    """For each entry within a problem: its field, its label, and its value in every problem."""
+    """Yields the field, label and values of each entry within a problem, over all problems."""
     for name, (values, rulers, own) in variables.items():
         values = np.moveaxis(to_numpy(constant(values)), own, range(len(own)))
         texts = [texts_of(rulers[axis], n) for axis, n in zip(own, values.shape, strict=False)]

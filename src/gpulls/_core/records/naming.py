@@ -18,7 +18,7 @@ class Ruler(NamedTuple):
 
     @classmethod
     def of(cls, dim: Any, labels: Any) -> "Ruler":
-        """From an index of pandas, a sequence, or None."""
+        """A ruler from an index of pandas, a sequence, or None."""
         if labels is None:
             return cls(dim)
         if getattr(labels, "nlevels", 1) > 1:
@@ -38,7 +38,7 @@ class Ruler(NamedTuple):
 
 
 class Coordinate(NamedTuple):
-    """Of xarray's. One that is the index of its dimension has no values here."""
+    """A coordinate of xarray. One that is the index of its dimension has no values here."""
 
     name: Any
     dims: tuple[Any, ...]
@@ -56,13 +56,13 @@ class Naming(NamedTuple):
     in_xarray: bool = False  # whether the fields are DataArrays
 
     def without_rows(self) -> "Naming":
-        """For a result that has no use for their labels, which may be as large as the data."""
+        """This naming without the labels of the rows, which may be as large as the data."""
         dim, kept = self.rows.dim, {ruler.dim for ruler in self.grid}
         coords = tuple(x for x in self.coords if dim in kept or dim not in x.dims)
         return self._replace(rows=Ruler(dim), coords=coords)
 
     def to_state(self) -> dict[str, Any]:
-        """In built-in types and NumPy arrays, but for labels that are objects."""
+        """This naming in built-in types and NumPy arrays, but for labels that are objects."""
 
         def plain(ruler: Ruler) -> tuple[Any, ...]:
             return ruler.dim, tuple((name, as_array(labels)) for name, labels in ruler.keys)
@@ -99,7 +99,7 @@ def as_array(labels: Any) -> Array:
 
 
 def rulers_of(x: Any) -> tuple[Ruler, ...]:
-    """Of the dimensions of a DataArray."""
+    """The names and labels of the dimensions of a DataArray."""
     return tuple(Ruler.of(dim, x.get_index(dim) if dim in x.xindexes else None) for dim in x.dims)
 
 

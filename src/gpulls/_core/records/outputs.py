@@ -105,7 +105,7 @@ class Outputs:
         """Where the caller has the last axis of the grid."""
         return self._order[-1] if self._order else len(self.grid) - 1
 
-    def beside(self, grid: Shape, fields: Record) -> "Outputs":
+    def more_on_grid(self, grid: Shape, fields: Record) -> "Outputs":
         """More outputs, with the axes in the same order, and each field's own axes last."""
         with self.home.activate():
             other = Outputs(self.home, grid, fields)
@@ -138,7 +138,7 @@ class Outputs:
         self.arrays = self.arrays._make(written)
 
     def result(self) -> Record:
-        """With the axes in the caller's order."""
+        """The outputs, with the axes in the caller's order."""
         arrays = list(self.arrays)
         if self._order is not None:
             back = tuple(map(self._order.index, range(len(self._order))))

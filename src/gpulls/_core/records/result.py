@@ -62,7 +62,7 @@ class Result(Generic[ArrayT]):
 
     @property
     def _labels(self) -> dict[Any, Any]:
-        """No field, as they hold no array that Dask or a device should see."""
+        """These are not a field, as they hold no array that Dask or a device should see."""
         labels: dict[Any, Any] = vars(self).get("_memory", {})
         return labels
 
@@ -72,14 +72,14 @@ class Result(Generic[ArrayT]):
 
     @property
     def _naming(self) -> Naming:
-        """No field either. A copy that another library has made has only its DataArrays to tell."""
+        """Not a field either, so for a copy by another library it is read from the DataArrays."""
         naming: Naming = getattr(self, "_known_as", UNNAMED)
         if naming is UNNAMED and hasattr(self.status, "xindexes"):
             return Naming(rulers_of(self.status), coords=coords_of(self.status), in_xarray=True)
         return naming
 
     def _named(self, naming: Naming) -> Self:
-        """For a new result of plain arrays. It is this one, unless it is to have DataArrays."""
+        """Gives a new result its labels. If it is to have DataArrays, this returns a copy."""
         object.__setattr__(self, "_known_as", naming)
         if not naming.in_xarray:
             return self
@@ -90,11 +90,11 @@ class Result(Generic[ArrayT]):
 
     @property
     def _trailing(self) -> int | None:
-        """For a result with no `_axis`: how many axes follow that of its vectors, if it knows."""
+        """How many axes follow that of the vectors, if a result with no `_axis` knows."""
         return getattr(self, "_axes_after", None)
 
     def _ending_in(self, trailing: int | None) -> Self:
-        """For a new result."""
+        """Records, in a new result, how many axes follow that of its vectors."""
         object.__setattr__(self, "_axes_after", trailing)
         return self
 
@@ -109,7 +109,10 @@ class Result(Generic[ArrayT]):
 
     @property
     def groups(self) -> Array | None:
-        """For a fit by `groups=`, the keys along its first axis; of several columns, as tuples."""
+        """The keys along the first axis of a fit with `groups=`, or else `None`.
+
+        Keys of several columns are tuples.
+        """
         return self._naming.grid[0].labels() if self._naming.is_grouped else None
 
     def _vector_axis(self, x: Array) -> int:
@@ -126,7 +129,7 @@ class Result(Generic[ArrayT]):
         return fitting[-1]
 
     def _ruler(self, dim: str) -> Ruler:
-        """For an axis within a problem."""
+        """The name and labels of an axis within a problem."""
         if dim == ROWS and self._has_rows:
             return (rows := self._naming.rows)._replace(dim=ROWS if rows.dim is None else rows.dim)
         return self._naming.columns._replace(dim=dim) if dim == COEFFICIENT else Ruler(dim)
@@ -153,8 +156,8 @@ class Result(Generic[ArrayT]):
     def to_frame(self) -> Any:
         """A table with a row for each problem, and a column for each entry of each field.
 
-        It is of pandas, with the groups or the places of the problems as its index. If the data
-        were of polars or Arrow, then so is the table, and those are its first columns.
+        It is a pandas table, indexed by the groups, labels or positions of the problems. If the
+        data came from polars or Arrow, so does the table, and its first columns hold that index.
         """
         found = self._bare.compute()
         return export.to_frame(found._variables(*self._derived), self._naming.library)
@@ -177,7 +180,8 @@ class Result(Generic[ArrayT]):
 
     @classmethod
     def _make(cls, *values: Any) -> Self:
-        """From a record of arrays and then the private fields, whose sum mypy cannot count."""
+        """A result from a record of arrays and then the private fields, whose sum mypy cannot
+        count."""
         return cls(*values)
 
     def _names(self) -> list[str]:
@@ -208,9 +212,9 @@ class Result(Generic[ArrayT]):
         return self
 
     def compute(self, **keywords: Any) -> Self:
-        """For a result of Dask arrays: all its fields, from one pass. Any other is returned as is.
+        """Compute all the Dask arrays of this result in one pass.
 
-        The keywords go to `dask.compute`.
+        The keywords go to `dask.compute`. A result that is not lazy is returned as it is.
         """
         if not is_dask_array((bare := self._bare).status):
             return self

@@ -27,7 +27,7 @@ def damaged(kind: str) -> ValueError:
 
 
 def plain(x: Any) -> Any:
-    """With a dict for each named tuple."""
+    """`x`, with a dict for each named tuple."""
     if not isinstance(x, tuple):
         return x
     items = tuple(map(plain, x))

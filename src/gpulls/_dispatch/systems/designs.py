@@ -35,7 +35,7 @@ _GRAM_TILE = 4  # real columns: kTile in dense/shared.h
 
 
 def route_for(engine: Engine, batch: Batch) -> _Route | None:
-    """None unless one of these should take the batch."""
+    """The route of this module that should take the batch, if any."""
     if (
         engine.method != "auto"
         or engine.by_svd
@@ -46,7 +46,9 @@ def route_for(engine: Engine, batch: Batch) -> _Route | None:
         return _by_spectrum
     if not plans.basis_pays(kernels, batch):
         return None
-    return _by_basis if kernels is None or plans.holds(kernels, "lstsq_basis", batch, 1) else None
+    return (
+        _by_basis if kernels is None or plans.has_room(kernels, "lstsq_basis", batch, 1) else None
+    )
 
 
 def _differ_in_ridge_alone(batch: Batch) -> bool:
@@ -63,7 +65,7 @@ def _by_spectrum(engine: Engine, batch: Batch, box: Box, careful: Compute) -> It
     if (
         kernels
         and plans.takes_factors(kernels, batch)
-        and plans.holds(kernels, "lstsq_ridges", batch, 1, **sizes)
+        and plans.has_room(kernels, "lstsq_ridges", batch, 1, **sizes)
     ):
         if not (by_kernel := ridges_attempt(kernels, batch, factored, spectrum, engine.tolerances)):
             return careful(engine, batch, box)
@@ -126,7 +128,10 @@ def _try_shared(
     settings: dict[str, float],
     out: Solution,
 ) -> Array:
-    """As an `Attempt`. Each operand has one matrix on its first axis, for all the problems."""
+    """Runs the kernel as an `Attempt`.
+
+    Each operand has one matrix on its first axis, for all the problems.
+    """
     rows, precision = solving.rows_of(kernels, batch)
     if precision != batch.precision:
         return np.arange(out.status.size)

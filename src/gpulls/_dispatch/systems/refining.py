@@ -51,7 +51,10 @@ def refined(
 def _by_kernel(
     engine: Engine, batch: Batch, solution: Solution, a_low: Array | None
 ) -> tuple[Refined, Array] | None:
-    """With (B,): whether it left any problem of a matrix. None where the kernel does not apply."""
+    """The refined answers, and for each of B matrices whether a problem was left.
+
+    It is None if the kernel does not apply.
+    """
     xp, kernels = engine.place.xp, engine.kernels
     if (
         kernels is None
@@ -59,7 +62,7 @@ def _by_kernel(
         or (kernels.place.is_cuda and batch.m > plans.TEAM_ROWS)
     ):
         return None
-    if not plans.holds(kernels, "refine", batch, 1, has_a_low=a_low is not None):
+    if not plans.has_room(kernels, "refine", batch, 1, has_a_low=a_low is not None):
         return None
     if not (found := solving.refine(kernels, batch, engine.tolerances, a_low)):
         return None

@@ -20,7 +20,7 @@ _STRIP = 12  # real columns: kSharedColumns in dense/shared.h
 
 
 class Factors(NamedTuple):
-    """Of B matrices, as the kernel `lstsq_factored` reads them."""
+    """The factors of B matrices, as the kernel `lstsq_factored` reads them."""
 
     q: Array  # in strips
     lower: Array  # Rᴴ
@@ -42,7 +42,7 @@ def in_strips(xp: Namespace, matrix: Array, unit: int = 1) -> Array:
 
 
 def factors_for(kernels: Kernels | None, batch: Batch, factored: Factored) -> Factors | None:
-    """None unless the kernel should take them."""
+    """The factors as the kernel reads them, or None if it should not take them."""
     if not (kernels and takes_factors(kernels, batch) and (explicit := factored.explicit())):
         return None
     xp, (q, r, root) = (
@@ -65,7 +65,7 @@ def solve(kernels: Kernels, batch: Batch, factors: Factors, out: Solution) -> No
 
 
 def reduce_shared(engine: Engine, batch: Batch) -> Triangle:
-    """For matrices that have more right-hand sides than a kernel holds."""
+    """The triangles of matrices that have more right-hand sides than a kernel holds."""
     portable = engine.portable()
     slabs = batch.slabs(portable.chunk_bytes(batch), counted=batch.first_problems())
     return portable.merge_all(_reduce_slab(engine, slab) for slab in slabs)

@@ -21,7 +21,7 @@ from gpulls._dispatch.plans import SMALL_ENTRIES, is_small
 from gpulls._dispatch.solving import FUSED_KERNELS, fused_call
 from gpulls._intake.arguments import Argument
 from gpulls._intake.gaps import NAN_POLICIES
-from gpulls._intake.problems import take_in
+from gpulls._intake.problems import batch_from_arguments
 from gpulls._kernels.calls import Call, Kernels
 from gpulls._kernels.declarations import declarations
 from gpulls._kernels.jobs import Job
@@ -152,7 +152,7 @@ def solve_small(
         assert engine.kernels is not None
         a, b, weights, ridge, nan_policy, axis = cast
         check_choice("nan_policy", nan_policy, NAN_POLICIES)
-        batch, outputs = take_in(a, b, weights, ridge, axis=axis)
+        batch, outputs = batch_from_arguments(a, b, weights, ridge, axis=axis)
         if nan_policy == "omit":  # each right-hand side may have gaps of its own
             batch = batch.apart()._replace(omit_nan=True)
         if not is_small(batch) or (method == "nnls" and batch.precision.complex):

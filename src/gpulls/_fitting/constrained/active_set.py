@@ -112,7 +112,8 @@ class _Matrices:
 
 
 def solve_within(engine: Engine, a: Array, c: Array, likely: Array, box: Box | None) -> Stop:
-    """For a, (B, p, n), whose columns have norm 1 or 0, and c, (p, B·K), of no larger a norm.
+    """Solves within bounds. a is (B, p, n), with columns of norm 1 or 0, and c is (p, B·K), with no
+    larger norms.
 
     `likely`, (n, B·K), marks independent columns to start with. With no box, x ≥ 0.
     """

@@ -55,7 +55,7 @@ def checked(batch: Batch) -> Batch:
 
 
 def cutter_for(batch: Batch, more: int = 0) -> Cutter:
-    """For so many more entries for each problem."""
+    """Cuts work that holds `more` further entries for each problem."""
     m, n = batch.m, batch.n
     p = min(m, n) if batch.ridge is None else n
 
@@ -105,7 +105,7 @@ def _held_by_light_rows(place: Place, batch: Batch) -> Array | None:
 
 
 def _compose(engine: Engine, batch: Batch) -> Solution:
-    """From the primitives. The rank is n where QR can certify that, and else 0."""
+    """Solves from the primitives. The rank is n where QR can certify that, and else 0."""
     place, xp, n, plain = engine.place, engine.place.xp, batch.n, batch._replace(factors=())
     t = reduced(engine, plain) if batch.m >= n else unreduced(xp, plain.load(place))
     sound = t.status == OK

@@ -30,7 +30,7 @@ from gpulls._fitting.curves import narrowed
 from gpulls._intake.extras import matrices_for_x, read_bounds, read_pair, vectors_like_x
 from gpulls._intake.gaps import NanPolicy, check_nan
 from gpulls._intake.pairing.axes import of_systems
-from gpulls._intake.problems import take_in
+from gpulls._intake.problems import batch_from_arguments
 from gpulls._intake.shapes import LSTSQ
 from gpulls._interop.boundary import any_array
 from gpulls._interop.grouped import fit_groups
@@ -121,7 +121,7 @@ def _solve(
     given = {"a": a, "b": b, "weights": weights, "ridge": ridge, "bounds[0]": lower}
     given |= {"bounds[1]": upper, "equality[0]": c, "equality[1]": d}
     refuse_gradient("constrained_lstsq", given)
-    batch, outputs = take_in(a, b, weights, ridge, nan_policy, axis)
+    batch, outputs = batch_from_arguments(a, b, weights, ridge, nan_policy, axis)
     plain = batch = checked(batch)
     n, precision, rank_limits = batch.n, batch.precision, batch.tolerances(None)
     limits = [
@@ -175,7 +175,10 @@ def _solve_chunk(engine: Engine, batch: Batch) -> Solution:
 def _feasible(
     engine: Engine, epsilon: float, lower: Array, upper: Array, c: Array = None, d: Array = None
 ) -> tuple[Limits, Array]:
-    """For N sets of constraints: limits that hold x at 0 where they are bad, and a status."""
+    """The limits and the status of N sets of constraints.
+
+    The limits hold x at 0 where a set is bad.
+    """
     xp = engine.place.xp
     is_bad, is_empty = judge_bounds(xp, lower, upper)
     if c is not None:
@@ -201,7 +204,7 @@ def _feasible(
 
 
 def _independent(engine: Engine, c: Array) -> Array:
-    """With zeros in the place of each row that follows from those before it."""
+    """`c`, with zeros in the place of each row that follows from those before it."""
     xp, q = engine.place.xp, c.shape[1]
     if q == 1:
         return c

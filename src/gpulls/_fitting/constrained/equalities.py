@@ -38,8 +38,11 @@ def _eliminated(xp: Namespace, basis: Array, row: Array, entering: Array) -> tup
 def solve_with_equalities(
     engine: Engine, a: Array, b: Array, c: Array, x: Array, lower: Array, upper: Array
 ) -> tuple[Array, Array]:
-    """From a start x, (N, n), for a, (N, p, n), b, (N, p), and c, (N, q, n), whose rows are
-    independent or zero. Gives the answer, and whether the method ended by itself."""
+    """Solves from a start x, (N, n), for a, (N, p, n), b, (N, p), and c, (N, q, n).
+
+    The rows of c are independent or zero. Returns the answer, and whether the method ended by
+    itself.
+    """
     xp, n = engine.place.xp, x.shape[1]
     basis = identities(xp, n, like=x)
     for i in range(c.shape[1]):

@@ -9,10 +9,10 @@ from gpulls._core.records.result import Result
 from gpulls._dispatch.runner import run
 from gpulls._dispatch.systems.shortcut import Given, solve_small
 from gpulls._fitting.constrained.chunks import checked, cutter_for, solve_chunk
-from gpulls._intake.arguments import adopt
+from gpulls._intake.arguments import read_argument
 from gpulls._intake.gaps import NanPolicy, check_nan
 from gpulls._intake.pairing.axes import of_systems
-from gpulls._intake.problems import take_in
+from gpulls._intake.problems import batch_from_arguments
 from gpulls._intake.shapes import LSTSQ
 from gpulls._interop.boundary import any_array
 from gpulls._interop.grouped import fit_groups
@@ -62,10 +62,10 @@ def nnls(
     >>> fit.x.round(9), fit.rss.round(9).item()
     (array([2., 0.]), 2.0)
     """
-    given = Given(adopt("a", a), adopt("b", b), weights, ridge, nan_policy, axis)
+    given = Given(read_argument("a", a), read_argument("b", b), weights, ridge, nan_policy, axis)
     if weights is None and (fields := solve_small(given, "nnls", None, device)):
         return NNLSResult(fields[0], fields[1], fields[3], fields[4])._ending_in(given.trailing)
-    batch, outputs = take_in(*given)
+    batch, outputs = batch_from_arguments(*given)
     batch = checked(batch)
     found = run(batch, outputs, device, batch.tolerances(None), solve_chunk, cutter_for(batch))
     check_nan(nan_policy, batch, outputs.home, LSTSQ, found.status)

@@ -62,7 +62,10 @@ def fit_chunk(
     nan_policy: str,
     precision: Precision,
 ) -> Fits:
-    """With one axis of problems, in double precision. The results are to have `precision`."""
+    """Fits one chunk, with one axis of problems, in double precision.
+
+    The results are to have `precision`.
+    """
     place, xp, n = engine.place, engine.place.xp, batch.n
     series, unit, n_obs, status = load(engine, batch, scales, nan_policy)
     given = [xp.reshape(batch.load_each(place, x), (-1,)) for x in batch.factors[len(scales) :]]

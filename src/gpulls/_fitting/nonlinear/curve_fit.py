@@ -43,7 +43,7 @@ def curve_fit(
     groups: Any = None,
     device: str | None = None,
 ) -> CurveFitResult[DataT]:
-    """Fit the model y ≈ f(t, *params) to every series, by the Levenberg-Marquardt method.
+    """Fit the model `f(t, *params)` to every series, by the Levenberg-Marquardt method.
 
     A model that was written for SciPy's `curve_fit` with NumPy's functions works unchanged. The
     work is done in double precision, and the result has the precision of `y`.

@@ -32,13 +32,17 @@ def sizes_for(xp: Namespace, x: Array, reach: Array) -> Array:
 
 
 def next_reach(xp: Namespace, reach: Array, sizes: Array, norms: Array, magnitude: Array) -> Array:
-    """From the norms of the derivatives that these sizes gave, and the norm of the model."""
+    """The next reach, from the norms of the derivatives that these sizes gave, and the norm of the
+    model."""
     found = xp.minimum(magnitude[:, None] / norms, _MOST_GROWTH * _LEEWAY * sizes)
     return xp.where(found > 0, found, reach)
 
 
 def share_of_size(model: Model, is_fine: bool) -> float:
-    """Of a step. A caller's `jac` counts as fine, so that a rank does not depend on having one."""
+    """The share of a parameter's size that a finite difference steps by.
+
+    A caller's `jac` counts as fine, so that a rank does not depend on having one.
+    """
     return float(model.epsilon ** (_FINE_POWER if is_fine or model.jac else 0.5))
 
 

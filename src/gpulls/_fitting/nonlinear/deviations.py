@@ -37,7 +37,10 @@ class _Trial(NamedTuple):
 def least_deviations(
     job: Job, fits: Running, x: Array, reach: Array, steps: Array, most: int
 ) -> list[Array]:
-    """From a point near the minimum: the parameters, the number of steps, and the status."""
+    """Minimises the absolute residuals from a point near the minimum.
+
+    Returns the parameters, the number of steps, and the status.
+    """
     xp = job.xp
     finished, radius = Finished(xp, steps), xp.full_like(fits.dof, math.inf)
     while True:
@@ -98,7 +101,7 @@ def _try(
 def _within_box(
     job: Job, series: Series, a: Array, b: Array, lower: Array, upper: Array, fits: Running
 ) -> Array:
-    """For columns of norm 1, whose slope is at most √m."""
+    """The step within the bounds, for columns of norm 1, whose slope is at most √m."""
     xp, (count, m, n) = job.xp, a.shape
     heavy = math.sqrt(m) * identities(xp, n, like=a)
     a = xp.concat([a, heavy, heavy], axis=1)

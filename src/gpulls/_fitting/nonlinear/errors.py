@@ -48,7 +48,7 @@ def inverse_root(
 def robust_sigma(
     xp: Namespace, loss: Loss, residuals: Array, present: Array | None, fits: Running
 ) -> Array:
-    """From weighted residuals, (N, m)."""
+    """The σ of the standard errors, from weighted residuals, (N, m)."""
     if loss.name == "l1":
         return _sparsity(xp, residuals, present, fits)
     count, sizes = xp.astype(fits.n_obs, xp.float64), xp.abs(residuals)

@@ -46,7 +46,7 @@ class _Course(NamedTuple):
 
 
 def minimise(job: Job, fits: Running, x: Array, reach: Array, steps: Array, most: int) -> Minimum:
-    """From x, after so many steps."""
+    """Runs the fits on from x, which they reached in `steps` steps."""
     xp, zero = job.xp, job.xp.zeros_like(fits.dof)
     here = linearise(job, fits, x, reach, zero + 1, zero > 0)
     y = xp.take(length_of(xp, job.series.y), fits.rows)

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 from gpulls._core.arrays import Array, Namespace
 from gpulls._core.devices import Place
 from gpulls._core.precision import DOUBLE, precision_of
-from gpulls._intake.arguments import adopt_real
+from gpulls._intake.arguments import read_real
 from gpulls._portable.elementary import keep
 
 Function = Callable[..., Any]
@@ -75,7 +75,7 @@ class Model(NamedTuple):
 
     def _read(self, name: str, found: Any) -> Array:
         mend = "to fit complex data, set their real and imaginary parts side by side"
-        return self.place.put(adopt_real(f"the result of {name}", found, mend).filled(), DOUBLE)
+        return self.place.put(read_real(f"the result of {name}", found, mend).filled(), DOUBLE)
 
     def _shaped(self, name: str, found: Any, shape: tuple[int, ...]) -> Array:
         values = self._read(name, found)
@@ -104,7 +104,7 @@ class Model(NamedTuple):
         xp, (count, n), m = self.place.xp, x.shape, t[0].shape[1]
 
         def alone(function: Function, i: int) -> Any:
-            """As SciPy would call it, or else as a batch of one."""
+            """Calls the function for one series as SciPy would, or else as a batch of one."""
             own = [each[min(i, each.shape[0] - 1), :] for each in t]
             row = xp.asarray(x[i : i + 1, :], copy=True)
             try:
@@ -113,7 +113,7 @@ class Model(NamedTuple):
                 rows, spread = [each[None, :] for each in own], self._replace(spreads_points=True)
                 return function(*spread._arguments(rows, x[i : i + 1, :]))
 
-        found = [adopt_real("the result of f", alone(self.f, i)).filled() for i in range(count)]
+        found = [read_real("the result of f", alone(self.f, i)).filled() for i in range(count)]
         expected = {"f": xp.concat([self._shaped("f", each, (1, m)) for each in found])}
         if (jac := self.jac) is not None:
             columns = [self._by_parameter(alone(jac, i), 1, n, m) for i in range(count)]

@@ -24,7 +24,7 @@ _BLOCKS_IN_A_CHUNK = 2
 
 
 def coordinates(engine: Engine, batch: Batch, scales: Sequence[Scale]) -> tuple[Array, ...]:
-    """From the first factors of the batch. Each is (N or 1, m), in float64."""
+    """The points, from the first factors of the batch. Each is (N or 1, m), in float64."""
     pairs = zip(scales, batch.factors, strict=False)
     return tuple(batch.flat(scale.numbers(engine.place.put(t))) for scale, t in pairs)
 
@@ -44,7 +44,7 @@ class Series(NamedTuple):
         )
 
     def weighted(self, xp: Namespace, values: Array) -> Array:
-        """For values or derivatives of the model, (..., N, m)."""
+        """Weights the values or the derivatives of the model, (..., N, m)."""
         values = values if self.factors is None else values * self.factors
         return values if self.present is None else keep(xp, self.present, values)
 

@@ -97,7 +97,8 @@ def _newton(engine: Engine, r: Array, z: Array, direction: Array, radius: Array)
 def _damped(
     engine: Engine, r: Array, c: Array, z: Array, radius: Array, damping: Array
 ) -> tuple[Array, Array]:
-    """From the undamped z, which is too long or not finite, and a guess of λ."""
+    """The damped step and its λ, from the undamped z, which is too long or not finite, and a guess
+    of λ."""
     xp = engine.place.xp
     low = _newton(engine, r, z, z, radius)
     low = keep(xp, (low > 0) & (low < math.inf), low)

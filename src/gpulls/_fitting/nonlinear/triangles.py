@@ -21,7 +21,7 @@ class Reduced(NamedTuple):
 
 
 def reduce(engine: Engine, a: Array, b: Array) -> Reduced:
-    """Of a, (N, m, n), and b, (N, m)."""
+    """The triangles of a, (N, m, n), and b, (N, m)."""
     xp, (count, m, n) = engine.place.xp, a.shape
     if m < n:
         a = xp.concat([a, zeros(xp, (count, n - m, n), a)], axis=1)

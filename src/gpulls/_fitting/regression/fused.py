@@ -23,7 +23,7 @@ class Fused(NamedTuple):
 
     @property
     def order(self) -> int:
-        """Of the triangle, which always has a column of ones."""
+        """The order of the triangle, which always has a column of ones."""
         return self.p + (not self.task.intercept)
 
     def applies(self, engine: Engine, batch: Batch) -> bool:

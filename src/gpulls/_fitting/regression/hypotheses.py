@@ -11,7 +11,7 @@ from gpulls._core.array_types import ArrayT
 from gpulls._core.arrays import Array, Namespace, to_numpy
 from gpulls._core.records.result import Result
 from gpulls._fitting.regression.spread import Spread
-from gpulls._intake.arguments import adopt
+from gpulls._intake.arguments import read_argument
 from gpulls._intake.pairing.labels import axes_of
 from gpulls._portable.elementary import is_complex, nan_unless
 from gpulls._portable.statistics import fisher, student
@@ -65,7 +65,7 @@ class FTestResult(Result[ArrayT]):
 
 
 class Hypotheses(NamedTuple):
-    """That c·x = value, on the host and in double precision."""
+    """The claims that c·x = value, on the host and in double precision."""
 
     c: Array  # (q, p)
     value: Array  # (q,)
@@ -96,7 +96,7 @@ class Hypotheses(NamedTuple):
 
 def read_hypotheses(c: Any, value: Any, names: Sequence[Any], is_complex: bool) -> Hypotheses:
     """Labels of `c` that are all among the `names` of the coefficients pick those."""
-    rows, value = (to_numpy(adopt(*x).unmasked(x[0])) for x in (("c", c), ("value", value)))
+    rows, value = (to_numpy(read_argument(*x).unmasked(x[0])) for x in (("c", c), ("value", value)))
     last, p = (axes_of(c) or [None])[-1], len(names)
     labels = [] if last is None or last.labels is None else list(last.labels.given)
     if labels and set(labels) <= set(names) and any(isinstance(x, str) for x in labels):

@@ -36,8 +36,11 @@ _FEWEST_SHARING, _MOST_SHARED_ENTRIES = 256, 1 << 18
 
 
 class Regression(NamedTuple):
-    """For B matrices with K right-hand sides, `coef`, `stderr` and `negligible` are (B, K, p), and
-    the rest (B, K)."""
+    """The answers of a chunk.
+
+    For B matrices with K right-hand sides, `coef`, `stderr` and `negligible` are (B, K, p), and the
+    rest (B, K).
+    """
 
     coef: Array
     stderr: Array
@@ -73,7 +76,10 @@ class Regression(NamedTuple):
         return Regression(**exact, **{name: nan_unless(xp, sound, x) for name, x in rest.items()})
 
     def rounded(self, xp: Namespace, precision: Precision) -> "Regression":
-        """From double precision. A problem fails if a coefficient overflows."""
+        """The answers, rounded from double precision.
+
+        A problem fails if a coefficient overflows.
+        """
         if precision.double:
             return self
         found = Regression._make(as_fields(xp, self, self.fields(precision, 0, 0)))
@@ -116,7 +122,7 @@ def infer(engine: Engine, batch: Batch, task: Task) -> tuple[Regression, Array]:
 def _infer(
     engine: Engine, batch: Batch, task: Task, is_trial: bool
 ) -> tuple[Regression, Array] | None:
-    """None from a trial whose rounding would show in a t value."""
+    """The regressions, or None from a trial whose rounding would show in a t value."""
     xp, ridge, intercept = engine.place.xp, batch.load_ridge(engine.place), task.intercept
     levels = None
     if batch.factors:
@@ -195,7 +201,7 @@ def with_level(xp: Namespace, coef: Array, level: Array | None) -> Array:
 
 
 def with_column(a: Array, value: int, first: bool) -> Array:
-    """With a constant column, first or last."""
+    """`a` with a constant column, first or last."""
     xp = namespace(a)
     column = xp.full((*a.shape[:-1], 1), value, dtype=a.dtype, device=device_of(a))
     return xp.concat([column, a] if first else [a, column], axis=-1)
@@ -237,7 +243,10 @@ def _reduce_with_ones(
 
 
 def _reduce_digest(engine: Engine, batch: Batch) -> tuple[Triangle, Array]:
-    """The same for a digest. It has the ones, and the batch's factors are its counts and logs."""
+    """Reduces a digest.
+
+    It has the column of ones already, and the batch's factors are its counts and logs.
+    """
     n_obs, logs = batch.load_factors(engine.place)
     t = reduced(engine, batch._replace(factors=()))
     return t._replace(n_obs=n_obs), real(engine.place.xp, logs)
@@ -263,7 +272,10 @@ def _rss(xp: Namespace, data: Triangle, x: Array, rank: Array, penalised: Array 
 
 
 def _total_squares(engine: Engine, whole: Triangle, task: Task) -> tuple[Array, Array | float]:
-    """Of y about its mean if the model can fit a constant, and else about 0; and 1 or 0."""
+    """The sum of squares of y: about its mean if the model can fit a constant, and else about 0.
+
+    The second value is 1 if it was the mean.
+    """
     xp, c, order = engine.place.xp, whole.c, whole.r.shape[2]
     if task.intercept:
         return whole.rss + sum_squares(xp, c[:, 1:, :], axis=1), 1.0

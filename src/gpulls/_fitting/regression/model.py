@@ -16,7 +16,7 @@ from gpulls._core.records.result import Result
 from gpulls._dispatch.engine import Engine
 from gpulls._intake.arguments import Argument
 from gpulls._intake.pairing.axes import Arguments
-from gpulls._intake.problems import take_in
+from gpulls._intake.problems import batch_from_arguments
 from gpulls._intake.reading.libraries import column_names
 from gpulls._intake.reading.scales import Scale
 from gpulls._intake.regressors import Origin, Regressors, read_new_regressors, read_regressors
@@ -48,7 +48,7 @@ class Model(NamedTuple):
 
 
 def _names(x: Any) -> tuple[Any, ...]:
-    """Of the columns of a table, or of a vector itself."""
+    """The names of the columns of a table, or of a vector itself."""
     if len(getattr(x, "shape", ())) == 1 and getattr(x, "name", None) not in (None, ""):
         return (x.name,)
     return tuple(column_names(x) or ())
@@ -108,7 +108,7 @@ class LinearFit(Result[ArrayT]):
 
     def _predicted(self, a: Any, device: str | None) -> Array:
         matrices, slopes, axis = self._to_predict(a)
-        batch, outputs = take_in(
+        batch, outputs = batch_from_arguments(
             matrices,
             slopes,
             axis=axis,
@@ -128,7 +128,8 @@ class LinearFit(Result[ArrayT]):
 
 
 def in_groups(grouper: Grouper, may_shift: bool = True) -> Grouper:
-    """With the regressors read once, so that all the groups have the same origins."""
+    """The same grouper, with the regressors read once, so that all the groups have the same
+    origins."""
 
     def grouped(call: Call, arguments: Arguments, keys: Any) -> Any:
         a, y = arguments["a"], arguments["y"]

@@ -33,7 +33,7 @@ from gpulls._intake.arguments import Argument
 from gpulls._intake.gaps import NanPolicy, check_nan
 from gpulls._intake.grouping.clusters import with_clusters
 from gpulls._intake.pairing.axes import of_systems
-from gpulls._intake.problems import check_columns, take_in
+from gpulls._intake.problems import batch_from_arguments, check_columns
 from gpulls._intake.regressors import Regressors, read_regressors
 from gpulls._intake.shapes import Roles
 from gpulls._interop.boundary import any_array
@@ -52,7 +52,7 @@ def _can_digest(arguments: dict[str, Any]) -> bool:
 
 
 def _digest(arguments: dict[str, Any]) -> Digest:
-    """Of `a` with a column of ones: first for an intercept, and else last."""
+    """The digest of `a` with a column of ones: first for an intercept, and else last."""
     (values, mask, _), first = read_regressors(arguments["a"], False).a, arguments["intercept"]
     home, stored = home_of({"a": values}), precision_of(values)
     with home.activate():
@@ -66,7 +66,7 @@ def _digest(arguments: dict[str, Any]) -> Digest:
 def _finish(rows: Digest, arguments: dict[str, Any]) -> RegressResult:
     intercept, (a, y) = arguments["intercept"], (precision_of(arguments[name]) for name in "ay")
     p, factors = rows.a.shape[-1] - (not intercept), (rows.n_obs, rows.logs)
-    batch, outputs = take_in(
+    batch, outputs = batch_from_arguments(
         *rows[:3],
         arguments["ridge"],
         axis=rows.axis,
@@ -159,12 +159,12 @@ def regress(
 def take_regressions(
     regressors: Regressors, intercept: bool, *rest: Any, roles: Roles = ROLES
 ) -> tuple[Batch, Outputs, Task]:
-    """The rest are the arguments of `take_in` after `a`."""
+    """The rest are the arguments of `batch_from_arguments` after `a`."""
 
     def fields(precision: Precision, m: int, n: int) -> Regression:
         return Regression.fields(precision, m, n + intercept)
 
-    batch, outputs = take_in(regressors.a, *rest, fields=fields, roles=roles)
+    batch, outputs = batch_from_arguments(regressors.a, *rest, fields=fields, roles=roles)
     if not intercept:
         check_columns(batch)
     y_epsilon = precision_of(batch.b).epsilon
@@ -180,7 +180,7 @@ def _infer_all(
     limits: Tolerances,
     device: str | None,
 ) -> RegressResult:
-    """For p coefficients."""
+    """Fits and infers p coefficients for the whole batch."""
     # In single precision, the rounding of a large mean would pass for a trend.
     batch = batch._replace(precision=batch.precision | DOUBLE)
     order, roots = p + (not model.intercept), RootOutputs(batch, outputs, p)
@@ -236,10 +236,15 @@ def _with_robust_errors(
     limits: Tolerances,
     device: str | None,
 ) -> RegressResult:
-    """In double precision, as the residuals are found by subtraction. The factors are clusters."""
+    """Fits and infers in double precision, as the residuals are found by subtraction.
+
+    The factors are clusters.
+    """
     precision, roots = task.precision, RootOutputs(batch, outputs, p)
     fused = Fused(task.in_double()._replace(is_robust=True), p)
-    more = outputs.beside(batch.grid, _Robust(Field((p, p), precision), Field((), precision.real)))
+    more = outputs.more_on_grid(
+        batch.grid, _Robust(Field((p, p), precision), Field((), precision.real))
+    )
     first = intercept_at_zero(task.offsets) if task.offsets else None
 
     def compute(engine: Engine, part: Batch, box: Box) -> Regression:

@@ -55,13 +55,16 @@ class _JointTest(NamedTuple):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class RegressResult(LinearFit[ArrayT]):
-    """What `regress` returns. All but `rank`, `n_obs` and `status` are NaN where a problem failed.
+    """The coefficients and statistics from `regress`.
+
+    If a problem failed, all its fields but `rank`, `n_obs` and `status` are NaN.
 
     Attributes
     ----------
     coef, stderr
         The coefficients, the intercept first, in place of the observations of `y`; and their
-        standard errors. One is NaN if the data do not determine it, or leave no degree of freedom.
+        standard errors. An error is NaN if the data do not determine its coefficient, or leave no
+        degree of freedom.
     r2, r2_adj
         The share of the weighted sum of squares that the fit explains, plain and adjusted for
         `dof`. That sum is about the mean if the model can fit a constant, and else about 0.
@@ -139,7 +142,7 @@ class RegressResult(LinearFit[ArrayT]):
     @cached
     @any_array(of_result, gives=(COEFFICIENT, f"other_{COEFFICIENT}"))
     def cov(self) -> ArrayT:
-        """The covariance of the coefficients: the shape of `status`, and then two axes for them."""
+        """The covariance matrix of the coefficients, on two axes after those of `status`."""
         stderr = self._last(self.stderr)
         answer: ArrayT = self._map(
             lambda _, x, y, z: x * y * z,
@@ -164,7 +167,7 @@ class RegressResult(LinearFit[ArrayT]):
     @cached
     @any_array(of_result)
     def pvalues(self) -> ArrayT:
-        """The chance of so large a |t| if the coefficient were 0."""
+        """The two-sided p value for the hypothesis that each coefficient is 0."""
         dof = self._by_coefficient(self._dof_of_tests)
         answer: ArrayT = self._map(
             lambda xp, t, dof: two_tails(xp, t, shared(xp, dof)), self.tvalues, dof, real=True
@@ -173,7 +176,7 @@ class RegressResult(LinearFit[ArrayT]):
 
     @any_array(of_coefficients, gives=(COEFFICIENT, "bound"))
     def conf_int(self, level: float = 0.95) -> ArrayT:
-        """The shape of `coef`, and then an axis for the lower and upper confidence limits.
+        """The lower and upper confidence limits of each coefficient, on a last axis of 2.
 
         The real and imaginary parts of a complex coefficient each have their own.
         """
@@ -228,10 +231,10 @@ class RegressResult(LinearFit[ArrayT]):
         groups: Any = None,
         device: str | None = None,
     ) -> ArrayT:
-        """The shape of `predict(a)`, and then an axis for the lower and upper limits.
+        """The lower and upper limits of each value of `predict(a)`, on a last axis of 2.
 
-        They are for a new observation of weight 1, or for its `"mean"`. A row whose fitted value
-        the data do not determine has NaN.
+        They are for a new observation of weight 1, or with `kind="mean"` for its mean. They are NaN
+        for a row whose fitted value the data do not determine.
         """
         check_choice("kind", kind, ("observation", "mean"))
         return cast(ArrayT, uncertainty.prediction_limits(self, a, level, kind, device))

@@ -26,10 +26,10 @@ from gpulls._dispatch.runner import Box, Compute, run
 from gpulls._dispatch.systems.routes import factor_then_solve
 from gpulls._fitting.regression.model import LinearFit, Model, in_groups, predict_in_groups
 from gpulls._fitting.regression.regress import ROLES
-from gpulls._intake.arguments import adopt_real
+from gpulls._intake.arguments import read_real
 from gpulls._intake.gaps import NanPolicy, check_nan
 from gpulls._intake.pairing.axes import of_prediction, of_systems
-from gpulls._intake.problems import check_columns, take_in
+from gpulls._intake.problems import batch_from_arguments, check_columns
 from gpulls._intake.regressors import read_regressors
 from gpulls._interop.boundary import any_array
 from gpulls._interop.grouped import fit_groups
@@ -89,7 +89,7 @@ def ridge_cv(
     """
     intercept, ridges = check_flag("intercept", intercept), _checked(ridges)
     regressors = read_regressors(a, may_shift=False)
-    batch, outputs = take_in(
+    batch, outputs = batch_from_arguments(
         regressors.a,
         y,
         weights,
@@ -122,7 +122,7 @@ def ridge_cv(
 
 
 def _checked(ridges: Any) -> list[float]:
-    values = np.atleast_1d(to_numpy(adopt_real("ridges", ridges).unmasked("ridges"))).astype(float)
+    values = np.atleast_1d(to_numpy(read_real("ridges", ridges).unmasked("ridges"))).astype(float)
     if values.ndim != 1 or not values.size or not np.all((values >= 0) & (values < math.inf)):
         raise ValueError(
             "ridges must be 1-D, with one or more values that are finite and at least 0"
@@ -144,7 +144,7 @@ class _Choices(NamedTuple):
 
 
 class _Spectrum:
-    """Of B matrices, in a scale where their largest entries and weights are near 1."""
+    """The SVD of B matrices, in a scale where their largest entries and weights are near 1."""
 
     def __init__(self, engine: Engine, batch: Batch, intercept: bool, ridges: list[float]) -> None:
         xp, rows = engine.place.xp, batch.first_problems().load(engine.place)
@@ -187,7 +187,7 @@ class _Spectrum:
         return x / size, mean, size
 
     def choose(self, y: Array, precision: Precision) -> _Choices:
-        """For targets (B, m, K)."""
+        """The best ridges for targets (B, m, K)."""
         xp, u, s, weighting = self._xp, self._u, self._s[:, :, None], self._weighting
         y, mean, size = self._centred(self._present(y), False)
         c = adjoint(xp, u) @ y

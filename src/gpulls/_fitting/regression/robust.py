@@ -51,7 +51,7 @@ class Errors(NamedTuple):
 
     @property
     def copies(self) -> int:
-        """Of the scores, that it holds at once."""
+        """How many copies of the scores it holds at once."""
         return 1 if self.kind.startswith("HC") else 5
 
     def middle(
@@ -97,7 +97,7 @@ class Errors(NamedTuple):
 def with_errors(
     xp: Namespace, found: Regression, spread: Spread, shift: Array | None
 ) -> Regression:
-    """With the standard errors of this spread, for the coefficients that had any."""
+    """The answers with the standard errors of this spread, for the coefficients that had any."""
     stderr = spread.errors(xp, spread.of_coefficients(xp, shift))
     stderr = xp.where(found.negligible != 0, xp.maximum(stderr, xp.abs(found.coef)), stderr)
     return found._replace(stderr=nan_unless(xp, ~xp.isnan(found.stderr), stderr))

@@ -54,7 +54,7 @@ def rolling_regress(
 ) -> "RollingRegressResult[DataT]":
     """`regress` on every window of consecutive rows. Answer i is for the window that ends at row i.
 
-    The work is done in double precision, and the result has that of the data.
+    The work is done in double precision, and the result has the precision of the data.
 
     Parameters
     ----------

@@ -44,7 +44,7 @@ class RootOutputs:
     def __init__(self, batch: Batch, outputs: Outputs, p: int) -> None:
         self._axes, self._shared = batch.matrix_axes, (slice(0, 1),) * len(batch.rhs_grid)
         grid = batch.matrix_grid + (1,) * len(self._shared) + outputs.grid[len(batch.grid) :]
-        self.outputs = outputs.beside(grid, Values(Field((p, p), outputs.fields.coef.kind)))
+        self.outputs = outputs.more_on_grid(grid, Values(Field((p, p), outputs.fields.coef.kind)))
 
     def box(self, where: Index) -> Index:
         return where[: self._axes] + self._shared + where[self._axes + len(self._shared) :]
@@ -98,8 +98,8 @@ def roots_of(
 
 
 def _split(engine: Engine, r: Array, rank: Array) -> tuple[Array, Array, Array]:
-    """For deficient R = U·S·Vᴴ: the first `rank` columns of V·S⁻¹; the other columns of V, over
-    their tolerance; and which coefficients have no part in those.
+    """Splits a deficient R = U·S·Vᴴ: the first `rank` columns of V·S⁻¹; the other columns of V,
+    over their tolerance; and which coefficients have no part in those.
 
     Any generalised inverse gives the variance of what the data determine, so the one for the scaled
     columns will do. An error of δ in R puts δ·‖c·R⁺‖ of such a contrast c into the null space.
@@ -116,14 +116,15 @@ def _split(engine: Engine, r: Array, rank: Array) -> tuple[Array, Array, Array]:
 
 
 def intercept_at_zero(offsets: Sequence[float]) -> Array:
-    """As a contrast of the coefficients for the columns less their offsets."""
+    """The intercept, as a contrast of the coefficients for the columns less their offsets."""
     return np.array([1.0, *np.negative(offsets)])
 
 
 def from_zero(
     engine: Engine, x: Array, roots: Roots, offsets: Sequence[float]
 ) -> tuple[Array, Roots]:
-    """With the intercept for the columns as given, x₀ − Σ offset·slope, and its length."""
+    """The coefficients with the intercept for the columns as given, x₀ − Σ offset·slope, and its
+    length."""
     xp, (length, exponent, direction, *_) = engine.place.xp, roots
     share = xp.astype(engine.place.put(intercept_at_zero(offsets)), length.dtype)
     first = xp.sum(keep(xp, share != 0, x * share), axis=2, keepdims=True)

@@ -51,7 +51,7 @@ def may_matter(xp: Namespace, t: Triangle, rss: Array, condition: Array, y_epsil
 def rounding_of(
     xp: Namespace, t: Triangle, x: Array, levels: Array | None, epsilon: float
 ) -> Rounding:
-    """For coefficients x of y less its `levels`, where y is stored with this epsilon."""
+    """The rounding for coefficients x of y less its `levels`, where y has this epsilon."""
     size = xp.sqrt(t.rss + sum_squares(xp, t.c, axis=1))
     terms = shift(xp, xp.abs(x), t.r_exponent[:, None, :] - t.c_exponent[:, :, None])
     terms = xp.sum(terms * norm(xp, t.r, axis=1)[:, None, :], axis=2)
@@ -63,8 +63,8 @@ def rounding_of(
 
 
 def harmful_levels(xp: Namespace, t: Triangle) -> Array | None:
-    """For a first column of ones: the mean of each y whose rounding would show in its t values,
-    and 0 for the others. None if there is none."""
+    """The mean of each y whose rounding would show in its t values, and 0 for the others, or None
+    if there is no such y. The first column must be of ones."""
     level, ones, eps = xp.abs(t.c[:, 0, :]), t.r[:, :1, 0], xp.finfo(t.rss.dtype).eps
     rows = xp.astype(t.n_obs[:, None], t.rss.dtype)
     harmful = level * level * ((ARITHMETIC * eps / HARMLESS) ** 2 * rows) > t.rss

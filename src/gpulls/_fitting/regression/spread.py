@@ -51,7 +51,7 @@ class Spread(NamedTuple):
         return 0 if is_shared else 64 * int(self.root.shape[-1])
 
     def image(self, xp: Namespace, c: Array) -> Image:
-        """For contrasts (..., q, p), which broadcast with the problems."""
+        """The images of contrasts (..., q, p), which broadcast with the problems."""
         if self.rank is None:
             return _normalised(xp, keep(xp, c != 0, c * self.root[..., None, :]))
         product = c @ xp.astype(self.root, xp.result_type(c, self.root))
@@ -128,7 +128,7 @@ class Spread(NamedTuple):
 
 
 def _normalised(xp: Namespace, rows: Array) -> Image:
-    """With no square that could overflow."""
+    """The directions and lengths of the rows, with no square that could overflow."""
     largest = peak(xp, rows, axis=-1)
     rows = rows / nonzero_or_one(xp, largest)[..., None]
     length = norm(xp, rows, axis=-1)

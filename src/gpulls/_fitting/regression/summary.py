@@ -6,7 +6,7 @@ from gpulls._core.status import Status
 
 
 def table(fit: Any, title: str, names: list[str]) -> str:
-    """For a `RegressResult` of one problem, in NumPy arrays."""
+    """The printed summary for a `RegressResult` of one problem, in NumPy arrays."""
     limits = fit.conf_int()
     columns = [["", *names]]
     for head, values, digits in (

@@ -41,7 +41,8 @@ def spread_of(fit: Any) -> Spread:
 
 
 def correlations(fit: Any) -> Array:
-    """With length 1 on the axes along which the problems share them."""
+    """The correlations of the coefficients, with length 1 on the axes along which the problems
+    share them."""
     if fit._root is None:
         return fit._correlation
     spread, first, grid = spread_of(fit)._replace(sigma=None), None, fit.status.ndim

@@ -19,7 +19,7 @@ _ROUNDINGS = 8
 
 
 def take(x: Array, indices: Array, count: int) -> Array:
-    """Of `count` problems. An array with fewer rows is shared, and stays so."""
+    """Takes some of `count` problems. An array with fewer rows is shared, and stays so."""
     if x is None or x.shape[0] < count:
         return x
     return namespace(x).take(x, indices, axis=0)

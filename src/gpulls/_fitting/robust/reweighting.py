@@ -31,7 +31,7 @@ class Loss(NamedTuple):
         return cls(name, TUNINGS.get(name, 1.0))
 
     def total(self, xp: Namespace, sizes: Array, scale: Array) -> Array:
-        """Of |residuals|, (N, m), in units in which a small one costs its square."""
+        """The total loss of |residuals|, (N, m), in units in which a small one costs its square."""
         limit = self.tuning * scale[:, None]
         capped = xp.minimum(sizes, limit)
         if self.name != "bisquare":
@@ -46,7 +46,10 @@ class Loss(NamedTuple):
         return keep(xp, share <= 1, inside)
 
     def weights(self, xp: Namespace, sizes: Array, scale: Array, rounding: Array) -> Array:
-        """For |residuals|, (N, m). At a scale of 0, those that are only rounding have weight 1."""
+        """The weights for |residuals|, (N, m).
+
+        At a scale of 0, those that are only rounding have weight 1.
+        """
         limit = self.tuning * scale[:, None]
         if self.name == "bisquare":
             found = 1 - xp.minimum(sizes / limit, xp.ones_like(limit)) ** 2
@@ -73,7 +76,10 @@ class Spread(NamedTuple):
 def reweighted(
     engine: Engine, problems: Problems, x: Array, loss: Loss, maxiter: int, epsilon: float
 ) -> list[Array]:
-    """From the least-squares x: the answer, the number of steps, and the status."""
+    """Reweights from the least-squares x.
+
+    Returns the answer, the number of steps, and the status.
+    """
     xp = engine.place.xp
     finished, last = Finished(xp, x[:, 0]), None
     for step in range(1, maxiter + 1):

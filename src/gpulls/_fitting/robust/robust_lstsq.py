@@ -25,7 +25,7 @@ from gpulls._fitting.robust.reweighting import Loss, Spread, reweighted
 from gpulls._fitting.robust.simplex import at_quantile, most_steps
 from gpulls._intake.gaps import NanPolicy, check_nan
 from gpulls._intake.pairing.axes import of_systems
-from gpulls._intake.problems import check_columns, take_in
+from gpulls._intake.problems import batch_from_arguments, check_columns
 from gpulls._intake.shapes import LSTSQ
 from gpulls._interop.boundary import any_array
 from gpulls._interop.grouped import fit_groups, weigh_groups
@@ -51,10 +51,10 @@ def robust_lstsq(
     groups: Any = None,
     device: str | None = None,
 ) -> "RobustResult[DataT]":
-    """Fit a·x to b under a loss that outliers sway less than they do squares, for a whole batch.
+    """Fit a·x to b with a loss that resists outliers, for every problem of a batch.
 
-    The loss takes each residual times the root of its weight. The work is done in double precision,
-    and the result has that of the data.
+    Each residual is multiplied by the square root of its weight before the loss is applied. The
+    work is done in double precision, and the result has the precision of the data.
 
     Parameters
     ----------
@@ -139,7 +139,7 @@ def _run(a: Any, b: Any, rule: _Rule, for_weights: bool, *rest: Any) -> tuple[An
     *usual, device = rest
     refuse_gradient("robust_lstsq", {"a": a, "b": b, "weights": usual[0], "ridge": usual[1]})
     fields = (lambda kind, m, _: Values(Field((m,), kind.real))) if for_weights else _Fits.fields
-    batch, outputs = take_in(a, b, *usual, fields=fields)
+    batch, outputs = batch_from_arguments(a, b, *usual, fields=fields)
     check_columns(batch)
     if rule.loss == "l1" and batch.precision.complex:
         raise TypeError('a and b must be real for loss="l1"; use loss="huber"')
@@ -160,7 +160,7 @@ def _run(a: Any, b: Any, rule: _Rule, for_weights: bool, *rest: Any) -> tuple[An
 def _solve(
     engine: Engine, batch: Batch, rule: _Rule, precision: Precision, for_weights: bool
 ) -> tuple[_Fits, Array]:
-    """With one axis of problems."""
+    """Solves a chunk with one axis of problems."""
     xp, axes = engine.place.xp, len(batch.grid)
     x, _, rank, n_obs, status = (
         xp.reshape(x, (-1, *x.shape[axes:])) for x in solved(engine, batch)
@@ -268,7 +268,7 @@ class RobustResult(Result[ArrayT]):
         return cast(ArrayT, _weights(**vars(self)["_given"]))
 
     def compute(self, **keywords: Any) -> Self:
-        """For a result of Dask arrays: all its fields, from one pass. `weights` stays lazy."""
+        """Compute all the Dask arrays of this result in one pass, but leave `weights` lazy."""
         vars(found := super().compute(**keywords)).update(self._extras("_given", "weights"))
         return found
 
@@ -276,7 +276,7 @@ class RobustResult(Result[ArrayT]):
         return {name: x for name, x in vars(self).items() if name in names}
 
     def __getstate__(self) -> dict[str, Any]:
-        """With the weights if they have been read, but never with the data."""
+        """The state, with the weights if they have been read, but never with the data."""
         return super().__getstate__() | {"read": self._extras("weights")}
 
     def __setstate__(self, state: Any) -> None:

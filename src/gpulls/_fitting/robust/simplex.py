@@ -47,7 +47,10 @@ def most_steps(n: int) -> int:
 def at_quantile(
     engine: Engine, problems: Problems, x: Array, rank: Array, quantile: float, maxiter: int
 ) -> list[Array]:
-    """From the least-squares x: the answer, the number of steps, and whether those ran out."""
+    """Runs the simplex from the least-squares x.
+
+    Returns the answer, the number of steps, and whether those ran out.
+    """
     xp = engine.place.xp
     steps = xp.zeros_like(rank)
     running, is_short = problems.least > 0, xp.zeros_like(rank, dtype=xp.bool)
@@ -92,7 +95,7 @@ def _round(
 
 
 def _typical(xp: Namespace, problems: Problems, x: Array, sizes: Array) -> Array:
-    """Of the |residuals| at x. It is never 0."""
+    """The typical size of the |residuals| at x. It is never 0."""
     return problems.scale(xp, sizes) + problems.rounding(xp, x, xp.finfo(x.dtype).eps)
 
 

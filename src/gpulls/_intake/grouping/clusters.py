@@ -30,7 +30,7 @@ def read_clusters(given: Any) -> Clusters:
 
 
 def with_clusters(batch: Batch, outputs: Outputs, given: Any) -> Batch:
-    """With them as its factors. The batch and its outputs are as `take_in` gave them."""
+    """The batch with the clusters as its factors. It must be fresh from `batch_from_arguments`."""
     ways, axes, axis = read_clusters(given).ways, len(batch.grid), outputs.axis
     shape, whole = ways[0].shape, inserted(outputs.given_grid, axis, batch.m)
     if shape != (batch.m,) and (broadcast(shape, whole) != whole or shape[axis] != batch.m):

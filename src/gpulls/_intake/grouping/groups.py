@@ -22,7 +22,7 @@ _WORTH_A_THREAD, _MOST_SORTERS = 1 << 19, 4
 
 
 class Groups(NamedTuple):
-    """In the sorted order of their keys. All its arrays are NumPy's."""
+    """The groups, in the sorted order of their keys. All its arrays are NumPy's."""
 
     keys: tuple[tuple[Any, Array], ...]  # for each column: its name, and the label of each group
     starts: Array  # in `order`
@@ -36,8 +36,11 @@ class Groups(NamedTuple):
         return Ruler("group" if name is None else name, self.keys)
 
     def buckets(self, width: int, most: int, exact: int = 0) -> Iterator["Bucket"]:
-        """For rows of `width` entries. A bucket has one group, or at most `most` entries, and no
-        group of fewer than `exact` rows is padded. There is always one."""
+        """Yields at least one bucket, for rows of `width` entries.
+
+        A bucket has one group, or at most `most` entries, and no group of fewer than `exact` rows
+        is padded.
+        """
         if not self.sizes.size:
             yield Bucket(self, self.sizes, 1)
             return
@@ -103,7 +106,7 @@ class Bucket:
         return sliding_windows(step, self.length)[self.length - self.sizes]
 
     def take(self, x: Array, axis: int) -> Array:
-        """With a first axis of groups, and their rows in the place of all."""
+        """`x` with a first axis of groups, and their rows in the place of all."""
         x = move_axis(x, axis, 0) if axis else x
         shape = (self.members.size, self.length, *x.shape[1:])
         if self._groups.order is None and self.members.size == 1 == self.sizes[0] / self.length:
@@ -171,7 +174,7 @@ def _run_starts(columns: Sequence[Array]) -> Array:
 
 
 def _in_place(keys: Sequence[Key]) -> tuple[Array, Array, None] | None:
-    """If the rows of each group lie together, in any order of the groups."""
+    """The starts and sizes of the groups if the rows of each lie together, and else None."""
     columns, rows = [key.values for key in keys], keys[0].values.size
     for stop in (_FIRST_LOOK, rows):
         if 2 * np.count_nonzero(changes := _changes([x[:stop] for x in columns])) > changes.size:

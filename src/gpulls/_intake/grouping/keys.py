@@ -28,7 +28,7 @@ class Key(NamedTuple):
 
 
 def columns_of_keys(name: str, keys: Any) -> list[tuple[Any, Any]]:
-    """With their names. As in pandas, a list of columns may stand for a tuple."""
+    """The columns, with their names. As in pandas, a list of columns may stand for a tuple."""
     if (names := column_names(keys)) is not None:
         is_astropy = "astropy" in libraries_of(keys)
         columns = keys.itercols() if is_astropy else tables.columns_of(tables.native(name, keys))
@@ -132,7 +132,7 @@ def _as_labels(labels: Sequence[Any]) -> Array:
 
 
 def _sorted(name: str, codes: Array, labels: Array) -> Key:
-    """From places in labels of any order, and −1 for a null."""
+    """A key from places in labels of any order, and −1 for a null."""
     entries = labels.tolist()
     known = [place for place, label in enumerate(entries) if not _is_null(label)]
     try:

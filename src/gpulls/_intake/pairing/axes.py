@@ -41,7 +41,7 @@ class Axes(NamedTuple):
         return self.cores.get(name, _CORES.get(name, "" if is_entry(name) else "m"))
 
     def slots(self, name: str, ndim: int) -> tuple[Slot, ...] | None:
-        """Of an argument with so many axes; None if it cannot have them."""
+        """The slots of an argument with `ndim` axes, or None if it cannot have so many."""
         labels, core = self.readers[name](ndim), self.core(name)
         if len(labels) != ndim or (own := labels.count(None)) > len(core):
             return None
@@ -54,11 +54,11 @@ class Axes(NamedTuple):
         return _first(self.ndim)(ndim)
 
     def whole(self) -> "Axes":
-        """With all the problems as one."""
+        """These axes, with all the problems as one."""
         return Axes(0, 0, dict.fromkeys(self.readers, _own))
 
     def with_rows(self) -> "Axes":
-        """With the rows of the matrices and the vectors as one more axis of the grid."""
+        """These axes, with the rows of the matrices and vectors as one more axis of the grid."""
 
         def labelled(reader: Reader, ndim: int) -> Labels:
             labels = list(reader(ndim))
@@ -111,7 +111,7 @@ def _along(count: int, axis: int | None, default: int) -> int:
 
 
 def of_operators(arguments: Arguments) -> Axes:
-    """For vectors `b` with no matrix. The caller's functions take the whole batch."""
+    """The rule for vectors `b` with no matrix. The caller's functions take the whole batch."""
     return _system(0, "b", arguments | {"axis": -1})._replace(can_be_cut=False)
 
 
@@ -172,7 +172,7 @@ def of_series(arguments: Arguments) -> Axes:
 
 
 def of_result(arguments: Arguments) -> Axes:
-    """For a method whose other arguments, if any, are points `t`."""
+    """The rule for a method whose other arguments, if any, are points `t`."""
     result = arguments["self"]
     count = result.status.ndim
     axes = Axes(count, getattr(result, "_axis", count), {})
@@ -181,29 +181,29 @@ def of_result(arguments: Arguments) -> Axes:
 
 
 def of_coefficients(arguments: Arguments) -> Axes:
-    """For a method that adds an axis to the coefficients."""
+    """The rule for a method that adds an axis to the coefficients."""
     return of_result(arguments)._replace(by_row=True)
 
 
 def of_intervals(arguments: Arguments) -> Axes:
-    """For a method that adds an axis to a prediction."""
+    """The rule for a method that adds an axis to a prediction."""
     return of_prediction(arguments)._replace(by_row=True)
 
 
 def of_solve(arguments: Arguments) -> Axes:
-    """For a method of a factorization, which takes a `b`."""
+    """The rule for a method of a factorization, which takes a `b`."""
     own = of_result(arguments)
     axes = _system(own.ndim, "b", arguments)
     return axes._replace(readers=own.readers | axes.readers)
 
 
 def of_rotation(arguments: Arguments) -> Axes:
-    """For Q·b, where the entries of `b` are not those of the rows."""
+    """The rule for Q·b, where the entries of `b` are not those of the rows."""
     return of_solve(arguments)._replace(cores={"b": "_"})
 
 
 def of_prediction(arguments: Arguments) -> Axes:
-    """For matrices `a` or inputs `u`, of which a fit of one problem takes any batch."""
+    """The rule for matrices `a` or inputs `u`, of which a fit of one problem takes any batch."""
     own = of_result(arguments)
     ndim = ndim_of(arguments["a"] if "a" in arguments else arguments["u"])
     count = max(own.ndim, ndim - 1 - ("a" in arguments))

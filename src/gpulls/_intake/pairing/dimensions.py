@@ -66,7 +66,10 @@ def _rows(
 
 
 class _Placer:
-    """For one argument. It adds to `names` those that it is the first to give a slot."""
+    """Places the dimensions of one argument.
+
+    It adds to `names` those that it is the first to give a slot.
+    """
 
     def __init__(
         self,
@@ -136,7 +139,10 @@ class _Placer:
         return (x.expand_dims(lacking) if lacking else x).transpose(*order, *fixed)
 
     def _length(self, slot: Slot) -> int:
-        """Of an axis that an argument lacks. Weights alone must have one for each row."""
+        """The length of an axis that an argument lacks.
+
+        Weights alone must have one for each row.
+        """
         if self.name != "weights" or isinstance(slot, int) or self.observed is None:
             return 1
         return int(self.observed.shape[self.axes.axis if self.observed.ndim > 1 else 0])

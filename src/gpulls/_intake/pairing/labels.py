@@ -25,13 +25,20 @@ _TIME_DIMS = ("time", "date", "t")
 
 
 class LabelWarning(UserWarning):
-    """Labels suggest that the arguments are not paired, or not read, as the caller meant."""
+    """The labels of the arguments suggest that their rows or axes are mixed up.
+
+    gpulls pairs rows by position, and warns if their labels disagree. To make that an error, call
+    `warnings.simplefilter("error", gpulls.LabelWarning)`.
+    """
 
     __module__ = "gpulls"  # which pickles name
 
 
 class AxisLabels:
-    """Those of one axis: an index of pandas, a list or an array. Pickled, they are an array."""
+    """The labels of one axis: an index of pandas, a list or an array.
+
+    Pickled, they are an array.
+    """
 
     def __init__(self, given: Any) -> None:
         self.given: Any = given.given if isinstance(given, AxisLabels) else given
@@ -73,7 +80,7 @@ class AxisLabels:
 
     @property
     def text(self) -> Array:
-        """As polars and Arrow would name such columns."""
+        """The labels as text, as polars and Arrow would name such columns."""
         if self.plain.dtype.kind == "M":
             return np.datetime_as_string(self.plain, "auto")
         if self.plain.dtype.kind == "f" and not isinstance(self.given, np.ndarray):
@@ -100,12 +107,12 @@ class Along(NamedTuple):
 
 
 def dim_name(dim: Any) -> Any:
-    """None for the names that xarray makes up."""
+    """The name of a dimension, or None for a name that xarray made up."""
     return None if re.fullmatch(r"dim_\d+", str(dim)) else dim
 
 
 def axes_of(x: Any) -> tuple[Along, ...] | None:
-    """None for a container with no labels."""
+    """The labels of each axis, or None for a container with no labels."""
     if is_data_array(x):
         return tuple(_named_axis(x, dim, n) for dim, n in zip(x.dims, x.shape, strict=True))
     columns = column_names(x)

@@ -27,7 +27,7 @@ class Matched(NamedTuple):
     seen: Memory
 
     def memory(self, core: str) -> Memory:
-        """Of the grid, and of these axes within a problem."""
+        """The labels of the grid, and of these axes within a problem."""
         return {slot: x for slot, x in self.seen.items() if isinstance(slot, int) or slot in core}
 
 
@@ -60,7 +60,7 @@ def match(
 
 
 def match_memories(ours: Memory, theirs: Memory, names: tuple[str, str]) -> Memory:
-    """For two streams that merge."""
+    """Matches the labels that are remembered for two streams that merge."""
     seen, other = _recalled(ours, names[0]), _recalled(theirs, names[1])
     for complaint in _disagreements(seen, ((slot, each[0]) for slot, each in other.items())):
         warn(complaint, LabelWarning)

@@ -119,7 +119,7 @@ def _read_xarray(name: str, x: Any, unit: str) -> Contents:
 
 
 def _read_variable(name: str, x: Any) -> Contents:
-    """Of a netCDF or HDF5 file. netCDF4 masks the fill values by itself."""
+    """Reads a variable of a netCDF or HDF5 file. netCDF4 masks the fill values by itself."""
     found = read(name, x[...])
     if fills := fill_values(x):
         found = found._replace(mask=np.isin(found.values, fills))
@@ -131,7 +131,7 @@ def _attributes(variable: Any) -> Any:
 
 
 def fill_values(variable: Any) -> list[Any]:
-    """Those that an HDF5 variable declares, by the conventions of netCDF."""
+    """The fill values that an HDF5 variable declares, by the conventions of netCDF."""
     if "netCDF4" in libraries_of(variable):
         return []
     declared = (np.ravel(variable.attrs.get(key, [])) for key in ("_FillValue", "missing_value"))
@@ -158,7 +158,7 @@ def _read_astropy(name: str, x: Any, unit: str) -> Contents:
 
 
 def read_columns(name: str, table: Any, units: Iterable[str] = ()) -> list[Contents]:
-    """Of a table, each as it is. `units` has one for each column, or none."""
+    """Reads each column of a table as it is. `units` has one for each column, or none."""
     labels = column_names(table) or []
     is_astropy = "astropy" in libraries_of(table)
     columns = table.itercols() if is_astropy else tables.columns_of(tables.native(name, table))
@@ -178,7 +178,7 @@ def read_columns(name: str, table: Any, units: Iterable[str] = ()) -> list[Conte
 
 
 def side_by_side(table: Any, columns: Sequence[Contents]) -> Contents:
-    """As numbers, with times as days."""
+    """The columns joined as numbers, with times as days."""
     numbers = [column.numbers() for column in columns]
     # Only NumPy's types in a DataFrame of pandas may leave it in single precision.
     least = [np.float64] * ("pandas" in libraries_of(table) or not columns)

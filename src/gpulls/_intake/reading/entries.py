@@ -42,7 +42,10 @@ def read_entries(name: str, x: Array, mask: Array | None = None) -> Contents:
 
 
 def check_numbers(name: str, x: Array, as_array: str = "") -> None:
-    """For NumPy and CuPy, which has NumPy's types, records and bfloat16 among them."""
+    """Raises unless a NumPy or CuPy array holds numbers.
+
+    Both have records and bfloat16 among their types.
+    """
     kind, size = x.dtype.kind, x.dtype.itemsize
     if x.dtype.names:
         fields = "numpy.lib.recfunctions.structured_to_unstructured({})"

@@ -39,7 +39,7 @@ def alike_in_dims(items: Sequence[Any]) -> Iterator[Any]:
 
 
 def column_names(x: Any) -> list[Any] | None:
-    """If it is a table."""
+    """The names of the columns if `x` is a table, and else None."""
     if "astropy" in libraries_of(x):
         return list(x.colnames) if hasattr(x, "colnames") and hasattr(x, "itercols") else None
     if not is_tabular(x) or hasattr(type(x), "collect"):

@@ -35,7 +35,7 @@ class Scale(NamedTuple):
         return DAY if self.is_time else 1.0
 
     def split(self, values: Array) -> tuple[Array, Array | None]:
-        """In float64, as high + low, so that no digit of an integer or a time is lost."""
+        """The values in float64, as high + low, so that integers and times lose no digit."""
         xp = namespace(values)
         if not xp.isdtype(values.dtype, "integral") or xp.iinfo(values.dtype).bits < 64:
             return xp.astype(values, xp.float64, copy=False), None
@@ -52,7 +52,7 @@ class Scale(NamedTuple):
         return high, xp.astype(values - count * modulus, xp.float64) * self.tick
 
     def numbers(self, values: Array) -> Array:
-        """In float64, and in the caller's unit."""
+        """The values in float64, and in the caller's unit."""
         high, low = self.split(values)
         return high if low is None else (high + low) / self.one
 
@@ -72,7 +72,8 @@ class Contents(NamedTuple):
         return int(self.values.ndim)
 
     def with_nulls(self, where: Array) -> "Contents":
-        """With NaN in these places, or what stands for it where NaN would round the rest."""
+        """These contents with NaN in these places, or what stands for it where NaN would round the
+        rest."""
         values, scale = self.values, self.scale
         if not where.any():
             return self
@@ -85,7 +86,7 @@ class Contents(NamedTuple):
         return Contents(np.where(where, null, values), self.mask, scale._replace(null=null))
 
     def filled(self) -> "Contents":
-        """With no mask, but nulls in its places."""
+        """These contents with no mask, but nulls in its places."""
         return self if self.mask is None else self.with_nulls(self.mask)._replace(mask=None)
 
     def numbers(self) -> Array:

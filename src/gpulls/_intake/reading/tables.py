@@ -70,7 +70,7 @@ def _read_column(name: str, x: Any) -> Contents:
 
 
 def _rows(name: str, x: Any, column: Any) -> Array:
-    """Of a column that has a vector in each entry."""
+    """The matrix of a column that has a vector in each entry."""
     if (rows := np.asarray(x)).ndim > 1:
         return rows
     try:

@@ -21,7 +21,10 @@ _NAIVE = Scale("datetime64", zone="")
 
 
 def from_array(name: str, times: Array) -> Contents:
-    """For datetime64 and timedelta64. It is a view, unless the unit has no fixed length."""
+    """Reads datetime64 and timedelta64.
+
+    The result is a view, unless the unit has no fixed length.
+    """
     kind, (unit, multiple) = times.dtype.type.__name__, np.datetime_data(times.dtype)
     if unit in ("Y", "M") and kind == "timedelta64":
         raise TypeError(
@@ -51,7 +54,7 @@ def is_time(x: Any) -> bool:
 
 
 def from_objects(name: str, times: Sequence[Any]) -> Contents:
-    """For objects that pass `is_time`, or None. The tick is the longest that loses nothing."""
+    """Reads objects that pass `is_time`, or None. The tick is the longest that loses nothing."""
     counted = [None if time is None else _count(name, time) for time in times]
     scale = common_scale(name, [*dict.fromkeys(each[1] for each in counted if each)])
     divisor = math.gcd(*(each[0] for each in counted if each))
@@ -85,7 +88,7 @@ def _count(name: str, time: Any) -> tuple[int, Scale]:
 
 
 def common_scale(name: str, scales: Sequence[Scale]) -> Scale:
-    """Of the parts of one argument, which must be comparable."""
+    """The scale of the parts of one argument, which must be comparable."""
     first = next((scale for scale in scales if scale.zone == ""), scales[0])
     for scale in scales:
         check_alike(f"a part of {name}", scale, first, "the rest")

@@ -41,7 +41,7 @@ SIZES = Variant(
 
 @functools.cache
 def source(entry: str, name: str) -> str:
-    """With its headers in it, as CuPy's cache on disk would not see an include change."""
+    """The source with its headers inlined, as CuPy's disk cache would not see an include change."""
     seen = set()
 
     def with_headers(text: str, folder: Path) -> str:

@@ -63,7 +63,8 @@ class Layout(NamedTuple):
 
 
 def lay_out(request: Request) -> Layout | None:
-    """None if even a whole warp for one problem needs more shared memory than there is."""
+    """The layout, or None if even a whole warp for one problem needs more shared memory than there
+    is."""
     own = request.ask(None).plan._replace(rescales=request.rescales)
     folds = request.kernel.cuda.folds and not own.wide
     by_thread, by_team = (_thread_folds, _team_folds) if folds else (_thread_holds, _team_holds)
@@ -92,7 +93,7 @@ def _team_holds(request: Request, own: Plan) -> Layout | None:
 
 
 def _thread_folds(request: Request, own: Plan) -> Layout | None:
-    """With the triangle in registers too, if there is room."""
+    """A thread for each problem, with the triangle in registers too, if there is room."""
     m, n, k = request.m, request.sizes["n"], request.sizes["k"]
     if request.rescales or n << request.precision.complex > request.kernel.cuda.columns:
         return None

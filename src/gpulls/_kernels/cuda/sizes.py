@@ -31,7 +31,10 @@ class Answer(NamedTuple):
 
 @functools.lru_cache(maxsize=4096)
 def ask(device: int, kernel: str, complex_: bool, settings: bytes, plan: Plan | None) -> Answer:
-    """With no plan, for the kernel's own. On its own stream it does not wait for the caller's."""
+    """Asks a kernel for its sizes, with this plan or its own.
+
+    It uses a separate stream, so it does not wait for the caller's.
+    """
     import cupy
 
     about = list(declarations()).index(kernel), complex_, plan is not None, *(plan or Plan(0, 0, 0))

@@ -23,7 +23,7 @@ def cholesky(xp: Namespace, gram: Array) -> Array:
 
 
 def factor(xp: Namespace, s: Array, tolerances: Tolerances) -> Cholesky:
-    """From the lower triangle. The upper must be its mirror image, or all zero."""
+    """Factors `s` from the lower triangle. The upper must be its mirror image, or all zero."""
     s = arrange(xp, s)
     finite, mirror = xp.all(xp.isfinite(s), axis=(1, 2)), adjoint(xp, s)
     if s.shape[1] == 0:

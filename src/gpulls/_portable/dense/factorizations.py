@@ -52,7 +52,7 @@ def _with_exact_diagonal(xp: Namespace, r: Array, descending: bool) -> Array:
 
 
 def reduced_qr(xp: Namespace, a: Array) -> tuple[Array, Array]:
-    """For m ≥ n > 0."""
+    """Q and R, for m ≥ n > 0."""
     matrix, exponent, finite = equilibrate(xp, a)
     q, r = householder.qr(xp, matrix)
     return q, nan_unless(xp, xp.all(finite, axis=1), shift(xp, r, exponent[:, None, :]))

@@ -92,7 +92,8 @@ def evaluate(xp: Namespace, coef: list[Array], u: Array) -> Array:
 def in_powers_of_t(
     xp: Namespace, x: Array, x_low: Array | None, frame: Frame, unit: float
 ) -> Array:
-    """From the coefficients of u, on the last axis, to those of t / unit, by a Taylor shift.
+    """Converts from the coefficients of u, on the last axis, to those of t / unit, by a Taylor
+    shift.
 
     Its sums can cancel nearly every digit, so given `x_low` they are in twice the precision.
     """

@@ -1,4 +1,4 @@
-"""What the two sweeps over time take and give.
+"""Inputs and outputs of the Whittaker and Kalman smoothers.
 
 The arrays of one record have the same batch axes first, with length 1 where they are broadcast.
 """
@@ -12,7 +12,7 @@ from gpulls._core.shapes import Shape
 
 
 class Series(NamedTuple):
-    """For Whittaker smoothing of order n, in float64."""
+    """The input of Whittaker smoothing of order n, in float64."""
 
     spans: Array  # (..., m, n): (t[i] − t[i−j−1]) / (j + 1), positive, and about 1 on average
     y: Array  # (..., m), with NaN in gaps

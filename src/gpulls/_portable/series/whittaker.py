@@ -67,7 +67,7 @@ def survey(xp: Namespace, series: Series) -> _Surveyed:
 
 
 def spans_of(xp: Namespace, steps: Array, n: int) -> Array:
-    """From the m − 1 steps. The points before the start continue the first step."""
+    """The spans, from the m − 1 steps. The points before the start continue the first step."""
     m, total, spans = steps.shape[-1] + 1, 0.0, []
     steps = xp.concat([*[steps[..., :1]] * n, steps], axis=-1)
     for j in range(n):
@@ -111,8 +111,10 @@ def factor(
     lam: Array,
     zero: Array,
 ) -> Iterator[tuple[list[_Row], _Row]]:
-    """From the spans, weight and y of each point, in any type of number: the rows for d_0 to d_n
-    after that point, and the residual that no unknown is left in."""
+    """Yields the rows for d_0 to d_n after each point, and the residual that has no unknown left.
+
+    It takes the spans, weight and y of each point, in any type of number.
+    """
     rows = [_Row(zero, [zero] * (j + 1)) for j in range(n + 1)]
     for spans, weight, y in points:
         carry = _Row(lam, [*[zero] * (n + 1), 1])

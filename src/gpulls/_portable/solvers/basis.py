@@ -30,7 +30,8 @@ _MOST_PRODUCTS = 1 << 17
 
 
 def most_spread(n: int) -> float:
-    """Of the mean eigenvalue of QᴴW·Q, times the trace of its inverse. It is n for equal weights.
+    """The limit on the mean eigenvalue of QᴴW·Q times the trace of its inverse. That product is n
+    for equal weights.
 
     Its root bounds how much more a column's rounding can weigh than in Householder QR.
     """
@@ -44,7 +45,8 @@ class Basis(NamedTuple):
 
 
 def basis_of(xp: Namespace, a: Array, tolerances: Tolerances) -> Basis | None:
-    """For one tall matrix. None unless it has full rank under any weights that are accepted."""
+    """The basis of one tall matrix, or None unless it has full rank under any weights that are
+    accepted."""
     _, m, n = a.shape
     values, exponent, finite = equilibrate(xp, a)
     r, margin = triangularise(xp, values), math.sqrt(n * most_spread(n))
@@ -60,7 +62,7 @@ def basis_of(xp: Namespace, a: Array, tolerances: Tolerances) -> Basis | None:
 
 
 def solve(xp: Namespace, basis: Basis, rows: Rows) -> Solution:
-    """Of `rows.a` nothing is read. A problem that is left, bad data too, is OUT_OF_RANGE."""
+    """Solves without reading `rows.a`. A problem that is left, or has bad data, is OUT_OF_RANGE."""
     n, q, b = basis.q.shape[2], basis.q[0, ...], rows.b[:, :, 0]
     present = presence(xp, rows._replace(a=rows.b[:, :, :0]))
     present = xp.ones_like(b, dtype=xp.bool) if present is None else present
@@ -74,7 +76,7 @@ def solve(xp: Namespace, basis: Basis, rows: Rows) -> Solution:
     mean, root = xp.mean(real(xp, xp.linalg.diagonal(gram)), axis=1), cholesky(xp, gram)
 
     def correction(residual: Array) -> tuple[Array, Array]:
-        """With the part of the weighted sum of squares that it explains."""
+        """The correction, with the part of the weighted sum of squares that it explains."""
         defect = inner(xp, basis.q, (weights * residual).mT[None])[0, ...].mT
         z = solve_upper_adjoint(xp, root, defect[:, :, None])
         return solve_upper(xp, root, z)[:, :, 0], sum_squares(xp, z, axis=(1, 2))

@@ -22,7 +22,7 @@ from gpulls._portable.solvers.system import (
 
 
 def factor(xp: Namespace, system: System, tolerances: Tolerances) -> Solver:
-    """From AᴴA + λI, or from A·Aᴴ + λI if A is wide."""
+    """Factors AᴴA + λI, or from A·Aᴴ + λI if A is wide."""
     _, m, n = system.matrix.shape
     wide = m < n
     exponent = system.uniform_exponent(xp) if wide else system.covering(xp, system.exponent)

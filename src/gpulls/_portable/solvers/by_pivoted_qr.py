@@ -22,7 +22,7 @@ from gpulls._portable.solvers.system import Solver, System, fall_back, rank_wher
 
 
 def factor(xp: Namespace, system: System, tolerances: Tolerances) -> Solver:
-    """For a system with no more rows than columns."""
+    """Factors a system with no more rows than columns."""
     _, p, n = system.matrix.shape
     judged, divisors, exponent = minimum_norm.as_judged(xp, system, tolerances)
     pivoted = pivoted_qr(xp, judged)

@@ -31,7 +31,7 @@ def certify_tall(xp: Namespace, r: Array, exponent: Array, tolerances: Tolerance
 
 
 def factor(xp: Namespace, system: System, tolerances: Tolerances) -> Solver:
-    """For a system that is wide, or an upper triangle."""
+    """Factors a system that is wide, or an upper triangle."""
     _, p, n = system.matrix.shape
     return (_factor_wide if p < n else _factor_triangle)(xp, system, tolerances)
 

@@ -11,12 +11,12 @@ from gpulls._portable.solvers.system import Solver, System, fall_back, rank_wher
 
 
 def count_above(xp: Namespace, s: Array, cut: float) -> Array:
-    """From singular values that descend."""
+    """How many of the descending singular values lie above the cut."""
     return count(xp, s > s[:, :1] * cut) if s.shape[1] else count(xp, s > 0)
 
 
 def factor(xp: Namespace, system: System, tolerances: Tolerances) -> Solver:
-    """For a system with no more rows than columns."""
+    """Factors a system with no more rows than columns."""
     _, p, n = system.matrix.shape
     judged, divisors, exponent = minimum_norm.as_judged(xp, system, tolerances)
     if p < n:  # only U and σ are needed, and LAPACK's sums along long rows could pass for rank

@@ -21,7 +21,10 @@ from gpulls._portable.solvers.system import Solver, make_system
 
 
 class Factored:
-    """Of the right-hand sides in `rows`, only the gaps are read: later ones must share them."""
+    """Matrices that are factored once.
+
+    Of the right-hand sides in `rows` it reads only the gaps, which later ones must share.
+    """
 
     def __init__(
         self, xp: Namespace, rows: Rows, ridge: Array | None, method: str, tolerances: Tolerances
@@ -113,7 +116,7 @@ class Factored:
 
 
 def solve_empty(xp: Namespace, rows: Rows) -> Solution:
-    """For m = 0, which is no data, and for n = 0, whose residual is b."""
+    """The answers for m = 0, which is no data, and for n = 0, whose residual is b."""
     (batch, m, n), k, device = rows.a.shape, rows.b.shape[2], device_of(rows.a)
     rank = xp.zeros(batch, dtype=xp.int32, device=device)
     if m == 0:

@@ -52,7 +52,8 @@ class _Residual:
         rho_bar: Array,
         zeta: Array,
     ) -> Array:
-        """From the cosines and sines of two rotations, and the new column of the second factor."""
+        """Takes a step, from the cosines and sines of two rotations, and the new column of the
+        second factor."""
         xp, (c_hat, s_hat), (c, s) = self._xp, damping, first
         self._left_behind = xp.hypot(self._left_behind, s_hat * self._beta_ddot)
         beta_hat, self._beta_ddot = c * c_hat * self._beta_ddot, -s * c_hat * self._beta_ddot

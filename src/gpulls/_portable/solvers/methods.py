@@ -23,8 +23,10 @@ def _factor_auto(xp: Namespace, system: System, tolerances: Tolerances) -> Solve
 
 
 def _corrected(factor: _Factor) -> _Factor:
-    """With a step of refinement at full rank. These methods mix the rows of R, and would lose a
-    coefficient that a light row alone decides."""
+    """The same method, with a step of refinement at full rank.
+
+    These methods mix the rows of R, and would lose a coefficient that a light row alone decides.
+    """
 
     def corrected(xp: Namespace, system: System, tolerances: Tolerances) -> Solver:
         solver = factor(xp, system, tolerances)

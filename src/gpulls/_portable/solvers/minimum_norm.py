@@ -49,7 +49,7 @@ class Decomposition(NamedTuple):
 def decompose(
     xp: Namespace, system: System, basis: Array, rank: Array, tolerances: Tolerances
 ) -> Decomposition:
-    """Of the system as projected on the first `rank` of the p orthonormal rows of `basis`."""
+    """Decomposes the system projected on the first `rank` of the p orthonormal rows of `basis`."""
     basis = keep(xp, leading(xp, rank, basis.shape[1])[:, :, None], basis)
     noise = None if tolerances.unscaled else norm(xp, system.matrix, axis=1) * tolerances.noise
     pivoted = pivoted_qr(xp, inner(xp, adjoint(xp, basis), system.matrix), system.exponent, noise)

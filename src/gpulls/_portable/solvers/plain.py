@@ -50,7 +50,7 @@ def solve(xp: Namespace, rows: Rows, ridge: Array | None, tolerances: Tolerances
 
 
 def _joined(xp: Namespace, parts: list[Array], axis: int) -> Array:
-    """In C order, which NumPy would not choose."""
+    """The parts joined in C order, which NumPy would not choose."""
     if xp is not np:
         return xp.concat(parts, axis=axis)
     shape = list(parts[0].shape)
@@ -90,7 +90,7 @@ def _by_gram_schmidt(
 def _by_lapack(
     xp: Namespace, columns: Array, n: int, is_weighted: bool
 ) -> tuple[list[Array], Array, Array]:
-    """The same, but for a ridge."""
+    """Reduces by LAPACK, without a ridge."""
     matrix = xp.permute_dims(columns, (1, 2, 0))
     squares = sum_squares(xp, matrix, axis=1).mT
     # A column that only light rows hold is small beside the others. To ask would stall a GPU.

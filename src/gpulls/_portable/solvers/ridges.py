@@ -23,7 +23,7 @@ _ALIKE = 2  # columns whose exponents differ by no more need no refinement
 
 
 class Spectrum(NamedTuple):
-    """Of R in units of 2^exponent."""
+    """The SVD of R in units of 2^exponent."""
 
     r: Array  # (p, n)
     exponent: Array  # ()
@@ -34,7 +34,7 @@ class Spectrum(NamedTuple):
 
 
 def spectrum_of(xp: Namespace, system: System, dtype: object) -> Spectrum:
-    """Of its one matrix, a triangle or wide rows, in this type."""
+    """The SVD of the system's one matrix, a triangle or wide rows, in this type."""
     r, more = normalise_columns(xp, xp.astype(system.matrix, dtype))
     exponent = xp.astype(system.exponent, more.dtype) + more
     below = exponent - xp.max(exponent)
@@ -52,8 +52,10 @@ def least_ratio(epsilon: float, tolerances: Tolerances) -> float:
 def solve(
     xp: Namespace, spectrum: Spectrum, t: Triangle, ridge: Array, tolerances: Tolerances
 ) -> Solution:
-    """For K ridges. A problem that is too ill-conditioned, or too far out of scale, is
-    OUT_OF_RANGE."""
+    """Solves for K ridges.
+
+    A problem that is too ill-conditioned, or too far out of scale, is OUT_OF_RANGE.
+    """
     r, exponent, u, s, vh, is_graded = spectrum
     (p, n), epsilon = r.shape, float(xp.finfo(s.dtype).eps)
     c, ridge = xp.astype(t.c[0, ...].mT, r.dtype, copy=False), xp.astype(ridge, s.dtype)

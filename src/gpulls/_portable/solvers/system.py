@@ -95,7 +95,7 @@ def fall_back(xp: Namespace, first: Solver, factor: Callable[[Subset], Solver]) 
 
 
 def tall_noise(xp: Namespace, norms: Array, exponent: Array, tolerances: Tolerances) -> Array:
-    """For `certify`: the size of what counts as zero, in each column's own scale."""
+    """The size that `certify` counts as zero, in each column's own scale."""
     noise = norms * max(tolerances.rank_tolerance, tolerances.gram_tolerance)
     if tolerances.rcond == 0:
         return noise
@@ -107,7 +107,8 @@ def tall_noise(xp: Namespace, norms: Array, exponent: Array, tolerances: Toleran
 def wide_noise(
     xp: Namespace, matrix: Array, damping: Array | None, tolerances: Tolerances
 ) -> tuple[Array, Array]:
-    """The same for the rows of a wide matrix, and the rank that a certificate would prove."""
+    """As `tall_noise`, but for the rows of a wide matrix, and the rank that a certificate would
+    prove."""
     _, m, n = matrix.shape
     squares = sum_squares(xp, matrix, axis=1)
     ridge = 0.0 if damping is None else damping[:, 0] ** 2
