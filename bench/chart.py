@@ -35,7 +35,7 @@ def main() -> None:
     axes.set(xlabel="size of each float64 problem", ylabel="speed over the fastest stable peer")
     axes.spines[["top", "right"]].set_visible(False)
     axes.legend(frameon=False, reverse=True)
-    figure.savefig(DOCS / "speed.png", dpi=100)
+    figure.savefig(DOCS / "pictures/speed.png", dpi=100)
 
 
 if __name__ == "__main__":

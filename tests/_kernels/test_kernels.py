@@ -15,7 +15,7 @@ from gpulls._core.records.outputs import Field, Solution, Values
 from gpulls._dispatch import factoring, solving
 from gpulls._dispatch.engine import Engine
 from gpulls._dispatch.memory import Memory
-from gpulls._intake.problems import take_in
+from gpulls._intake.problems import batch_from_arguments
 from gpulls._kernels.declarations import TYPES
 from gpulls._portable.dense.factors import QR, SVD, Cholesky
 
@@ -35,7 +35,7 @@ every_dtype = pytest.mark.parametrize("dtype", TYPES)
 
 
 def batch_of(a, b, weights=None, ridge=None):
-    return take_in(a, b, weights, ridge, "propagate", None)[0]
+    return batch_from_arguments(a, b, weights, ridge, "propagate", None)[0]
 
 
 def limits(n, dtype, method="qr"):

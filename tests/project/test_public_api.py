@@ -67,17 +67,26 @@ def test_type_checkers_see_the_names_that_load_on_first_use():
     assert {module: tuple(names.split(", ")) for module, names in declared} == gpulls._LAZY
 
 
-@pytest.mark.parametrize("name", gpulls.__all__)
-def test_the_reference_has_the_signature_and_an_example(name):
-    page = (ROOT / "docs/reference.md").read_text(encoding="utf-8")
-    (section,) = (part for part in page.split("\n### ") if f"`{name}`" in part.partition("\n")[0])
-    x = getattr(gpulls, name)
-    assert inspect.isclass(x) or name + signature(x) in " ".join(section.split())
-    assert re.search(rf"\b{name}\b", "".join(re.findall(r"```pycon.*?```", section, re.DOTALL)))
+def test_the_reference_lists_every_name():
+    page = (ROOT / "docs/reference/index.md").read_text(encoding="utf-8")
+    assert sorted(re.findall(r"^   (\w+)$", page, re.MULTILINE)) == sorted(gpulls.__all__)
+
+
+@pytest.mark.parametrize("name", [name for name in gpulls.__all__ if name.islower()])
+def test_every_function_has_an_example(name):
+    assert f"gpulls.{name}(" in getattr(gpulls, name).__doc__
+
+
+def test_the_gallery_shows_every_example():
+    page = (ROOT / "docs/gallery.md").read_text(encoding="utf-8")
+    for script in ROOT.glob("examples/*.py"):
+        picture = re.search(r'path: str = "(.*?)"', script.read_text(encoding="utf-8"))[1]
+        assert f"(../examples/{script.name})" in page
+        assert f"(pictures/{picture})" in page
 
 
 def test_links_in_the_docs_lead_somewhere():
-    for page in (ROOT / "README.md", *ROOT.glob("docs/*.md")):
+    for page in (ROOT / "README.md", *ROOT.glob("docs/**/*.md")):
         text = page.read_text(encoding="utf-8")
         for path, anchor in re.findall(r"\]\(([^)#:]*)#?([^):]*)\)", text):
             target = page.parent / path if path else page

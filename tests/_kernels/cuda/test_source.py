@@ -11,7 +11,7 @@ from numpy.testing import assert_array_equal
 import gpulls
 from gpulls._core import devices
 from gpulls._dispatch import solving
-from gpulls._intake.problems import take_in
+from gpulls._intake.problems import batch_from_arguments
 from gpulls._kernels.cuda import backend, compiling, layouts
 
 from helpers import assert_matches, eps, lapack, normal, relative_error
@@ -195,7 +195,7 @@ def test_a_thread_for_small_problems_lanes_for_long_and_a_team_for_wide():
 
 def fused(a, b, method, **keywords):
     """By that one kernel, where dispatch would split the rows."""
-    batch, _ = take_in(a, b, keywords.get("weights"), None, "omit", None)
+    batch, _ = batch_from_arguments(a, b, keywords.get("weights"), None, "omit", None)
     out = batch.room((kernels := backend.CudaKernels(devices.gpu(None))).place)
     solving.fused(kernels, batch, method, batch.tolerances(None, method), out)
     return gpulls.LstsqResult(*(x.get() for x in out))

@@ -1,0 +1,58 @@
+"""Every call on the page that leads from a job to its function runs as it is written there."""
+
+import re
+
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+
+import gpulls
+
+from helpers import ROOT
+
+PAGE = (ROOT / "docs/jobs.md").read_text(encoding="utf-8")
+CALLS = re.findall(r"`(\w+\(.*?\))`", PAGE)
+ROWS, SERIES = 80, 5
+
+
+def data(rng, has_time_last):
+    t, a = np.linspace(0, 4, ROWS), rng.random((ROWS, 10))
+    y = np.exp(-t)[:, None] + 0.01 * rng.random((ROWS, SERIES))
+    table = pd.DataFrame({"x": t, "y": y[:, 0], "firm": np.arange(ROWS) % 4})
+    matrices = "transition", "observation", "process_cov", "observation_cov", "initial_cov"
+    return {
+        **dict.fromkeys(("t", "phase", "market", "u"), t),
+        **dict.fromkeys(("a", "features"), a),
+        **dict.fromkeys(("order", "taps", "ridge"), 2),
+        **dict.fromkeys(("b", "z"), y[:, 0]),
+        "y": y.T if has_time_last else y,
+        "returns": y,
+        "images": y[:, :, None],
+        "cube": xr.DataArray(y, {"time": t}, ("time", "lat")),
+        "model": lambda t, height, rate: height * np.exp(-rate * t),
+        "p0": [1, 1],
+        "motion": dict.fromkeys(matrices, np.eye(1)) | {"initial_mean": [0]},
+        "table": table,
+        "columns": ["x"],
+        "keys": table["firm"],
+        "contrast": np.ones(11),
+        "ridges": [0.1, 1],
+        "ones": np.ones(10),
+        "matvec": lambda x: a @ x,
+        "rmatvec": lambda r: r @ a,
+    }
+
+
+def test_the_page_has_calls():
+    assert len(CALLS) > 25
+
+
+@pytest.mark.parametrize("call", CALLS)
+def test_the_call_solves_its_problems(rng, call):
+    has_time_last = "axis=-1" in call or call.startswith(("smooth", "linear_prediction", "fir_fit"))
+    found = eval(f"gpulls.{call}", {"gpulls": gpulls, "np": np} | data(rng, has_time_last))
+    if hasattr(found, "check"):
+        assert np.any(found.check().status == gpulls.Status.OK)
+    else:
+        assert np.isfinite(found)
