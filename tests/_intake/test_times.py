@@ -79,7 +79,7 @@ def test_no_resolution_is_lost(fit, unit, start):
 @every_fit
 @pytest.mark.parametrize("start", ["1700-01-01", "2024-06-01", "2250-01-01"])
 def test_nanoseconds_at_any_date(fit, start):
-    t = np.datetime64(start, "ns") + 12345 + T
+    t = np.datetime64(start, "ns") + (12345 + T).astype("m8[ns]")
     for given in (t, list(t), pl.Series(t), list(pd.DatetimeIndex(t)), [t[0], *pd.Series(t[1:])]):
         assert_allclose(fit(given, LINE).predict(t), LINE, rtol=1e-13)
 

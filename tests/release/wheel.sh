@@ -23,8 +23,10 @@ cp -r "$repository"/{tests,docs,examples,bench,README.md,pyproject.toml} .
 if python -c 'import sysconfig; exit(not sysconfig.get_config_var("Py_GIL_DISABLED"))'; then
   echo "astropy and polars have no wheels for a free-threaded Python, so these are left out:"
   sed -i -E '/^ +"(astropy|polars)",$/d' pyproject.toml
-  grep -rlE '(import|from) (astropy|polars|holders)' tests docs --include 'test_*.py' --include '*.md' |
-    xargs rm -v
+  while read -r file; do
+    echo "  $file"
+    set -- "$@" --ignore="$file"
+  done < <(grep -rlIE '(import|from) (astropy|polars|holders)' tests/_* tests/project docs)
 fi
 pip install -q --no-compile --group test repaired/*.whl
 python -m gpulls

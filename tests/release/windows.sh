@@ -19,6 +19,7 @@ set(Python_SOABI cp$version-win_amd64)
 set(Python_EXECUTABLE "$bin/python")
 set(Python_INCLUDE_DIRS "$windows/include")
 set(NB_SUFFIX .pyd)
+set(NB_SUFFIX_S .pyd)
 add_executable(Python::Interpreter IMPORTED)
 add_library(Python::Module INTERFACE IMPORTED)
 target_include_directories(Python::Module INTERFACE "$windows/include")
@@ -43,5 +44,9 @@ cp -r src/gpulls "$build/package"
 "$bin/cmake" --install "$build/cmake" --prefix "$build/package" --strip
 if command -v wine >/dev/null; then
   cd "$build/package"
-  WINEPREFIX=$build/wine WINEDEBUG=-all wine "$windows/python.exe" -m gpulls check --device cpu
+  # Under Wine, NumPy needs Microsoft's own C library, Python's queries of WMI crash, and its
+  # streams must be pipes.
+  export WINEPREFIX=$build/wine WINEDEBUG=-all WINEDLLOVERRIDES='ucrtbase=n,b;wbemprox='
+  wine winecfg -v win10
+  true | wine "$windows/python.exe" -m gpulls check --device cpu 2>&1 | cat
 fi

@@ -70,7 +70,7 @@ KEPT = {
     "polyfit": (lambda: gpulls.polyfit(T, B, 2, axis=-1), lambda fit: fit.predict([9, 10])),
     "polyfit-times": (
         lambda: gpulls.polyfit(HOURS, B.T, 1, axis=0),
-        lambda fit: fit.predict(HOURS.astype("M8[s]") + 30),
+        lambda fit: fit.predict(HOURS.astype("M8[s]") + np.timedelta64(30, "s")),
     ),
     "polyfit-zoned": (
         lambda: gpulls.polyfit(pd.DatetimeIndex(HOURS, tz="Asia/Tokyo"), B[0], 1),
