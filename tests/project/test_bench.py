@@ -86,8 +86,11 @@ def test_every_public_function_has_a_row(call_rows):
     assert named == public - {"options", "set_options"} | {"StreamingLstsq"}
 
 
-def test_each_call_agrees_with_its_peer(call_rows):
+def test_each_call_agrees_with_its_peer(call_rows, monkeypatch):
     """But for the peer that only the benchmark installs."""
+    if not hasattr(np, "matvec"):  # the peers need NumPy 2.2, and gpulls only 2.1
+        monkeypatch.setattr(np, "matvec", lambda a, x: (a @ x[..., None])[..., 0], raising=False)
+        monkeypatch.setattr(np, "vecmat", lambda x, a: np.matvec(a.mT, x.conj()), raising=False)
     import call_jobs
     import call_tables
 

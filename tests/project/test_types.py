@@ -35,7 +35,7 @@ kalman_smooth(y, initial_mean=[0], **model).mean
 linear_prediction(y, 2).forecast(3)
 lsmr(lambda x: a @ x, lambda r: r @ a, y).x
 lstsq(a, y).check().x
-lstsq(a, np.ma.masked_less(y, 1)).status
+lstsq(a, y.astype(np.float32)).status
 matching_pursuit(a, y, 1).x
 matrix_rank(a)
 nnls(a, y).rss

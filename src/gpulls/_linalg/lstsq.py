@@ -51,9 +51,9 @@ def lstsq(
 ) -> LstsqResult[DataT]:
     """Solve every linear least-squares problem of a batch.
 
-    Each x minimises Σ weights·|a·x − b|² + ridge·‖x‖².
-    If many x fit equally well, because `a` is wide or rank-deficient, the answer is the one of
-    least norm. Bad data never raise an error. Their problem gets a status, and the rest are solved.
+    Each x minimises Σ weights·|a·x − b|² + ridge·‖x‖². If many x fit equally well, because `a` is
+    wide or rank-deficient, the answer is the one of least norm. Bad data never raise an error.
+    Their problem gets a status, and the rest are solved.
 
     Parameters
     ----------
