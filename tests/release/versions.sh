@@ -29,7 +29,6 @@ for version in ${VERSIONS:-3.11 3.13}; do
     PATH=$bin:$PATH "$bin/pip" install -q --no-build-isolation .
     "$bin/python" -m gpulls
     # The docstrings' examples come from the installed package, as the source has no kernels.
-    "$bin/python" -m pytest -q -n auto --maxprocesses 4 --dist worksteal \
-      --ignore-glob='/*/gpulls/_autodiff/*' tests README.md docs --pyargs gpulls
+    "$bin/python" -m pytest -q -n auto --maxprocesses 4 --dist worksteal tests README.md docs --pyargs gpulls
   done
 done
