@@ -125,13 +125,13 @@ def test_a_mapped_fit_predicts_inside_and_outside(double):
     "t",
     [
         1.7e9 + np.arange(4),
-        np.datetime64("2024-05-01T12:00") + np.arange(4),
+        np.datetime64("2024-05-01T12:00") + np.arange(4).astype("m8[m]"),
         1_700_000_000 + np.arange(4),
     ],
     ids=["seconds", "minutes", "integers"],
 )
 def test_time_stamps_keep_their_digits_without_64_bits(t):
-    y, later = jnp.asarray([1.0, 3, 5, 7]), t[-1:] + 1
+    y, later = jnp.asarray([1.0, 3, 5, 7]), t[-1:] + (t[1] - t[0])
 
     def extrapolated(y):
         return gpulls.polyfit(t, y, 1).predict(later)[0]

@@ -1,9 +1,24 @@
 """What became of each problem."""
 
-from enum import IntEnum
+from enum import EnumType, IntEnum
+from typing import Any
+
+import numpy as np
 
 
-class Status(IntEnum):
+class _ComparesWithCupy(EnumType):
+    """CuPy compares through NumPy's ufuncs, and declines an IntEnum, so NumPy asks its type next.
+
+    Dask asks the member itself, and would decline in turn if it found this method there.
+    """
+
+    def __array_ufunc__(cls, _: Any, ufunc: Any, method: str, *inputs: Any, **keywords: Any) -> Any:
+        inputs = tuple(np.int64(x) if isinstance(x, cls) else x for x in inputs)
+        keywords = {key: int(x) if isinstance(x, cls) else x for key, x in keywords.items()}
+        return getattr(ufunc, method)(*inputs, **keywords)
+
+
+class Status(IntEnum, metaclass=_ComparesWithCupy):
     """The values in a result's `status` array. Those from `NONFINITE` on are failures.
 
     Attributes
