@@ -1,5 +1,7 @@
 import dataclasses
+import importlib
 import sys
+import zlib
 
 import array_api_strict as strict
 import numpy as np
@@ -8,6 +10,7 @@ from hypothesis import settings
 
 import gpulls
 from gpulls._core import devices
+from gpulls._dispatch.systems import shortcut
 from gpulls._kernels.cpu import backend as cpu
 from gpulls._kernels.cuda import backend as cuda
 
@@ -44,16 +47,26 @@ def _library(name, monkeypatch):
 def pytest_addoption(parser):
     parser.addoption(
         "--cuda-kernels",
-        choices=["general", "shaped"],
-        default="general",
-        help="those that serve any shape, or one for each shape, of which the tests have thousands",
+        choices=["general", "sampled", "shaped"],
+        default="sampled",
+        help="those that serve any shape; a kernel of its own for one shape in four; or for every "
+        "shape, of which the tests have thousands",
     )
+
+
+def _is_sampled(request):
+    shape = request.kernel.name, request.precision.name, request.sizes
+    return zlib.crc32(repr(shape).encode()) % 4 == 0
 
 
 @pytest.fixture(autouse=True)
 def _cuda_kernels(request, monkeypatch):
-    shaped = request.config.getoption("--cuda-kernels") == "shaped"
-    monkeypatch.setattr(cuda, "FEW_PROBLEMS", 0 if shaped else 1 << 20)
+    kind, is_slight = request.config.getoption("--cuda-kernels"), cuda.is_slight
+    monkeypatch.setattr(cuda, "FEW_PROBLEMS", 0 if kind == "shaped" else 1 << 20)
+    if kind == "sampled":
+        monkeypatch.setattr(cuda, "is_slight", lambda x, n: is_slight(x, n) and not _is_sampled(x))
+    cuda.launches.cache_clear()
+    shortcut._known.clear()
 
 
 def pytest_configure(config):
@@ -131,6 +144,12 @@ def kernels(request):
         return cpu.CpuKernels(threads=2, instruction_set=request.param)
     need_gpu()
     return cuda.CudaKernels(devices.gpu(None))
+
+
+@pytest.fixture
+def cupy():
+    need_gpu()
+    return importlib.import_module("cupy")
 
 
 @pytest.fixture

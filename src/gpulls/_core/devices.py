@@ -12,7 +12,6 @@ from gpulls._core.arrays import (
     device_of,
     is_cupy_namespace,
     is_on_host,
-    memory_order,
     namespace,
     to_device,
     to_numpy,
@@ -65,9 +64,10 @@ class Place(NamedTuple):
         if not self.is_cuda:
             # Other libraries refuse some strides and byte orders, or warn of read-only memory.
             return xp.asarray(np.array(x, dtype=dtype, order="C"), device=self.device)
-        order = memory_order(x)  # kept, since the kernels take any and the host transposes slowly
-        x = xp.asarray(np.asarray(x.transpose(order), dtype=dtype, order="C"), device=self.device)
-        return xp.permute_dims(x, tuple(map(order.index, range(x.ndim))))
+        from gpulls._core.transfers import upload  # not for every import of gpulls
+
+        with self.activate():
+            return upload(x, dtype)
 
     def activate(self) -> AbstractContextManager[Any]:
         """CuPy allocates and computes on the current device, not on that of its operands."""
@@ -116,13 +116,21 @@ def _type_name(x: Array) -> str:
     return f"{type(x).__module__.partition('.')[0]}.{type(x).__name__}"
 
 
-def workplace(device: str | None, home: Place, suits_gpu: bool = True) -> Place:
-    """Where the work is done, given the `device` argument. `suits_gpu` decides for "auto"."""
+def wanted_device(device: str | None) -> str | None:
+    """The `device` argument, or else the option. None is where the data are."""
     device = current_device() if device is None else check_device("device", device)
-    if device is None or is_rehearsal():  # a scheduler's client needs no GPU
+    return None if device is None or is_rehearsal() else device  # a scheduler's client needs no GPU
+
+
+def workplace(device: str | None, home: Place, auto_moves: bool = True) -> Place:
+    """Where the work is done, given the `device` argument.
+
+    "auto" takes the host's data to a usable GPU if `auto_moves`.
+    """
+    if (device := wanted_device(device)) is None or (device == "auto" and not auto_moves):
         return home
     on_cpu = home if home.on_host else HOST
-    if device == "cpu" or (device == "auto" and not suits_gpu):
+    if device == "cpu":
         return on_cpu
     if device == "auto":
         try:
@@ -177,10 +185,23 @@ def gpu_count() -> int:
 def _try_gpu(number: int) -> Place:
     import cupy
 
+    with cupy.cuda.Device(number):
+        (cupy.zeros(1) + 1).get()  # CuPy compiles even this
+    return gpu_place(number)
+
+
+def gpu_place(number: int) -> Place:
+    """As `gpu`, for one that is known to work."""
+    import cupy
+
     with cupy.cuda.Device(number) as device:
-        x = cupy.zeros(1) + 1  # CuPy compiles even this
-        x.get()
-        return Place(namespace(x), device, on_host=False)
+        return Place(namespace(cupy.empty(0)), device, on_host=False)
+
+
+def total_bytes(number: int) -> int:
+    import cupy
+
+    return int(cupy.cuda.Device(number).mem_info[1])
 
 
 def free_bytes(place: Place) -> int:

@@ -41,7 +41,7 @@ def options(
     ----------
     device
         Where the work is done: `"cpu"`, `"cuda"`, `"cuda:1"`, or `"auto"` for a usable GPU if
-        there are problems enough to keep it busy, else the CPU. Default: `GPULLS_DEVICE`, else
+        the work should repay the moving of the data, else the CPU. Default: `GPULLS_DEVICE`, else
         where the data is.
     backend
         `"auto"` uses the compiled kernels where they apply. `"portable"` uses only the slower

@@ -21,34 +21,34 @@ from gpulls._kernels.cuda.backend import CudaKernels
 from gpulls._kernels.declarations import declarations
 
 CASES = SOLVER_CASES + FACTOR_CASES + FIT_CASES + SWEEP_CASES
-_ON_GPU = [case for case in CASES if not case.is_extra]
+_ON_GPU = [case for case in CASES if not (case.is_extra or case.gpu_types)]
 _IN_TURN = "float64", "float32", "complex128", "complex64"
 
 
-def _kernels_of(place: Place) -> dict[str, Kernels]:
+def _kernels_of(place: Place) -> list[Kernels]:
     if place.is_cuda:
-        return {f"cuda:{place.device.id}": CudaKernels(place)}
+        return [CudaKernels(place)]
     if isinstance(backend := cpu_backend(), ImportError):
         raise DeviceError(f"the CPU kernels are missing ({backend})")
-    return {name: backend.CpuKernels(current_threads(), name) for name in backend.INSTRUCTION_SETS}
+    return [backend.CpuKernels(current_threads(), name) for name in backend.INSTRUCTION_SETS]
 
 
 def types_to_check(case: Case, on_gpu: bool) -> tuple[str, ...]:
     """On a GPU each takes a compilation, so the cases take them in turn."""
-    if on_gpu and case.is_extra:
-        return ()
+    if on_gpu and case not in _ON_GPU:
+        return case.gpu_types
     declared = declarations()[case.kernel].types
     in_turn = [name for name in _IN_TURN if name in declared]
     return (in_turn[_ON_GPU.index(case) % len(in_turn)],) if on_gpu else declared
 
 
-def _report(where: str, kernels: Kernels, dtype: str, case: Case) -> tuple[bool, str]:
+def _report(kernels: Kernels, dtype: str, case: Case) -> tuple[bool, str]:
     try:
         with kernels.place.activate(), np.errstate(all="ignore"):
             passed, detail = compare(*case.answers(kernels, dtype), dtype)
     except Exception as error:  # the other cases may tell more
         passed, detail = False, f"{type(error).__name__}: {error}"
-    columns = f"{where:<9}{case.kernel:<16}{dtype:<11}{case.shape:<27} "
+    columns = f"{kernels.target:<9}{case.kernel:<16}{dtype:<11}{case.shape:<27} "
     return passed, f"{'ok' if passed else 'FAILED':<7}{columns}{detail}"
 
 
@@ -61,13 +61,13 @@ def check(device: str) -> bool:
         print(f"\nFAILED: {error}")
         return False
     runs = [
-        (where, every[where], dtype, case)
-        for where in every
+        (kernels, dtype, case)
+        for kernels in every
         for case in CASES
-        for dtype in types_to_check(case, every[where].place.is_cuda)
+        for dtype in types_to_check(case, kernels.place.is_cuda)
     ]
     print()
-    with ThreadPoolExecutor(min(threads, 8)) as pool:  # nearly all of the time goes to NVRTC
+    with ThreadPoolExecutor(min(threads, 16)) as pool:  # nearly all of the time goes to NVRTC
         for passed, line in pool.map(lambda run: _report(*run), runs):
             agreed += passed
             print(line, flush=True)

@@ -26,6 +26,7 @@ class Case(NamedTuple):
     # From the kernels and a type: their answers, and those of the portable code.
     answers: Callable[[Kernels, Any], tuple[Answers, Answers]]
     is_extra: bool = False  # whether the check of a GPU leaves it out, to save a compilation
+    gpu_types: tuple[str, ...] = ()  # for that check, in place of the next one in turn
 
 
 def engine_of(kernels: Kernels | None, limits: Tolerances) -> Engine:

@@ -191,11 +191,18 @@ def _within_limits(m: int, n: int, q: int) -> Case:
         solving.fused(kernels, batch, "nnls", batch.tolerances(None), out, more)
         return out._asdict(), expected
 
-    return Case("nnls", f"{m}x{n} bounded" + f", {q} equalities" * bool(q), answers, is_extra=True)
+    return Case("nnls", f"{m}x{n} bounded" + f", {q} equalities" * bool(q), answers)
 
+
+# Those of the benchmarks, in the very kernels that users get for them.
+MAIN_SHAPES = (8, 3), (16, 4), (32, 8), (64, 16), (128, 32), (500, 6), (256, 64)
 
 SOLVER_CASES = (
     *(problems.case() for problems in _PROBLEMS),
     _within_limits(12, 3, 0),
     _within_limits(40, 7, 2),
+    *(
+        _Problems("lstsq_qr", _fused, "qr", m, n).case()._replace(gpu_types=("float64", "float32"))
+        for m, n in MAIN_SHAPES
+    ),
 )

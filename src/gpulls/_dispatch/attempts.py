@@ -68,7 +68,8 @@ def attempting(
 def in_place(engine: Engine, batch: Batch, box: Box) -> Cut:
     """The cut for a kernel that goes from the caller's rows to the outputs."""
     size = batch.matrix_bytes // batch.k + sum(field.nbytes for field in box.outputs.fields)
-    return Cut(engine, lambda: engine.chunk_bytes(batch) // size, lend=lender(engine, box))
+    lend = lender(engine, box)
+    return Cut(engine, lambda: engine.chunk_bytes(batch) // size, lend=lend, ahead=True)
 
 
 def lender(engine: Engine, box: Box) -> Callable[[Index], Record] | None:

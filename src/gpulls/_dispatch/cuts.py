@@ -46,7 +46,7 @@ def by_matrices(kernel: str | None = None, k: int = 0) -> Cutter:
 
         if kernels and engine.place == outputs.home:
             return Cut(engine, lambda: engine.memory.lent_bytes(kernels) // size, lend=lend)
-        return Cut(engine, lambda: engine.memory.chunk_bytes(kernels) // size)
+        return Cut(engine, lambda: engine.memory.chunk_bytes(kernels) // size, ahead=True)
 
     return cutter
 
@@ -90,6 +90,8 @@ def by_series(sweep: Sweep, prepared: int, portable: int) -> Cutter:
             held = prepared + sum(copied) + (1 if alike else 2 * written)
         needs = held * precision.itemsize, swept * precision.itemsize
         lend = outputs.view if kernels and alike else None
-        return Cut(engine, lambda: engine.memory.most_series(kernels, *needs), lend=lend)
+        return Cut(
+            engine, lambda: engine.memory.most_series(kernels, *needs), lend=lend, ahead=True
+        )
 
     return cutter

@@ -53,6 +53,9 @@ class Engine(NamedTuple):
             if not (fused and plans.has_room(self.kernels, "lstsq_svd", batch, k)):
                 return self.portable().plan(batch)
             pays = pays and plans.jacobi_pays(self.kernels, batch)
+        # The portable code leaves only these methods to cuSOLVER.
+        if self.place.is_cuda and route is Route.FUSED and self.method in ("auto", "qr", "svd"):
+            pays = pays and plans.warp_pays(batch.matrices, batch.m, batch.n, batch.k, self.by_svd)
         return (self, route) if pays or self.insist else self.portable().plan(batch)
 
     def for_triangles(self, batch: Batch, n: int) -> tuple["Engine", int]:

@@ -8,7 +8,7 @@ import numpy as np
 
 from gpulls._core.batch import Batch
 from gpulls._core.chunks import Index, chunks, shape_of, within
-from gpulls._core.devices import Place, free_bytes
+from gpulls._core.devices import Place, free_bytes, total_bytes
 from gpulls._core.progress import Tally
 from gpulls._core.shapes import Shape
 from gpulls._dispatch.solving import reads_in_place
@@ -20,8 +20,10 @@ PORTABLE_HOST_BYTES = 4 << 20
 PORTABLE_DEVICE_BYTES = 64 << 20
 KERNEL_COPY_BYTES = 30 << 20  # when the kernel needs a converted copy
 KERNEL_BYTES = 256 << 20  # when it does not: this bounds only the scan of the statuses
-CUDA_COPY_BYTES = 256 << 20  # CuPy pins as much host memory to stage it
+CUDA_COPY_BYTES = 256 << 20  # the kernel of each such chunk hides behind the next one's upload
 CUDA_BYTES = 2 << 30  # Ctrl-C gets its turn at the wait after each chunk
+# That and PORTABLE_DEVICE_BYTES are for each so many bytes of a GPU, as a larger one is faster too.
+_CARD_BYTES = 8 << 30
 
 # The most of a GPU's free memory that a chunk may be: for the portable code, and for a copy.
 _PORTABLE_SHARE, _COPY_SHARE = 16, 3
@@ -40,12 +42,25 @@ def _keep_freed_memory() -> None:
     np.empty(_LARGEST_KEPT_BLOCK, np.uint8)
 
 
+@functools.cache
+def _card_size(number: int) -> int:
+    return max(total_bytes(number) // _CARD_BYTES, 1)
+
+
 class Memory:
     """The memory that one call may use."""
 
     def __init__(self, place: Place) -> None:
         self._place, self._halvings, self._within_box = place, 0, False
-        self._free = free_bytes(place) if place.is_cuda else 0
+
+    @functools.cached_property
+    def _free(self) -> int:
+        """Asked only for work that allocates, as the driver is slower to say than a kernel runs."""
+        return free_bytes(self._place)
+
+    @property
+    def _in_place_bytes(self) -> int:
+        return CUDA_BYTES * _card_size(self._place.device.id)
 
     def chunk_bytes(self, kernels: Kernels | None, batch: Batch | None = None) -> int:
         """Without a batch: for work that may copy its chunk."""
@@ -56,9 +71,10 @@ class Memory:
                 return KERNEL_COPY_BYTES
             return KERNEL_BYTES if reads_in_place(kernels, batch) else KERNEL_COPY_BYTES
         if kernels is None:
-            size = min(PORTABLE_DEVICE_BYTES, self._free // _PORTABLE_SHARE)
+            size = PORTABLE_DEVICE_BYTES * _card_size(self._place.device.id)
+            size = min(size, self._free // _PORTABLE_SHARE)
         elif batch is not None and reads_in_place(kernels, batch):
-            size = CUDA_BYTES
+            size = self._in_place_bytes
         else:
             size = min(CUDA_COPY_BYTES, self._free // _COPY_SHARE)
         return max(size >> self._halvings, 1)
@@ -79,7 +95,7 @@ class Memory:
             return self.work_bytes() // held
         size = self.chunk_bytes(kernels)
         if self._place.is_cuda:
-            return min(size // held, CUDA_BYTES // swept)
+            return min(size // held, self._in_place_bytes // swept)
         # Long series take more than a chunk, or they would leave lanes and threads idle.
         most = max(size // held, min(_BUSY_SERIES, _LONG_SERIES_CHUNKS * size // held))
         return min(most, max(KERNEL_BYTES // swept, _BUSY_SERIES))

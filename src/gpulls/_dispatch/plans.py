@@ -5,7 +5,6 @@ from enum import Enum, auto
 from typing import NamedTuple
 
 from gpulls._core.batch import Batch
-from gpulls._core.devices import Place
 from gpulls._core.precision import precision_of
 from gpulls._kernels.calls import Kernels
 from gpulls._kernels.jobs import LANE_RHS
@@ -54,6 +53,11 @@ BASIS_COLUMNS, FEWEST_SPECTRUM_COLUMNS = range(6, 9), 5
 BUSY_TEAMS = 8192  # fill a hundred multiprocessors
 TEAM_ROWS = 1 << 15  # the most that one team should take by itself
 FEW_TEAMS = 256  # too few for that many rows, where cuBLAS can form a Gram matrix instead
+# A warp by itself takes about 0.4 ns for each unit of `lane_work`, and so many times more for the
+# SVD of its triangle.
+JACOBI_SLOWNESS = 30
+# In those units, the 200 launches of the portable code, and a column of cuSOLVER's QR and SVD.
+CUSOLVER_CALL_WORK, CUSOLVER_COLUMN_WORK, CUSOLVER_SVD_COLUMN_WORK = 6_000_000, 15_000, 125_000
 
 
 class Route(Enum):
@@ -67,15 +71,12 @@ class Plan(NamedTuple):
     pays: bool  # whether it should beat the portable code
 
 
-def suits_gpu(batch: Batch, home: Place, sweep: bool) -> bool:
-    """Whether `device="auto"` finds enough to do side by side.
-
-    A GPU's thread is far slower than a core, and a series of a sweep has only one thread.
-    """
-    problems = batch.matrices * batch.k
-    if sweep:
-        return problems >= FEW_TEAMS or (not home.on_host and batch.m <= PIECE_ROWS)
-    return not home.on_host or problems * max(batch.n, 1) >= FEW_TEAMS
+def warp_pays(count: int, m: int, n: int, k: int = 1, by_jacobi: bool = False) -> bool:
+    """Whether a warp for each matrix beats cuSOLVER, which gives each in turn the whole GPU."""
+    order = min(m, n)
+    work = lane_work(m, n, k) + by_jacobi * JACOBI_SLOWNESS * lane_work(order, order)
+    column = CUSOLVER_SVD_COLUMN_WORK if by_jacobi else CUSOLVER_COLUMN_WORK
+    return work <= CUSOLVER_CALL_WORK + count * order * column or order <= SPREAD_COLUMNS
 
 
 def takes_factors(kernels: Kernels | None, batch: Batch) -> bool:
@@ -197,7 +198,7 @@ def jacobi_pays(kernels: Kernels, batch: Batch) -> bool:
 def whole_pays(kernels: Kernels, kernel: str, count: int, m: int, n: int, k: int) -> bool:
     """Whether a kernel that holds whole matrices is faster, given that it has the room."""
     if kernels.place.is_cuda:
-        return True
+        return kernel != "factor_svd" or warp_pays(count, m, n, k, by_jacobi=True)
     few = count <= FEW_MATRICES
     if kernel == "factor_svd":
         return n <= (IDLE_SVD_ORDER if few else SVD_ORDER)

@@ -2,14 +2,16 @@
 
 import math
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
 
 from gpulls._core.arrays import Array
 from gpulls._core.batch import Batch
+from gpulls._core.callbacks import NeedsHostError
 from gpulls._core.chunks import Index, chunks, cut, shape_of, whole, within
-from gpulls._core.devices import HOST, Place, workplace
+from gpulls._core.devices import HOST, Place, wanted_device, workplace
 from gpulls._core.options import current_threads, is_rehearsal
 from gpulls._core.progress import run_with_progress
 from gpulls._core.rank import Tolerances
@@ -17,10 +19,11 @@ from gpulls._core.records.outputs import Field, Outputs, Record, Values, as_fiel
 from gpulls._core.threads import in_threads
 from gpulls._dispatch.choice import choose_engine, with_fallback
 from gpulls._dispatch.engine import Engine
+from gpulls._dispatch.feeding import feeding
 from gpulls._dispatch.memory import Memory
-from gpulls._dispatch.plans import suits_gpu
+from gpulls._dispatch.placement import MOST_SIDE_BY_SIDE, Effort, place_for
 
-_MOST_SIDE_BY_SIDE = 6  # chunks, which together stay within the bound on memory
+_AS_LSTSQ = Effort()
 
 
 class Box(NamedTuple):
@@ -43,6 +46,7 @@ class Cut(NamedTuple):
     along: Literal["problems", "matrices", "rhs"] = "problems"
     lend: Callable[[Index], Record] | None = None  # gives `Box.out`
     group: int = 0  # if not 0, only runs of so many right-hand sides share a matrix
+    ahead: bool = False  # whether the work reads all its rows, which may so go to a GPU before it
 
 
 Cutter: TypeAlias = Callable[[Engine, Batch, Outputs], Cut]
@@ -70,12 +74,13 @@ def run(
     cutter: Cutter | None,
     method: str = "auto",
     sweep: Sweep | None = None,
+    effort: Effort = _AS_LSTSQ,
 ) -> Record:
     """Runs `compute` on each chunk and returns the outputs.
 
     With no cutter it gets the whole batch, to `walk` as it sees fit.
     """
-    place = workplace(device, outputs.home, suits_gpu(batch, outputs.home, sweep is not None))
+    place = place_for(batch, outputs, device, effort, sweep is not None)
     box = Box(outputs, whole(batch.grid))
 
     def steps(engine: Engine) -> Iterator[int]:
@@ -85,8 +90,13 @@ def run(
         engine = choose_engine(batch, place, method, limits)
         if sweep and not sweep.ends_in_time(engine, batch):
             return run(batch, outputs, "cpu", limits, compute, cutter, method)
-        if 0 not in outputs.grid:
-            run_with_progress(with_fallback(engine, steps), math.prod(outputs.grid))
+        try:
+            if 0 not in outputs.grid:
+                run_with_progress(with_fallback(engine, steps), math.prod(outputs.grid))
+        except NeedsHostError:
+            if wanted_device(device) != "auto":
+                raise
+            return run(batch, outputs, "cpu", limits, compute, cutter, method)
         return outputs.result()
 
 
@@ -101,9 +111,12 @@ def walk(how: Cut, batch: Batch, box: Box, compute: Compute) -> Iterator[int]:
     first = batch.matrix_axes if how.along == "rhs" else 0
     last = batch.matrix_axes if how.along == "matrices" else len(grid)
 
+    def in_grid(middle: Index) -> Index:
+        return whole(grid[:first]) + middle + whole(grid[last:])
+
     def work(middle: Index) -> Iterator[int]:
-        for index, group in _runs(whole(grid[:first]) + middle + whole(grid[last:]), how.group):
-            part = batch.part(index).in_groups(group) if group else batch.part(index)
+        for index, group in _runs(in_grid(middle), how.group):
+            part = part_at(index).in_groups(group) if group else part_at(index)
             index = within(box.where, index)
             out = how.lend(index) if how.lend else None
             if isinstance(found := compute(how.engine, part, Box(outputs, index, out)), tuple):
@@ -113,7 +126,13 @@ def walk(how: Cut, batch: Batch, box: Box, compute: Compute) -> Iterator[int]:
             else:
                 yield from found
 
-    return how.engine.memory.in_chunks(grid[first:last], how.most, work)
+    engine = how.engine
+    parts: AbstractContextManager[Callable[[Index], Batch]] = nullcontext(batch.part)
+    if how.ahead and engine.place.is_cuda and outputs.home is HOST:
+        boxes = [in_grid(middle) for middle in chunks(grid[first:last], how.most())]
+        parts = feeding(batch, boxes, engine.chunk_bytes(batch))
+    with parts as part_at:
+        yield from engine.memory.in_chunks(grid[first:last], how.most, work)
 
 
 def side_by_side(solve: Callable[[Engine, Batch], Iterable[Array]], problem_bytes: int) -> Compute:
@@ -130,7 +149,7 @@ def side_by_side(solve: Callable[[Engine, Batch], Iterable[Array]], problem_byte
             yield from walk(Cut(engine, most), batch, box, lambda e, part, _: tuple(solve(e, part)))
             return
         boxes = list(chunks(batch.grid, most()))
-        threads = min(current_threads(), _MOST_SIDE_BY_SIDE)
+        threads = min(current_threads(), MOST_SIDE_BY_SIDE)
         alone = engine._replace(kernels=engine.kernels and engine.kernels.on_one_thread())
 
         def work(index: Index) -> int:
@@ -184,7 +203,7 @@ def fill(
 
     Each array has the axes of their grid, and then any others.
     """
-    place, grid = workplace(device, outputs.home), outputs.grid
+    place, grid = workplace(device, outputs.home, auto_moves=False), outputs.grid
 
     def work(index: Index) -> Iterator[int]:
         xp, box = place.xp, shape_of(index)

@@ -7,14 +7,14 @@ from typing import Any, Self, cast
 import numpy as np
 
 from gpulls._core.array_types import ArrayT, DataT
-from gpulls._core.arrays import Array, Namespace, namespace
+from gpulls._core.arrays import Array, Namespace, is_cupy_array, namespace
 from gpulls._core.batch import Batch
 from gpulls._core.checks import check_count, check_flag, check_rcond
 from gpulls._core.devices import HOST, home_of
 from gpulls._core.precision import DOUBLE, precision_of
 from gpulls._core.records.naming import ROWS, Ruler
 from gpulls._core.records.outputs import Field
-from gpulls._dispatch.attempts import attempted, call_on_rows
+from gpulls._dispatch.attempts import attempted, call_on_rows, takes
 from gpulls._dispatch.cuts import by_problems
 from gpulls._dispatch.engine import Engine
 from gpulls._dispatch.plans import is_small
@@ -153,7 +153,8 @@ def _fit_small(
     given: Given, n: int, rcond: float | None, device: str | None
 ) -> "PolyfitResult | None":
     t, y = given.a.values, given.b.values
-    if type(t) is not np.ndarray or has_large_integers(t) or precision_of(y) != DOUBLE:
+    is_plain = type(t) is np.ndarray or (is_cupy_array(t) and t.dtype == np.float64)
+    if not is_plain or has_large_integers(t) or precision_of(y) != DOUBLE:
         return None
 
     def learn(engine: Engine, cast: Given) -> Lesson:
@@ -162,6 +163,8 @@ def _fit_small(
             points, y, n, weights, ridge, nan_policy, axis, Polynomials.fields
         )
         if batch.m < n or not is_small(batch := batch.apart()):
+            return None
+        if engine.place.is_cuda and not takes(engine, "polyfit", batch):
             return None
         engine = engine._replace(tolerances=batch.tolerances(rcond))
         arrays = kernel_arrays(batch.factors[0], outputs.arrays)

@@ -16,6 +16,7 @@ from gpulls._core.records.outputs import Solution
 from gpulls._core.status import ADVICE, NO_DATA, OK, Status
 from gpulls._dispatch.cuts import by_groups
 from gpulls._dispatch.engine import Engine
+from gpulls._dispatch.placement import Effort
 from gpulls._dispatch.runner import Box, run
 from gpulls._dispatch.systems.routes import solved
 from gpulls._fitting.curves import flag_deficient, narrowed
@@ -102,7 +103,7 @@ def rolling_lstsq(
             yield math.prod(found.status.shape)
 
     cutter = by_groups(n, lambda _, k: m * rolling.row_entries(n, k))
-    found = run(batch, outputs, device, limits, compute, cutter)
+    found = run(batch, outputs, device, limits, compute, cutter, effort=Effort(80, launches=400))
     return RollingResult._make(*found, outputs.row_axis, fewest - 1)
 
 

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpulls._core.arrays import Array
+from gpulls._core.arrays import Array, is_cupy_array
 from gpulls._core.precision import precision_of
 from gpulls._intake.reading.containers import read, spelling_of
 from gpulls._intake.reading.scales import Contents
@@ -38,7 +38,7 @@ class Argument(NamedTuple):
 
 def read_argument(name: str, x: Any) -> Argument:
     """View `x` as a numeric array. An array of numbers is never copied."""
-    if type(x) is np.ndarray and x.dtype in _NATIVE:
+    if (type(x) is np.ndarray or is_cupy_array(x)) and x.dtype in _NATIVE:
         return Argument(x, None)
     if isinstance(x, Argument):
         return x

@@ -5,8 +5,8 @@ What cannot cross, such as a tensor that records a gradient, takes the portable 
 """
 
 import sys
-from collections.abc import Callable, Container
-from contextlib import suppress
+from collections.abc import Callable, Container, Iterator
+from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from typing import Any, NamedTuple
 
@@ -49,6 +49,15 @@ class TracedCallbackError(Exception):
     """A callback gave an array that PyTorch or JAX traces, which is the one argument."""
 
 
+class _Stream(NamedTuple):
+    """A CUDA stream, by the protocol that only the newest PyTorch has."""
+
+    address: int
+
+    def __cuda_stream__(self) -> tuple[int, int]:
+        return 0, self.address
+
+
 class Bridge(NamedTuple):
     home: Place  # the caller's
     place: Place  # NumPy's or CuPy's
@@ -63,6 +72,28 @@ class Bridge(NamedTuple):
         if has_double(home.xp, home.device):
             raise CannotCrossError
         return cls(home, HOST, is_jax_array(x), copies=True)
+
+    @contextmanager
+    def lending(self) -> Iterator[None]:
+        """Keeps the two libraries from reusing memory that the other's kernels have yet to read.
+
+        DLPack orders the making of an array, but not its end. PyTorch and CuPy reuse memory only
+        on the stream that it was made on, so they share one. JAX does not give out its stream, so
+        the work must end before its arrays are let go.
+        """
+        if not self.place.is_cuda:
+            yield
+        elif self.is_jax:
+            try:
+                yield
+            finally:
+                self.place.wait()
+        else:
+            import cupy
+
+            stream = sys.modules["torch"].cuda.current_stream(self.home.device)
+            with self.place.activate(), cupy.cuda.Stream.from_external(_Stream(stream.cuda_stream)):
+                yield
 
     def take(self, x: Array) -> Array:
         """A view, but for bfloat16 and its like, which NumPy lacks."""
@@ -185,7 +216,7 @@ def call_across(function: Callable[..., Any], arguments: Arguments) -> Any:
         given = arrays_in(arguments)
         token = _lent.set((bridge, [x for at, x in arrays_in(views).items() if x is not given[at]]))
         try:
-            with suppress(CannotCrossError):  # from a callback
+            with suppress(CannotCrossError), bridge.lending():  # the error, from a callback
                 found = (in_full_precision(function) if bridge.copies else function)(**views)
                 return bridge.give_all(found)
         finally:
@@ -201,6 +232,12 @@ def as_callback(function: Callable[..., Any], like: Any) -> Callable[..., Any]:
 
     def across(*arrays: Array) -> Any:
         found = function(*map(bridge.give, arrays))
-        return bridge.take(found) if is_bridged(found) and not is_traced(found) else found
+        if not is_bridged(found) or is_traced(found):
+            return found
+        view = bridge.take(found)
+        if not (bridge.is_jax and bridge.place.is_cuda):
+            return view
+        with bridge.place.activate(), bridge.lending():  # JAX may reuse it during the call
+            return view.copy()
 
     return across

@@ -45,12 +45,21 @@ class Kernels(ABC):
 
     place: Place
 
+    @property
+    @abstractmethod
+    def target(self) -> str:
+        """What they are compiled for, on which their jobs depend."""
+
     def _lanes(self, call: Call) -> int:
         """How many problems go together in SIMD, or 0."""
         return 0
 
     @abstractmethod
     def start(self, job: Job, arrays: tuple[Array | None, ...]) -> None: ...
+
+    def attempt(self, job: Job, arrays: tuple[Array | None, ...]) -> None:
+        """`start`, but a badly scaled problem may be left."""
+        self.start(job, arrays)
 
     @abstractmethod
     def _fits(self, kernel: str, precision: Precision, settings: bytes) -> bool: ...

@@ -47,6 +47,9 @@ class Job(NamedTuple):
     cores: list[Shape]  # by operand: the strides within a problem
     packed: bytes  # the kernel's Call, with each address counted from the start of its array
 
+    def __hash__(self) -> int:
+        return hash(self.packed)
+
 
 def pack_settings(kernel: Declaration, settings: Mapping[str, float]) -> bytes:
     """The kernel's Settings. One that is not given is 0."""

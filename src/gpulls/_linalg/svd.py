@@ -14,6 +14,7 @@ from gpulls._core.status import FACTOR_ADVICE, Status
 from gpulls._dispatch import factoring
 from gpulls._dispatch.cuts import by_matrices
 from gpulls._dispatch.engine import Engine
+from gpulls._dispatch.placement import Effort
 from gpulls._dispatch.runner import Box, run
 from gpulls._intake.pairing.axes import of_matrices, of_solve
 from gpulls._intake.problems import batch_from_arguments, take_matrices
@@ -65,7 +66,7 @@ def svd(a: DataT, *, rcond: float | None = None, device: str | None = None) -> "
         status, rank = status_with_rank(engine, found.status, rank, min(batch.m, batch.n))
         return found._replace(status=status, rank=rank)
 
-    found = run(batch, outputs, device, EXACT, compute, by_matrices("factor_svd"))
+    found = run(batch, outputs, device, EXACT, compute, by_matrices("factor_svd"), effort=Effort(9))
     return SVDResult(found.u, found.s, found.vh, found.rank, found.status)
 
 

@@ -10,6 +10,7 @@ import numpy as np
 from gpulls._core.array_types import ArrayT, DataT
 from gpulls._core.arrays import Array, refuse_gradient
 from gpulls._core.batch import Batch
+from gpulls._core.callbacks import for_place
 from gpulls._core.checks import check_count, check_size
 from gpulls._core.chunks import whole
 from gpulls._core.devices import Place, workplace
@@ -101,13 +102,14 @@ def lsmr(
     with home.activate():
         batch = with_checked_ridge(batch, LSTSQ)
     check_nan(nan_policy, batch, home, LSTSQ)
-    place = workplace(device, home)
+    place = workplace(device, home, auto_moves=False)  # the operators expect the type of b
     if current_backend() == "kernel":
         refuse_kernel("there is none for lsmr")
     if place.on_host == home.on_host:
         matvec, rmatvec = as_callback(matvec, b), as_callback(rmatvec, b)
 
     with np.errstate(all="ignore"), place.activate():  # bad data are reported by status
+        matvec, rmatvec = for_place("matvec", matvec, place), for_place("rmatvec", rmatvec, place)
         n, own = probe(rmatvec, batch, place)
         batch = batch._replace(precision=(precision := batch.precision | own))
         forward = Operator("matvec", matvec, batch.grid, n, batch.m, precision, place)

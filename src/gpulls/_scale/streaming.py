@@ -100,7 +100,9 @@ class StreamingLstsq:
         bridge, given = cross({"ridge": ridge})
         bridge = self._bridge_with(bridge)
         found = solve_digest(stack([*self._levels.values()]), "auto", given["ridge"], rcond, device)
-        found = bridge.give_all(found) if bridge else found
+        if bridge:
+            bridge.place.wait()  # before the ridge is let go, as in `Bridge.lending`
+            found = bridge.give_all(found)
         return found._named(self._naming) if found.status.shape == self._grid() else found
 
     def _grid(self) -> Shape:

@@ -12,6 +12,7 @@ from gpulls._core.records.result import Result
 from gpulls._core.status import ADVICE, NO_DATA, NONFINITE, Status
 from gpulls._dispatch.cuts import by_series, own_entries
 from gpulls._dispatch.engine import Engine
+from gpulls._dispatch.placement import Effort
 from gpulls._dispatch.runner import Box, Sweep, run
 from gpulls._dispatch.sweeps import smooth_states
 from gpulls._interop.boundary import any_array
@@ -109,7 +110,8 @@ def kalman_smooth(
     prepared = 18 * own + m * p * len(batch.masks)
     portable = m * (7 * n * n + 5 * n + 2 * p + 4) + 12 * (p + 2 * n) ** 2
     cutter = by_series(sweep := Sweep("kalman", {"p": p}), prepared, portable)
-    return KalmanResult(*run(batch, outputs, device, EXACT, compute, cutter, sweep=sweep))
+    found = run(batch, outputs, device, EXACT, compute, cutter, sweep=sweep, effort=Effort(60))
+    return KalmanResult(*found)
 
 
 @dataclass(frozen=True, eq=False, repr=False)

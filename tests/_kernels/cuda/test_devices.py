@@ -1,5 +1,7 @@
 """Placement, staging, memory, waits and failures, from `lstsq` down."""
 
+import http
+import operator
 import warnings
 
 import cupy
@@ -33,6 +35,9 @@ def test_the_stand_in_refuses_what_cupy_does():
     for misuse in (np.asarray, np.sum, lambda x: x + np.ones(2), lambda _: cupy.sum(np.ones(2))):
         with pytest.raises(TypeError):
             misuse(x)
+    for misuse in (operator.eq, operator.ge, operator.add, cupy.maximum, np.maximum):
+        with pytest.raises(TypeError):
+            misuse(x, http.HTTPStatus.OK)
     with pytest.raises(TypeError, match="initial"):
         cupy.max(x, initial=0)
     with cupy.cuda.Device(1), pytest.raises(ValueError, match="current device"):
@@ -56,14 +61,6 @@ def test_results_stay_on_the_device_of_the_data(gpu, rng, device, refine):
     assert "6 RANK_DEFICIENT" in repr(result)
 
 
-def test_auto_takes_the_gpu_and_the_default_does_not(gpu, rng):
-    a, b = mixed(rng, 100)
-    gpulls.lstsq(a, b)
-    assert not gpu.launches
-    assert_matches(gpulls.lstsq(a, b, device="auto"), lapack(a, b))
-    assert gpu.launches
-
-
 def kalman(y, **keywords):
     model = dict.fromkeys(
         ("transition", "observation", "process_cov", "observation_cov"), np.eye(1)
@@ -78,11 +75,10 @@ def smooth(y, **keywords):
 
 
 @pytest.mark.parametrize("sweep", [smooth, kalman])
-@pytest.mark.parametrize("put", [np.asarray, cupy.asarray], ids=["from the host", "from the GPU"])
-def test_auto_keeps_a_few_long_series_on_the_cpu(gpu, rng, sweep, put):
+def test_auto_takes_a_few_long_series_to_the_cpu(gpu, rng, sweep):
     for shape, on_gpu in (((2, 3000), False), ((300, 9), True)):
-        found = sweep(y := put(normal(rng, shape)), device="auto")
-        assert (type(found), bool(gpu.launches)) == (type(y), on_gpu)
+        found = sweep(cupy.asarray(normal(rng, shape)), device="auto")
+        assert (type(found), bool(gpu.launches)) == (cupy.ndarray, on_gpu)
 
 
 def test_auto_keeps_one_small_problem_where_it_is(gpu, rng):
@@ -212,7 +208,8 @@ def test_no_memory_at_all_raises(gpu, rng):
     [
         (((500, 9, 3), (500, 9)), {}, 1),
         (((500, 3, 9), (500, 3)), {"method": "cholesky", "ridge": 1.0}, 1),
-        (((9, 3), (9, 500)), {"nan_policy": "omit"}, 2),
+        (((9, 3), (9, 500)), {"nan_policy": "omit"}, 1),
+        (((9, 3), (9, 30_000)), {"nan_policy": "omit"}, 2),
         (((9, 3), (9, 500)), {}, 1),
         (((30, 17), (30, 500)), {}, 2),
         (((1, 8192, 3), (1, 8192)), {}, 2),
@@ -382,3 +379,32 @@ def test_matrices_past_shared_memory_take_the_portable_code(gpu, rng):
     gpu.shared_bytes = 99 << 10
     assert_array_equal(gpulls.lstsq(a, b, device="cuda").rank, 130)
     assert gpu.launches[0].shared_bytes > 64 << 10
+
+
+@pytest.mark.parametrize(
+    ("call", "shape"),
+    [
+        (lambda a: gpulls.lstsq(a, a[..., 0] + 1).x, (400, 160)),
+        (lambda a: gpulls.lstsq(a, a[..., 0] + 1, method="svd").x, (80, 80)),
+        (lambda a: gpulls.svd(a).s, (80, 80)),
+    ],
+)
+def test_a_lone_large_problem_goes_to_cusolver(gpu, rng, call, shape):
+    gpu.shared_bytes, a = 227 << 10, normal(rng, (1, *shape))
+    np.testing.assert_allclose(call(cupy.asarray(a)).get(), call(a), rtol=1e-8, atol=1e-10)
+    assert not gpu.launches
+    assert gpu.operations < 300
+
+
+def test_many_large_problems_keep_their_kernel():
+    assert plans.warp_pays(8, 400, 160)
+    assert plans.warp_pays(8, 80, 80, by_jacobi=True)
+
+
+def test_chunks_grow_with_the_card(gpu):
+    sizes = []
+    for gpu.capacity in (8 << 30, 80 << 30):
+        memory._card_size.cache_clear()
+        sizes.append(memory.Memory(devices.gpu(None)).chunk_bytes(None))
+    memory._card_size.cache_clear()
+    assert sizes == [64 << 20, 640 << 20]

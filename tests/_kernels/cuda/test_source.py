@@ -17,7 +17,8 @@ from gpulls._kernels.cuda import backend, compiling, layouts
 from helpers import assert_matches, eps, lapack, normal, relative_error
 from stand_in.arrays import Allocation, Array
 from stand_in.calls import launches
-from stand_in.kernels import ORDERS, Fault
+from stand_in.kernels import ORDERS
+from stand_in.state import Fault
 
 pytestmark = pytest.mark.cuda
 

@@ -13,6 +13,7 @@ import pytest
 
 import gpulls
 from gpulls.__main__ import main
+from gpulls._diagnostics.solver_cases import MAIN_SHAPES
 from gpulls._kernels.cuda import compiling, sizes
 from gpulls._kernels.declarations import TYPES, declarations
 
@@ -42,7 +43,10 @@ def test_the_check_runs_every_kernel_in_few_compilations(gpu, capsys, monkeypatc
     assert {launch.type for launch in gpu.launches} == set(TYPES)
     for constant in ("GENERAL", "IN_REGISTERS", "RESCALES", "UNROLLED"):
         assert {launch.constants[f"GPULLS_{constant}"] for launch in gpu.launches} == {0, 1}
-    assert compiling._compile.cache_info().currsize <= 60
+    shapes = {(x.constants.get("GPULLS_KNOWN_N"), x.type) for x in gpu.launches}
+    assert shapes >= {(n, x) for _, n in MAIN_SHAPES for x in ("float32", "float64")}
+    assert any(launch.constants.get("GPULLS_KNOWN_HAS_UPPER") for launch in gpu.launches)
+    assert compiling._compile.cache_info().currsize <= 90
 
 
 def test_a_card_that_cuda_13_dropped_is_told_its_extra(gpu):
@@ -89,6 +93,22 @@ def test_without_a_driver_cuda_raises_and_auto_takes_the_cpu():
     complaint = done.stderr.splitlines()[-1]
     assert "DeviceError: CUDA found no usable GPU (cudaError" in complaint
     assert 'pip install "cupy-cuda13x[ctk]"' in complaint
+
+
+def test_the_real_cupy_compares_with_a_status():
+    """With no driver its arrays have no memory, and its ufuncs only say what they were given."""
+    program = """if True:
+        import http, cupy, gpulls
+        memory = cupy.cuda.UnownedMemory(8, 3, None, device_id=0)
+        x = cupy.ndarray(3, "int8", cupy.cuda.MemoryPointer(memory, 0))
+        for name in ("equal", "greater_equal", "less_equal"):
+            setattr(cupy, name, lambda x, y, name=name: f"{name} {y!r}")
+        print(x == gpulls.Status.OK, x >= gpulls.Status.NONFINITE, gpulls.Status.NO_DATA >= x)
+        x == http.HTTPStatus.OK
+    """
+    done = with_real_cupy("-c", program)
+    assert done.stdout == "equal np.int64(0) greater_equal np.int64(2) less_equal np.int64(3)\n"
+    assert "array_ufunc_errmsg_formatter" in done.stderr  # any other IntEnum is refused
 
 
 def names_used():

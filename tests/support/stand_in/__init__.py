@@ -6,13 +6,12 @@ replaced still needs a driver, and fails.
 
 import importlib
 import sys
-from types import SimpleNamespace
 
 import cupy
 import numpy as np
 import pytest
 
-from stand_in import arrays, kernels
+from stand_in import arrays, kernels, state
 from stand_in.state import Device, Machine, MemoryPool, Stream, machine
 
 assert "array_api_compat.cupy" not in sys.modules, "it would keep CuPy's own functions"
@@ -20,7 +19,7 @@ assert "array_api_compat.cupy" not in sys.modules, "it would keep CuPy's own fun
 
 def _replace(owner, name, stand_in):
     real = getattr(owner, name)
-    if isinstance(stand_in, type):
+    if isinstance(stand_in, type) and isinstance(real, type):
         public = {member for member in vars(stand_in) if not member.startswith("_")}
         assert public <= set(dir(real)), f"{name} has no {public - set(dir(real))}"
     setattr(owner, name, stand_in)
@@ -47,7 +46,10 @@ def _install():
     _replace(cupy, "get_default_memory_pool", lambda: MemoryPool())
     _replace(cupy.cuda, "Device", Device)
     _replace(cupy.cuda, "Stream", Stream)
-    _replace(cupy.cuda, "get_current_stream", lambda: SimpleNamespace(synchronize=machine.wait))
+    _replace(cupy.cuda, "get_current_stream", state.CurrentStream)
+    _replace(cupy.cuda, "Event", state.Event)
+    _replace(cupy.cuda, "get_elapsed_time", state.elapsed_time)
+    _replace(cupy.cuda, "alloc_pinned_memory", state.Pinned)
     _replace(cupy.cuda.runtime, "runtimeGetVersion", lambda: machine.cuda_version)
     _replace(cupy.cuda.runtime, "getDeviceCount", lambda: 2)
     _replace(cupy.cuda.runtime, "getDeviceProperties", lambda _: {"name": b"stand-in, on the host"})
@@ -62,5 +64,5 @@ def gpu():
     from gpulls._core import notices
 
     notices._warned.discard("cuda")
-    vars(machine).update(vars(Machine(used=machine.used)))
+    vars(machine).update(vars(Machine(used=machine.used, started=machine.started)))
     return machine

@@ -9,7 +9,7 @@ from types import SimpleNamespace
 import cupy
 import numpy as np
 
-from stand_in.state import Device, machine
+from stand_in.state import Device, Fault, Pinned, machine
 
 pointed_at = weakref.WeakValueDictionary()  # arrays whose address has been taken, by their id
 
@@ -23,6 +23,7 @@ _ONLY_MOVE = _NEVER_COPY | {
     "as_strided",
 }
 _WAIT = {"nonzero", "flatnonzero"}
+_SCALARS = (bool, int, float, complex)  # and no subclass of them but NumPy's
 
 
 class Allocation:
@@ -31,7 +32,7 @@ class Allocation:
         if machine.used + size > machine.capacity - machine.hidden:
             machine.refusals += 1
             raise cupy.cuda.memory.OutOfMemoryError(size, machine.used)
-        self.size, self.device = size, machine.current
+        self.size, self.device, self.born = size, machine.current, machine.started
         machine.used += size
 
     def __del__(self):
@@ -53,11 +54,15 @@ def _flushed(values):
     return np.where(tiny, np.copysign(0, values), values) if values[tiny].any() else values
 
 
+def _is_scalar(x):
+    return type(x) in _SCALARS or isinstance(x, np.generic)
+
+
 def _unwrap(x, found):
     if isinstance(x, Array):
         found.append(x)
         return x.values
-    if isinstance(x, np.ndarray):
+    if isinstance(x, np.ndarray) or (isinstance(x, _SCALARS) and not _is_scalar(x)):
         raise TypeError(f"Unsupported type {type(x)}")
     return type(x)(_unwrap(item, found) for item in x) if type(x) in (list, tuple) else x
 
@@ -110,10 +115,14 @@ def _wrap(values, inputs, arithmetic):
 
 
 class Array:
-    __array_ufunc__ = None
-
     def __init__(self, values, allocation=None):
         self.values, self.allocation = values, allocation or Allocation(values.nbytes)
+
+    def __array_ufunc__(self, ufunc, method, *inputs):
+        known = all(isinstance(x, Array | np.ndarray) or _is_scalar(x) for x in inputs)
+        if not (known and method == "__call__" and hasattr(cupy, ufunc.__name__)):
+            return NotImplemented
+        return getattr(cupy, ufunc.__name__)(*inputs)
 
     def __array__(self, *_, **__):
         raise TypeError("Implicit conversion to a NumPy array is not allowed")
@@ -136,9 +145,31 @@ class Array:
         pointed_at[id(self)] = self
         return SimpleNamespace(ptr=self.values.ctypes.data)
 
-    def get(self):
-        machine.wait()
-        return self.values.copy()
+    def get(self, stream=None, out=None):
+        if out is None:
+            machine.wait()
+            return self.values.copy()
+        self._check_transfer(out)
+        assert stream is not None, "another thread has another current stream"
+        out[...] = self.values
+        machine.count_transfer("downloaded", out.nbytes)
+        return out
+
+    def set(self, arr, stream):
+        """The copy is made as late as it may be."""
+        self._check_transfer(arr)
+        if max(stream.caught_up, machine.finished) < self.allocation.born:
+            raise Fault("a kernel on another stream may still use this memory, which is recycled")
+        stream.queued.append(lambda: np.copyto(self.values, arr))
+        machine.count_transfer("uploaded", arr.nbytes)
+
+    def _check_transfer(self, host):
+        """Any other copy would be slow, or would allocate."""
+        _require_current([self])
+        assert (host.dtype, host.shape) == (self.dtype, self.shape)
+        assert host.flags.c_contiguous
+        assert self.values.flags.c_contiguous
+        assert isinstance(_owner(host).base, Pinned)
 
     def __getitem__(self, index):
         _count_masks(index)
@@ -171,12 +202,14 @@ def _define_members():
         return lambda *args, **keywords: call(name.strip("_"), function, *args, **keywords)
 
     binary = ["add", "sub", "mul", "truediv", "floordiv", "mod", "pow", "matmul", "and", "or"]
-    others = ["lt", "le", "gt", "ge", "eq", "ne", "neg", "abs", "invert"]
-    for name in [*binary, *(f"r{name}" for name in binary), *others]:
+    for name in [*binary, *(f"r{name}" for name in binary), "neg", "abs", "invert"]:
         setattr(Array, f"__{name}__", forward(f"__{name}__"))
+    comparisons = {"lt": np.less, "le": np.less_equal, "gt": np.greater, "ge": np.greater_equal}
+    for name, ufunc in (comparisons | {"eq": np.equal, "ne": np.not_equal}).items():
+        setattr(Array, f"__{name}__", lambda x, y, ufunc=ufunc: ufunc(x, y))
     for name in ("any", "astype", "copy", "max", "reshape"):
         setattr(Array, name, forward(name))
-    for name in ("dtype", "itemsize", "ndim", "shape", "size", "strides"):
+    for name in ("dtype", "itemsize", "nbytes", "ndim", "shape", "size", "strides"):
         setattr(Array, name, property(operator.attrgetter(f"values.{name}")))
     Array.mT = property(lambda x: call("swapaxes", np.swapaxes, x, -1, -2))
     for kind in (bool, int, float):
@@ -186,14 +219,14 @@ def _define_members():
 _define_members()
 
 
-def asarray(a, dtype=None):
+def asarray(a, dtype=None, order="K"):
     if isinstance(a, Array):
         if a.allocation.device != machine.current:
             raise ValueError(
                 "a direct copy between GPUs is not ordered with the first one's stream"
             )
-        return a if dtype is None else a.astype(dtype, copy=False)
-    values = np.array(a, dtype)
+        return a.astype(dtype or a.dtype, order=order, copy=False)
+    values = np.array(a, dtype, order=order)
     if values.dtype.kind not in "biufcV" or not values.dtype.isnative:
         raise ValueError(f"Unsupported dtype {values.dtype}")
     machine.uploaded += values.nbytes

@@ -20,7 +20,7 @@ from numpy.lib.array_utils import byte_bounds
 
 from stand_in import nvrtc, ptx
 from stand_in.arrays import pointed_at
-from stand_in.state import machine
+from stand_in.state import Fault, machine
 
 HERE = Path(__file__).parent
 BUILD = HERE.parents[2] / "build" / "stand-in"
@@ -29,10 +29,6 @@ ORDERS = ("forward", "backward", "shuffled")
 _SPARSE_BYTES = 1 << 30
 _CONSTANTS = 32
 _FLAGS = ["-std=c++17", "-w", "-fcf-protection=none", "-U_FORTIFY_SOURCE"]
-
-
-class Fault(Exception):
-    """The kernel broke a rule. A GPU would not recover, so nothing in gpulls may catch this."""
 
 
 class Launched(NamedTuple):

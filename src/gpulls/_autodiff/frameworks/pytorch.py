@@ -29,6 +29,8 @@ from gpulls._interop.bridges import NARROWED, call_across
 
 _WITH_DOUBLE = "cpu", "cuda", "meta"  # other devices are asked
 _library = torch.library.Library("gpulls", "DEF")
+# An operator waits for the GPU, and decides by what it finds, so no CUDA graph can hold it.
+_TAGS = (torch.Tag.cudagraph_unsafe,)
 _is_legacy_batched = torch._C._functorch.is_legacy_batchedtensor  # as by `is_grads_batched`
 _xp = namespace(torch.empty(0, device="cpu"))
 
@@ -236,7 +238,7 @@ def _register(name: str) -> None:
 
     inputs = "".join(f"Tensor? {each}, " for each in operator.inputs)
     outputs = ", ".join(f"Tensor {each}" for each in operator.outputs)
-    _library.define(f"{name}({inputs}str options) -> ({outputs})")
+    _library.define(f"{name}({inputs}str options) -> ({outputs})", tags=_TAGS)
     _library.impl(name, returning(_run), "CompositeExplicitAutograd")
     torch.library.register_fake(qualified, returning(_fake), lib=_library)
     torch.library.register_autograd(qualified, backward, setup_context=save, lib=_library)
@@ -261,7 +263,8 @@ def _fake_backward(name: str, text: str, saved: Any, seeds: Any, needed: Any) ->
 for _name in OPERATORS:
     _register(_name)
 _library.define(
-    "backward(str name, str options, Tensor?[] saved, Tensor?[] seeds, bool[] needed) -> Tensor[]"
+    "backward(str name, str options, Tensor?[] saved, Tensor?[] seeds, bool[] needed) -> Tensor[]",
+    tags=_TAGS,
 )
 _library.impl("backward", _backward, "CompositeExplicitAutograd")
 _library.impl("backward", torch.library.fallthrough_kernel, "Autograd")  # as it uses autograd

@@ -6,9 +6,9 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from gpulls._core.arrays import Array, Namespace, assign, move_axis, permute_first
+from gpulls._core.arrays import Array, Namespace, assign, is_cupy_array, move_axis, permute_first
 from gpulls._core.chunks import Index, shape_of
-from gpulls._core.devices import Place
+from gpulls._core.devices import HOST, Place
 from gpulls._core.precision import Precision
 from gpulls._core.records.capacity import check_room
 from gpulls._core.shapes import Shape
@@ -128,14 +128,21 @@ class Outputs:
     def write(self, index: Index, record: tuple[Array | None, ...], filled: Record = None) -> None:
         """A field stays as it is if it is None, or is that of `filled`, a view of the same box."""
         xp, box = self.home.xp, shape_of(index)
-        written = []
+        written, from_gpu = [], []
         with self.home.activate():
             for whole, part, own in zip(self.arrays, record, filled or self.arrays, strict=True):
                 if part is not None and part is not own:
-                    values = xp.reshape(self.home.put(part), (*box, *whole.shape[len(box) :]))
-                    whole = assign(whole, (*index, ...), values)
+                    shape = (*box, *whole.shape[len(box) :])
+                    if self.home is HOST and type(part) is not np.ndarray and is_cupy_array(part):
+                        from_gpu.append((part.reshape(shape), whole[(*index, ...)]))
+                    else:
+                        whole = assign(whole, (*index, ...), xp.reshape(self.home.put(part), shape))
                 written.append(whole)
         self.arrays = self.arrays._make(written)
+        if from_gpu:
+            from gpulls._core.transfers import download  # not for every import of gpulls
+
+            download(from_gpu)
 
     def result(self) -> Record:
         """The outputs, with the axes in the caller's order."""

@@ -21,6 +21,8 @@ from gpulls._portable.solvers import plain
 from gpulls._portable.solvers.factored import Factored, solve_empty
 from gpulls._portable.solvers.triangles import solve_rows
 
+_PLAIN_GPU_COLUMNS = 16  # `solve_rows` takes a dozen launches for each
+
 
 def solve_batch(engine: Engine, batch: Batch, box: Box) -> Iterator[int]:
     if 0 in batch.grid:
@@ -63,13 +65,14 @@ def _fused(engine: Engine, batch: Batch, box: Box) -> Iterator[int]:
         return out
 
     def by_rhs(engine: Engine, part: Batch, box: Box) -> Iterator[int]:
-        return walk(Cut(engine, lambda: engine.most_rhs(batch), "rhs", lend), part, box, solve)
+        how = Cut(engine, lambda: engine.most_rhs(batch), "rhs", lend, ahead=True)
+        return walk(how, part, box, solve)
 
     how, lend = _by_matrices(engine, batch), lender(engine, box)
     # A GPU may yet run out of memory, and then takes fewer.
     if (engine.place.is_cuda and batch.k > TEAM_RHS) or batch.k > engine.most_rhs(batch):
         return walk(how, batch, box, by_rhs)
-    return walk(how._replace(lend=lend), batch, box, solve)
+    return walk(how._replace(lend=lend, ahead=True), batch, box, solve)
 
 
 def _fuse(engine: Engine, batch: Batch, out: Solution) -> None:
@@ -87,7 +90,8 @@ def _by_triangles(engine: Engine, batch: Batch, box: Box) -> Iterator[int]:
     def solve(engine: Engine, part: Batch, _: Box) -> Solution:
         place, ridge = engine.place, part.load_ridge(engine.place)
         by_qr = engine.method in ("auto", "qr") and not tracks_gradient(ridge)
-        if by_qr and not engine.kernels and part.m <= plain.MOST_ROWS:
+        is_short = part.m <= plain.MOST_ROWS and not (place.is_cuda and part.n > _PLAIN_GPU_COLUMNS)
+        if by_qr and not engine.kernels and is_short:
             return solve_rows(place.xp, part.load(place), ridge, engine.method, engine.tolerances)
         return engine.solve(reduced(engine, part), ridge, part.m)
 
@@ -156,7 +160,7 @@ def factor_then_solve(
     def factor(engine: Engine, part: Batch, box: Box) -> Iterator[int]:
         rhs_bytes = (m + n + 4) * part.matrices * size
         how = Cut(engine, lambda: max(chunk_bytes(batch) // rhs_bytes, min(n, 64)), "rhs", lend)
-        return walk(how, part, box, solver_for(engine, part))
+        return walk(how._replace(ahead=True), part, box, solver_for(engine, part))
 
     return walk(Cut(engine, most_matrices, "matrices"), batch, box, factor)
 

@@ -1,28 +1,38 @@
-"""Repeats the jobs of a small call on NumPy arrays: to find them costs more than to run them."""
+"""Repeats the jobs of a call where to find them costs more than to run them.
 
+That is a small call on NumPy arrays, and one of almost any size on CuPy arrays.
+"""
+
+import functools
 from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from gpulls._core.arrays import Array
+from gpulls._core.arrays import Array, is_cupy_array, patch
+from gpulls._core.batch import Batch
 from gpulls._core.checks import check_choice
-from gpulls._core.devices import HOST, workplace
+from gpulls._core.devices import HOST, Place, gpu_place, workplace
 from gpulls._core.options import chosen_threads, current_backend, current_progress
 from gpulls._core.precision import precision_of
 from gpulls._core.rank import EXACT
 from gpulls._core.records.outputs import Outputs
 from gpulls._core.shapes import Shape
 from gpulls._core.status import NONFINITE, SINGULAR
-from gpulls._dispatch.choice import cpu_kernels
+from gpulls._dispatch import plans
+from gpulls._dispatch.attempts import attempting, left_in
+from gpulls._dispatch.choice import choose_engine, cpu_kernels
 from gpulls._dispatch.engine import Engine
 from gpulls._dispatch.memory import Memory
 from gpulls._dispatch.plans import SMALL_ENTRIES, is_small
+from gpulls._dispatch.runner import run
 from gpulls._dispatch.solving import FUSED_KERNELS, fused_call
+from gpulls._dispatch.systems.designs import route_for
+from gpulls._dispatch.systems.routes import solve_batch
 from gpulls._intake.arguments import Argument
 from gpulls._intake.gaps import NAN_POLICIES
 from gpulls._intake.problems import batch_from_arguments
-from gpulls._kernels.calls import Call, Kernels
+from gpulls._kernels.calls import Call, KernelError, Kernels
 from gpulls._kernels.declarations import declarations
 from gpulls._kernels.jobs import Job
 
@@ -51,15 +61,17 @@ class Given(NamedTuple):
         )
 
 
-Lesson: TypeAlias = tuple[Call, Outputs] | None  # None if the call is not small
+Lesson: TypeAlias = tuple[Call, Outputs] | None  # None if the call must take the long way
 # Takes the arguments in as any call does. The engine has the kernels, and no tolerances yet.
 Learn: TypeAlias = Callable[[Engine, Given], Lesson]
+# Solves the problems that the jobs have left in these fields. Without it, the call starts again.
+Finish: TypeAlias = Callable[[list[Array]], list[Array]]
 
 
 class _Known(NamedTuple):
     dtypes: list[Any] | None  # for a, b and the weights, unless they have them
     real: Any
-    fields: list[tuple[Shape, Any]]  # one that the kernel does not write is zero
+    fields: list[tuple[Callable[..., Array], Shape, Any]]  # each with the function that makes it
     absent: list[None]  # for each input of the kernel that comes after the ridge
     written: list[int]  # the field of each of its outputs, of which the last is the status
     jobs: list[Job]
@@ -70,59 +82,96 @@ _known: dict[Hashable, _Known | None] = {}
 
 def _learn(kernels: Kernels, given: Given, arrays: list[Array], learn: Learn) -> _Known | None:
     """The intake makes views that start where the arguments do, so the jobs serve any like them."""
-    precision = precision_of(arrays[0]) | precision_of(arrays[1])
+    place, precision = kernels.place, precision_of(arrays[0]) | precision_of(arrays[1])
     kinds = [precision, precision, precision.real][: len(arrays)]
+    dtypes, real = [kind.dtype(np) for kind in kinds], precision.real.dtype(np)
+    is_cast = any(x.dtype != dtype for x, dtype in zip(arrays, dtypes, strict=True))
     # Weights that are wider than the data need a look at their range.
     wider = precision_of(arrays[-1]) | precision != precision
-    if wider or max(x.size for x in arrays) > SMALL_ENTRIES:
+    is_large = max(x.size for x in arrays) > SMALL_ENTRIES
+    if wider or (is_large and (is_cast or place is HOST)):
         return None
-    dtypes, real = [kind.dtype(np) for kind in kinds], precision.real.dtype(np)
     cast = [x.astype(dtype, copy=False) for x, dtype in zip(arrays, dtypes, strict=True)]
     new: list[Any] = [
         x and x._replace(values=y) for x, y in zip(given[:3], [*cast, None], strict=False)
     ]
     ridge = None if given.ridge is None else np.ones((), real)
-    engine = Engine(HOST, kernels, "auto", EXACT, False, Memory(HOST))
+    engine = Engine(place, kernels, "auto", EXACT, False, Memory(place))
     lesson = learn(engine, given._replace(a=new[0], b=new[1], weights=new[2], ridge=ridge))
     if not (lesson and all(map(kernels.can_read, cast, kinds))):
         return None
     (call, outputs), places = lesson, [id(x) for x in lesson[1].arrays]
     operands = declarations()[call.kernel].operands
-    names = [x.name for x in operands if x.written]
+    written = [places.index(id(call.arrays[x.name])) for x in operands if x.written]
     return _Known(
-        None if all(x is y for x, y in zip(cast, arrays, strict=True)) else dtypes,
+        dtypes if is_cast else None,
         real,
-        [(x.shape, x.dtype) for x in outputs.result()],
-        [None] * (len(operands) - len(names) - 4),
-        [places.index(id(call.arrays[name])) for name in names],
+        [
+            (place.xp.empty if i in written else place.xp.zeros, x.shape, x.dtype)
+            for i, x in enumerate(outputs.result())
+        ],
+        [None] * (len(operands) - len(written) - 4),
+        written,
         kernels.prepare(call)[0],
     )
 
 
-def repeat(what: Hashable, given: Given, device: str | None, learn: Learn) -> list[Array] | None:
+@functools.cache
+def _gpu_kernels(number: int) -> Kernels:
+    from gpulls._kernels.cuda.backend import CudaKernels  # not for every import of gpulls
+
+    return CudaKernels(gpu_place(number))
+
+
+def repeat(
+    what: Hashable, given: Given, device: str | None, learn: Learn, finish: Finish | None = None
+) -> list[Array] | None:
     """The fields of the outputs; None if the call must take the long way. `what` tells apart all
     that `learn` depends on beside the arguments that are given."""
     a, b, weights, ridge, nan_policy, axis = given
+    on_gpu, backend = (kind := type(a.values)) is not np.ndarray, current_backend()
+    if on_gpu and not is_cupy_array(a.values):
+        return None
     arrays, key = [], [what, nan_policy, axis, ridge is None]
     for x, mask, _ in (a, b) if weights is None else (a, b, weights):
-        if type(x) is not np.ndarray or mask is not None or not x.flags.aligned:
+        if type(x) is not kind or mask is not None or not (on_gpu or x.flags.aligned):
             return None
         arrays.append(x)
-        key += x.shape, x.strides, x.dtype
-    is_lone = arrays[1].ndim == 1 and arrays[0].ndim <= 2
+        key += x.shape, x.strides, x.dtype, on_gpu and x.device.id
+    if on_gpu:
+        kernels: Kernels | str = _gpu_kernels(arrays[0].device.id)
+    else:  # one problem has no use for threads, and to count the cores takes microseconds
+        is_lone = arrays[1].ndim == 1 and arrays[0].ndim <= 2
+        kernels = cpu_kernels(is_lone and (chosen_threads() or 1))
     if (
         not (
             ridge is None or (isinstance(ridge, float | int) and _LEAST_RIDGE < ridge < _MOST_RIDGE)
         )
         or not (type(nan_policy) is str and (axis is None or type(axis) is int))
-        or current_backend() == "portable"
+        or backend == "portable"
         or current_progress()
-        or workplace(device, HOST) is not HOST
-        # One problem has no use for threads, and to count the cores takes microseconds.
-        or isinstance(kernels := cpu_kernels(is_lone and (chosen_threads() or 1)), str)
+        or isinstance(kernels, str)
+        or workplace(device, kernels.place, auto_moves=False) != kernels.place
     ):
         return None
-    if (known := _known.get(name := (kernels.instruction_set, *key), False)) is False:
+    if not on_gpu:
+        return _repeat((kernels.target, *key), kernels, given, arrays, learn, None)
+    try:
+        with kernels.place.activate():
+            return _repeat((kernels.target, backend, *key), kernels, given, arrays, learn, finish)
+    except KernelError:  # which the long way reports
+        return None
+
+
+def _repeat(
+    name: Hashable,
+    kernels: Kernels,
+    given: Given,
+    arrays: list[Array],
+    learn: Learn,
+    finish: Finish | None,
+) -> list[Array] | None:
+    if (known := _known.get(name, False)) is False:
         if len(_known) >= _MOST_KNOWN:
             _known.clear()
         with np.errstate(all="ignore"):
@@ -132,13 +181,17 @@ def repeat(what: Hashable, given: Given, device: str | None, learn: Learn) -> li
     if known.dtypes:
         with np.errstate(all="ignore"):  # bad data are reported by status
             arrays = [x.astype(y, copy=False) for x, y in zip(arrays, known.dtypes, strict=True)]
-    found = [np.zeros(shape, dtype) for shape, dtype in known.fields]
-    penalty = None if ridge is None else np.array(float(ridge), known.real)
-    operands = (*(*arrays, None)[:3], penalty, *known.absent, *[found[i] for i in known.written])
+    found, xp = [make(shape, dtype=dtype) for make, shape, dtype in known.fields], kernels.place.xp
+    ridge = None if given.ridge is None else xp.asarray(float(given.ridge), dtype=known.real)
+    operands = (*(*arrays, None)[:3], ridge, *known.absent, *[found[i] for i in known.written])
     for job in known.jobs:
-        kernels.start(job, operands)
-    status, first_left = found[known.written[-1]], NONFINITE if nan_policy == "raise" else SINGULAR
-    return None if np.count_nonzero(status) and status.max() >= first_left else found
+        kernels.attempt(job, operands)
+    status, raises = found[known.written[-1]], given.nan_policy == "raise"
+    # NumPy counts faster than it finds a maximum.
+    worst = 0 if xp is np and not np.count_nonzero(status) else int(status.max())
+    if worst < (NONFINITE if raises else SINGULAR):
+        return found
+    return finish(found) if finish and not raises else None
 
 
 def solve_small(
@@ -155,9 +208,38 @@ def solve_small(
         batch, outputs = batch_from_arguments(a, b, weights, ridge, axis=axis)
         if nan_policy == "omit":  # each right-hand side may have gaps of its own
             batch = batch.apart()._replace(omit_nan=True)
-        if not is_small(batch) or (method == "nnls" and batch.precision.complex):
+        suits = (
+            _is_one_call(engine.place, batch, method) if engine.place.is_cuda else is_small(batch)
+        )
+        if not suits or (method == "nnls" and batch.precision.complex):
             return None
         limits = batch._replace(a=given.a.values).tolerances(rcond, method)
         return fused_call(engine.kernels, batch, method, limits, outputs.arrays), outputs
 
-    return repeat((method, rcond), given, device, learn)
+    def finish(found: list[Array]) -> list[Array]:
+        batch, outputs = batch_from_arguments(*given)
+        patch(outputs.result(), ..., tuple(found))
+        steps = attempting(lambda *_: True, lambda _, __, out: left_in(out.status), solve_batch)
+        return list(
+            run(batch, outputs, device, batch.tolerances(rcond, method), steps, None, method)
+        )
+
+    return repeat((method, rcond), given, device, learn, None if method == "nnls" else finish)
+
+
+def _is_one_call(place: Place, batch: Batch, method: str) -> bool:
+    """Whether a GPU would take the batch by one call of the fused kernel, whatever its values."""
+    may_share = batch.omit_nan and plans.problems_per_design(batch) > 1  # if the gaps are alike
+    if 0 in (*batch.grid, batch.m, batch.n) or (may_share and not is_small(batch)):
+        return False
+    engine = choose_engine(batch, place, "auto" if method == "nnls" else method, EXACT)
+    if method == "nnls":
+        return is_small(batch) and batch.k <= plans.GROUP_RHS and engine.fuses_nnls(batch, batch.k)
+    if not engine.kernels or route_for(engine, batch):
+        return False
+    engine, route = engine.plan(batch)
+    return (
+        bool(engine.kernels and route is plans.Route.FUSED)
+        and batch.k <= engine.most_rhs(batch)
+        and batch.matrices * batch.matrix_bytes <= engine.chunk_bytes(batch)
+    )

@@ -98,7 +98,7 @@ def fit_chunk(
 def _checked(engine: Engine, method: Method, series: Series, fits: Running, x: Array) -> Model:
     xp, rows = engine.place.xp, trial_rows(engine.place, x.shape[0], series.y.shape[1])
     x, lower, upper, rows = (xp.take(y, rows, axis=0) for y in (x, *fits[1:3], fits.rows))
-    some, model = series.take(rows), Model(method.f, method.jac, engine.place)
+    some, model = series.take(rows), Model.of(method.f, method.jac, engine.place)
     return model.checked(some.t, varied(xp, x, lower, upper), some.present)
 
 

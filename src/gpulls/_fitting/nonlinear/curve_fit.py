@@ -10,6 +10,7 @@ from gpulls._core.checks import check_choice, check_count, check_integer
 from gpulls._core.precision import DOUBLE
 from gpulls._core.records.outputs import as_fields
 from gpulls._dispatch.engine import Engine
+from gpulls._dispatch.placement import Effort
 from gpulls._dispatch.runner import run, side_by_side
 from gpulls._fitting.nonlinear.chunks import Fits, Method, fit_chunk
 from gpulls._fitting.nonlinear.model import parameter_names
@@ -24,6 +25,7 @@ from gpulls._interop.grouped import fit_groups
 
 LossName = Literal["linear", "huber", "bisquare", "l1"]
 _MOST_STEPS = 500
+_EFFORT = Effort(times=500, launches=6000)
 
 
 def curve_fit(
@@ -135,7 +137,8 @@ def _fit(
         return as_fields(engine.place.xp, found, outputs.fields)
 
     size = 8 * (batch.m * (6 + len(points)) + 12 * (n + 2) ** 2)
-    found = run(batch, outputs, device, batch.tolerances(None), side_by_side(compute, size), None)
+    steps = side_by_side(compute, size)
+    found = run(batch, outputs, device, batch.tolerances(None), steps, None, effort=_EFFORT)
     with outputs.home.activate():
         cov = move_axis(found.cov, outputs.axis, found.status.ndim)
         found = found._replace(cov=namespace(cov).reshape(cov, (*found.status.shape, n, n)))

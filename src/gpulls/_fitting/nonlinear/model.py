@@ -10,6 +10,7 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 from gpulls._core.arrays import Array, Namespace
+from gpulls._core.callbacks import NeedsHostError, for_place
 from gpulls._core.devices import Place
 from gpulls._core.precision import DOUBLE, precision_of
 from gpulls._intake.arguments import read_real
@@ -54,6 +55,11 @@ class Model(NamedTuple):
     place: Place
     spreads_points: bool = False  # whether even shared points must be (N, m), as for zeros_like(t)
     epsilon: float = DOUBLE.epsilon  # of its values
+
+    @classmethod
+    def of(cls, f: Function, jac: Function | None, place: Place) -> "Model":
+        on_place = None if jac is None else for_place("jac", jac, place)
+        return cls(for_place("f", f, place), on_place, place)
 
     def values(self, t: Sequence[Array], x: Array) -> Array:
         """(N, m), from coordinates that are each (N or 1, m), and parameters (N, n)."""
@@ -131,6 +137,8 @@ class Model(NamedTuple):
         for name, alone in expected.items():
             try:
                 together = (self.values if name == "f" else self.derivatives)(t, x)
+            except NeedsHostError:
+                raise
             except (IndexError, TypeError, ValueError) as error:
                 raise TypeError(_MEND_ARRAYS.format(name=name, error=error)) from error
             if present is not None:

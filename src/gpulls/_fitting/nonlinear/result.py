@@ -109,7 +109,7 @@ class CurveFitResult(Result[ArrayT]):
                 x = known.take(x)
                 rows = trial_rows(place, x.shape[0], m)
                 some = [take(own, rows, x.shape[0]) for own in t], xp.take(x, rows, axis=0)
-                model = Model(self._f, None, place).checked(*some, None)
+                model = Model.of(self._f, None, place).checked(*some, None)
                 values = known.put(values, model.values(t, x))
             return Values(place.put(values, precision))
 

@@ -14,6 +14,7 @@ from gpulls._core.precision import DOUBLE
 from gpulls._core.status import NO_DATA, Status
 from gpulls._dispatch.cuts import by_groups
 from gpulls._dispatch.engine import Engine
+from gpulls._dispatch.placement import Effort
 from gpulls._dispatch.runner import Box, run
 from gpulls._fitting.regression.fused import Fused
 from gpulls._fitting.regression.inference import Regression, with_column
@@ -102,7 +103,7 @@ def rolling_regress(
 
     limits, batch = batch.tolerances(rcond, columns=p), batch._replace(precision=precision | DOUBLE)
     cutter = by_groups(fused.order, lambda _, k: m * row_entries(k))
-    found = run(batch, outputs, device, limits, compute, cutter)
+    found = run(batch, outputs, device, limits, compute, cutter, effort=Effort(200, launches=600))
     model = Model.of(a, y, intercept, outputs.row_axis, regressors)._replace(axis=found.status.ndim)
     own = {"_row_axis": outputs.row_axis, "_warm_up": fewest - 1}
     return RollingRegressResult._of(found, model, roots.result(), **own)

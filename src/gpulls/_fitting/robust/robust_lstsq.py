@@ -17,6 +17,7 @@ from gpulls._core.records.outputs import STATUS, Field, Values, as_fields
 from gpulls._core.records.result import Result
 from gpulls._core.status import ADVICE, NONFINITE, NOT_CONVERGED, Status
 from gpulls._dispatch.engine import Engine
+from gpulls._dispatch.placement import Effort
 from gpulls._dispatch.runner import run, side_by_side
 from gpulls._dispatch.systems.routes import solved
 from gpulls._fitting.curves import narrowed_iterate
@@ -152,7 +153,8 @@ def _run(a: Any, b: Any, rule: _Rule, for_weights: bool, *rest: Any) -> tuple[An
     has_own_matrix = rule.loss == "l1" or not set(batch.a.shape[:-2]) <= {1}
     size = (m + n) * (8 + 3 * n * has_own_matrix) * (precision | DOUBLE).itemsize
     wide = batch.with_a_row()._replace(precision=precision | DOUBLE)
-    found = run(wide, outputs, device, batch.tolerances(None), side_by_side(compute, size), None)
+    steps, effort = side_by_side(compute, size), Effort(times=250, launches=3400)
+    found = run(wide, outputs, device, batch.tolerances(None), steps, None, effort=effort)
     check_nan(usual[2], batch, outputs.home, LSTSQ, None if for_weights else found.status)
     return found, outputs.axis
 

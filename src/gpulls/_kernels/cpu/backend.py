@@ -29,6 +29,10 @@ class CpuKernels(Kernels):
     instruction_set: str
     place = HOST
 
+    @property
+    def target(self) -> str:
+        return self.instruction_set
+
     def can_read(self, x: Array, precision: Precision) -> bool:
         if not (isinstance(x, np.ndarray) and x.flags.aligned and x.dtype == precision.dtype(np)):
             return False

@@ -4,6 +4,7 @@ import functools
 import struct
 from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,7 +13,7 @@ from gpulls._core.devices import Place
 from gpulls._core.precision import Precision
 from gpulls._core.status import OUT_OF_RANGE
 from gpulls._kernels.calls import Call, KernelError, Kernels
-from gpulls._kernels.cuda.compiling import WARP, Variant, launch, limits
+from gpulls._kernels.cuda.compiling import WARP, Limits, Variant, launch, limits
 from gpulls._kernels.cuda.layouts import CONSTANT_ROWS, Layout, Request, lay_out
 from gpulls._kernels.cuda.sizes import ask
 from gpulls._kernels.declarations import Declaration, declarations
@@ -33,27 +34,25 @@ class CudaKernels(Kernels):
 
     place: Place
 
+    @property
+    def target(self) -> str:
+        return f"cuda:{self.place.device.id}"
+
     def _fits(self, kernel: str, precision: Precision, settings: bytes) -> bool:
         sizes = unpack_settings(declared := declarations()[kernel], settings)
-        return lay_out(self._request(declared, precision, sizes)) is not None
-
-    def _request(
-        self, kernel: Declaration, precision: Precision, settings: Mapping[str, float]
-    ) -> Request:
-        sizes = {name: int(settings.get(name, 0)) for name in kernel.sizes + kernel.flags}
         device = self.place.device
-        about = device.id, kernel.name, precision.complex, pack_settings(kernel, sizes)
-        return Request(kernel, precision, sizes, functools.partial(ask, *about), limits(device))
+        return lay_out(_request(device.id, limits(device), declared, precision, sizes)) is not None
 
     def ends_in_time(self, kernel: str, precision: Precision, **sizes: int) -> bool:
-        request = self._request(declarations()[kernel], precision, sizes)
+        device = self.place.device
+        request = _request(device.id, limits(device), declarations()[kernel], precision, sizes)
         return not request.limits.has_watchdog or request.ask(None).cost <= _SWEEP_COST
 
     def run_to_status(self, call: Call, rescale: bool) -> int:
         """The steps for bad scales would cost registers and compilation, so they come second."""
         jobs, arrays = self.prepare(call)
         for job in jobs:
-            self._start(job, arrays, rescales=False)
+            self.attempt(job, arrays)
         if (worst := call.worst_status()) < OUT_OF_RANGE or not rescale:
             return worst
         for job in jobs:
@@ -63,33 +62,72 @@ class CudaKernels(Kernels):
     def start(self, job: Job, arrays: tuple[Array | None, ...]) -> None:
         self._start(job, arrays)
 
+    def attempt(self, job: Job, arrays: tuple[Array | None, ...]) -> None:
+        self._start(job, arrays, rescales=False)
+
     def _start(
         self, job: Job, arrays: tuple[Array | None, ...], rescales: bool = True, again: bool = False
     ) -> None:
         """`again`: for just the problems that a run without `rescales` has left."""
-        problems, device = count(job.axes), self.place.device
-        request = self._request(job.kernel, job.precision, job.settings)
-        cost, general = request.ask(None).cost, request._replace(general=True)
-        slight = problems * request.sizes.get("k", 1) < FEW_PROBLEMS and cost < _SLIGHT_COST
-        if slight and (layout := lay_out(general)):
-            if again:  # it has rescaled already
-                return
-            request = general
-        elif not (layout := lay_out(request := request._replace(rescales=rescales))):
-            raise KernelError(f"shared memory cannot hold {job.kernel.name} for {request.sizes}")
-        variant = _variant(job, request, layout, again)
-        words = np.frombuffer(job.packed, np.int64).copy()
+        device, words = self.place.device, np.frombuffer(job.packed, np.int64).copy()
         words[ADDRESSES][: len(arrays)] += [0 if x is None else x.data.ptr for x in arrays]
-        plan, threads = layout.plan, layout.plan.team * layout.lanes
-        rest = plan.rows, plan.depth, layout.pitch, layout.lanes.bit_length() - 1
+        for variant, blocks, rest, shared in launches(
+            job, device.id, limits(device), rescales, again
+        ):
+            launch(variant, device, blocks, words.tobytes() + rest, shared)
 
-        block_cost = cost * 4**job.precision.complex * WARP // threads
-        blocks = -(-problems * threads // WARP)
-        allowed = _LAUNCH_COST * (1 if request.limits.has_watchdog else _WITHOUT_WATCHDOG)
-        most = max(allowed // block_cost, 1) * request.limits.multiprocessors
-        for first in range(0, blocks, most):
-            argument = words.tobytes() + struct.pack("q4i", first, *rest)
-            launch(variant, device, min(most, blocks - first), argument, layout.shared_bytes)
+
+class Launch(NamedTuple):
+    variant: Variant
+    blocks: int
+    rest: bytes  # what follows the job in the argument of kernel.cu
+    shared_bytes: int
+
+
+def _request(
+    device: int, room: Limits, kernel: Declaration, precision: Precision, given: Mapping[str, float]
+) -> Request:
+    sizes = {name: int(given.get(name, 0)) for name in kernel.sizes + kernel.flags}
+    about = device, kernel.name, precision.complex, pack_settings(kernel, sizes)
+    return Request(kernel, precision, sizes, functools.partial(ask, *about), room)
+
+
+def is_slight(request: Request, problems: int) -> bool:
+    """Whether the work is too little for a compilation of its own."""
+    few = problems * request.sizes.get("k", 1) < FEW_PROBLEMS
+    return few and request.ask(None).cost < _SLIGHT_COST
+
+
+@functools.lru_cache(maxsize=512)
+def launches(job: Job, device: int, room: Limits, rescales: bool, again: bool) -> list[Launch]:
+    """To find them takes longer than a GPU does over a million small problems."""
+    problems = count(job.axes)
+    request = _request(device, room, job.kernel, job.precision, job.settings)
+    if is_slight(request, problems) and (
+        layout := lay_out(general := request._replace(general=True))
+    ):
+        if again:  # it has rescaled already
+            return []
+        request = general
+    elif not (layout := lay_out(request := request._replace(rescales=rescales))):
+        raise KernelError(f"shared memory cannot hold {job.kernel.name} for {request.sizes}")
+    variant, plan = _variant(job, request, layout, again), layout.plan
+    rest = plan.rows, plan.depth, layout.pitch, layout.lanes.bit_length() - 1
+
+    threads = plan.team * layout.lanes
+    block_cost = request.ask(None).cost * 4**job.precision.complex * WARP // threads
+    blocks = -(-problems * threads // WARP)
+    allowed = _LAUNCH_COST * (1 if room.has_watchdog else _WITHOUT_WATCHDOG)
+    most = max(allowed // block_cost, 1) * room.multiprocessors
+    return [
+        Launch(
+            variant,
+            min(most, blocks - first),
+            struct.pack("q4i", first, *rest),
+            layout.shared_bytes,
+        )
+        for first in range(0, blocks, most)
+    ]
 
 
 def _variant(job: Job, request: Request, layout: Layout, again: bool) -> Variant:
