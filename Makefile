@@ -1,15 +1,17 @@
 PYTHON ?= python3
-# With DEVICE=cuda, test, check and bench use a GPU, through the CuPy for this CUDA: 12 or 13.
+# With DEVICE=cuda, demo, test, check and bench use a GPU, through the CuPy for this CUDA: 12 or 13.
 DEVICE ?= cpu
 CUDA ?= 13
 EXTRA := $(if $(filter cuda,$(DEVICE)),cuda$(CUDA))
 VENV := .venv$(EXTRA:%=-%)
 BIN = $(VENV)/bin
 FRAMEWORKS := $(VENV)-frameworks
+KIT := .gpu-kit
 # The workers fill the cores, so threads of BLAS would only spin. And as packages are installed
 # uncompiled, each process would compile them again unless it may keep the bytecode.
 PYTEST = OPENBLAS_NUM_THREADS=1 PYTHONDONTWRITEBYTECODE= \
   $(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal
+DOWNLOAD = .venv-kit/bin/pip download -q --python-version 3.12 --only-binary :all: --dest $(KIT)
 PACKAGES = import sysconfig; print(sysconfig.get_path('purelib'))
 SHRINK = import sys; from PIL import Image; \
   [Image.open(x).convert('RGB').quantize().save(x, optimize=True) for x in sys.argv[1:]]
@@ -20,10 +22,10 @@ BUILD_INPUTS := pyproject.toml CMakeLists.txt $(CXX_SOURCES) \
 
 .PHONY: demo environment test test-cuda-host test-frameworks stress test-large test-sanitizers \
   test-versions test-install test-wheel cross-aarch64 cross-windows cuda-table check lint format \
-  nist-tables docs pictures bench clean
+  nist-tables docs pictures bench gpu-kit gpu-report gpu-rehearsal clean
 
 demo: $(VENV)/.gpulls $(VENV)/.group-demo
-	$(BIN)/python examples/slope_map.py slope.png
+	GPULLS_DEVICE=$(DEVICE) $(BIN)/python examples/slope_map.py slope.png
 
 environment: $(VENV)/.gpulls $(VENV)/.group-test
 
@@ -108,10 +110,26 @@ pictures: $(FRAMEWORKS)/.frameworks
 	cd docs/pictures && $(abspath $(BIN))/python -m doctest -o ELLIPSIS -o NORMALIZE_WHITESPACE ../start.md
 	$(BIN)/python -c "$(SHRINK)" docs/pictures/*.png
 
+ifeq ($(DEVICE),cuda)
+bench: check $(FRAMEWORKS)/.frameworks
+	$(FRAMEWORKS)/bin/python bench/gpu_report.py --steps race fits $(BENCH_ARGS)
+else
 # The peers have environments of their own: PyTorch is large, and SciPy 1.18 needs Python 3.12.
-bench: check .venv-torch/.ready $(if $(EXTRA),,.venv-scipy/.peers $(FRAMEWORKS)/.frameworks)
-	$(BIN)/python bench/run.py --device $(DEVICE) --torch-python .venv-torch/bin/python \
+bench: check .venv-torch/.ready .venv-scipy/.peers $(FRAMEWORKS)/.frameworks
+	$(BIN)/python bench/run.py --torch-python .venv-torch/bin/python \
 	  --scipy-python .venv-scipy/bin/python --frameworks-python $(FRAMEWORKS)/bin/python $(BENCH_ARGS)
+endif
+
+gpu-kit: $(KIT)/.wheels
+	PYTHONPATH=bench $(PYTHON) -m gpu.kit $(KIT)
+	@du -sh $(KIT)
+
+# This depends on nothing, as its machine may have no network.
+gpu-report:
+	$(PYTHON) bench/gpu_report.py $(if $(wildcard $(KIT)),--kit $(KIT)) $(REPORT_ARGS)
+
+gpu-rehearsal: $(FRAMEWORKS)/.frameworks $(VENV)/.group-cuda-host
+	$(FRAMEWORKS)/bin/python bench/gpu_report.py --rehearse $(REPORT_ARGS)
 
 test-install:
 	PYTHON=$(PYTHON) bash tests/release/install.sh
@@ -120,7 +138,7 @@ test-wheel:
 	PYTHON=$(PYTHON) bash tests/release/wheel.sh
 
 clean:
-	rm -rf .venv .venv-* build dist docs/reference/generated slope.png
+	rm -rf .venv .venv-* $(KIT) build dist docs/reference/generated slope.png
 
 $(VENV)/.ready:
 	$(PYTHON) -m venv $(VENV)
@@ -143,7 +161,7 @@ $(FRAMEWORKS)/.frameworks: $(VENV)/.gpulls $(VENV)/.group-test
 	$(FRAMEWORKS)/bin/python -m pip install -q --upgrade 'pip>=25.1'
 	echo "import site; site.addsitedir('$$($(BIN)/python -c "$(PACKAGES)")')" \
 	  > "$$($(FRAMEWORKS)/bin/python -c "$(PACKAGES)")/base.pth"
-	$(FRAMEWORKS)/bin/pip install -q --no-compile --group frameworks
+	$(FRAMEWORKS)/bin/pip install -q --no-compile --group frameworks $(EXTRA:%='jax[%]')
 	$(FRAMEWORKS)/bin/pip install -q --no-compile torch==2.13.0
 	touch $@
 
@@ -153,17 +171,25 @@ $(FRAMEWORKS)/.frameworks: $(VENV)/.gpulls $(VENV)/.group-test
 	.venv-torch/bin/pip install -q torch==2.13.0
 	touch $@
 
-.venv-scipy/.ready:
-	@for python in $(SCIPY_PYTHON) $(PYTHON) python3.14 python3.13 python3.12 \
-	    $$(ls -dr "$$(pyenv root 2>/dev/null)"/versions/*/bin/python 2>/dev/null); do \
-	  if $$python -c 'import sys; sys.exit(sys.version_info < (3, 12))' 2>/dev/null; then \
-	    exec $$python -m venv .venv-scipy; fi; done; \
-	echo "SciPy 1.18 needs Python 3.12 or later: set SCIPY_PYTHON to one."; exit 1
-	.venv-scipy/bin/pip install -q 'scipy>=1.18'
+$(KIT)/.wheels: .venv-kit/.new $(BUILD_INPUTS)
+	rm -rf $(KIT)
+	@echo "Compiling the kernels, which takes a few minutes." >&2
+	CIBUILDWHEEL=1 .venv-kit/bin/pip wheel -q --no-deps --wheel-dir $(KIT) .
+	$(DOWNLOAD) --group gpu-kit
+	$(DOWNLOAD) --no-deps array-api-strict
 	touch $@
 
-.venv-scipy/.peers: .venv-scipy/.ready Makefile
-	.venv-scipy/bin/pip install -q statsmodels xarray polars-ols simdkalman scikit-learn \
+.venv-kit/.new .venv-scipy/.new:
+	@for python in $(NEW_PYTHON) $(SCIPY_PYTHON) $(PYTHON) python3.14 python3.13 python3.12 \
+	    $$(ls -dr "$$(pyenv root 2>/dev/null)"/versions/*/bin/python 2>/dev/null); do \
+	  if $$python -c 'import sys; sys.exit(sys.version_info < (3, 12))' 2>/dev/null; then \
+	    exec $$python -m venv $(@D); fi; done; \
+	echo "This needs Python 3.12 or later: set NEW_PYTHON to one."; exit 1
+	$(@D)/bin/python -m pip install -q --upgrade 'pip>=25.1'
+	touch $@
+
+.venv-scipy/.peers: .venv-scipy/.new Makefile
+	.venv-scipy/bin/pip install -q 'scipy>=1.18' statsmodels xarray polars-ols simdkalman scikit-learn \
 	  duckdb polars-ds nilearn optimistix \
 	  'mkl; platform_machine in "x86_64 AMD64" and sys_platform != "darwin"'
 	touch $@

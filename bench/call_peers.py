@@ -18,7 +18,7 @@ Peer = Callable[..., Any]
 
 
 def stacked_qr(a: Any, b: Any) -> Any:
-    return solvers.stacked_qr(np, a, b)
+    return solvers.stacked_qr(a, b)
 
 
 def weighted_qr(a: Any, b: Any, w: Any) -> Any:
@@ -32,20 +32,20 @@ def qr_with_gaps(a: Any, gaps: Any) -> Any:
 
 
 def normal_equations(a: Any, b: Any) -> Any:
-    return solvers.normal_equations(np, a, b, None)
+    return solvers.normal_equations(a, b, None)
 
 
 def ridge_normal_equations(a: Any, b: Any) -> Any:
-    return solvers.normal_equations(np, a, b, None, 1.0)
+    return solvers.normal_equations(a, b, None, 1.0)
 
 
 def one_gemm(a: Any, b: Any, w: Any) -> Any:
-    return solvers.normal_equations(np, a, b, w)
+    return solvers.normal_equations(a, b, w)
 
 
 def one_gemm_with_gaps(a: Any, gaps: Any) -> Any:
     seen = ~np.isnan(gaps)
-    return solvers.normal_equations(np, a, np.where(seen, gaps, 0), seen.astype(float))
+    return solvers.normal_equations(a, np.where(seen, gaps, 0), seen.astype(float))
 
 
 def shared_qr(a: Any, b: Any) -> Any:

@@ -1,4 +1,4 @@
-"""Times one solver on one job, in a process of its own: measure.py DEVICE SOLVER KIND M N CORES."""
+"""Times one solver on one job, in a process of its own: measure.py SOLVER KIND M N CORES."""
 
 import importlib.metadata
 import json
@@ -6,7 +6,6 @@ import sys
 import time
 from typing import Any
 
-import cuda_solvers
 import factor_solvers
 import fitting_solvers
 import numpy as np
@@ -40,13 +39,10 @@ def check(answer: Any, job: Job, inputs: tuple) -> None:
         np.testing.assert_allclose(answer[i], expected, atol=np.finfo(answer.dtype).eps ** 0.6)
 
 
-def main(device: str, solver: str, kind: str, m: str, n: str, cores: str) -> None:
+def main(solver: str, kind: str, m: str, n: str, cores: str) -> None:
     job = Job(kind, int(m), int(n))
     inputs = job.inputs()
-    if device == "cuda":
-        call, to_host = cuda_solvers.prepare(solver, inputs)
-        call()  # compiles
-    elif kind in RACES:
+    if kind in RACES:
         keywords = {"threads": int(cores)} if solver in ("read_only", "mkl_compact") else {}
         keywords |= {"ridge": job.ridge} if job.ridge else {}
         call, to_host = getattr(solvers, solver)(*inputs, **keywords), np.asarray
@@ -61,7 +57,6 @@ def main(device: str, solver: str, kind: str, m: str, n: str, cores: str) -> Non
         times.append(time.perf_counter() - start)
     if solver not in ("read_only", "numpy_gemm"):
         check(to_host(answer), job, inputs)
-    count = len(answer) if device == "cuda" else job.problems  # some peers there take a sample
     library = sys.modules.get(solver.partition("_")[0], np)
     name = library.__name__
     version = f"{name} {getattr(library, '__version__', None) or importlib.metadata.version(name)}"
@@ -71,7 +66,7 @@ def main(device: str, solver: str, kind: str, m: str, n: str, cores: str) -> Non
         version = (
             f"mkl {importlib.metadata.version('mkl')}, with {sys.modules[solver].lanes()} lanes"
         )
-    print(json.dumps({"microseconds": min(times) / count * 1e6, "version": version}))
+    print(json.dumps({"microseconds": min(times) / job.problems * 1e6, "version": version}))
 
 
 if __name__ == "__main__":

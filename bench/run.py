@@ -46,25 +46,13 @@ LABELS = {
     "gpulls_portable": "gpulls, portable code",
     "read_only": "only reading the inputs",
 }
-STABLE_PEERS = ("scipy_gelsy", "torch_gels", "numpy_qr", "numpy_lstsq", "cupy_qr", "cupy_lstsq")
+STABLE_PEERS = ("scipy_gelsy", "torch_gels", "numpy_qr", "numpy_lstsq")
 PEERS = {
     "own": ("scipy_gelsy", "torch_gels", "numpy_qr", "numpy_normal"),
     "shared": ("numpy_lstsq",),
     "weighted": ("numpy_normal",),
 }
 OURS = [name for name in LABELS if name not in (*STABLE_PEERS, "numpy_normal", "mkl_compact")]
-CUDA_LABELS = {
-    "torch_gels": "PyTorch `lstsq`, gels",
-    "cupy_qr": "CuPy stacked QR",
-    "cupy_lstsq": "CuPy `lstsq`, all at once",
-    "cupy_normal": "CuPy normal equations (unstable)",
-    "gpulls": "**gpulls**",
-}
-CUDA_PEERS = {
-    "own": ("torch_gels", "cupy_qr", "cupy_normal"),
-    "shared": ("torch_gels", "cupy_lstsq"),
-    "weighted": ("torch_gels", "cupy_normal"),
-}
 FACTOR_LABELS = {
     "numpy": "NumPy",
     "torch": "PyTorch",
@@ -110,8 +98,6 @@ def environment(threads: int) -> dict[str, str]:
 
 
 class Race:
-    device, labels, suffix = "cpu", LABELS, ""
-
     def __init__(self, pythons: dict[str, str]) -> None:
         self.pythons = pythons  # of the libraries that have an environment of their own
         self.versions: set[str] = set()
@@ -127,7 +113,7 @@ class Race:
 
     def measure(self, solver: str, job: Job, threads: int = CORES) -> float:
         python = self.pythons.get(solver.partition("_")[0], sys.executable)
-        arguments = [self.device, solver + self.suffix, *map(str, job), str(CORES)]
+        arguments = [solver, *map(str, job), str(CORES)]
         return self.report(python, "measure.py", arguments, threads)["microseconds"]
 
     def scale_tables(self) -> str:
@@ -185,7 +171,7 @@ class Race:
 
     def limit_rows(self, jobs: list[Job], columns: list[dict[str, float]]) -> list[list[str]]:
         """The limit is the larger of the times for reading and for the arithmetic."""
-        if self.device != "cpu" or any(job.kind != "own" for job in jobs):
+        if any(job.kind != "own" for job in jobs):
             return []
         rate = solvers.GEMM_FLOPS / (self.measure("numpy_gemm", jobs[0]) * jobs[0].count)
         arithmetic = [job.flops / rate for job in jobs]
@@ -220,10 +206,10 @@ class Race:
     def table(self, jobs: list[Job]) -> str:
         columns = [self.column(job) for job in jobs]
         heads = [str(job) + f", {job.kind}" * (job.kind != "own") for job in jobs]
-        rows = time_rows(self.labels, columns)
+        rows = time_rows(LABELS, columns)
         for label, peers in (
             ("**times faster than the fastest stable peer**", STABLE_PEERS),
-            ("times faster than the normal equations", ("numpy_normal", "cupy_normal")),
+            ("times faster than the normal equations", ("numpy_normal",)),
         ):
             rows.append([label, *(figure(speedup(times, peers)) for times in columns)])
         return markdown(["m×n", *heads], rows + self.limit_rows(jobs, columns))
@@ -272,29 +258,6 @@ class Race:
         return markdown(["method", *map(str, jobs)], rows)
 
 
-class CudaRace(Race):
-    device, labels = "cuda", CUDA_LABELS
-
-    def column(self, job: Job) -> dict[str, float]:
-        print(f"{job} {job.kind}", file=sys.stderr)
-        times = {}
-        for solver in ("gpulls", *CUDA_PEERS[job.kind]):
-            try:
-                times[solver] = self.measure(solver, job)
-            except subprocess.CalledProcessError:
-                if solver == "gpulls":
-                    raise
-                print(f"{solver} failed as above, so its cell is empty", file=sys.stderr)
-        return times
-
-    def table(self, jobs: list[Job]) -> str:
-        tables = []
-        for title, suffix in (("Data on the GPU", ""), ("With both transfers", "_from_host")):
-            self.suffix = suffix
-            tables.append(f"{title}:\n\n{super().table(jobs)}")
-        return "\n\n".join(tables)
-
-
 def time_rows(labels: dict[str, str], columns: list[dict[str, float]]) -> list[list[str]]:
     return [
         [label, *(figure(times.get(solver)) for times in columns)]
@@ -328,7 +291,7 @@ def processor() -> str:
 
 def main() -> None:
     races = {"main": MAIN, "between": BETWEEN, "shared": SHARED}
-    cpu_only = {
+    others = {
         "calls": Race.call_table,
         "users": lambda race: sweep_tables.users(race.cells),
         "sweep": lambda race: sweep_tables.sweep(race.cells),
@@ -344,9 +307,8 @@ def main() -> None:
         "scale": Race.scale_tables,
         "slow": Race.slow_table,
     }
-    tables = list(dict.fromkeys(["calls", *races, *cpu_only]))
+    tables = list(dict.fromkeys(["calls", *races, *others]))
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--device", choices=("cpu", "cuda"), default="cpu")
     parser.add_argument(
         "--scipy-python", default=sys.executable, help="one with SciPy 1.18+ and the other peers"
     )
@@ -356,7 +318,7 @@ def main() -> None:
     )
     parser.add_argument("--tables", nargs="+", choices=tables, default=tables)
     arguments = parser.parse_args()
-    race = (CudaRace if arguments.device == "cuda" else Race)(
+    race = Race(
         dict.fromkeys(
             ("statsmodels", "xarray", "polars", "mkl", *SIGNAL_PEERS.values()),
             arguments.scipy_python,
@@ -366,8 +328,8 @@ def main() -> None:
     for name in arguments.tables:
         if name in races:
             print(race.table(races[name]), end="\n\n", flush=True)
-        elif race.device == "cpu":
-            print(cpu_only[name](race), end="\n\n", flush=True)
+        else:
+            print(others[name](race), end="\n\n", flush=True)
     print(f"{processor()}, {CORES} cores; {', '.join(sorted(race.versions))}")
 
 

@@ -57,36 +57,36 @@ def mkl_compact(a: Any, b: Any, _: None, threads: int) -> Call:
     return mkl_compact.solver(a, b, threads)
 
 
-def stacked_qr(xp: Any, a: Any, b: Any) -> Any:
+def stacked_qr(a: Any, b: Any) -> Any:
     m, n = a.shape[1:]
     if m < n:
-        q, r = xp.linalg.qr(a.mT)
-        return (q @ xp.linalg.solve(r.mT, b[..., None]))[..., 0]
-    r = xp.linalg.qr(xp.concatenate([a, b[..., None]], axis=2), mode="r")  # Q is never formed
-    return xp.linalg.solve(r[:, :n, :n], r[:, :n, n:])[..., 0]
+        q, r = np.linalg.qr(a.mT)
+        return (q @ np.linalg.solve(r.mT, b[..., None]))[..., 0]
+    r = np.linalg.qr(np.concatenate([a, b[..., None]], axis=2), mode="r")  # Q is never formed
+    return np.linalg.solve(r[:, :n, :n], r[:, :n, n:])[..., 0]
 
 
 def numpy_qr(a: Any, b: Any, _: None) -> Call:
-    return lambda: stacked_qr(np, a, b)
+    return lambda: stacked_qr(a, b)
 
 
-def normal_equations(xp: Any, a: Any, b: Any, weights: Any, ridge: float | None = None) -> Any:
+def normal_equations(a: Any, b: Any, weights: Any, ridge: float | None = None) -> Any:
     m, n = a.shape[-2:]
     if weights is not None:  # every Gram matrix from one product
         outer = (a[:, :, None] * a[:, None, :]).reshape(m, n * n)
         gram = (weights @ outer).reshape(-1, n, n)
-        return xp.linalg.solve(gram, ((weights * b) @ a)[..., None])[..., 0]
+        return np.linalg.solve(gram, ((weights * b) @ a)[..., None])[..., 0]
     if m < n:
-        return (a.mT @ xp.linalg.solve(a @ a.mT, b[..., None]))[..., 0]
+        return (a.mT @ np.linalg.solve(a @ a.mT, b[..., None]))[..., 0]
     adjoint = a.conj().mT if a.dtype.kind == "c" else a.mT
     gram = adjoint @ a
     if ridge:
         gram.reshape(-1, n * n)[:, :: n + 1] += ridge
-    return xp.linalg.solve(gram, adjoint @ b[..., None])[..., 0]
+    return np.linalg.solve(gram, adjoint @ b[..., None])[..., 0]
 
 
 def numpy_normal(a: Any, b: Any, weights: Any, ridge: float | None = None) -> Call:
-    return lambda: normal_equations(np, a, b, weights, ridge)
+    return lambda: normal_equations(a, b, weights, ridge)
 
 
 def numpy_lstsq(a: Any, b: Any, _: None) -> Call:

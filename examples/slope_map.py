@@ -55,7 +55,8 @@ def draw(elevation: np.ndarray, slope: np.ndarray, aspect: float, path: str) -> 
     figure.savefig(path, dpi=120)
 
 
-def main(path: str = "slope.png") -> None:
+def main(path: str = "slope.png") -> float:
+    """Returns how far the slopes are from NumPy's, in degrees."""
     rng = np.random.default_rng(0)
     elevation, width, height = load_terrain(rng)
     design = quadratic_design(width, height)
@@ -80,6 +81,7 @@ def main(path: str = "slope.png") -> None:
     print(f"NumPy loop: {SAMPLE:,} of them in {loop_seconds:.3f} s, {theirs:.2f} µs each")
     print(f"gpulls is {theirs / ours:.0f} times faster; slopes differ by at most {difference:.1e}°")
     print(f"Saved {path}")
+    return difference
 
 
 if __name__ == "__main__":

@@ -17,7 +17,7 @@ from gpulls._kernels.declarations import declarations, declare
 
 from helpers import assert_matches, lapack, normal
 
-ROWS = [(case, dtype) for case in CASES for dtype in declarations()[case.kernel].types]
+ROWS = [(case, dtype) for case in CASES for dtype in case.types]
 
 
 def agrees(case, kernels, dtype):

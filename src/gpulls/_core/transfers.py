@@ -128,7 +128,8 @@ def upload(x: Array, dtype: Any) -> Array:
     """A NumPy array on the current GPU, in this type."""
     import cupy
 
-    if x.size * np.dtype(dtype).itemsize <= SMALL_BYTES:
+    dtype = np.dtype(dtype).newbyteorder("=")
+    if x.size * dtype.itemsize <= SMALL_BYTES:
         source, restore = _in_memory_order(x)
         return restore(cupy.asarray(np.asarray(source, dtype=dtype, order="C")))
     with Link() as link:

@@ -18,10 +18,9 @@ from gpulls._diagnostics.sweep_cases import SWEEP_CASES
 from gpulls._dispatch.choice import cpu_backend
 from gpulls._kernels.calls import Kernels
 from gpulls._kernels.cuda.backend import CudaKernels
-from gpulls._kernels.declarations import declarations
 
 CASES = SOLVER_CASES + FACTOR_CASES + FIT_CASES + SWEEP_CASES
-_ON_GPU = [case for case in CASES if not (case.is_extra or case.gpu_types)]
+_ON_GPU = [case for case in CASES if not (case.is_extra or case.own_types)]
 _IN_TURN = "float64", "float32", "complex128", "complex64"
 
 
@@ -36,10 +35,9 @@ def _kernels_of(place: Place) -> list[Kernels]:
 def types_to_check(case: Case, on_gpu: bool) -> tuple[str, ...]:
     """On a GPU each takes a compilation, so the cases take them in turn."""
     if on_gpu and case not in _ON_GPU:
-        return case.gpu_types
-    declared = declarations()[case.kernel].types
-    in_turn = [name for name in _IN_TURN if name in declared]
-    return (in_turn[_ON_GPU.index(case) % len(in_turn)],) if on_gpu else declared
+        return case.own_types
+    in_turn = [name for name in _IN_TURN if name in case.types]
+    return (in_turn[_ON_GPU.index(case) % len(in_turn)],) if on_gpu else case.types
 
 
 def _report(kernels: Kernels, dtype: str, case: Case) -> tuple[bool, str]:

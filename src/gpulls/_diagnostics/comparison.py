@@ -11,6 +11,7 @@ from gpulls._core.rank import Tolerances, definite_tolerances
 from gpulls._dispatch.engine import Engine
 from gpulls._dispatch.memory import Memory
 from gpulls._kernels.calls import Kernels
+from gpulls._kernels.declarations import declarations
 
 Answers: TypeAlias = dict[str, Array]  # each has the problems on its first axes
 
@@ -21,12 +22,16 @@ _ROUNDINGS = 300  # the error allowed, in units of ε; the problems are well con
 class Case(NamedTuple):
     """A row of the table that holds each kernel to the portable code."""
 
-    kernel: str  # the main one that it runs, for every type that this is declared for
+    kernel: str  # the main one that it runs
     shape: str
     # From the kernels and a type: their answers, and those of the portable code.
     answers: Callable[[Kernels, Any], tuple[Answers, Answers]]
     is_extra: bool = False  # whether the check of a GPU leaves it out, to save a compilation
-    gpu_types: tuple[str, ...] = ()  # for that check, in place of the next one in turn
+    own_types: tuple[str, ...] = ()  # if it is for these alone, which that check then all takes
+
+    @property
+    def types(self) -> tuple[str, ...]:
+        return self.own_types or declarations()[self.kernel].types
 
 
 def engine_of(kernels: Kernels | None, limits: Tolerances) -> Engine:

@@ -202,7 +202,7 @@ SOLVER_CASES = (
     _within_limits(12, 3, 0),
     _within_limits(40, 7, 2),
     *(
-        _Problems("lstsq_qr", _fused, "qr", m, n).case()._replace(gpu_types=("float64", "float32"))
+        _Problems("lstsq_qr", _fused, "qr", m, n).case()._replace(own_types=("float64", "float32"))
         for m, n in MAIN_SHAPES
     ),
 )

@@ -9,7 +9,6 @@ from gpulls._core import devices
 from gpulls._diagnostics.check import CASES
 from gpulls._diagnostics.comparison import compare
 from gpulls._kernels.cuda import backend
-from gpulls._kernels.declarations import declarations
 
 from stand_in import kernels, ptx
 from stand_in.calls import launches
@@ -22,8 +21,7 @@ pytestmark = pytest.mark.cuda
 def both_precisions(number, case):
     """One of them complex, where there is such a type."""
     wanted = ("float32", "complex128") if number % 2 else ("complex64", "float64")
-    declared = declarations()[case.kernel].types
-    return wanted if set(wanted) <= set(declared) else declared
+    return wanted if set(wanted) <= set(case.types) else case.types
 
 
 ROWS = [(case, dtype) for i, case in enumerate(CASES) for dtype in both_precisions(i, case)]

@@ -1,4 +1,4 @@
-"""The check and the benchmark on the stand-in, and the real CuPy with no driver."""
+"""The check on the stand-in, and the real CuPy with no driver."""
 
 import ast
 import json
@@ -17,7 +17,7 @@ from gpulls._diagnostics.solver_cases import MAIN_SHAPES
 from gpulls._kernels.cuda import compiling, sizes
 from gpulls._kernels.declarations import TYPES, declarations
 
-from helpers import ROOT, lapack, normal, relative_error
+from helpers import ROOT
 
 pytestmark = pytest.mark.cuda
 
@@ -113,7 +113,7 @@ def test_the_real_cupy_compares_with_a_status():
 
 def names_used():
     """Each dotted name under `xp` or `cupy`, with the positions and keywords it is called with."""
-    sources = [*Path(gpulls.__file__).parent.rglob("*.py"), *(ROOT / "bench").glob("*.py")]
+    sources = [*Path(gpulls.__file__).parent.rglob("*.py"), *(ROOT / "bench").rglob("*.py")]
     for node in (node for path in sources for node in ast.walk(ast.parse(path.read_bytes()))):
         called = isinstance(node, ast.Call)
         if isinstance(target := node.func if called else node, ast.Attribute):
@@ -149,24 +149,3 @@ def test_every_name_and_keyword_exists_in_the_real_cupy():
     wrong = [(["xp", "nothing"], 0, []), (["xp", "max"], 1, ["initial"])]
     done = with_real_cupy("-c", LOOK_UP, given=json.dumps(used + wrong))
     assert done.stdout.splitlines() == ["xp nothing", "xp max initial"], done.stderr
-
-
-@pytest.mark.parametrize("suffix", ["", "_from_host"])
-@pytest.mark.parametrize(
-    ("kind", "m", "n"), [("own", 9, 3), ("own", 3, 9), ("shared", 9, 3), ("weighted", 9, 3)]
-)
-def test_the_contestants_of_the_benchmark(gpu, rng, monkeypatch, suffix, kind, m, n):
-    monkeypatch.syspath_prepend(ROOT / "bench")
-    import cuda_solvers
-    import run
-
-    gpu.may_loop = True
-    a, b = normal(rng, (70,) * (kind == "own") + (m, n)), normal(rng, (70, m))
-    weights = rng.random((70, m)) if kind == "weighted" else None
-    for solver in {"gpulls", *run.CUDA_PEERS[kind]} - {"torch_gels"}:
-        call, to_host = cuda_solvers.prepare(solver + suffix, (a, b, weights))
-        gpu.uploaded = 0
-        x = to_host(call())
-        assert type(x) is np.ndarray
-        assert relative_error(x, lapack(a, b, weights)[0]) < 1e-10
-        assert (gpu.uploaded >= b.nbytes) == bool(suffix)

@@ -211,6 +211,7 @@ def _define_members():
         setattr(Array, name, forward(name))
     for name in ("dtype", "itemsize", "nbytes", "ndim", "shape", "size", "strides"):
         setattr(Array, name, property(operator.attrgetter(f"values.{name}")))
+    Array.T = property(lambda x: call("transpose", np.transpose, x))
     Array.mT = property(lambda x: call("swapaxes", np.swapaxes, x, -1, -2))
     for kind in (bool, int, float):
         setattr(Array, f"__{kind.__name__}__", lambda x, kind=kind: kind(x.get()))

@@ -4,6 +4,8 @@ import threading
 import time
 from dataclasses import dataclass, field
 
+CUBLAS_HANDLE = 1 << 40  # which a C int would cut short
+
 
 class Fault(Exception):
     """A rule of CUDA was broken. A GPU would not recover, so nothing in gpulls may catch this."""
@@ -100,6 +102,10 @@ class Device:
     @property
     def compute_capability(self):
         return str(machine.architecture)
+
+    @property
+    def cublas_handle(self):
+        return CUBLAS_HANDLE
 
     @property
     def mem_info(self):

@@ -1,0 +1,50 @@
+"""The wheels that an offline GPU machine lacks, and the commit that they came with.
+
+`python -m gpu.kit FOLDER` notes the commit there, as the tree may travel without its history.
+"""
+
+import hashlib
+import json
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+from gpu.steps import ROOT
+
+_STAMP = "commit.json"
+
+
+def install(kit: Path, scratch: Path) -> Path:
+    """Returns a folder of packages. Only the compiled part of gpulls is the wheel's, so an edit
+    of Python or CUDA code needs no new kit."""
+    pip = [sys.executable, "-m", "pip", "install", "-q", "--no-index", "--no-deps", "--no-compile"]
+    site, wheels = scratch / "site", sorted(kit.glob("*.whl"))
+    subprocess.run([*pip, "--disable-pip-version-check", "--target", site, *wheels], check=True)
+    shutil.copytree(ROOT / "src/gpulls", site / "gpulls", dirs_exist_ok=True)
+    return site
+
+
+def _digest() -> str:
+    """Of the code that a report runs."""
+    paths = (path for top in ("src", "bench", "tests") for path in (ROOT / top).rglob("*"))
+    sources = sorted(path for path in paths if path.suffix in (".py", ".h", ".cu", ".toml"))
+    return hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()
+
+
+def commit(kit: Path | None) -> str:
+    """It ends in "-dirty" if the code has changed since."""
+    if (ROOT / ".git").exists():
+        command = ["git", "describe", "--always", "--dirty", "--exclude=*"]
+        return subprocess.check_output(command, cwd=ROOT, text=True).strip()
+    if kit is None:
+        return "unknown"
+    noted = json.loads((kit / _STAMP).read_text())
+    has_changed = noted["digest"] != _digest() and not noted["commit"].endswith("-dirty")
+    return noted["commit"] + "-dirty" * has_changed
+
+
+if __name__ == "__main__":
+    (Path(sys.argv[1]) / _STAMP).write_text(
+        json.dumps({"commit": commit(None), "digest": _digest()})
+    )

@@ -1,0 +1,100 @@
+"""The peers of the race. Each gets its data on the GPU beforehand, in the layout that suits it."""
+
+import ctypes
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import cupy
+import numpy as np
+
+from gpu.problems import Problems
+from gpu.rows import IS_REHEARSAL
+
+_DEVICE = "cpu" if IS_REHEARSAL else "cuda"  # of PyTorch and JAX, which have no stand-in
+
+
+class Entry(NamedTuple):
+    call: Callable[[], Any]  # gives x
+    to_host: Callable[[Any], Any]
+    before: Callable[[], Any] = lambda: None
+
+
+def _cublas() -> Any:
+    if IS_REHEARSAL:
+        from stand_in import cublas
+
+        return cublas
+    # CuPy has loaded it for the handle, so its name is enough.
+    return ctypes.CDLL(f"libcublas.so.{cupy.cuda.runtime.runtimeGetVersion() // 1000}")
+
+
+def gels_batched(problems: Problems, copies: int) -> Entry:
+    """cuBLAS takes an address for each matrix, in column-major order, and overwrites its data."""
+    m, n, count = problems.m, problems.n, copies * problems.block
+    a, b = problems.tiled(cupy, copies)
+    given = cupy.ascontiguousarray(a.mT), b
+    work, handle = [cupy.empty_like(x) for x in given], cupy.cuda.Device().cublas_handle
+    places = cupy.arange(count, dtype=np.int64)
+    addresses = [x.data.ptr + places * x.strides[0] for x in work]
+    info, infos = ctypes.c_int(), cupy.empty(count, dtype=np.int32)
+    gels = getattr(_cublas(), f"cublas{'S' if problems.dtype == 'float32' else 'D'}gelsBatched")
+
+    def call() -> Any:
+        of_a, of_b, of_infos = (ctypes.c_void_p(x.data.ptr) for x in (*addresses, infos))
+        own, no_transpose = ctypes.c_void_p(handle), 0
+        status = gels(
+            own, no_transpose, m, n, 1, of_a, m, of_b, m, ctypes.byref(info), of_infos, count
+        )
+        assert (status, info.value) == (0, 0), f"cuBLAS gave {status}, and info {info.value}"
+        return work[1][:, :n]
+
+    return Entry(call, lambda x: x.get(), lambda: list(map(cupy.copyto, work, given)))
+
+
+def _in_torch(problems: Problems, copies: int, solve: Callable[[Any, Any], Any]) -> Entry:
+    import torch
+
+    torch.cuda.empty_cache()
+    a, b = problems.tiled(torch, copies, lambda x: torch.from_numpy(x).to(_DEVICE))
+    return Entry(lambda: solve(a, b[..., None])[..., 0], lambda x: x.cpu().numpy())
+
+
+def torch_lstsq(problems: Problems, copies: int) -> Entry:
+    import torch
+
+    return _in_torch(problems, copies, lambda a, b: torch.linalg.lstsq(a, b, driver="gels")[0])
+
+
+def normal_equations(problems: Problems, copies: int) -> Entry:
+    import torch
+
+    def solve(a: Any, b: Any) -> Any:
+        return torch.cholesky_solve(a.mT @ b, torch.linalg.cholesky_ex(a.mT @ a).L)
+
+    return _in_torch(problems, copies, solve)
+
+
+def lineax_qr(problems: Problems, copies: int) -> Entry:
+    import jax
+    import lineax
+
+    jax.config.update("jax_enable_x64", True)
+    jax.config.update("jax_default_matmul_precision", "highest")  # or float32 would be TF32
+    device = jax.devices(_DEVICE)[0]
+    a, b = problems.tiled(jax.numpy, copies, lambda x: jax.device_put(x, device))
+
+    @jax.jit
+    @jax.vmap
+    def solve(a: Any, b: Any) -> Any:
+        operator = lineax.MatrixLinearOperator(a)
+        return lineax.linear_solve(operator, b, lineax.QR(), throw=False).value
+
+    return Entry(lambda: solve(a, b).block_until_ready(), np.asarray)
+
+
+PEERS = {
+    "gelsBatched": gels_batched,
+    "torch.linalg.lstsq": torch_lstsq,
+    "normal equations": normal_equations,
+    "lineax": lineax_qr,
+}

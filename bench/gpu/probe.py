@@ -1,0 +1,28 @@
+"""What NVIDIA's tools watch: `probe.py check`, or `probe.py launch`."""
+
+import sys
+
+import cupy
+
+import gpulls
+from gpu.problems import Problems
+from gpulls.__main__ import main
+
+PROFILED = [Problems(m, n, x) for m, n in ((8, 3), (32, 8)) for x in ("float64", "float32")]
+
+
+def check() -> int:
+    """Every kernel, in each of its forms."""
+    cupy.cuda.set_allocator(None)  # within a pool's block, a stray access would pass unseen
+    return main(["check", "--device", "cuda"])
+
+
+def launch() -> int:
+    """One kernel for each of PROFILED."""
+    for problems in PROFILED:
+        gpulls.lstsq(*problems.tiled(cupy, problems.copies)).check()
+    return 0
+
+
+if __name__ == "__main__":
+    sys.exit({"check": check, "launch": launch}[sys.argv[1]]())
