@@ -1,10 +1,12 @@
 """The wheels that an offline GPU machine lacks, and the commit that they came with.
 
-`python -m gpu.kit FOLDER` notes the commit there, as the tree may travel without its history.
+`python -m gpu.kit FOLDER` notes the commit there, as the tree may travel without its history. It
+also copies in NIST's problems, if the environment names their folders.
 """
 
 import hashlib
 import json
+import os
 import shutil
 import subprocess
 import sys
@@ -12,7 +14,7 @@ from pathlib import Path
 
 from gpu.steps import ROOT
 
-_STAMP = "commit.json"
+_STAMP, _DATA_VARIABLES = "commit.json", ("GPULLS_NIST_DIR", "GPULLS_NIST_NONLINEAR_DIR")
 
 
 def install(kit: Path, scratch: Path) -> Path:
@@ -22,6 +24,9 @@ def install(kit: Path, scratch: Path) -> Path:
     site, wheels = scratch / "site", sorted(kit.glob("*.whl"))
     subprocess.run([*pip, "--disable-pip-version-check", "--target", site, *wheels], check=True)
     shutil.copytree(ROOT / "src/gpulls", site / "gpulls", dirs_exist_ok=True)
+    for name in _DATA_VARIABLES:
+        if (kit / name).exists():
+            os.environ[name] = str(kit.resolve() / name)
     return site
 
 
@@ -44,7 +49,13 @@ def commit(kit: Path | None) -> str:
     return noted["commit"] + "-dirty" * has_changed
 
 
+def complete(kit: Path) -> None:
+    (kit / _STAMP).write_text(json.dumps({"commit": commit(None), "digest": _digest()}))
+    for name in filter(os.environ.get, _DATA_VARIABLES):
+        (kit / name).mkdir(exist_ok=True)
+        for file in Path(os.environ[name]).glob("*.dat"):
+            shutil.copyfile(file, kit / name / file.name)
+
+
 if __name__ == "__main__":
-    (Path(sys.argv[1]) / _STAMP).write_text(
-        json.dumps({"commit": commit(None), "digest": _digest()})
-    )
+    complete(Path(sys.argv[1]))

@@ -111,6 +111,15 @@ def test_the_real_cupy_compares_with_a_status():
     assert "array_ufunc_errmsg_formatter" in done.stderr  # any other IntEnum is refused
 
 
+def test_the_real_cupy_takes_the_stream_of_pytorch():
+    program = """if True:
+        import cupy
+        from gpulls._interop.bridges import _Stream
+        print([cupy.cuda.Stream.from_external(_Stream(x)).ptr for x in (0, 1 << 40)])
+    """
+    assert with_real_cupy("-c", program).stdout == f"[0, {1 << 40}]\n"
+
+
 def names_used():
     """Each dotted name under `xp` or `cupy`, with the positions and keywords it is called with."""
     sources = [*Path(gpulls.__file__).parent.rglob("*.py"), *(ROOT / "bench").rglob("*.py")]
