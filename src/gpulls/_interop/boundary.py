@@ -8,7 +8,7 @@ from typing import Any, ParamSpec, TypeVar, cast
 
 import numpy as np
 
-from gpulls._core.arrays import Array, is_dask_array, is_traced
+from gpulls._core.arrays import Array, is_cupy_array, is_dask_array, is_traced
 from gpulls._core.records.naming import COEFFICIENT, UNNAMED
 from gpulls._core.records.result import Result
 from gpulls._intake.pairing.axes import Arguments, Rule
@@ -70,7 +70,7 @@ def any_array(
             given = (*args, *keywords.values())
             dim, groups = keywords.get("dim"), keywords.get("groups")
             if dim is None and groups is None:
-                if _PLAIN.issuperset(map(type, given)):
+                if _PLAIN.issuperset(map(type, given)) or all(map(_is_plain, given)):
                     return function(*args, **keywords)
                 if is_block.get() or not any(map(_is_labelled, given)):
                     return call(args, keywords)
@@ -120,6 +120,10 @@ def _is_compiling() -> bool:
     """Whether torch.compile is reading this code."""
     torch = sys.modules.get("torch")
     return torch is not None and torch.compiler.is_dynamo_compiling()
+
+
+def _is_plain(x: Any) -> bool:
+    return type(x) in _PLAIN or is_cupy_array(x)
 
 
 def _is_labelled(x: Any) -> bool:

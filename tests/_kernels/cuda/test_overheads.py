@@ -5,6 +5,7 @@ import weakref
 from types import SimpleNamespace
 
 import cupy
+import dask.array  # noqa: F401, as a call must then look for its arrays too
 import numpy as np
 import pytest
 
@@ -135,7 +136,7 @@ def fit(function, count, m, n, dtype=float):
         *((fit(gpulls.lstsq, 200_000, 32, 8), x, False) for x in (1, 2, 16)),
         (fit(gpulls.lstsq, 4000, 256, 64), 16, False),
         (fit(gpulls.lstsq, 4000, 256, 64, complex), 1, True),
-        (fit(gpulls.lstsq, 3, 256, 64, complex), 1, False),
+        (fit(gpulls.lstsq, 20, 256, 64, complex), 1, False),
         (fit(gpulls.robust_lstsq, 100_000, 64, 16), 2, True),
         (fit(gpulls.robust_lstsq, 100, 64, 16), 2, False),
     ],
