@@ -15,6 +15,7 @@ from call_tables import check
 import gpulls
 from gpu.rows import IS_REHEARSAL, attempt
 from gpu.timing import timed
+from gpulls._core.arrays import to_numpy
 from gpulls._core.options import current_threads
 
 _TIMES_THE_CPU_BATCH = 4
@@ -44,7 +45,7 @@ def measure(row: Row, inputs: Inputs, device: str | None, expected: list[Any]) -
     with gpulls.options(device=device):
         found = timed(ours(row, inputs))
     ends = found.answer[:CHECKED], found.answer[-CHECKED:]
-    expected.append(np.abs(ends if device else [x.get() for x in ends]))
+    expected.append(np.abs([to_numpy(x) for x in ends]))
     check(row, expected[-1], expected[0])
     return {"problems": inputs.shape.problems} | found.figures()
 

@@ -15,7 +15,6 @@ _DEVICE = "cpu" if IS_REHEARSAL else "cuda"  # of PyTorch and JAX, which have no
 
 class Entry(NamedTuple):
     call: Callable[[], Any]  # gives x
-    to_host: Callable[[Any], Any]
     before: Callable[[], Any] = lambda: None
 
 
@@ -48,7 +47,7 @@ def gels_batched(problems: Problems, copies: int) -> Entry:
         assert (status, info.value) == (0, 0), f"cuBLAS gave {status}, and info {info.value}"
         return work[1][:, :n]
 
-    return Entry(call, lambda x: x.get(), lambda: list(map(cupy.copyto, work, given)))
+    return Entry(call, lambda: list(map(cupy.copyto, work, given)))
 
 
 def _in_torch(problems: Problems, copies: int, solve: Callable[[Any, Any], Any]) -> Entry:
@@ -56,7 +55,7 @@ def _in_torch(problems: Problems, copies: int, solve: Callable[[Any, Any], Any])
 
     torch.cuda.empty_cache()
     a, b = problems.tiled(torch, copies, lambda x: torch.from_numpy(x).to(_DEVICE))
-    return Entry(lambda: solve(a, b[..., None])[..., 0], lambda x: x.cpu().numpy())
+    return Entry(lambda: solve(a, b[..., None])[..., 0])
 
 
 def torch_lstsq(problems: Problems, copies: int) -> Entry:
@@ -89,7 +88,7 @@ def lineax_qr(problems: Problems, copies: int) -> Entry:
         operator = lineax.MatrixLinearOperator(a)
         return lineax.linear_solve(operator, b, lineax.QR(), throw=False).value
 
-    return Entry(lambda: solve(a, b).block_until_ready(), np.asarray)
+    return Entry(lambda: solve(a, b).block_until_ready())
 
 
 PEERS = {

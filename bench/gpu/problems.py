@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from gpu.rows import IS_REHEARSAL
+from gpulls._core.arrays import to_numpy
 
 _BATCH_BYTES, _BLOCK_BYTES = 2e9, 16e6
 _CHECKED = 6  # problems at each end of a block
@@ -43,7 +44,7 @@ class Problems:
         blocks = map(put or xp.asarray, self.arrays)
         return [xp.tile(x, (copies, *(1,) * (x.ndim - 1))) for x in blocks]
 
-    def check(self, x: Any, copies: int, to_host: Any = np.asarray) -> None:
+    def check(self, x: Any, copies: int) -> None:
         """Holds both ends of the first, middle and last copies to LAPACK in float64."""
         assert tuple(x.shape) == (copies * self.block, self.n), x.shape
         a, b = self.arrays
@@ -52,5 +53,5 @@ class Problems:
             own = range(first, first + _CHECKED)
             expected = [np.linalg.lstsq(a[i].astype(float), b[i].astype(float))[0] for i in own]
             for start in {first + self.block * k for k in (0, copies // 2, copies - 1)}:
-                found = to_host(x[start : start + _CHECKED])
+                found = to_numpy(x[start : start + _CHECKED])
                 np.testing.assert_allclose(found, expected, atol=tolerance, rtol=tolerance)

@@ -47,7 +47,7 @@ def pinned_rate() -> dict[str, Any]:
 def ours(problems: Problems, arrays: list[Any], device: str | None) -> dict[str, Any]:
     call = partial(gpulls.lstsq, *arrays, device=device)
     found = timed(call)
-    problems.check(found.answer.check().x, problems.copies, np.asarray if device else _get)
+    problems.check(found.answer.check().x, problems.copies)
     figures = {
         "problems": len(arrays[0]),
         "input_bytes": sum(x.nbytes for x in arrays),
@@ -56,15 +56,11 @@ def ours(problems: Problems, arrays: list[Any], device: str | None) -> dict[str,
     return figures | found.figures() | ({} if device else {"kernel_seconds": kernel_seconds(call)})
 
 
-def _get(x: Any) -> Any:
-    return x.get()
-
-
 def peer(name: str, problems: Problems) -> dict[str, Any]:
     def measure(copies: int) -> dict[str, Any]:
         entry = PEERS[name](problems, copies)
         found = timed(entry.call, entry.before)
-        problems.check(found.answer, copies, entry.to_host)
+        problems.check(found.answer, copies)
         return {"problems": copies * problems.block} | found.figures()
 
     cupy.get_default_memory_pool().free_all_blocks()

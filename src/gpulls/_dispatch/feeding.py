@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from gpulls._core.arrays import unbroadcast
 from gpulls._core.batch import Batch
 from gpulls._core.chunks import Index
 
@@ -30,15 +31,13 @@ def feeding(
     """Gives a function like `batch.part`, whose rows are on the GPU if the boxes come in turn."""
     from gpulls._core import transfers  # not for every import of gpulls
 
-    sizes = {name: _bytes_to_send(batch, batch.part(boxes[0]), name) for name in _ROWS}
+    first = batch.part(boxes[0])
+    sizes = {name: _bytes_to_send(batch, first, name) for name in ("a", "b", "weights")}
     if not transfers.SMALL_BYTES < sum(sizes.values()) <= most_bytes:
         yield batch.part
         return
     with transfers.Link() as link:
         yield _Feeder(link, batch, boxes, [name for name, size in sizes.items() if size]).part
-
-
-_ROWS = "a", "b", "weights"
 
 
 def _bytes_to_send(batch: Batch, part: Batch, name: str) -> int:
@@ -47,7 +46,7 @@ def _bytes_to_send(batch: Batch, part: Batch, name: str) -> int:
     if not isinstance(x, np.ndarray) or x.shape == whole.shape:
         return 0
     precision = batch.precision.real if name == "weights" else batch.precision
-    is_broadcast = any(n > 1 and not step for n, step in zip(x.shape, x.strides, strict=True))
+    is_broadcast = unbroadcast(x, x.ndim).shape != x.shape
     return 0 if is_broadcast or x.dtype != precision.dtype(np) else int(x.nbytes)
 
 

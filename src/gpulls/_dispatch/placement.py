@@ -7,6 +7,7 @@ estimates, from counts of instructions and from the slower links and cards.
 import math
 from typing import NamedTuple
 
+from gpulls._core.arrays import unbroadcast
 from gpulls._core.batch import Batch
 from gpulls._core.devices import HOST, Place, wanted_device, workplace
 from gpulls._core.options import current_threads
@@ -70,8 +71,9 @@ def _pays(batch: Batch, outputs: Outputs, effort: Effort, sweep: bool, card: _Ca
     if batch.k == 1 and plans.problems_per_design(batch) > 1 and not effort.launches:
         on_cpu /= _BASIS_GAIN
 
-    inputs = batch.a, batch.b, batch.weights, *batch.factors
-    moved = precision.itemsize * sum(map(_stored_entries, inputs))
+    # A matrix that a fit makes for itself stands in the batch as one broadcast number.
+    inputs = (x for x in (batch.a, batch.b, batch.weights, *batch.factors) if x is not None)
+    moved = precision.itemsize * sum(math.prod(unbroadcast(x, x.ndim).shape) for x in inputs)
     moved += math.prod(outputs.grid) * sum(field.nbytes for field in outputs.fields)
     moving = moved / min(_LINK_BYTES, threads * _THREAD_BYTES)
     team = 1 if sweep else max(batch.n // 4, 1)
@@ -80,11 +82,3 @@ def _pays(batch: Batch, outputs: Outputs, effort: Effort, sweep: bool, card: _Ca
     arithmetic = work * slowness / (busy * _MULTIPROCESSOR_RATE)
     operation = _LAUNCH_SECONDS + moved / (card.multiprocessors * _MULTIPROCESSOR_BYTES)
     return _MARGIN * (_CALL_SECONDS + moving + arithmetic + effort.launches * operation) < on_cpu
-
-
-def _stored_entries(x: object) -> int:
-    """A matrix that a fit makes for itself stands in the batch as one broadcast number."""
-    shape = getattr(x, "shape", (0,))
-    return math.prod(
-        n for n, step in zip(shape, getattr(x, "strides", shape), strict=True) if step or not n
-    )

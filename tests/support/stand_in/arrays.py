@@ -250,7 +250,7 @@ def function_like(name, real, function):
             if signature:
                 signature.bind(*args, **keywords)
             checked.add(form)
-        if name in ("qr", "svd") and not machine.may_loop:
+        if name in ("qr", "svd"):
             _refuse_loop(name, args[0])
         result = call(name, function, *args, **keywords)
         if name.startswith("empty"):

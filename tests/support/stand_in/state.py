@@ -30,7 +30,6 @@ class Machine:
     has_watchdog: bool = False
     order: str = "shuffled"  # of a block's threads: or "forward", or "backward"
     runs_ptx: bool = False  # whether a kernel is NVRTC's PTX, and not its source under g++
-    may_loop: bool = False  # whether a CuPy call may hide a loop over problems
     used: int = 0
     refusals: int = 0  # allocations that ran out of memory
     waits: int = 0
@@ -123,8 +122,8 @@ class Pinned(bytearray):
 class Event:
     """Of the current stream, unless a side stream has recorded it."""
 
-    def __init__(self, block=False, disable_timing=False):
-        self.stream, self.is_timed = None, not disable_timing
+    def __init__(self):
+        self.stream = None
 
     def record(self):
         self.after, self.time = machine.started, time.perf_counter()
@@ -134,8 +133,6 @@ class Event:
 
 
 def elapsed_time(start_event, end_event):
-    assert start_event.is_timed
-    assert end_event.is_timed
     if machine.finished < end_event.after:
         raise Fault("the event has not happened yet")
     return 1e3 * (end_event.time - start_event.time)
