@@ -55,7 +55,7 @@ class Memory:
 
     @functools.cached_property
     def _free(self) -> int:
-        """Asked only for work that allocates, as the driver is slower to say than a kernel runs."""
+        """Asked only for work that allocates, as it takes a call of the driver."""
         return free_bytes(self._place)
 
     @property

@@ -53,8 +53,8 @@ BASIS_COLUMNS, FEWEST_SPECTRUM_COLUMNS = range(6, 9), 5
 BUSY_TEAMS = 8192  # fill a hundred multiprocessors
 TEAM_ROWS = 1 << 15  # the most that one team should take by itself
 FEW_TEAMS = 256  # too few for that many rows, where cuBLAS can form a Gram matrix instead
-# A warp by itself takes about 0.4 ns for each unit of `lane_work`, and so many times more for the
-# SVD of its triangle.
+# A warp by itself takes an estimated 0.4 ns for each unit of `lane_work`, and so many times more
+# for the SVD of its triangle.
 JACOBI_SLOWNESS = 30
 # In those units, the 200 launches of the portable code, and a column of cuSOLVER's QR and SVD.
 CUSOLVER_CALL_WORK, CUSOLVER_COLUMN_WORK, CUSOLVER_SVD_COLUMN_WORK = 6_000_000, 15_000, 125_000

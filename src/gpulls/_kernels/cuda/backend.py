@@ -100,7 +100,7 @@ def is_slight(request: Request, problems: int) -> bool:
 
 @functools.lru_cache(maxsize=512)
 def launches(job: Job, device: int, room: Limits, rescales: bool, again: bool) -> list[Launch]:
-    """To find them takes longer than a GPU does over a million small problems."""
+    """Kept, as to find them takes hundreds of Python calls."""
     problems = count(job.axes)
     request = _request(device, room, job.kernel, job.precision, job.settings)
     if is_slight(request, problems) and (
