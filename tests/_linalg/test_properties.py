@@ -95,3 +95,11 @@ def test_a_whole_weight_repeats_its_row(backend, rng, m, n):
     repeated = run(backend, a.repeat(counts, axis=0), b.repeat(counts))
     assert_allclose(weighted.x, repeated.x, rtol=1e-8, atol=1e-12)
     assert_allclose(weighted.rss, repeated.rss, rtol=1e-9, atol=1e-12)
+
+
+@pytest.mark.parametrize("method", ["auto", "cholesky"])
+@pytest.mark.parametrize("scale", [1e110, 1e-110])
+def test_a_wide_problem_whose_sides_have_opposite_scales(solve, method, scale):
+    a, b = np.array([[1.0, 2, 3], [0, 1, -1]]), np.array([1.0, 2])
+    found = solve(a * scale, b / scale, method=method)
+    np.testing.assert_allclose(found.x * scale * scale, np.linalg.pinv(a) @ b, rtol=1e-13)

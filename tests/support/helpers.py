@@ -212,7 +212,7 @@ def fractions(x):
     return np.vectorize(Fraction, otypes=[object])(np.asarray(x).astype(object))
 
 
-def _solve_consistent(matrix, rhs):
+def solve_consistent(matrix, rhs):
     """One solution of a consistent system of fractions, by Gauss-Jordan elimination."""
     work, pivots = np.column_stack([matrix, rhs]), []
     for column in range(matrix.shape[1]):
@@ -252,9 +252,7 @@ def exact(a, b, weights=None, ridge=0.0):
     a, b = fractions(a), fractions(b)
     weights = fractions(np.ones(len(b)) if weights is None else weights)
     gram = a.T @ (weights[:, None] * a) + fractions(ridge * np.eye(a.shape[1]))
-    x = gram @ _solve_consistent(
-        gram @ gram, a.T @ (weights * b)
-    )  # in the range of the Gram matrix
+    x = gram @ solve_consistent(gram @ gram, a.T @ (weights * b))  # in the range of the Gram matrix
     return x.astype(float), float(weights @ (a @ x - b) ** 2)
 
 

@@ -104,6 +104,16 @@ def dot(xp: Namespace, x: Array, y: Array, axis: int = -1) -> Array:
     return xp.sum(x * y, axis=axis)
 
 
+def short_squares(xp: Namespace, x: Array, axis: int = -1) -> Array:
+    """`sum_squares` along one of the last two axes. It is faster, but its sum is not pairwise."""
+    return real(xp, dot(xp, x, conj(xp, x), axis))
+
+
+def sum_of_sizes(xp: Namespace, x: Array) -> Array:
+    """Along the last axis. For a short one, NumPy finds this far sooner than the largest."""
+    return np.einsum("...i->...", np.abs(x)) if xp is np else xp.sum(xp.abs(x), axis=-1)
+
+
 def norm(xp: Namespace, x: Array, axis: int | tuple[int, ...]) -> Array:
     """The 2-norm, for data that are scaled, so that no square overflows."""
     return xp.sqrt(sum_squares(xp, x, axis))

@@ -13,7 +13,8 @@ from gpulls._dispatch.engine import Engine
 from gpulls._dispatch.plans import takes_factors
 from gpulls._kernels.calls import Call, Kernels
 from gpulls._kernels.jobs import Sharing
-from gpulls._portable.elementary import adjoint, identities, is_complex
+from gpulls._portable.elementary import adjoint, identities, is_complex, sum_squares
+from gpulls._portable.scaling import in_range
 from gpulls._portable.solvers.factored import Factored
 
 _STRIP = 12  # real columns: kSharedColumns in dense/shared.h
@@ -83,9 +84,11 @@ def _reduce_slab(engine: Engine, slab: Batch) -> Triangle:
     def reduce(piece: Batch) -> Triangle:
         if kernels and factors:
             solve(kernels, piece, factors, out := piece.room(place))
-            if out.status.max() == OK:
-                rss, status = (x.reshape(piece.matrices, -1) for x in (out.rss, out.status))
-                c = out.x.reshape(*rss.shape, -1).mT
+            rss, status = (x.reshape(piece.matrices, -1) for x in (out.rss, out.status))
+            c = out.x.reshape(*rss.shape, -1).mT
+            # An rss that has underflowed will do for an answer, but not for a triangle.
+            is_blank = (rss == 0) & xp.all(c == 0, axis=1)
+            if xp.all((status == OK) & (in_range(xp, rss + sum_squares(xp, c, axis=1)) | is_blank)):
                 return factored.triangle(c, xp.zeros_like(rss), rss, status)
         return factored.reduce(piece.load_b(place))
 

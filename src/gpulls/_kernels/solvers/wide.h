@@ -62,6 +62,12 @@ GPULLS_INLINE void lstsq_wide(const Work<N>& work, Rows<Group>& rows, Real<N> ri
   GPULLS_BY_SHAPE
   for (int k = 0; k < request.k; ++k) {
     N *x = work.x, *y = work.y;
+    // x is a sum of rows of A, in shares of about this size, which must be in range too.
+    using L = Limits<Scalar<V>>;
+    const V share = square_root(work.norm2[n + k]) / (total + ridge),
+            margin(L::epsilon * L::epsilon);
+    const Mask<V> is_lost = ((share * margin < V(L::smallest)) & (work.norm2[n + k] > V(0))) |
+                            ((share > margin * V(L::largest)) & (total > V(0)));
     GPULLS_EACH(i, 0, m) y[i] = conjugate(block.column(i)[n + k]);
     r.solve_adjoint(y);
     if constexpr (Method::kSquaresCondition) {
@@ -76,7 +82,7 @@ GPULLS_INLINE void lstsq_wide(const Work<N>& work, Rows<Group>& rows, Real<N> ri
     GPULLS_EACH(i, 0, m) y[i] *= root;  // from s to the residual
     conjugate_all(x, n);
     V status = fail_where(rows.n_obs == V(0), kNoData, work.status[k]);
-    status = fail_where(!certified, kSingular, fail_where(unfit, kOutOfRange, status));
+    status = fail_where(!certified, kSingular, fail_where(unfit | is_lost, kOutOfRange, status));
     const V rss = team_sum_squares(y, m);
     if (Alone alone{}) answer(sink, k, x, n, rss, rank, status);
   }

@@ -5,6 +5,7 @@ x. Between the two lie the columns' scales, which may span hundreds of orders of
 this is a complete orthogonal decomposition that pivots in the caller's units.
 """
 
+import functools
 from typing import NamedTuple
 
 from gpulls._core.arrays import Array, Namespace
@@ -15,6 +16,7 @@ from gpulls._portable.elementary import (
     adjoint,
     arange,
     count,
+    identities,
     inner,
     keep,
     leading,
@@ -22,7 +24,7 @@ from gpulls._portable.elementary import (
     nonzero_or_one,
     norm,
 )
-from gpulls._portable.scaling import exponent_of, shift
+from gpulls._portable.scaling import exponent_of, largest_exponent, shift
 from gpulls._portable.solvers.by_qr import damped_qr
 from gpulls._portable.solvers.system import Solver, System
 
@@ -44,19 +46,60 @@ class Decomposition(NamedTuple):
     q: Array  # (B, n, p); without a ridge, a basis of the row space, and then zeros
     r: Array
     pivots: Array  # (B, n): whether a column was chosen
+    damping: Array  # (B, p): √λ in the scale of each row, or 1 for a row of noise
+    u: Array  # project·A, in the scale of each column
+    exponent: Array  # of that scale
+
+    def left_root(self, xp: Namespace, c: Array) -> Array:
+        """Z·c, where the ridge leaves the residual Zᴴ·Z·c of a projected c."""
+        return solve_upper_adjoint(xp, self.r, self.damping[:, :, None] * c)
+
+    def solve(self, xp: Namespace, c: Array, c_exponent: Array) -> Array:
+        def once(c: Array) -> Array:
+            z = shift(xp, c, c_exponent[:, None, :] - self.row_exponent[:, :, None])
+            return multiply(xp, self.q, solve_upper_adjoint(xp, self.r, z))
+
+        x, exponent = once(c := multiply(xp, self.project, c)), self.exponent
+        below = xp.max(exponent, axis=1, keepdims=True) - exponent
+        if not xp.any(self.pivots & (below > largest_exponent(xp, exponent) / 2)):
+            return x
+        # What a small column takes from a large one may have underflowed in Q.
+        z = self.left_root(xp, identities(xp, c.shape[1], like=c))
+        fitted = c - inner(xp, z, multiply(xp, z, c))
+        for _ in range(2):
+            y = shift(xp, x, exponent[:, :, None] - c_exponent[:, None, :])
+            x = x + once(fitted - multiply(xp, self.u, y))
+        return x
+
+
+class Graded(NamedTuple):
+    """project·A, as rows of falling size. That does not depend on the ridge."""
+
+    project: Array
+    u: Array  # (B, p, n), in the scale of each column
+    order: Array
+    pivot: Array
 
 
 def decompose(
     xp: Namespace, system: System, basis: Array, rank: Array, tolerances: Tolerances
 ) -> Decomposition:
-    """Decomposes the system projected on the first `rank` of the p orthonormal rows of `basis`."""
+    return damped(xp, system, graded(xp, system, basis, rank, tolerances))
+
+
+def graded(
+    xp: Namespace, system: System, basis: Array, rank: Array, tolerances: Tolerances
+) -> Graded:
+    """The system projected on the first `rank` of the p orthonormal rows of `basis`."""
     basis = keep(xp, leading(xp, rank, basis.shape[1])[:, :, None], basis)
     noise = None if tolerances.unscaled else norm(xp, system.matrix, axis=1) * tolerances.noise
     pivoted = pivoted_qr(xp, inner(xp, adjoint(xp, basis), system.matrix), system.exponent, noise)
     _, u, order, pivot = pivoted
-    real_rows = pivot != 0
-    project = keep(xp, real_rows[:, :, None], pivoted.qh_times(xp, basis))
+    return Graded(keep(xp, (pivot != 0)[:, :, None], pivoted.qh_times(xp, basis)), u, order, pivot)
 
+
+def damped(xp: Namespace, system: System, found: Graded) -> Decomposition:
+    (project, u, order, pivot), real_rows = found, found.pivot != 0
     # Each row in the caller's units, divided by its pivot, which is its largest entry.
     pivot_exponent = xp.take_along_axis(system.exponent, order, axis=1)
     row_exponent = system.covering(xp, pivot_exponent + exponent_of(xp, xp.abs(pivot)))
@@ -66,21 +109,17 @@ def decompose(
     damping = xp.where(real_rows, xp.zeros_like(row_exponent) if damping is None else damping, 1.0)
     q, r = damped_qr(xp, adjoint(xp, keep(xp, real_rows[:, :, None], rows)), damping)
     pivots = (order[:, :, None] == arange(xp, u.shape[2], like=order)) & real_rows[:, :, None]
-    return Decomposition(project, row_exponent, q, r, xp.any(pivots, axis=1))
+    rest = xp.any(pivots, axis=1), damping, u, system.exponent
+    return Decomposition(project, row_exponent, q, r, *rest)
 
 
 def factor(
     xp: Namespace, system: System, basis: Array, rank: Array, tolerances: Tolerances
 ) -> Solver:
-    project, row_exponent, q, r, pivots = decompose(xp, system, basis, rank, tolerances)
-
-    def solve(c: Array, c_exponent: Array) -> Array:
-        z = shift(xp, multiply(xp, project, c), c_exponent[:, None, :] - row_exponent[:, :, None])
-        return multiply(xp, q, solve_upper_adjoint(xp, r, z))
-
+    found = decompose(xp, system, basis, rank, tolerances)
     ridge = system.damping_in(xp, system.exponent)
     if ridge is not None and not tolerances.unscaled:
         # The ridge adds a direction for each dependent column in which it stands above the noise.
         noise = norm(xp, system.matrix, axis=1) * tolerances.noise
-        rank = rank + count(xp, (ridge > noise) & ~pivots)
-    return Solver(rank, solve)
+        rank = rank + count(xp, (ridge > noise) & ~found.pivots)
+    return Solver(rank, functools.partial(found.solve, xp))

@@ -11,7 +11,7 @@ from gpulls._core.records.outputs import Solution
 from gpulls._core.status import NEGATIVE_WEIGHT, OK
 from gpulls._core.triangle import Triangle
 from gpulls._portable.dense.householder import triangularise
-from gpulls._portable.elementary import Subset, keep, sum_squares, zeros
+from gpulls._portable.elementary import Subset, keep, nonzero_or_one, sum_squares, zeros
 from gpulls._portable.loading import GRADED_BITS, data_status, read_weighting, weigh
 from gpulls._portable.scaling import (
     ZERO_EXPONENT,
@@ -64,7 +64,8 @@ def as_rows(xp: Namespace, t: Triangle, weighted: bool) -> Rows:
     They have weights if those had, or where they would be out of range without.
     """
     count, n, _ = t.r.shape
-    last = xp.astype(xp.where(t.status == OK, xp.sqrt(t.rss), math.inf), t.c.dtype)
+    root = keep(xp, t.rss != 0, xp.sqrt(nonzero_or_one(xp, t.rss)))  # with a derivative at 0
+    last = xp.astype(xp.where(t.status == OK, root, math.inf), t.c.dtype)
     a = xp.concat([t.r, zeros(xp, (count, 1, n), t.r)], axis=1)
     b = xp.concat([t.c, last[:, None, :]], axis=1)
     weights = xp.ones_like(t.rss[:, 0]) if weighted else None
