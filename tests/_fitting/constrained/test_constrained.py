@@ -56,7 +56,7 @@ def hard_problems(rng, count, turn):
     return a, b, inside - room[0], inside + room[1], c, np.einsum("kqn,kn->kq", c, inside)
 
 
-@pytest.mark.parametrize("turn", range(TURNS))
+@pytest.mark.parametrize("turn", sorted({*range(TURNS), 211, 251}))  # two that test the rank
 def test_the_conditions_for_a_minimum(lib, turn):
     given = a, b, lower, upper, c, d = hard_problems(np.random.default_rng(turn), 120, turn)
     fit = lib.constrained_lstsq(a, b, bounds=(lower, upper), equality=(c, d))

@@ -45,6 +45,15 @@ def judge_bounds(xp: Namespace, lower: Array, upper: Array) -> tuple[Array, Arra
     return is_bad, ~xp.all((lower <= upper) & (lower < math.inf) & (upper > -math.inf), axis=1)
 
 
+def as_rows_in(xp: Namespace, c: Array, exponent: Array) -> Array:
+    """Equalities (..., q, n) for x·2^exponent, each with its entries in the middle of the range."""
+    logs = exponent_of(xp, xp.abs(c)) - exponent[..., None, :]
+    top = xp.max(xp.where(c != 0, logs, -math.inf), axis=-1, keepdims=True)
+    bottom = xp.min(xp.where(c != 0, logs, math.inf), axis=-1, keepdims=True)
+    middle = keep(xp, bottom <= top, xp.floor((top + bottom) / 2))
+    return shift(xp, c, -exponent[..., None, :] - middle)
+
+
 def checked(batch: Batch) -> Batch:
     if batch.precision.complex:
         raise TypeError(
@@ -173,8 +182,7 @@ def _within(
         box, none = Box(start.mT, lower.mT, upper.mT), xp.zeros_like(start.mT, dtype=xp.bool)
         y, ended = solve_within(engine, a, flat(b).mT, none, box).x.mT, xp.ones_like(none[0, :])
     else:
-        relative = xp.min(exponent, axis=2, keepdims=True) - exponent
-        rows = flat(shift(xp, limits.c / size[:, :, None, :], relative[:, :, None, :]))
+        rows = flat(as_rows_in(xp, limits.c, exponent) / size[:, :, None, :])
         y, ended = solve_with_equalities(
             engine, flat(a[:, None, ...]), flat(b), rows, start, lower, upper
         )

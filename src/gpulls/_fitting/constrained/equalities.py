@@ -82,5 +82,6 @@ def _until_blocked(
     found = solve_within(engine, reduced / scale[:, None, :], target.mT, none, box)
     leaving = _largest(xp, xp.astype(found.blocked.mT, x.dtype))
     row = xp.sum(keep(xp, leaving[:, :, None], basis), axis=1)
-    basis, own = _eliminated(xp, basis, row, _largest(xp, keep(xp, found.passive.mT, xp.abs(row))))
+    is_free = (found.passive | ((found.x > box.lower) & (found.x < box.upper))).mT
+    basis, own = _eliminated(xp, basis, row, _largest(xp, keep(xp, is_free, xp.abs(row))))
     return found.x.mT / scale, xp.where(leaving[:, None, :], own, basis), xp.any(leaving, axis=1)

@@ -91,8 +91,9 @@ struct ActiveSet {
       const Mask<V> open = (tried[c] == V(0)) & may_move & (outside > noise * noise);
       z[c] = select(open, gradient * (gradient / outside), V(0));
       if (!has_bounds) continue;
-      // Those between their bounds go first. No gain is over 1.
-      z[c] += select((z[c] > least) & (x[c] > lows[c]) & (x[c] < highs[c]), V(2), V(0));
+      // Those between their bounds go first, as no gain is over 1. They join even for no gain: two
+      // that are nearly parallel may gain much together.
+      z[c] += select(open & (x[c] > lows[c]) & (x[c] < highs[c]), V(2), V(0));
     }
     return largest(wanted, least, [&](int c) GPULLS_LAMBDA { return z[c]; });
   }
@@ -272,7 +273,8 @@ struct ActiveSet {
     restart(entry, rhs, V(0) == V(0));
   }
 
-  // A basic entry has reached a bound: the passive one that moves it most takes its place.
+  // A basic entry has reached a bound: of the others that have not, the one that moves it most
+  // takes its place.
   template <class Matrix>
   GPULLS_INLINE void exchange(V leaving, Matrix entry, int rhs) {
     const Mask<V> wanted = leaving >= V(0);
@@ -281,7 +283,8 @@ struct ActiveSet {
       tried[c] = select(wanted, V(0), tried[c]);
     }
     const auto size = [&](int c) GPULLS_LAMBDA {
-      return select(place[c] >= V(0), magnitude(spare[c]), V(0));
+      const Mask<V> is_free = (place[c] >= V(0)) | ((x[c] > lows[c]) & (x[c] < highs[c]));
+      return select(is_free, magnitude(spare[c]), V(0));
     };
     eliminate(largest(wanted, V(0), size), leaving);
     restart(entry, rhs, wanted);
