@@ -1,5 +1,6 @@
 """What users pickled with a release opens in every later one."""
 
+import dataclasses
 import io
 import itertools
 import pickle
@@ -24,6 +25,11 @@ def assert_works_as_new(found, name):
     assert type(found) is type(new)
     # Two releases may round a fit differently, and in single precision that shows.
     tolerance = 8 * np.finfo(np.float32).eps if name.endswith("single") else 1e-9
+    if type(new) is gpulls.RobustResult:  # which two releases may reach by different steps
+        assert found.iterations.dtype == new.iterations.dtype
+        assert (found.iterations > 0).all()
+        new = dataclasses.replace(new, iterations=found.iterations)._ending_in(new._trailing)
+        vars(new)["weights"] = make().weights
     if hasattr(new, "status"):
         assert_same(found.check().compute(), new, tolerance)
         assert repr(found).splitlines()[0] == repr(new).splitlines()[0]

@@ -51,6 +51,8 @@ def _regress_uses(fit):
     )
 
 
+_FAR_DAYS = np.float32(2460000 + np.arange(8)), np.float32(B[0])
+
 # How each is made, and what its methods give.
 KEPT = {
     "lstsq": (lambda: gpulls.lstsq(A, B), None),
@@ -96,6 +98,16 @@ KEPT = {
     "regress-groups": (
         lambda: gpulls.regress(TABLE, B[0], groups=list("abababab"), cov_type="HC1"),
         lambda fit: (fit.predict_interval(TABLE, groups=list("bbbbaaac")), fit.cov),
+    ),
+    "regress-robust-single": (
+        lambda: gpulls.regress(*_FAR_DAYS, cov_type="HC3"),
+        lambda fit: (fit.cov, fit.t_test([1, 2460000]), fit.predict_interval(_FAR_DAYS[0])),
+    ),
+    "regress-two-way": (
+        lambda: gpulls.regress(
+            T, B[0], cov_type="cluster", clusters=(list("abababab"), list("aabbccdd"))
+        ),
+        lambda fit: (fit.cov, fit.t_test([1, 1])),
     ),
     "regress-dim": (
         lambda: gpulls.regress(T, xr.DataArray(B, {"site": ["x", "y"], "time": HOURS}), dim="time"),

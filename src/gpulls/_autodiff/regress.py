@@ -14,8 +14,9 @@ from gpulls._autodiff.systems import System, as_truncated, system_of
 from gpulls._core.arrays import Array, move_axis
 from gpulls._core.checks import check_flag
 from gpulls._core.precision import DOUBLE, precision_of
-from gpulls._fitting.regression.inference import PUBLIC, with_column
-from gpulls._fitting.regression.model import NEW_ROWS, Model
+from gpulls._fitting.centring import with_column
+from gpulls._fitting.regression.inference import PUBLIC
+from gpulls._fitting.regression.model import NEW_ROWS, LinearFit, Model
 from gpulls._fitting.regression.regress import ROLES, regress
 from gpulls._fitting.regression.result import RegressResult
 from gpulls._fitting.regression.uncertainty import correlations
@@ -25,14 +26,17 @@ from gpulls._intake.regressors import Origin, Regressors, read_regressors
 from gpulls._portable.elementary import conj, keep, nonzero_or_one, real
 
 
-def _regressors(a: Array, scales: list[Any], origins: list[Any]) -> Regressors:
+def regressors(a: Array, scales: list[Any], origins: list[Any]) -> Regressors:
     return Regressors(
         Argument(a, None), tuple(Scale(*x) for x in scales), tuple(Origin(*x) for x in origins)
     )
 
 
 def _regress(a: Array, b: Array, scales: Any, origins: Any, **rest: Any) -> tuple[Array, ...]:
-    fit = regress(_regressors(a, scales, origins), b, **rest, axis=-1)
+    return outputs_of(regress(regressors(a, scales, origins), b, **rest, axis=-1))
+
+
+def outputs_of(fit: RegressResult) -> tuple[Array, ...]:
     level = fit.coef[..., 0] * 1 if fit._level is None else fit._level
     return *(getattr(fit, name) for name in PUBLIC), correlations(fit), fit._negligible, level
 
@@ -47,7 +51,7 @@ def _model(point: Point, wanted: Collection[str]) -> Arrays:
     system = as_truncated(point, data.with_ridge_as_rows(first=intercept))
     found = system.solve(system.b)
     coef, shift = found["x"], np.eye(design.shape[-1])
-    if offsets := _regressors(a, options["scales"], options["origins"]).offsets:
+    if offsets := regressors(a, options["scales"], options["origins"]).offsets:
         shift[0, 1:] = np.negative(offsets)  # the intercept for the columns as given
     shift = framework.array(shift.reshape(*(1,) * (a.ndim - 2), *shift.shape), precision)
     values = {"coef": times(framework, shift, coef) if offsets else coef, "level": coef[..., 0]}
@@ -92,11 +96,7 @@ def _spread(point: Point, data: System, system: System, shift: Array) -> tuple[A
     back. Each row of `shift` is a right-hand side, along one more batch axis."""
     framework, m = point.framework, data.a.shape[-2]
     xp, weights = framework.xp, data.weights
-    each = system._replace(
-        a=system.a[..., None, :, :],
-        weights=None if system.weights is None else system.weights[..., None, :],
-    )
-    found = each.solve(None, shift)
+    found = system.for_many().solve(None, shift)
     images = found["r"][..., :m]  # −A·N⁺·row
     weighted = images if weights is None else weights[..., None, :] * images
     spread = framework.matmul(conj(xp, weighted), images.mT)
@@ -122,7 +122,7 @@ def _total_squares(point: Point, data: System, rss: Array) -> tuple[Array, Array
     return xp.where(is_centred, about_mean, about_zero), xp.astype(is_centred, rss.dtype)
 
 
-_REGRESS = Operator(
+REGRESS = Operator(
     "regress",
     f"a(m,n), {ROWS} -> coef(p), stderr(p), r2(), r2_adj(), variance(), variance_ml(), loglike(), "
     "dof(), rss(), rank(), n_obs(), status(), correlation(p,p), negligible(p), level()",
@@ -144,23 +144,21 @@ def traced_regress(
     intercept = check_flag("intercept", options["intercept"])
     read = read_regressors(a, may_shift=intercept)
     problems = line_up(framework, read.a, y, weights, ridge, options["nan_policy"], axis, ROLES)
-    found = _REGRESS(
-        framework, problems.arrays, scales=read.scales, origins=read.origins, **options
-    )
+    found = REGRESS(framework, problems.arrays, scales=read.scales, origins=read.origins, **options)
+    placed = {name: problems.placed(found[name]) for name in ("coef", "stderr", "negligible")}
+    model = Model.of(a, y, intercept, problems.axis, read)
+    return RegressResult._make(*fields_of(framework, {**found, **placed}, model, ridge))
+
+
+def fields_of(framework: Framework, found: Arrays, model: Model, ridge: Any) -> tuple[Any, ...]:
+    """Those of a result, from the outputs of the operator."""
     if ridge is None:
         found = {**found, "dof": framework.constant(found["dof"])}
-    coef, stderr, *rest, correlation, negligible, level = found.values()
-    return RegressResult._make(
-        *map(problems.placed, (coef, stderr)),
-        *rest,
-        correlation,
-        Model.of(a, y, intercept, problems.axis, read),
-        problems.placed(negligible),
-        level if read.origins else None,
-    )
+    *rest, negligible, level = found.values()
+    return *rest, model, negligible, level if model.origins else None
 
 
-def traced_predict(framework: Framework, self: RegressResult, a: Any, device: str | None) -> Array:
+def traced_predict(framework: Framework, self: LinearFit, a: Any, device: str | None) -> Array:
     a, slopes, axis = self._to_predict(a)
     problems = line_up(framework, a, slopes, None, None, "propagate", axis, NEW_ROWS)
     a, slopes = (problems.arrays[name] for name in "ab")
@@ -184,7 +182,9 @@ def traced_cov(framework: Framework, self: RegressResult) -> Array:
 
 
 def traced_tvalues(framework: Framework, self: RegressResult) -> Array:
-    xp, ratio = framework.xp, self.coef / self.stderr
-    if self._negligible is None:
-        return ratio
-    return xp.where(framework.array(self._negligible) != 0, math.nan, ratio)
+    xp, coef, stderr = framework.xp, framework.array(self.coef), framework.array(self.stderr)
+    ratio = framework.constant(coef) / framework.constant(stderr)
+    if self._negligible is not None:
+        ratio = xp.where(framework.array(self._negligible) != 0, math.nan, ratio)
+    known = xp.isfinite(ratio)  # as 0·NaN from one t would reach the gradient of all the others
+    return xp.where(known, keep(xp, known, coef) / xp.where(known, stderr, 1.0), ratio)

@@ -84,9 +84,11 @@ def _project(engine: Engine, batch: Batch, given: dict[str, Any]) -> tuple[Answe
 def _regress(engine: Engine, batch: Batch, given: dict[str, Any]) -> tuple[Answers, Answers]:
     intercept, precision = batch.weights is not None, batch.precision
     fit = regress(batch.a, batch.b, intercept=intercept, **given)
-    fused = Fused(Task(intercept, precision, precision.epsilon), batch.n + intercept)
+    fused = Fused(
+        Task(intercept, precision, precision.epsilon, precision.epsilon), batch.n + intercept
+    )
     out = _room(engine, Regression.fields(precision, batch.m, fused.p))
-    fused.attempt(engine, batch, out, root := fused.roots(engine, batch))
+    fused.attempt(engine, batch, out, root := fused.roots(engine, batch).root)
     root = out.sigma[:, None, None] * root
     cov = root @ adjoint(engine.place.xp, root)
     return out._asdict() | {"cov": cov}, {name: getattr(fit, name) for name in (*PUBLIC, "cov")}

@@ -10,8 +10,9 @@ from gpulls._core.triangle import Triangle
 from gpulls._dispatch.engine import Engine
 from gpulls._dispatch.systems.routes import reduced
 from gpulls._fitting.runs import Run, load_run, run_of_triangles
-from gpulls._portable.elementary import arange
-from gpulls._portable.scaling import ZERO_EXPONENT, clamp
+from gpulls._portable.elementary import arange, keep, nonzero_or_one
+from gpulls._portable.loading import gaps_as_weights
+from gpulls._portable.scaling import ZERO_EXPONENT, clamp, exponent_of
 
 # In bits of a column's size. One that has faded so far below another cannot be solved for,
 # and one under the second is past what a float and its weight can hold.
@@ -65,10 +66,26 @@ def _aged(xp: Namespace, t: Triangle, halflives: Array) -> Triangle:
     )
 
 
-def _without_faded(xp: Namespace, t: Triangle) -> Triangle:
+def _units(engine: Engine, batch: Batch) -> Array:
+    """(B, n + K): the mean exponent of each column, over the entries that are present and not 0."""
+    xp, totals, counts = engine.place.xp, 0.0, 0.0
+    for slab in batch.slabs(engine.memory.chunk_bytes(None)):
+        rows, is_present = gaps_as_weights(xp, slab.load(engine.place))
+        logs = exponent_of(xp, xp.abs(xp.concat([rows.a, rows.b], axis=2)))
+        counted = (logs > ZERO_EXPONENT) & (is_present[:, :, None] != 0)
+        totals = totals + xp.sum(keep(xp, counted, logs), axis=1)
+        counts = counts + xp.sum(xp.astype(counted, logs.dtype), axis=1)
+    return totals / nonzero_or_one(xp, counts)
+
+
+def _without_faded(xp: Namespace, t: Triangle, units: Callable[[], Array]) -> Triangle:
     """A column that only very old rows hold becomes zero, and so shows in the rank."""
-    largest = xp.max(xp.concat([t.r_exponent, t.c_exponent], axis=1), axis=1, keepdims=True)
-    is_lost = (t.r_exponent < largest - _FADED) | (t.r_exponent < _VANISHED)
+    sizes, n = xp.concat([t.r_exponent, t.c_exponent], axis=1), t.r.shape[2]
+    is_lost = t.r_exponent < xp.max(sizes, axis=1, keepdims=True) - _FADED
+    if xp.any(is_lost & (t.r_exponent > ZERO_EXPONENT / 2)):  # unless it is small by its unit
+        sizes = xp.reshape(xp.reshape(sizes, (-1, *units().shape)) - units(), sizes.shape)
+        is_lost = is_lost & (sizes[:, :n] < xp.max(sizes, axis=1, keepdims=True) - _FADED)
+    is_lost = is_lost | (t.r_exponent < _VANISHED)
     return t._replace(
         r_exponent=xp.where(is_lost, ZERO_EXPONENT, t.r_exponent),
         c_exponent=xp.where(t.c_exponent < _VANISHED, ZERO_EXPONENT, t.c_exponent),
@@ -78,6 +95,11 @@ def _without_faded(xp: Namespace, t: Triangle) -> Triangle:
 class Cores(NamedTuple):
     engine: Engine
     halflife: float | None
+    units: Callable[[], Array]  # of the whole series
+
+    @classmethod
+    def of(cls, engine: Engine, batch: Batch, halflife: float | None) -> "Cores":
+        return cls(engine, halflife, functools.cache(functools.partial(_units, engine, batch)))
 
     def of_batch(self, batch: Batch, size: int, window: int) -> Run:
         """For each block after the first, n + 1 rows that stand for the `window − size` before it.
@@ -125,7 +147,7 @@ class Cores(NamedTuple):
         if extra and span < found.count:
             found = self._with_earlier(found, of_blocks(size - extra), span)
         matrices, (t, newest) = found.t.r.shape[1], found.flat()
-        t = t if newest is None else _without_faded(self.engine.place.xp, t)
+        t = t if newest is None else _without_faded(self.engine.place.xp, t, self.units)
         return run_of_triangles(t, matrices, weighted or newest is not None, newest)
 
     def _with_earlier(self, x: Stretches, other: Stretches, lag: int) -> Stretches:

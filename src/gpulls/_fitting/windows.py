@@ -79,7 +79,8 @@ class Windows(NamedTuple):
         """Reshapes from that grid, in any shape and with so many axes more, to (B, K, windows,
         ...)."""
         xp, (count, blocks, size, _) = namespace(x), self.batch.grid
-        x = xp.reshape(x, (count, blocks * size, -1, *x.shape[x.ndim - own :]))
+        k = math.prod(x.shape[: x.ndim - own]) // (count * blocks * size)
+        x = xp.reshape(x, (count, blocks * size, k, *x.shape[x.ndim - own :]))
         return xp.moveaxis(x[:, : self.n_obs.shape[1], ...], 1, 2)
 
     def as_of_now(self, squares: Array) -> Array:
@@ -149,7 +150,7 @@ def windows_of(
         min(rolling.window or m, m),
         max(engine.memory.work_bytes() // row_bytes, 4 * batch.n),
     )
-    cores = Cores(engine, rolling.halflife)
+    cores = Cores.of(engine, batch, rolling.halflife)
 
     def load(start: int, stop: int) -> Run:
         return load_run(batch, place, start, stop, timed=rolling.halflife is not None)

@@ -149,12 +149,13 @@ def test_what_the_clusters_cannot_tell_is_nan(lib):
 def test_fixed_effects_with_a_dummy_too_many(lib, kind):
     a = np.c_[A, np.eye(11)[FIRM]]
     more = {"clusters": YEAR} if kind == "cluster" else KINDS[kind]
-    fit, expected = lib.regress(a, Y, cov_type=kind, **more), peer(a, Y, kind, **more)
+    fit = lib.regress(a, Y, cov_type=kind, **more)
+    expected = peer(a[:, :-1], Y, kind, **more)  # as statsmodels would count the dummy too many
     c = np.zeros((3, 14))
     c[0, 1], c[1, 3:5], c[2, 3:6] = 1, (1, -1), (1 / 3, 1 / 3, -2 / 3)
     assert_allclose(fit.stderr, np.r_[np.nan, expected.bse[1:3], [np.nan] * 11], rtol=1e-8)
-    assert_allclose(fit.t_test(c).pvalues, expected.t_test(c).pvalue, rtol=1e-7)
-    assert_allclose(fit.f_test(c).pvalues, expected.f_test(c).pvalue, rtol=1e-7)
+    assert_allclose(fit.t_test(c).pvalues, expected.t_test(c[:, :-1]).pvalue, rtol=1e-7)
+    assert_allclose(fit.f_test(c).pvalues, expected.f_test(c[:, :-1]).pvalue, rtol=1e-7)
     c[1, 3] += 1e-7
     assert np.isnan(fit.t_test(c).effect).tolist() == [False, True, False]
 

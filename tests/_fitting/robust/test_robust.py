@@ -180,3 +180,33 @@ def test_weights_by_groups_by_name_and_stored():
     cube = xr.DataArray([SPOILT, SPOILT], {"site": ["x", "y"], "time": np.arange(7)}).chunk(site=1)
     weights = gpulls.robust_lstsq(LINE, cube, dim="time").compute().weights
     xr.testing.assert_equal(weights, 1.0 * (cube < 50))
+
+
+@pytest.mark.parametrize("loss", ["huber", "bisquare", "l1"])
+@pytest.mark.parametrize(("dtype", "scale"), [("f4", 1), ("f8", 1), ("f8", 1e-17)])
+def test_the_largest_float_as_a_fill_value(lib, rng, loss, dtype, scale):
+    """An outlier pulls as hard at any distance."""
+    a = np.c_[np.ones(40), rng.normal(size=40)].astype(dtype)
+    y = (scale * (a @ [1, 2] + rng.normal(size=(3, 40)))).astype(dtype)
+    signs = np.array([[1, 1], [1, -1], [-1, -1]])
+    y[:, :2] = 1e4 * scale * signs
+    expected = lib.robust_lstsq(a, y, loss=loss, axis=1)
+    y[:, :2] = np.finfo(dtype).max * signs
+    found = lib.robust_lstsq(a, y, loss=loss, axis=1)
+    assert_array_equal(found.status, Status.OK)
+    assert_allclose(found.x, expected.x, rtol=1e-6)
+
+
+def test_powers_of_calendar_years_converge(lib, rng):
+    years = np.arange(1990.0, 2030)
+    y = (years - 2010) ** 2 / 50 + rng.standard_t(2, (5, 40))
+    fit = lib.robust_lstsq(np.vander(years, 3), y, axis=1)
+    near = np.vander(years - 2010, 3)
+    expected = [sm.RLM(x, near).fit(tol=1e-13, conv="coefs", maxiter=500).params[0] for x in y]
+    assert_array_equal(fit.status, Status.OK)
+    assert_allclose(fit.x[:, 0], expected, rtol=1e-6)
+
+
+@pytest.mark.parametrize("loss", ["huber", "l1"])
+def test_no_limit_on_the_steps(loss):
+    assert gpulls.robust_lstsq(LINE, SPOILT, loss=loss, maxiter=2**63 - 1).status == Status.OK

@@ -21,6 +21,11 @@ class Field(NamedTuple):
 
     core: Shape
     kind: Precision | str  # or the name of an integer type
+    is_zeroed: bool = False  # for one that is seldom written: the host's zeros cost no time
+
+    def made(self, place: Place, shape: Shape) -> Array:
+        make = place.xp.zeros if self.is_zeroed and 0 not in shape else place.xp.empty
+        return make(shape, dtype=self.dtype(place.xp), device=place.device)
 
     def dtype(self, xp: Namespace) -> Any:
         return getattr(xp, self.kind) if isinstance(self.kind, str) else self.kind.dtype(xp)
@@ -65,10 +70,7 @@ def as_fields(xp: Namespace, arrays: Iterable[Array], fields: Record) -> list[Ar
 
 
 def allocate(place: Place, grid: Shape, fields: Record) -> Record:
-    xp = place.xp
-    return fields._make(
-        [xp.empty((*grid, *x.core), dtype=x.dtype(xp), device=place.device) for x in fields]
-    )
+    return fields._make([x.made(place, (*grid, *x.core)) for x in fields])
 
 
 class Outputs:
@@ -82,10 +84,9 @@ class Outputs:
         if axis == len(grid):
             self.arrays = allocate(home, grid, fields)
             return
-        xp, arrays = home.xp, []
+        arrays = []
         for field in fields:
-            shape = (*grid[:axis], *field.core, *grid[axis:])
-            x = xp.empty(shape, dtype=field.dtype(xp), device=home.device)
+            x = field.made(home, (*grid[:axis], *field.core, *grid[axis:]))
             arrays.append(move_axis(x, axis, len(grid)) if field.core else x)
         self.arrays = fields._make(arrays)
 

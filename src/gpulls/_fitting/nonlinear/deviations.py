@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 from gpulls._core.arrays import Array
 from gpulls._core.status import NOT_CONVERGED, OK
+from gpulls._dispatch.systems.routes import reduced
 from gpulls._fitting.nonlinear.derivatives import Stencil, differentiate, share_of_size, sizes_for
 from gpulls._fitting.nonlinear.series import Job, Running, Series, taken, within
 from gpulls._fitting.robust.problems import Finished, Problems, median_scale, times
@@ -110,7 +111,7 @@ def _within_box(
     if series.present is not None:
         weights = xp.concat([xp.astype(series.present, b.dtype), xp.ones_like(b[:, m:])], axis=1)
     batch = batch_of(a, b[:, :, None], weights)
-    problems = Problems.of(job.engine, batch, fits.n_obs + 2 * n)
+    problems = Problems.of(job.engine, batch, reduced(job.engine, batch), fits.n_obs + 2 * n)
     rank = xp.full((count,), n, dtype=xp.int32, device=job.engine.place.device)
     z = at_quantile(job.engine, problems, xp.zeros_like(lower), rank, 0.5, most_steps(n))[0]
     return keep(xp, xp.isfinite(z), z)

@@ -7,10 +7,13 @@ import numpy as np
 from gpulls._core.arrays import Array, namespace
 from gpulls._core.batch import Batch
 from gpulls._core.precision import DOUBLE
-from gpulls._core.records.outputs import Field, Record, Values, allocate
-from gpulls._dispatch.attempts import leaves_most, left_in, solve_again, takes, try_kernel
+from gpulls._core.records.outputs import Record, allocate
+from gpulls._dispatch.attempts import leaves_most, solve_again, takes, try_kernel
 from gpulls._dispatch.engine import Engine
+from gpulls._fitting.centring import far_ratio
 from gpulls._fitting.regression.inference import Regression, Task, infer
+from gpulls._fitting.regression.remainders import split
+from gpulls._fitting.regression.roots import StoredRoot
 from gpulls._fitting.regression.rounding import ARITHMETIC, HARMLESS
 
 
@@ -32,10 +35,11 @@ class Fused(NamedTuple):
         with_ones = batch._replace(a=np.broadcast_to(0.0, (*batch.a.shape[:-1], self.order)))
         return batch.m > self.p and takes(engine, "regress", with_ones, p=self.p)
 
-    def roots(self, engine: Engine, batch: Batch) -> Array:
+    def roots(self, engine: Engine, batch: Batch) -> StoredRoot:
         """Room for them, for a batch that shares no matrix."""
-        field = Field((self.p, self.p), batch.precision)
-        return allocate(engine.place, batch.grid, Values(field)).x
+        return StoredRoot(
+            *allocate(engine.place, batch.grid, StoredRoot.fields(batch.precision, self.p))
+        )
 
     def solved(self, engine: Engine, batch: Batch) -> tuple[Regression, Array]:
         """What `infer` gives, by the kernel if it applies."""
@@ -44,19 +48,19 @@ class Fused(NamedTuple):
             out, root = self._room(engine, batch), self.roots(engine, batch.first_problems())
             if self.fill(engine, batch, out, root):
                 found = (xp.reshape(x, shape + x.shape[len(batch.grid) :]) for x in out)
-                return Regression._make(found), xp.reshape(root, (-1, self.p, self.p))
-        return infer(engine, batch, self.task)
+                return Regression._make(found), xp.reshape(root.root, (-1, self.p, self.p))
+        return infer(engine.for_triangles(batch, self.order)[0], batch, self.task)
 
-    def fill(self, engine: Engine, batch: Batch, out: Regression, root: Array) -> bool:
+    def fill(self, engine: Engine, batch: Batch, out: Regression, root: StoredRoot) -> bool:
         """`root` has length 1 on the axes that share a matrix. False if the problems that are left
         had better be solved together."""
         if batch.k == 1:
-            left = self.attempt(engine, batch, out, root)
-            solve_again(engine, batch.apart(), left, self._again, (*out, root))
+            left = self.attempt(engine, batch, out, root.root)
+            solve_again(engine, batch.apart(), left, self._again, (*out, *root))
             return True
         if leaves_most(batch, left := self.attempt(engine, batch, out, None)):
             return False
-        solve_again(engine, batch.apart(), left, lambda *rest: self._again(*rest)[:-1], out)
+        solve_again(engine, batch.apart(), left, lambda *rest: self._again(*rest)[:-2], out)
         # With a y of zeros, but for its gaps, as no other is sure to be solved.
         first = batch.first_problems().apart()
         xp = namespace(first.b)
@@ -70,17 +74,20 @@ class Fused(NamedTuple):
 
     def attempt(self, engine: Engine, batch: Batch, out: Regression, root: Array) -> Array:
         """Gives the flat NumPy indices of the problems that the kernel leaves."""
-        out.negligible[...], out.blur[...] = 0, 0
         place, arrays = engine.place, out._asdict() | {"errors": out.stderr, "root": root}
         if batch.factors:
             tally = [place.put(x, batch.precision.real) for x in batch.factors]
             arrays["tally"] = place.xp.stack(tally, axis=-1)
+        # It leaves a fit that has lost half its digits, which centring or more precision restores.
+        is_final = batch.factors and self.task.a_epsilon == batch.precision.epsilon
+        least = 0 if is_final or engine.tolerances.unscaled else far_ratio(batch.precision.epsilon)
         left = try_kernel(
             engine,
             "regress",
             batch,
             arrays,
             n=self.order,
+            rank_tolerance=max(engine.tolerances.rank_tolerance, least),
             noise=self.task.ones_tolerances(self.order).noise,
             y_epsilon=self.task.y_epsilon,
             arithmetic=ARITHMETIC * batch.precision.epsilon,
@@ -92,16 +99,9 @@ class Fused(NamedTuple):
 
     def _again(self, engine: Engine, batch: Batch) -> Record:
         """The answers and the roots, in double precision if rounding may show in single."""
-        wide = batch._replace(precision=batch.precision | DOUBLE)
-        if wide.precision == batch.precision or not self.applies(engine, wide):
-            return self._composed(engine, wide)
-        out = (*self._room(engine, wide), self.roots(engine, wide))
-        left = self.attempt(engine, wide, Regression._make(out[:-1]), out[-1])
-        xp = engine.place.xp
-        overflows = xp.any(xp.isinf(engine.place.put(out[0], batch.precision)), axis=-1)
-        solve_again(engine, wide, np.union1d(left, left_in(overflows, 1)), self._composed, out)
-        return out
-
-    def _composed(self, engine: Engine, batch: Batch) -> Record:
-        found, root = infer(engine.for_triangles(batch, self.order)[0], batch, self.task)
-        return (*found, root)
+        xp, wide = engine.place.xp, batch._replace(precision=batch.precision | DOUBLE)
+        if wide.precision == batch.precision:
+            found, root = infer(engine.for_triangles(batch, self.order)[0], batch, self.task)
+        else:
+            found, root = self._replace(task=self.task.in_double()).solved(engine, wide)
+        return (*found.rounded(xp, batch.precision), *split(xp, root, batch.precision))

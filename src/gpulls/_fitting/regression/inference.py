@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from gpulls._core.arrays import Array, Namespace, device_of, namespace
+from gpulls._core.arrays import Array, Namespace
 from gpulls._core.batch import Batch
 from gpulls._core.devices import HOST, Place
 from gpulls._core.precision import DOUBLE, Precision
@@ -14,8 +14,16 @@ from gpulls._core.status import NONFINITE
 from gpulls._core.triangle import Triangle
 from gpulls._dispatch.engine import Engine
 from gpulls._dispatch.systems.routes import reduced
-from gpulls._fitting.curves import narrowed
-from gpulls._fitting.regression.roots import from_zero, roots_of
+from gpulls._fitting.centring import (
+    Centring,
+    centring_of,
+    far_ratio,
+    has_far_column,
+    may_be_far,
+    with_column,
+)
+from gpulls._fitting.regression.remainders import remainder_field, split
+from gpulls._fitting.regression.roots import centring_by, restored, roots_of
 from gpulls._fitting.regression.rounding import harmful_levels, may_matter, rounding_of
 from gpulls._portable.elementary import (
     inner,
@@ -58,11 +66,13 @@ class Regression(NamedTuple):
     sigma: Array  # the root of the variance, which may overflow where this does not
     blur: Array  # how far rounding may have moved the fitted values, or 0 if that is harmless
     level: Array  # the first coefficient if the columns count from origins, and else of no meaning
+    remainder: Array  # of `coef`
 
     @classmethod
     def fields(cls, precision: Precision, m: int, p: int) -> "Regression":
         x, number, *rest = Solution.fields(precision, m, p)
-        own = Field((p,), "int8"), number, number, Field((), precision)
+        negligible, blur = (y._replace(is_zeroed=True) for y in (Field((p,), "int8"), number))
+        own = negligible, number, blur, Field((), precision), remainder_field(x, precision)
         return cls._make([x, Field((p,), precision.real), *[number] * 7, *rest, *own])
 
     def failed_unless(self, xp: Namespace, sound: Array, status: int) -> "Regression":
@@ -71,19 +81,19 @@ class Regression(NamedTuple):
             "n_obs": self.n_obs,
             "status": xp.where(sound, self.status, status),
             "negligible": self.negligible,
+            "remainder": self.remainder,
         }
         rest = {name: x for name, x in self._asdict().items() if name not in exact}
         return Regression(**exact, **{name: nan_unless(xp, sound, x) for name, x in rest.items()})
 
     def rounded(self, xp: Namespace, precision: Precision) -> "Regression":
-        """The answers, rounded from double precision.
-
-        A problem fails if a coefficient overflows.
-        """
-        if precision.double:
-            return self
-        found = Regression._make(as_fields(xp, self, self.fields(precision, 0, 0)))
-        return found.failed_unless(xp, ~xp.any(xp.isinf(found.coef), axis=-1), NONFINITE)
+        """The answers in this precision. A problem fails if a coefficient overflows."""
+        coef, remainder = split(xp, self.coef, precision)
+        found = self._replace(coef=coef, remainder=remainder)
+        found = Regression._make(as_fields(xp, found, self.fields(precision, 0, 0)))
+        if not xp.any(overflows := xp.isinf(coef)):
+            return found
+        return found.failed_unless(xp, ~xp.any(overflows, axis=-1), NONFINITE)
 
 
 PUBLIC = Regression._fields[: Regression._fields.index("status") + 1]
@@ -92,6 +102,7 @@ PUBLIC = Regression._fields[: Regression._fields.index("status") + 1]
 class Task(NamedTuple):
     intercept: bool
     precision: Precision  # of the answers, which may be less than that of the work
+    a_epsilon: float
     y_epsilon: float
     offsets: Sequence[float] = ()  # what was taken from each column
     given: Precision | None = None  # of the data, if the answers have more
@@ -107,7 +118,8 @@ class Task(NamedTuple):
 
 
 def infer(engine: Engine, batch: Batch, task: Task) -> tuple[Regression, Array]:
-    """The regressions, and the root of each matrix, as `Spread` describes it.
+    """The regressions, and the root of each matrix, as `Spread` describes it. The root has the
+    precision that it was found in.
 
     The batch has the most precision that may be used. That of the answers is tried first.
     """
@@ -124,25 +136,32 @@ def _infer(
 ) -> tuple[Regression, Array] | None:
     """The regressions, or None from a trial whose rounding would show in a t value."""
     xp, ridge, intercept = engine.place.xp, batch.load_ridge(engine.place), task.intercept
-    levels = None
-    if batch.factors:
-        whole, logs = _reduce_digest(engine, batch)
-    else:
-        whole, logs = _reduce_with_ones(engine, batch, intercept)
-        if intercept and (levels := harmful_levels(xp, whole)) is not None:
-            if is_trial:
-                return None
-            again, _ = _reduce_with_ones(engine, batch, intercept, levels)
-            # Where nothing is left of y, it keeps the scale that its rounding is measured in.
-            is_zero = (again.rss == 0) & xp.all(again.c == 0, axis=1)
-            whole = again._replace(c_exponent=xp.where(is_zero, whole.c_exponent, again.c_exponent))
+    reduce = _reduce_digest if batch.factors else _reduce_with_ones
+    whole, logs = reduce(engine, batch, intercept)
+    p, centring = whole.r.shape[2] - (not intercept), None
+    levels = harmful_levels(xp, whole) if intercept and not batch.factors else None
+    model = whole._replace(r=whole.r[:, :p, :p])
+    if not engine.tolerances.unscaled and may_be_far(xp, model, task.a_epsilon):
+        columns = whole, 0 if intercept else p, p, task.a_epsilon
+        if is_trial and has_far_column(xp, *columns):
+            return None
+        # A ridge would shrink the coefficient of the caller's own constant.
+        centring = centring_of(engine, *columns, None if intercept or ridge is None else ridge == 0)
+    if levels is not None or centring:
+        if is_trial:
+            return None
+        again, _ = reduce(engine, batch, intercept, levels, centring)
+        # Where nothing is left of y, it keeps the scale that its rounding is measured in.
+        is_zero = (again.rss == 0) & xp.all(again.c == 0, axis=1)
+        whole = again._replace(c_exponent=xp.where(is_zero, whole.c_exponent, again.c_exponent))
     data = whole if intercept else _without_last_column(xp, whole)
-    p = data.r.shape[2]
     t = data if ridge is None else engine.merge(penalty_rows(xp, data, ridge, intercept), data)
     x, _, rank, n_obs, status = engine.solve(t, None, max(batch.m, p))
     matrix_rank = xp.max(rank, axis=1)
     penalised = None if ridge is None else ridge > 0
-    roots = roots_of(engine, t, data, matrix_rank, penalised, task.is_robust)
+    roots = roots_of(
+        engine, t, data, matrix_rank, penalised, task.is_robust, task.given or task.precision
+    )
 
     # Sums of squares stay in the scale of c, where none overflows.
     rss, exponent = _rss(xp, data, x, matrix_rank, penalised), data.c_exponent
@@ -151,15 +170,21 @@ def _infer(
     variance = nan_unless(xp, dof > 0, rss / dof)
     sizes = shift(xp, norm(xp, data.r, axis=1), data.r_exponent - roots.exponent)
     condition, rounding = 1 + xp.sum(sizes * roots.length, axis=1), None
+    if is_trial and xp.any(condition * far_ratio(task.a_epsilon) > 1):
+        return None
     if levels is not None or may_matter(xp, data, rss, condition, task.y_epsilon):
         rounding = rounding_of(xp, data, x, levels, task.y_epsilon)
         if is_trial and xp.any(rounding.is_harmful(xp, variance) & (status < NONFINITE)):
             return None
     if levels is not None:
         x = xp.concat([x[:, :, :1] + levels[:, :, None], x[:, :, 1:]], axis=2)
+    if centring:
+        x, root = (centring.restored(xp, y) for y in (x, roots.root.mT))
+        roots = restored(xp, roots, centring)._replace(root=root.mT)
     level = x[:, :, 0]
     if task.offsets:
-        x, roots = from_zero(engine, x, roots, task.offsets)
+        centring = centring_by(engine.place, task.offsets, like=x)
+        x, roots = centring.restored(xp, x), restored(xp, roots, centring)
     exponents = exponent[:, :, None] - roots.exponent[:, None, :]
     stderr = shift(xp, xp.sqrt(variance)[:, :, None] * roots.length[:, None, :], exponents)
     total, constants = _total_squares(engine, whole, task)
@@ -171,7 +196,6 @@ def _infer(
         blur = keep(xp, blur > 0, blur)
         stderr = xp.where(negligible & (stderr < xp.abs(x)), xp.abs(x), stderr)
         total = nan_unless(xp, ~rounding.leaves_exact(xp, total), total)
-    x, _, rank, _, status = narrowed(xp, Solution(x, rss, rank, n_obs, status), task.precision)
     solved = status < NONFINITE
     log_variance = xp.log(rss / rows) + 2 * math.log(2) * exponent
     # A complex observation is two real ones, each of half the variance.
@@ -189,22 +213,14 @@ def _infer(
     )
     blanked = [nan_unless(xp, solved, values) for values in statistics]
     sizes = (shift(xp, size, exponent) for size in (xp.sqrt(variance), blur))
-    own = negligible, *(nan_unless(xp, solved, size) for size in sizes), level
-    fields = Regression.fields(task.precision, batch.m, p)
-    found = as_fields(xp, (x, *blanked, rank, n_obs, status, *own), fields)
-    return Regression._make(found), engine.place.put(roots.root, task.precision)
+    own = negligible, *(nan_unless(xp, solved, size) for size in sizes), level, None
+    found = Regression._make([x, *blanked, rank, n_obs, status, *own])
+    return found.rounded(xp, task.precision), roots.root
 
 
 def with_level(xp: Namespace, coef: Array, level: Array | None) -> Array:
     """The coefficients, on the last axis, for the columns less their origins if they have any."""
     return coef if level is None else xp.concat([level[..., None], coef[..., 1:]], axis=-1)
-
-
-def with_column(a: Array, value: int, first: bool) -> Array:
-    """`a` with a constant column, first or last."""
-    xp = namespace(a)
-    column = xp.full((*a.shape[:-1], 1), value, dtype=a.dtype, device=device_of(a))
-    return xp.concat([column, a] if first else [a, column], axis=-1)
 
 
 def shares_design(place: Place, batch: Batch) -> bool:
@@ -214,7 +230,11 @@ def shares_design(place: Place, batch: Batch) -> bool:
 
 
 def _reduce_with_ones(
-    engine: Engine, batch: Batch, first: bool, levels: Array | None = None
+    engine: Engine,
+    batch: Batch,
+    first: bool,
+    levels: Array | None = None,
+    centring: Centring | None = None,
 ) -> tuple[Triangle, Array]:
     """The triangle of `a` with a column of ones, first or last, and Σ log weight.
 
@@ -228,6 +248,7 @@ def _reduce_with_ones(
         if slab.weights is not None:
             logs = logs + xp.astype(log_weights(xp, slab.first_problems().load(place)), logs.dtype)
         a = with_column(place.put(slab.a, batch.precision), 1, first)
+        a = _centred(place, slab._replace(a=a), centring)
         if levels is not None:
             b = place.put(slab.b, batch.precision) - xp.reshape(levels, (*batch.grid, 1))
             slab = slab._replace(b=b)
@@ -242,13 +263,24 @@ def _reduce_with_ones(
     return engine.merge_all(map(reduce_slab, slabs)), logs
 
 
-def _reduce_digest(engine: Engine, batch: Batch) -> tuple[Triangle, Array]:
-    """Reduces a digest.
+def _centred(place: Place, batch: Batch, centring: Centring | None) -> Array:
+    """The batch's `a`, whose last column may be one of ones that is no part of the model."""
+    if centring is None:
+        return batch.a
+    a, p = batch._replace(masks=()).load_a(place), centring.centres.shape[1]
+    a = place.xp.concat([centring.applied(place.xp, a[:, :, :p]), a[:, :, p:]], axis=2)
+    return batch.with_matrices(a).a
+
+
+def _reduce_digest(
+    engine: Engine, batch: Batch, _: bool, __: Array | None = None, centring: Centring | None = None
+) -> tuple[Triangle, Array]:
+    """`_reduce_with_ones` for a digest.
 
     It has the column of ones already, and the batch's factors are its counts and logs.
     """
     n_obs, logs = batch.load_factors(engine.place)
-    t = reduced(engine, batch._replace(factors=()))
+    t = reduced(engine, batch._replace(a=_centred(engine.place, batch, centring), factors=()))
     return t._replace(n_obs=n_obs), real(engine.place.xp, logs)
 
 

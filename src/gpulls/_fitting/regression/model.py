@@ -9,11 +9,14 @@ from gpulls._core.array_types import ArrayT
 from gpulls._core.arrays import Array, is_dask_array, namespace
 from gpulls._core.batch import Batch
 from gpulls._core.checks import check_flag
+from gpulls._core.precision import precision_of
 from gpulls._core.rank import EXACT
 from gpulls._core.records.naming import COEFFICIENT, Ruler
 from gpulls._core.records.outputs import Field, Values
 from gpulls._core.records.result import Result
 from gpulls._dispatch.engine import Engine
+from gpulls._fitting.centring import with_column
+from gpulls._fitting.regression.remainders import joined
 from gpulls._intake.arguments import Argument
 from gpulls._intake.pairing.axes import Arguments
 from gpulls._intake.problems import batch_from_arguments
@@ -65,6 +68,7 @@ class LinearFit(Result[ArrayT]):
     coef: ArrayT
     _model: Model
     _level: Array  # if the model has origins
+    _remainder: Array  # of `coef`, if that is in single precision
 
     _remembers: ClassVar[str | None] = "n"
 
@@ -106,22 +110,29 @@ class LinearFit(Result[ArrayT]):
         first = self._by_coefficient(self._level) if self._model.origins else self.coef
         return first[(*(slice(None),) * self._axis, slice(1), ...)]
 
+    def _exact_coef(self) -> Array:
+        return joined(self.coef, self._remainder)
+
     def _predicted(self, a: Any, device: str | None) -> Array:
-        matrices, slopes, axis = self._to_predict(a)
+        (matrices, slopes, axis), intercept = self._to_predict(a), self._model.intercept
+        precision = precision_of(matrices.values) | precision_of(slopes)
+        if (exact := self._exact_coef()) is not self.coef:  # all the terms may cancel
+            values = with_column(matrices.values, 1, True) if intercept else matrices.values
+            matrices, slopes, intercept = matrices._replace(values=values), exact, False
         batch, outputs = batch_from_arguments(
             matrices,
             slopes,
             axis=axis,
-            fields=lambda precision, m, _: Values(Field((m,), precision)),
+            fields=lambda _, m, __: Values(Field((m,), precision)),
             roles=NEW_ROWS,
         )
 
         def prepare(engine: Engine, part: Batch) -> Transform:
             matrices = part.load_a(engine.place)
-            return lambda slopes: multiply(engine.place.xp, matrices, slopes)
+            return lambda x: engine.place.put(multiply(engine.place.xp, matrices, x), precision)
 
         fitted = transformed(batch, outputs, device, EXACT, prepare, all_or_nan=False)
-        if self._model.intercept:
+        if intercept:
             with outputs.home.activate(), np.errstate(all="ignore"):
                 fitted += outputs.home.put(self._constant())
         return fitted

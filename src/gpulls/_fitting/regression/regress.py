@@ -1,27 +1,27 @@
 """The public `regress`."""
 
 from collections.abc import Hashable, Iterator
-from typing import Any, NamedTuple
+from typing import Any
 
 from gpulls._core.array_types import DataT
-from gpulls._core.arrays import Array, is_dask_array
+from gpulls._core.arrays import is_dask_array
 from gpulls._core.batch import Batch
 from gpulls._core.checks import check_flag, check_rcond
 from gpulls._core.devices import home_of
 from gpulls._core.precision import DOUBLE, Precision, precision_of
 from gpulls._core.rank import Tolerances
-from gpulls._core.records.outputs import Field, Outputs, Values, allocate, as_fields
+from gpulls._core.records.outputs import Outputs, allocate
 from gpulls._dispatch.attempts import in_place
 from gpulls._dispatch.cuts import by_groups
 from gpulls._dispatch.engine import Engine
 from gpulls._dispatch.runner import Box, Cut, in_chunks, run, walk
+from gpulls._fitting.centring import with_column
 from gpulls._fitting.regression.fused import Fused
 from gpulls._fitting.regression.inference import (
     Regression,
     Task,
     infer,
     shares_design,
-    with_column,
     with_level,
 )
 from gpulls._fitting.regression.model import Model, in_groups
@@ -74,7 +74,7 @@ def _finish(rows: Digest, arguments: dict[str, Any]) -> RegressResult:
         factors=factors,
     )
     model, limits = Model(intercept, rows.axis, (), ()), rows.tolerances(arguments["rcond"], n=p)
-    task = Task(intercept, a | y, y.epsilon)
+    task = Task(intercept, a | y, rows.epsilon, y.epsilon)
     return _infer_all(batch, outputs, model, task, p, limits, arguments["device"])
 
 
@@ -167,8 +167,8 @@ def take_regressions(
     batch, outputs = batch_from_arguments(regressors.a, *rest, fields=fields, roles=roles)
     if not intercept:
         check_columns(batch)
-    y_epsilon = precision_of(batch.b).epsilon
-    return batch, outputs, Task(intercept, batch.precision, y_epsilon, regressors.offsets)
+    epsilons = precision_of(batch.a).epsilon, precision_of(batch.b).epsilon
+    return batch, outputs, Task(intercept, batch.precision, *epsilons, regressors.offsets)
 
 
 def _infer_all(
@@ -205,10 +205,10 @@ def _infer_all(
         out: Regression = box.out or allocate(engine.place, part.grid, outputs.fields)
         where, plain = roots.box(box.where), part._replace(precision=task.precision)
         room = roots.outputs.view(where) if box.out else None
-        root = room.x if room else fused.roots(engine, plain.first_problems())
+        root = room or fused.roots(engine, plain.first_problems())
         if not fused.fill(engine, plain, out, root):
             return composed(engine, part, box._replace(out=None))
-        roots.outputs.write(where, Values(root), filled=room)
+        roots.outputs.write(where, root, filled=room)
         return out
 
     def steps(engine: Engine, batch: Batch, box: Box) -> Iterator[int]:
@@ -219,11 +219,6 @@ def _infer_all(
 
     found = run(batch, outputs, device, limits, steps, None)
     return RegressResult._of(found, model, roots.result())
-
-
-class _Robust(NamedTuple):
-    middle: Array
-    test_dof: Array
 
 
 def _with_robust_errors(
@@ -242,23 +237,22 @@ def _with_robust_errors(
     """
     precision, roots = task.precision, RootOutputs(batch, outputs, p)
     fused = Fused(task.in_double()._replace(is_robust=True), p)
-    more = outputs.more_on_grid(
-        batch.grid, _Robust(Field((p, p), precision), Field((), precision.real))
-    )
+    more = outputs.more_on_grid(batch.grid, errors.fields(precision, p, len(batch.factors)))
     first = intercept_at_zero(task.offsets) if task.offsets else None
 
     def compute(engine: Engine, part: Batch, box: Box) -> Regression:
         place, xp, clusters = engine.place, engine.place.xp, part.load_factors(engine.place)
         found, root = fused.solved(engine, part := part._replace(factors=()))
         rank = xp.max(found.rank, axis=1)
-        spread = Spread(root[:, None, ...], rank[:, None], None, found.sigma)
+        spread = Spread(root[:, None, ...], rank[:, None], found.sigma)
         g = spread.kept(xp, spread.root)[:, 0, ...]
         coef = with_level(xp, found.coef, None if first is None else found.level)
-        middle, dof = errors.middle(xp, part.load(place), clusters, found._replace(coef=coef), g)
+        wide = errors.middle(xp, part.load(place), clusters, found._replace(coef=coef), g)
+        middle = wide.squared(engine) if batch.tracks_gradient else wide.compressed(engine)
         shift = None if first is None else place.put(first)
-        found = with_errors(xp, found, spread._replace(middle=middle), shift)
-        roots.write(box.where, part, place.put(root, precision))
-        more.write(box.where, tuple(as_fields(xp, (middle, dof), more.fields)))
+        found = with_errors(xp, found, spread, wide if batch.tracks_gradient else middle, shift)
+        roots.write(box.where, part, root)
+        more.write(box.where, middle._replace(dof=place.put(middle.dof, precision.real)))
         return found.rounded(xp, precision)
 
     def entries(_: Engine, k: int) -> int:
@@ -266,5 +260,11 @@ def _with_robust_errors(
 
     batch = batch._replace(precision=precision | DOUBLE)
     found = run(batch, outputs, device, limits, compute, by_groups(fused.order, entries))
-    middle, dof = more.result()
-    return RegressResult._of(found, model, roots.result(), _middle=middle, _test_dof=dof)
+    plus, minus, blind, floor, dof = more.result()
+    own = {name: x for name, x in (("_minus", minus), ("_blind", blind)) if x.shape[-1]}
+    own |= {
+        "_middle" if batch.tracks_gradient else "_plus": plus,
+        "_floor": floor,
+        "_test_dof": dof,
+    }
+    return RegressResult._of(found, model, roots.result(), **own)

@@ -30,6 +30,7 @@ from gpulls._fitting.regression.hypotheses import (
 )
 from gpulls._fitting.regression.inference import PUBLIC, Regression
 from gpulls._fitting.regression.model import LinearFit, Model, predict_in_groups
+from gpulls._fitting.regression.roots import StoredRoot
 from gpulls._fitting.regression.summary import table
 from gpulls._intake.pairing.axes import (
     of_coefficients,
@@ -64,7 +65,7 @@ class RegressResult(LinearFit[ArrayT]):
     coef, stderr
         The coefficients, the intercept first, in place of the observations of `y`; and their
         standard errors. An error is NaN if the data do not determine its coefficient, or leave no
-        degree of freedom.
+        residual to estimate it from.
     r2, r2_adj
         The share of the weighted sum of squares that the fit explains, plain and adjusted for
         `dof`. That sum is about the mean if the model can fit a constant, and else about 0.
@@ -99,6 +100,12 @@ class RegressResult(LinearFit[ArrayT]):
     _root: Array = None  # as in `Spread`, for the columns less their origins
     _middle: Array = None
     _test_dof: Array = None  # if a test has other degrees of freedom than `dof`
+    _plus: Array = None
+    _minus: Array = None
+    _blind: Array = None
+    _floor: Array = None
+    _remainder: Array = None
+    _root_remainder: Array = None
 
     _derived: ClassVar[tuple[str, ...]] = ("tvalues", "pvalues")
     _methods: ClassVar[tuple[str, ...]] = (
@@ -114,9 +121,11 @@ class RegressResult(LinearFit[ArrayT]):
     )
 
     @classmethod
-    def _of(cls, found: Regression, model: Model, root: Array, **more: Any) -> Self:
+    def _of(cls, found: Regression, model: Model, root: StoredRoot, **more: Any) -> Self:
         level = found.level if model.origins else None
-        own = None, model, found.negligible, level, found.sigma, found.blur, root
+        own = None, model, found.negligible, level, found.sigma, found.blur, root.root
+        if not precision_of(found.coef).double:
+            more |= {"_remainder": found.remainder, "_root_remainder": root.remainder}
         return cls(*found[: len(PUBLIC)], *own, **more)  # type: ignore[call-arg]
 
     @property

@@ -16,8 +16,9 @@ from gpulls._dispatch.cuts import by_groups
 from gpulls._dispatch.engine import Engine
 from gpulls._dispatch.placement import Effort
 from gpulls._dispatch.runner import Box, run
+from gpulls._fitting.centring import with_column
 from gpulls._fitting.regression.fused import Fused
-from gpulls._fitting.regression.inference import Regression, with_column
+from gpulls._fitting.regression.inference import Regression
 from gpulls._fitting.regression.model import Model, in_groups
 from gpulls._fitting.regression.regress import ROLES, take_regressions
 from gpulls._fitting.regression.result import RegressResult
@@ -98,7 +99,7 @@ def rolling_regress(
         for windows in windows_of(engine, with_ones, rolling, row_entries(part.k)):
             found, root = _solve(engine, fused, windows, logs.of(windows), min(fewest, m + 1))
             outputs.write(where := (*box.where, windows.rows), found.rounded(place.xp, precision))
-            roots.write(where, part, place.put(root, precision))
+            roots.write(where, part, root)
             yield math.prod(found.status.shape)
 
     limits, batch = batch.tolerances(rcond, columns=p), batch._replace(precision=precision | DOUBLE)

@@ -6,13 +6,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpulls._core.arrays import Array
+from gpulls._core.arrays import Array, Namespace, namespace
 from gpulls._core.batch import Batch
 from gpulls._core.chunks import Index
-from gpulls._core.records.outputs import Field, Outputs, Values
+from gpulls._core.devices import Place
+from gpulls._core.precision import Precision, precision_of
+from gpulls._core.records.outputs import Field, Outputs
 from gpulls._core.triangle import Triangle
 from gpulls._dispatch import factoring
 from gpulls._dispatch.engine import Engine
+from gpulls._fitting.centring import Centring
+from gpulls._fitting.regression.remainders import remainder_field, split
 from gpulls._portable.elementary import (
     Subset,
     adjoint,
@@ -38,13 +42,23 @@ class Roots(NamedTuple):
     root: Array  # (B, p, p), as in `Spread`
 
 
+class StoredRoot(NamedTuple):
+    root: Array
+    remainder: Array
+
+    @classmethod
+    def fields(cls, precision: Precision, p: int) -> "StoredRoot":
+        return cls(field := Field((p, p), precision), remainder_field(field, precision))
+
+
 class RootOutputs:
     """Room for a root for each matrix, as one for each problem could far outgrow the data."""
 
     def __init__(self, batch: Batch, outputs: Outputs, p: int) -> None:
         self._axes, self._shared = batch.matrix_axes, (slice(0, 1),) * len(batch.rhs_grid)
         grid = batch.matrix_grid + (1,) * len(self._shared) + outputs.grid[len(batch.grid) :]
-        self.outputs = outputs.more_on_grid(grid, Values(Field((p, p), outputs.fields.coef.kind)))
+        self._precision = outputs.fields.coef.kind
+        self.outputs = outputs.more_on_grid(grid, StoredRoot.fields(self._precision, p))
 
     def box(self, where: Index) -> Index:
         return where[: self._axes] + self._shared + where[self._axes + len(self._shared) :]
@@ -52,10 +66,12 @@ class RootOutputs:
     def write(self, where: Index, part: Batch, root: Array) -> None:
         """The part may have a matrix again for each run of its right-hand sides."""
         runs = math.prod(part.matrix_grid[self._axes :])
-        self.outputs.write(self.box(where), Values(root[::runs, ...]))
+        self.outputs.write(
+            self.box(where), split(namespace(root), root[::runs, ...], self._precision)
+        )
 
-    def result(self) -> Array:
-        return self.outputs.result().x
+    def result(self) -> StoredRoot:
+        return StoredRoot(*self.outputs.result())
 
 
 def roots_of(
@@ -65,6 +81,7 @@ def roots_of(
     rank: Array,
     penalised: Array | None,
     is_robust: bool,
+    stored: Precision,
 ) -> Roots:
     """G is R⁺. With a ridge, for the R of `t`, it is R⁺·(A·R⁺)ᴴ: the sandwich."""
     xp, p = engine.place.xp, t.r.shape[2]
@@ -78,6 +95,11 @@ def roots_of(
         inverse, null, clear = _split(engine, deficient.take(r), deficient.take(rank))
         g, determined = deficient.put(g, inverse), deficient.put(determined, clear)
         null = deficient.put(xp.zeros_like(g), null)
+        # A column of zeros has no scale. It gets one so small that any contrast with a part in it
+        # is undetermined, and yet its root stays finite.
+        is_zero = xp.all(r == 0, axis=1)
+        least = 0.75 * math.log2(xp.finfo(stored.dtype(xp)).smallest_normal)
+        g, exponent = keep(xp, ~is_zero[:, :, None], g), xp.where(is_zero, least, exponent)
     used, bread = xp.astype(rank, exponent.dtype), g
     if penalised is not None:
         a = shift(xp, data.r, (data.r_exponent - exponent)[:, None, :]) / divisors[:, None, :]
@@ -86,7 +108,11 @@ def roots_of(
         if deficient:  # so that the last columns of G stay zero
             hat_root = factoring.qr(engine, hat_root).r
         g = xp.where(penalised[:, None, None], multiply(xp, g, adjoint(xp, hat_root)), g)
-    root, length = bread if is_robust else g, norm(xp, g, axis=2)
+    squares = sum_squares(xp, g, axis=2)
+    root, length = (
+        bread if is_robust else g,
+        keep(xp, squares != 0, xp.sqrt(nonzero_or_one(xp, squares))),
+    )
     root = (root if null is None else root + null) / divisors[:, :, None]
     return Roots(
         nan_unless(xp, determined, length / divisors),
@@ -120,15 +146,23 @@ def intercept_at_zero(offsets: Sequence[float]) -> Array:
     return np.array([1.0, *np.negative(offsets)])
 
 
-def from_zero(
-    engine: Engine, x: Array, roots: Roots, offsets: Sequence[float]
-) -> tuple[Array, Roots]:
-    """The coefficients with the intercept for the columns as given, x₀ − Σ offset·slope, and its
-    length."""
-    xp, (length, exponent, direction, *_) = engine.place.xp, roots
-    share = xp.astype(engine.place.put(intercept_at_zero(offsets)), length.dtype)
-    first = xp.sum(keep(xp, share != 0, x * share), axis=2, keepdims=True)
-    parts = keep(xp, share != 0, shift(xp, share * length, exponent[:, :1] - exponent))
-    size = norm(xp, xp.sum(parts[:, :, None] * direction, axis=1), axis=1)[:, None]
-    length = xp.concat([size, length[:, 1:]], axis=1)
-    return xp.concat([first, x[:, :, 1:]], axis=2), roots._replace(length=length)
+def centring_by(place: Place, offsets: Sequence[float], like: Array) -> Centring:
+    """That of the columns whose offsets were taken as they were read."""
+    centres = place.put(np.array([[0.0, *offsets]]), precision_of(like))
+    is_first = place.put(np.arange(1 + len(offsets))[None, :] == 0)
+    return Centring(is_first, place.xp.ones_like(centres[:, 0]), centres)
+
+
+def restored(xp: Namespace, roots: Roots, centring: Centring) -> Roots:
+    """With the row of the constant for the columns as they were. `root` stays as it is."""
+    (length, exponent, direction, *_), (is_constant, value, centres) = roots, centring
+    own = xp.sum(keep(xp, is_constant, exponent + xp.zeros_like(length)), axis=1, keepdims=True)
+    parts = keep(xp, centres != 0, shift(xp, centres, -exponent) * length)
+    parts = keep(xp, is_constant, length) - parts / shift(xp, value[:, None], -own)
+    row = xp.sum(parts[:, :, None] * direction, axis=1)
+    size = norm(xp, row, axis=1)[:, None]
+    row = (row / nonzero_or_one(xp, size))[:, None, :]
+    return roots._replace(
+        length=xp.where(is_constant, size, length),
+        direction=xp.where(is_constant[:, :, None], row, direction),
+    )

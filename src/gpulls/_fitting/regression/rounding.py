@@ -13,7 +13,7 @@ ARITHMETIC = 2
 # An error of this share of σ moves a t value by as much.
 HARMLESS = 0.01
 # Where that error is as large as σ, an effect must be this many times it to count.
-_CLEAR = 8
+CLEAR = 8
 
 
 class Rounding(NamedTuple):
@@ -33,7 +33,7 @@ class Rounding(NamedTuple):
         where rounding is harmless."""
         exact = self.leaves_exact(xp, rss)
         blurred = self.worked > xp.sqrt(variance) / 2
-        bound = xp.where(exact, self.stored + self.worked, _CLEAR * self.worked)
+        bound = xp.where(exact, self.stored + self.worked, CLEAR * self.worked)
         return nan_unless(xp, exact | blurred, bound)
 
 

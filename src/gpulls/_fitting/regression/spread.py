@@ -9,11 +9,13 @@ from gpulls._portable.elementary import (
     adjoint,
     arange,
     conj,
+    dot,
     keep,
     nan_unless,
     nonzero_or_one,
-    norm,
     real,
+    short_squares,
+    sum_of_sizes,
 )
 from gpulls._portable.scaling import peak
 
@@ -27,27 +29,45 @@ class Image(NamedTuple):
     size: Array  # (..., q); NaN where the data do not determine the contrast
 
 
+class _Sides(NamedTuple):
+    """The covariance of some images is left·rightᴴ."""
+
+    left: Array
+    right: Array
+    floor: Array | float  # (..., q or 1): a smaller variance than this may be rounding alone
+
+
 class Spread(NamedTuple):
     """The covariance is σ²·G·M·Gᴴ. Each array has the axes of the problems first, with length 1
     where they share it.
 
     G is the first `rank` columns of `root`. The others span the null space, and are scaled so that
     the data determine c·x if c has no more in them than in G. A variance from G loses half as many
-    digits as one from the covariance would.
+    digits as one from the covariance would. For the same reason, the M of robust errors is held as
+    `plus`·`plus`ᴴ − `minus`·`minus`ᴴ. Otherwise it is the identity.
 
-    A fit that has no root, as it was traced or comes from an old file, gives its standard errors as
+    Robust errors give M itself, as `middle`, if they have a gradient or come from an old file. A
+    fit that has no root, as it was traced or comes from an older file, gives its standard errors as
     the diagonal of G, no rank, and its correlations as M.
     """
 
     root: Array  # (..., p, p), or (..., p) with no rank
     rank: Array | None
-    middle: Array | None  # M, if it is not the identity
     sigma: Array
+    middle: Array | None = None
+    plus: Array | None = None
+    minus: Array | None = None
+    blind: Array | None = None  # its columns span the images whose variance no residual shows
+    floor: Array | None = None  # how far rounding may have moved `plus`
+
+    @property
+    def is_plain(self) -> bool:
+        return self.middle is None and self.plus is None
 
     @property
     def cell_bytes(self) -> int:
         """What the image of a contrast holds for each problem: nothing if they all share it."""
-        is_shared = self.middle is None and math.prod(self.root.shape[:-2]) == 1
+        is_shared = self.is_plain and math.prod(self.root.shape[:-2]) == 1
         return 0 if is_shared else 64 * int(self.root.shape[-1])
 
     def image(self, xp: Namespace, c: Array) -> Image:
@@ -65,27 +85,35 @@ class Spread(NamedTuple):
 
     def kept(self, xp: Namespace, x: Array) -> Array:
         """Without the columns that belong to the null space."""
-        return keep(xp, self._in_range(xp), x)
+        assert self.rank is not None
+        return x if xp.all(self.rank == x.shape[-1]) else keep(xp, self._in_range(xp), x)
 
-    def through_middle(self, xp: Namespace, unit: Array) -> Array:
-        if self.middle is None:
-            return unit
-        middle = (
-            keep(xp, xp.isfinite(self.middle), self.middle) if self.rank is None else self.middle
-        )
-        return unit @ xp.astype(middle, unit.dtype)
+    def _sides(self, xp: Namespace, unit: Array) -> _Sides:
+        floor = 0.0 if self.floor is None else self.floor[..., None] ** 2
+        if self.blind is not None:
+            is_seen = short_squares(xp, unit @ self.blind) <= floor + DOUBLE.epsilon
+            floor = xp.where(is_seen, floor, math.inf)
+        if (middle := self.middle) is not None:
+            middle = keep(xp, xp.isfinite(middle), middle) if self.rank is None else middle
+            size = peak(xp, xp.linalg.diagonal(middle), axis=-1)[..., None]
+            floor = floor + _SUM_ROUNDINGS * xp.finfo(middle.dtype).eps * size
+            return _Sides(unit @ xp.astype(middle, unit.dtype), unit, floor)
+        left = unit if self.plus is None else unit @ self.plus
+        if self.minus is None:
+            return _Sides(left, left, floor)
+        less = unit @ self.minus
+        floor = floor + _SUM_ROUNDINGS * DOUBLE.epsilon * short_squares(xp, less)
+        return _Sides(xp.concat([left, -less], axis=-1), xp.concat([left, less], axis=-1), floor)
 
     def errors(self, xp: Namespace, image: Image) -> Array:
-        """(..., q): the standard errors of the contrasts."""
+        """(..., q): the standard errors of the contrasts. NaN where no residual shows one."""
         length = image.size * self.sigma[..., None]
-        if self.middle is None:
+        if self.is_plain:
             return length
-        unit = image.unit
-        share = real(xp, xp.sum(self.through_middle(xp, unit) * conj(xp, unit), axis=-1))
-        floor = _SUM_ROUNDINGS * xp.finfo(self.middle.dtype).eps
-        if self.rank is None:
-            return length * xp.sqrt(nan_unless(xp, (share > floor) | (image.size == 0), share))
-        return length * xp.sqrt(xp.where((share < 0) & (share > -floor), 0.0, share))
+        left, right, floor = self._sides(xp, image.unit)
+        share = real(xp, dot(xp, left, conj(xp, right)))
+        is_known = (share >= floor) | (image.size == 0)
+        return nan_unless(xp, is_known, length * xp.sqrt(xp.where(is_known, share, 1.0)))
 
     def of_coefficients(self, xp: Namespace, shift: Array | None) -> Image:
         """`shift`, (p,), is the contrast that stands in the place of the first, if any."""
@@ -97,9 +125,10 @@ class Spread(NamedTuple):
 
     def correlation(self, xp: Namespace, shift: Array | None) -> Array:
         unit = self.of_coefficients(xp, shift).unit
-        product = self.through_middle(xp, unit) @ adjoint(xp, unit)
-        if self.middle is not None:
-            length = nonzero_or_one(xp, xp.sqrt(xp.abs(xp.linalg.diagonal(product))))
+        left, right, _ = self._sides(xp, unit)
+        product = left @ adjoint(xp, right)
+        if not self.is_plain:
+            length = xp.sqrt(nonzero_or_one(xp, xp.abs(xp.linalg.diagonal(product))))
             product = product / length[..., :, None] / length[..., None, :]
         identity = xp.eye(unit.shape[-1], dtype=unit.dtype, device=device_of(unit))
         return xp.where(identity == 0, (product + adjoint(xp, product)) / 2, identity)
@@ -107,29 +136,41 @@ class Spread(NamedTuple):
     def distance(self, xp: Namespace, image: Image, effect: Array) -> Array:
         """dᴴ·V⁻¹·d for effects d, (..., q), of covariance V. NaN unless V has full rank.
 
-        By modified Gram-Schmidt on the images, which problems share where they share G and M.
+        The images are made orthonormal first, so that the rank of M is judged by itself.
         """
-        unit, rest = image.unit, effect / image.size / self.sigma[..., None]
-        floor = _SUM_ROUNDINGS * xp.finfo(self.root.dtype).eps
-        if self.middle is None:
-            floor = floor * floor
-        else:
-            floor = floor * peak(xp, xp.linalg.diagonal(self.middle), axis=-1)[..., None]
-        total = 0.0
-        for _ in range(unit.shape[-2]):
-            first, own = unit[..., :1, :], rest[..., :1]
-            products = (unit @ adjoint(xp, self.through_middle(xp, first)))[..., 0]
-            square = real(xp, products[..., :1])
-            square = xp.where(square > floor, square, math.nan)
-            total = total + xp.abs(own) ** 2 / square
-            share = products[..., 1:] / square
-            unit, rest = unit[..., 1:, :] - share[..., None] * first, rest[..., 1:] - share * own
-        return xp.squeeze(total, axis=-1)
+        floor = (_SUM_ROUNDINGS * float(xp.finfo(self.root.dtype).eps)) ** 2
+        rest = effect / image.size / self.sigma[..., None]
+        unit, rest = _whitened(xp, _Sides(image.unit, image.unit, floor), rest)
+        if not self.is_plain:
+            sides = self._sides(xp, xp.concat(unit, axis=-2))
+            rest = _whitened(xp, sides, xp.concat(rest, axis=-1))[1]
+        return xp.squeeze(sum(xp.abs(own) ** 2 for own in rest), axis=-1)
+
+
+def _whitened(xp: Namespace, sides: _Sides, effect: Array) -> tuple[list[Array], list[Array]]:
+    """Combinations of the rows of `left`, and of their effects, whose covariance is the identity.
+
+    By modified Gram-Schmidt, which problems share where they share the sides.
+    """
+    (left, right, floor), rows, effects = sides, [], []
+    floor = floor if isinstance(floor, float) else xp.max(floor, axis=-1, keepdims=True)
+    for _ in range(left.shape[-2]):
+        first, other, own = left[..., :1, :], right[..., :1, :], effect[..., :1]
+        products = (left @ adjoint(xp, other))[..., 0]
+        square = real(xp, products[..., :1])
+        square = xp.where(square > floor, square, math.nan)
+        share, length = products[..., 1:] / square, xp.sqrt(square)
+        rows.append(first / length[..., None])
+        effects.append(own / length)
+        is_same, effect = right is left, effect[..., 1:] - share * own
+        left = left[..., 1:, :] - share[..., None] * first
+        right = left if is_same else right[..., 1:, :] - share[..., None] * other
+    return rows, effects
 
 
 def _normalised(xp: Namespace, rows: Array) -> Image:
     """The directions and lengths of the rows, with no square that could overflow."""
-    largest = peak(xp, rows, axis=-1)
-    rows = rows / nonzero_or_one(xp, largest)[..., None]
-    length = norm(xp, rows, axis=-1)
-    return Image(rows / nonzero_or_one(xp, length)[..., None], largest * length)
+    size = sum_of_sizes(xp, rows)
+    rows = rows / nonzero_or_one(xp, size)[..., None]
+    length = xp.sqrt(nonzero_or_one(xp, short_squares(xp, rows)))
+    return Image(rows / length[..., None], size * length)

@@ -19,11 +19,13 @@ from gpulls._core.precision import DOUBLE, precision_of
 from gpulls._core.records.outputs import Field, Outputs, Record, Values
 from gpulls._core.shapes import without
 from gpulls._dispatch.runner import fill, run_arrays
+from gpulls._fitting.centring import with_column
 from gpulls._fitting.regression.hypotheses import (
     Evidence,
     Hypotheses,
 )
-from gpulls._fitting.regression.inference import with_column, with_level
+from gpulls._fitting.regression.inference import with_level
+from gpulls._fitting.regression.remainders import joined
 from gpulls._fitting.regression.roots import intercept_at_zero
 from gpulls._fitting.regression.spread import Spread
 from gpulls._portable.statistics import student
@@ -32,12 +34,15 @@ from gpulls._portable.statistics import student
 def spread_of(fit: Any) -> Spread:
     grid, xp = tuple(fit.status.shape), namespace(fit.rank)
     if fit._root is None:
-        return Spread(fit._last(fit.stderr), None, fit._correlation, np.ones((1,) * len(grid)))
-    root = unbroadcast(fit._root, len(grid))
+        return Spread(fit._last(fit.stderr), None, np.ones((1,) * len(grid)), fit._correlation)
+    pair = fit._root, fit._root_remainder
+    root = joined(*(x if x is None else unbroadcast(x, len(grid)) for x in pair))
     common = tuple(axis for axis, length in enumerate(grid) if root.shape[axis] == 1 < length)
     with fit._home.activate():
         rank = xp.max(fit.rank, axis=common, keepdims=True) if common else fit.rank
-    return Spread(root, rank, fit._middle, fit._sigma)
+    return Spread(
+        root, rank, fit._sigma, fit._middle, fit._plus, fit._minus, fit._blind, fit._floor
+    )
 
 
 def correlations(fit: Any) -> Array:
@@ -46,7 +51,7 @@ def correlations(fit: Any) -> Array:
     if fit._root is None:
         return fit._correlation
     spread, first, grid = spread_of(fit)._replace(sigma=None), None, fit.status.ndim
-    shape = (spread.root if spread.middle is None else spread.middle).shape
+    shape = spread.root.shape if spread.is_plain else (*fit.status.shape, *spread.root.shape[-2:])
     if fit._model.origins:
         first = intercept_at_zero(fit._model.offsets).reshape((1,) * grid + (-1,))
 
@@ -103,7 +108,7 @@ def run_test(
         return [x[..., 0] for x in found] if given.is_one else found
 
     lined = (x[(None,) * len(grid)] for x in (c, value))
-    arrays = *lined, level, fit._last(fit.coef), fit._dof_of_tests, fit._blur, *spread
+    arrays = *lined, level, fit._last(fit._exact_coef()), fit._dof_of_tests, fit._blur, *spread
     size = 32 * c.shape[1] + len(c) * (512 + spread.cell_bytes)
     return fill(_outputs(fit, grid, fields, fit._axis), work, arrays, None, size)
 

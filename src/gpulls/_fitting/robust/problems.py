@@ -9,13 +9,15 @@ from gpulls._core.arrays import Array, Namespace, namespace
 from gpulls._core.batch import Batch
 from gpulls._core.precision import precision_of
 from gpulls._core.records.outputs import Solution
+from gpulls._core.triangle import Triangle
 from gpulls._dispatch.engine import Engine
 from gpulls._dispatch.systems.routes import solved
 from gpulls._portable.elementary import Subset, in_c_order, keep, real
-from gpulls._portable.scaling import peak
+from gpulls._portable.scaling import shift
 
+FARTHEST = 1e100  # scales. To bring an outlier in to this moves no fit that resists it.
 _NORMAL_MEDIAN = 0.6744897501960817  # of |z|
-_ROUNDINGS = 8
+_ROUNDINGS, _STORED_ROUNDINGS = 8, 2
 
 
 def take(x: Array, indices: Array, count: int) -> Array:
@@ -48,15 +50,17 @@ class Problems(NamedTuple):
     """Finite throughout. Each array but `b` may have one row for all the problems."""
 
     a: Array  # (N, m, n)
-    b: Array  # (N, m)
+    b: Array  # (N, m), and 0 for a row that is absent
     weights: Array | None  # (N, m), and 0 for a row that is absent
     ridge: Array | None  # (N,)
-    peaks: Array  # (N, n): of the weighted columns
+    r: Array  # (N, n, n): the norm of r·x is the root mean square of the weighted fit
+    sizes: Array  # (N, n): of the weighted columns, within √n of their root mean squares
     least: Array  # (N,): the smallest weighted observation that is not 0, or 0 if all are
     n_obs: Array  # (N,)
 
     @classmethod
-    def of(cls, engine: Engine, batch: Batch, n_obs: Array) -> "Problems":
+    def of(cls, engine: Engine, batch: Batch, t: Triangle, n_obs: Array) -> "Problems":
+        """`t` has the triangle of each matrix."""
         place, xp, flat = engine.place, engine.place.xp, batch.flat
         a, weights = flat(place.put(batch.a, batch.precision)), batch.weights_with_masks(place)
         b = in_c_order(xp, xp.reshape(batch.load_each(place, batch.b), (-1, batch.m)))
@@ -65,18 +69,15 @@ class Problems(NamedTuple):
         if not (xp.all(a_finite := xp.isfinite(a)) & xp.all(b_finite := xp.isfinite(b))):
             known = xp.all(a_finite, axis=2) & b_finite
             weights = keep(xp, known, xp.ones_like(real(xp, b)) if weights is None else weights)
-            a, b = keep(xp, a_finite, a), keep(xp, b_finite, b)
-        if weights is None:
-            peaks = peak(xp, a, axis=1)
-        elif a.shape[0] == 1:  # root mean squares, which one product gives
-            size = peak(xp, a, axis=1) + xp.finfo(a.dtype).smallest_normal
-            peaks = size * xp.sqrt(weights @ xp.abs(a[0, ...] / size) ** 2 / batch.m)
-        else:
-            peaks = peak(xp, a * xp.sqrt(weights)[:, :, None], axis=1)
+            a = keep(xp, a_finite, a)
+        b = b if weights is None else keep(xp, weights > 0, b)
+        root = xp.sqrt(xp.astype(t.n_obs, t.rss.dtype))[:, None, None]
+        r = flat(batch.with_matrices(shift(xp, t.r / root, t.r_exponent[:, None, :])).a)
         ridge = None if batch.ridge is None else flat(place.put(batch.ridge, batch.precision.real))
         sizes = xp.abs(b) if weights is None else xp.abs(b) * xp.sqrt(weights)
         least = xp.min(xp.where(sizes > 0, sizes, math.inf), axis=1)
-        return cls(a, b, weights, ridge, peaks, keep(xp, least < math.inf, least), n_obs)
+        least = keep(xp, least < math.inf, least)
+        return cls(a, b, weights, ridge, r, xp.sum(xp.abs(r), axis=1), least, n_obs)
 
     def take(self, indices: Array) -> "Problems":
         return Problems._make(take(x, indices, self.b.shape[0]) for x in self)
@@ -96,11 +97,23 @@ class Problems(NamedTuple):
     def residuals(self, xp: Namespace, x: Array) -> Array:
         """Times the roots of the weights."""
         found = self.b - times(self.a, x)
-        return found if self.weights is None else found * xp.sqrt(self.weights)
+        if self.weights is None:
+            return found
+        found = found * xp.sqrt(self.weights)
+        # The fit of an absent row may overflow.
+        return found if xp.isfinite(xp.sum(found)) else keep(xp, self.weights > 0, found)
 
-    def rounding(self, xp: Namespace, x: Array, epsilon: float) -> Array:
-        """(N,): of a residual, for data stored with this ε. It stays above 0 as x nears 0."""
-        return _ROUNDINGS * epsilon * (xp.sum(xp.abs(x) * self.peaks, axis=1) + self.least)
+    def rounding(self, xp: Namespace, x: Array, stored: float = 0.0) -> Array:
+        """(N,): of a residual. It stays above 0 as x nears 0.
+
+        The arithmetic has the rounding of the terms of the fit, which may cancel. Observations that
+        were `stored` with a coarser ε add theirs, which is in proportion to the fit itself.
+        """
+        epsilon, terms = xp.finfo(x.dtype).eps, xp.sum(xp.abs(x) * self.sizes, axis=1)
+        found = _ROUNDINGS * epsilon * (terms + self.least)
+        if stored <= epsilon:
+            return found
+        return found + _STORED_ROUNDINGS * stored * xp.sum(xp.abs(times(self.r, x)), axis=1)
 
     def scale(self, xp: Namespace, sizes: Array) -> Array:
         return median_scale(

@@ -8,11 +8,12 @@ from typing import NamedTuple
 from gpulls._core.arrays import Array, Namespace
 from gpulls._core.status import NONFINITE, NOT_CONVERGED
 from gpulls._dispatch.engine import Engine
-from gpulls._fitting.robust.problems import Finished, Problems, take
-from gpulls._portable.elementary import conj, dot, keep, sum_squares
+from gpulls._fitting.robust.problems import FARTHEST, Finished, Problems, take, times
+from gpulls._portable.elementary import conj, dot, keep, nonzero_or_one, phase, sum_squares
 
 TUNINGS = {"huber": 1.345, "bisquare": 4.685}  # each is 95% efficient for normal noise
 _TOLERANCE = 1e-9  # of the scale, for a step of the fitted values
+_PEAK = 2  # the change in the row that moves most, over the root mean square of the changes
 _NEAR = 0.01  # of the scale: a smaller step has chosen among the minima, and may be extrapolated
 # After so many steps, a fit is creeping toward a scale of 0, or swinging between two answers. Half
 # the steps of each round are then extrapolated, whatever their size, and the others settle it.
@@ -78,16 +79,19 @@ def reweighted(
 ) -> list[Array]:
     """Reweights from the least-squares x.
 
-    Returns the answer, the number of steps, and the status.
+    `epsilon` is that of the observations as they were stored. Returns the answer, the number of
+    steps, and the status.
     """
     xp = engine.place.xp
     finished, last = Finished(xp, x[:, 0]), None
+    is_wild = xp.max(xp.abs(problems.b)) / FARTHEST > xp.min(nonzero_or_one(xp, problems.least))
     for step in range(1, maxiter + 1):
         spread = Spread.at(xp, problems, x, epsilon)
-        found = problems.solve(engine, problems.b, loss.weights(xp, *spread))
-        now = _Step(found.x, (found.x - x) * problems.peaks)
-        size = xp.sum(xp.abs(now.change), axis=1)
-        rounding = problems.rounding(xp, x, xp.finfo(x.dtype).eps)
+        b, spread = _pulled_in(xp, problems, x, spread) if is_wild else (problems.b, spread)
+        found = problems.solve(engine, b, loss.weights(xp, *spread))
+        now = _Step(found.x, times(problems.r, found.x - x))
+        size = _PEAK * xp.sum(xp.abs(now.change), axis=1)
+        rounding = problems.rounding(xp, x)
         allowed = _TOLERANCE * spread.scale + rounding * (
             1 / 8 if step < _SLOW else _SLOW_ROUNDINGS
         )
@@ -106,9 +110,18 @@ def reweighted(
     return finished.in_order()
 
 
+def _pulled_in(xp: Namespace, problems: Problems, x: Array, spread: Spread) -> tuple[Array, Spread]:
+    """The observations, with none so far out that its weight would underflow."""
+    limit = FARTHEST * spread.scale[:, None]
+    is_far, fitted = (spread.sizes > limit) & (limit > 0), times(problems.a, x)
+    reach = limit if problems.weights is None else limit / xp.sqrt(problems.weights)
+    b = xp.where(is_far, fitted + phase(xp, problems.b - fitted) * reach, problems.b)
+    return b, spread._replace(sizes=xp.where(is_far, limit, spread.sizes))
+
+
 class _Step(NamedTuple):
     x: Array  # where it led
-    change: Array  # of x, in the units of the observations
+    change: Array  # of the fit, in an orthonormal basis
 
 
 def _extrapolated(xp: Namespace, last: _Step, now: _Step, is_near: Array) -> Array:

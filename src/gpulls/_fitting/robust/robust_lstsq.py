@@ -11,15 +11,17 @@ from gpulls._core.array_types import ArrayT, DataT
 from gpulls._core.arrays import Array, refuse_gradient
 from gpulls._core.batch import Batch
 from gpulls._core.checks import check_choice, check_count, check_size
-from gpulls._core.precision import DOUBLE, Precision
+from gpulls._core.precision import DOUBLE, Precision, precision_of
 from gpulls._core.records.naming import ROWS
 from gpulls._core.records.outputs import STATUS, Field, Values, as_fields
 from gpulls._core.records.result import Result
 from gpulls._core.status import ADVICE, NONFINITE, NOT_CONVERGED, Status
+from gpulls._core.triangle import Triangle
 from gpulls._dispatch.engine import Engine
 from gpulls._dispatch.placement import Effort
 from gpulls._dispatch.runner import run, side_by_side
-from gpulls._dispatch.systems.routes import solved
+from gpulls._dispatch.systems.routes import reduced, solved
+from gpulls._fitting.centring import Centring, centring_of, may_be_far, with_column
 from gpulls._fitting.curves import narrowed_iterate
 from gpulls._fitting.robust.problems import Problems
 from gpulls._fitting.robust.reweighting import Loss, Spread, reweighted
@@ -34,6 +36,7 @@ from gpulls._portable.elementary import Subset, keep, nan_unless
 
 LossName = Literal["huber", "bisquare", "l1"]
 _MOST_STEPS = 1000
+_HEADROOM = 2.0**40  # that a fit needs above its observations, as when a fill value is among them
 
 
 def robust_lstsq(
@@ -159,35 +162,68 @@ def _run(a: Any, b: Any, rule: _Rule, for_weights: bool, *rest: Any) -> tuple[An
     return found, outputs.axis
 
 
+def _centred(engine: Engine, batch: Batch) -> tuple[Batch, Triangle, Centring | None]:
+    """The batch with any far column centred, if it has a constant one; and its triangles."""
+    place, first, epsilon = engine.place, batch.first_problems(), precision_of(batch.a).epsilon
+    if not may_be_far(place.xp, t := reduced(engine, first), epsilon):
+        return batch, t, None
+    whole = reduced(
+        engine, first._replace(a=with_column(place.put(first.a, batch.precision), 1, False))
+    )
+    ridge = batch.load_ridge(place)  # which would shrink the coefficient of the constant
+    centring = centring_of(
+        engine, whole, batch.n, batch.n, epsilon, None if ridge is None else ridge == 0
+    )
+    if centring is None:
+        return batch, t, None
+    batch = batch.with_matrices(centring.applied(place.xp, batch.load_a(place)))
+    return batch, reduced(engine, batch.first_problems()), centring
+
+
+def _with_headroom(engine: Engine, batch: Batch) -> tuple[Batch, Array | None]:
+    """The batch, and what the observations of each problem have been divided by."""
+    xp, b = engine.place.xp, engine.place.put(batch.b, batch.precision)
+    sizes, limit = xp.abs(b), float(xp.finfo(b.dtype).max) / _HEADROOM
+    if not xp.any(sizes > limit):
+        return batch, None
+    is_huge = xp.any(sizes > limit, axis=-1, keepdims=True)
+    unit = xp.where(is_huge, _HEADROOM, xp.ones_like(sizes[..., :1]))
+    return batch._replace(b=b / unit), xp.reshape(xp.broadcast_to(unit[..., 0], batch.grid), (-1,))
+
+
 def _solve(
     engine: Engine, batch: Batch, rule: _Rule, precision: Precision, for_weights: bool
 ) -> tuple[_Fits, Array]:
     """Solves a chunk with one axis of problems."""
-    xp, axes = engine.place.xp, len(batch.grid)
+    xp, axes, epsilon = engine.place.xp, len(batch.grid), precision_of(batch.b).epsilon
+    batch, t, centring = _centred(engine, batch)
+    batch, unit = _with_headroom(engine, batch)
     x, _, rank, n_obs, status = (
         xp.reshape(x, (-1, *x.shape[axes:])) for x in solved(engine, batch)
     )
     scale, steps = xp.full_like(n_obs, np.nan, dtype=xp.float64), xp.zeros_like(rank)
     weights = xp.broadcast_to(scale[:, None], (x.shape[0], batch.m)) if for_weights else None
     if sound := Subset(xp, status < NONFINITE):
-        problems = Problems.of(engine, batch, n_obs).among(sound)
+        problems = Problems.of(engine, batch, t, n_obs).among(sound)
         loss, start = Loss(rule.loss, rule.tuning), sound.take(x)
         if rule.loss == "l1":
-            most = rule.maxiter or most_steps(batch.n)
+            most = min(rule.maxiter or most_steps(batch.n), xp.iinfo(steps.dtype).max)
             *found, is_short = at_quantile(
                 engine, problems, start, sound.take(rank), rule.quantile, most
             )
             found.append(xp.where(is_short, NOT_CONVERGED, sound.take(status)))
         else:
-            found = reweighted(
-                engine, problems, start, loss, rule.maxiter or _MOST_STEPS, precision.epsilon
-            )
-        spread = Spread.at(xp, problems, found[0], precision.epsilon)
+            found = reweighted(engine, problems, start, loss, rule.maxiter or _MOST_STEPS, epsilon)
+        spread = Spread.at(xp, problems, found[0], epsilon)
         x, steps, status, scale = map(sound.put, (x, steps, status, scale), (*found, spread.scale))
         if for_weights:
             final = loss.weights(xp, *spread)
             final = final if problems.weights is None else keep(xp, problems.weights > 0, final)
             weights = sound.put(weights, final)
+    if unit is not None:
+        x, scale = x * unit[:, None], scale * unit
+    if centring:
+        x = xp.reshape(centring.restored(xp, xp.reshape(x, (batch.matrices, batch.k, -1))), x.shape)
     status, has_x = narrowed_iterate(xp, x, status, precision)
     fits = _Fits(nan_unless(xp, has_x, x), nan_unless(xp, has_x, scale), n_obs, steps, status)
     return fits, None if weights is None else nan_unless(xp, has_x, weights)

@@ -14,7 +14,7 @@ import numpy as np
 from gpulls._core.arrays import Array, Namespace
 from gpulls._dispatch import factoring
 from gpulls._dispatch.engine import Engine
-from gpulls._fitting.robust.problems import Finished, Problems, take, times
+from gpulls._fitting.robust.problems import FARTHEST, Finished, Problems, take, times
 from gpulls._portable.elementary import (
     Subset,
     arange,
@@ -24,11 +24,11 @@ from gpulls._portable.elementary import (
     nonzero_or_one,
     norm,
 )
-from gpulls._portable.scaling import normalise_columns
+from gpulls._portable.scaling import clamp, normalise_columns
 
 _SHAKE = 2.0**-38  # of a typical residual
 _FLAT = 1e-11  # a slope that is no steeper than this, for each row, is rounding
-_SHRUNK, _MOST_ROUNDS = 1e-3, 8
+_SHRUNK = 1e-3
 
 
 class _State(NamedTuple):
@@ -55,9 +55,8 @@ def at_quantile(
     steps = xp.zeros_like(rank)
     running, is_short = problems.least > 0, xp.zeros_like(rank, dtype=xp.bool)
     # A huge outlier sets the size of the first residuals, and so of the shaking. Then go again.
-    for _ in range(_MOST_ROUNDS):
-        if not (some := Subset(xp, running)):
-            break
+    # This ends, as that size falls each time, and not below the rounding of the least observation.
+    while some := Subset(xp, running):
         given = some.take(x), some.take(rank), quantile, maxiter - some.take(steps)
         found, taken, short, again = _round(engine, problems.among(some), *given)
         x, steps = some.put(x, found), some.put(steps, some.take(steps) + taken)
@@ -80,7 +79,8 @@ def _round(
     sizes = xp.abs(residuals)
     typical = _typical(xp, problems, x, sizes)[:, None]
     shake = place.put(np.random.default_rng(0).uniform(1, 2, a.shape[1]) * _SHAKE)
-    shaken = (residuals + (typical + sizes) * shake) / typical
+    shaken = clamp(xp, residuals / typical, FARTHEST)
+    shaken = shaken + (1 + xp.abs(shaken)) * shake
     edges = diagonal_matrix(xp, is_live, like=u)
     rows, y = xp.full_like(is_live, -1, dtype=xp.int64), xp.zeros_like(edges[:, 0, :])
     state = _State(u, shaken if root is None else keep(xp, root > 0, shaken), edges, rows, y)
@@ -96,7 +96,7 @@ def _round(
 
 def _typical(xp: Namespace, problems: Problems, x: Array, sizes: Array) -> Array:
     """The typical size of the |residuals| at x. It is never 0."""
-    return problems.scale(xp, sizes) + problems.rounding(xp, x, xp.finfo(x.dtype).eps)
+    return problems.scale(xp, sizes) + problems.rounding(xp, x)
 
 
 def _descend(xp: Namespace, state: _State, quantile: float, most: Array) -> list[Array]:
