@@ -232,7 +232,7 @@ def _may_share_out(table: Table, arguments: Arguments) -> bool:
 
 
 def _each_group(
-    call: Call, arguments: Arguments, keys: Any
+    call: Call, arguments: Arguments, keys: Any, may_pad: bool = True
 ) -> tuple[Table, list[Bucket], list[Any]]:
     """Makes the call for each bucket, with weight 0 for the padding."""
     table, extras = _read_table(arguments, groups := find_groups(keys)), _read_numbers(arguments)
@@ -258,6 +258,7 @@ def _each_group(
 
     # Padding would change the rank that a wide problem must have.
     exact = 0 if table.matrix is None else table.matrix.shape[1]
+    exact = exact if may_pad else groups.rows
     return table, *_solve_all(table, table.buckets(exact), solve, arguments)
 
 
@@ -266,9 +267,12 @@ def weigh_groups(call: Call, arguments: Arguments, keys: Any) -> Array:
     return _by_row(*_each_group(call, arguments, keys), absent=0.0)
 
 
-def fit_groups(call: Call, arguments: Arguments, keys: Any) -> Any:
-    """A result with a first axis of groups."""
-    table, buckets, parts = _each_group(call, arguments, keys)
+def fit_groups(call: Call, arguments: Arguments, keys: Any, may_pad: bool = True) -> Any:
+    """A result with a first axis of groups.
+
+    A model of the caller's may sum or convolve along its series, so it must see no padding.
+    """
+    table, buckets, parts = _each_group(call, arguments, keys, may_pad)
     members = np.concatenate([bucket.members for bucket in buckets])
     places = np.empty_like(members)
     places[members] = np.arange(members.size)
@@ -338,7 +342,7 @@ def roll_groups(call: Call, arguments: Arguments, keys: Any) -> Any:
     return dataclasses.replace(found, _early=_along(early, table.axis, table.ndim))
 
 
-def predict_groups(call: Call, arguments: Arguments, keys: Any) -> Array:
+def predict_groups(call: Call, arguments: Arguments, keys: Any, may_pad: bool = True) -> Array:
     """Runs a method of a fit by groups: each row is given to the fit of its own group."""
     fit = arguments["self"]
     if not fit._naming.is_grouped:
@@ -355,4 +359,5 @@ def predict_groups(call: Call, arguments: Arguments, keys: Any) -> Array:
         part = map_arrays(lambda _, x: taken(x, own), fit)
         return call(arguments | table.rows_of(bucket) | {"self": part})
 
-    return _by_row(table, *_solve_all(table, table.buckets(), solve, arguments))
+    buckets = table.buckets(0 if may_pad else groups.rows)
+    return _by_row(table, *_solve_all(table, buckets, solve, arguments))

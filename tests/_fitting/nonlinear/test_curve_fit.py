@@ -477,3 +477,26 @@ def test_misuse(change, error, message):
         gpulls.curve_fit(
             **{"f": decay, "t": T, "y": np.ones((2, 30)), "p0": P0, "axis": 1} | change
         )
+
+
+def test_a_model_sees_each_group_alone_and_at_its_own_length(host_backend):
+    def peak(t, area, centre, width):
+        curve = np.exp(-(((t - centre) / width) ** 2))
+        return area * curve / np.sum(curve, axis=-1, keepdims=True)
+
+    sizes = [10, 14, 13, 10]
+    points, keys = [np.linspace(0, 2, size) for size in sizes], np.repeat(np.arange(4), sizes)
+    t, y = np.concatenate(points), np.concatenate([peak(x, 5, 1, 0.6) for x in points])
+    fit = gpulls.curve_fit(peak, t, y, [1, 0.9, 1], groups=keys)
+    assert_allclose(fit.params, [[5, 1, 0.6]] * 4, rtol=1e-7)
+    assert_allclose(fit.predict(t, groups=keys), y, rtol=1e-7)
+
+
+@pytest.mark.parametrize("offset", [2.46e6, 1e8, 1.7e9])
+def test_differences_that_an_offset_blurs_give_no_false_minimum(rng, offset):
+    t = np.arange(30.0) // 2
+    y = 3 + 1.5 * t + rng.normal(size=(200, 30))
+    fit = gpulls.curve_fit(lambda t, a, b: a + b * t, t + offset, y, [1, 1], axis=1, maxiter=60)
+    errors = np.abs(fit.params[:, 1] - np.polyfit(t, y.T, 1)[0])
+    assert (errors[fit.status == Status.OK] < 0.005).all()  # an eighth of the standard error
+    assert offset > 1e7 or (fit.status == Status.OK).any()

@@ -1,5 +1,6 @@
 """The public `curve_fit`."""
 
+import functools
 from collections.abc import Callable, Hashable
 from typing import Any, Literal, get_args
 
@@ -110,7 +111,7 @@ def curve_fit(
     return _fit(Method(f, jac, loss, most), t, y, dim=dim, groups=groups, **usual, **entries)
 
 
-@any_array(of_series, grouper=fit_groups)
+@any_array(of_series, grouper=functools.partial(fit_groups, may_pad=False))
 def _fit(
     method: Method,
     t: Any,

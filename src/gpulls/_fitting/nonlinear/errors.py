@@ -32,6 +32,14 @@ def noise_of(job: Job, here: Linearised, floor: Array) -> Array:
     return rounding + truncation[:, None]
 
 
+def cancellation_of(job: Job, here: Linearised) -> Array:
+    """(N, n): the error of each finite difference where the terms of the model cancel, as those of
+    a constant and of a trend in seconds since 1970 do."""
+    xp = job.xp
+    terms = dot(xp, xp.abs(here.x), here.norms)[:, None] * int(job.model.jac is None)
+    return keep(xp, here.steps > 0, job.model.epsilon * terms / here.steps)
+
+
 def inverse_root(
     job: Job, r: Array, norms: Array, noise: Array, is_fixed: Array
 ) -> tuple[Array, Array]:
@@ -43,6 +51,18 @@ def inverse_root(
     inverse = keep(xp, ~is_fixed[:, :, None], substitute(engine, r, identities(xp, n, like=r)))
     error = dot(xp, keep(xp, ~is_fixed, noise), xp.sqrt(dot(xp, inverse, inverse)))
     return inverse / nonzero_or_one(xp, norms)[:, :, None], error < _MOST_NOISE
+
+
+def is_blurred(
+    xp: Namespace, root: Array, norms: Array, noise: Array, cancellation: Array
+) -> Array:
+    """Whether the differences are so poor that a false end could pass for a minimum.
+
+    Terms can cancel only as far as their derivatives are parallel. Those of a far peak do not.
+    """
+    sizes = xp.sum(xp.abs(root), axis=2)
+    by_angles = keep(xp, sizes > 0, noise * norms) * xp.max(sizes * norms, axis=1, keepdims=True)
+    return dot(xp, xp.minimum(cancellation, by_angles), sizes) > 1
 
 
 def robust_sigma(

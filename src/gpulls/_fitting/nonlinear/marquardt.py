@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 from gpulls._core.arrays import Array, Namespace
 from gpulls._core.status import NONFINITE, NOT_CONVERGED, OK, RANK_DEFICIENT
-from gpulls._fitting.nonlinear.errors import inverse_root, noise_of
+from gpulls._fitting.nonlinear.errors import cancellation_of, inverse_root, is_blurred, noise_of
 from gpulls._fitting.nonlinear.linearised import Linearised, linearise
 from gpulls._fitting.nonlinear.series import Job, Running, among, chosen, taken
 from gpulls._fitting.nonlinear.steps import Region, Step, length_of, propose
@@ -64,7 +64,7 @@ def minimise(job: Job, fits: Running, x: Array, reach: Array, steps: Array, most
             status = xp.where(is_bad, NONFINITE, verdict.status)
             answers = x, here.reach, here.rss - fall, past.steps, status, past.floor
             triangle = here.r, here.norms, noise_of(job, here, past.floor), fits.lower == fits.upper
-            rest = finished.add(done, *answers, *triangle)
+            rest = finished.add(done, *answers, cancellation_of(job, here), *triangle)
             assert rest is not None
             if not rest.shape[0]:
                 return _concluded(job, *finished.in_order())
@@ -176,8 +176,11 @@ def _corrected(
 
 
 def _concluded(job: Job, *found: Array) -> Minimum:
-    xp, (x, reach, rss, steps, status, floor, *triangle) = job.xp, found
-    root, is_determined = inverse_root(job, *triangle)
+    xp, (x, reach, rss, steps, status, floor, cancellation) = job.xp, found[:7]
+    r, norms, noise, is_fixed = found[7:]
+    root, is_determined = inverse_root(job, r, norms, noise, is_fixed)
+    is_false = is_determined & (status == OK) & is_blurred(xp, root, norms, noise, cancellation)
+    status = xp.where(is_false, NOT_CONVERGED, status)
     status = xp.where(
         is_determined,
         xp.where(status == RANK_DEFICIENT, NOT_CONVERGED, status),

@@ -1,5 +1,6 @@
 """What `curve_fit` returns."""
 
+import functools
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
@@ -70,7 +71,7 @@ class CurveFitResult(Result[ArrayT]):
     _advice: ClassVar[dict[Status, str]] = ADVICE | {
         Status.NONFINITE: (
             'the data, p0 or the model at p0 hold NaN or infinity; nan_policy="omit" drops points '
-            "with NaN"
+            "with NaN, but a weight that is NaN must be set to 0"
         ),
         Status.NOT_CONVERGED: (
             "the fit ran out of steps, or stalled away from a minimum; give a nearer p0, set "
@@ -84,7 +85,7 @@ class CurveFitResult(Result[ArrayT]):
             return Ruler.of(dim, list(names))
         return super()._ruler(dim)
 
-    @any_array(of_result, grouper=predict_groups, gives=(ROWS,))
+    @any_array(of_result, grouper=functools.partial(predict_groups, may_pad=False), gives=(ROWS,))
     def predict(self, t: Any, *, groups: Any = None, device: str | None = None) -> ArrayT:
         """The fitted curves at the points `t`, which take the place of the parameters.
 
