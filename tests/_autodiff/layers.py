@@ -78,6 +78,34 @@ def regression(a, y, weights=None, ridge=None, new=None, **keywords):
     return fit.coef, predicted, fit.stderr, fit.cov, fit.tvalues, *statistics
 
 
+def rolling(a, b, weights=None, ridge=None, window=4, **keywords):
+    found = gpulls.rolling_lstsq(a, b, window, min_obs=3, weights=weights, ridge=ridge, **keywords)
+    return found.x[..., 3:, :], found.rss[..., 3:]
+
+
+def rolling_regression(a, y, window=5, **keywords):
+    fit = gpulls.rolling_regress(a, y, window, min_obs=4, axis=0, **keywords)
+    return tuple(x[4:] for x in (fit.coef, fit.stderr, fit.tvalues, fit.cov, fit.r2, fit.loglike))
+
+
+def cross_validated(a, y, weights=None, **keywords):
+    fit = gpulls.ridge_cv(a, y, (0.1, 3.0, 100.0), weights=weights, axis=-1, **keywords)
+    return fit.coef, fit.score, fit.predict(a[..., :2, :])
+
+
+def determined_t(a, y):
+    """Beside a full set of dummies, whose t values are NaN."""
+    dummies = like(a, np.eye(2)[np.arange(7) % 2] @ np.eye(2, 3, 1))
+    return (gpulls.regress(a * like(a, np.array([1.0, 0, 0])) + dummies, y).tvalues[1],)
+
+
+def subspaces(a, u, v, **keywords):
+    sides = {"range": u, "left_null": u, "row": v, "null": v}
+    vectors = (gpulls.project(a, x, onto=onto, **keywords) for onto, x in sides.items())
+    matrices = (gpulls.projector(a, onto=onto, **keywords) for onto in ("left_null", "row"))
+    return gpulls.pinv(a, **keywords), *vectors, *matrices
+
+
 def smoothed(y, lam, weights=None, t=None, **keywords):
     found = gpulls.smooth(y, lam, weights=weights, t=t, **keywords)
     return found.values, found.lam
@@ -170,4 +198,24 @@ LAYERS = {
         (real(6), positive(6)),
     ),
     "smooth, gcv": (lambda y, w: smoothed(y, "gcv", w), (_NOISY_WAVE, positive(24))),
+    "regress, some t values undetermined": (determined_t, (real(7, 3), real(7))),
+    "rolling_lstsq": (rolling, (real(2, 6, 2), real(2, 6), positive(2, 6), positive(2, 1))),
+    "rolling_lstsq, expanding with decay and gaps": (
+        lambda a, b: rolling(a, with_gaps(b), window=None, halflife=2.0, axis=-1, **OMIT),
+        (real(6, 2), real(2, 6)),
+    ),
+    "rolling_regress": (rolling_regression, (real(7, 1), real(7, 2))),
+    "ridge_cv": (cross_validated, (real(6, 2), real(2, 6), positive(6))),
+    "ridge_cv, wide with gaps": (
+        lambda a, y: cross_validated(a, with_gaps(y), intercept=False, **OMIT),
+        (real(4, 5), real(2, 4)),
+    ),
+    "subspaces, deficient and complex": (
+        lambda left, right, u, v: subspaces(left @ right, u, v),
+        (complex_(4, 2), complex_(2, 3), complex_(4), complex_(3)),
+    ),
+    "subspaces, truncated": (
+        lambda *x: subspaces(*x, rcond=0.3),
+        (_TRUNCATED[0], real(6), real(4)),
+    ),
 }

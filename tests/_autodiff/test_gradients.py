@@ -19,10 +19,6 @@ def assert_gradients(function, *arrays):
     assert torch.autograd.gradcheck(function, tuple(map(leaf, arrays)), fast_mode=True)
 
 
-# Here the algorithm passes through a corner, for a window that is not yet full or for a gap.
-MAY_BE_NAN = ("rolling_", "kalman_smooth", "linear_prediction")
-
-
 @pytest.mark.parametrize("name", NO_GRADIENT)
 def test_a_call_with_no_gradient_raises_with_the_mend(name):
     with pytest.raises(TypeError, match=rf"requires a gradient, which {name}.*torch\.no_grad"):
@@ -48,8 +44,80 @@ def test_every_call_along_a_random_direction(name):
         above, below = sums(step + 1e-7), sums(step - 1e-7)
     for total, high, low in zip(sums(step), above, below, strict=True):
         slope = torch.autograd.grad(total, step, retain_graph=True)[0] if total.requires_grad else 0
-        if not (name.startswith(MAY_BE_NAN) and np.isnan(float(slope))):
-            assert_allclose(slope, (high - low) / 2e-7, 1e-4, 1e-4)
+        assert_allclose(slope, (high - low) / 2e-7, 1e-4, 1e-4)
+
+
+def test_a_state_space_model_with_gaps():
+    def smoothed(z, observation, root):
+        z = torch.where(torch.arange(10).reshape(5, 2) % 3 == 1, torch.nan, z)
+        model = {"transition": 0.9 * np.eye(2), "process_cov": np.eye(2), "initial_cov": np.eye(2)}
+        noise = root @ root.T + torch.eye(2)
+        own = {"observation": observation, "observation_cov": noise, "initial_mean": np.zeros(2)}
+        found = gpulls.kalman_smooth(z, **model, **own)
+        return found.mean, found.cov, found.loglike
+
+    given = A[0, 0, :5, :2], A[0, 1, :2, :2], A[0, 2, :2, :2]
+    assert_gradients(smoothed, *given)
+    assert_same(
+        tuple(x.detach() for x in smoothed(*map(leaf, given))), smoothed(*map(torch.tensor, given))
+    )
+
+
+def test_a_forecast_across_gaps():
+    def forecast(y):
+        y = torch.where(torch.isin(torch.arange(24), torch.tensor([12, 15, 20, 22])), torch.nan, y)
+        return gpulls.linear_prediction(y, 2, **OMIT).forecast(2)
+
+    assert_gradients(forecast, B[0, :2].ravel())
+
+
+def test_robust_errors_with_gaps():
+    def errors(a, y):
+        y = torch.where(torch.arange(12) == 4, torch.nan, y)
+        fit = gpulls.regress(a, y, cov_type="HC3", weights=np.arange(12.0), **OMIT)
+        return fit.stderr, fit.cov
+
+    assert_gradients(errors, A[0, 0], B[0, 0])
+
+
+CORNERS = {
+    "qr": lambda a: gpulls.qr(a).r,
+    "svd": lambda a: gpulls.svd(a).solve(B[0, 0]),
+    "stream": lambda a: gpulls.StreamingLstsq().update(a, B[0, 0]).solve().x,
+}
+
+
+@pytest.mark.parametrize("name", CORNERS)
+def test_a_gradient_that_would_be_nan_is_refused(name):
+    found = CORNERS[name](leaf(A[0, 0] * [1, 1, 0]))
+    with pytest.raises(ValueError, match=r"has no gradient with respect to .*lstsq, pinv"):
+        found.sum().backward()
+
+
+@pytest.mark.parametrize("name", CORNERS)
+def test_a_nan_that_the_loss_sends_back_is_passed_on(name):
+    (CORNERS[name](a := leaf(A[0, 0])).sum() * np.nan).backward()
+    assert a.grad.isnan().any()
+
+
+def test_a_failed_problem_does_not_stop_the_gradient_of_the_others():
+    a = leaf(A[0] * np.r_[np.nan, np.ones(4)][:, None, None])
+    gpulls.qr(a).r[1:].sum().backward()
+    assert a.grad[1:].isfinite().all()
+
+
+def test_the_leverage_of_a_column_of_zeros_under_a_ridge():
+    """The SVD of this matrix has no derivative, but the fit has one in every direction."""
+    a = np.c_[np.eye(8, 2), np.zeros(8)]
+    assert_gradients(lambda a, y: gpulls.ridge_cv(a, y, [0.5]).score, a, B[0, 0, :8])
+
+
+def test_a_sparse_tensor_names_the_mend():
+    a = torch.tensor(A[0, 0]).to_sparse()
+    for given in (a, a.to_dense().requires_grad_().to_sparse()):
+        with pytest.raises(TypeError, match=r"^a is sparse; pass a\.to_dense\(\)$"):
+            gpulls.lstsq(given, B[0, 0])
+    assert_allclose(gpulls.lstsq(a.to_dense(), B[0, 0]).x, lapack(A[0, 0], B[0, 0])[0])
 
 
 def test_a_state_space_model_with_zeros():

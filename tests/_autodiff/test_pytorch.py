@@ -180,10 +180,10 @@ def test_results_enter_and_leave_compiled_and_mapped_code(compile_):
 def test_other_functions_end_a_compiled_graph():
     torch.compiler.reset()
     a = torch.tensor(A[0])
-    compiled = torch.compile(lambda a: gpulls.pinv(2 * a) + 1, backend="aot_eager")
-    assert_allclose(compiled(a), np.linalg.pinv(2 * A[0]) + 1)
+    compiled = torch.compile(lambda a: gpulls.cond(2 * a) + 1, backend="aot_eager")
+    assert_allclose(compiled(a), np.linalg.cond(2 * A[0]) + 1)
     with pytest.raises(TypeError, match=r"^a is traced.*pass it the whole batch"):
-        torch.vmap(gpulls.pinv)(a)
+        torch.vmap(gpulls.cond)(a)
 
 
 def test_an_exported_module():
@@ -234,7 +234,12 @@ def test_the_operators_are_well_formed(layer):
             else x
             for x in args
         ]
-        torch.library.opcheck(operator, inputs)
+        checks = ("test_schema", "test_autograd_registration", "test_faketensor")
+        # The last compares outputs, and takes NaN to differ from itself.
+        has_nan = any(x.isnan().any() for x in operator(*inputs))
+        torch.library.opcheck(
+            operator, inputs, test_utils=checks + ("test_aot_dispatch_dynamic",) * (not has_nan)
+        )
 
 
 def test_the_layers_use_every_operator():

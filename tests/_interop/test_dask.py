@@ -301,3 +301,12 @@ def test_refinement_joins_the_rows(rng):
     a, b = normal(rng, (900, 3)), normal(rng, 900)
     found = gpulls.lstsq(da.from_array(a, (100, 3)), b, refine=True)
     assert_array_equal(found.x.compute(), gpulls.lstsq(a, b, refine=True).x)
+
+
+def test_a_list_of_masked_arrays_keeps_their_masks():
+    line = np.c_[np.ones(4), np.arange(4)]
+    y = da.ma.masked_greater(da.from_array(np.array([1.0, 3, 999, 7])), 100)
+    for a, b in ((line, [y, y]), (line, [[y], [y]]), (da.from_array(line), [y, y])):
+        found = gpulls.lstsq(a, b, axis=-1).compute()
+        np.testing.assert_allclose(found.x.reshape(2, 2), [[1, 2], [1, 2]])
+        assert (found.n_obs == 3).all()

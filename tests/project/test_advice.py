@@ -261,6 +261,8 @@ NO_MEND_HERE = (
     "another type or device",
     "beside Dask",
     "todense",
+    "to_dense",
+    "has no gradient",
 )
 
 

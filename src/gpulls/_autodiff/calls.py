@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from gpulls._autodiff import basisfit, lstsq, polyfit, regress, smooth
+from gpulls._autodiff import basisfit, lstsq, polyfit, regress, ridge_cv, rolling, smooth, subspaces
 from gpulls._autodiff.frameworks.operators import Framework
 from gpulls._core.arrays import Array, is_torch_array
 from gpulls._fitting.basisfit import check_functions
@@ -25,7 +25,14 @@ TRACED: dict[str, Callable[..., Any]] = {
     "RegressResult.predict": regress.traced_predict,
     "RegressResult.cov": regress.traced_cov,
     "RegressResult.tvalues": regress.traced_tvalues,
+    "ridge_cv": ridge_cv.traced_ridge_cv,
+    "RidgeCVResult.predict": regress.traced_predict,
+    "rolling_lstsq": rolling.traced_lstsq,
+    "rolling_regress": rolling.traced_regress,
     "smooth": smooth.traced_smooth,
+    "pinv": subspaces.traced_pinv,
+    "project": subspaces.traced_project,
+    "projector": subspaces.traced_projector,
 }
 
 
@@ -38,6 +45,11 @@ def can_trace(name: str, arguments: Arguments) -> bool:
     """A graph of `torch.jit.trace` can hold no Python, so it records the portable code."""
     is_recorded = "torch" in sys.modules and sys.modules["torch"].jit.is_tracing()
     return is_layer(name, arguments) and not is_recorded
+
+
+def may_have_corners(name: str, arguments: Arguments) -> bool:
+    """Of a call that is no layer. The fit of a layer keeps any NaN out of its own gradient."""
+    return not name.startswith("RegressResult.") or arguments["self"]._root is not None
 
 
 def framework_of(x: Array) -> Framework:

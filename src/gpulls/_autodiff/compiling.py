@@ -24,6 +24,9 @@ from gpulls._fitting.polyfit import PolyfitResult, polyfit
 from gpulls._fitting.regression.model import Model
 from gpulls._fitting.regression.regress import regress
 from gpulls._fitting.regression.result import RegressResult
+from gpulls._fitting.regression.ridge_cv import RidgeCVResult, ridge_cv
+from gpulls._fitting.regression.rolling import RollingRegressResult, rolling_regress
+from gpulls._fitting.rolling import RollingResult, rolling_lstsq
 from gpulls._intake.pairing.axes import Arguments
 from gpulls._intake.reading.scales import Scale
 from gpulls._intake.regressors import Origin
@@ -31,12 +34,18 @@ from gpulls._interop import pytrees
 from gpulls._interop.boundary import bind
 from gpulls._interop.trees import map_arrays
 from gpulls._linalg.lstsq import lstsq
+from gpulls._linalg.pinv import pinv
 from gpulls._linalg.result import LstsqResult
+from gpulls._linalg.subspaces import project, projector
 from gpulls._portable.series.polynomial import Frame
 from gpulls._signal.smooth import SmoothResult, smooth
 
-_FUNCTIONS = {f.__name__: f for f in (lstsq, nnls, polyfit, public_basisfit, regress, smooth)}
-_RESULTS = LstsqResult, NNLSResult, PolyfitResult, BasisfitResult, RegressResult, SmoothResult
+_FITS = lstsq, nnls, polyfit, public_basisfit, regress, rolling_lstsq, rolling_regress, smooth
+_FUNCTIONS = {f.__name__: f for f in (*_FITS, ridge_cv, pinv, project, projector)}
+_RESULTS = (
+    *(LstsqResult, NNLSResult, PolyfitResult, BasisfitResult, RegressResult, SmoothResult),
+    *(RidgeCVResult, RollingResult, RollingRegressResult),
+)
 _TYPES = {kind.__name__: kind for kind in (*_RESULTS, Frame, Model, Origin, Scale)}
 for _kind in _RESULTS:
     pytrees.register(_kind)
@@ -120,7 +129,11 @@ def compiled(
         return torch.compiler.disable(call)(args, keywords)
     functions, inputs, from_host = basis_functions(name, arguments), {}, []
     for key, x in arguments.items():
-        if key in ("ridge", "lam") and isinstance(x, float):  # so that it may change between calls
+        if key == "ridges":  # which are options, and no array
+            inputs[key] = _packed(tuple(x))
+        elif key in ("ridge", "lam") and isinstance(
+            x, float
+        ):  # so that it may change between calls
             inputs[key] = torch.ones((), dtype=torch.float64, device="cpu") * x
         else:
             inputs[key] = () if key == "functions" else _packed(x)

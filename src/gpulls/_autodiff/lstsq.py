@@ -61,7 +61,7 @@ def _nnls_model(point: Point, wanted: Collection[str]) -> Arrays:
 
 _Result = TypeVar("_Result", LstsqResult, NNLSResult)
 ROWS = "b(m), weights(m), ridge()"
-_LSTSQ = Operator(
+LSTSQ = Operator(
     "lstsq",
     f"a(m,n), {ROWS} -> x(n), rss(), rank(), n_obs(), status()",
     _lstsq,
@@ -90,7 +90,7 @@ def _solved(
 
 
 def traced_lstsq(framework: Framework, **arguments: Any) -> LstsqResult:
-    return _solved(LstsqResult, _LSTSQ, framework, **arguments)
+    return _solved(LstsqResult, LSTSQ, framework, **arguments)
 
 
 def traced_nnls(framework: Framework, **arguments: Any) -> NNLSResult:

@@ -35,6 +35,15 @@ class System(NamedTuple):
         arrays = {"a": self.a, "b": b, "c": c, "weights": self.weights, "ridge": self.ridge}
         return AUGMENTED(self.framework, arrays, **self.options)
 
+    def for_many(self) -> "System":
+        """With one more batch axis, for right-hand sides that share each matrix."""
+        weights, ridge = self.weights, self.ridge
+        return self._replace(
+            a=self.a[..., None, :, :],
+            weights=None if weights is None else weights[..., None, :],
+            ridge=None if ridge is None else ridge[..., None],
+        )
+
     def rss(self, r: Array) -> Array:
         """The sum of squares of `r`, the residuals of the first rows, in the caller's units."""
         xp = self.framework.xp

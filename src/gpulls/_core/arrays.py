@@ -30,6 +30,10 @@ def is_array(x: Any) -> bool:
     return isinstance(x, np.ndarray) or bool(compat.is_array_api_obj(x))
 
 
+def is_sparse_tensor(x: Any) -> bool:
+    return bool(is_torch_array(x) and "sparse" in str(x.layout))
+
+
 def tracks_gradient(x: Any) -> bool:
     """Whether PyTorch would record what is done with `x`, in reverse or forward mode."""
     if not is_torch_array(x):

@@ -70,7 +70,8 @@ OUT_OF_RANGE = 8
 
 ADVICE = {
     Status.NONFINITE: (
-        'the data hold NaN or infinity, or x overflows; nan_policy="omit" drops rows with NaN'
+        'the data hold NaN or infinity, or x overflows; nan_policy="omit" drops rows with NaN, '
+        "but a weight that is NaN must be set to 0"
     ),
     Status.NO_DATA: "no row is present; check the weights, the masks and the NaNs",
     Status.NEGATIVE_WEIGHT: "weights are inverse variances; give a row weight 0 to drop it",

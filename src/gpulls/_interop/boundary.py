@@ -13,11 +13,13 @@ from gpulls._core.records.naming import COEFFICIENT, UNNAMED
 from gpulls._core.records.result import Result
 from gpulls._intake.pairing.axes import Arguments, Rule
 from gpulls._intake.pairing.labels import has_labels
+from gpulls._intake.reading.containers import refuse_sparse
 from gpulls._interop import pytrees
 from gpulls._interop.bridges import TracedCallbackError, call_across, is_bridged
+from gpulls._interop.corners import Watch
 from gpulls._interop.grouped import Grouper
 from gpulls._interop.tall import Tall
-from gpulls._interop.trees import arrays_in, is_block
+from gpulls._interop.trees import arrays_in, is_block, name_of
 
 _P = ParamSpec("_P")
 _R = TypeVar("_R")
@@ -59,9 +61,16 @@ def any_array(
                 if not _holds(given, is_bridged):
                     return function(*args, **keywords)
                 arguments = bind(function, args, keywords)
-                traced = next(filter(is_traced, arrays_in(arguments).values()), None)
-                if traced is None or not Autodiff.calls().can_trace(name, arguments):
+                for path, x in (arrays := arrays_in(arguments)).items():
+                    refuse_sparse(name_of(path), x)
+                traced = next(filter(is_traced, arrays.values()), None)
+                if traced is None:
                     return call_across(function, arguments)
+                if not Autodiff.calls().can_trace(name, arguments):
+                    if not Autodiff.calls().may_have_corners(name, arguments):
+                        return call_across(function, arguments)
+                    watch = Watch(name)
+                    return watch.outputs(call_across(function, watch.inputs(arguments)))
             except TracedCallbackError as error:
                 traced, arguments = error.args[0], bind(function, args, keywords)
             return Autodiff.calls().call_traced(name, arguments, traced)

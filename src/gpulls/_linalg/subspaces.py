@@ -39,11 +39,18 @@ from gpulls._portable.solvers.by_svd import count_above
 from gpulls._portable.solvers.system import System
 
 Subspace = Literal["range", "left_null", "row", "null"]
-_OF_ROWS, _COMPLEMENTS = ("row", "null"), ("left_null", "null")
+OF_ROWS, COMPLEMENTS = ("row", "null"), ("left_null", "null")
 # Columns whose exponents differ by more than this magnify the rounding of V too much.
 _MOST_SPREAD = 4
 # QR of aᴴ is not stable column by column of a, so it gets no condition above about 1 / this.
 _LEAST_OF_ROWS = 1e-3
+
+
+def roles_for(onto: Any) -> Roles:
+    check_choice("onto", onto, get_args(Subspace))
+    others = '"range" or "left_null"' if onto in OF_ROWS else '"row" or "null"'
+    hint = f"vectors of that length go with onto={others}"
+    return Roles("a", "v", -1 if onto in OF_ROWS else -2, masked=("a",), if_transposed=hint)
 
 
 @any_array(of_projection, gives=(ROWS,))
@@ -86,24 +93,21 @@ def project(
     >>> gpulls.project([[1], [1], [1]], [1, 2, 6], onto="left_null").round(9)
     array([-2., -1.,  3.])
     """
-    check_choice("onto", onto, get_args(Subspace))
-    rcond, side = check_rcond(rcond), -1 if onto in _OF_ROWS else -2
-    others = '"range" or "left_null"' if onto in _OF_ROWS else '"row" or "null"'
-    hint = f"vectors of that length go with onto={others}"
+    roles, rcond = roles_for(onto), check_rcond(rcond)
     batch, outputs = batch_from_arguments(
         a,
         v,
         axis=axis,
-        fields=lambda kind, *shape: Values(Field((shape[side],), kind)),
-        roles=Roles("a", "v", side, masked=("a",), if_transposed=hint),
+        fields=lambda kind, *shape: Values(Field((shape[roles.side],), kind)),
+        roles=roles,
     )
 
     def prepare(engine: Engine, part: Batch) -> Transform:
-        xp, basis = engine.place.xp, _basis(engine, part.load_a(engine.place), onto in _OF_ROWS)
+        xp, basis = engine.place.xp, _basis(engine, part.load_a(engine.place), onto in OF_ROWS)
 
         def transform(v: Array) -> Array:
             inside = multiply(xp, basis, inner(xp, basis, v))
-            return v - inside if onto in _COMPLEMENTS else inside
+            return v - inside if onto in COMPLEMENTS else inside
 
         return transform
 
@@ -113,12 +117,12 @@ def project(
             settings["rcond"] = max(settings["rcond"], _LEAST_OF_ROWS * min(part.m, part.n) ** -0.5)
             tall = tall._replace(a=conj(namespace(tall.a), tall.a))
         return try_kernel(
-            engine, "project", tall, out._asdict(), complement=onto in _COMPLEMENTS, **settings
+            engine, "project", tall, out._asdict(), complement=onto in COMPLEMENTS, **settings
         )
 
     def applies(engine: Engine, batch: Batch) -> bool:
         tall = as_tall(engine, batch)[0]
-        is_proper = batch.n > batch.m if onto in _OF_ROWS else batch.m > batch.n
+        is_proper = batch.n > batch.m if onto in OF_ROWS else batch.m > batch.n
         suits = is_proper and not batch.masks and tall.m <= WHOLE_ROWS
         return suits and takes(engine, "project", tall)
 
@@ -146,13 +150,13 @@ def projector(
            [-0.4,  0.2]])
     """
     check_choice("onto", onto, get_args(Subspace))
-    rcond, side = check_rcond(rcond), -1 if onto in _OF_ROWS else -2
+    rcond, side = check_rcond(rcond), -1 if onto in OF_ROWS else -2
     batch, outputs = take_matrices(a, lambda kind, *shape: Values(Field((shape[side],) * 2, kind)))
 
     def compute(engine: Engine, part: Batch, _: Box) -> Values:
-        xp, basis = engine.place.xp, _basis(engine, part.load_a(engine.place), onto in _OF_ROWS)
+        xp, basis = engine.place.xp, _basis(engine, part.load_a(engine.place), onto in OF_ROWS)
         inside = multiply(xp, basis, adjoint(xp, basis))
-        if onto in _COMPLEMENTS:
+        if onto in COMPLEMENTS:
             return Values(identities(xp, basis.shape[1], like=basis) - inside)
         return Values(inside)
 

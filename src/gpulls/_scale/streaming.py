@@ -1,5 +1,6 @@
 """The public `StreamingLstsq`."""
 
+import functools
 from collections.abc import Hashable
 from typing import Any, Self
 
@@ -12,6 +13,7 @@ from gpulls._intake.pairing.axes import of_systems
 from gpulls._intake.pairing.labels import has_labels
 from gpulls._intake.pairing.matching import Memory, match, match_memories
 from gpulls._interop.bridges import Bridge, cross
+from gpulls._interop.corners import Watch
 from gpulls._interop.exactness import in_full_precision
 from gpulls._interop.labelled import library_of, lined_up, naming_from
 from gpulls._linalg.digest import Digest, combine, digest, solve_digest, stack
@@ -43,6 +45,10 @@ class StreamingLstsq:
         self._labels: Memory = {}  # of the columns and the problems, from the first that had some
         self._naming = UNNAMED
 
+    @functools.cached_property
+    def _watch(self) -> Watch:
+        return Watch("StreamingLstsq")
+
     @in_full_precision
     def update(
         self,
@@ -70,7 +76,7 @@ class StreamingLstsq:
             has_axis, given = axis is not None or bool(cube), cube.arguments if cube else given
             matched = match(given, of_systems, has_axis, labels, "the stream", bool(cube))
             given, labels = matched.arguments, labels | matched.memory("n")
-        bridge, given = cross(given)
+        bridge, given = cross(self._watch.inputs(given))
         rows = digest(**given, nan_policy=nan_policy, device=device)
         home_of({"b": rows.b}).wait()  # the caller may refill the block, from any stream
         if labels and not naming.in_xarray:
@@ -103,6 +109,7 @@ class StreamingLstsq:
         if bridge:
             bridge.place.wait()  # before the ridge is let go, as in `Bridge.lending`
             found = bridge.give_all(found)
+        found = self._watch.outputs(found)
         return found._named(self._naming) if found.status.shape == self._grid() else found
 
     def _grid(self) -> Shape:

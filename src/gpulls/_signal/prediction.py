@@ -1,6 +1,7 @@
 """The public `linear_prediction`."""
 
 import functools
+import math
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Self, cast
@@ -18,6 +19,7 @@ from gpulls._intake.gaps import NanPolicy
 from gpulls._intake.pairing.axes import of_result, of_series
 from gpulls._intake.series import check_length, read_series
 from gpulls._interop.boundary import any_array
+from gpulls._portable.elementary import keep
 from gpulls._signal.filtering import filtered
 from gpulls._signal.lags import Keywords, fit_lags, span
 
@@ -106,7 +108,10 @@ def _last_samples(xp: Namespace, coef: Array, end: Array) -> Array:
     window = xp.broadcast_to(xp.flip(end[..., :order], axis=-1), coef.shape)
     for t in range(order, end.shape[-1]):
         given = end[..., t : t + 1]
-        value = xp.where(xp.isnan(given), _next(xp, coef, window), given)
+        known = ~xp.isnan(window)  # as 0·NaN would reach the gradient of the coefficients
+        guess = _next(xp, coef, keep(xp, known, window))
+        guess = xp.where(xp.all(known, axis=-1, keepdims=True), guess, math.nan)
+        value = xp.where(xp.isnan(given), guess, given)
         window = xp.concat([value, window[..., :-1]], axis=-1)
     return xp.flip(window, axis=-1)
 

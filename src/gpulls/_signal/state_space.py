@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from gpulls._core.arrays import Array, namespace, unbroadcast
+from gpulls._core.arrays import Array, namespace, tracks_gradient, unbroadcast
 from gpulls._core.batch import Batch
 from gpulls._core.devices import home_of
 from gpulls._core.precision import DOUBLE, precision_of
@@ -120,12 +120,16 @@ def load_model(engine: Engine, batch: Batch) -> tuple[Model, Array]:
     given["z"] = Argument(given["z"], batch.masks[0] if batch.masks else None).filled()
     arrays = {name: place.put(x, batch.precision) for name, x in given.items()}
     status = xp.zeros(batch.grid, dtype=xp.int8, device=place.device)
+    # For a derivative, each gap is an observation of pure noise, which no other may share.
+    is_tracked = any(map(tracks_gradient, arrays.values())) and xp.any(xp.isnan(arrays["z"]))
     for name in ("process_cov", "observation_cov", "initial_cov"):
         s, epsilon = arrays[name], max(precision_of(given[name]).epsilon, batch.precision.epsilon)
         arrays[name], verdicts = _roots(engine, s, epsilon)
         if name == "process_cov":  # the last step's is unused
             verdicts = verdicts[..., : min(batch.m - 1, s.shape[-3])]
-        if name == "observation_cov" and s.shape[-3] > 1 and xp.any(verdicts != OK):
+        if name == "observation_cov" and (
+            is_tracked or (s.shape[-3] > 1 and xp.any(verdicts != OK))
+        ):
             arrays[name], verdicts = _roots(engine, _without_gaps(engine, s, arrays["z"]), epsilon)
         if verdicts.shape[-1]:
             status = xp.maximum(status, xp.max(verdicts, axis=-1))

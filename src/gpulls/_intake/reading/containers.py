@@ -6,7 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from gpulls._core.arrays import Array, is_array, is_cupy_array, is_dask_array, is_sparse_array
+from gpulls._core.arrays import (
+    Array,
+    is_array,
+    is_cupy_array,
+    is_dask_array,
+    is_sparse_array,
+    is_sparse_tensor,
+)
 from gpulls._intake.reading import tables, times
 from gpulls._intake.reading.entries import NotNumbersError, check_numbers, read_entries
 from gpulls._intake.reading.libraries import (
@@ -39,7 +46,7 @@ def read(name: str, x: Any, unit: str = "") -> Contents:
         return _read_sequence(name, x, unit)
     if is_dask_array(x):
         raise TypeError(f"{name} cannot be a Dask array here; pass {name}.compute()")
-    _refuse_sparse(name, x)
+    refuse_sparse(name, x)
     libraries = libraries_of(x)
     if is_tabular(x):
         x = tables.native(name, x)
@@ -60,9 +67,11 @@ def read(name: str, x: Any, unit: str = "") -> Contents:
     return _read_other(name, x, unit)
 
 
-def _refuse_sparse(name: str, x: Any) -> None:
+def refuse_sparse(name: str, x: Any) -> None:
     if is_sparse_array(x):
         raise TypeError(f"{name} is sparse; pass {name}.todense()")
+    if is_sparse_tensor(x):
+        raise TypeError(f"{name} is sparse; pass {name}.to_dense()")
     if hasattr(type(x), "toarray"):
         raise TypeError(f"{name} is sparse; pass {name}.toarray()")
 
@@ -255,8 +264,10 @@ def _may_be_rounded(values: Array, kinds: set[type]) -> bool:
 def _stack(name: str, items: Sequence[Any], unit: str) -> Contents:
     parts: list[Contents] = []
     for i, item in enumerate(alike_in_dims(items)):
-        _refuse_sparse(f"{name}[{i}]", item)
-        if is_array(item) and not isinstance(item, np.ndarray):
+        refuse_sparse(f"{name}[{i}]", item)
+        if is_dask_array(item):  # NumPy would drop its mask
+            item = item.compute()
+        elif is_array(item) and not isinstance(item, np.ndarray):
             item = _as_array(name, item)
         parts.append(part := read(name, item, unit))
         # The entries of one vector have one unit. The rows of a matrix may each have their own.

@@ -10,7 +10,7 @@ later. The sweep back follows that recurrence, whose matrices are parts of an or
 import math
 from typing import NamedTuple
 
-from gpulls._core.arrays import Array, Namespace, device_of
+from gpulls._core.arrays import Array, Namespace, device_of, tracks_gradient
 from gpulls._core.status import NO_DATA, NONFINITE, RANK_DEFICIENT, SINGULAR
 from gpulls._portable.elementary import keep, nan_unless, nonzero_or_one, zeros
 from gpulls._portable.loading import flag
@@ -56,15 +56,20 @@ def _observe(
     # Only beside an exact observation must what is known have a variance of exactly 0.
     exact = xp.any(present & (xp.linalg.diagonal(own) == 0), axis=-1)
     noise = xp.astype(exact, z.dtype)[..., None, None] * cancelled
+    if any(map(tracks_gradient, model)):  # a rotation of zeros has no derivative
+        h = keep(xp, present[..., None], h)
+    else:
+        own = keep(xp, present[..., None], own)
     seen = unless_cancelled(xp, h @ root, noise * (xp.abs(h) @ xp.abs(root)))
     columns = xp.concat([keep(xp, present[..., None], seen), rows.root], axis=-2)
     values = xp.concat([keep(xp, present, _times(h, mean) - z), rows.mean], axis=-1)
-    own = xp.broadcast_to(keep(xp, present[..., None], own), (*values.shape[:-1], p, p))
+    own = xp.broadcast_to(own, (*values.shape[:-1], p, p))
     loglike, verdicts = zeros(xp, values.shape[:-1], values), []
     for i in range(p):
         column = xp.concat([own[..., i:, i], xp.zeros_like(rows.mean)], axis=-1)
         column, columns = rotate(xp, column, columns, noise)
-        pivot, miss, known = column[..., 0], values[..., 0], column[..., 0] == 0
+        pivot, miss = column[..., 0], values[..., 0]
+        known = (pivot == 0) | ~present[..., i]
         size = xp.abs(z[..., i]) + xp.sum(
             xp.abs(h[..., i, :] * values[..., p - i : p - i + n]), axis=-1
         )
