@@ -56,3 +56,22 @@ def test_the_call_solves_its_problems(rng, call):
         assert np.any(found.check().status == gpulls.Status.OK)
     else:
         assert np.isfinite(found)
+
+
+def test_the_tensor_recipe_on_integers_against_the_normal_equations(rng):
+    """Two passes, the second weighted by the square of the signal that the first predicts."""
+    directions = rng.normal(size=(30, 3))
+    directions /= np.linalg.norm(directions, axis=1, keepdims=True)
+    products = directions[:, [0, 1, 2, 0, 0, 1]] * directions[:, [0, 1, 2, 1, 2, 2]]
+    a = np.c_[np.ones(33), np.r_[np.zeros((3, 6)), -1000 * products]]
+    clean = np.exp(a @ [np.log(900), 1.7e-3, 3e-4, 3e-4, 0, 0, 0])
+    signal = np.abs(clean + 100 * rng.normal(size=(200, 33))).astype(np.int16)
+    signal[0, 5] = 0
+    recipe = re.search(
+        r"^def fit_tensors.*?return.*?$", re.sub(r"(>>>|\.\.\.) ", "", PAGE), re.M | re.S
+    )
+    exec(recipe[0], names := {"np": np, "gpulls": gpulls})
+    found, logs = names["fit_tensors"](a, signal), np.log(np.maximum(signal, 1.0))
+    for x, y in zip(found.check().x, logs, strict=True):
+        weighted = a.T * np.exp(a @ np.linalg.lstsq(a, y)[0]) ** 2
+        np.testing.assert_allclose(x, np.linalg.solve(weighted @ a, weighted @ y), atol=1e-9)
