@@ -36,7 +36,8 @@ test: environment $(if $(EXTRA),check)
 
 stress: environment
 	GPULLS_STRESS=1 $(PYTEST) tests/_linalg/test_stress.py tests/project/test_sweeps.py \
-	  $(addprefix tests/_fitting/,constrained/test_constrained.py robust regression/test_penalties.py)
+	  tests/project/test_invariances.py \
+	  $(addprefix tests/_fitting/,constrained/test_constrained.py constrained/test_units.py robust regression/test_penalties.py)
 
 test-large: environment
 	$(BIN)/python -m pytest -q tests/project/test_large.py
