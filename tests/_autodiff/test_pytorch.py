@@ -186,6 +186,16 @@ def test_other_functions_end_a_compiled_graph():
         torch.vmap(gpulls.cond)(a)
 
 
+@pytest.mark.parametrize("ridges", [2.0, np.array([0.1, 2]), torch.tensor([0.125, 2])], ids=str)
+def test_ridges_that_are_no_list_end_a_compiled_graph(ridges):
+    torch.compiler.reset()
+    fit = torch.compile(lambda a, y: gpulls.ridge_cv(a, y, ridges).coef, backend="aot_eager")
+    assert_allclose(
+        fit(torch.tensor(A[0]), torch.tensor(B[0])),
+        gpulls.ridge_cv(A[0], B[0], np.asarray(ridges)).coef,
+    )
+
+
 def test_an_exported_module():
     class Head(torch.nn.Module):
         def forward(self, a, b):

@@ -118,6 +118,11 @@ def _first_tensor(x: Any) -> Any:
     return x if isinstance(x, torch.Tensor) else None
 
 
+def _are_numbers(x: Any) -> bool:
+    """Whether a graph can hold them as constants."""
+    return isinstance(x, (list, tuple)) and all(isinstance(each, (int, float)) for each in x)
+
+
 def compiled(
     name: str, positional: tuple[str, ...], call: Callable[..., Any], args: Any, keywords: Any
 ) -> Any:
@@ -125,6 +130,7 @@ def compiled(
     arguments = {**dict(zip(positional, args)), **keywords}  # noqa: B905
     like = _first_tensor(tuple(arguments.values()))
     is_odd = len(arguments) < len(args) + len(keywords) or arguments.get("groups") is not None
+    is_odd = is_odd or not _are_numbers(arguments.get("ridges", ()))
     if not is_layer(name, arguments) or like is None or is_odd or arguments.get("dim") is not None:
         return torch.compiler.disable(call)(args, keywords)
     functions, inputs, from_host = basis_functions(name, arguments), {}, []
