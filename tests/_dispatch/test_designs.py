@@ -66,14 +66,21 @@ def test_long_series_and_a_few_designs(backend, left, rng):
 
 
 def test_the_basis_is_as_accurate_as_qr(backend, left, rng):
-    """The matrix is ill-conditioned, the weights span decades, and absent rows are far larger."""
-    a = np.vander(np.linspace(1, 2, 40), 6) * np.where(np.arange(40) < 3, 4, 1)[:, None]
-    b = a @ normal(rng, (6, 16)) + 1e-9 * normal(rng, (40, 16))
-    weights = 10 ** rng.uniform(-1, 1, b.shape) * (np.arange(40) != 1)[:, None]
-    found, by_qr = (gpulls.lstsq(a, b, weights=weights, method=x).x.T for x in ("auto", "qr"))
-    assert left == [0]
-    x = np.array([exact(a, *pair)[0] for pair in zip(b.T, weights.T, strict=True)])
-    assert relative_errors(found, x).mean() < 2 * relative_errors(by_qr, x).mean()
+    """The matrix is ill-conditioned, the weights span decades, and absent rows are far larger.
+
+    Problems that share a matrix share its rounding, so the mean is over many matrices.
+    """
+    errors = {"auto": [], "qr": []}
+    for _ in range(48):
+        t = 1 + np.sort(rng.choice(64, 40, replace=False)) / 64
+        a = np.vander(t, 6) * np.where(np.arange(40) < 3, 4, 1)[:, None]
+        x = rng.integers(-512, 512, (16, 6)) / 256  # so that a·x is exact
+        weights = 10 ** rng.uniform(-1, 1, (40, 16)) * (np.arange(40) != 1)[:, None]
+        for method, own in errors.items():
+            found = gpulls.lstsq(a, a @ x.T, weights=weights, method=method)
+            own.append(relative_errors(found.x.T, x))
+    assert left == [0] * 48
+    assert np.mean(errors["auto"]) < 2 * np.mean(errors["qr"])
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
