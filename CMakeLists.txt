@@ -1,4 +1,4 @@
-cmake_minimum_required(VERSION 3.18...3.31)
+cmake_minimum_required(VERSION 3.19...3.31)
 project(gpulls LANGUAGES CXX)
 
 if(NOT CMAKE_CXX_COMPILER_ID MATCHES "GNU|Clang")
@@ -14,6 +14,7 @@ find_package(Python 3.11 REQUIRED COMPONENTS Interpreter Development.Module ${SK
 find_package(nanobind CONFIG REQUIRED)
 find_package(Threads REQUIRED)
 
+set(GPULLS_SETS all CACHE STRING "The instruction sets: all, or native for the best of this machine")
 option(GPULLS_SANITIZE "Build with AddressSanitizer and UndefinedBehaviorSanitizer" OFF)
 set(optimisation -O3)
 if(GPULLS_SANITIZE)
@@ -33,21 +34,40 @@ if(MINGW)
   target_link_options(_native PRIVATE -static)  # users have none of MinGW's DLLs
 endif()
 
-set(declared ${CMAKE_CURRENT_BINARY_DIR}/declared.h)
-add_custom_command(OUTPUT ${declared}
-  COMMAND ${Python_EXECUTABLE} -I ${kernels}/declarations.py ${declared}
-  DEPENDS ${kernels}/declarations.py ${kernels}/kernels.toml VERBATIM)
-add_custom_target(declarations DEPENDS ${declared})
+set(declared ${CMAKE_CURRENT_BINARY_DIR}/declared)
+execute_process(COMMAND ${Python_EXECUTABLE} -I ${kernels}/declarations.py ${declared}
+  OUTPUT_VARIABLE families COMMAND_ERROR_IS_FATAL ANY)
+set_property(DIRECTORY APPEND PROPERTY CMAKE_CONFIGURE_DEPENDS
+  ${kernels}/declarations.py ${kernels}/kernels.toml)
+
+set(avx2_flags -mavx2 -mfma)
+set(avx512_flags -mavx512f -mavx512dq -mavx512vl -mavx512bw -mfma)
+set(sets baseline)
+if(CMAKE_SYSTEM_PROCESSOR MATCHES "x86_64|AMD64|amd64" AND NOT CMAKE_OSX_ARCHITECTURES MATCHES "arm64")
+  set(sets avx512 avx2 baseline)
+  if(GPULLS_SETS STREQUAL native)
+    execute_process(COMMAND ${CMAKE_CXX_COMPILER} -march=native -dM -E ${kernels}/cpu/job.h
+      OUTPUT_VARIABLE macros COMMAND_ERROR_IS_FATAL ANY)
+    if(macros MATCHES __AVX512VL__)
+      set(sets avx512)
+    elseif(macros MATCHES __AVX2__)
+      set(sets avx2)
+    else()
+      set(sets baseline)
+    endif()
+  endif()
+endif()
 
 # Never -ffast-math, which breaks the tests for NaN, nor -march=native, which breaks wheels.
-function(add_kernels instruction_set type)
-  set(name ${instruction_set}_${type})
+function(add_kernels instruction_set type family number)
+  set(name ${instruction_set}_${family}_${type})
   add_library(${name} OBJECT ${kernels}/cpu/kernels.cpp)
-  add_dependencies(${name} declarations)
-  target_include_directories(${name} PRIVATE ${kernels} ${CMAKE_CURRENT_BINARY_DIR})
-  target_compile_definitions(${name} PRIVATE GPULLS_SET=${instruction_set} GPULLS_TYPE=${type})
+  target_include_directories(${name} PRIVATE ${kernels} ${declared}/${family})
+  target_compile_definitions(${name} PRIVATE
+    GPULLS_SET=${instruction_set} GPULLS_TYPE=${type} GPULLS_FAMILY=${number})
   target_compile_options(${name} PRIVATE
-    ${optimisation} -fno-math-errno -ffp-contract=fast -Wall -Wextra -Wno-psabi ${ARGN})
+    ${optimisation} -fno-math-errno -ffp-contract=fast -Wall -Wextra -Wno-psabi
+    ${${instruction_set}_flags})
   if(CMAKE_CXX_COMPILER_ID STREQUAL GNU)
     # The loops are short and already on vectors, so calls of memset and vectorising only cost.
     # And GCC cannot see that arrays filled under a condition are read only under the same one.
@@ -63,14 +83,19 @@ function(add_kernels instruction_set type)
   target_link_libraries(_native PRIVATE ${name})
 endfunction()
 
-# Each is compiled by itself, so that a build has work for every core.
-foreach(type float64 float32 complex128 complex64)
-  add_kernels(baseline ${type})
-  if(CMAKE_SYSTEM_PROCESSOR MATCHES "x86_64|AMD64|amd64" AND NOT CMAKE_OSX_ARCHITECTURES MATCHES "arm64")
-    target_compile_definitions(_native PRIVATE GPULLS_X86)
-    add_kernels(avx2 ${type} -mavx2 -mfma)
-    add_kernels(avx512 ${type} -mavx512f -mavx512dq -mavx512vl -mavx512bw -mfma)
-  endif()
+# Each is compiled by itself, so that a build has work for every core, and an edit little.
+set(numbers)
+foreach(family ${families})
+  list(LENGTH numbers number)
+  list(APPEND numbers ${number})
+  foreach(instruction_set ${sets})
+    target_compile_definitions(_native PRIVATE GPULLS_HAS_${instruction_set})
+    foreach(type float64 float32 complex128 complex64)
+      add_kernels(${instruction_set} ${type} ${family} ${number})
+    endforeach()
+  endforeach()
 endforeach()
+list(JOIN numbers , numbers)
+target_compile_definitions(_native PRIVATE GPULLS_FAMILIES=${numbers})
 
 install(TARGETS _native LIBRARY DESTINATION gpulls/_kernels/cpu)

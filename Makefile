@@ -2,6 +2,8 @@ PYTHON ?= python3
 # With DEVICE=cuda, demo, test, check and bench use a GPU, through the CuPy for this CUDA: 12 or 13.
 DEVICE ?= cpu
 CUDA ?= 13
+# The kernels are compiled for the best instruction set of this machine, or with SETS=all for each.
+SETS ?= native
 EXTRA := $(if $(filter cuda,$(DEVICE)),cuda$(CUDA))
 VENV := .venv$(EXTRA:%=-%)
 BIN = $(VENV)/bin
@@ -24,7 +26,9 @@ BUILD_INPUTS := pyproject.toml CMakeLists.txt $(CXX_SOURCES) \
   test-versions test-install test-wheel cross-aarch64 cross-windows cuda-table check lint format \
   nist-tables docs pictures bench gpu-kit gpu-report gpu-rehearsal clean
 
-demo: $(VENV)/.gpulls $(VENV)/.group-demo
+# Matplotlib is installed while the kernels compile.
+demo: $(VENV)/.group-build
+	@$(MAKE) --no-print-directory -s -j2 $(VENV)/.gpulls $(VENV)/.group-demo
 	GPULLS_DEVICE=$(DEVICE) $(BIN)/python examples/slope_map.py slope.png
 
 environment: $(VENV)/.gpulls $(VENV)/.group-test
@@ -46,7 +50,7 @@ test-large: environment
 test-sanitizers: VENV := .venv-sanitizers
 test-sanitizers:
 	CXX=g++ CMAKE_ARGS=-DGPULLS_SANITIZE=ON SKBUILD_INSTALL_STRIP=false \
-	  $(MAKE) VENV=$(VENV) environment
+	  $(MAKE) VENV=$(VENV) SETS=all environment
 	grep -rq __asan_report $(VENV) --include '_native*.so'
 	LD_PRELOAD="$$(g++ -print-file-name=libasan.so) $$(g++ -print-file-name=libstdc++.so)" \
 	  ASAN_OPTIONS=detect_leaks=0 UBSAN_OPTIONS=print_stacktrace=1 \
@@ -146,9 +150,15 @@ $(VENV)/.ready:
 	$(BIN)/python -m pip install -q --upgrade 'pip>=25.1'
 	touch $@
 
-$(VENV)/.gpulls: $(VENV)/.ready $(BUILD_INPUTS)
-	@echo "Compiling the kernels, which takes a few minutes." >&2
-	$(BIN)/pip install -q -e '.$(EXTRA:%=[%])'
+$(VENV)/.sets-%: $(VENV)/.ready
+	rm -f $(VENV)/.sets-*
+	touch $@
+
+# The build folder is kept, so that an edit compiles only the families of kernels that it reaches.
+$(VENV)/.gpulls: $(VENV)/.sets-$(SETS) $(BUILD_INPUTS) | $(VENV)/.group-build
+	@echo "Compiling the kernels, which takes a minute or two the first time." >&2
+	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/pip install -q --no-compile --no-build-isolation \
+	  -C build-dir=$(VENV)/build -C cmake.define.GPULLS_SETS=$(SETS) -e '.$(EXTRA:%=[%])'
 	touch $@
 
 $(VENV)/.group-%: $(VENV)/.ready pyproject.toml

@@ -5,7 +5,7 @@ set -euo pipefail
 cd "$(dirname "$0")/../.."
 scratch=$(mktemp -d)
 trap 'rm -rf "$scratch"' EXIT
-oldest=(numpy==2.1.0 array-api-compat==1.12.0 narwhals==2.0.0 'dask[array,distributed]==2025.1.0')
+oldest=(numpy==2.1.0 array-api-compat==1.12.0 narwhals==2.0.0 lazy-loader==0.4 'dask[array,distributed]==2025.1.0')
 export OPENBLAS_NUM_THREADS=1 PYTHONDONTWRITEBYTECODE=
 
 find_python() {

@@ -39,7 +39,7 @@ PATH=$bin:$PATH cmake -S . -B "$build/cmake" -G Ninja -DCMAKE_BUILD_TYPE=Release
 
 rm -rf "$build/package"
 "$bin/pip" install -q --target "$build/package" --platform win_amd64 --python-version "$version" \
-  --only-binary :all: numpy array-api-compat narwhals
+  --only-binary :all: numpy array-api-compat narwhals lazy-loader
 cp -r src/gpulls "$build/package"
 "$bin/cmake" --install "$build/cmake" --prefix "$build/package" --strip
 if command -v wine >/dev/null; then

@@ -102,5 +102,21 @@ def declared_header(wanted: Collection[Declaration]) -> str:
     )
 
 
+def write_families(folder: Path) -> list[str]:
+    """A header for each family of kernels, which is a folder of their arithmetic.
+
+    A file that is as it should be keeps its date, so that its family is not compiled again.
+    """
+    families: dict[str, list[Declaration]] = {}
+    for kernel in declarations().values():
+        families.setdefault(kernel.header.partition("/")[0], []).append(kernel)
+    for name, kernels in families.items():
+        path, text = folder / name / "declared.h", declared_header(kernels)
+        if not path.exists() or path.read_text() != text:
+            path.parent.mkdir(parents=True, exist_ok=True)
+            path.write_text(text)
+    return sorted(families, key=lambda name: -len(families[name]))  # the slowest to compile first
+
+
 if __name__ == "__main__":
-    Path(sys.argv[1]).write_text(declared_header(declarations().values()))
+    print(*write_families(Path(sys.argv[1])), sep=";", end="")

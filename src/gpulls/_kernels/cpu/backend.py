@@ -12,6 +12,8 @@ from gpulls._kernels.cpu import _native
 from gpulls._kernels.jobs import Job
 
 INSTRUCTION_SETS = tuple(_native.instruction_sets())  # those of this processor, fastest first
+if not INSTRUCTION_SETS:
+    raise ImportError("they were compiled for a newer processor alone")
 DEFAULT_SET = INSTRUCTION_SETS[0]
 
 _MOST_THREADS = 4096

@@ -17,30 +17,37 @@ namespace {
 
 struct Lists {
   std::string_view name;
-  const Compiled* by_type[4];  // in the order of TYPES in declarations.py
+  std::vector<const Compiled*> by_type[4];  // in the order of TYPES in declarations.py
 };
 
-template <InstructionSet Set>
+template <InstructionSet Set, int... Families>
 Lists lists(std::string_view name) {
   return {name,
-          {compiled<Set, float32>(), compiled<Set, float64>(), compiled<Set, complex64>(),
-           compiled<Set, complex128>()}};
+          {{compiled<Set, float32, Families>()...},
+           {compiled<Set, float64, Families>()...},
+           {compiled<Set, complex64, Families>()...},
+           {compiled<Set, complex128, Families>()...}}};
 }
 
-// Those that this processor runs, fastest first.
+// Those that were built and that this processor runs, fastest first.
 const std::vector<Lists>& usable_sets() {
   static const auto sets = [] {
     std::vector<Lists> found;
-#ifdef GPULLS_X86
-    if (__builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma")) {
-      if (__builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512dq") &&
-          __builtin_cpu_supports("avx512vl") && __builtin_cpu_supports("avx512bw")) {
-        found.push_back(lists<avx512>("avx512"));
-      }
-      found.push_back(lists<avx2>("avx2"));
+#ifdef GPULLS_HAS_avx512
+    if (__builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512dq") &&
+        __builtin_cpu_supports("avx512vl") && __builtin_cpu_supports("avx512bw") &&
+        __builtin_cpu_supports("fma")) {
+      found.push_back(lists<avx512, GPULLS_FAMILIES>("avx512"));
     }
 #endif
-    found.push_back(lists<baseline>("baseline"));
+#ifdef GPULLS_HAS_avx2
+    if (__builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma")) {
+      found.push_back(lists<avx2, GPULLS_FAMILIES>("avx2"));
+    }
+#endif
+#ifdef GPULLS_HAS_baseline
+    found.push_back(lists<baseline, GPULLS_FAMILIES>("baseline"));
+#endif
     return found;
   }();
   return sets;
@@ -53,10 +60,12 @@ void require(bool condition, std::string_view kernel) {
 }
 
 const Compiled& find(std::string_view name, size_t type, size_t set) {
-  const Compiled* kernel = usable_sets().at(set).by_type[type % 4];
-  while (kernel->name && kernel->name != name) ++kernel;
-  require(kernel->name, name);
-  return *kernel;
+  const Compiled* found = nullptr;
+  for (const Compiled* kernel : usable_sets().at(set).by_type[type % 4]) {
+    for (; !found && kernel->name; ++kernel) found = kernel->name == name ? kernel : nullptr;
+  }
+  require(found, name);
+  return *found;
 }
 
 std::vector<Index> words_of(const nb::bytes& bytes, Index expected, std::string_view kernel) {

@@ -23,9 +23,9 @@ struct Compiled {
   void (*run)(const Grid& job, void* space, Worker& worker);
 };
 
-// The list for each instruction set and type, which kernels.cpp defines. CMakeLists.txt has them.
+// The list for each instruction set, type and family of kernels, which kernels.cpp defines.
 enum InstructionSet { baseline, avx2, avx512 };
-template <InstructionSet Set, class Type>
+template <InstructionSet Set, class Type, int Family>
 const Compiled* compiled();
 
 }  // namespace gpulls

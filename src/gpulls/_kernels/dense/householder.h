@@ -170,6 +170,10 @@ GPULLS_INLINE void apply_panel(Triangle<N> triangle, Block<N> block, int rows, i
   }
 }
 
+// The last columns are quicker in one panel, as far as the registers hold a sum and a w of each.
+template <class N>
+constexpr int kLastPanel = kOnGpu ? Traits<N>::panel : 2 * Traits<N>::panel - 1;
+
 struct Householder {
   static constexpr bool kSquaresCondition = false;
 
@@ -183,10 +187,7 @@ struct Householder {
   template <class N, class Pause>
   GPULLS_INLINE static void fold_inline(Triangle<N> triangle, Block<N> block, int rows, Pause pause,
                                         Zeros zeros) {
-    constexpr int kPanel = Traits<N>::panel;
-    // The last columns are quicker in one panel, as far as the registers hold a sum and a w of
-    // each.
-    constexpr int kLast = kOnGpu ? kPanel : 2 * kPanel - 1;
+    constexpr int kPanel = Traits<N>::panel, kLast = kLastPanel<N>;
     const int n = triangle.n, width = triangle.width;
     const bool upper = zeros == Zeros::kBelowDiagonal, is_empty = zeros == Zeros::kTriangle;
     Panel<N> panel;
@@ -262,12 +263,20 @@ struct Householder {
   }
 };
 
-// For a caller that knows the shape when it is compiled.
+// For a caller that knows when it is compiled that the triangle has one right-hand side, and this
+// width. Where one panel takes it all, the compiler is spared every other way through the fold.
+template <int Width>
 struct InlineHouseholder : Householder {
   template <class N, class Pause>
   GPULLS_INLINE static void fold(Triangle<N> triangle, Block<N> block, int rows, Pause pause,
                                  Zeros zeros) {
-    fold_inline(triangle, block, rows, pause, zeros);
+    if constexpr (Width <= kLastPanel<N>) {
+      Panel<N> panel;
+      factor_panel<Width, true>(triangle, block, rows, 0, Width - 1, zeros == Zeros::kTriangle,
+                                panel, pause);
+    } else {
+      fold_inline(triangle, block, rows, pause, zeros);
+    }
   }
 };
 

@@ -39,7 +39,7 @@ struct SpectralNorm {
         return found;
       }
     }
-    return find(t, frobenius, wanted, pause);
+    return find<0>(t, frobenius, wanted, pause);
   }
 
  private:
@@ -54,40 +54,60 @@ struct SpectralNorm {
   GPULLS_FLAT static V of_order(Triangle<N> t, bool frobenius, Mask<V> wanted) {
     V space[3 * Order * (Order | 1) + 2 * Order];
     Arena<V> arena{space};
-    return SpectralNorm(Order, arena).find(t, frobenius, wanted, [] {});
+    return SpectralNorm(Order, arena).template find<Order>(t, frobenius, wanted, [] {});
   }
 
   GPULLS_INLINE static Block<N> take(int n, Arena<V>& arena) {
     return {arena.template take<N>(n * (n | 1)), n | 1};
   }
 
-  // Sets `into` to a multiple of the Gram matrix of `from`, and returns its trace.
-  template <class Pause>
-  GPULLS_INLINE V multiply(Block<N> from, V factor, Block<N> into, Pause pause) const {
-    for_tiles<Traits<N>::panel>(0, n, [&](int top, auto height) GPULLS_LAMBDA {
-      each_tile<Traits<N>::tile>(top, n, [&](int left, auto length) GPULLS_LAMBDA {
-        constexpr int P = decltype(height)::value, C = decltype(length)::value;
-        N sum[P][C];
-        inner_products(from, n, top, left, sum);
-        GPULLS_UNROLL
-        for (int e = 0; e < P * C; ++e) {
-          const int i = top + e / C, j = left + e % C;
-          const N entry = sum[e / C][e % C] * factor;
-          if (!kOnGpu || i <= j) into.column(i)[j] = conjugate(into.column(j)[i] = entry);
-        }
+  // Calls body(top, height, left, length) for the tiles on and above the diagonal. An `Order` that
+  // is not 0 is n, and spares the compiler every size of tile that cannot occur.
+  template <int Order, class Body>
+  GPULLS_INLINE void upper_tiles(Body body) const {
+    constexpr int P = Traits<N>::panel, C = Traits<N>::tile;
+    if constexpr (Order > 0) {
+      for_constants<(Order + P - 1) / P>([&](auto i) GPULLS_LAMBDA {
+        constexpr int top = decltype(i)::value * P, rest = Order - top;
+        for_constants<(rest + C - 1) / C>([&](auto j) GPULLS_LAMBDA {
+          constexpr int left = top + decltype(j)::value * C;
+          body(top, Constant<(rest < P ? rest : P)>{}, left,
+               Constant<(Order - left < C ? Order - left : C)>{});
+        });
       });
+    } else {
+      for_tiles<P>(0, n, [&](int top, auto height) GPULLS_LAMBDA {
+        each_tile<C>(top, n,
+                     [&](int left, auto length) GPULLS_LAMBDA { body(top, height, left, length); });
+      });
+    }
+  }
+
+  // Sets `into` to a multiple of the Gram matrix of `from`, and returns its trace.
+  template <int Order, class Pause>
+  GPULLS_INLINE V multiply(Block<N> from, V factor, Block<N> into, Pause pause) const {
+    upper_tiles<Order>([&](int top, auto height, int left, auto length) GPULLS_LAMBDA {
+      constexpr int P = decltype(height)::value, C = decltype(length)::value;
+      N sum[P][C];
+      inner_products(from, n, top, left, sum);
+      GPULLS_UNROLL
+      for (int e = 0; e < P * C; ++e) {
+        const int i = top + e / C, j = left + e % C;
+        const N entry = sum[e / C][e % C] * factor;
+        if (!kOnGpu || i <= j) into.column(i)[j] = conjugate(into.column(j)[i] = entry);
+      }
     });
     pause();
     return sum_of(V(0), n, [&](int j) GPULLS_LAMBDA { return real_part(into.column(j)[j]); });
   }
 
-  template <class Pause>
+  template <int Order, class Pause>
   GPULLS_INLINE V find(Triangle<N> t, bool frobenius, Mask<V> wanted, Pause pause) const {
     GPULLS_EACH(j, 0, n) {
       GPULLS_INNER
       for (int i = 0; i < n; ++i) power.column(j)[i] = i <= j ? t.row(i)[j] : N(0);
     }
-    const V trace = multiply(power, V(1), gram, pause);
+    const V trace = multiply<Order>(power, V(1), gram, pause);
     if (frobenius) return square_root(trace);
     const int entries = n * gram.stride;
     const V unit = V(1) / trace;
@@ -99,7 +119,7 @@ struct SpectralNorm {
     Block<N> from = power, into = spare;
     GPULLS_ROLLED
     for (int step = 0; step < kMostSquarings; ++step) {
-      purity = multiply(from, V(1) / (purity * purity), into, pause);
+      purity = multiply<Order>(from, V(1) / (purity * purity), into, pause);
       if (in_registers() || (!kOnGpu && n <= kInRegisters)) {
         GPULLS_EACH(e, 0, entries) from.data[e] = into.data[e];
       } else {

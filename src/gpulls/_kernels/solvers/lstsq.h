@@ -45,7 +45,7 @@ GPULLS_FLAT void run_narrow(Group& group, const Call& call, const Work<V>& work)
   own.x = x, own.y = y;
   with_rows(group, call, work, [&](auto& rows, V, auto& sink) GPULLS_LAMBDA {
     if constexpr (Columns <= kInlineColumns) {
-      lstsq_tall<InlineHouseholder>(own, rows, V(0), sink);
+      lstsq_tall<InlineHouseholder<Columns + 1>>(own, rows, V(0), sink);
     } else {
       lstsq_tall<Householder>(own, rows, V(0), sink);
     }
