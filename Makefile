@@ -41,7 +41,7 @@ test: environment $(if $(EXTRA),check)
 stress: environment
 	GPULLS_STRESS=1 $(PYTEST) tests/_linalg/test_stress.py tests/project/test_sweeps.py \
 	  tests/project/test_invariances.py \
-	  $(addprefix tests/_fitting/,constrained/test_constrained.py constrained/test_units.py robust regression/test_penalties.py)
+	  $(addprefix tests/_fits/,constrained/test_constrained.py constrained/test_units.py reweighted regression/test_penalties.py)
 
 test-large: environment
 	$(BIN)/python -m pytest -q tests/project/test_large.py
@@ -77,7 +77,7 @@ test-cuda-host: $(VENV)/.gpulls $(VENV)/.group-cuda-host
 
 test-frameworks: private BIN = $(FRAMEWORKS)/bin
 test-frameworks: $(FRAMEWORKS)/.frameworks
-	OMP_NUM_THREADS=1 $(PYTEST) tests/_autodiff docs/frameworks.md
+	OMP_NUM_THREADS=1 $(PYTEST) tests/_pipeline/frameworks docs/frameworks.md
 
 # With SHAPES="8x3 32x8" it takes those alone, and with FORMAT=json it prints a list.
 cuda-table: $(VENV)/.gpulls $(VENV)/.group-cuda-host

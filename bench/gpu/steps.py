@@ -44,8 +44,8 @@ STEPS = (
     Step(
         "frameworks",
         50,
-        f"{_PYTEST} --maxprocesses 8 -m cuda tests/_autodiff/test_devices.py",
-        f"{_PYTEST} -m 'not cuda' -k forward tests/_autodiff/test_devices.py",
+        f"{_PYTEST} --maxprocesses 8 -m cuda tests/_pipeline/frameworks/test_devices.py",
+        f"{_PYTEST} -m 'not cuda' -k forward tests/_pipeline/frameworks/test_devices.py",
     ),
     Step("sanitizer", 30, "gpu.tools sanitize", "gpu.probe check", "compute-sanitizer"),
     Step("profile", 20, "gpu.tools profile", "gpu.probe launch", "ncu"),

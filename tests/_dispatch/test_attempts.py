@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import gpulls
 from gpulls._dispatch import runner
 from gpulls._dispatch.systems import refining
-from gpulls._fitting.regression import fused
+from gpulls._fits.regression import fused
 from gpulls._portable.solvers import triangles
 
 from helpers import DTYPES, eps, exact, lapack, normal, relative_error, wider, with_singular_values
@@ -76,7 +76,7 @@ def kernel_alone(backend, monkeypatch):
     """Plain problems need no other code."""
     if backend != "portable":
         monkeypatch.setattr(fused, "infer", None)
-        monkeypatch.setattr("gpulls._fitting.regression.regress.infer", None)
+        monkeypatch.setattr("gpulls._fits.regression.regress.infer", None)
         monkeypatch.setattr(refining, "refine", None)
     monkeypatch.setattr(triangles, "reduce", None if backend != "portable" else triangles.reduce)
 

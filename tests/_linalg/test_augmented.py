@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 
 import gpulls
 from gpulls._core.arrays import to_numpy
-from gpulls._linalg.augmented import solve_augmented
+from gpulls._linalg.derivatives.augmented import solve_augmented
 
 from helpers import adjoint, need_gpu, normal
 

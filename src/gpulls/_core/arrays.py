@@ -60,6 +60,12 @@ def is_transformed(x: Any) -> bool:
     return sys.modules["torch"]._C._are_functorch_transforms_active() or tracks_gradient(x)
 
 
+def is_compiling() -> bool:
+    """Whether torch.compile is reading this code."""
+    torch = sys.modules.get("torch")
+    return torch is not None and bool(torch.compiler.is_dynamo_compiling())
+
+
 def is_traced(x: Any) -> bool:
     """Whether PyTorch or JAX must see what is done with `x`, to differentiate, map or compile."""
     return is_transformed(x) or is_abstract(x)

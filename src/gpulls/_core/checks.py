@@ -20,6 +20,8 @@ def check_flag(name: str, value: Any) -> bool:
 
 
 def check_integer(name: str, value: Any) -> int:
+    if type(value) is int:
+        return value
     if isinstance(value, bool) or not hasattr(value, "__index__") or np.ndim(value) != 0:
         raise TypeError(f"{name} must be an integer, not {value!r}")
     return operator.index(value)
@@ -35,8 +37,8 @@ def check_size(name: str, value: Any, hint: str = "") -> float | None:
     """One number that is finite and at least 0, or None."""
     if value is None:
         return None
-    if isinstance(value, np.ndarray) and value.ndim == 0:
-        value = value[()]
+    if not isinstance(value, float) and getattr(value, "ndim", None) == 0:
+        value = value.item()
     if isinstance(value, bool) or not isinstance(value, Real):
         raise TypeError(f"{name} must be one real number, or None for the default, not {value!r}")
     if not 0 <= float(value) < math.inf:

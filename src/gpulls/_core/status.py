@@ -4,6 +4,7 @@ from enum import EnumType, IntEnum
 from typing import Any
 
 import numpy as np
+from numpy.linalg import LinAlgError as LinAlgError
 
 
 class _ComparesWithCupy(EnumType):
@@ -67,6 +68,9 @@ OK, RANK_DEFICIENT, NONFINITE, NO_DATA, NEGATIVE_WEIGHT, SINGULAR, NOT_CONVERGED
 
 # From a kernel, and never seen by users: the portable code must take this problem.
 OUT_OF_RANGE = 8
+
+# What a whole number of a result is for a problem that has no answer, if it is not 0.
+BLANKS = {"rank": -1, "status": NO_DATA}
 
 ADVICE = {
     Status.NONFINITE: (

@@ -12,20 +12,20 @@ import numpy as np
 from gpulls._core.arrays import Array
 from gpulls._core.batch import Batch
 from gpulls._core.options import options
-from gpulls._core.records.outputs import Field, Record, Values, allocate
+from gpulls._core.records.outputs import Field, Record, Values, allocate, fields_of
 from gpulls._diagnostics.comparison import PROBLEMS, Answers, Case, engine_of, normal
 from gpulls._dispatch.attempts import try_kernel
 from gpulls._dispatch.engine import Engine
-from gpulls._fitting.polyfit import polyfit
-from gpulls._fitting.regression.fused import Fused
-from gpulls._fitting.regression.inference import PUBLIC, Regression, Task
-from gpulls._fitting.regression.regress import regress
-from gpulls._fitting.scaled_basis import Fitter, Polynomials
+from gpulls._fits.curves.polyfit import polyfit
+from gpulls._fits.curves.scaled_basis import POLYNOMIALS, Fitter
+from gpulls._fits.regression.fused import Fused
+from gpulls._fits.regression.inference import PUBLIC, Regression, Setting
+from gpulls._fits.regression.regress import regress
 from gpulls._intake.problems import batch_from_arguments
 from gpulls._intake.reading.scales import NUMBERS
 from gpulls._kernels.calls import Kernels
-from gpulls._linalg import augmented, gradient
 from gpulls._linalg.conditioning import error_bound
+from gpulls._linalg.derivatives import augmented, plain
 from gpulls._linalg.lstsq import lstsq
 from gpulls._linalg.subspaces import project
 from gpulls._portable.elementary import adjoint
@@ -85,7 +85,7 @@ def _regress(engine: Engine, batch: Batch, given: dict[str, Any]) -> tuple[Answe
     intercept, precision = batch.weights is not None, batch.precision
     fit = regress(batch.a, batch.b, intercept=intercept, **given)
     fused = Fused(
-        Task(intercept, precision, precision.epsilon, precision.epsilon), batch.n + intercept
+        Setting(intercept, precision, precision.epsilon, precision.epsilon), batch.n + intercept
     )
     out = _room(engine, Regression.fields(precision, batch.m, fused.p))
     fused.attempt(engine, batch, out, root := fused.roots(engine, batch).root)
@@ -95,12 +95,10 @@ def _regress(engine: Engine, batch: Batch, given: dict[str, Any]) -> tuple[Answe
 
 
 def _polyfit(engine: Engine, batch: Batch, given: dict[str, Any]) -> tuple[Answers, Answers]:
-    t, out = batch.a[:, :, 0], _room(engine, Polynomials.fields(batch.precision, batch.m, batch.n))
+    t, out = batch.a[:, :, 0], _room(engine, fields_of(POLYNOMIALS, batch.precision, n=batch.n))
     fit = polyfit(t, batch.b, batch.n - 1, axis=1, **given)
-    Fitter(NUMBERS, False, "omit").by_kernel(engine, batch._replace(factors=(t,)), out)
-    expected = Polynomials._make(
-        [*(getattr(fit, x) for x in out._fields[:5]), fit._scaled, *fit._frame]
-    )
+    Fitter(NUMBERS, False).by_kernel(engine, batch._replace(factors=(t,)), out)
+    expected = out._make([*(getattr(fit, x) for x in out._fields[:5]), fit._scaled, *fit._frame])
     return out._asdict(), expected._asdict()
 
 
@@ -139,17 +137,15 @@ def _gradient(engine: Engine, batch: Batch, given: dict[str, Any]) -> tuple[Answ
     seed = solved * (c if ridge is None else c - ridge[:, None] * x)
     z, minus_az = augmented.solve_augmented(a, None, seed, weights, ridge, **settings)[:2]
     u, left = weights * (r - minus_az), (weights * r)[:, :, None] * z.conj()[:, None, :]
-    expected = gradient.Gradients(
+    expected = plain.Gradients(
         left - u[:, :, None] * x.conj()[:, None, :],
         u,
         (r.conj() * (r / 2 - minus_az)).real,
         -np.vecdot(z, x).real,
     )
-    out = _room(
-        engine, gradient.Gradients.fields(batch.precision, batch.m, batch.n, expected._fields)
-    )
+    out = _room(engine, plain.Gradients.fields(batch.precision, batch.m, batch.n, expected._fields))
     batch = batch._replace(ridge=ridge, factors=(fit.x, fit.status, c, np.full_like(fit.rss, 0.5)))
-    found = _with_status(engine, "lstsq_gradient", batch, gradient.kernel_arrays(batch, out))
+    found = _with_status(engine, "lstsq_gradient", batch, plain.kernel_arrays(batch, out))
     return found | out._asdict(), expected._asdict() | {"status": np.zeros(PROBLEMS, np.int8)}
 
 

@@ -17,8 +17,8 @@ from gpulls._diagnostics.comparison import PROBLEMS, Answers, Case, engine_of, n
 from gpulls._dispatch import solving
 from gpulls._dispatch.systems import designs, shared
 from gpulls._dispatch.systems.routes import solved
-from gpulls._fitting.constrained.constrained_lstsq import constrained_lstsq
-from gpulls._fitting.constrained.nnls import nnls
+from gpulls._fits.constrained.constrained_lstsq import constrained_lstsq
+from gpulls._fits.constrained.nnls import nnls
 from gpulls._intake.problems import batch_from_arguments
 from gpulls._kernels.calls import Kernels
 from gpulls._linalg.lstsq import lstsq
@@ -83,7 +83,7 @@ def _refined(kernels: Kernels, batch: Batch, method: str, limits: Tolerances) ->
     return first._replace(x=x, rss=rss, status=np.where(plain, status, first.status))
 
 
-class _Problems(NamedTuple):
+class _SolverCase(NamedTuple):
     kernel: str
     run: Callable[[Kernels, Batch, str, Tolerances], Solution] | None  # None: `lstsq` from the top
     method: str
@@ -142,35 +142,35 @@ class _Problems(NamedTuple):
 
 # The shapes reach each form that a kernel has on CUDA.
 _PROBLEMS = (
-    _Problems("lstsq_qr", _fused, "qr", 8, 2),
-    _Problems("lstsq_qr", _fused, "qr", 40, 12),
-    _Problems("lstsq_qr", _fused, "qr", 300, 4, weighted=True, is_extra=True),
-    _Problems("lstsq_qr", _fused, "qr", 300, 32, is_extra=True),
-    _Problems("lstsq_qr", _fused, "qr", 4, 32, weighted=True),
-    _Problems("lstsq_qr", _fused, "qr", 3, 5, is_extra=True),
-    _Problems("lstsq_qr", _fused, "qr", 40, 5, shared=True, is_extra=True),
-    _Problems("lstsq_qr", _by_fews, "qr", 40, 5, weighted=True),
-    _Problems("lstsq_qr", None, "qr", 150, 7, weighted=True),
-    _Problems("lstsq_cholesky", _fused, "cholesky", 300, 12, weighted=True),
-    _Problems("lstsq_cholesky", _fused, "cholesky", 200, 3, is_extra=True),
-    _Problems("lstsq_cholesky", _fused, "cholesky", 3, 12),
-    _Problems("lstsq_svd", _fused, "svd", 40, 7, is_extra=True),
-    _Problems("lstsq_svd", _fused, "svd", 4, 12, is_extra=True),
-    _Problems("lstsq_svd", _fused, "svd", 12, 3),
-    _Problems("lstsq_svd", _fused, "pivoted_qr", 20, 6),
-    _Problems("solve", _by_triangles, "qr", 200, 3, weighted=True),
-    _Problems("solve", _by_triangles, "qr", 60, 12),
-    _Problems("lstsq_factored", _factored, "qr", 160, 7, shared=True),
-    _Problems("lstsq_factored", _factored, "qr", 20, 3, shared=True),
-    _Problems("lstsq_basis", _in_basis, "qr", 300, 4, weighted=True, shared=True),
-    _Problems("lstsq_basis", _in_basis, "qr", 200, 38, weighted=True, shared=True),
-    _Problems("lstsq_ridges", _by_spectrum, "qr", 60, 14, shared=True),
-    _Problems("lstsq_ridges", _by_spectrum, "qr", 3, 5, shared=True),
-    _Problems("refine", _refined, "qr", 70, 5, weighted=True),
-    _Problems("refine", _refined, "qr", 9, 2),
-    _Problems("nnls", _fused, "nnls", 40, 7, weighted=True, is_extra=True),
-    _Problems("nnls", _fused, "nnls", 4, 12),
-    _Problems("nnls", _fused, "nnls", 12, 3),
+    _SolverCase("lstsq_qr", _fused, "qr", 8, 2),
+    _SolverCase("lstsq_qr", _fused, "qr", 40, 12),
+    _SolverCase("lstsq_qr", _fused, "qr", 300, 4, weighted=True, is_extra=True),
+    _SolverCase("lstsq_qr", _fused, "qr", 300, 32, is_extra=True),
+    _SolverCase("lstsq_qr", _fused, "qr", 4, 32, weighted=True),
+    _SolverCase("lstsq_qr", _fused, "qr", 3, 5, is_extra=True),
+    _SolverCase("lstsq_qr", _fused, "qr", 40, 5, shared=True, is_extra=True),
+    _SolverCase("lstsq_qr", _by_fews, "qr", 40, 5, weighted=True),
+    _SolverCase("lstsq_qr", None, "qr", 150, 7, weighted=True),
+    _SolverCase("lstsq_cholesky", _fused, "cholesky", 300, 12, weighted=True),
+    _SolverCase("lstsq_cholesky", _fused, "cholesky", 200, 3, is_extra=True),
+    _SolverCase("lstsq_cholesky", _fused, "cholesky", 3, 12),
+    _SolverCase("lstsq_svd", _fused, "svd", 40, 7, is_extra=True),
+    _SolverCase("lstsq_svd", _fused, "svd", 4, 12, is_extra=True),
+    _SolverCase("lstsq_svd", _fused, "svd", 12, 3),
+    _SolverCase("lstsq_svd", _fused, "pivoted_qr", 20, 6),
+    _SolverCase("solve", _by_triangles, "qr", 200, 3, weighted=True),
+    _SolverCase("solve", _by_triangles, "qr", 60, 12),
+    _SolverCase("lstsq_factored", _factored, "qr", 160, 7, shared=True),
+    _SolverCase("lstsq_factored", _factored, "qr", 20, 3, shared=True),
+    _SolverCase("lstsq_basis", _in_basis, "qr", 300, 4, weighted=True, shared=True),
+    _SolverCase("lstsq_basis", _in_basis, "qr", 200, 38, weighted=True, shared=True),
+    _SolverCase("lstsq_ridges", _by_spectrum, "qr", 60, 14, shared=True),
+    _SolverCase("lstsq_ridges", _by_spectrum, "qr", 3, 5, shared=True),
+    _SolverCase("refine", _refined, "qr", 70, 5, weighted=True),
+    _SolverCase("refine", _refined, "qr", 9, 2),
+    _SolverCase("nnls", _fused, "nnls", 40, 7, weighted=True, is_extra=True),
+    _SolverCase("nnls", _fused, "nnls", 4, 12),
+    _SolverCase("nnls", _fused, "nnls", 12, 3),
 )
 
 
@@ -202,7 +202,9 @@ SOLVER_CASES = (
     _within_limits(12, 3, 0),
     _within_limits(40, 7, 2),
     *(
-        _Problems("lstsq_qr", _fused, "qr", m, n).case()._replace(own_types=("float64", "float32"))
+        _SolverCase("lstsq_qr", _fused, "qr", m, n)
+        .case()
+        ._replace(own_types=("float64", "float32"))
         for m, n in MAIN_SHAPES
     ),
 )

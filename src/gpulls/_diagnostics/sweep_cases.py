@@ -8,7 +8,7 @@ from gpulls._core.arrays import Array, to_numpy
 from gpulls._diagnostics.comparison import PROBLEMS, Answers, on_both
 from gpulls._dispatch import sweeps
 from gpulls._dispatch.engine import Engine
-from gpulls._portable.series.sweeps import Model, Series
+from gpulls._portable.series.sweeps import Series, StateSpace
 
 
 def _with_gaps(rng: np.random.Generator, *shape: int) -> Array:
@@ -38,9 +38,9 @@ def _kalman(engine: Engine, m: int, n: int, dtype: Any) -> Answers:
         return np.tril(normal(steps, size, size), -1) + np.eye(size)
 
     matrices = normal(m, n, n), normal(1, p, n), roots(1, n), roots(m, p)
-    model = Model(_with_gaps(rng, m, p), *matrices, normal(1, n), roots(1, n), normal(m, n))
+    model = StateSpace(_with_gaps(rng, m, p), *matrices, normal(1, n), roots(1, n), normal(m, n))
     model.process_root[7], model.initial_root[9] = 0, 1e4 * np.eye(n)
-    model = Model._make(engine.place.put(np.asarray(x, dtype)) for x in model)
+    model = StateSpace._make(engine.place.put(np.asarray(x, dtype)) for x in model)
     status = engine.place.put(np.zeros(PROBLEMS, np.int8))
     return sweeps.smooth_states(engine, model, status)._asdict()
 

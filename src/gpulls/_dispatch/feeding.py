@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from gpulls._core.transfers import Link, Upload
 
 
-class _Chunk(NamedTuple):
+class _Delivery(NamedTuple):
     box: Index
     part: Batch
     uploads: "dict[str, Upload]"
@@ -55,11 +55,11 @@ class _Feeder:
         self._link, self._batch, self._boxes, self._names = link, batch, iter(boxes), names
         self._next = self._start()
 
-    def _start(self) -> _Chunk | None:
+    def _start(self) -> _Delivery | None:
         with suppress(StopIteration, MemoryError):
             part = self._batch.part(index := next(self._boxes))
             arrays = {name: getattr(part, name) for name in self._names}
-            return _Chunk(
+            return _Delivery(
                 index,
                 part,
                 {name: self._link.start_upload(x, x.dtype) for name, x in arrays.items()},

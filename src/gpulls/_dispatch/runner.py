@@ -12,16 +12,16 @@ from gpulls._core.batch import Batch
 from gpulls._core.callbacks import NeedsHostError
 from gpulls._core.chunks import Index, chunks, cut, shape_of, whole, within
 from gpulls._core.devices import HOST, Place, wanted_device, workplace
-from gpulls._core.options import current_threads, is_rehearsal
+from gpulls._core.options import is_rehearsal
 from gpulls._core.progress import run_with_progress
 from gpulls._core.rank import Tolerances
 from gpulls._core.records.outputs import Field, Outputs, Record, Values, as_fields
-from gpulls._core.threads import in_threads
+from gpulls._core.threads import checkpoint
 from gpulls._dispatch.choice import choose_engine, with_fallback
 from gpulls._dispatch.engine import Engine
 from gpulls._dispatch.feeding import feeding
 from gpulls._dispatch.memory import Memory
-from gpulls._dispatch.placement import MOST_SIDE_BY_SIDE, Effort, place_for
+from gpulls._dispatch.placement import Effort, place_for
 
 _AS_LSTSQ = Effort()
 
@@ -115,6 +115,7 @@ def walk(how: Cut, batch: Batch, box: Box, compute: Compute) -> Iterator[int]:
         return whole(grid[:first]) + middle + whole(grid[last:])
 
     def work(middle: Index) -> Iterator[int]:
+        checkpoint()
         for index, group in _runs(in_grid(middle), how.group):
             part = part_at(index).in_groups(group) if group else part_at(index)
             index = within(box.where, index)
@@ -133,33 +134,6 @@ def walk(how: Cut, batch: Batch, box: Box, compute: Compute) -> Iterator[int]:
         parts = feeding(batch, boxes, engine.chunk_bytes(batch))
     with parts as part_at:
         yield from engine.memory.in_chunks(grid[first:last], how.most, work)
-
-
-def side_by_side(solve: Callable[[Engine, Batch], Iterable[Array]], problem_bytes: int) -> Compute:
-    """Gives each thread of the host its own chunks, as array operations use only one core.
-
-    The chunks are the same for any number of threads.
-    """
-
-    def steps(engine: Engine, batch: Batch, box: Box) -> Iterator[int]:
-        def most() -> int:
-            return engine.memory.work_bytes() // problem_bytes
-
-        if engine.place is not HOST or math.prod(batch.grid) <= most():
-            yield from walk(Cut(engine, most), batch, box, lambda e, part, _: tuple(solve(e, part)))
-            return
-        boxes = list(chunks(batch.grid, most()))
-        threads = min(current_threads(), MOST_SIDE_BY_SIDE)
-        alone = engine._replace(kernels=engine.kernels and engine.kernels.on_one_thread())
-
-        def work(index: Index) -> int:
-            with np.errstate(all="ignore"):
-                box.outputs.write(within(box.where, index), tuple(solve(alone, batch.part(index))))
-            return math.prod(shape_of(index))
-
-        yield from in_threads(work, boxes, threads)
-
-    return steps
 
 
 def _runs(index: Index, group: int) -> list[tuple[Index, int]]:

@@ -19,6 +19,10 @@ class Argument(NamedTuple):
     mask: Array | None  # true where an entry is absent
     spelling: str = AS_GIVEN  # how advice writes it as an array, with {} for its name
 
+    @property
+    def ndim(self) -> int:
+        return int(self.values.ndim)
+
     def map(self, change: Callable[[Array], Array]) -> "Argument":
         mask = None if self.mask is None else change(self.mask)
         return Argument(change(self.values), mask, self.spelling)

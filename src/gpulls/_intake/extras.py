@@ -1,12 +1,17 @@
-"""Arguments that belong to the coefficients: bounds, equalities and penalties."""
+"""The operands of a fit beside its design, observations, weights and ridge.
+
+Each belongs to the rows, to the coefficients or to the problem, as its core axes say.
+"""
 
 from typing import Any
 
 from gpulls._core.arrays import Array, move_axis, namespace
+from gpulls._core.batch import Batch
 from gpulls._core.devices import home_of
-from gpulls._core.records.outputs import Outputs
-from gpulls._core.shapes import broadcast, inserted
-from gpulls._intake.arguments import read_argument, read_real
+from gpulls._core.shapes import Shape, broadcast, inserted
+from gpulls._core.signature import Entry
+from gpulls._intake.arguments import Argument, read_argument, read_real
+from gpulls._intake.grouping.clusters import read_clusters
 
 
 def read_pair(name: str, given: Any, form: str) -> tuple[Any, Any]:
@@ -27,45 +32,88 @@ def read_bounds(bounds: Any) -> tuple[Any, Any]:
     return read_pair("bounds", bounds, "(lower, upper)")
 
 
-def _on_grid(name: str, x: Array, outputs: Outputs, own: int) -> Array:
-    home_of({"the data": outputs.arrays[0], name: x})
-    return outputs.in_order(x[(*(None,) * (len(outputs.grid) + own - x.ndim), ...)])
+class Extras:
+    """Lines them up with a batch in the caller's order, whose grid they may stretch."""
 
+    def __init__(self, batch: Batch, axis: int, observed: str) -> None:
+        self.batch, self._axis, self._observed = batch, axis, observed
+        self.sizes = {"m": batch.m, "n": batch.n}
+        self.arrays: dict[str, tuple[Array, ...]] = {}  # each (*grid, core), of any broadcast grid
 
-def numbers_like_status(name: str, given: Any, outputs: Outputs) -> Array:
-    """On the grid, from a scalar or an array with a number for each problem."""
-    x, grid = read_real(name, given).filled(), outputs.given_grid
-    if (shape := tuple(x.shape)) and (len(shape) != len(grid) or broadcast(shape, grid) != grid):
-        raise ValueError(
-            f"{name} of shape {shape} must be a scalar, or broadcast on as many axes to {grid}, "
-            "which has an entry for each series"
-        )
-    return _on_grid(name, x, outputs, 0)
+    def add(self, entry: Entry, given: Any) -> None:
+        name, is_real = entry.label, entry.kind == "real" or not self.batch.precision.complex
+        read = read_real if is_real else read_argument
+        if entry.kind == "keys":
+            found = [self._for_rows(name, Argument(x, x < 0)) for x in read_clusters(given).ways]
+        elif entry.kind == "list":
+            items = ((f"{name}[{i}]", x) for i, x in enumerate(given))
+            found = [self._numbers(own, read_real(own, x).filled()) for own, x in items]
+        elif entry.in_rows:
+            found = [self._for_rows(name, read(name, given))]
+        elif not entry.core:
+            found = [self._numbers(name, read(name, given).filled())]
+        else:
+            line_up = self._vectors if len(entry.core) == 1 else self._matrices
+            found = [line_up(name, read(name, given).unmasked(name), entry.core)]
+        axes = len(self.batch.grid)
+        for x in found:
+            home_of({"the data": self.batch.b, name: x})
+            self.batch = self.batch._replace(grid=broadcast(self.batch.grid, x.shape[:axes]))  # type: ignore[arg-type]
+        self.arrays[entry.name] = tuple(found)
 
+    def _ahead(self, x: Array, own: int) -> Array:
+        return x[(*(None,) * (len(self.batch.grid) + own - x.ndim), ...)]
 
-def vectors_like_x(name: str, given: Any, length: int, outputs: Outputs) -> Array:
-    """(*grid, length), from a scalar, one vector, or an array shaped as x is."""
-    x = read_real(name, given).unmasked(name)
-    shape, whole = tuple(x.shape), inserted(outputs.given_grid, outputs.axis, length)
-    if shape not in ((), (1,), (length,)) and broadcast(shape, whole) != whole:
-        raise ValueError(
-            f"{name} of shape {shape} must be a scalar, or have shape {(length,)}, or broadcast on "
-            f"as many axes to {whole}"
-        )
-    x = _on_grid(name, move_axis(x, outputs.axis, x.ndim - 1) if x.ndim > 1 else x, outputs, 1)
-    return namespace(x).broadcast_to(x, (*x.shape[:-1], length))
+    def _numbers(self, name: str, x: Array) -> Array:
+        if (shape := tuple(x.shape)) and broadcast(shape, grid := self.batch.grid) is None:
+            raise ValueError(
+                f"{name} of shape {shape} must be a scalar, or broadcast on as many axes to "
+                f"{grid}, which has an entry for each series"
+            )
+        return self._ahead(x, 0)
 
+    def _fits(self, shape: Shape, length: int) -> bool:
+        """Whether vectors of this shape have this length or 1, alone or on the caller's axis."""
+        if len(shape) > 1 and broadcast(shape, self._whole(length)) is None:
+            return False
+        return not shape or shape[self._axis if len(shape) > 1 else 0] in (1, length)
 
-def matrices_for_x(name: str, given: Any, n: int, outputs: Outputs, real: bool = True) -> Array:
-    """(*grid, q, n), from one row, one matrix, or a batch with the first axes of the grid."""
-    x = (read_real if real else read_argument)(name, given).unmasked(name)
-    shape, grid = tuple(x.shape), outputs.given_grid
-    own = grid[: max(len(shape) - 2, 0)]
-    if shape[-1:] != (n,) or broadcast(shape[:-2], own) != own:
-        raise ValueError(
-            f"{name} of shape {shape} must have shape (q, {n}), with a column for each "
-            f"coefficient, or batch axes before those that broadcast to {grid}"
-        )
-    if x.ndim > 2:
-        x = x[(..., *(None,) * (len(grid) - len(own)), slice(None), slice(None))]
-    return _on_grid(name, x, outputs, 2)
+    def _whole(self, length: int) -> Shape:
+        return inserted(self.batch.grid, self._axis, length)
+
+    def _last(self, x: Array, length: int) -> Array:
+        x = self._ahead(move_axis(x, self._axis, x.ndim - 1) if x.ndim > 1 else x, 1)
+        return namespace(x).broadcast_to(x, (*x.shape[:-1], length))
+
+    def _vectors(self, name: str, x: Array, core: tuple[str, ...]) -> Array:
+        if not self._fits(shape := tuple(x.shape), length := self.sizes[core[0]]):
+            raise ValueError(
+                f"{name} of shape {shape} must be a scalar, or have shape {(length,)}, or "
+                f"broadcast on as many axes to {self._whole(length)}"
+            )
+        return self._last(x, length)
+
+    def _for_rows(self, name: str, given: Argument) -> Array:
+        """A masked entry, or a null key, makes its row absent."""
+        if not self._fits(shape := tuple(given.values.shape), m := self.batch.m):
+            raise ValueError(
+                f"{name} of shape {shape} must have shape {(m,)}, or that of {self._observed}, "
+                f"{self._whole(m)}; give it an entry for each row, and several columns as a tuple"
+            )
+        if given.mask is not None and given.mask.any():
+            masks = *self.batch.masks, self._last(given.mask, m)[..., None]
+            self.batch = self.batch._replace(masks=masks)
+        return self._last(given.values, m)
+
+    def _matrices(self, name: str, x: Array, core: tuple[str, ...]) -> Array:
+        """From one row, one matrix, or a batch with the first axes of the grid."""
+        shape, grid, n = tuple(x.shape), self.batch.grid, self.sizes[core[1]]
+        if shape[-1:] != (n,) or broadcast(shape[:-2], grid[: max(len(shape) - 2, 0)]) is None:
+            raise ValueError(
+                f"{name} of shape {shape} must have shape ({core[0]}, {n}), with a column for each "
+                f"coefficient, or batch axes before those that broadcast to {grid}"
+            )
+        if x.ndim > 2:
+            x = x[(..., *(None,) * (len(grid) + 2 - x.ndim), slice(None), slice(None))]
+        self.sizes[core[0]] = (x := self._ahead(x, 2)).shape[-2]
+        return x

@@ -1,6 +1,6 @@
 """Looks for NaN and masked entries, a chunk at a time."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Literal, TypeAlias, get_args
 
 from gpulls._core.arrays import Array, memory_order, namespace
@@ -40,11 +40,17 @@ def _differs(
 
 
 def check_nan(
-    nan_policy: str, batch: Batch, place: Place, roles: Roles, status: Array | None = None
+    nan_policy: str,
+    batch: Batch,
+    place: Place,
+    roles: Roles,
+    status: Array | None = None,
+    more: Sequence[tuple[str, Array, Callable[[Array], Array]]] = (),
 ) -> None:
     """Raise for NaN, if that is the policy. A row that is absent may hold anything.
 
     NaN makes its problem fail, so given the `status`, only a failure is worth a search.
+    `more` has other operands (*grid, m), each with its name and the way to its numbers.
     """
     if nan_policy != "raise" or 0 in batch.grid or is_rehearsal():
         return
@@ -53,15 +59,15 @@ def check_nan(
         if status is not None and xp.max(status) < NONFINITE:
             return
         for index in chunks(batch.grid, entries // max(batch.m * (batch.n + 1), 1)):
-            rows = batch.part(index).load(place)
-            found = {
-                name: xp.any(xp.isnan(x), axis=-1)
-                for name, x in ((roles.a, rows.a), (roles.b, rows.b))
-            }
+            rows = (part := batch.part(index)).load(place)
+            found = [(name, numbers(place.put(cut(x, index)))) for name, x, numbers in more]
+            found = [(name, part.load_each(place, x).mT) for name, x in found]
+            found += (roles.a, rows.a), (roles.b, rows.b)
+            found = [(name, xp.any(xp.isnan(x), axis=-1)) for name, x in found]
             if rows.weights is not None:
-                found = {name: nan & (rows.weights != 0) for name, nan in found.items()}
-                found["weights"] = xp.isnan(rows.weights)
-            for name, nan in found.items():
+                found = [(name, nan & (rows.weights != 0)) for name, nan in found]
+                found.append(("weights", xp.isnan(rows.weights)))
+            for name, nan in found:
                 if xp.any(nan):
                     mend = "use weight 0" if name == "weights" else 'pass nan_policy="omit"'
                     raise ValueError(

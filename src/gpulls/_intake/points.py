@@ -3,6 +3,7 @@
 import itertools
 from typing import Any
 
+from gpulls._core.arrays import is_dask_array
 from gpulls._core.precision import precision_of
 from gpulls._intake.reading.containers import read
 from gpulls._intake.reading.scales import Contents, Scale, check_alike
@@ -17,7 +18,10 @@ def read_points(t: Any, scales: tuple[Scale, ...] = ()) -> tuple[Contents, ...]:
         mend = "one array" if len(scales) == 1 else f"a tuple of {len(scales)} coordinates"
         raise ValueError(f"t must be {mend}, as in the fit, but it has {len(given)}")
     units = [scale.unit for scale in scales] or itertools.repeat("")
-    points = tuple(read("t", x, unit) for x, unit in zip(given, units, strict=False))
+    pairs = zip(given, units, strict=False)
+    points = tuple(x if is_dask_array(x) else read("t", x, unit) for x, unit in pairs)
+    if any(map(is_dask_array, points)):  # each block is read when it has come
+        return points
     if any(precision_of(point.values).complex for point in points):
         raise TypeError("t must be real; for points in a plane, give basisfit a tuple")
     for point, scale in zip(points, scales, strict=False):
@@ -27,9 +31,9 @@ def read_points(t: Any, scales: tuple[Scale, ...] = ()) -> tuple[Contents, ...]:
 
 def coordinates_of(t: Any, expected: int = 0) -> tuple[Any, ...]:
     """A tuple of scalars is the points of one coordinate, unless several are expected."""
-    if not isinstance(t, tuple) or isinstance(t, Contents):
+    if not isinstance(t, tuple) or hasattr(t, "ndim"):  # as what has been read has
         return (t,)
-    return t if expected > 1 or any(map(_has_axes, t)) else (t,)
+    return t if expected > 1 or any(isinstance(x, Contents) or _has_axes(x) for x in t) else (t,)
 
 
 def _has_axes(x: Any) -> bool:

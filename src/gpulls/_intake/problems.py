@@ -65,6 +65,13 @@ def batch_from_arguments(
     """`factors` have the batch axes of `a`. Under `roles.by_row`, the ridge and the grid of the
     outputs have one more axis at the end, for the rows."""
     batch, home, axis = read_problems(a, b, weights, ridge, nan_policy, axis, roles, factors)
+    return with_outputs(batch, home, axis, fields, roles)
+
+
+def with_outputs(
+    batch: Batch, home: Place, axis: int, fields: Fields, roles: Roles
+) -> tuple[Batch, Outputs]:
+    """The rest of `batch_from_arguments`, for what `read_problems` gave."""
     grid, axes = batch.grid, len(batch.grid)
     with home.activate():
         # Before any pass over the data: a request that cannot fit in memory should fail at once.
@@ -106,14 +113,14 @@ def read_problems(
     layout = read_shapes(
         tuple(a.shape), tuple(b.shape), _shape(weights), _shape(ridge), axis, roles
     )
-    axis, axes = layout.axis, len(layout.grid)
+    axis, axes, m = layout.axis, len(layout.grid), layout.b[layout.axis]
 
     masks = [] if a_mask is None else [_line_up(a_mask, layout.a, axes, axes)]
     for mask, shape in ((b_mask, layout.b), (weights_mask, layout.weights)):
         if mask is not None:
-            masks.append(_line_up(mask, shape, axis, axes)[..., None])
+            masks.append(_for_each_row(_line_up(mask, shape, axis, axes), m)[..., None])
     if weights is not None:
-        weights = _line_up(weights, layout.weights, axis, axes)
+        weights = _for_each_row(_line_up(weights, layout.weights, axis, axes), m)
     if ridge is not None:
         ridge = _line_up(ridge, layout.ridge, axis if roles.by_row else axes, axes)
     if factors:
@@ -145,6 +152,10 @@ def _line_up(x: Array, shape: Shape | None, rows_axis: int, axes: int) -> Array:
     if rows_axis != axes:
         x = move_axis(x, rows_axis, axes)
     return unbroadcast(x, axes) if axes else x
+
+
+def _for_each_row(x: Array, m: int) -> Array:
+    return x if x.shape[-1] == m else namespace(x).broadcast_to(x, (*x.shape[:-1], m))
 
 
 def check_columns(batch: Batch) -> None:

@@ -5,12 +5,19 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpulls._core.arrays import Array, namespace
+from gpulls._core.arrays import Array, is_dask_array, namespace
 from gpulls._intake.arguments import Argument, as_argument
 from gpulls._intake.reading import tables
 from gpulls._intake.reading.containers import read, read_columns, side_by_side
-from gpulls._intake.reading.libraries import column_names
-from gpulls._intake.reading.scales import NUMBERS, Contents, Scale, check_alike, has_large_integers
+from gpulls._intake.reading.libraries import column_names, is_table
+from gpulls._intake.reading.scales import (
+    LARGEST_EXACT,
+    NUMBERS,
+    Contents,
+    Scale,
+    check_alike,
+    has_large_integers,
+)
 
 # Nearer to 0 than this many times their range, values lose nothing as they are.
 _FAR = 16
@@ -24,9 +31,13 @@ class Origin(NamedTuple):
 
 
 class Regressors(NamedTuple):
-    a: Argument  # numbers, less their origins
+    a: Argument  # numbers, less their origins; or a Dask array, whose blocks have none
     scales: tuple[Scale, ...]  # of each column, unless all are plain numbers
     origins: tuple[Origin, ...]  # of each column, unless all are 0
+
+    @property
+    def ndim(self) -> int:
+        return int(self.a.ndim)
 
     @property
     def offsets(self) -> list[float]:
@@ -40,6 +51,10 @@ def read_regressors(a: Any, may_shift: bool) -> Regressors:
         return a
     if a is None:
         raise TypeError("a must hold numbers, not None")
+    if is_dask_array(a):
+        return Regressors(a[:, None] if a.ndim == 1 else a, (), ())
+    if (plain := _plain_table(a)) is not None:
+        return Regressors(plain, (), ())
     whole, columns = _read(a, ())
     if whole is not None and not _is_coded(whole) and not whole.scale.unit:
         return Regressors(as_argument(a, whole), (), ())
@@ -63,6 +78,8 @@ def read_new_regressors(
         if missing := [name for name in names if name not in given]:
             raise ValueError(f"a lacks the columns {missing} of the fit; add or rename them")
         a = a.select(list(names)) if hasattr(type(a), "select") else a[list(names)]
+    if not scales and (plain := _plain_table(a)) is not None and plain.values.shape[-1] == n:
+        return plain
     whole, columns = _read(a, [scale.unit for scale in scales])
     if whole is not None and whole.ndim == 0:
         raise ValueError("a must have shape (..., m, n), not (); for one value, pass [a]")
@@ -76,6 +93,15 @@ def read_new_regressors(
     for label, column, scale in zip(labels, columns, scales or (NUMBERS,) * n, strict=True):
         check_alike(f"the column {label!r} of a", column.scale, scale, "the fit")
     return _joined(a, whole, columns, origins)
+
+
+def _plain_table(a: Any) -> Argument | None:
+    """A table of plain numbers, which need not be read a column at a time."""
+    if not is_table(a) or (whole := tables.as_one_array(tables.native("a", a))) is None:
+        return None
+    # A mixed table has been rounded by now, so a large number may have been an integer.
+    may_be_coded = tables.has_integers(a) and np.nanmax(np.abs(whole), initial=0) >= LARGEST_EXACT
+    return None if may_be_coded else as_argument(a, read("a", whole))
 
 
 def _read(a: Any, units: Sequence[str]) -> tuple[Contents | None, list[Contents]]:

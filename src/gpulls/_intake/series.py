@@ -17,11 +17,9 @@ from gpulls._core.precision import Precision, precision_of
 from gpulls._core.records.outputs import Outputs, vector_of
 from gpulls._core.shapes import Shape, broadcast, common_shape, without
 from gpulls._intake.arguments import Argument, read_argument
-from gpulls._intake.problems import Fields, batch_from_arguments
+from gpulls._intake.problems import batch_from_arguments
 from gpulls._intake.reading.scales import Contents
 from gpulls._intake.shapes import Roles, check_axis
-
-SERIES = Roles("t", "y")
 
 
 def read_series(name: str, x: Any, axis: int) -> tuple[Argument, int]:
@@ -32,41 +30,24 @@ def read_series(name: str, x: Any, axis: int) -> tuple[Argument, int]:
     return series, check_axis(axis, name, tuple(series.values.shape))
 
 
-def check_length(y: Argument, axis: int, order: int, unit: str) -> Any:
-    """The length of the series, which must be more than `order`."""
-    if order >= (length := y.values.shape[axis]):
+def check_length(length: int, axis: int, order: int, unit: str) -> None:
+    if order >= length:
         raise ValueError(
             f"order={order} needs at least {order + 1} {unit}, but y has {length} on axis {axis}; "
             "lower it, or pass the axis of time as axis="
         )
-    return length
-
-
-def take_series(
-    points: tuple[Contents, ...],
-    y: Any,
-    n: int,
-    weights: Any,
-    ridge: Any,
-    nan_policy: str,
-    axis: int | None,
-    fields: Fields,
-    is_complex: bool = False,
-    roles: Roles = SERIES,
-) -> tuple[Batch, Outputs]:
-    """The batch and the outputs for matrices of n columns."""
-    a, series, axis, factors = as_systems(points, y, n, axis, is_complex)
-    return batch_from_arguments(
-        a, series, weights, ridge, nan_policy, axis, fields=fields, roles=roles, factors=factors
-    )
 
 
 def as_systems(
     points: tuple[Contents, ...], y: Any, n: int, axis: int | None, is_complex: bool = False
 ) -> tuple[Argument, Argument, int, tuple[Array, ...]]:
-    """The `a`, `b`, `axis` and factors of their batch."""
+    """The `a`, `b`, `axis` and factors of their batch. With no points, those give only a length."""
     series, found_axis = read_series("y", y, 0 if axis is None else axis)
     shape = tuple(series.values.shape)
+    if not points:
+        with (home := home_of({"y": series.values})).activate():
+            zero = home.xp.zeros((), dtype=home.xp.float32, device=home.device)
+            points = (Contents(home.xp.broadcast_to(zero, (shape[found_axis],))),)
     if axis is None and len(shape) > 1:
         raise ValueError(
             f"y of shape {shape} has several axes, so say which holds the points: axis=0 for time "

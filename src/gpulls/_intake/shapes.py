@@ -1,13 +1,14 @@
 """The shape rules: an argument is read by its number of axes, never by its sizes."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from gpulls._core.checks import check_integer
 from gpulls._core.shapes import Shape, broadcast, inserted, without
+from gpulls._core.signature import Signature
 from gpulls._intake.arguments import AS_GIVEN
 
 
-class Layout(NamedTuple):
+class Lineup(NamedTuple):
     """How the arguments line up. Each shape differs from the caller's only by axes of length 1."""
 
     grid: Shape  # of the problems, and so of `status`
@@ -25,11 +26,25 @@ class Roles(NamedTuple):
     b: str = "b"
     side: int = -2  # the axis of `a` that is as long as each vector
     square: bool = False
-    masked: tuple[str, ...] = ("a", "b", "weights", "ridge")  # those that may have masked entries
+    masked: tuple[str, ...] = ("a", "b")  # those that may have masked entries
     if_transposed: str = "if the rows of a are its last axis, pass {a}.mT"
     ridge: str = "ridge"  # or whatever else is a number of at least 0 for each problem
     by_row: bool = False  # whether each observation ends a problem of its own, with its own ridge
     spellings: tuple[str, str] = (AS_GIVEN, AS_GIVEN)  # of a and b: see `Argument`
+
+    @classmethod
+    def of(cls, signature: Signature) -> "Roles":
+        design, observed, size = signature.design, signature.observed, signature.size
+        named = ("a", design), ("b", observed), ("ridge", size)
+        labels: dict[str, Any] = {key: x.label for key, x in named if x}
+        kinds = {key: x.kind if x else "" for key, x in (("a", design), ("b", observed))}
+        return cls(
+            **labels,
+            side=-1 if design and observed and observed.core == design.core[1:] else -2,
+            square=kinds["a"] == "square",
+            masked=tuple(key for key, kind in kinds.items() if kind not in ("square", "unmasked")),
+            by_row=signature.is_by_row,
+        )
 
     @property
     def arrays(self) -> tuple[str, str]:
@@ -66,7 +81,7 @@ def check_matrices(name: str, a: Shape, spelling: str, square: bool = False) -> 
 
 def read_shapes(
     a: Shape, b: Shape, weights: Shape | None, ridge: Shape | None, axis: int | None, roles: Roles
-) -> Layout:
+) -> Lineup:
     check_matrices(roles.a, a, roles.spellings[0], roles.square)
     lined_a, lined_b, rows_axis = _line_up(a, b, axis, roles)
     m = a[roles.side]
@@ -90,7 +105,7 @@ def read_shapes(
         grid = without(problems, rows_axis)
     elif ridge is not None:
         ridge, grid = _fit_ridge(ridge, grid, roles)
-    return Layout(grid, rows_axis, lined_a, lined_b, weights, ridge)
+    return Lineup(grid, rows_axis, lined_a, lined_b, weights, ridge)
 
 
 def _line_up(a: Shape, b: Shape, axis: int | None, roles: Roles) -> tuple[Shape, Shape, int]:
@@ -141,9 +156,9 @@ def _suggest(a: Shape, b: Shape, axis: int | None, roles: Roles) -> str:
 def _fit_weights(
     weights: Shape, grid: Shape, axis: int, m: int, roles: Roles
 ) -> tuple[Shape, Shape]:
-    if weights == (m,):
-        return (*(1,) * axis, m, *(1,) * (len(grid) - axis)), grid
-    if len(weights) == len(grid) + 1 and weights[axis] == m:
+    if weights in ((m,), (1,)):
+        return (*(1,) * axis, *weights, *(1,) * (len(grid) - axis)), grid
+    if len(weights) == len(grid) + 1 and weights[axis] in (m, 1):
         stretched = broadcast(grid, without(weights, axis))
         if stretched is not None:
             return weights, stretched

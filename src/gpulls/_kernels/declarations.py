@@ -35,7 +35,7 @@ class Forms(NamedTuple):
     unrolled: int = 0  # the largest n for which its loops unroll over shared memory
 
 
-class Declaration(NamedTuple):
+class Kernel(NamedTuple):
     name: str
     header: str
     operands: tuple[Operand, ...]
@@ -46,7 +46,7 @@ class Declaration(NamedTuple):
     cuda: Forms
 
 
-def declare(name: str, table: dict[str, Any]) -> Declaration:
+def declare(name: str, table: dict[str, Any]) -> Kernel:
     operands = []
     for written, side in enumerate(table["signature"].split("->")):
         for text in side.split():
@@ -59,18 +59,18 @@ def declare(name: str, table: dict[str, Any]) -> Declaration:
     flags = (*(f"has_{x.name}" for x in operands if x.optional), *table.get("options", ()))
     rest = tuple(table.get("scalars", ())), tuple(table.get("types", TYPES))
     cuda = Forms(**table.get("cuda", {}))
-    return Declaration(name, table["header"], tuple(operands), tuple(sizes), flags, *rest, cuda)
+    return Kernel(name, table["header"], tuple(operands), tuple(sizes), flags, *rest, cuda)
 
 
 @functools.cache
-def declarations() -> dict[str, Declaration]:
+def declarations() -> dict[str, Kernel]:
     import tomllib  # not for every import of gpulls
 
     tables = tomllib.loads((HOME / "kernels.toml").read_text(encoding="utf-8"))
     return {name: declare(name, tables.get(x.get("like"), {}) | x) for name, x in tables.items()}
 
 
-def struct_of(kernel: Declaration) -> str:
+def struct_of(kernel: Kernel) -> str:
     """jobs.py packs a Call in this order."""
     settings = [f"Index {name};" for name in kernel.sizes + kernel.flags]
     settings += [f"double {name};" for name in kernel.scalars]
@@ -92,7 +92,7 @@ namespace gpulls::kernels {{ struct {kernel.name}; }}
 """
 
 
-def declared_header(wanted: Collection[Declaration]) -> str:
+def declared_header(wanted: Collection[Kernel]) -> str:
     """Every struct, as kernels name each other's, and the arithmetic of those that are wanted."""
     return (
         '#include "support/kernel.h"\n'
@@ -107,7 +107,7 @@ def write_families(folder: Path) -> list[str]:
 
     A file that is as it should be keeps its date, so that its family is not compiled again.
     """
-    families: dict[str, list[Declaration]] = {}
+    families: dict[str, list[Kernel]] = {}
     for kernel in declarations().values():
         families.setdefault(kernel.header.partition("/")[0], []).append(kernel)
     for name, kernels in families.items():

@@ -12,13 +12,13 @@ from typing import Any, NamedTuple, TypeAlias
 
 from gpulls._core.precision import Precision
 from gpulls._core.shapes import Shape, inserted
-from gpulls._kernels.declarations import Declaration, Operand, declarations
+from gpulls._kernels.declarations import Kernel, Operand, declarations
 
 MOST_AXES = 6  # as in support/kernel.h
 ADDRESSES = slice(3 + MOST_AXES, None, 5 + MOST_AXES)  # among the words of a packed job
 LANE_RHS = 256  # the most right-hand sides that a SIMD lane takes with its matrix
 
-Layout: TypeAlias = tuple[Shape, Shape, Any]  # of an array: its shape, strides and dtype
+ArrayForm: TypeAlias = tuple[Shape, Shape, Any]  # of an array: its shape, strides and dtype
 
 
 class Sharing(NamedTuple):
@@ -40,7 +40,7 @@ class Axis(NamedTuple):
 
 
 class Job(NamedTuple):
-    kernel: Declaration
+    kernel: Kernel
     precision: Precision
     settings: dict[str, float]
     axes: list[Axis]
@@ -51,14 +51,14 @@ class Job(NamedTuple):
         return hash(self.packed)
 
 
-def pack_settings(kernel: Declaration, settings: Mapping[str, float]) -> bytes:
+def pack_settings(kernel: Kernel, settings: Mapping[str, float]) -> bytes:
     """The kernel's Settings. One that is not given is 0."""
     whole = kernel.sizes + kernel.flags
     values = [settings.get(name, 0) for name in whole + kernel.scalars]
     return struct.pack(f"{len(whole)}q{len(kernel.scalars)}d", *values)
 
 
-def unpack_settings(kernel: Declaration, packed: bytes) -> dict[str, int]:
+def unpack_settings(kernel: Kernel, packed: bytes) -> dict[str, int]:
     """Its sizes and flags."""
     whole = kernel.sizes + kernel.flags
     return dict(zip(whole, struct.unpack_from(f"{len(whole)}q", packed), strict=True))
@@ -68,7 +68,7 @@ def unpack_settings(kernel: Declaration, packed: bytes) -> dict[str, int]:
 def arrange(
     name: str,
     precision: Precision,
-    layouts: tuple[Layout | None, ...],
+    layouts: tuple[ArrayForm | None, ...],
     given: tuple[tuple[str, float], ...],
     sharing: Sharing | None,
     lanes: int,
@@ -144,7 +144,7 @@ def _pack(job: Job, segment: int, offsets: list[int]) -> bytes:
 
 
 def _read(
-    x: Operand, layout: Layout | None, grid: Shape, core: Sequence[str], sizes: dict[str, float]
+    x: Operand, layout: ArrayForm | None, grid: Shape, core: Sequence[str], sizes: dict[str, float]
 ) -> Shape | None:
     """The strides of an operand in entries, or None if it does not fit. Adds to `sizes`."""
     if layout is None:
@@ -163,7 +163,7 @@ def _read(
     return tuple([step // dtype.itemsize * (n > 1) for n, step in zip(shape, strides, strict=True)])
 
 
-def _joined(kernel: Declaration, axes: list[Axis]) -> list[Axis]:
+def _joined(kernel: Kernel, axes: list[Axis]) -> list[Axis]:
     """Outermost in memory first, and joined where every operand allows."""
 
     def reach(axis: Axis) -> int:

@@ -1,29 +1,27 @@
 """The public `cholesky`."""
 
 from collections.abc import Hashable
-from dataclasses import dataclass
 from typing import Any, ClassVar, cast
 
 from gpulls._core.array_types import ArrayT, DataT
 from gpulls._core.batch import Batch
 from gpulls._core.rank import EXACT, definite_tolerances
-from gpulls._core.records.outputs import vector_of
-from gpulls._core.records.result import Result
+from gpulls._core.records.outputs import Record, vector_of
+from gpulls._core.records.result import Factorization, record
 from gpulls._core.status import FACTOR_ADVICE, Status
 from gpulls._dispatch import factoring
 from gpulls._dispatch.cuts import by_matrices
 from gpulls._dispatch.engine import Engine
-from gpulls._dispatch.runner import Box, run
-from gpulls._intake.pairing.axes import of_matrices, of_solve
-from gpulls._intake.problems import batch_from_arguments, take_matrices
+from gpulls._dispatch.runner import Box
+from gpulls._intake.problems import batch_from_arguments
 from gpulls._intake.shapes import Roles
-from gpulls._interop.boundary import any_array
 from gpulls._linalg.vectors import Transform, transformed
-from gpulls._portable.dense.factors import Cholesky
+from gpulls._pipeline.fit import Fit, Problems
+from gpulls._pipeline.operation import method
+from gpulls._portable.dense.factors import CHOLESKY_FACTORS, Cholesky
 from gpulls._portable.elementary import adjoint
 
 
-@any_array(of_matrices)
 def cholesky(s: DataT, *, device: str | None = None) -> "CholeskyResult[DataT]":
     """Factor every Hermitian positive definite matrix of a batch as `lower @ lowerᴴ`.
 
@@ -53,18 +51,19 @@ def cholesky(s: DataT, *, device: str | None = None) -> "CholeskyResult[DataT]":
     >>> [gpulls.Status(code).name for code in factors.status]
     ['OK', 'SINGULAR']
     """
-    batch, outputs = take_matrices(s, Cholesky.fields, Roles("s", square=True, masked=()))
+    return cast("CholeskyResult[DataT]", _CHOLESKY({"s": s}, device=device))
 
+
+def _factor(problems: Problems) -> Record:
     def compute(engine: Engine, part: Batch, box: Box) -> Cholesky:
         return factoring.cholesky(engine, part.load_a(engine.place), box.out)
 
-    limits = definite_tolerances(batch.n, batch.precision.epsilon)
-    found = run(batch, outputs, device, limits, compute, by_matrices("factor_cholesky"))
-    return CholeskyResult(found.lower, found.logdet, found.status)
+    limits = definite_tolerances(problems.batch.n, problems.batch.precision.epsilon)
+    return problems.run(limits, compute, by_matrices("factor_cholesky"))
 
 
-@dataclass(frozen=True, eq=False, repr=False)
-class CholeskyResult(Result[ArrayT]):
+@record
+class CholeskyResult(Factorization[ArrayT]):
     """What `cholesky` returns. All but `status` are NaN where the factorization failed.
 
     Attributes
@@ -82,14 +81,13 @@ class CholeskyResult(Result[ArrayT]):
     status: ArrayT
 
     _dims: ClassVar[dict[str, tuple[str, ...]]] = {"lower": ("row", "column")}
-    _remembers: ClassVar[str | None] = "m"
     _methods: ClassVar[tuple[str, ...]] = ("solve(b)",)
     _advice: ClassVar[dict[Status, str]] = FACTOR_ADVICE | {
         Status.SINGULAR: "the matrix is not Hermitian positive definite; add to its diagonal, or "
         "use lstsq or svd"
     }
 
-    @any_array(of_solve)
+    @method("b[m] -> x(n)")
     def solve(
         self,
         b: Any,
@@ -112,3 +110,6 @@ class CholeskyResult(Result[ArrayT]):
             )
 
         return cast(ArrayT, transformed(batch, outputs, device, EXACT, prepare))
+
+
+_CHOLESKY = Fit("cholesky", f"s[m,n]:square -> {CHOLESKY_FACTORS}", CholeskyResult, _factor)

@@ -9,21 +9,18 @@ from gpulls._core.array_types import DataT
 from gpulls._core.arrays import Array, Namespace
 from gpulls._core.batch import Batch
 from gpulls._core.checks import check_rcond, check_size
-from gpulls._core.precision import Precision, precision_of
-from gpulls._core.records.outputs import Field, Values
+from gpulls._core.precision import precision_of
+from gpulls._core.records.outputs import Record, Values
 from gpulls._core.status import OK
 from gpulls._dispatch import factoring
 from gpulls._dispatch.attempts import attempting, takes, try_kernel
 from gpulls._dispatch.cuts import by_matrices
 from gpulls._dispatch.engine import Engine
-from gpulls._dispatch.runner import Box, in_chunks, run
-from gpulls._intake.gaps import NanPolicy, check_nan
-from gpulls._intake.pairing.axes import of_matrices, of_systems
-from gpulls._intake.problems import batch_from_arguments, take_matrices
-from gpulls._intake.shapes import LSTSQ
-from gpulls._interop.boundary import any_array
+from gpulls._dispatch.runner import Box, in_chunks
+from gpulls._intake.gaps import NanPolicy
 from gpulls._linalg.inverse import Inverse, as_tall, invert
 from gpulls._linalg.vectors import Transform, transforming
+from gpulls._pipeline.fit import SYSTEMS, Fit, Problems
 from gpulls._portable.elementary import (
     adjoint,
     arrange,
@@ -38,11 +35,6 @@ from gpulls._portable.loading import data_status, equilibrate, read_weighting, w
 from gpulls._portable.scaling import shift
 
 
-def _one_number(precision: Precision, *_: int) -> Values:
-    return Values(Field((), precision.real))
-
-
-@any_array(of_matrices)
 def cond(
     a: DataT,
     p: float | Literal["fro"] = 2,
@@ -75,8 +67,11 @@ def cond(
     """
     if isinstance(p, bool) or not isinstance(p, Real | str) or p not in (1, 2, math.inf, "fro"):
         raise ValueError(f'p must be 1, 2, inf or "fro", not {p!r}')
-    rcond = check_rcond(rcond)
-    batch, outputs = take_matrices(a, _one_number)
+    return cast(DataT, _COND({"a": a}, p=p, rcond=check_rcond(rcond), device=device))
+
+
+def _cond(problems: Problems, p: float | str, rcond: float | None) -> Record:
+    batch = problems.batch
 
     def compute(engine: Engine, part: Batch, _: Box) -> Values:
         xp, given = engine.place.xp, part.load_a(engine.place)
@@ -100,7 +95,10 @@ def cond(
         return p in (2, "fro") and not batch.masks and takes(engine, "condition", tall)
 
     steps = attempting(applies, attempt, in_chunks(by_matrices(), compute))
-    return cast(DataT, run(batch, outputs, device, batch.tolerances(rcond), steps, None).x)
+    return problems.run(batch.tolerances(rcond), steps)
+
+
+_COND = Fit("cond", "a[m,n] -> x():real", None, _cond)
 
 
 def _condition(
@@ -124,7 +122,6 @@ def _condition(
     return xp.where((rank == full_rank) & xp.isfinite(number), number, math.inf)
 
 
-@any_array(of_systems)
 def error_bound(
     a: Any,
     b: DataT,
@@ -167,10 +164,16 @@ def error_bound(
     array([0.0002, 0.0103])
     """
     size, rcond = check_size("perturbation", perturbation), check_rcond(rcond)
-    batch, outputs = batch_from_arguments(a, b, weights, None, nan_policy, axis, fields=_one_number)
+    usual = {"nan_policy": nan_policy, "axis": axis, "dim": dim, "device": device}
+    return cast(
+        DataT, _BOUND({"a": a, "b": b, "weights": weights}, **usual, size=size, rcond=rcond)
+    )
+
+
+def _bound(problems: Problems, size: float | None, rcond: float | None) -> Record:
+    batch = problems.batch
     if size is None:
         size = max(precision_of(batch.a).epsilon, precision_of(batch.b).epsilon)
-    check_nan(nan_policy, batch, outputs.home, LSTSQ)
 
     def prepare(engine: Engine, part: Batch) -> Transform:
         xp = engine.place.xp
@@ -203,7 +206,10 @@ def error_bound(
         return takes(engine, "condition", batch)
 
     steps = attempting(applies, attempt, transforming(prepare, all_or_nan=False))
-    return cast(DataT, run(batch, outputs, device, batch.tolerances(rcond), steps, None).x)
+    return problems.run(batch.tolerances(rcond), steps)
+
+
+_BOUND = Fit("error_bound", f"{SYSTEMS} -> x():real", None, _bound)
 
 
 def _tangent(xp: Namespace, q: Array | None, b: Array) -> Array:

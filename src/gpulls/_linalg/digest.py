@@ -5,7 +5,7 @@ Digests of runs of rows combine in any order, so rows can come in a stream or li
 
 import functools
 import operator
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -19,15 +19,12 @@ from gpulls._core.rank import EXACT, Tolerances, tolerances
 from gpulls._core.records.outputs import Field, Values
 from gpulls._dispatch.engine import Engine
 from gpulls._dispatch.runner import Box, Cut, run
-from gpulls._dispatch.systems.routes import reduced, solve_batch
+from gpulls._dispatch.systems.routes import reduced
 from gpulls._dispatch.systems.shared import reduce_shared
-from gpulls._intake.arguments import read_argument
 from gpulls._intake.gaps import check_nan
 from gpulls._intake.problems import batch_from_arguments, check_columns
 from gpulls._intake.shapes import LSTSQ, Roles
-from gpulls._linalg.penalty import with_penalty
-from gpulls._linalg.result import LstsqResult
-from gpulls._portable.elementary import keep
+from gpulls._pipeline.declaration import Request, Tall
 from gpulls._portable.loading import gaps_as_weights, log_weights
 from gpulls._portable.solvers.triangles import as_rows
 
@@ -120,9 +117,9 @@ def digest(
     return Digest(a, b, weights, n_obs, *known, logs if with_logs else None)
 
 
-def digest_of_call(arguments: dict[str, Any]) -> Digest:
-    names = "a", "b", "weights", "nan_policy", "axis", "device"
-    return digest(*(arguments[name] for name in names))
+def _digest_of(request: Request) -> Digest:
+    a, b, weights, *_ = request.operands.values()
+    return digest(a, b, weights, request.nan_policy, request.axis, request.device)
 
 
 def stack(digests: Sequence[Digest]) -> Digest:
@@ -167,31 +164,16 @@ def combine(digests: Sequence[Digest], device: str | None) -> Digest:
     return rows._replace(a=short.a, b=short.b, weights=short.weights)
 
 
-def solve_digest(
-    rows: Digest,
-    method: str,
-    ridge: Any,
-    rcond: float | None,
-    device: str | None,
-    penalty: Any = None,
-) -> LstsqResult:
-    batch, outputs = batch_from_arguments(*rows[:3], ridge, axis=rows.axis)
-    batch, compute = with_penalty(batch, outputs, solve_batch, penalty)
-    found = run(batch, outputs, device, rows.tolerances(rcond, method), compute, None, method)
-    home, n_obs = outputs.home, rows.n_obs_like(found.status)
-    with home.activate():
-        # What is exactly zero is given as zero, which needs the rows that there really were.
-        inexact = found.rank != n_obs
-        if batch.ridge is not None:
-            inexact = inexact | (home.put(read_argument("ridge", ridge).values, DOUBLE) > 0)
-        rss = keep(home.xp, inexact, found.rss)
-    return LstsqResult(found.x, rss, found.rank, n_obs, found.status)._ending_in(
-        n_obs.ndim - rows.axis
-    )
+def on_digest(rows: Digest, request: Request) -> Request:
+    """The same call, for the rows of the digest."""
+    operands = request.operands | dict(zip(request.operands, rows[:3], strict=False))
+    return request._replace(operands=operands, axis=rows.axis, nan_policy="propagate")
 
 
-def call_on_digest(function: Callable[..., Any], rows: Digest, arguments: dict[str, Any]) -> Any:
-    """Calls a function that depends on the rows only through their digest, except for n_obs."""
-    own: dict[str, Any] = {"a": rows.a, "b": rows.b, "weights": rows.weights, "axis": rows.axis}
-    found = function(**arguments | own | {"nan_policy": "propagate"})
-    return replace(found, n_obs=rows.n_obs_like(found.status))._ending_in(found._trailing)
+def _finish(rows: Digest, request: Request) -> Any:
+    found = request.declared.work(on_digest(rows, request))
+    return replace(found, n_obs=rows.n_obs_like(found.status))
+
+
+# For a fit of `SYSTEMS` that depends on the rows only through their digest, except for n_obs.
+BY_DIGESTS = Tall(_digest_of, combine, _finish)

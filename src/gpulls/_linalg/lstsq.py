@@ -1,43 +1,39 @@
 """The public `lstsq`."""
 
 from collections.abc import Hashable
+from dataclasses import replace
 from typing import Any, Literal, get_args
-
-import numpy as np
 
 from gpulls._core.array_types import DataT
 from gpulls._core.checks import check_choice, check_flag, check_rcond
-from gpulls._dispatch.runner import run
+from gpulls._core.precision import DOUBLE
+from gpulls._core.records.naming import unlabelled
+from gpulls._core.records.outputs import SOLUTION, Record, Solution
+from gpulls._dispatch.runner import Compute
 from gpulls._dispatch.systems.refining import solve_and_refine
 from gpulls._dispatch.systems.routes import solve_batch
-from gpulls._dispatch.systems.shortcut import Given, solve_small
-from gpulls._intake.arguments import read_argument, read_real
-from gpulls._intake.gaps import NAN_POLICIES, NanPolicy, check_nan
-from gpulls._intake.pairing.axes import of_systems
-from gpulls._intake.problems import batch_from_arguments
-from gpulls._intake.shapes import LSTSQ
-from gpulls._interop.boundary import any_array
-from gpulls._interop.grouped import fit_groups
-from gpulls._interop.tall import Tall
-from gpulls._linalg.digest import Digest, combine, digest_of_call, solve_digest
+from gpulls._dispatch.systems.shortcut import solve_small
+from gpulls._intake.arguments import read_argument
+from gpulls._intake.gaps import NAN_POLICIES, NanPolicy
+from gpulls._intake.pairing.axes import ndim_of
+from gpulls._linalg.derivatives.lstsq import lstsq_model, lstsq_shortcut
+from gpulls._linalg.digest import BY_DIGESTS, Digest, on_digest
 from gpulls._linalg.penalty import with_penalty
 from gpulls._linalg.result import LstsqResult
+from gpulls._pipeline.declaration import Request
+from gpulls._pipeline.fit import SYSTEMS, Fit, Problems
+from gpulls._pipeline.layers import modelled
+from gpulls._portable.elementary import keep
 
-Method = Literal["auto", "qr", "cholesky", "pivoted_qr", "svd"]
-_METHODS = get_args(Method)
+SolveMethod = Literal["auto", "qr", "cholesky", "pivoted_qr", "svd"]
+_METHODS = get_args(SolveMethod)
 
 
-def _finish(rows: Digest, arguments: dict[str, Any]) -> LstsqResult:
-    names = "method", "ridge", "rcond", "device", "penalty"
-    return solve_digest(rows, *(arguments[name] for name in names))
-
-
-@any_array(of_systems, Tall(digest_of_call, combine, _finish), fit_groups)
 def lstsq(
     a: Any,
     b: DataT,
     *,
-    method: Method = "auto",
+    method: SolveMethod = "auto",
     refine: bool = False,
     weights: Any = None,
     ridge: Any = None,
@@ -124,23 +120,67 @@ def lstsq(
     check_choice("method", method, _METHODS)
     refine, rcond = check_flag("refine", refine), check_rcond(rcond)
     check_choice("nan_policy", nan_policy, NAN_POLICIES)
-    given = Given(
-        read_argument("a", a),
-        read_argument("b", b),
-        None if weights is None else read_real("weights", weights),
-        ridge,
-        nan_policy,
-        axis,
-    )
-    if not refine and penalty is None and (fields := solve_small(given, method, rcond, device)):
-        return LstsqResult(*fields)._ending_in(given.trailing)
-    with np.errstate(all="ignore"):  # bad data are reported by status
-        batch, outputs = batch_from_arguments(*given)
     if penalty is not None and ridge is None:
         raise ValueError("penalty has no effect without a ridge; pass its weight, as ridge=1")
-    batch, compute = with_penalty(
-        batch, outputs, solve_and_refine if refine else solve_batch, penalty
+    if penalty is not None and ndim_of(penalty) == 1:
+        raise ValueError(
+            "penalty must be a matrix; for a factor on each coefficient, pass numpy.diag(penalty)"
+        )
+    found: LstsqResult[DataT] = LEAST_SQUARES(
+        {"a": a, "b": b, "weights": weights, "ridge": ridge, "penalty": penalty},
+        nan_policy=nan_policy,
+        axis=axis,
+        dim=dim,
+        groups=groups,
+        device=device,
+        method=method,
+        refine=refine,
+        rcond=rcond,
     )
-    found = run(batch, outputs, device, batch.tolerances(rcond, method), compute, None, method)
-    check_nan(nan_policy, batch, outputs.home, LSTSQ, found.status)
-    return LstsqResult(*found)._ending_in(given.trailing)
+    return found
+
+
+def _solve(
+    problems: Problems, method: str, refine: bool, rcond: float | None, rows: Digest | None = None
+) -> Record:
+    """`rows` is the digest that the problems are, if any."""
+    batch = problems.batch
+    compute: Compute = solve_and_refine if refine else solve_batch
+    limits = (rows or batch).tolerances(rcond, method)
+    if penalty := problems.extras.get("penalty"):
+        batch, compute = with_penalty(batch, compute, penalty[0])
+    return problems.on(batch).run(limits, compute, method=method)
+
+
+def _solve_small(request: Request) -> LstsqResult | None:
+    options = request.options
+    if options["refine"] or request.operands["penalty"] is not None:
+        return None
+    call = LEAST_SQUARES.small(request)
+    fields = solve_small(call, options["method"], options["rcond"], request.device)
+    return LstsqResult(*fields)._named(unlabelled(call.trailing)) if fields else None
+
+
+def solve_digest(rows: Digest, request: Request) -> LstsqResult:
+    request = on_digest(rows, request._replace(options=request.options | {"rows": rows}))
+    found: LstsqResult = LEAST_SQUARES.solved(problems := LEAST_SQUARES.problems(request))
+    home, n_obs = problems.outputs.home, rows.n_obs_like(found.status)
+    with home.activate():
+        # What is exactly zero is given as zero, which needs the rows that there really were.
+        inexact = found.rank != n_obs
+        if problems.batch.ridge is not None:
+            ridge = read_argument("ridge", request.operands["ridge"]).values
+            inexact = inexact | (home.put(ridge, DOUBLE) > 0)
+        return replace(found, rss=keep(home.xp, inexact, found.rss), n_obs=n_obs)
+
+
+LEAST_SQUARES = Fit(
+    "lstsq",
+    f"{SYSTEMS}, ridge():size?, penalty(q,n)? -> {SOLUTION}",
+    LstsqResult,
+    _solve,
+    record=Solution,
+    shortcut=_solve_small,
+    tall=BY_DIGESTS._replace(finish=solve_digest, applies=lambda x: not x.options["refine"]),
+    layer=modelled(lstsq_model, shortcut=lstsq_shortcut),
+)

@@ -1,7 +1,5 @@
 """General Tikhonov regularisation: the rows of the penalty go on top, with the ridge as weight."""
 
-from typing import Any
-
 from gpulls._core.arrays import Array
 from gpulls._core.batch import Batch
 from gpulls._core.precision import precision_of
@@ -11,23 +9,12 @@ from gpulls._core.status import NO_DATA, NONFINITE, RANK_DEFICIENT
 from gpulls._dispatch.attempts import answers_of
 from gpulls._dispatch.engine import Engine
 from gpulls._dispatch.runner import Box, Compute, Cut, in_chunks
-from gpulls._intake.extras import matrices_for_x
-from gpulls._intake.pairing.axes import ndim_of
 from gpulls._portable.elementary import keep, nan_unless, real, sum_squares
 from gpulls._portable.loading import gaps_as_weights
 
 
-def with_penalty(
-    batch: Batch, outputs: Outputs, solve: Compute, penalty: Any
-) -> tuple[Batch, Compute]:
-    """What to run for the caller's `penalty`, which may be None."""
-    if penalty is None:
-        return batch, solve
-    if ndim_of(penalty) == 1:
-        raise ValueError(
-            "penalty must be a matrix; for a factor on each coefficient, pass numpy.diag(penalty)"
-        )
-    penalty = matrices_for_x("penalty", penalty, batch.n, outputs, not batch.precision.complex)
+def with_penalty(batch: Batch, solve: Compute, penalty: Array) -> tuple[Batch, Compute]:
+    """What to run instead."""
     if batch.ridge is None or not batch.m or not batch.n:
         return batch, solve
     is_shared = set(penalty.shape[batch.matrix_axes : -2]) <= {1}

@@ -1,20 +1,21 @@
-"""The public `pinv` and `matrix_rank`."""
+"""The public `pinv`."""
+
+from typing import cast
 
 from gpulls._core.array_types import DataT
 from gpulls._core.batch import Batch
 from gpulls._core.checks import check_rcond
-from gpulls._core.records.outputs import RANK, Field, Values
+from gpulls._core.records.outputs import Record, Values
 from gpulls._dispatch.cuts import by_matrices
 from gpulls._dispatch.engine import Engine
-from gpulls._dispatch.runner import Box, run
-from gpulls._intake.pairing.axes import of_matrices
-from gpulls._intake.problems import take_matrices
-from gpulls._interop.boundary import any_array
-from gpulls._linalg.inverse import invert, rank_of
+from gpulls._dispatch.runner import Box
+from gpulls._linalg.derivatives.subspaces import pinv_model
+from gpulls._linalg.inverse import invert
+from gpulls._pipeline.fit import Fit, Problems
+from gpulls._pipeline.layers import modelled
 from gpulls._portable.elementary import adjoint, multiply, nan_unless_finite
 
 
-@any_array(of_matrices)
 def pinv(a: DataT, *, rcond: float | None = None, device: str | None = None) -> DataT:
     """The Moore-Penrose inverse of every matrix of a batch: `pinv(a) @ b` is `lstsq(a, b).x`.
 
@@ -37,9 +38,10 @@ def pinv(a: DataT, *, rcond: float | None = None, device: str | None = None) -> 
     array([[1., 2., 3.],
            [2., 4., 6.]])
     """
-    rcond = check_rcond(rcond)
-    batch, outputs = take_matrices(a, lambda kind, m, n: Values(Field((n, m), kind)))
+    return cast(DataT, _PINV({"a": a}, rcond=check_rcond(rcond), device=device))
 
+
+def _invert(problems: Problems, rcond: float | None) -> Record:
     def compute(engine: Engine, part: Batch, _: Box) -> Values:
         xp, matrix = engine.place.xp, part.load_a(engine.place)
         if 0 in matrix.shape:
@@ -48,37 +50,7 @@ def pinv(a: DataT, *, rcond: float | None = None, device: str | None = None) -> 
         x = x if q is None else multiply(xp, x, adjoint(xp, q))
         return Values(nan_unless_finite(xp, xp.reshape(x, (x.shape[0], -1))))
 
-    answer: DataT = run(batch, outputs, device, batch.tolerances(rcond), compute, by_matrices()).x
-    return answer
+    return problems.run(problems.batch.tolerances(rcond), compute, by_matrices())
 
 
-@any_array(of_matrices)
-def matrix_rank(a: DataT, *, rcond: float | None = None, device: str | None = None) -> DataT:
-    """The numerical rank of every matrix of a batch, as `lstsq` decides it.
-
-    Parameters
-    ----------
-    a
-        Matrices of shape (..., m, n). A row with a masked entry counts as zeros.
-    rcond, device
-        As for `lstsq`: by default the rank does not depend on the units of the columns.
-
-    Returns
-    -------
-    array
-        Of int32, with the shape of the batch. -1 for a matrix that is not finite.
-
-    Examples
-    --------
-    >>> import gpulls
-    >>> gpulls.matrix_rank([[[1, 2], [2, 4]], [[1, 0], [0, 1e-30]]]).tolist()
-    [1, 2]
-    """
-    rcond = check_rcond(rcond)
-    batch, outputs = take_matrices(a, lambda *_: Values(RANK))
-
-    def compute(engine: Engine, part: Batch, _: Box) -> Values:
-        return Values(rank_of(engine, part.load_a(engine.place)))
-
-    answer: DataT = run(batch, outputs, device, batch.tolerances(rcond), compute, by_matrices()).x
-    return answer
+_PINV = Fit("pinv", "a[m,n] -> x(n,m)", None, _invert, layer=modelled(pinv_model))

@@ -1,7 +1,6 @@
 """The public `qr`."""
 
 from collections.abc import Callable, Hashable
-from dataclasses import dataclass
 from typing import Any, ClassVar, Literal, cast, get_args
 
 from gpulls._core.array_types import ArrayT, DataT
@@ -9,36 +8,34 @@ from gpulls._core.arrays import Array
 from gpulls._core.batch import Batch
 from gpulls._core.checks import check_choice, check_flag, check_rcond
 from gpulls._core.rank import numpy_rcond
-from gpulls._core.records.naming import ROWS
 from gpulls._core.records.outputs import Field, Values, vector_of
-from gpulls._core.records.result import Result
+from gpulls._core.records.result import Factorization, record
 from gpulls._core.status import FACTOR_ADVICE, NONFINITE, Status
 from gpulls._dispatch import factoring
 from gpulls._dispatch.choice import refuse_kernel
 from gpulls._dispatch.cuts import by_matrices
 from gpulls._dispatch.engine import Engine
 from gpulls._dispatch.runner import Box, run
-from gpulls._intake.pairing.axes import of_matrices, of_result, of_rotation, of_solve
 from gpulls._intake.problems import batch_from_arguments, take_matrices
 from gpulls._intake.shapes import Roles
-from gpulls._interop.boundary import any_array
 from gpulls._linalg.inverse import least_norm, rank_of, status_with_rank
 from gpulls._linalg.vectors import Transform, transformed
+from gpulls._pipeline.fit import Fit, Found, Problems
+from gpulls._pipeline.operation import method
 from gpulls._portable.dense import gram_schmidt
-from gpulls._portable.dense.factors import QR, ImplicitQ
+from gpulls._portable.dense.factors import QR, QR_FACTORS, ImplicitQ, factor_sizes
 from gpulls._portable.dense.triangular import leading_block
 from gpulls._portable.elementary import Subset, keep, leading, nan_unless, zeros
 
-Method = Literal["householder", "givens", "mgs", "cgs"]
+QRMethod = Literal["householder", "givens", "mgs", "cgs"]
 _GRAM_SCHMIDT = ("mgs", "cgs")
 _ROLES = Roles("q", masked=(), if_transposed="")
 
 
-@any_array(of_matrices)
 def qr(
     a: DataT,
     *,
-    method: Method = "householder",
+    method: QRMethod = "householder",
     pivoting: bool = False,
     rcond: float | None = None,
     device: str | None = None,
@@ -78,11 +75,16 @@ def qr(
     >>> factors.solve([4, 12, 9]).round(9)
     array([1., 1.])
     """
-    check_choice("method", method, get_args(Method))
+    check_choice("method", method, get_args(QRMethod))
     pivoting, rcond = check_flag("pivoting", pivoting), check_rcond(rcond)
     if pivoting and method != "householder":
         raise ValueError(f'method="{method}" has no pivoting; use method="householder"')
-    batch, outputs = take_matrices(a, QR.fields)
+    found = _QR({"a": a}, method=method, pivoting=pivoting, rcond=rcond, device=device)
+    return cast("QRResult[DataT]", found)
+
+
+def _factor(problems: Problems, method: str, pivoting: bool, rcond: float | None) -> Found:
+    batch = problems.batch
     rcond = numpy_rcond(batch.m, batch.n, batch.precision.epsilon, rcond)
     has_kernel = method == "householder"
 
@@ -99,12 +101,12 @@ def qr(
         return found._replace(status=status, rank=rank)
 
     limits, kernel = batch.tolerances(rcond), "factor_qr" if has_kernel else None
-    found = run(batch, outputs, device, limits, compute, by_matrices(kernel))
-    return QRResult(found.r, found.perm, found.rank, found.status, found.q, method, pivoting, rcond)
+    found = problems.run(limits, compute, by_matrices(kernel))
+    return dict(found._asdict(), q=found.q, method=method, pivoting=pivoting, rcond=rcond)
 
 
-@dataclass(frozen=True, eq=False, repr=False)
-class QRResult(Result[ArrayT]):
+@record
+class QRResult(Factorization[ArrayT]):
     """The factors from `qr`. In the shapes below, p is min(m, n).
 
     Attributes
@@ -133,13 +135,12 @@ class QRResult(Result[ArrayT]):
         "r": ("component", "column"),
         "perm": ("column",),
     }
-    _remembers: ClassVar[str | None] = "m"
     _methods: ClassVar[tuple[str, ...]] = ("q()", "apply_q(b)", "apply_qh(b)", "solve(b)")
     _advice: ClassVar[dict[Status, str]] = FACTOR_ADVICE | {
         Status.SINGULAR: 'Gram-Schmidt broke down on a wide matrix; use method="householder"'
     }
 
-    @any_array(of_result)
+    @method("-> x(m,p)")
     def q(
         self, mode: Literal["reduced", "complete"] = "reduced", *, device: str | None = None
     ) -> ArrayT:
@@ -167,7 +168,7 @@ class QRResult(Result[ArrayT]):
         ).x
         return answer
 
-    @any_array(of_rotation, gives=(ROWS,))
+    @method("b[_] -> x[_]")
     def apply_q(
         self,
         b: Any,
@@ -179,7 +180,7 @@ class QRResult(Result[ArrayT]):
         """The complete Q times `b`, without forming Q. The arguments are read as in `lstsq`."""
         return cast(ArrayT, self._apply("apply_q", b, axis, device))
 
-    @any_array(of_solve, gives=("component",))
+    @method("b[m] -> x(component)")
     def apply_qh(
         self,
         b: Any,
@@ -191,7 +192,7 @@ class QRResult(Result[ArrayT]):
         """Qᴴ times `b`. The first p entries are the coordinates of `b` in the reduced Q."""
         return cast(ArrayT, self._apply("apply_qh", b, axis, device))
 
-    @any_array(of_solve)
+    @method("b[m] -> x(n)")
     def solve(
         self,
         b: Any,
@@ -260,6 +261,9 @@ class QRResult(Result[ArrayT]):
             return nan_unless(xp, sound, from_r(c))
 
         return solve
+
+
+_QR = Fit("qr", f"a[m,n] -> {QR_FACTORS}", QRResult, _factor, record=QR, sizes=factor_sizes)
 
 
 def _least_norm(engine: Engine, factors: QR) -> Transform:

@@ -1,13 +1,10 @@
 """What `lstsq` returns, whether its rows come at once or in blocks."""
 
-from dataclasses import dataclass
-from typing import ClassVar
-
 from gpulls._core.array_types import ArrayT
-from gpulls._core.records.result import Result
+from gpulls._core.records.result import Result, record
 
 
-@dataclass(frozen=True, eq=False, repr=False)
+@record
 class LstsqResult(Result[ArrayT]):
     """What `lstsq` returns. All but `x` have one entry for each problem.
 
@@ -30,5 +27,3 @@ class LstsqResult(Result[ArrayT]):
     rank: ArrayT
     n_obs: ArrayT
     status: ArrayT
-
-    _follows_axis: ClassVar[bool] = True

@@ -7,20 +7,18 @@ from gpulls._core.array_types import DataT
 from gpulls._core.arrays import Array, namespace
 from gpulls._core.batch import Batch
 from gpulls._core.checks import check_choice, check_rcond
-from gpulls._core.records.naming import ROWS
-from gpulls._core.records.outputs import Field, Values
+from gpulls._core.records.outputs import Record, Values
 from gpulls._dispatch import factoring
 from gpulls._dispatch.attempts import attempting, takes, try_kernel
 from gpulls._dispatch.cuts import by_matrices
 from gpulls._dispatch.engine import Engine
 from gpulls._dispatch.plans import WHOLE_ROWS
-from gpulls._dispatch.runner import Box, run
-from gpulls._intake.pairing.axes import of_matrices, of_projection
-from gpulls._intake.problems import batch_from_arguments, take_matrices
-from gpulls._intake.shapes import Roles
-from gpulls._interop.boundary import any_array
+from gpulls._dispatch.runner import Box
+from gpulls._linalg.derivatives.subspaces import project_model, projector_model
 from gpulls._linalg.inverse import as_tall, rank_of
 from gpulls._linalg.vectors import Transform, transforming
+from gpulls._pipeline.fit import Fit, Problems
+from gpulls._pipeline.layers import modelled
 from gpulls._portable.elementary import (
     Subset,
     adjoint,
@@ -39,21 +37,17 @@ from gpulls._portable.solvers.by_svd import count_above
 from gpulls._portable.solvers.system import System
 
 Subspace = Literal["range", "left_null", "row", "null"]
-OF_ROWS, COMPLEMENTS = ("row", "null"), ("left_null", "null")
 # Columns whose exponents differ by more than this magnify the rounding of V too much.
 _MOST_SPREAD = 4
 # QR of aᴴ is not stable column by column of a, so it gets no condition above about 1 / this.
 _LEAST_OF_ROWS = 1e-3
 
 
-def roles_for(onto: Any) -> Roles:
+def _read_onto(onto: Any) -> dict[str, bool]:
     check_choice("onto", onto, get_args(Subspace))
-    others = '"range" or "left_null"' if onto in OF_ROWS else '"row" or "null"'
-    hint = f"vectors of that length go with onto={others}"
-    return Roles("a", "v", -1 if onto in OF_ROWS else -2, masked=("a",), if_transposed=hint)
+    return {"of_rows": onto in ("row", "null"), "complement": onto in ("left_null", "null")}
 
 
-@any_array(of_projection, gives=(ROWS,))
 def project(
     a: Any,
     v: DataT,
@@ -93,21 +87,18 @@ def project(
     >>> gpulls.project([[1], [1], [1]], [1, 2, 6], onto="left_null").round(9)
     array([-2., -1.,  3.])
     """
-    roles, rcond = roles_for(onto), check_rcond(rcond)
-    batch, outputs = batch_from_arguments(
-        a,
-        v,
-        axis=axis,
-        fields=lambda kind, *shape: Values(Field((shape[roles.side],), kind)),
-        roles=roles,
-    )
+    space, usual = _read_onto(onto), {"axis": axis, "dim": dim, "device": device}
+    found = _PROJECT[space["of_rows"]]({"a": a, "v": v}, **usual, **space, rcond=check_rcond(rcond))
+    return cast(DataT, found)
 
+
+def _project(problems: Problems, of_rows: bool, complement: bool, rcond: float | None) -> Record:
     def prepare(engine: Engine, part: Batch) -> Transform:
-        xp, basis = engine.place.xp, _basis(engine, part.load_a(engine.place), onto in OF_ROWS)
+        xp, basis = engine.place.xp, _basis(engine, part.load_a(engine.place), of_rows)
 
         def transform(v: Array) -> Array:
             inside = multiply(xp, basis, inner(xp, basis, v))
-            return v - inside if onto in COMPLEMENTS else inside
+            return v - inside if complement else inside
 
         return transform
 
@@ -116,21 +107,18 @@ def project(
         if settings:  # the row space is the range of aᴴ
             settings["rcond"] = max(settings["rcond"], _LEAST_OF_ROWS * min(part.m, part.n) ** -0.5)
             tall = tall._replace(a=conj(namespace(tall.a), tall.a))
-        return try_kernel(
-            engine, "project", tall, out._asdict(), complement=onto in COMPLEMENTS, **settings
-        )
+        return try_kernel(engine, "project", tall, out._asdict(), complement=complement, **settings)
 
     def applies(engine: Engine, batch: Batch) -> bool:
         tall = as_tall(engine, batch)[0]
-        is_proper = batch.n > batch.m if onto in OF_ROWS else batch.m > batch.n
+        is_proper = batch.n > batch.m if of_rows else batch.m > batch.n
         suits = is_proper and not batch.masks and tall.m <= WHOLE_ROWS
         return suits and takes(engine, "project", tall)
 
     steps = attempting(applies, attempt, transforming(prepare))
-    return cast(DataT, run(batch, outputs, device, batch.tolerances(rcond), steps, None).x)
+    return problems.run(problems.batch.tolerances(rcond), steps)
 
 
-@any_array(of_matrices)
 def projector(
     a: DataT, *, onto: Subspace = "range", rcond: float | None = None, device: str | None = None
 ) -> DataT:
@@ -149,19 +137,39 @@ def projector(
     array([[ 0.8, -0.4],
            [-0.4,  0.2]])
     """
-    check_choice("onto", onto, get_args(Subspace))
-    rcond, side = check_rcond(rcond), -1 if onto in OF_ROWS else -2
-    batch, outputs = take_matrices(a, lambda kind, *shape: Values(Field((shape[side],) * 2, kind)))
+    space, rcond = _read_onto(onto), check_rcond(rcond)
+    return cast(DataT, _PROJECTOR[space["of_rows"]]({"a": a}, **space, rcond=rcond, device=device))
 
+
+def _projector(problems: Problems, of_rows: bool, complement: bool, rcond: float | None) -> Record:
     def compute(engine: Engine, part: Batch, _: Box) -> Values:
-        xp, basis = engine.place.xp, _basis(engine, part.load_a(engine.place), onto in OF_ROWS)
+        xp, basis = engine.place.xp, _basis(engine, part.load_a(engine.place), of_rows)
         inside = multiply(xp, basis, adjoint(xp, basis))
-        if onto in COMPLEMENTS:
+        if complement:
             return Values(identities(xp, basis.shape[1], like=basis) - inside)
         return Values(inside)
 
-    answer: DataT = run(batch, outputs, device, batch.tolerances(rcond), compute, by_matrices()).x
-    return answer
+    return problems.run(problems.batch.tolerances(rcond), compute, by_matrices())
+
+
+# By whether the space is one of the rows, whose vectors have n entries.
+_PROJECT = [
+    Fit(
+        f"project {k}",
+        f"a[m,n], v[{k}]:unmasked -> x[{k}]",
+        None,
+        _project,
+        advice={"if_transposed": f"vectors of that length go with onto={others}"},
+        layer=modelled(project_model),
+    )
+    for k, others in (("m", '"row" or "null"'), ("n", '"range" or "left_null"'))
+]
+_PROJECTOR = [
+    Fit(
+        f"projector {k}", f"a[m,n] -> x({k},{k})", None, _projector, layer=modelled(projector_model)
+    )
+    for k in "mn"
+]
 
 
 def _basis(engine: Engine, a: Array, of_rows: bool) -> Array:

@@ -1,33 +1,30 @@
 """The public `svd`."""
 
 from collections.abc import Hashable
-from dataclasses import dataclass
 from typing import Any, ClassVar, cast
 
 from gpulls._core.array_types import ArrayT, DataT
 from gpulls._core.batch import Batch
 from gpulls._core.checks import check_rcond
 from gpulls._core.rank import EXACT, numpy_rcond
-from gpulls._core.records.outputs import vector_of
-from gpulls._core.records.result import Result
-from gpulls._core.status import FACTOR_ADVICE, Status
+from gpulls._core.records.outputs import Record, vector_of
+from gpulls._core.records.result import Factorization, record
 from gpulls._dispatch import factoring
 from gpulls._dispatch.cuts import by_matrices
 from gpulls._dispatch.engine import Engine
 from gpulls._dispatch.placement import Effort
-from gpulls._dispatch.runner import Box, run
-from gpulls._intake.pairing.axes import of_matrices, of_solve
-from gpulls._intake.problems import batch_from_arguments, take_matrices
+from gpulls._dispatch.runner import Box
+from gpulls._intake.problems import batch_from_arguments
 from gpulls._intake.shapes import Roles
-from gpulls._interop.boundary import any_array
 from gpulls._linalg.inverse import status_with_rank
 from gpulls._linalg.vectors import Transform, transformed
-from gpulls._portable.dense.factors import SVD
+from gpulls._pipeline.fit import Fit, Problems
+from gpulls._pipeline.operation import method
+from gpulls._portable.dense.factors import SVD, SVD_FACTORS, factor_sizes
 from gpulls._portable.elementary import inner, keep, leading, real
 from gpulls._portable.solvers.by_svd import count_above
 
 
-@any_array(of_matrices)
 def svd(a: DataT, *, rcond: float | None = None, device: str | None = None) -> "SVDResult[DataT]":
     """The reduced singular value decomposition `a = (u * s) @ vh` of every matrix of a batch.
 
@@ -56,8 +53,11 @@ def svd(a: DataT, *, rcond: float | None = None, device: str | None = None) -> "
     >>> factors.rank.tolist()
     [2, 1]
     """
-    rcond = check_rcond(rcond)
-    batch, outputs = take_matrices(a, SVD.fields)
+    return cast("SVDResult[DataT]", _SVD({"a": a}, rcond=check_rcond(rcond), device=device))
+
+
+def _factor(problems: Problems, rcond: float | None) -> Record:
+    batch = problems.batch
     cut = numpy_rcond(batch.m, batch.n, batch.precision.epsilon, rcond)
 
     def compute(engine: Engine, part: Batch, box: Box) -> SVD:
@@ -66,12 +66,11 @@ def svd(a: DataT, *, rcond: float | None = None, device: str | None = None) -> "
         status, rank = status_with_rank(engine, found.status, rank, min(batch.m, batch.n))
         return found._replace(status=status, rank=rank)
 
-    found = run(batch, outputs, device, EXACT, compute, by_matrices("factor_svd"), effort=Effort(9))
-    return SVDResult(found.u, found.s, found.vh, found.rank, found.status)
+    return problems.run(EXACT, compute, by_matrices("factor_svd"), effort=Effort(9))
 
 
-@dataclass(frozen=True, eq=False, repr=False)
-class SVDResult(Result[ArrayT]):
+@record
+class SVDResult(Factorization[ArrayT]):
     """The factors from `svd`, which are NaN for a matrix that failed. Below, p is min(m, n).
 
     Attributes
@@ -99,11 +98,9 @@ class SVDResult(Result[ArrayT]):
         "s": ("component",),
         "vh": ("component", "column"),
     }
-    _remembers: ClassVar[str | None] = "m"
     _methods: ClassVar[tuple[str, ...]] = ("solve(b)",)
-    _advice: ClassVar[dict[Status, str]] = FACTOR_ADVICE
 
-    @any_array(of_solve)
+    @method("b[m] -> x(n)")
     def solve(
         self,
         b: Any,
@@ -133,3 +130,6 @@ class SVDResult(Result[ArrayT]):
             return lambda b: inner(xp, vh, keep(xp, kept, inner(xp, u, b) / values))
 
         return cast(ArrayT, transformed(batch, outputs, device, EXACT, prepare))
+
+
+_SVD = Fit("svd", f"a[m,n] -> {SVD_FACTORS}", SVDResult, _factor, sizes=factor_sizes)

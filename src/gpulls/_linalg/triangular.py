@@ -7,18 +7,14 @@ from gpulls._core.array_types import DataT
 from gpulls._core.batch import Batch
 from gpulls._core.checks import check_flag
 from gpulls._core.rank import EXACT
-from gpulls._core.records.outputs import vector_of
+from gpulls._core.records.outputs import Record
 from gpulls._dispatch import factoring
 from gpulls._dispatch.engine import Engine
-from gpulls._intake.pairing.axes import of_triangles
-from gpulls._intake.problems import batch_from_arguments
-from gpulls._intake.shapes import Roles
-from gpulls._interop.boundary import any_array
-from gpulls._linalg.vectors import Transform, transformed
+from gpulls._linalg.vectors import Transform, transforming
+from gpulls._pipeline.fit import Fit, Problems
 from gpulls._portable.elementary import nan_unless
 
 
-@any_array(of_triangles)
 def solve_triangular(
     t: Any,
     b: DataT,
@@ -52,13 +48,18 @@ def solve_triangular(
     array([[1., 0.],
            [2., 1.]])
     """
-    lower, roles = check_flag("lower", lower), Roles("t", square=True, masked=())
-    batch, outputs = batch_from_arguments(t, b, axis=axis, fields=vector_of(), roles=roles)
+    usual = {"axis": axis, "dim": dim, "device": device}
+    return cast(DataT, _SOLVE({"t": t, "b": b}, **usual, lower=check_flag("lower", lower)))
 
+
+def _solve(problems: Problems, lower: bool) -> Record:
     def prepare(engine: Engine, part: Batch) -> Transform:
         xp, matrix = engine.place.xp, part.load_a(engine.place)
         # Anywhere else in the triangle, an infinity reaches x.
         finite = xp.all(xp.isfinite(xp.linalg.diagonal(matrix)), axis=1)
         return lambda b: nan_unless(xp, finite, factoring.substitute(engine, matrix, b, lower))
 
-    return cast(DataT, transformed(batch, outputs, device, EXACT, prepare))
+    return problems.run(EXACT, transforming(prepare))
+
+
+_SOLVE = Fit("solve_triangular", "t[M,N]:square, b[m]:unmasked -> x(n)", None, _solve)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from gpulls._core.arrays import Array, Namespace, device_of, is_cupy_namespace
 from gpulls._core.batch import Rows
-from gpulls._core.status import NEGATIVE_WEIGHT, NONFINITE
+from gpulls._core.status import NEGATIVE_WEIGHT, NO_DATA, NONFINITE
 from gpulls._portable.elementary import arrange, keep, real
 from gpulls._portable.scaling import exponent_of, normalise_columns, peak, power_of_two, shift
 
@@ -81,6 +81,19 @@ def log_weights(xp: Namespace, rows: Rows) -> Array:
     return xp.sum(keep(xp, presence(xp, rows), xp.log(rows.weights)), axis=1)
 
 
+def weight_status(xp: Namespace, weights: Array, largest: Array | None = None) -> Array:
+    """(B,), from weights that are 0 where a row is absent, and from their largest size if known."""
+    largest = peak(xp, weights, axis=1) if largest is None else largest
+    return xp.maximum(
+        flag(xp, xp.any(weights < 0, axis=1), NEGATIVE_WEIGHT),
+        flag(xp, ~xp.isfinite(largest), NONFINITE),
+    )
+
+
+def with_no_data(xp: Namespace, status: Array, n_obs: Array) -> Array:
+    return xp.where((status < NONFINITE) & (n_obs == 0), NO_DATA, status)
+
+
 def read_weighting(xp: Namespace, rows: Rows) -> Weighting:
     (batch, m, _), device = rows.a.shape, device_of(rows.a)
     weights, status = rows.weights, xp.zeros(batch, dtype=xp.int8, device=device)
@@ -95,10 +108,7 @@ def read_weighting(xp: Namespace, rows: Rows) -> Weighting:
 
     weights = keep(xp, present, weights)
     largest = peak(xp, weights, axis=1)
-    status = xp.maximum(
-        flag(xp, xp.any(weights < 0, axis=1), NEGATIVE_WEIGHT),
-        flag(xp, ~xp.isfinite(largest), NONFINITE),
-    )
+    status = weight_status(xp, weights, largest)
     # Scaled before they are cast, as the weights may have a wider range than the data.
     exponent = exponent_of(xp, xp.sqrt(largest))
     factor = power_of_two(xp, -exponent)[:, None]

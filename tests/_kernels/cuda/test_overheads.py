@@ -12,7 +12,7 @@ import pytest
 import gpulls
 from gpulls._core import devices, transfers
 from gpulls._dispatch import memory, runner, solving
-from gpulls._interop import bridges
+from gpulls._pipeline.frameworks import bridges
 
 from helpers import lapack, normal
 from stand_in import kernels

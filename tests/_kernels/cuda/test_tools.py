@@ -114,7 +114,7 @@ def test_the_real_cupy_compares_with_a_status():
 def test_the_real_cupy_takes_the_stream_of_pytorch():
     program = """if True:
         import cupy
-        from gpulls._interop.bridges import _Stream
+        from gpulls._pipeline.frameworks.bridges import _Stream
         print([cupy.cuda.Stream.from_external(_Stream(x)).ptr for x in (0, 1 << 40)])
     """
     assert with_real_cupy("-c", program).stdout == f"[0, {1 << 40}]\n"

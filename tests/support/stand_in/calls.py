@@ -8,8 +8,8 @@ import numpy as np
 
 import gpulls
 from gpulls._dispatch import plans
-from gpulls._linalg.augmented import solve_augmented
-from gpulls._linalg.gradient import plain_gradients
+from gpulls._linalg.derivatives.augmented import solve_augmented
+from gpulls._linalg.derivatives.plain import plain_gradients
 
 from stand_in.state import machine
 

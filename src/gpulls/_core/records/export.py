@@ -136,11 +136,25 @@ def to_frame(variables: Mapping[str, Variable], library: str) -> Any:
             pandas.MultiIndex.from_arrays(levels) if len(levels) > 1 else next(iter(levels), None)
         )
         return pandas.DataFrame(columns, rows)
-    keys = (x.tolist() if x.dtype.kind == "O" else x for x in map(np.asarray, index.values()))
+    module = _library(library, "to_frame()")
+    types = (own for x in status.rulers for own in x.types or (None,) * max(len(x.keys), 1))
+    keys = (
+        _typed(module, np.asarray(x), own) for x, own in zip(index.values(), types, strict=True)
+    )
     data = dict(zip(distinct(map(str, index), columns), keys, strict=True))
     for name, x in columns.items():  # neither library has complex numbers
         data |= (
             {f"{name}_real": x.real, f"{name}_imag": x.imag} if x.dtype.kind == "c" else {name: x}
         )
-    module = _library(library, "to_frame()")
     return module.DataFrame(data) if library == "polars" else module.table(data)
+
+
+def _typed(module: Any, keys: Array, kind: tuple[Any, ...] | None) -> Any:
+    """The keys in the type that they came in, which a join needs."""
+    keys = keys.tolist() if keys.dtype.kind == "O" else keys
+    if kind is None or kind[0] != module.__name__:
+        return keys
+    column = module.Series(keys) if kind[0] == "polars" else module.array(keys)
+    if kind[1] == "dictionary":
+        column = column.cast(kind[3]).dictionary_encode()
+    return column.cast(getattr(module, kind[1])(*kind[2:]))

@@ -1,5 +1,6 @@
-"""The labels that a result has from the data it was made of."""
+"""What a result knows of its axes: which has the coefficients, and the labels of each."""
 
+import functools
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,17 +16,19 @@ class Ruler(NamedTuple):
 
     dim: Any = None
     keys: tuple[tuple[Any, Any], ...] = ()
+    binds: bool = False  # whether a DataArray gave the name, by which others are then matched
+    types: tuple[Any, ...] = ()  # of each level in polars or Arrow, as `tables.type_of` gives them
 
     @classmethod
-    def of(cls, dim: Any, labels: Any) -> "Ruler":
+    def of(cls, dim: Any, labels: Any, binds: bool = False) -> "Ruler":
         """A ruler from an index of pandas, a sequence, or None."""
         if labels is None:
-            return cls(dim)
+            return cls(dim, (), binds)
         if getattr(labels, "nlevels", 1) > 1:
             levels = map(labels.get_level_values, range(labels.nlevels))
-            return cls(dim, tuple(zip(labels.names, levels, strict=True)))
+            return cls(dim, tuple(zip(labels.names, levels, strict=True)), binds)
         name = getattr(labels, "name", None) if dim is None else dim
-        return cls(name, ((name, labels),))
+        return cls(name, ((name, labels),), binds)
 
     def labels(self) -> Array | None:
         """Several levels give a tuple for each place."""
@@ -54,6 +57,20 @@ class Naming(NamedTuple):
     is_grouped: bool = False  # whether the first axis is that of the groups
     coords: tuple[Coordinate, ...] = ()
     in_xarray: bool = False  # whether the fields are DataArrays
+    # How many axes follow that of the coefficients. Mapping adds and removes axes at the front.
+    trailing: int | None = None
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether what is made from the result would get no labels from it."""
+        return not (self.grid or self.library or self.in_xarray or any(self.rows))
+
+    def of_one_problem(self) -> "Naming":
+        return Naming(columns=self.columns, trailing=self.trailing)
+
+    def slots(self) -> dict[int | str, Ruler]:
+        """The axes that later data are held to."""
+        return dict([*enumerate(self.grid), ("n", self.columns), ("m", self.rows)])
 
     def without_rows(self) -> "Naming":
         """This naming without the labels of the rows, which may be as large as the data."""
@@ -65,7 +82,8 @@ class Naming(NamedTuple):
         """This naming in built-in types and NumPy arrays, but for labels that are objects."""
 
         def plain(ruler: Ruler) -> tuple[Any, ...]:
-            return ruler.dim, tuple((name, as_array(labels)) for name, labels in ruler.keys)
+            keys = tuple((name, as_array(labels)) for name, labels in ruler.keys)
+            return tuple(ruler._replace(keys=keys))
 
         return self._asdict() | {
             "grid": tuple(map(plain, self.grid)),
@@ -81,9 +99,9 @@ class Naming(NamedTuple):
     def from_state(cls, state: dict[str, Any]) -> "Naming":
         found = cls(**state)
         return found._replace(
-            grid=tuple(map(Ruler._make, found.grid)),
-            columns=Ruler._make(found.columns),
-            rows=Ruler._make(found.rows),
+            grid=tuple(Ruler(*x) for x in found.grid),
+            columns=Ruler(*found.columns),
+            rows=Ruler(*found.rows),
             coords=tuple(map(Coordinate._make, found.coords)),
         )
 
@@ -91,16 +109,23 @@ class Naming(NamedTuple):
 UNNAMED = Naming()
 
 
+@functools.cache
+def unlabelled(trailing: int) -> Naming:
+    return Naming(trailing=trailing)
+
+
 def as_array(labels: Any) -> Array:
     """A list may have labels of several types, which NumPy would make one."""
-    if isinstance(labels, list | tuple) and not set(map(type, labels)) <= {int}:
-        return np.fromiter(labels, object, len(labels))
-    return np.asarray(labels)
+    if not isinstance(labels, list | tuple):
+        return np.asarray(labels)
+    is_plain = set(map(type, labels)) <= {int} and (found := np.asarray(labels)).dtype.kind == "i"
+    return found if is_plain else np.fromiter(labels, object, len(labels))
 
 
 def rulers_of(x: Any) -> tuple[Ruler, ...]:
     """The names and labels of the dimensions of a DataArray."""
-    return tuple(Ruler.of(dim, x.get_index(dim) if dim in x.xindexes else None) for dim in x.dims)
+    indexes = (x.get_index(dim) if dim in x.xindexes else None for dim in x.dims)
+    return tuple(Ruler.of(*pair, binds=True) for pair in zip(x.dims, indexes, strict=True))
 
 
 def coords_of(x: Any) -> tuple[Coordinate, ...]:

@@ -1,5 +1,6 @@
 """The arrays that answers are written to, with their axes in the order of the batch."""
 
+import functools
 import math
 from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple, TypeAlias
@@ -9,9 +10,10 @@ import numpy as np
 from gpulls._core.arrays import Array, Namespace, assign, is_cupy_array, move_axis, permute_first
 from gpulls._core.chunks import Index, shape_of
 from gpulls._core.devices import HOST, Place
-from gpulls._core.precision import Precision
+from gpulls._core.precision import DOUBLE, Precision
 from gpulls._core.records.capacity import check_room
 from gpulls._core.shapes import Shape
+from gpulls._core.signature import Entry, record_of
 
 Record: TypeAlias = Any  # a NamedTuple of arrays, or of the Fields that describe them
 
@@ -35,7 +37,22 @@ class Field(NamedTuple):
         return math.prod(self.core) * int(np.dtype(self.dtype(np)).itemsize)
 
 
-RANK, STATUS = Field((), "int32"), Field((), "int8")
+# What a single-precision answer keeps of the digits that it was found with: all, or the rest.
+ONLY_IN_SINGLE = ("wide", "rest")
+
+
+@functools.lru_cache(1024)
+def fields_of(outputs: str, precision: Precision, **sizes: int) -> Record:
+    """The fields of the outputs of a signature."""
+    kinds = {"": precision, "real": precision.real, "double": DOUBLE}
+    kinds |= {"wide": precision | DOUBLE, "rest": precision}
+
+    def field(x: Entry) -> Field:
+        core = tuple(sizes[axis] for axis in x.core)
+        core = (*core[:-1], 0) if x.kind in ONLY_IN_SINGLE and precision.double else core
+        return Field(core, kinds.get(x.kind, x.kind), x.mark == "=0")
+
+    return (entries := record_of(outputs))._make(map(field, entries))
 
 
 class Values(NamedTuple):
@@ -49,6 +66,9 @@ def vector_of(length: int | None = None) -> Callable[[Precision, int, int], Valu
     return lambda precision, _, n: Values(Field((n if length is None else length,), precision))
 
 
+SOLUTION = "x(n), rss():real, rank():int32, n_obs():int64, status():int8"
+
+
 class Solution(NamedTuple):
     """Answers. For B matrices with K right-hand sides, `x` is (B, K, n) and the rest (B, K)."""
 
@@ -60,8 +80,7 @@ class Solution(NamedTuple):
 
     @classmethod
     def fields(cls, precision: Precision, _: int, n: int) -> "Solution":
-        rss = Field((), precision.real)
-        return cls(Field((n,), precision), rss, RANK, Field((), "int64"), STATUS)
+        return cls._make(fields_of(SOLUTION, precision, n=n))
 
 
 def as_fields(xp: Namespace, arrays: Iterable[Array], fields: Record) -> list[Array]:
@@ -86,8 +105,11 @@ class Outputs:
             return
         arrays = []
         for field in fields:
-            x = field.made(home, (*grid[:axis], *field.core, *grid[axis:]))
-            arrays.append(move_axis(x, axis, len(grid)) if field.core else x)
+            if len(field.core) == 1:
+                x = field.made(home, (*grid[:axis], *field.core, *grid[axis:]))
+                arrays.append(move_axis(x, axis, len(grid)))
+            else:
+                arrays.append(field.made(home, (*grid, *field.core)))
         self.arrays = fields._make(arrays)
 
     def reorder(self, order: tuple[int, ...]) -> None:
@@ -152,5 +174,5 @@ class Outputs:
             back = tuple(map(self._order.index, range(len(self._order))))
             arrays = [permute_first(x, back) for x in arrays]
         if (last := len(self.grid)) != self.axis:
-            arrays = [move_axis(x, last, self.axis) if x.ndim > last else x for x in arrays]
+            arrays = [move_axis(x, last, self.axis) if x.ndim == last + 1 else x for x in arrays]
         return self.arrays._make(arrays)

@@ -1,48 +1,53 @@
 """The records that public functions return."""
 
 import textwrap
-from dataclasses import fields, replace
-from typing import Any, ClassVar, Generic, NoReturn, Self
+from dataclasses import dataclass, field, fields, replace
+from typing import Any, ClassVar, Generic, NoReturn, Self, TypeVar, dataclass_transform
 
 import numpy as np
 
 from gpulls._core.array_types import ArrayT
 from gpulls._core.arrays import Array, is_dask_array, to_numpy
 from gpulls._core.records import export, storing
-from gpulls._core.records.naming import (
-    COEFFICIENT,
-    ROWS,
-    UNNAMED,
-    Naming,
-    Ruler,
-    coords_of,
-    rulers_of,
-)
+from gpulls._core.records.naming import COEFFICIENT, UNNAMED, Naming, Ruler
 from gpulls._core.records.printing import count_statuses, describe
 from gpulls._core.shapes import without
-from gpulls._core.status import ADVICE, NONFINITE, Status
+from gpulls._core.status import ADVICE, FACTOR_ADVICE, NONFINITE, LinAlgError, Status
 
 _INDICES_SHOWN, _LINE = 5, 80
 
 
-class Result(Generic[ArrayT]):
-    """A record with a `status` array, read by attribute so that it can grow.
+_Kind = TypeVar("_Kind", bound=type)
 
-    No field is keyword-only, as Dask rebuilds a dataclass by position.
+
+@dataclass_transform(frozen_default=True, eq_default=False)
+def record(kind: _Kind) -> _Kind:
+    """Makes a class of results a dataclass, whose `_naming` is a field after its public ones.
+
+    As a field, it goes wherever Dask or a framework takes the others. None is keyword-only, as Dask
+    rebuilds a dataclass by position.
     """
+    if "_naming" not in getattr(kind, "__dataclass_fields__", ()):
+        kind.__annotations__["_naming"] = Naming
+        kind._naming = field(default_factory=lambda: UNNAMED)  # type: ignore[attr-defined]
+    return dataclass(frozen=True, eq=False, repr=False)(kind)  # type: ignore[return-value]
 
-    __slots__ = "__dict__", "__weakref__", "_axes_after", "_known_as"  # which `vars` does not list
+
+class Result(Generic[ArrayT]):
+    """A record with a `status` array, read by attribute so that it can grow."""
+
+    __slots__ = "__dict__", "__weakref__", "_naming"  # so that `vars` lists arrays alone
 
     status: ArrayT
+    _naming: Naming
     _advice: ClassVar[dict[Status, str]] = ADVICE
     _methods: ClassVar[tuple[str, ...]] = ()
-    # If its methods take data: the axes within a problem whose labels it keeps, with the grid's.
-    _remembers: ClassVar[str | None] = None
     # The names of a field's axes within a problem, unless it has just that of the coefficients.
     _dims: ClassVar[dict[str, tuple[str, ...]]] = {}
-    _follows_axis: ClassVar[bool] = False  # whether its vectors lie on `axis`, with no `_axis`
-    _has_rows: ClassVar[bool] = False  # whether a field has an entry for each row of the data
+    _follows_axis: ClassVar[bool] = True  # or else its vectors always lie last
+    _keeps_rows: ClassVar[bool] = False  # whether it has a use for the labels of the rows
     _derived: ClassVar[tuple[str, ...]] = ()  # properties that a table has beside the fields
+    _called: ClassVar[str] = "the fit"  # in a message
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
@@ -50,53 +55,24 @@ class Result(Generic[ArrayT]):
             cls.__module__ = "gpulls"  # which pickles name, wherever the class may move
 
     def __getstate__(self) -> dict[str, Any]:
-        state = storing.to_state(self._bare) | {"labels": self._labels, "trailing": self._trailing}
-        return state if self._naming is UNNAMED else state | {"naming": self._naming.to_state()}
+        return storing.to_state(self._bare) | {"naming": self._naming.to_state()}
 
     def __setstate__(self, state: Any) -> None:
-        found = storing.from_state(type(self), state)
-        found._remember(state.get("labels", {}))
-        naming, trailing = storing.naming_in(type(self).__name__, state), state.get("trailing")
-        vars(self).update(vars(found._ending_in(trailing)._named(naming)))
-        object.__setattr__(self._ending_in(trailing), "_known_as", naming)
+        found, naming = storing.from_state(type(self), state)
+        vars(self).update(found)
+        vars(self).update(vars(self._named(naming)))
 
-    @property
-    def _labels(self) -> dict[Any, Any]:
-        """These are not a field, as they hold no array that Dask or a device should see."""
-        labels: dict[Any, Any] = vars(self).get("_memory", {})
-        return labels
-
-    def _remember(self, labels: dict[Any, Any]) -> None:
-        if labels:
-            vars(self)["_memory"] = labels
-
-    @property
-    def _naming(self) -> Naming:
-        """Not a field either, so for a copy by another library it is read from the DataArrays."""
-        naming: Naming = getattr(self, "_known_as", UNNAMED)
-        if naming is UNNAMED and hasattr(self.status, "xindexes"):
-            return Naming(rulers_of(self.status), coords=coords_of(self.status), in_xarray=True)
-        return naming
+    @classmethod
+    def _upgrade(cls, given: dict[str, Any], trailing: int | None) -> int | None:
+        """Brings the fields of a format before 2 up to date, and gives `Naming.trailing`."""
+        return given["status"].ndim - given["_axis"] if "_axis" in given else trailing
 
     def _named(self, naming: Naming) -> Self:
-        """Gives a new result its labels. If it is to have DataArrays, this returns a copy."""
-        object.__setattr__(self, "_known_as", naming)
+        """Gives a new result its naming. If it is to have DataArrays, this returns a copy."""
+        object.__setattr__(self, "_naming", naming)
         if not naming.in_xarray:
             return self
-        found = replace(self, **export.to_arrays(self._variables(), naming.coords))  # type: ignore[type-var]
-        object.__setattr__(found, "_known_as", naming)
-        found._remember(self._labels)
-        return found._ending_in(self._trailing)
-
-    @property
-    def _trailing(self) -> int | None:
-        """How many axes follow that of the vectors, if a result with no `_axis` knows."""
-        return getattr(self, "_axes_after", None)
-
-    def _ending_in(self, trailing: int | None) -> Self:
-        """Records, in a new result, how many axes follow that of its vectors."""
-        object.__setattr__(self, "_axes_after", trailing)
-        return self
+        return replace(self, **export.to_arrays(self._variables(), naming.coords))  # type: ignore[type-var]
 
     @property
     def _bare(self) -> Self:
@@ -104,8 +80,12 @@ class Result(Generic[ArrayT]):
         if not (naming := self._naming).in_xarray:
             return self
         found = replace(self, **{name: getattr(self, name).data for name in self._names()})  # type: ignore[type-var]
-        found._remember(self._labels)
-        return found._ending_in(self._trailing)._named(naming._replace(in_xarray=False))
+        return found._named(naming._replace(in_xarray=False))
+
+    @property
+    def _axis(self) -> int:
+        """Of the coefficients."""
+        return int(self.status.ndim) - (self._naming.trailing or 0)
 
     @property
     def groups(self) -> Array | None:
@@ -117,9 +97,9 @@ class Result(Generic[ArrayT]):
 
     def _vector_axis(self, x: Array) -> int:
         """Where a field has the one axis that `status` lacks."""
-        grid, last = tuple(self.status.shape), x.ndim - 1
-        if hasattr(self, "_axis") or self._trailing is not None or not self._follows_axis:
-            return int(getattr(self, "_axis", last - (self._trailing or 0)))
+        if self._naming.trailing is not None or not self._follows_axis:
+            return self._axis
+        grid = tuple(self.status.shape)
         fitting = [axis for axis in range(x.ndim) if without(tuple(x.shape), axis) == grid]
         if len(fitting) > 1 and x.shape[fitting[0]] > 1:
             raise ValueError(
@@ -130,15 +110,17 @@ class Result(Generic[ArrayT]):
 
     def _ruler(self, dim: str) -> Ruler:
         """The name and labels of an axis within a problem."""
-        if dim == ROWS and self._has_rows:
-            return (rows := self._naming.rows)._replace(dim=ROWS if rows.dim is None else rows.dim)
         return self._naming.columns._replace(dim=dim) if dim == COEFFICIENT else Ruler(dim)
 
     def _grid_rulers(self) -> tuple[Ruler, ...]:
-        given = (*self._naming.grid, *(Ruler(),) * self.status.ndim)[: self.status.ndim]
+        """Labels of another length are stale, as after a framework has sliced every field."""
+        pairs = zip(
+            (*self._naming.grid, *(Ruler(),) * self.status.ndim), self.status.shape, strict=False
+        )
+        given = [Ruler(x.dim) if x.keys and len(x.keys[0][1]) != n else x for x, n in pairs]
         names = (f"dim_{i}" if x.dim is None else x.dim for i, x in enumerate(given))
         return tuple(
-            Ruler(dim, x.keys) for dim, x in zip(export.distinct(names), given, strict=True)
+            x._replace(dim=dim) for dim, x in zip(export.distinct(names), given, strict=True)
         )
 
     def _variables(self, *more: str) -> dict[str, export.Variable]:
@@ -178,14 +160,8 @@ class Result(Generic[ArrayT]):
     def _uses(self) -> tuple[str, ...]:
         return (*("groups",) * self._naming.is_grouped, *self._methods, "check()")
 
-    @classmethod
-    def _make(cls, *values: Any) -> Self:
-        """A result from a record of arrays and then the private fields, whose sum mypy cannot
-        count."""
-        return cls(*values)
-
     def _names(self) -> list[str]:
-        names = (field.name for field in fields(self))  # type: ignore[arg-type]
+        names = (each.name for each in fields(self))  # type: ignore[arg-type]
         return [name for name in names if not name.startswith("_")]
 
     def _refuse_position(self, *_: object) -> NoReturn:
@@ -203,9 +179,26 @@ class Result(Generic[ArrayT]):
         """The same result, with no private field whose own axes depend on the data."""
         return self
 
-    def _with_axis(self, axis: int) -> Self:
-        """The same fields, read as having their vectors on this axis."""
-        return replace(self, _axis=axis)  # type: ignore[type-var]
+    def _read(self, design: Any) -> Any:
+        """The new matrices or points of a method, read as those of the fit were."""
+        raise NotImplementedError
+
+    def _picks_columns(self, design: Any) -> bool:
+        """Whether `_read` finds its columns in this table by their names."""
+        return False
+
+    def _named_after(self, operands: dict[str, Any]) -> Self:
+        """The same result, with any names that it takes from the caller's own containers."""
+        return self
+
+    def _at_places(self, places: Array) -> Self:
+        """The same result of windows, given the place of each row within its group."""
+        return self
+
+    @property
+    def _may_have_corners(self) -> bool:
+        """False for the fit of a layer, which keeps any NaN out of its own gradient."""
+        return True
 
     def _for_single_precision(self) -> Self:
         """The same result, with no private field that would be spoilt by rounding to float32."""
@@ -221,8 +214,7 @@ class Result(Generic[ArrayT]):
         import dask
 
         computed: Self = dask.compute(bare, **keywords)[0]
-        computed._remember(self._labels)
-        return computed._ending_in(self._trailing)._named(self._naming)
+        return computed._named(self._naming)
 
     def check(self) -> Self:
         """Return this result, or raise `LinAlgError` if any problem failed.
@@ -239,7 +231,7 @@ class Result(Generic[ArrayT]):
             if where.size:
                 place = _list_indices(where, status.shape, self.groups)
                 lines.append(f"{where.size} {code.name}{place}: {advice}.")
-        raise np.linalg.LinAlgError("\n".join(lines))
+        raise LinAlgError("\n".join(lines))
 
     def __repr__(self) -> str:
         bare = self._bare
@@ -251,6 +243,15 @@ class Result(Generic[ArrayT]):
             for name, text in shown.items()
         )
         return "\n".join((f"{type(self).__name__}: {count_statuses(bare.status)}", *lines))
+
+
+class Factorization(Result[ArrayT]):
+    """A factorization, whose methods take vectors for the rows of its matrix."""
+
+    _follows_axis: ClassVar[bool] = False
+    _keeps_rows: ClassVar[bool] = True
+    _called: ClassVar[str] = "the factored matrix"
+    _advice: ClassVar[dict[Status, str]] = FACTOR_ADVICE
 
 
 def _list_indices(flat: Array, shape: tuple[int, ...], groups: Array | None) -> str:

@@ -9,9 +9,9 @@ import functools
 import typing
 from typing import Any
 
-from gpulls._core.records.naming import UNNAMED, Naming
+from gpulls._core.records.naming import UNNAMED, Naming, Ruler
 
-VERSION = 1
+VERSION = 2
 
 
 def check_version(kind: str, version: Any, newest: int) -> None:
@@ -47,23 +47,35 @@ _annotations = functools.cache(typing.get_type_hints)
 
 
 def to_state(result: Any) -> dict[str, Any]:
-    fields = {each.name: plain(getattr(result, each.name)) for each in dataclasses.fields(result)}
-    return {"version": VERSION, "fields": fields}
+    names = (each.name for each in dataclasses.fields(result) if each.name != "_naming")
+    return {"version": VERSION, "fields": {name: plain(getattr(result, name)) for name in names}}
 
 
-def from_state(kind: Any, state: Any) -> Any:
-    """The result. A state with no version is the `__dict__` of one, with what it had cached."""
+def from_state(kind: Any, state: Any) -> tuple[dict[str, Any], Naming]:
+    """The fields. A state with no version is the `__dict__` of a result, with what it cached."""
     check_version(kind.__name__, state.get("version") if isinstance(state, dict) else None, VERSION)
     try:
-        given = state["fields"] if "version" in state else state
+        given, naming = dict(state["fields"] if "version" in state else state), naming_in(state)
+        if state.get("version") != VERSION:
+            naming = naming._replace(trailing=kind._upgrade(given, state.get("trailing")))
         names = (each.name for each in dataclasses.fields(kind) if each.name in given)
-        return kind(**{name: rebuilt(_annotations(kind)[name], given[name]) for name in names})
-    except (AttributeError, KeyError, TypeError) as error:
+        fields = {name: rebuilt(_annotations(kind)[name], given[name]) for name in names}
+        return vars(kind(**fields)), naming
+    except (AttributeError, KeyError, TypeError, ValueError) as error:
         raise damaged(kind.__name__) from error
 
 
-def naming_in(kind: str, state: Any) -> Naming:
-    try:
-        return Naming.from_state(state["naming"]) if "naming" in state else UNNAMED
-    except (TypeError, ValueError) as error:
-        raise damaged(kind) from error
+def naming_in(state: Any) -> Naming:
+    """Older formats have the labels for later data apart: a length, labels and a name by slot."""
+    naming = Naming.from_state(state["naming"]) if "naming" in state else UNNAMED
+    if not (labels := state.get("labels")):
+        return naming
+    slots = naming.slots()
+    for slot, (_, given, dim) in labels.items():
+        known = slots.get(slot, Ruler())
+        slots[slot] = (known if known.keys else Ruler.of(dim, given))._replace(
+            binds=dim is not None
+        )
+    count = 1 + max((slot for slot in slots if isinstance(slot, int)), default=-1)
+    grid = tuple(slots.get(axis, Ruler()) for axis in range(count))
+    return naming._replace(grid=grid, columns=slots["n"], rows=slots["m"])

@@ -29,12 +29,12 @@ from gpulls._portable.scaling import shift
 from gpulls._portable.solvers import basis, ridges
 from gpulls._portable.solvers.factored import Factored
 
-_Route: TypeAlias = Callable[[Engine, Batch, Box, Compute], Iterator[int]]
+_Way: TypeAlias = Callable[[Engine, Batch, Box, Compute], Iterator[int]]
 _PROBE, _PROBED_SHARE = 128, 32  # problems, which are at most one in so many
 _GRAM_TILE = 4  # real columns: kTile in dense/shared.h
 
 
-def route_for(engine: Engine, batch: Batch) -> _Route | None:
+def route_for(engine: Engine, batch: Batch) -> _Way | None:
     """The route of this module that should take the batch, if any."""
     if (
         engine.method != "auto"

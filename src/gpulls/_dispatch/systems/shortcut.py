@@ -40,7 +40,7 @@ _MOST_KNOWN = 1024
 _LEAST_RIDGE, _MOST_RIDGE = 1e-30, 1e30  # well within float32
 
 
-class Given(NamedTuple):
+class SmallCall(NamedTuple):
     """The arguments of a call whose kernel has the inputs a, b, weights and ridge."""
 
     a: Argument
@@ -63,7 +63,7 @@ class Given(NamedTuple):
 
 Lesson: TypeAlias = tuple[Call, Outputs] | None  # None if the call must take the long way
 # Takes the arguments in as any call does. The engine has the kernels, and no tolerances yet.
-Learn: TypeAlias = Callable[[Engine, Given], Lesson]
+Learn: TypeAlias = Callable[[Engine, SmallCall], Lesson]
 # Solves the problems that the jobs have left in these fields. Without it, the call starts again.
 Finish: TypeAlias = Callable[[list[Array]], list[Array]]
 
@@ -80,7 +80,7 @@ class _Known(NamedTuple):
 _known: dict[Hashable, _Known | None] = {}
 
 
-def _learn(kernels: Kernels, given: Given, arrays: list[Array], learn: Learn) -> _Known | None:
+def _learn(kernels: Kernels, given: SmallCall, arrays: list[Array], learn: Learn) -> _Known | None:
     """The intake makes views that start where the arguments do, so the jobs serve any like them."""
     place, precision = kernels.place, precision_of(arrays[0]) | precision_of(arrays[1])
     kinds = [precision, precision, precision.real][: len(arrays)]
@@ -124,7 +124,7 @@ def _gpu_kernels(number: int) -> Kernels:
 
 
 def repeat(
-    what: Hashable, given: Given, device: str | None, learn: Learn, finish: Finish | None = None
+    what: Hashable, given: SmallCall, device: str | None, learn: Learn, finish: Finish | None = None
 ) -> list[Array] | None:
     """The fields of the outputs; None if the call must take the long way. `what` tells apart all
     that `learn` depends on beside the arguments that are given."""
@@ -166,7 +166,7 @@ def repeat(
 def _repeat(
     name: Hashable,
     kernels: Kernels,
-    given: Given,
+    given: SmallCall,
     arrays: list[Array],
     learn: Learn,
     finish: Finish | None,
@@ -195,13 +195,13 @@ def _repeat(
 
 
 def solve_small(
-    given: Given, method: str, rcond: float | None, device: str | None
+    given: SmallCall, method: str, rcond: float | None, device: str | None
 ) -> list[Array] | None:
     """`repeat`, for a method of `lstsq` or for "nnls"."""
     if method not in FUSED_KERNELS and method != "nnls":
         return None
 
-    def learn(engine: Engine, cast: Given) -> Lesson:
+    def learn(engine: Engine, cast: SmallCall) -> Lesson:
         assert engine.kernels is not None
         a, b, weights, ridge, nan_policy, axis = cast
         check_choice("nan_policy", nan_policy, NAN_POLICIES)

@@ -29,11 +29,12 @@ class Groups(NamedTuple):
     sizes: Array
     order: Array | None  # the rows that have a key, group by group; None if they lie so already
     rows: int
+    types: tuple[Any, ...]  # as in `Ruler`
 
     @property
     def ruler(self) -> Ruler:
         name = self.keys[0][0] if len(self.keys) == 1 else None
-        return Ruler("group" if name is None else name, self.keys)
+        return Ruler("group" if name is None else name, self.keys, types=self.types)
 
     def buckets(self, width: int, most: int, exact: int = 0) -> Iterator["Bucket"]:
         """Yields at least one bucket, for rows of `width` entries.
@@ -156,7 +157,7 @@ def find_groups(given: Any) -> Groups:
     starts, sizes, order = (nulls_of(keys) is None and _in_place(keys)) or _by_sorting(keys)
     firsts = starts if order is None else order[starts]
     labels = tuple((key.name, key.labels_at(firsts)) for key in keys)
-    return Groups(labels, starts, sizes, order, rows)
+    return Groups(labels, starts, sizes, order, rows, tuple(key.kind for key in keys))
 
 
 def _changes(columns: Sequence[Array]) -> Array:

@@ -22,6 +22,7 @@ class Key(NamedTuple):
     values: Array  # numbers, times, or else places in `labels`
     null: Array | None
     labels: Array | None = None  # in their order
+    kind: tuple[Any, ...] | None = None  # as `tables.type_of` gives it
 
     def labels_at(self, rows: Array) -> Array:
         return self.values[rows] if self.labels is None else self.labels[self.values[rows]]
@@ -53,12 +54,12 @@ def read_keys(name: str, keys: Any) -> list[Key]:
 
 def _read(name: str, x: Any) -> Key:
     if is_tabular(x):
-        return _read_column(name, tables.native(name, x))
+        return _read_column(name, x := tables.native(name, x))._replace(kind=tables.type_of(x))
     if isinstance(x, list | tuple):
         kinds = set(map(type, x))
         is_plain = kinds <= {int, bool} or kinds == {float}
         is_plain = is_plain or (len(kinds) == 1 and issubclass(*kinds, np.generic))  # type: ignore[call-arg]
-        return _read_array(name, np.asarray(x) if is_plain else np.fromiter(x, object, len(x)))
+        return _read_array(name, _exactly(x) if is_plain else np.fromiter(x, object, len(x)))
     x = x.data if is_data_array(x) else x
     if not (is_array(x) or hasattr(x, "__len__")) or isinstance(x, str | bytes) or not np.ndim(x):
         raise TypeError(
@@ -128,7 +129,15 @@ def _hashing(name: str) -> Any:
 def _as_labels(labels: Sequence[Any]) -> Array:
     kinds = set(map(type, labels))
     is_plain = len(kinds) == 1 and kinds <= {int, bool, float}
-    return np.asarray(labels) if is_plain else np.fromiter(labels, object, len(labels))
+    return _exactly(labels) if is_plain else np.fromiter(labels, object, len(labels))
+
+
+def _exactly(labels: Sequence[Any]) -> Array:
+    """NumPy makes floats of integers that lie on both sides of 2⁶³."""
+    found = np.asarray(labels)
+    if found.dtype.kind != "f" or not len(labels) or not isinstance(labels[0], int):
+        return found
+    return np.array(labels, np.uint64 if min(labels) >= 0 else object)
 
 
 def _sorted(name: str, codes: Array, labels: Array) -> Key:

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpulls._core.arrays import Array
+from gpulls._core.records.naming import Ruler
 from gpulls._intake.reading.entries import read_entries
 from gpulls._intake.reading.libraries import (
     alike_in_dims,
@@ -35,26 +36,90 @@ class LabelWarning(UserWarning):
 
 
 class AxisLabels:
-    """The labels of one axis: an index of pandas, a list or an array.
+    """The labels of one axis: an index of pandas, a list or an array, for each of their levels."""
 
-    Pickled, they are an array.
-    """
+    def __init__(self, given: Any, ruler: Ruler | None = None) -> None:
+        self._ruler = Ruler.of(None, given) if ruler is None else ruler
+        self._levels = [labels for _, labels in self._ruler.keys]
 
-    def __init__(self, given: Any) -> None:
-        self.given: Any = given.given if isinstance(given, AxisLabels) else given
+    @classmethod
+    def of(cls, ruler: Ruler) -> "AxisLabels":
+        return cls(None, ruler)
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        return np.asarray, (self.plain,)
+    def as_ruler(self, dim: Any) -> Ruler:
+        """`dim` is the name that a DataArray gives the axis, or None."""
+        return self._ruler if dim is None else self._ruler._replace(dim=dim, binds=True)
+
+    def __bool__(self) -> bool:
+        return True
+
+    def __len__(self) -> int:
+        return len(self._levels[0])
+
+    def __getitem__(self, place: int) -> Any:
+        found = tuple(level[place] for level in self._levels)
+        return found if found[1:] else found[0]
+
+    @property
+    def are_places(self) -> bool:
+        """Whether they are what pandas makes up for data with none."""
+        first = self._levels[0]
+        return type(first).__name__ == "RangeIndex" and (first.start, first.step) == (0, 1)
 
     @functools.cached_property
-    def plain(self) -> Array:
-        """Numbers or datetime64 if they are such, and else text."""
-        given = self.given
-        if isinstance(given, np.ndarray):
-            return given
-        with contextlib.suppress(TypeError, ValueError):
-            is_index = is_tabular(given) and getattr(given, "nlevels", 1) == 1
-            objects = None if is_index else np.fromiter(given, object)
+    def _plain(self) -> list[Array]:
+        return list(map(_plain, self._levels))
+
+    def _comparable(self, other: "AxisLabels") -> Iterator[tuple[Array, Array]]:
+        """The levels of both, in pairs of one kind."""
+        if len(self._levels) != len(other._levels):
+            yield tuple(np.array([str(x[i]) for i in range(len(x))], str) for x in (self, other))  # type: ignore[misc]
+            return
+        for i, (x, y) in enumerate(zip(self._plain, other._plain, strict=True)):
+            if x.dtype.kind == y.dtype.kind == "f":  # as often stored in single precision
+                x, y = (z.astype(min(x.dtype, y.dtype)) for z in (x, y))
+            elif x.dtype.kind == y.dtype.kind in "Mm":
+                x, y = (z.astype(np.result_type(x, y)).view(np.int64) for z in (x, y))
+            elif x.dtype.kind != y.dtype.kind and not {x.dtype.kind, y.dtype.kind} <= set("iuf"):
+                x, y = _text(x, self._levels[i]), _text(y, other._levels[i])
+            yield x, y
+
+    def first_difference(self, other: "AxisLabels") -> int | None:
+        """Both must have one length."""
+        pairs = zip(self._levels, other._levels, strict=False)
+        if len(self._levels) == len(other._levels) and all(_are_equal(*pair) for pair in pairs):
+            return None
+        differ = [(x != y) & ((x == x) | (y == y)) for x, y in self._comparable(other)]
+        places = np.flatnonzero(np.any(differ, axis=0))
+        return int(places[0]) if places.size else None
+
+    def places_of(self, wanted: "AxisLabels") -> list[int] | None:
+        """Where each of the wanted labels is among these, if each is there just once."""
+        own, others = zip(*self._comparable(wanted), strict=True)
+        places = {key: i for i, key in enumerate(zip(*(x.tolist() for x in own), strict=True))}
+        found = [places.get(key, -1) for key in zip(*(x.tolist() for x in others), strict=True)]
+        return found if len(places) == len(self) and -1 not in found else None
+
+    def are_times(self) -> bool:
+        plain, *more = self._plain
+        if plain.dtype.kind == "U":
+            return not more and all(map(_ISO_DATE.fullmatch, plain.tolist()))
+        return not more and plain.dtype.kind in "Mm"
+
+
+def _are_equal(x: Any, y: Any) -> bool:
+    """A quick look, which may miss labels that are."""
+    is_alike = hasattr(x, "equals") and type(x) is type(y) and x.dtype == y.dtype
+    return x is y or bool(is_alike and x.equals(y))
+
+
+def _plain(given: Any) -> Array:
+    """Numbers or datetime64 if they are such, and else text."""
+    if isinstance(given, np.ndarray) and given.dtype.kind != "O":
+        return given
+    with contextlib.suppress(TypeError, ValueError):
+        objects = None if is_tabular(given) else np.fromiter(given, object)
+        if not (len(given) and isinstance(given[0], str)):
             found = read_column("", given) if objects is None else read_entries("", objects)
             if not found.scale.is_time:
                 return found.values
@@ -62,41 +127,22 @@ class AxisLabels:
             unit = "ns" if tick < 1000 else "us"
             ticks = found.values * max(int(tick) // (1 if unit == "ns" else 1000), 1)
             return np.where(found.values == NOT_A_TIME, NOT_A_TIME, ticks).view(f"{kind}[{unit}]")
+    return np.array([str(label) for label in given], str)
+
+
+def _text(plain: Array, given: Any) -> Array:
+    """The labels as text, as polars and Arrow would name such columns."""
+    if plain.dtype.kind == "M":
+        return np.datetime_as_string(plain, "auto")
+    if plain.dtype.kind == "f" and not isinstance(given, np.ndarray):
         return np.array([str(label) for label in given], str)
-
-    def first_difference(self, other: "AxisLabels") -> int | None:
-        """Both must have one length."""
-        first, second = self.given, other.given
-        is_alike = hasattr(first, "equals") and type(first) is type(second)
-        if is_alike and first.dtype == second.dtype and first.equals(second):
-            return None
-        x, y = self.plain, other.plain
-        if x.dtype.kind == y.dtype.kind == "f":  # coordinates are often stored in single precision
-            x, y = (z.astype(min(x.dtype, y.dtype)) for z in (x, y))
-        elif x.dtype.kind != y.dtype.kind and not {x.dtype.kind, y.dtype.kind} <= set("iuf"):
-            x, y = self.text, other.text
-        differ = np.flatnonzero((x != y) & ((x == x) | (y == y)))
-        return int(differ[0]) if differ.size else None
-
-    @property
-    def text(self) -> Array:
-        """The labels as text, as polars and Arrow would name such columns."""
-        if self.plain.dtype.kind == "M":
-            return np.datetime_as_string(self.plain, "auto")
-        if self.plain.dtype.kind == "f" and not isinstance(self.given, np.ndarray):
-            return np.array([str(label) for label in self.given], str)
-        return self.plain.astype(str)
-
-    def are_times(self) -> bool:
-        if self.plain.dtype.kind == "U":
-            return all(map(_ISO_DATE.fullmatch, self.plain.tolist()))
-        return self.plain.dtype.kind in "Mm"
+    return plain.astype(str)
 
 
 class Along(NamedTuple):
     """One axis of an argument."""
 
-    length: int
+    length: int | None
     labels: AxisLabels | None = None
     dim: Any = None  # its name, in xarray
     getter: str = ""  # how the caller writes the labels, with {} for the argument
@@ -115,13 +161,12 @@ def axes_of(x: Any) -> tuple[Along, ...] | None:
     """The labels of each axis, or None for a container with no labels."""
     if is_data_array(x):
         return tuple(_named_axis(x, dim, n) for dim, n in zip(x.dims, x.shape, strict=True))
-    columns = column_names(x)
     if "pandas" in libraries_of(x) and hasattr(type(x), "reindex") and hasattr(type(x), "iloc"):
         return tuple(
             Along(len(index), AxisLabels(index), None, f"{{}}.{key}", f"{{}}.reindex({key}={{}})")
             for key, index in zip(("index", "columns"), x.axes, strict=False)
         )
-    if columns is None:
+    if (columns := column_names(x)) is None:
         return None
     key = next(key for key in ("colnames", "column_names", "columns") if hasattr(x, key))
     setter = "{}.select({})" if hasattr(x, "select") else "{}[list({})]"
@@ -136,11 +181,21 @@ def _named_axis(x: Any, dim: Any, length: int) -> Along:
     return Along(length, AxisLabels(x.get_index(dim)), dim_name(dim), getter, setter)
 
 
+def reordered(x: Any, axis: int, places: list[int]) -> Any:
+    """A container with these entries along an axis that has labels."""
+    if is_data_array(x):
+        return x.isel({x.dims[axis]: places})
+    if hasattr(type(x), "iloc"):
+        return x.take(places, axis=axis)
+    names = [(column_names(x) or [])[place] for place in places]
+    return x.select(names) if hasattr(type(x), "select") else x[names]
+
+
 def has_labels(x: Any, depth: int = 4) -> bool:
     """Whether it, or an item of it down to this depth, may have some."""
     if not isinstance(x, list | tuple):
         return not libraries_of(x).isdisjoint(("pandas", "polars", "pyarrow", "xarray", "astropy"))
-    if not x or not depth or isinstance(x[0], int | float):
+    if not x or not depth or (type(x) is list and isinstance(x[0], int | float)):
         return False
     examples = dict(zip(map(type, x), x, strict=True))
     return any(has_labels(example, depth - 1) for example in examples.values())

@@ -20,6 +20,7 @@ from gpulls._intake.reading.libraries import (
     alike_in_dims,
     column_names,
     is_data_array,
+    is_table,
     is_tabular,
     libraries_of,
 )
@@ -50,17 +51,13 @@ def read(name: str, x: Any, unit: str = "") -> Contents:
     libraries = libraries_of(x)
     if is_tabular(x):
         x = tables.native(name, x)
-        return (
-            tables.read_column(name, x) if column_names(x) is None else _read_table(name, x, unit)
-        )
+        return tables.read_column(name, x) if not is_table(x) else _read_table(name, x, unit)
     if "xarray" in libraries:
         return _read_xarray(name, x, unit)
     if libraries & _FILE_LIBRARIES and hasattr(type(x), "shape"):
         return _read_variable(name, x)
     if "astropy" in libraries:
-        return (
-            _read_astropy(name, x, unit) if column_names(x) is None else _read_table(name, x, unit)
-        )
+        return _read_astropy(name, x, unit) if not is_table(x) else _read_table(name, x, unit)
     if "pint" in libraries and hasattr(type(x), "magnitude"):
         x = _converted(name, x, format(x.units, "D"), unit)
         return _in_unit(read(name, x.magnitude), unit or format(x.units, "D"))
@@ -311,7 +308,7 @@ def spelling_of(x: Any, found: Contents) -> str:
         return "{}.data" if hasattr(x, "info") and hasattr(x, "format") else "{}"  # a Column
     if is_array(x):
         return "{}"
-    if "astropy" in libraries and column_names(x) is not None:
+    if "astropy" in libraries and is_table(x):
         return "numpy.ma.column_stack({}.values())"
     if is_tabular(x) and str(getattr(x, "dtype", "")).endswith("Int128"):  # which NumPy lacks
         return "numpy.asarray({}.cast(float))"

@@ -38,12 +38,16 @@ def alike_in_dims(items: Sequence[Any]) -> Iterator[Any]:
         yield item.transpose(*dims) if is_data_array(item) and set(item.dims) == set(dims) else item
 
 
+def is_table(x: Any) -> bool:
+    if "astropy" in libraries_of(x):
+        return hasattr(x, "colnames") and hasattr(x, "itercols")
+    return is_tabular(x) and hasattr(type(x), "columns") and not hasattr(type(x), "collect")
+
+
 def column_names(x: Any) -> list[Any] | None:
     """The names of the columns if `x` is a table, and else None."""
-    if "astropy" in libraries_of(x):
-        return list(x.colnames) if hasattr(x, "colnames") and hasattr(x, "itercols") else None
-    if not is_tabular(x) or hasattr(type(x), "collect"):
+    if not is_table(x):
         return None
-    if hasattr(type(x), "column_names"):  # Arrow, whose `columns` are the data
-        return list(x.column_names)
-    return list(x.columns) if hasattr(type(x), "columns") else None
+    # Arrow's `columns` are the data.
+    key = next(key for key in ("colnames", "column_names", "columns") if hasattr(type(x), key))
+    return names.tolist() if hasattr(names := getattr(x, key), "tolist") else list(names)

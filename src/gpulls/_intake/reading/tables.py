@@ -10,6 +10,8 @@ from gpulls._intake.reading.entries import NotNumbersError, read_entries
 from gpulls._intake.reading.libraries import libraries_of
 from gpulls._intake.reading.scales import Contents
 
+_PARAMETERS = ("time_unit", "time_zone", "precision", "scale")  # of the types of polars
+
 
 def native(name: str, x: Any) -> Any:
     if hasattr(type(x), "collect"):
@@ -20,11 +22,16 @@ def native(name: str, x: Any) -> Any:
 def as_one_array(table: Any) -> Array | None:
     """Where its library can give that right, and mostly with no copy."""
     if "pandas" in libraries_of(table):
-        plain = all(isinstance(x, np.dtype) and x.kind in "iufc" for x in set(table.dtypes))
+        plain = all(isinstance(x, np.dtype) and x.kind in "iufc" for x in table.dtypes.unique())
         return np.asarray(table) if plain else None
     if "polars" in libraries_of(table) and table.width:
         return table.to_numpy() if all(x.is_float() for x in set(table.dtypes)) else None
     return None
+
+
+def has_integers(table: Any) -> bool:
+    """For a table that `as_one_array` takes."""
+    return "pandas" in libraries_of(table) and any(x.kind in "iu" for x in table.dtypes.unique())
 
 
 def columns_of(table: Any) -> list[Any]:
@@ -32,6 +39,45 @@ def columns_of(table: Any) -> list[Any]:
     if "pandas" in libraries_of(table):
         return [column for _, column in table.items()]
     return list(table.get_columns() if "polars" in libraries_of(table) else table.columns)
+
+
+def type_of(column: Any) -> tuple[Any, ...] | None:
+    """The type of a column of polars or Arrow, as its library, its maker there, and the maker's
+    arguments. Unlike the type itself, that can be stored in plain values."""
+    if "polars" in libraries_of(column) and not (kind := column.dtype).is_nested():
+        name = type(kind).__name__
+        if name == "Enum":
+            return "polars", name, kind.categories.to_list()
+        return "polars", name, *(getattr(kind, key) for key in _PARAMETERS if hasattr(kind, key))
+    if "pyarrow" not in libraries_of(column):
+        return None
+    if hasattr(kind := column.type, "index_type"):
+        is_simple = str(kind.value_type).replace("_", "").isalnum()
+        return (
+            "pyarrow",
+            "dictionary",
+            str(kind.index_type),
+            str(kind.value_type),
+        ) * is_simple or None
+    if hasattr(kind, "tz"):
+        return "pyarrow", "timestamp", kind.unit, kind.tz
+    return (
+        ("pyarrow", "type_for_alias", str(kind)) if str(kind).replace("_", "").isalnum() else None
+    )
+
+
+def first_categorical(table: Any) -> Any:
+    """The name of the first column of categories, in a list, or an empty list."""
+    if "pandas" in libraries_of(table):
+        kinds = table.dtypes if table.ndim > 1 else {getattr(table, "name", None): table.dtype}
+        if table.ndim > 1 and all(isinstance(x, np.dtype) for x in table.dtypes.unique()):
+            return []
+        return [name for name, x in kinds.items() if hasattr(x, "categories")][:1]
+    if "pyarrow" in libraries_of(table):
+        kinds = [(x.name, x.type) for x in table.schema] if hasattr(table, "schema") else []
+        kinds = kinds or [(None, getattr(table, "type", None))]
+        return [name for name, x in kinds if hasattr(x, "index_type")][:1]
+    return []
 
 
 def read_column(name: str, x: Any) -> Contents:

@@ -13,10 +13,10 @@ from gpulls._core.devices import Place
 from gpulls._core.precision import Precision
 from gpulls._core.status import OUT_OF_RANGE
 from gpulls._kernels.calls import Call, KernelError, Kernels
-from gpulls._kernels.cuda.compiling import WARP, Limits, Variant, launch, limits
-from gpulls._kernels.cuda.layouts import CONSTANT_ROWS, Layout, Request, lay_out
+from gpulls._kernels.cuda.compiling import WARP, GpuLimits, Variant, launch, limits
+from gpulls._kernels.cuda.layouts import CONSTANT_ROWS, Layout, LayoutRequest, lay_out
 from gpulls._kernels.cuda.sizes import ask
-from gpulls._kernels.declarations import Declaration, declarations
+from gpulls._kernels.declarations import Kernel, declarations
 from gpulls._kernels.jobs import ADDRESSES, Job, count, pack_settings, unpack_settings
 
 # The cost that one launch may give each multiprocessor. The slowest have four float64 units at
@@ -85,21 +85,21 @@ class Launch(NamedTuple):
 
 
 def _request(
-    device: int, room: Limits, kernel: Declaration, precision: Precision, given: Mapping[str, float]
-) -> Request:
+    device: int, room: GpuLimits, kernel: Kernel, precision: Precision, given: Mapping[str, float]
+) -> LayoutRequest:
     sizes = {name: int(given.get(name, 0)) for name in kernel.sizes + kernel.flags}
     about = device, kernel.name, precision.complex, pack_settings(kernel, sizes)
-    return Request(kernel, precision, sizes, functools.partial(ask, *about), room)
+    return LayoutRequest(kernel, precision, sizes, functools.partial(ask, *about), room)
 
 
-def is_slight(request: Request, problems: int) -> bool:
+def is_slight(request: LayoutRequest, problems: int) -> bool:
     """Whether the work is too little for a compilation of its own."""
     few = problems * request.sizes.get("k", 1) < FEW_PROBLEMS
     return few and request.ask(None).cost < _SLIGHT_COST
 
 
 @functools.lru_cache(maxsize=512)
-def launches(job: Job, device: int, room: Limits, rescales: bool, again: bool) -> list[Launch]:
+def launches(job: Job, device: int, room: GpuLimits, rescales: bool, again: bool) -> list[Launch]:
     """Kept, as to find them takes hundreds of Python calls."""
     problems = count(job.axes)
     request = _request(device, room, job.kernel, job.precision, job.settings)
@@ -130,7 +130,7 @@ def launches(job: Job, device: int, room: Limits, rescales: bool, again: bool) -
     ]
 
 
-def _variant(job: Job, request: Request, layout: Layout, again: bool) -> Variant:
+def _variant(job: Job, request: LayoutRequest, layout: Layout, again: bool) -> Variant:
     """Without a pitch, the plan comes from the launch, so that one variant serves any length."""
     plan, staged = layout.plan, not (layout.plan.tiled or layout.in_registers)
     fixed = layout.in_registers or (staged and plan.rows <= CONSTANT_ROWS and not request.general)

@@ -92,16 +92,16 @@ def launch(variant: Variant, device: Any, blocks: int, argument: bytes, shared_b
         raise KernelError(f"it did not start: {type(error).__name__}: {error}") from error
 
 
-class Limits(NamedTuple):
+class GpuLimits(NamedTuple):
     shared_bytes: int  # of a block
     multiprocessors: int
     architecture: int  # such as 80 for sm_80
     has_watchdog: bool  # whether it drives a display, and so ends a launch after 2 s
 
 
-def limits(device: Any) -> Limits:
+def limits(device: Any) -> GpuLimits:
     found = device.attributes
-    return Limits(
+    return GpuLimits(
         found["MaxSharedMemoryPerBlockOptin"] or _DEFAULT_SHARED_BYTES,  # Pascal cannot opt in
         found["MultiProcessorCount"],
         int(device.compute_capability),

@@ -7,9 +7,9 @@ from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
 from gpulls._core.precision import Precision
-from gpulls._kernels.cuda.compiling import WARP, Limits
-from gpulls._kernels.cuda.sizes import Answer, Plan
-from gpulls._kernels.declarations import Declaration
+from gpulls._kernels.cuda.compiling import WARP, GpuLimits
+from gpulls._kernels.cuda.sizes import Answer, LaunchPlan
+from gpulls._kernels.declarations import Kernel
 
 CONSTANT_ROWS = 32  # a longer problem's length is never compiled in
 _FOLDS = 16  # kFoldsPerTriangle in support/work.h
@@ -29,12 +29,12 @@ _TEAMS = (1, 2, 4, 8, 16, WARP)
 _WIDE_LOAD_BYTES = 16
 
 
-class Request(NamedTuple):
-    kernel: Declaration
+class LayoutRequest(NamedTuple):
+    kernel: Kernel
     precision: Precision
     sizes: Mapping[str, int]  # and flags
-    ask: Callable[[Plan | None], Answer]
-    limits: Limits
+    ask: Callable[[LaunchPlan | None], Answer]
+    limits: GpuLimits
     general: bool = False  # whether to take the kernel that serves every shape, with a warp each
     rescales: bool = True  # as a general kernel always does
 
@@ -52,7 +52,7 @@ class Request(NamedTuple):
 
 
 class Layout(NamedTuple):
-    plan: Plan
+    plan: LaunchPlan
     in_registers: bool  # whether the work space is
     pitch: int  # real numbers for a problem's work space
     shared_bytes: int
@@ -62,7 +62,7 @@ class Layout(NamedTuple):
     lanes: int = 1  # threads that each fold rows of one problem into a triangle of their own
 
 
-def lay_out(request: Request) -> Layout | None:
+def lay_out(request: LayoutRequest) -> Layout | None:
     """The layout, or None if even a whole warp for one problem needs more shared memory than there
     is."""
     own = request.ask(None).plan._replace(rescales=request.rescales)
@@ -71,11 +71,11 @@ def lay_out(request: Request) -> Layout | None:
     return (None if request.general else by_thread(request, own)) or by_team(request, own)
 
 
-def _known_m(request: Request, own: Plan) -> int:
+def _known_m(request: LayoutRequest, own: LaunchPlan) -> int:
     return request.m if request.m == own.rows <= CONSTANT_ROWS else 0
 
 
-def _thread_holds(request: Request, own: Plan) -> Layout | None:
+def _thread_holds(request: LayoutRequest, own: LaunchPlan) -> Layout | None:
     forms, size = request.kernel.cuda, request.ask(own).size
     order = own.rows if own.wide else request.sizes["n"]
     if order > forms.columns or size > forms.numbers or own.rows > CONSTANT_ROWS:
@@ -83,7 +83,7 @@ def _thread_holds(request: Request, own: Plan) -> Layout | None:
     return Layout(own, True, size, 0, _known_m(request, own), unrolled=True)
 
 
-def _team_holds(request: Request, own: Plan) -> Layout | None:
+def _team_holds(request: LayoutRequest, own: LaunchPlan) -> Layout | None:
     unrolled = request.sizes["n"] <= request.kernel.cuda.unrolled and not own.wide
     for team in request.teams:
         if layout := _in_shared_memory(request, own._replace(team=team)):
@@ -92,7 +92,7 @@ def _team_holds(request: Request, own: Plan) -> Layout | None:
     return None
 
 
-def _thread_folds(request: Request, own: Plan) -> Layout | None:
+def _thread_folds(request: LayoutRequest, own: LaunchPlan) -> Layout | None:
     """A thread for each problem, with the triangle in registers too, if there is room."""
     m, n, k = request.m, request.sizes["n"], request.sizes["k"]
     if request.rescales or n << request.precision.complex > request.kernel.cuda.columns:
@@ -120,7 +120,7 @@ def _own_rows(known_m: int, most: int, unit: int) -> int:
     return min(choices, key=lambda rows: (-(-known_m // rows) * (rows + 2), known_m % rows))
 
 
-def _team_folds(request: Request, own: Plan) -> Layout | None:
+def _team_folds(request: LayoutRequest, own: LaunchPlan) -> Layout | None:
     n, k = request.sizes["n"], request.sizes["k"]
     m = request.m or n
     unrolled = _QUICK_COLUMNS < n <= request.kernel.cuda.unrolled and not request.rescales
@@ -146,7 +146,9 @@ def _team_folds(request: Request, own: Plan) -> Layout | None:
     return None
 
 
-def _in_shared_memory(request: Request, plan: Plan, at_any_price: bool = False) -> Layout | None:
+def _in_shared_memory(
+    request: LayoutRequest, plan: LaunchPlan, at_any_price: bool = False
+) -> Layout | None:
     """None if it does not fit, or would leave room for few warps where a larger team would not."""
     # An odd multiple of the team keeps a warp's threads in different memory banks. A team reads the
     # column that it passes by wide loads.

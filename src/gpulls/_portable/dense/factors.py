@@ -7,7 +7,15 @@ from typing import NamedTuple
 
 from gpulls._core.arrays import Array
 from gpulls._core.precision import Precision
-from gpulls._core.records.outputs import RANK, STATUS, Field
+from gpulls._core.records.outputs import fields_of
+
+QR_FACTORS = "vectors(m,p), gain(p), phase(p), r(p,n), perm(n):int64, status():int8, rank():int32"
+CHOLESKY_FACTORS = "lower(n,n), status():int8, logdet():real"
+SVD_FACTORS = "u(m,p), s(p):real, vh(p,n), status():int8, rank():int32"
+
+
+def factor_sizes(m: int, n: int, **_: object) -> dict[str, int]:
+    return {"p": min(m, n)}
 
 
 class ImplicitQ(NamedTuple):
@@ -37,9 +45,7 @@ class QR(NamedTuple):
 
     @classmethod
     def fields(cls, precision: Precision, m: int, n: int) -> "QR":
-        p = min(m, n)
-        factors = (Field(core, precision) for core in ((m, p), (p,), (p,), (p, n)))
-        return cls._make([*factors, Field((n,), "int64"), STATUS, RANK])
+        return cls._make(fields_of(QR_FACTORS, precision, m=m, n=n, p=min(m, n)))
 
 
 class Cholesky(NamedTuple):
@@ -49,7 +55,7 @@ class Cholesky(NamedTuple):
 
     @classmethod
     def fields(cls, precision: Precision, _: int, n: int) -> "Cholesky":
-        return cls(Field((n, n), precision), STATUS, Field((), precision.real))
+        return cls._make(fields_of(CHOLESKY_FACTORS, precision, n=n))
 
 
 class SVD(NamedTuple):
@@ -61,6 +67,4 @@ class SVD(NamedTuple):
 
     @classmethod
     def fields(cls, precision: Precision, m: int, n: int) -> "SVD":
-        p = min(m, n)
-        u, vh = Field((m, p), precision), Field((p, n), precision)
-        return cls(u, Field((p,), precision.real), vh, STATUS, RANK)
+        return cls._make(fields_of(SVD_FACTORS, precision, m=m, n=n, p=min(m, n)))

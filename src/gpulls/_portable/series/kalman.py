@@ -15,7 +15,7 @@ from gpulls._core.status import NO_DATA, NONFINITE, RANK_DEFICIENT, SINGULAR
 from gpulls._portable.elementary import keep, nan_unless, nonzero_or_one, zeros
 from gpulls._portable.loading import flag
 from gpulls._portable.series.roots import fold, rotate, unless_cancelled
-from gpulls._portable.series.sweeps import Model, States
+from gpulls._portable.series.sweeps import States, StateSpace
 
 
 class _Normal(NamedTuple):
@@ -34,7 +34,7 @@ def _times(matrix: Array, vector: Array) -> Array:
 
 
 def _predict(
-    xp: Namespace, model: Model, t: int, state: _Normal, eye: Array
+    xp: Namespace, model: StateSpace, t: int, state: _Normal, eye: Array
 ) -> tuple[_Normal, Array]:
     """The rows of the state after step t and of ξ; and `rest`."""
     transition, zero = _at(model.transition, t), xp.zeros_like(eye)
@@ -47,7 +47,7 @@ def _predict(
 
 
 def _observe(
-    xp: Namespace, model: Model, t: int, rows: _Normal, cancelled: float
+    xp: Namespace, model: StateSpace, t: int, rows: _Normal, cancelled: float
 ) -> tuple[_Normal, Array, Array]:
     """The rows given the observations of step t, and the log-likelihood and status of those."""
     z, h, own = _at(model.z, t, 1), _at(model.observation, t), _at(model.observation_root, t)
@@ -89,7 +89,7 @@ def _observe(
     return _Normal(values, columns[..., :n]), loglike, xp.max(xp.stack(verdicts), axis=0)
 
 
-def smooth(xp: Namespace, model: Model, status: Array, cancelled: float) -> States:
+def smooth(xp: Namespace, model: StateSpace, status: Array, cancelled: float) -> States:
     """`status`, that of the model, has all the batch axes."""
     steps, n, z = model.z.shape[-2], model.transition.shape[-1], model.z
     eye = xp.broadcast_to(xp.eye(n, dtype=z.dtype, device=device_of(z)), (*status.shape, n, n))

@@ -31,7 +31,7 @@ class Smoothed(NamedTuple):
     status: Array
 
 
-class Model(NamedTuple):
+class StateSpace(NamedTuple):
     """After the batch axes, each array has an axis of steps: of length T, or 1 if it is constant.
 
     A root is lower triangular, and times its transpose it is the covariance.

@@ -65,7 +65,7 @@ class _Residual:
         return xp.hypot(xp.hypot(self._beta_dot - tau_dot, self._beta_ddot), self._left_behind)
 
 
-class Iteration:
+class Bidiagonalisation:
     """Minimises ‖A·x − b‖² + damping²·‖x‖², for the problems that are `active`."""
 
     def __init__(

@@ -1,1 +1,0 @@
-"""The fits as operators of PyTorch and JAX, and their derivatives."""

@@ -1,1 +1,0 @@
-"""Makes any operator differentiable, mappable and compilable, in PyTorch and in JAX."""

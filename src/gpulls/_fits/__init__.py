@@ -1,0 +1,1 @@
+"""The fits. Each folder has their public functions, declarations, mathematics and gradients."""

@@ -1,0 +1,1 @@
+"""Fits of polynomials and of the caller's own functions."""

@@ -1,0 +1,145 @@
+"""The step of Levenberg and Marquardt within a trust region, as Moré (1978) finds it.
+
+In the scaled parameters z = D·s, it minimises ‖R·z − c‖² + λ·‖z‖². The damping λ is 0 if that step
+fits within the radius. Otherwise λ is chosen so that the step is about that long. Every solve
+is by QR.
+"""
+
+import math
+from typing import NamedTuple
+
+from gpulls._core.arrays import Array, Namespace
+from gpulls._dispatch.engine import Engine
+from gpulls._dispatch.factoring import substitute
+from gpulls._fits.constrained.chunks import Limits, held, solve_chunk
+from gpulls._fits.nonlinear import triangles
+from gpulls._fits.nonlinear.linearised import Linearised
+from gpulls._fits.nonlinear.series import Running, Workbench
+from gpulls._linalg.inverse import batch_of
+from gpulls._portable.elementary import Subset, dot, keep, nonzero_or_one
+
+_SLACK = 0.1  # by which a step may miss the radius
+_MOST_SEARCHES = 10
+
+
+class Region(NamedTuple):
+    radius: Array
+    damping: Array  # a guess of the λ that gives it
+
+
+class Step(NamedTuple):
+    x: Array  # where it leads
+    length: Array  # ‖z‖
+    predicted: Array  # the fall in the loss
+    slope: Array  # half of what the loss would fall at its first rate
+    damping: Array
+    is_cut: Array  # by a bound
+    offset: Array  # how far an undamped step would move the fitted values
+    gradient: Array  # its norm, in the parameters that are free, for columns of norm 1
+    pivot: Array  # the least distance of such a column from those before it
+
+
+def length_of(xp: Namespace, x: Array) -> Array:
+    return xp.sqrt(dot(xp, x, x))
+
+
+def propose(
+    job: Workbench, fits: Running, here: Linearised, is_flat: Array, scales: Array, region: Region
+) -> Step:
+    """A parameter is held if it `is_flat`, or lies at a bound that the loss pushes it past."""
+    engine, xp, x, r, c = job.engine, job.xp, here.x, here.r, here.c
+    gradient, is_held = dot(xp, r, c[:, :, None], axis=-2), is_flat
+    if job.is_bounded:
+        is_held = is_held | xp.where(gradient > 0, x >= fits.upper, x <= fits.lower)
+    shares = here.norms / (scales := nonzero_or_one(xp, scales))
+    if xp.any(is_held):
+        some = Subset(xp, xp.any(is_held, axis=1))
+        own = some.take(is_held)
+        free = keep(xp, ~own[:, None, :], some.take(r))
+        found = triangles.reduce(engine, *triangles.with_diagonal(engine, free, some.take(c), own))
+        r, c = some.put(r, found.r), some.put(c, found.c)
+        gradient, shares = keep(xp, ~is_held, gradient), xp.where(is_held, 1.0, shares)
+    pivots = [xp.abs(r[:, j, j]) for j in range(x.shape[1])]
+    z, damping = _within_radius(engine, r := r * shares[:, None, :], c, region)
+    z, is_cut = keep(xp, ~is_held & xp.isfinite(z), z), xp.zeros_like(damping, dtype=xp.bool)
+    trial = x + z / scales
+    if job.is_bounded:
+        is_cut = xp.any((trial < fits.lower) | (trial > fits.upper), axis=1)
+        if some := Subset(xp, is_cut):
+            limits = (xp.where(is_held, x, bound) for bound in (fits.lower, fits.upper))
+            given = r, c, damping, x, scales, *limits
+            trial = some.put(trial, _within_bounds(engine, *map(some.take, given)))
+    z = (trial - x) * scales
+    fitted = dot(xp, r, z[:, None, :])
+    slope = dot(xp, fitted, c)
+    measures = length_of(xp, c), length_of(xp, gradient), xp.min(xp.stack(pivots), axis=0)
+    predicted = 2 * slope - dot(xp, fitted, fitted)
+    return Step(trial, length_of(xp, z), predicted, slope, damping, is_cut, *measures)
+
+
+def _within_radius(engine: Engine, r: Array, c: Array, region: Region) -> tuple[Array, Array]:
+    """z and λ."""
+    xp = engine.place.xp
+    z, damping = substitute(engine, r, c[:, :, None])[:, :, 0], xp.zeros_like(region.radius)
+    if some := Subset(xp, ~(length_of(xp, z) <= (1 + _SLACK) * region.radius)):
+        found = _damped(engine, *map(some.take, (r, c, z, *region)))
+        z, damping = map(some.put, (z, damping), found)
+    return z, damping
+
+
+def _newton(engine: Engine, r: Array, z: Array, direction: Array, radius: Array) -> Array:
+    """The change of λ by Newton's method on 1/‖z‖, where rᵀr = RᵀR + λ·I in some units of z."""
+    xp, length = engine.place.xp, length_of(engine.place.xp, z)
+    q = substitute(engine, r.mT, (direction / length[:, None])[:, :, None], lower=True)[:, :, 0]
+    return (length - radius) / radius / dot(xp, q, q)
+
+
+def _damped(
+    engine: Engine, r: Array, c: Array, z: Array, radius: Array, damping: Array
+) -> tuple[Array, Array]:
+    """The damped step and its λ, from the undamped z, which is too long or not finite, and a guess
+    of λ."""
+    xp = engine.place.xp
+    low = _newton(engine, r, z, z, radius)
+    low = keep(xp, (low > 0) & (low < math.inf), low)
+    high = length_of(xp, dot(xp, r, c[:, :, None], axis=-2)) / radius
+    damping, z = xp.minimum(xp.maximum(damping, low), high), xp.zeros_like(z)
+    is_open = high > 0
+    for search in range(_MOST_SEARCHES):
+        if not (some := Subset(xp, is_open)):
+            break
+        own = some.take(xp.where(damping > 0, damping, high / 1000))
+        rows = triangles.with_diagonal(engine, some.take(r), some.take(c), xp.sqrt(own)[:, None])
+        t = triangles.reduce(engine, *rows)
+        found = substitute(engine, t.r, t.c[:, :, None])[:, :, 0] / t.norms
+        z, damping = some.put(z, found), some.put(damping, own)
+        excess = length_of(xp, z) / radius - 1
+        is_open = is_open & (xp.abs(excess) > _SLACK)
+        if search + 1 < _MOST_SEARCHES and xp.any(is_open):
+            low = xp.where(excess > 0, xp.maximum(low, damping), low)
+            high = xp.where(excess < 0, xp.minimum(high, damping), high)
+            better = own + _newton(engine, t.r, found, found / t.norms, some.take(radius))
+            damping = xp.where(is_open, xp.maximum(some.put(damping, better), low), damping)
+    return z, damping
+
+
+def _within_bounds(
+    engine: Engine,
+    r: Array,
+    c: Array,
+    damping: Array,
+    x: Array,
+    scales: Array,
+    lower: Array,
+    upper: Array,
+) -> Array:
+    """Where the same damped problem leads within the bounds, by the active-set method."""
+    xp = engine.place.xp
+    a, b = triangles.with_diagonal(engine, r, c, xp.sqrt(damping)[:, None])
+    least, most = (lower - x) * scales, (upper - x) * scales
+    limits = tuple(each[:, None, :] for each in (least, most, xp.zeros_like(x)))
+    z = xp.reshape(
+        solve_chunk(engine, batch_of(a, b[:, :, None])._replace(factors=limits)).x, x.shape
+    )
+    trial = x + keep(xp, xp.isfinite(z), z) / scales
+    return held(xp, trial, Limits(lower, upper, x), z <= least, z >= most)

@@ -1,0 +1,107 @@
+"""Regressions by the kernel, from rows to statistics. `inference.py` takes those that it leaves."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from gpulls._core.arrays import Array, namespace
+from gpulls._core.batch import Batch
+from gpulls._core.precision import DOUBLE
+from gpulls._core.records.outputs import Record, allocate
+from gpulls._dispatch.attempts import leaves_most, solve_again, takes, try_kernel
+from gpulls._dispatch.engine import Engine
+from gpulls._fits.centring import far_ratio
+from gpulls._fits.regression.inference import Regression, Setting, infer
+from gpulls._fits.regression.remainders import split
+from gpulls._fits.regression.roots import StoredRoot
+from gpulls._fits.regression.rounding import ARITHMETIC, HARMLESS
+
+
+class Fused(NamedTuple):
+    """Its batches have the precision of the answers, unless said otherwise. One with factors is a
+    digest, which has its column of ones."""
+
+    task: Setting
+    p: int  # coefficients
+
+    @property
+    def order(self) -> int:
+        """The order of the triangle, which always has a column of ones."""
+        return self.p + (not self.task.intercept)
+
+    def applies(self, engine: Engine, batch: Batch) -> bool:
+        if batch.ridge is not None or self.task.offsets or self.order == 1:
+            return False
+        with_ones = batch._replace(a=np.broadcast_to(0.0, (*batch.a.shape[:-1], self.order)))
+        return batch.m > self.p and takes(engine, "regress", with_ones, p=self.p)
+
+    def roots(self, engine: Engine, batch: Batch) -> StoredRoot:
+        """Room for them, for a batch that shares no matrix."""
+        return StoredRoot(
+            *allocate(engine.place, batch.grid, StoredRoot.fields(batch.precision, self.p))
+        )
+
+    def solved(self, engine: Engine, batch: Batch) -> tuple[Regression, Array]:
+        """What `infer` gives, by the kernel if it applies."""
+        if self.applies(engine, batch):
+            xp, shape = engine.place.xp, (batch.matrices, batch.k)
+            out, root = self._room(engine, batch), self.roots(engine, batch.first_problems())
+            if self.fill(engine, batch, out, root):
+                found = (xp.reshape(x, shape + x.shape[len(batch.grid) :]) for x in out)
+                return Regression._make(found), xp.reshape(root.root, (-1, self.p, self.p))
+        return infer(engine.for_triangles(batch, self.order)[0], batch, self.task)
+
+    def fill(self, engine: Engine, batch: Batch, out: Regression, root: StoredRoot) -> bool:
+        """`root` has length 1 on the axes that share a matrix. False if the problems that are left
+        had better be solved together."""
+        if batch.k == 1:
+            left = self.attempt(engine, batch, out, root.root)
+            solve_again(engine, batch.apart(), left, self._again, (*out, *root))
+            return True
+        if leaves_most(batch, left := self.attempt(engine, batch, out, None)):
+            return False
+        solve_again(engine, batch.apart(), left, lambda *rest: self._again(*rest)[:-2], out)
+        # With a y of zeros, but for its gaps, as no other is sure to be solved.
+        first = batch.first_problems().apart()
+        xp = namespace(first.b)
+        first = first._replace(b=xp.where(xp.isnan(first.b) & batch.omit_nan, np.nan, 0.0))
+        return self.fill(engine, first, self._room(engine, first), root)
+
+    def _room(self, engine: Engine, batch: Batch) -> Regression:
+        fields = Regression.fields(batch.precision, batch.m, self.p)
+        room: Regression = allocate(engine.place, batch.grid, fields)
+        return room
+
+    def attempt(self, engine: Engine, batch: Batch, out: Regression, root: Array) -> Array:
+        """Gives the flat NumPy indices of the problems that the kernel leaves."""
+        place, arrays = engine.place, out._asdict() | {"errors": out.stderr, "root": root}
+        if batch.factors:
+            tally = [place.put(x, batch.precision.real) for x in batch.factors]
+            arrays["tally"] = place.xp.stack(tally, axis=-1)
+        # It leaves a fit that has lost half its digits, which centring or more precision restores.
+        is_final = batch.factors and self.task.a_epsilon == batch.precision.epsilon
+        least = 0 if is_final or engine.tolerances.unscaled else far_ratio(batch.precision.epsilon)
+        left = try_kernel(
+            engine,
+            "regress",
+            batch,
+            arrays,
+            n=self.order,
+            rank_tolerance=max(engine.tolerances.rank_tolerance, least),
+            noise=self.task.ones_tolerances(self.order).noise,
+            y_epsilon=self.task.y_epsilon,
+            arithmetic=ARITHMETIC * batch.precision.epsilon,
+            harmless=HARMLESS,
+        )
+        if batch.factors:
+            out.n_obs[...] = place.put(batch.factors[0])
+        return left
+
+    def _again(self, engine: Engine, batch: Batch) -> Record:
+        """The answers and the roots, in double precision if rounding may show in single."""
+        xp, wide = engine.place.xp, batch._replace(precision=batch.precision | DOUBLE)
+        if wide.precision == batch.precision:
+            found, root = infer(engine.for_triangles(batch, self.order)[0], batch, self.task)
+        else:
+            found, root = self._replace(task=self.task.in_double()).solved(engine, wide)
+        return (*found.rounded(xp, batch.precision), *split(xp, root, batch.precision))

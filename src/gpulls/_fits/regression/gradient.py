@@ -1,0 +1,162 @@
+"""`regress` in a framework."""
+
+import math
+from collections.abc import Collection
+from typing import Any
+
+import numpy as np
+
+from gpulls._core.arrays import Array, move_axis
+from gpulls._core.precision import DOUBLE, precision_of
+from gpulls._fits.centring import with_column
+from gpulls._fits.regression.inference import PUBLIC, REGRESSION
+from gpulls._fits.regression.model import NEW_ROWS, LinearFit
+from gpulls._fits.regression.uncertainty import correlations
+from gpulls._linalg.derivatives.systems import TracedSystem, as_truncated, system_of
+from gpulls._pipeline.declaration import Layer, Request
+from gpulls._pipeline.fit import Found
+from gpulls._pipeline.frameworks.arguments import line_up, predicted
+from gpulls._pipeline.frameworks.operators import Arrays, Formulas, Framework, Point
+from gpulls._pipeline.frameworks.products import times
+from gpulls._pipeline.layers import design_of, modelled
+from gpulls._portable.elementary import conj, keep, nonzero_or_one, real
+
+
+def _outputs(fit: Any, _: bool) -> tuple[Array, ...]:
+    level = fit.coef[..., 0] * 1 if fit._level is None else fit._level
+    return *(getattr(fit, name) for name in PUBLIC), correlations(fit), fit._negligible, level
+
+
+def regression_model(point: Point, wanted: Collection[str]) -> Arrays:
+    """The formulas of a textbook will do, as only their derivatives are used."""
+    framework, options, a = point.framework, point.options, point.given["a"]
+    precision, intercept = precision_of(point.found["coef"]) | DOUBLE, options["intercept"]
+    design = framework.array(a, precision)
+    design = with_column(design, 1, first=True) if intercept else design
+    data = system_of(point, design, precision, precision_of(a).epsilon)
+    system = as_truncated(point, data.with_ridge_as_rows(first=intercept))
+    found = system.solve(system.b)
+    coef, shift = found["x"], np.eye(design.shape[-1])
+    if offsets := design_of(a, options["design"]).offsets:
+        shift[0, 1:] = np.negative(offsets)  # the intercept for the columns as given
+    shift = framework.array(shift.reshape(*(1,) * (a.ndim - 2), *shift.shape), precision)
+    values = {"coef": times(framework, shift, coef) if offsets else coef, "level": coef[..., 0]}
+    if values.keys() >= set(wanted):
+        return values
+    values["rss"] = data.rss(found["r"][..., : a.shape[-2]])
+    return {**values, **_statistics(point, data, system, shift, values["rss"])}
+
+
+def _statistics(
+    point: Point, data: TracedSystem, system: TracedSystem, shift: Array, rss: Array
+) -> Arrays:
+    framework, found = point.framework, point.found
+    xp, is_complex = framework.xp, precision_of(found["coef"]).complex
+    spread, penalised = _spread(point, data, system, shift)
+    rows = xp.astype(found["n_obs"], rss.dtype)
+    dof = rows - xp.astype(found["rank"], rss.dtype) + penalised
+    variance, lengths = (
+        rss / _positive(xp, dof),
+        xp.sqrt(_positive(xp, real(xp, xp.linalg.diagonal(spread)))),
+    )
+    total, constants = _total_squares(point, data, rss)
+    logs = 0.0 if data.weights is None else xp.sum(xp.log(_positive(xp, data.weights)), axis=-1)
+    return {
+        "stderr": xp.sqrt(_positive(xp, variance))[..., None]
+        * (lengths if data.unit is None else lengths / data.unit),
+        "r2": 1 - rss / total,
+        "r2_adj": 1 - variance / total * (rows - constants),
+        "variance": variance,
+        "variance_ml": rss / _positive(xp, rows),
+        "loglike": (logs - rows * xp.log(_positive(xp, rss))) / (1 if is_complex else 2),
+        "dof": dof,
+        "correlation": spread / lengths[..., :, None] / lengths[..., None, :],
+    }
+
+
+def _positive(xp: Any, x: Array) -> Array:
+    """`x`, with 1 in the place of anything else, where a statistic has no derivative."""
+    return xp.where((x > 0) & (x < math.inf), x, 1.0)
+
+
+def _spread(
+    point: Point, data: TracedSystem, system: TracedSystem, shift: Array
+) -> tuple[Array, Array]:
+    """The covariance of the coefficients for σ = 1, and the degrees of freedom that the ridge gives
+    back. Each row of `shift` is a right-hand side, along one more batch axis."""
+    framework, m = point.framework, data.a.shape[-2]
+    xp, weights = framework.xp, data.weights
+    found = system.for_many().solve(None, shift)
+    images = found["r"][..., :m]  # −A·N⁺·row
+    weighted = images if weights is None else weights[..., None, :] * images
+    spread = framework.matmul(conj(xp, weighted), images.mT)
+    if data.ridge is None:
+        return spread, 0.0
+    inverse = real(xp, xp.linalg.diagonal(found["x"]))[..., int(point.options["intercept"]) :]
+    return spread, data.ridge * xp.sum(inverse, axis=-1)
+
+
+def _total_squares(point: Point, data: TracedSystem, rss: Array) -> tuple[Array, Array | float]:
+    """The sum of squares of y about its mean or about 0, whichever the fit's r2 shows that it took.
+
+    The second value is 1 if it was the mean.
+    """
+    xp = point.framework.xp
+    weights = xp.ones_like(real(xp, data.b)) if data.weights is None else data.weights
+    mean = xp.sum(weights * data.b, axis=-1) / nonzero_or_one(xp, xp.sum(weights, axis=-1))
+    about_mean = _positive(xp, data.rss(data.b - mean[..., None]))
+    if point.options["intercept"]:
+        return about_mean, 1.0
+    about_zero, left = _positive(xp, data.rss(data.b)), 1 - point.found["r2"]
+    is_centred = xp.abs(rss / about_mean - left) < xp.abs(rss / about_zero - left)
+    return xp.where(is_centred, about_mean, about_zero), xp.astype(is_centred, rss.dtype)
+
+
+def _adjusted(framework: Framework, found: Found, request: Request) -> Found:
+    """Only a ridge makes the degrees of freedom move."""
+    has_ridge = request.operands["ridge"] is not None
+    return found if has_ridge else found | {"dof": framework.constant(found["dof"])}
+
+
+def regression_layer(model: Formulas) -> Layer:
+    public = REGRESSION.partition("negligible")[0]
+    return modelled(
+        model,
+        outputs=f"{public} correlation(p,p), negligible(p), level()",
+        read=_outputs,
+        adjust=_adjusted,
+        applies=lambda request: request.options.get("cov_type", "nonrobust") == "nonrobust",
+        per_matrix=("correlation",),
+    )
+
+
+def predicted_values(framework: Framework, fit: LinearFit, a: Any) -> Array:
+    a, slopes, axis = fit._to_predict(a)
+    problems = line_up(framework, a, slopes, None, None, "propagate", axis, NEW_ROWS)
+    a, slopes = (problems.arrays[name] for name in "ab")
+    precision = precision_of(a) | precision_of(slopes)
+    values = predicted(framework, *(framework.array(x, precision) for x in (a, slopes)))
+    values = problems.placed(values)
+    return values + framework.array(fit._constant()) if fit._model.intercept else values
+
+
+def covariances(framework: Framework, fit: Any) -> Array:
+    xp = framework.xp
+    stderr = move_axis(framework.array(fit.stderr), fit._axis, fit.status.ndim)
+    correlation, known = framework.array(correlations(fit)), xp.isfinite(stderr)
+    stderr = keep(xp, known, stderr)  # as NaN would reach the gradient of the other factor
+    cov = (
+        stderr[..., :, None]
+        * keep(xp, xp.isfinite(correlation), correlation)
+        * stderr[..., None, :]
+    )
+    return xp.where(known[..., :, None] & known[..., None, :], cov, math.nan)
+
+
+def t_values(framework: Framework, fit: Any) -> Array:
+    xp, coef, stderr = framework.xp, framework.array(fit.coef), framework.array(fit.stderr)
+    ratio = framework.constant(coef) / framework.constant(stderr)
+    if fit._negligible is not None:
+        ratio = xp.where(framework.array(fit._negligible) != 0, math.nan, ratio)
+    known = xp.isfinite(ratio)  # as 0·NaN from one t would reach the gradient of all the others
+    return xp.where(known, keep(xp, known, coef) / xp.where(known, stderr, 1.0), ratio)

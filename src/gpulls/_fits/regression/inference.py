@@ -1,0 +1,335 @@
+"""The statistics of regressions, from the triangles of a chunk of them."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from gpulls._core.arrays import Array, Namespace
+from gpulls._core.batch import Batch
+from gpulls._core.devices import HOST, Place
+from gpulls._core.precision import DOUBLE, Precision
+from gpulls._core.rank import Tolerances, tolerances
+from gpulls._core.records.outputs import as_fields, fields_of
+from gpulls._core.status import NONFINITE
+from gpulls._core.triangle import Triangle
+from gpulls._dispatch.engine import Engine
+from gpulls._dispatch.systems.routes import reduced
+from gpulls._fits.centring import (
+    Centring,
+    centring_of,
+    far_ratio,
+    has_far_column,
+    may_be_far,
+    with_column,
+)
+from gpulls._fits.regression.remainders import split
+from gpulls._fits.regression.roots import centring_by, restored, roots_of
+from gpulls._fits.regression.rounding import harmful_levels, may_matter, rounding_of
+from gpulls._portable.elementary import (
+    inner,
+    keep,
+    multiply,
+    nan_unless,
+    nonzero_or_one,
+    norm,
+    real,
+    sum_squares,
+)
+from gpulls._portable.loading import log_weights
+from gpulls._portable.scaling import shift
+from gpulls._portable.solvers.factored import Factored
+from gpulls._portable.solvers.system import penalty_rows
+
+_FEWEST_SHARING, _MOST_SHARED_ENTRIES = 256, 1 << 18
+
+
+REGRESSION = """
+    coef(p), stderr(p):real, r2():real, r2_adj():real, variance():real, variance_ml():real,
+    loglike():real, dof():real, rss():real, rank():int32, n_obs():int64, status():int8,
+    negligible(p):int8=0, sigma():real, blur():real=0, level(), remainder(p):rest=0
+"""
+
+
+class Regression(NamedTuple):
+    """The answers of a chunk.
+
+    For B matrices with K right-hand sides, `coef`, `stderr` and `negligible` are (B, K, p), and the
+    rest (B, K).
+    """
+
+    coef: Array
+    stderr: Array
+    r2: Array
+    r2_adj: Array
+    variance: Array
+    variance_ml: Array
+    loglike: Array
+    dof: Array
+    rss: Array
+    rank: Array
+    n_obs: Array
+    status: Array
+    negligible: Array  # whether a coefficient may be rounding alone
+    sigma: Array  # the root of the variance, which may overflow where this does not
+    blur: Array  # how far rounding may have moved the fitted values, or 0 if that is harmless
+    level: Array  # the first coefficient if the columns count from origins, and else of no meaning
+    remainder: Array  # of `coef`
+
+    @classmethod
+    def fields(cls, precision: Precision, m: int, p: int) -> "Regression":
+        return cls._make(fields_of(REGRESSION, precision, p=p))
+
+    def failed_unless(self, xp: Namespace, sound: Array, status: int) -> "Regression":
+        exact = {
+            "rank": xp.where(sound, self.rank, -1),
+            "n_obs": self.n_obs,
+            "status": xp.where(sound, self.status, status),
+            "negligible": self.negligible,
+            "remainder": self.remainder,
+        }
+        rest = {name: x for name, x in self._asdict().items() if name not in exact}
+        return Regression(**exact, **{name: nan_unless(xp, sound, x) for name, x in rest.items()})
+
+    def rounded(self, xp: Namespace, precision: Precision) -> "Regression":
+        """The answers in this precision. A problem fails if a coefficient overflows."""
+        coef, remainder = split(xp, self.coef, precision)
+        found = self._replace(coef=coef, remainder=remainder)
+        found = Regression._make(as_fields(xp, found, self.fields(precision, 0, 0)))
+        if not xp.any(overflows := xp.isinf(coef)):
+            return found
+        return found.failed_unless(xp, ~xp.any(overflows, axis=-1), NONFINITE)
+
+
+PUBLIC = Regression._fields[: Regression._fields.index("status") + 1]
+
+
+class Setting(NamedTuple):
+    intercept: bool
+    precision: Precision  # of the answers, which may be less than that of the work
+    a_epsilon: float
+    y_epsilon: float
+    offsets: Sequence[float] = ()  # what was taken from each column
+    given: Precision | None = None  # of the data, if the answers have more
+    is_robust: bool = False  # whether the root leaves out the middle of a ridge's sandwich
+
+    def in_double(self) -> "Setting":
+        return self._replace(precision=self.precision | DOUBLE, given=self.precision)
+
+    def ones_tolerances(self, order: int) -> Tolerances:
+        """By which a model without an intercept is judged to span the column of ones."""
+        epsilon = (self.given or self.precision).epsilon
+        return tolerances(order, order, epsilon, epsilon, None, "auto")
+
+
+def infer(engine: Engine, batch: Batch, task: Setting) -> tuple[Regression, Array]:
+    """The regressions, and the root of each matrix, as `Spread` describes it. The root has the
+    precision that it was found in.
+
+    The batch has the most precision that may be used. That of the answers is tried first.
+    """
+    found = None
+    if batch.precision != task.precision and not batch.factors:
+        found = _infer(engine, batch._replace(precision=task.precision), task, is_trial=True)
+    found = found or _infer(engine, batch, task, is_trial=False)
+    assert found is not None
+    return found
+
+
+def _infer(
+    engine: Engine, batch: Batch, task: Setting, is_trial: bool
+) -> tuple[Regression, Array] | None:
+    """The regressions, or None from a trial whose rounding would show in a t value."""
+    xp, ridge, intercept = engine.place.xp, batch.load_ridge(engine.place), task.intercept
+    reduce = _reduce_digest if batch.factors else _reduce_with_ones
+    whole, logs = reduce(engine, batch, intercept)
+    p, centring = whole.r.shape[2] - (not intercept), None
+    levels = harmful_levels(xp, whole) if intercept and not batch.factors else None
+    model = whole._replace(r=whole.r[:, :p, :p])
+    if not engine.tolerances.unscaled and may_be_far(xp, model, task.a_epsilon):
+        columns = whole, 0 if intercept else p, p, task.a_epsilon
+        if is_trial and has_far_column(xp, *columns):
+            return None
+        # A ridge would shrink the coefficient of the caller's own constant.
+        centring = centring_of(engine, *columns, None if intercept or ridge is None else ridge == 0)
+    if levels is not None or centring:
+        if is_trial:
+            return None
+        again, _ = reduce(engine, batch, intercept, levels, centring)
+        # Where nothing is left of y, it keeps the scale that its rounding is measured in.
+        is_zero = (again.rss == 0) & xp.all(again.c == 0, axis=1)
+        whole = again._replace(c_exponent=xp.where(is_zero, whole.c_exponent, again.c_exponent))
+    data = whole if intercept else _without_last_column(xp, whole)
+    t = data if ridge is None else engine.merge(penalty_rows(xp, data, ridge, intercept), data)
+    x, _, rank, n_obs, status = engine.solve(t, None, max(batch.m, p))
+    matrix_rank = xp.max(rank, axis=1)
+    penalised = None if ridge is None else ridge > 0
+    roots = roots_of(
+        engine, t, data, matrix_rank, penalised, task.is_robust, task.given or task.precision
+    )
+
+    # Sums of squares stay in the scale of c, where none overflows.
+    rss, exponent = _rss(xp, data, x, matrix_rank, penalised), data.c_exponent
+    rows = xp.astype(n_obs, rss.dtype)
+    dof = rows - roots.used[:, None]
+    variance = nan_unless(xp, dof > 0, rss / dof)
+    sizes = shift(xp, norm(xp, data.r, axis=1), data.r_exponent - roots.exponent)
+    condition, rounding = 1 + xp.sum(sizes * roots.length, axis=1), None
+    if is_trial and xp.any(condition * far_ratio(task.a_epsilon) > 1):
+        return None
+    if levels is not None or may_matter(xp, data, rss, condition, task.y_epsilon):
+        rounding = rounding_of(xp, data, x, levels, task.y_epsilon)
+        if is_trial and xp.any(rounding.is_harmful(xp, variance) & (status < NONFINITE)):
+            return None
+    if levels is not None:
+        x = xp.concat([x[:, :, :1] + levels[:, :, None], x[:, :, 1:]], axis=2)
+    if centring:
+        x, root = (centring.restored(xp, y) for y in (x, roots.root.mT))
+        roots = restored(xp, roots, centring)._replace(root=root.mT)
+    level = x[:, :, 0]
+    if task.offsets:
+        centring = centring_by(engine.place, task.offsets, like=x)
+        x, roots = centring.restored(xp, x), restored(xp, roots, centring)
+    exponents = exponent[:, :, None] - roots.exponent[:, None, :]
+    stderr = shift(xp, xp.sqrt(variance)[:, :, None] * roots.length[:, None, :], exponents)
+    total, constants = _total_squares(engine, whole, task)
+    negligible, blur = xp.zeros_like(stderr, dtype=xp.bool), xp.zeros_like(rss)
+    if rounding:
+        effect = shift(xp, xp.abs(x), -exponents) / roots.length[:, None, :]
+        blur = rounding.blur(xp, rss, variance)
+        negligible = effect <= blur[:, :, None]
+        blur = keep(xp, blur > 0, blur)
+        stderr = xp.where(negligible & (stderr < xp.abs(x)), xp.abs(x), stderr)
+        total = nan_unless(xp, ~rounding.leaves_exact(xp, total), total)
+    solved = status < NONFINITE
+    log_variance = xp.log(rss / rows) + 2 * math.log(2) * exponent
+    # A complex observation is two real ones, each of half the variance.
+    share = 1.0 if batch.precision.complex else 0.5
+    loglike = share * (logs[:, None] - rows * (log_variance + math.log(math.pi / share) + 1))
+    statistics = (
+        stderr,
+        1 - rss / total,
+        1 - variance / total * (rows - constants),
+        shift(xp, variance, 2 * exponent),
+        shift(xp, rss / rows, 2 * exponent),
+        loglike,
+        dof,
+        shift(xp, rss, 2 * exponent),
+    )
+    blanked = [nan_unless(xp, solved, values) for values in statistics]
+    sizes = (shift(xp, size, exponent) for size in (xp.sqrt(variance), blur))
+    own = negligible, *(nan_unless(xp, solved, size) for size in sizes), level, None
+    found = Regression._make([x, *blanked, rank, n_obs, status, *own])
+    return found.rounded(xp, task.precision), roots.root
+
+
+def with_level(xp: Namespace, coef: Array, level: Array | None) -> Array:
+    """The coefficients, on the last axis, for the columns less their origins if they have any."""
+    return coef if level is None else xp.concat([level[..., None], coef[..., 1:]], axis=-1)
+
+
+def shares_design(place: Place, batch: Batch) -> bool:
+    """Whether so many problems share each matrix that it pays to form its Q, for BLAS to apply."""
+    is_tall = batch.n < batch.m and batch.m * batch.n <= _MOST_SHARED_ENTRIES
+    return place is HOST and is_tall and batch.k >= _FEWEST_SHARING
+
+
+def _reduce_with_ones(
+    engine: Engine,
+    batch: Batch,
+    first: bool,
+    levels: Array | None = None,
+    centring: Centring | None = None,
+) -> tuple[Triangle, Array]:
+    """The triangle of `a` with a column of ones, first or last, and Σ log weight.
+
+    `levels`, (B, K), are taken from the right-hand sides.
+    """
+    place, xp = engine.place, engine.place.xp
+    logs = xp.zeros(batch.matrices, dtype=batch.precision.real.dtype(xp), device=place.device)
+
+    def reduce_slab(slab: Batch) -> Triangle:
+        nonlocal logs
+        if slab.weights is not None:
+            logs = logs + xp.astype(log_weights(xp, slab.first_problems().load(place)), logs.dtype)
+        a = with_column(place.put(slab.a, batch.precision), 1, first)
+        a = _centred(place, slab._replace(a=a), centring)
+        if levels is not None:
+            b = place.put(slab.b, batch.precision) - xp.reshape(levels, (*batch.grid, 1))
+            slab = slab._replace(b=b)
+        if not factors_once:
+            return reduced(engine, slab._replace(a=a))
+        rows = slab._replace(a=a).load(place)
+        return Factored(xp, rows, None, engine.method, engine.tolerances).reduce(rows.b)
+
+    if factors_once := engine.kernels is None and shares_design(place, batch):
+        return reduce_slab(batch), logs
+    slabs = batch.slabs(engine.memory.chunk_bytes(engine.kernels))
+    return engine.merge_all(map(reduce_slab, slabs)), logs
+
+
+def _centred(place: Place, batch: Batch, centring: Centring | None) -> Array:
+    """The batch's `a`, whose last column may be one of ones that is no part of the model."""
+    if centring is None:
+        return batch.a
+    a, p = batch._replace(masks=()).load_a(place), centring.centres.shape[1]
+    a = place.xp.concat([centring.applied(place.xp, a[:, :, :p]), a[:, :, p:]], axis=2)
+    return batch.with_matrices(a).a
+
+
+def _reduce_digest(
+    engine: Engine, batch: Batch, _: bool, __: Array | None = None, centring: Centring | None = None
+) -> tuple[Triangle, Array]:
+    """`_reduce_with_ones` for a digest.
+
+    It has the column of ones already, and the batch's factors are its counts and logs.
+    """
+    n_obs, logs = batch.load_factors(engine.place)
+    t = reduced(engine, batch._replace(a=_centred(engine.place, batch, centring), factors=()))
+    return t._replace(n_obs=n_obs), real(engine.place.xp, logs)
+
+
+def _without_last_column(xp: Namespace, t: Triangle) -> Triangle:
+    rss = t.rss + sum_squares(xp, t.c[:, -1:, :], axis=1)
+    return t._replace(
+        r=t.r[:, :-1, :-1], c=t.c[:, :-1, :], r_exponent=t.r_exponent[:, :-1], rss=rss
+    )
+
+
+def _rss(xp: Namespace, data: Triangle, x: Array, rank: Array, penalised: Array | None) -> Array:
+    """Without the penalty. What is exactly zero is given as zero."""
+    rss, inexact = data.rss, (rank >= 0) & (rank < data.r.shape[2])
+    if penalised is not None or xp.any(inexact):
+        y = shift(xp, x.mT, data.r_exponent[:, :, None] - data.c_exponent[:, None, :])
+        rss = rss + sum_squares(xp, data.c - multiply(xp, data.r, y), axis=1)
+    residual = rank != data.n_obs
+    if penalised is not None:
+        residual = residual | penalised
+    return keep(xp, residual[:, None], rss)
+
+
+def _total_squares(engine: Engine, whole: Triangle, task: Setting) -> tuple[Array, Array | float]:
+    """The sum of squares of y: about its mean if the model can fit a constant, and else about 0.
+
+    The second value is 1 if it was the mean.
+    """
+    xp, c, order = engine.place.xp, whole.c, whole.r.shape[2]
+    if task.intercept:
+        return whole.rss + sum_squares(xp, c[:, 1:, :], axis=1), 1.0
+    limits = task.ones_tolerances(order)
+    about_zero = whole.rss + sum_squares(xp, c, axis=1)
+    unit = whole.r / nonzero_or_one(xp, norm(xp, whole.r, axis=1))[:, None, :]
+    ones = unit[:, :, -1:]
+    about_mean = whole.rss + sum_squares(xp, c - ones * inner(xp, ones, c), axis=1)
+    zero = xp.zeros_like(whole.r_exponent)
+    of_ones = Triangle(
+        unit,
+        ones,
+        zero,
+        zero[:, :1],
+        zero[:, :1],
+        whole.n_obs,
+        xp.min(whole.status, axis=1, keepdims=True),
+    )
+    fit = engine._replace(tolerances=limits).solve(_without_last_column(xp, of_ones), None, order)
+    spanned = xp.sqrt(fit.rss) <= limits.noise * (1 + norm(xp, fit.x, axis=2))
+    return xp.where(spanned, about_mean, about_zero), xp.astype(spanned, zero.dtype)

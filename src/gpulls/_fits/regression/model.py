@@ -1,0 +1,150 @@
+"""What the fits of an intercept and some regressors share: their names, and prediction."""
+
+from dataclasses import replace
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+
+from gpulls._core.array_types import ArrayT
+from gpulls._core.arrays import Array, namespace
+from gpulls._core.batch import Batch
+from gpulls._core.precision import precision_of
+from gpulls._core.rank import EXACT
+from gpulls._core.records import storing
+from gpulls._core.records.naming import COEFFICIENT, Ruler
+from gpulls._core.records.outputs import Field, Values
+from gpulls._core.records.result import Result
+from gpulls._dispatch.engine import Engine
+from gpulls._fits.centring import with_column
+from gpulls._fits.regression.remainders import joined
+from gpulls._intake.arguments import Argument
+from gpulls._intake.problems import batch_from_arguments
+from gpulls._intake.reading.libraries import column_names, is_table
+from gpulls._intake.reading.scales import Scale
+from gpulls._intake.regressors import Origin, Regressors, read_new_regressors
+from gpulls._intake.shapes import Roles
+from gpulls._linalg.vectors import Transform, transformed
+from gpulls._pipeline.declaration import Request
+from gpulls._pipeline.fit import SYSTEMS, Found
+from gpulls._portable.elementary import multiply
+
+REGRESSORS = SYSTEMS.replace("b[", "y[")
+NEW_ROWS = Roles(b="the slopes", side=-1, if_transposed="")
+
+
+class Model(NamedTuple):
+    intercept: bool
+    columns: tuple[Any, ...] = ()  # the names of those of a, if it had any
+    responses: tuple[Any, ...] = ()  # the name of y, or those of its columns
+    scales: tuple[Scale, ...] = ()  # as in `Regressors`
+    origins: tuple[Origin, ...] = ()
+    cov_type: str = "nonrobust"
+
+    @property
+    def offsets(self) -> list[float]:
+        return Regressors(None, self.scales, self.origins).offsets  # type: ignore[arg-type]
+
+
+def _names(x: Any) -> tuple[Any, ...]:
+    """The names of the columns of a table, or of a vector itself."""
+    if len(getattr(x, "shape", ())) == 1 and getattr(x, "name", None) not in (None, ""):
+        return (x.name,)
+    return tuple(column_names(x) or ())
+
+
+def with_intercept(n: int, intercept: bool, **_: Any) -> dict[str, int]:
+    return {"p": n + intercept}
+
+
+def with_model(found: Found, request: Request) -> Found:
+    read, options = request.design, request.options
+    cov_type = options.get("cov_type", "nonrobust")
+    model = Model(options["intercept"], (), (), read.scales, read.origins, cov_type)
+    return found | {"model": model} | ({} if model.origins else {"level": None})
+
+
+class LinearFit(Result[ArrayT]):
+    coef: ArrayT
+    _model: Model
+    _level: Array  # if the model has origins
+    _remainder: Array  # of `coef`, if that is in single precision
+
+    @classmethod
+    def _upgrade(cls, given: dict[str, Any], trailing: int | None) -> int | None:
+        given["_model"] = model = dict(storing.plain(given["_model"]))
+        return int(given["status"].ndim - model.pop("axis"))
+
+    @property
+    def _responses_lie_last(self) -> bool:
+        return bool(self._naming.trailing)
+
+    def _named_after(self, operands: dict[str, Any]) -> Self:
+        columns, y = _names(operands["a"]), operands["y"]
+        responses = _names(y) if self._responses_lie_last or not is_table(y) else ()
+        if not (columns or responses):
+            return self
+        return replace(self, _model=self._model._replace(columns=columns, responses=responses))  # type: ignore[type-var]
+
+    def _picks_columns(self, design: Any) -> bool:
+        return bool(self._model.columns and is_table(design))
+
+    def _by_coefficient(self, x: Array) -> Array:
+        return namespace(x).expand_dims(x, axis=self._axis)
+
+    def _coefficient_names(self) -> list[Any]:
+        (intercept, columns), axis = self._model[:2], self._axis
+        count, labels = self.coef.shape[axis] - intercept, self._naming.columns.labels()
+        given = columns or (() if labels is None or len(labels) != count else labels.tolist())
+        return ["intercept"] * intercept + list(given or (f"x{j}" for j in range(count)))
+
+    def _ruler(self, dim: str) -> Ruler:
+        labels = {"bound": ["lower", "upper"]}.get(dim)
+        return Ruler.of(dim, self._coefficient_names() if dim.endswith(COEFFICIENT) else labels)
+
+    def _read(self, design: Any) -> Argument:
+        if isinstance(design, Argument):
+            return design
+        intercept, columns, _, scales, origins, _ = self._model
+        n = self.coef.shape[self._axis] - intercept
+        return read_new_regressors(design, n, columns, scales, origins)
+
+    def _to_predict(self, a: Any) -> tuple[Argument, Array, int | None]:
+        """The new matrices, the slopes, and the `axis` by which to pair them."""
+        intercept, axis, given = self._model.intercept, self._axis, self._read(a)
+        values = given.filled()
+        slopes = self.coef[(*(slice(None),) * axis, slice(int(intercept), None), ...)]
+        # Matrices of right-hand sides, and one problem against a batch, are read without an axis.
+        plain = self.coef.ndim == 1 or (values.ndim == self.coef.ndim == axis + 2)
+        return Argument(values, None, given.spelling), slopes, None if plain else axis
+
+    def _constant(self) -> Array:
+        """The intercept, for the columns as `_to_predict` gives them."""
+        first = self._by_coefficient(self._level) if self._model.origins else self.coef
+        return first[(*(slice(None),) * self._axis, slice(1), ...)]
+
+    def _exact_coef(self) -> Array:
+        return joined(self.coef, self._remainder)
+
+    def _predicted(self, a: Any, device: str | None) -> Array:
+        (matrices, slopes, axis), intercept = self._to_predict(a), self._model.intercept
+        precision = precision_of(matrices.values) | precision_of(slopes)
+        if (exact := self._exact_coef()) is not self.coef:  # all the terms may cancel
+            values = with_column(matrices.values, 1, True) if intercept else matrices.values
+            matrices, slopes, intercept = matrices._replace(values=values), exact, False
+        batch, outputs = batch_from_arguments(
+            matrices,
+            slopes,
+            axis=axis,
+            fields=lambda _, m, __: Values(Field((m,), precision)),
+            roles=NEW_ROWS,
+        )
+
+        def prepare(engine: Engine, part: Batch) -> Transform:
+            matrices = part.load_a(engine.place)
+            return lambda x: engine.place.put(multiply(engine.place.xp, matrices, x), precision)
+
+        fitted = transformed(batch, outputs, device, EXACT, prepare, all_or_nan=False)
+        if intercept:
+            with outputs.home.activate(), np.errstate(all="ignore"):
+                fitted += outputs.home.put(self._constant())
+        return fitted

@@ -1,0 +1,1 @@
+"""Fits of every window of consecutive rows."""

@@ -1,0 +1,154 @@
+"""The public `rolling_lstsq`."""
+
+import math
+from collections.abc import Hashable, Iterator, Sequence
+from typing import Any
+
+from gpulls._core.array_types import ArrayT, DataT
+from gpulls._core.arrays import Array
+from gpulls._core.batch import Batch
+from gpulls._core.checks import check_rcond
+from gpulls._core.precision import DOUBLE
+from gpulls._core.records.outputs import SOLUTION, Record, Solution
+from gpulls._core.records.result import record
+from gpulls._core.status import NO_DATA
+from gpulls._dispatch.cuts import by_groups
+from gpulls._dispatch.engine import Engine
+from gpulls._dispatch.placement import Effort
+from gpulls._dispatch.runner import Box
+from gpulls._dispatch.systems.routes import solved
+from gpulls._fits.rolling.gradient import by_windows
+from gpulls._fits.rolling.result import ByWindows, with_warm_up
+from gpulls._fits.rolling.windows import Rolling, Windows, windows_of
+from gpulls._fits.solutions import flag_deficient, rounded
+from gpulls._intake.gaps import NanPolicy
+from gpulls._intake.problems import check_columns
+from gpulls._linalg.derivatives.lstsq import lstsq_model
+from gpulls._linalg.result import LstsqResult
+from gpulls._pipeline.fit import SYSTEMS, Fit, Problems
+from gpulls._pipeline.layers import modelled
+from gpulls._portable.elementary import keep, nan_unless
+
+
+def rolling_lstsq(
+    a: Any,
+    b: DataT,
+    window: int | None,
+    *,
+    min_obs: int | None = None,
+    halflife: float | None = None,
+    weights: Any = None,
+    ridge: Any = None,
+    rcond: float | None = None,
+    nan_policy: NanPolicy = "propagate",
+    axis: int | None = None,
+    dim: Hashable | None = None,
+    groups: Any = None,
+    device: str | None = None,
+) -> "RollingResult[DataT]":
+    """`lstsq` on every window of consecutive rows. Answer i is for the window that ends at row i.
+
+    No row is ever subtracted, so one that has left the window leaves no trace. The time for a
+    window does not grow with its length.
+
+    Parameters
+    ----------
+    a, b, weights, rcond, nan_policy, axis, dim, device
+        As for `lstsq`.
+    window
+        Its length in rows, absent ones too, or `None` for all the rows so far.
+    min_obs
+        A window with fewer rows present is `NO_DATA`. By default `window`, or the number of
+        columns if that is `None`. `check()` ignores the first `min_obs − 1` rows.
+    halflife
+        In rows: a row that is k rows old has its weight times 2^(−k / halflife).
+    groups
+        A key for each row, as for `lstsq`. A window then takes the rows of one group, in their
+        order. The result stays in the order of the rows, and one with a null key is `NO_DATA`.
+    ridge
+        A scalar, or with as many axes as the result's `status`.
+
+    Returns
+    -------
+    RollingResult
+        `rss`, `rank`, `n_obs` and `status` have the shape of the broadcast `b`, and `x` a last axis
+        of n more. Any rank below n is `RANK_DEFICIENT`.
+
+    Examples
+    --------
+    >>> import gpulls
+    >>> fit = gpulls.rolling_lstsq([[1e9], [1], [2], [3]], [0, 2, 4, 6], 2).check()
+    >>> fit.x[:, 0].round(9)
+    array([nan,  0.,  2.,  2.])
+    """
+    rolling, rcond = Rolling.checked(window, min_obs, halflife), check_rcond(rcond)
+    found: RollingResult[DataT] = _ROLLING(
+        {"a": a, "b": b, "weights": weights, "ridge": ridge},
+        nan_policy=nan_policy,
+        axis=axis,
+        dim=dim,
+        groups=groups,
+        device=device,
+        rolling=rolling,
+        rcond=rcond,
+    )
+    return found
+
+
+def _roll(problems: Problems, rolling: Sequence[Any], rcond: float | None) -> Record:
+    (_, batch, outputs, _), rolling = problems, Rolling(*rolling)
+    check_columns(batch)
+    m, n, fewest = batch.m, batch.n, rolling.fewest(batch.n)
+    precision, limits = batch.precision, batch.tolerances(rcond)
+    if rolling.halflife:  # whose weights need the range
+        batch = batch._replace(precision=precision | DOUBLE)
+
+    def compute(engine: Engine, part: Batch, box: Box) -> Iterator[int]:
+        for windows in windows_of(engine, part, rolling, rolling.row_entries(n, part.k)):
+            found = rounded(engine.place.xp, _solve(engine, windows, min(fewest, m + 1)), precision)
+            outputs.write((*box.where, windows.rows), found)
+            yield math.prod(found.status.shape)
+
+    cutter = by_groups(n, lambda _, k: m * rolling.row_entries(n, k))
+    return problems.on(batch).run(limits, compute, cutter, effort=Effort(80, launches=400))
+
+
+def _solve(engine: Engine, windows: Windows, fewest: int) -> Solution:
+    """On the grid (B, K, windows), in the light of the rows that each window really has."""
+    xp, batch = engine.place.xp, windows.batch
+    found = flag_deficient(solved(engine, batch), batch.n)
+    x, rss, rank, _, status = (windows.unfolded(each, each.ndim - 4) for each in found)
+    n_obs = xp.broadcast_to(windows.n_obs[:, None, :], status.shape)
+    inexact, enough = rank != n_obs, n_obs >= fewest  # what is exactly zero is given as zero
+    if batch.ridge is not None:
+        penalised = xp.broadcast_to(batch.ridge > 0, (*batch.grid[:3], 1))
+        inexact = inexact | windows.unfolded(penalised, 0)
+    return Solution(
+        nan_unless(xp, enough, x),
+        nan_unless(xp, enough, keep(xp, inexact, windows.as_of_now(rss))),
+        xp.where(enough, rank, -1),
+        n_obs,
+        xp.where(enough, status, NO_DATA),
+    )
+
+
+@record
+class RollingResult(ByWindows[ArrayT], LstsqResult[ArrayT]):
+    """What `rolling_lstsq` returns: an `LstsqResult` for the window that ends at each row.
+
+    Its `check()` ignores the rows that come too early for any window to have `min_obs`.
+    """
+
+    _after_rows: int = 0
+    _warm_up: int = 0
+    _early: Array = None
+
+
+_ROLLING = Fit(
+    "rolling_lstsq",
+    f"{SYSTEMS}, ridge[m]:size? -> {SOLUTION}",
+    RollingResult,
+    _roll,
+    finish=lambda found, request: with_warm_up(found, request, found["x"]),
+    layer=modelled(by_windows(lstsq_model)),
+)

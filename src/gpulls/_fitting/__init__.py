@@ -1,1 +1,0 @@
-"""Fitting and regression, composed of the primitives."""

@@ -1,0 +1,1 @@
+"""The derivative of least squares, from which those of the fits follow."""

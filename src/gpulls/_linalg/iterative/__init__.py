@@ -1,0 +1,1 @@
+"""Least squares from products with the matrix alone."""

@@ -1,0 +1,1 @@
+"""Rows that arrive a block at a time."""

@@ -1,0 +1,1 @@
+"""Calls on the arrays of PyTorch and JAX. Nothing here knows a fit."""

@@ -1,1 +1,0 @@
-"""Problems that are never in memory whole: streams of rows, and operators."""
