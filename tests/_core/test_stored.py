@@ -28,7 +28,7 @@ def assert_works_as_new(found, name):
     if type(new) is gpulls.RobustResult:  # which two releases may reach by different steps
         assert found.iterations.dtype == new.iterations.dtype
         assert (found.iterations > 0).all()
-        new = dataclasses.replace(new, iterations=found.iterations)._ending_in(new._trailing)
+        new = dataclasses.replace(new, iterations=found.iterations)
         vars(new)["weights"] = make().weights
     if hasattr(new, "status"):
         assert_same(found.check().compute(), new, tolerance)
@@ -88,7 +88,7 @@ def test_old_files_open_in_a_new_process():
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        (lambda state: state.update(version=2), "format 2.*upgrade gpulls"),
+        (lambda state: state.update(version=3), "format 3.*upgrade gpulls"),
         (lambda state: state.pop("fields"), "damaged"),
         (lambda state: state["fields"].pop("rss"), "damaged"),
     ],

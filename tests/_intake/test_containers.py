@@ -51,6 +51,7 @@ def test_a_mask_survives(holder):
     assert_allclose(gpulls.lstsq(DESIGN, masked(GAPPY).data, weights=weights).x, [1, 2])
 
 
+@pytest.mark.filterwarnings("ignore:a holds categories")
 @pytest.mark.parametrize("holder", NULLED)
 def test_a_null_is_nan(holder):
     for name, fit in FITS.items():

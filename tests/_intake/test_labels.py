@@ -232,3 +232,56 @@ def test_dimensions_that_match_nothing_pair_by_position(rng):
     y, weights = y.assign_coords(lat=[1, 2, 3, 4]), weights.rename(y="lat")
     with pytest.warns(LabelWarning, match="y has 1 and weights has 4"):
         gpulls.smooth(y, 1, weights=weights.assign_coords(lat=[4, 3, 2, 1]), axis=0)
+
+
+@pytest.fixture
+def firms(rng):
+    a = pd.DataFrame(rng.normal(size=(40, 2)), columns=["value", "capital"])
+    return gpulls.regress(a, 5 + a["value"] + 3 * a["capital"] + rng.normal(size=40))
+
+
+def test_a_contrast_goes_by_its_names(firms):
+    gap = firms.coef[2] - firms.coef[1]
+    assert_allclose(firms.t_test(pd.Series({"capital": 1, "value": -1})).effect, gap)
+    with pytest.raises(ValueError, match=r"\['Intercept'\], which are not among"):
+        firms.t_test(pd.Series({"Intercept": 0, "capital": 1, "value": -1}))
+    with pytest.warns(LabelWarning, match="read by position"):
+        assert_allclose(firms.t_test(pd.Series({"a": 0, "b": -1, "c": 1})).effect, gap)
+
+
+def test_the_values_of_contrasts_go_by_the_names_of_their_rows(firms):
+    c = pd.DataFrame(np.eye(2), index=["first", "second"], columns=["value", "capital"])
+    found = firms.t_test(c, pd.Series({"second": 3, "first": 1}))
+    assert_allclose(found.tvalues, (firms.coef[1:] - [1, 3]) / firms.stderr[1:])
+
+
+def decay(t, height, rate):
+    return height * np.exp(-rate * t)
+
+
+@pytest.mark.parametrize("make", [pd.Series, lambda x: xr.DataArray(pd.Series(x).rename_axis("p"))])
+def test_starts_and_bounds_go_by_the_names_of_the_parameters(make):
+    t, upper = np.linspace(0, 3, 30), make({"rate": 2, "height": 10})
+    fit = gpulls.curve_fit(decay, t, decay(t, 5, 1), [1, 1], bounds=(0, upper))
+    assert_allclose(fit.params, [5, 1])
+    start = make({"rate": 1, "height": 5})
+    assert gpulls.curve_fit(decay, t, decay(t, 5, 1), start).iterations == 0
+    with pytest.warns(LabelWarning, match="the parameters of f has height and p0 has k"):
+        gpulls.curve_fit(decay, t, decay(t, 5, 1), make({"k": 1, "height": 5}))
+
+
+def test_a_penalty_and_equalities_go_by_the_names_of_the_columns(rng):
+    a, b = pd.DataFrame(rng.normal(size=(9, 2)), columns=["u", "v"]), rng.normal(size=9)
+    row = pd.DataFrame({"v": [1.0], "u": [0.0]})
+    assert_allclose(gpulls.constrained_lstsq(a, b, equality=(row, 7)).x[1], 7)
+    expected = np.linalg.solve(a.T @ a + np.diag([0, 4]), a.T @ b)
+    assert_allclose(gpulls.lstsq(a, b, ridge=4, penalty=row).x, expected)
+
+
+@pytest.mark.parametrize("hold", [lambda x: x, lambda x: x["sic"], pa.Table.from_pandas])
+def test_a_column_of_categories_is_told(hold):
+    codes = pd.DataFrame({"sic": pd.Categorical([2834, 6021, 7372] * 3)})
+    with pytest.warns(LabelWarning, match="'sic' of a holds categories"):
+        gpulls.regress(hold(codes), [0, 5, 0] * 3)
+    expanded = gpulls.regress(pd.get_dummies(codes), [0, 5, 0] * 3, intercept=False)
+    assert_allclose(expanded.coef, [0, 5, 0], atol=1e-14)

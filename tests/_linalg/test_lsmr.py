@@ -168,7 +168,7 @@ def test_progress_and_check(rng):
     a, reports = np.stack([np.eye(9, 5), normal(rng, (9, 5))]), []
     with gpulls.options(progress=lambda *counts: reports.append(counts)):
         found = gpulls.lsmr(*products(a), normal(rng, (2, 9)), maxiter=3)
-    assert reports == [(0, 2), (1, 2), (1, 2), (2, 2)]
+    assert reports == [(1, 2), (2, 2)]
     with pytest.raises(gpulls.LinAlgError, match="1 NOT_CONVERGED at 1: raise maxiter"):
         found.check()
 

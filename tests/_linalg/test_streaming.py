@@ -258,7 +258,7 @@ def test_a_file_of_format_1_opens():
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        (lambda state: state.update(version=3), "format 3.*upgrade gpulls"),
+        (lambda state: state.update(version=4), "format 4.*upgrade gpulls"),
         (lambda state: state.pop("version"), "damaged"),
         (lambda state: state.update(levels=[]), "damaged"),
         (lambda state: state["levels"][0].pop("weights"), "damaged"),

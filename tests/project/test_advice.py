@@ -102,6 +102,7 @@ regress(T, Y, cov_type="cluster", clusters=«np.c_[G, G]|(G, G)»)  # pass a tup
 regress(T, Y, cov_type="cluster", groups=G, clusters=«G[1:]|G»)  # give each of 3 rows a key
 fit.t_test(«[1]|[0, 1]»)  # the first for the intercept
 fit.f_test(«[[0, 1], [0, 2]], [1, 1]|[[0, 1]], [1]»)  # drop it
+fit.t_test(pd.Series({«"x"|"x0"»: 1, "intercept": 0}))  # correct those names
 fit.f_test(«[0, 0]|[0, 1]»)  # give it a hypothesis to test
 fit.predict(T«, groups=G|»)  # leave groups= out
 lstsq(L, Y, groups=«"u"|FRAME["u"]»)  # pass the column itself
@@ -254,8 +255,8 @@ ELSEWHERE = (
     "_core/records/storing",
     "_core/arrays",
     "_dispatch/choice",
+    "_pipeline/frameworks/bridges",
 )
-ELSEWHERE += ("_interop/bridges",)
 NO_MEND_HERE = (
     "requires a gradient",
     "another type or device",

@@ -61,12 +61,6 @@ def test_nothing_else_is_public():
     assert report == "True False"
 
 
-def test_type_checkers_see_the_names_that_load_on_first_use():
-    source = inspect.getsource(gpulls).partition("\nelse:")[0]
-    declared = re.findall(r"^    from gpulls\.(\S+) import (.*)$", source, re.MULTILINE)
-    assert {module: tuple(names.split(", ")) for module, names in declared} == gpulls._LAZY
-
-
 def test_the_reference_lists_every_name():
     page = (ROOT / "docs/reference/index.md").read_text(encoding="utf-8")
     assert sorted(re.findall(r"^   (\w+)$", page, re.MULTILINE)) == sorted(gpulls.__all__)

@@ -1,6 +1,7 @@
 """What differs between the array types, and the one doorway to array-api-compat."""
 
 import sys
+from collections.abc import Callable
 from typing import Any, TypeAlias
 
 import array_api_compat as compat
@@ -60,10 +61,30 @@ def is_transformed(x: Any) -> bool:
     return sys.modules["torch"]._C._are_functorch_transforms_active() or tracks_gradient(x)
 
 
+def _is_imported(module: str) -> bool:
+    return sys.modules.get(module) is not None
+
+
+# As `assume_constant_result` does. To read it, torch.compile would load every lazy module.
+_is_imported._dynamo_marked_constant = True  # type: ignore[attr-defined]
+
+
 def is_compiling() -> bool:
     """Whether torch.compile is reading this code."""
-    torch = sys.modules.get("torch")
-    return torch is not None and bool(torch.compiler.is_dynamo_compiling())
+    if not _is_imported("torch._dynamo"):
+        return False
+    import torch
+
+    return bool(torch.compiler.is_dynamo_compiling())
+
+
+def uncompiled(function: Callable[..., Any]) -> Any:
+    """`function`, at which torch.compile ends a graph rather than read it."""
+    if not _is_imported("torch._dynamo"):  # in a frame that it skips, nothing else tells
+        return function
+    import torch
+
+    return torch.compiler.disable(function)
 
 
 def is_traced(x: Any) -> bool:

@@ -7,6 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from gpulls._core.arrays import is_dask_array
+
 
 def check_choice(name: str, value: Any, choices: tuple[str, ...]) -> None:
     if not isinstance(value, str) or value not in choices:
@@ -38,6 +40,8 @@ def check_size(name: str, value: Any, hint: str = "") -> float | None:
     if value is None:
         return None
     if not isinstance(value, float) and getattr(value, "ndim", None) == 0:
+        if is_dask_array(value):
+            raise TypeError(f"{name} cannot be a Dask array; pass {name}.compute()")
         value = value.item()
     if isinstance(value, bool) or not isinstance(value, Real):
         raise TypeError(f"{name} must be one real number, or None for the default, not {value!r}")

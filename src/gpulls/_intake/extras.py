@@ -44,7 +44,8 @@ class Extras:
         name, is_real = entry.label, entry.kind == "real" or not self.batch.precision.complex
         read = read_real if is_real else read_argument
         if entry.kind == "keys":
-            found = [self._for_rows(name, Argument(x, x < 0)) for x in read_clusters(given).ways]
+            ways, more = read_clusters(given).ways, ", and for two ways pass a tuple of two columns"
+            found = [self._for_rows(name, Argument(x, x < 0), more) for x in ways]
         elif entry.kind == "list":
             items = ((f"{name}[{i}]", x) for i, x in enumerate(given))
             found = [self._numbers(own, read_real(own, x).filled()) for own, x in items]
@@ -93,12 +94,12 @@ class Extras:
             )
         return self._last(x, length)
 
-    def _for_rows(self, name: str, given: Argument) -> Array:
+    def _for_rows(self, name: str, given: Argument, more: str = "") -> Array:
         """A masked entry, or a null key, makes its row absent."""
         if not self._fits(shape := tuple(given.values.shape), m := self.batch.m):
             raise ValueError(
                 f"{name} of shape {shape} must have shape {(m,)}, or that of {self._observed}, "
-                f"{self._whole(m)}; give it an entry for each row, and several columns as a tuple"
+                f"{self._whole(m)}; give it an entry for each row{more}"
             )
         if given.mask is not None and given.mask.any():
             masks = *self.batch.masks, self._last(given.mask, m)[..., None]

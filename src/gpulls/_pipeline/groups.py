@@ -125,6 +125,10 @@ class _Table:
             if entry in (signature.design, observed, signature.weights):
                 continue
             for own in (tuple(x.shape) for x in arrays_in(each).values() if x.ndim):
+                if entry.kind == "keys" and own[self.axis if own[1:] else 0] != rows:
+                    raise ValueError(
+                        f"{entry.label} has shape {own}; give each of {rows} rows a key"
+                    )
                 if entry.in_rows and (own not in ((rows,), (1,)) or entry == signature.size):
                     _check_numbers(entry.label, own, shape, "row")
                 elif not entry.core:

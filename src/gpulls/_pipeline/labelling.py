@@ -91,8 +91,6 @@ def pair(
     operands = pairing.match(signature, lined.operands, axes)
     if not lined.is_settled:
         _check_series(signature, operands, axis, earlier)
-    if signature.matrix:
-        _check_categories(signature.matrix.label, operands[signature.matrix.name])
     if lined.naming is not None:
         operands = {name: _unwrapped(x) for name, x in operands.items()}
     return Paired(operands, lined.axis, axes, pairing, lined.naming, library)
@@ -107,8 +105,10 @@ def _check_series(
         check_read_across(((x.label, operands[x.name]) for x in series), axis is LAST)
 
 
-def _check_categories(name: str, design: Any) -> None:
-    for column in tables.first_categorical(design):
+def check_categories(signature: Signature, operands: Operands) -> None:
+    if (matrix := signature.matrix) is None or matrix.kind:
+        return
+    for column in tables.first_categorical(operands[name := matrix.name]):
         which = name if column is None else f"the column {column!r} of {name}"
         warn(
             f"{which} holds categories, which are read as numbers and get one coefficient; for one "
@@ -150,6 +150,8 @@ def with_labels(request: Request, dim: Any, keys: Any, below: Stage) -> Any:
         operands[OWNER] = dataclasses.replace(owner._bare)._named(naming)
     request = request._replace(operands=operands, axis=paired.axis)
     found = below(request) if groups is None else by_groups(request, groups, earlier.naming, below)
+    if owner is None:  # only now, as a design that is refused has a better message
+        check_categories(signature, given)
     if not isinstance(found, Result):
         return found if paired.cube is None else _named_array(request, found, paired, owner)
     if owner is not None:  # it has the same problems

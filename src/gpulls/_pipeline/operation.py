@@ -7,6 +7,7 @@ import functools
 import sys
 from collections.abc import Callable
 from dataclasses import dataclass
+from types import ModuleType
 from typing import Any, ParamSpec, TypeVar, cast
 
 import numpy as np
@@ -96,6 +97,10 @@ class _ResultMethod(Operation):
         return self.body(**request.operands, **usual, **request.options)
 
 
+# torch.compile cannot find an object in a closure, and would copy a dict that may yet grow.
+_METHODS = ModuleType("methods")
+
+
 def method(signature: str, **more: Any) -> Callable[[Callable[_P, _R]], Callable[_P, _R]]:
     """Declares a method of a result, whose body is then the work at the foot of the pipeline.
 
@@ -107,6 +112,7 @@ def method(signature: str, **more: Any) -> Callable[[Callable[_P, _R]], Callable
         takes = code.co_varnames[: code.co_argcount + code.co_kwonlyargcount]
         declared = _ResultMethod(body.__qualname__, f"{OWNER}() {signature}", body, takes, **more)
         positional, names = takes[: code.co_argcount], tuple(declared.signature.operands)
+        setattr(_METHODS, key := declared.name.replace(".", "_"), declared)
 
         @functools.wraps(body)
         def public(*args: _P.args, **keywords: _P.kwargs) -> _R:
@@ -114,7 +120,10 @@ def method(signature: str, **more: Any) -> Callable[[Callable[_P, _R]], Callable
             is_whole = len(given) == len(args) + len(keywords) and all(x in given for x in names)
             if not is_whole or not all(name in takes for name in given):
                 return body(*args, **keywords)  # which raises
-            return cast(_R, declared({name: given.pop(name) for name in names}, **given))
+            return cast(
+                _R,
+                getattr(_METHODS, key)({name: given.pop(name) for name in names}, **given),
+            )
 
         return public
 

@@ -209,7 +209,6 @@ class NoDoubleOnMeta(TorchDispatchMode):
 
 @pytest.mark.parametrize("name", ["gaps", "truncated", "nnls", "polyfit", "regress", "smooth"])
 def test_derivatives_make_no_float64_on_a_device_that_has_none(monkeypatch, name):
-    from gpulls._autodiff import calls  # noqa: F401, as it defines the operators
     from gpulls._pipeline.frameworks import pytorch
 
     monkeypatch.setattr(pytorch, "_WITH_DOUBLE", ())

@@ -102,7 +102,9 @@ def test_compiled(device, mode):
 
 
 def test_no_cuda_graph_may_hold_an_operator():
-    torch_gradients(*LAYERS["tall"], "cpu")  # which registers them
+    for function, arrays in LAYERS.values():  # which registers them
+        outputs = function(*(inputs := [torch.tensor(x, requires_grad=True) for x in arrays]))
+        torch.autograd.grad(sum(x.abs().sum() for x in outputs), inputs, allow_unused=True)
     for name in (*OPERATORS, "backward"):
         assert torch.Tag.cudagraph_unsafe in getattr(torch.ops.gpulls, name).default.tags
 

@@ -14,7 +14,7 @@ from gpulls._pipeline.frameworks.operators import OPERATORS
 from gpulls._kernels.cpu.backend import CpuKernels
 
 from calls import CALLS, NO_GRADIENT, A, B, assert_same, public_arrays
-from helpers import ROOT, lapack, normal
+from helpers import ROOT, lapack, normal, python
 from layers import LAYERS, OMIT, solution
 
 # PyTorch's own, from its forward mode and its compiler.
@@ -196,6 +196,23 @@ def test_ridges_that_are_no_list_end_a_compiled_graph(ridges):
     )
 
 
+def test_the_first_calls_of_a_process_compile_beside_a_lazy_module():
+    """CuPy leaves such a module in `sys.modules`."""
+    program = """
+        import importlib.util, sys, torch, gpulls
+        spec = importlib.util.find_spec("wsgiref.simple_server")
+        spec.loader = importlib.util.LazyLoader(spec.loader)
+        spec.loader.exec_module(sys.modules.setdefault(spec.name, importlib.util.module_from_spec(spec)))
+        def both(a, y):
+            curve = gpulls.polyfit(a[..., 0], y, 1, axis=-1).predict(y)
+            return curve + gpulls.regress(a, y).predict(a)
+        given = torch.rand(5, 8, 3, requires_grad=True), torch.rand(5, 8)
+        found = torch.compile(both, fullgraph=True, backend="aot_eager")(*given)
+        print(torch.allclose(found, both(*given)))
+    """
+    assert python(program) == "True"
+
+
 def test_an_exported_module():
     class Head(torch.nn.Module):
         def forward(self, a, b):
@@ -237,7 +254,7 @@ def test_the_operators_are_well_formed(layer):
         if operator in _checked and operator is not next(iter(calls)):
             continue
         _checked.add(operator)
-        moves = "right_vectors" not in str(operator)  # which has no derivative
+        moves = str(operator).split(".")[1] not in ("right_vectors", "rank")  # with no derivative
         inputs = [
             x.detach().clone().requires_grad_(moves and (x.is_floating_point() or x.is_complex()))
             if torch.is_tensor(x)
@@ -246,7 +263,8 @@ def test_the_operators_are_well_formed(layer):
         ]
         checks = ("test_schema", "test_autograd_registration", "test_faketensor")
         # The last compares outputs, and takes NaN to differ from itself.
-        has_nan = any(x.isnan().any() for x in operator(*inputs))
+        found = operator(*inputs)
+        has_nan = any(x.isnan().any() for x in ([found] if torch.is_tensor(found) else found))
         torch.library.opcheck(
             operator, inputs, test_utils=checks + ("test_aot_dispatch_dynamic",) * (not has_nan)
         )

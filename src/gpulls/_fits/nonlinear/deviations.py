@@ -112,7 +112,8 @@ def _within_box(
     b = xp.concat([b, math.sqrt(m) * lower, math.sqrt(m) * upper], axis=1)
     weights = None
     if series.present is not None:
-        weights = xp.concat([xp.astype(series.present, b.dtype), xp.ones_like(b[:, m:])], axis=1)
+        present = xp.broadcast_to(series.present, (count, m))
+        weights = xp.concat([xp.astype(present, b.dtype), xp.ones_like(b[:, m:])], axis=1)
     chunk = Chunk(job.engine, a, b, weights, None, fits.n_obs + 2 * n)
     problems = Gauged.of(chunk, reduced(job.engine, chunk.as_batch().first_problems()))
     rank = xp.full((count,), n, dtype=xp.int32, device=job.engine.place.device)

@@ -7,7 +7,7 @@ from typing import Any, ClassVar, cast
 import numpy as np
 
 from gpulls._core.array_types import ArrayT, DataT
-from gpulls._core.arrays import Array, Namespace, to_numpy
+from gpulls._core.arrays import Array, Namespace, to_numpy, uncompiled
 from gpulls._core.batch import Batch
 from gpulls._core.checks import check_flag
 from gpulls._core.precision import DOUBLE, Precision
@@ -109,10 +109,14 @@ def _choose(problems: Problems, intercept: bool, ridges: Sequence[float]) -> Rec
     return problems.on(wide).run(batch.tolerances(None), compute)
 
 
+def _as_list(ridges: Any) -> Any:
+    return np.atleast_1d(to_numpy(read_real("ridges", ridges).unmasked("ridges"))).tolist()
+
+
 def _checked_ridges(ridges: Any) -> tuple[float, ...]:
     """Plain numbers stay out of NumPy, whose values torch.compile would not know."""
     if not (isinstance(ridges, list | tuple) and all(type(x) in (int, float) for x in ridges)):
-        ridges = np.atleast_1d(to_numpy(read_real("ridges", ridges).unmasked("ridges"))).tolist()
+        ridges = uncompiled(_as_list)(ridges)
     if not ridges or not all(not isinstance(x, list) and 0 <= x < math.inf for x in ridges):
         raise ValueError(
             "ridges must be 1-D, with one or more values that are finite and at least 0"

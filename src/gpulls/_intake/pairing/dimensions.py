@@ -100,7 +100,9 @@ class _Placer:
         dims = {slot: dim for dim, slot in places.items()}
         is_shared = not is_whole and set(dims) <= set(entry.core)
         slots = entry.core if is_shared else full
-        order = [dims.get(slot, f"dim_{1000 + i}") for i, slot in enumerate(slots)]
+        loose = len(slots) - (fixed := sum(map(str.isupper, entry.core)))
+        order = [dims.get(slot, f"dim_{1000 + i}") for i, slot in enumerate(slots[:loose])]
+        order += x.dims[x.ndim - fixed :]
         lacking = [dim for dim in order if dim not in x.dims]
         self.needs_axis = self.needs_axis or bool(lacking and entry == self._signature.matrix)
         return (x.expand_dims(lacking) if lacking else x).transpose(*order)

@@ -67,12 +67,13 @@ def type_of(column: Any) -> tuple[Any, ...] | None:
 
 
 def first_categorical(table: Any) -> Any:
-    """The name of the first column of categories, in a list, or an empty list."""
+    """The name of the first column of categories that are numbers, in a list, or an empty list."""
     if "pandas" in libraries_of(table):
         kinds = table.dtypes if table.ndim > 1 else {getattr(table, "name", None): table.dtype}
         if table.ndim > 1 and all(isinstance(x, np.dtype) for x in table.dtypes.unique()):
             return []
-        return [name for name, x in kinds.items() if hasattr(x, "categories")][:1]
+        coded = ((name, x) for name, x in kinds.items() if hasattr(x, "categories"))
+        return [name for name, x in coded if x.categories.dtype.kind not in "Mm"][:1]
     if "pyarrow" in libraries_of(table):
         kinds = [(x.name, x.type) for x in table.schema] if hasattr(table, "schema") else []
         kinds = kinds or [(None, getattr(table, "type", None))]

@@ -20,7 +20,7 @@ from gpulls._pipeline.declaration import Request
 from gpulls._pipeline.frameworks.bridges import Bridge, cross
 from gpulls._pipeline.frameworks.corners import Watch
 from gpulls._pipeline.frameworks.exactness import in_full_precision
-from gpulls._pipeline.labelling import Earlier, Paired, pair
+from gpulls._pipeline.labelling import Earlier, Paired, check_categories, pair
 
 
 class StreamingLstsq:
@@ -76,6 +76,8 @@ class StreamingLstsq:
         bridge, given = cross(self._watch.inputs(given))
         rows = digest(**given, nan_policy=nan_policy, axis=axis, device=device)
         home_of({"b": rows.b}).wait()  # the caller may refill the block, from any stream
+        if paired:
+            check_categories(LEAST_SQUARES.signature, paired.operands)
         if paired and not naming.in_xarray:
             library = naming.library or paired.library
             naming = paired.naming(_grid_of(rows)).without_rows()._replace(library=library)

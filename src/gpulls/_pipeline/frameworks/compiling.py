@@ -8,12 +8,14 @@ so find the operators. Only tensors, numbers, text and plain containers pass in 
 import dataclasses
 import sys
 from collections.abc import Callable
+from types import ModuleType
 from typing import Any
 
 import numpy as np
 import torch
 from torch._dynamo import nonstrict_trace
 
+from gpulls._core.arrays import is_compiling
 from gpulls._core.records.result import Result
 from gpulls._core.signature import OWNER
 from gpulls._intake.pairing.axes import LAST
@@ -22,6 +24,9 @@ from gpulls._pipeline.frameworks import pytrees
 from gpulls._pipeline.frameworks.pytorch import PyTorch
 from gpulls._pipeline.frameworks.tracing import is_layer
 from gpulls._pipeline.trees import map_arrays
+
+# The classes in the answers. Dynamo would load every lazy entry of `sys.modules` to look there.
+_KINDS = ModuleType("kinds")
 
 
 def _packed(x: Any) -> Any:
@@ -36,6 +41,8 @@ def _packed(x: Any) -> Any:
     if isinstance(x, torch.Tensor):
         return x
     kind = ("record", (type(x).__module__, type(x).__name__))
+    if not is_compiling():
+        setattr(_KINDS, type(x).__name__, type(x))
     if isinstance(x, Result):
         own = {each.name: getattr(x, each.name) for each in dataclasses.fields(x)}  # type: ignore[arg-type]
         own["_naming"] = type(x._naming)(trailing=x._naming.trailing)
@@ -55,7 +62,7 @@ def _unpacked(x: Any) -> Any:
     (((kind, value), fields),) = x.items()
     if kind == "constant":
         return value
-    make = getattr(sys.modules[value[0]], value[1])
+    make = getattr(_KINDS if is_compiling() else sys.modules[value[0]], value[1])
     return make(**{name: _unpacked(each) for name, each in fields.items()})
 
 
