@@ -120,7 +120,8 @@ bench: check $(FRAMEWORKS)/.frameworks
 	$(FRAMEWORKS)/bin/python bench/gpu_report.py --steps race fits $(BENCH_ARGS)
 else
 # The peers have environments of their own: PyTorch is large, and SciPy 1.18 needs Python 3.12.
-bench: check .venv-torch/.ready .venv-scipy/.peers $(FRAMEWORKS)/.frameworks
+bench: .venv-torch/.ready .venv-scipy/.peers
+	$(MAKE) SETS=all check $(FRAMEWORKS)/.frameworks
 	$(BIN)/python bench/run.py --torch-python .venv-torch/bin/python \
 	  --scipy-python .venv-scipy/bin/python --frameworks-python $(FRAMEWORKS)/bin/python $(BENCH_ARGS)
 endif

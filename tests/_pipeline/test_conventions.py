@@ -13,15 +13,15 @@ import pandas as pd
 import polars as pl
 import pytest
 import xarray as xr
+from fits import OTHERS
 from numpy.testing import assert_allclose, assert_array_equal
+from toy import toy
 
 import gpulls
 from gpulls import LabelWarning, Status
 
 from calls import assert_same, public_arrays
-from fits import OTHERS
 from helpers import ROOT, lapack
-from toy import toy
 
 LABELS = {"site": ["p", "q", "r", "s"], "time": list(range(100, 114)), "term": ["u", "v", "w"]}
 LABELS["part"] = ["z"]
@@ -115,7 +115,6 @@ CASES = [
     ),
 ]
 SHARED_ARGUMENTS = ("dim", "groups", "weights")
-# Its blocks are taken as they come, so it is never lazy.
 LAZY = [case for case in CASES if case.function != "StreamingLstsq"]
 
 
@@ -169,7 +168,7 @@ def test_the_docs_name_every_exception():
     table = page.partition("## What a few fits lack")[2].partition("\n## ")[0]
     rows = dict(re.findall(r"^\| `?(\w+)`?[^|]* \| (.*) \|$", table, re.MULTILINE)[1:])
     lacking = {x: [case for case in CASES if not case.takes(x)] for x in SHARED_ARGUMENTS}
-    lacking["lazy"] = [case for case in CASES if case.function not in [x.function for x in LAZY]]
+    lacking["Dask"] = [case for case in CASES if case.function not in [x.function for x in LAZY]]
     assert {key: set(re.findall(r"`(\w+)`", row)) for key, row in rows.items()} == {
         key: {case.function for case in cases} for key, cases in lacking.items()
     }
@@ -227,7 +226,8 @@ def test_groups(case):
     found, expected = case(as_long, groups=LABELS["site"] * ROWS), case()
     if "window" not in case.options:
         assert found.groups.tolist() == LABELS["site"]
-        return assert_alike(found, expected)
+        assert_alike(found, expected)
+        return
     for x, y in zip(public_arrays(found), public_arrays(expected), strict=True):
         assert_allclose(x.reshape(ROWS, SITES, *x.shape[1:]).swapaxes(0, 1), y, 1e-6, 1e-8)
 
@@ -297,3 +297,10 @@ def test_cuda(case, cupy):
     for name, x, y in zip(found._names(), public_arrays(found), public_arrays(case()), strict=True):
         if name != "iterations":
             assert_allclose(x.get(), y, 1e-6, 1e-8, err_msg=name, strict=True)
+
+
+@every(taking="groups")
+def test_observations_of_none_are_named(case):
+    name = "b" if "b" in case.data else "y"
+    with pytest.raises(TypeError, match=f"{name} must hold numbers, not None"):
+        case(as_long, groups=LABELS["site"] * ROWS, **{name: None})

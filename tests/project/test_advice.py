@@ -99,6 +99,7 @@ regress(T, Y, maxlags=1«|, cov_type="HAC"»)  # pass cov_type="HAC"
 regress(T, Y, cov_type="cluster"«|, clusters=G»)  # pass them as clusters=
 regress(T, Y, cov_type="cluster", clusters=«(G, G, G)|(G, G)»)  # give it one or two
 regress(T, Y, cov_type="cluster", clusters=«np.c_[G, G]|(G, G)»)  # pass a tuple of two columns
+regress(T, Y, cov_type="cluster", clusters=«["firm"]|G»)  # give it an entry for each row
 regress(T, Y, cov_type="cluster", groups=G, clusters=«G[1:]|G»)  # give each of 3 rows a key
 fit.t_test(«[1]|[0, 1]»)  # the first for the intercept
 fit.f_test(«[[0, 1], [0, 2]], [1, 1]|[[0, 1]], [1]»)  # drop it

@@ -1,6 +1,7 @@
 """Every row of docs/porting.md against its peer, on data with NaN.
 
-A peer that refuses NaN gets the rows without it. The rows for PyTorch are in `tests/_pipeline/frameworks/`.
+A peer that refuses NaN gets the rows without it. The rows for PyTorch are in
+`tests/_pipeline/frameworks/`.
 """
 
 import numpy as np

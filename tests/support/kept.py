@@ -145,6 +145,14 @@ KEPT = {
         None,
     ),
     "stream": (_stream, lambda stream: stream.update(TABLE, B, axis=-1).solve()),
+    "rolling_regress-time-first": (
+        lambda: gpulls.rolling_regress(A[0], B.T, 5, axis=0),
+        lambda fit: fit.t_test(np.ones(fit.coef.shape[-1])),
+    ),
+    "rolling_lstsq-groups": (
+        lambda: gpulls.rolling_lstsq(A[0], B.T, 2, groups=np.arange(len(A[0])) % 2),
+        None,
+    ),
     "status": (lambda: gpulls.Status.SINGULAR, None),
 }
 

@@ -53,6 +53,8 @@ def check_size(name: str, value: Any, hint: str = "") -> float | None:
 
 
 def check_rcond(rcond: Any) -> float | None:
+    if rcond is None:
+        return None
     return check_size(
         "rcond", rcond, ", or pass numpy.finfo(a.dtype).eps for what NumPy's -1 means"
     )

@@ -156,20 +156,13 @@ def current_device() -> str | None:
     return check_device("GPULLS_DEVICE", named) if named else None
 
 
-def chosen_threads() -> int:
-    """0 unless a setting of ours says how many."""
+def current_threads() -> int:
     if threads := _setting("threads"):
         return int(threads)
     if own := os.environ.get("GPULLS_NUM_THREADS", "").strip():
         if not own.isdecimal() or int(own) < 1:
             raise ValueError(f"GPULLS_NUM_THREADS must be a whole number from 1 up, not {own!r}")
         return int(own)
-    return 0
-
-
-def current_threads() -> int:
-    if threads := chosen_threads():
-        return threads
     # OpenMP allows a list, outermost level first. A bad value is not ours to report.
     openmp = os.environ.get("OMP_NUM_THREADS", "").split(",")[0].strip()
     if openmp.isdecimal() and int(openmp) > 0:

@@ -40,7 +40,7 @@ def cpu_kernels(threads: int = 0) -> "CpuKernels | str":
             "install GCC or Clang (on Windows, MinGW), then reinstall it with pip's "
             "--no-cache-dir --force-reinstall"
         )
-    kernels: CpuKernels = backend.CpuKernels(threads or current_threads(), backend.DEFAULT_SET)
+    kernels: CpuKernels = backend.kernels_for(threads or current_threads(), backend.DEFAULT_SET)
     return kernels
 
 

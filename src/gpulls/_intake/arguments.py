@@ -43,7 +43,7 @@ class Argument(NamedTuple):
 def read_argument(name: str, x: Any) -> Argument:
     """View `x` as a numeric array. An array of numbers is never copied."""
     if (type(x) is np.ndarray or is_cupy_array(x)) and x.dtype in _NATIVE:
-        return Argument(x, None)
+        return tuple.__new__(Argument, (x, None, AS_GIVEN))  # in half the time of its constructor
     if isinstance(x, Argument):
         return x
     if x is None:

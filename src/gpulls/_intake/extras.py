@@ -5,6 +5,8 @@ Each belongs to the rows, to the coefficients or to the problem, as its core axe
 
 from typing import Any
 
+import numpy as np
+
 from gpulls._core.arrays import Array, move_axis, namespace
 from gpulls._core.batch import Batch
 from gpulls._core.devices import home_of
@@ -12,6 +14,7 @@ from gpulls._core.shapes import Shape, broadcast, inserted
 from gpulls._core.signature import Entry
 from gpulls._intake.arguments import Argument, read_argument, read_real
 from gpulls._intake.grouping.clusters import read_clusters
+from gpulls._intake.reading.scales import LARGEST_EXACT
 
 
 def read_pair(name: str, given: Any, form: str) -> tuple[Any, Any]:
@@ -43,9 +46,12 @@ class Extras:
     def add(self, entry: Entry, given: Any) -> None:
         name, is_real = entry.label, entry.kind == "real" or not self.batch.precision.complex
         read = read_real if is_real else read_argument
+        is_number = type(given) is float or (type(given) is int and abs(given) < LARGEST_EXACT)
+        if is_number and entry.kind != "keys":
+            given = np.asarray(given)  # which takes less time to read
         if entry.kind == "keys":
-            ways, more = read_clusters(given).ways, ", and for two ways pass a tuple of two columns"
-            found = [self._for_rows(name, Argument(x, x < 0), more) for x in ways]
+            ways = read_clusters(given).ways
+            found = [self._for_rows(name, Argument(x, x < 0), are_keys=True) for x in ways]
         elif entry.kind == "list":
             items = ((f"{name}[{i}]", x) for i, x in enumerate(given))
             found = [self._numbers(own, read_real(own, x).filled()) for own, x in items]
@@ -94,9 +100,11 @@ class Extras:
             )
         return self._last(x, length)
 
-    def _for_rows(self, name: str, given: Argument, more: str = "") -> Array:
-        """A masked entry, or a null key, makes its row absent."""
-        if not self._fits(shape := tuple(given.values.shape), m := self.batch.m):
+    def _for_rows(self, name: str, given: Argument, are_keys: bool = False) -> Array:
+        """A masked entry, or a null key, makes its row absent. One key for all is surely a slip."""
+        shape, m = tuple(given.values.shape), self.batch.m
+        if not self._fits(shape, m) or (are_keys and shape[self._axis if shape[1:] else 0] != m):
+            more = ", and for two ways pass a tuple of two columns" * are_keys
             raise ValueError(
                 f"{name} of shape {shape} must have shape {(m,)}, or that of {self._observed}, "
                 f"{self._whole(m)}; give it an entry for each row{more}"

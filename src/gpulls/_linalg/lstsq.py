@@ -7,22 +7,19 @@ from typing import Any, Literal, get_args
 from gpulls._core.array_types import DataT
 from gpulls._core.checks import check_choice, check_flag, check_rcond
 from gpulls._core.precision import DOUBLE
-from gpulls._core.records.naming import unlabelled
 from gpulls._core.records.outputs import SOLUTION, Record, Solution
 from gpulls._dispatch.runner import Compute
 from gpulls._dispatch.systems.refining import solve_and_refine
 from gpulls._dispatch.systems.routes import solve_batch
 from gpulls._dispatch.systems.shortcut import solve_small
 from gpulls._intake.arguments import read_argument
-from gpulls._intake.gaps import NAN_POLICIES, NanPolicy
+from gpulls._intake.gaps import NanPolicy
 from gpulls._intake.pairing.axes import ndim_of
-from gpulls._linalg.derivatives.lstsq import lstsq_model, lstsq_shortcut
 from gpulls._linalg.digest import BY_DIGESTS, Digest, on_digest
 from gpulls._linalg.penalty import with_penalty
 from gpulls._linalg.result import LstsqResult
-from gpulls._pipeline.declaration import Request
+from gpulls._pipeline.declaration import Layer, Request
 from gpulls._pipeline.fit import SYSTEMS, Fit, Problems
-from gpulls._pipeline.layers import modelled
 from gpulls._portable.elementary import keep
 
 SolveMethod = Literal["auto", "qr", "cholesky", "pivoted_qr", "svd"]
@@ -119,7 +116,6 @@ def lstsq(
     """
     check_choice("method", method, _METHODS)
     refine, rcond = check_flag("refine", refine), check_rcond(rcond)
-    check_choice("nan_policy", nan_policy, NAN_POLICIES)
     if penalty is not None and ridge is None:
         raise ValueError("penalty has no effect without a ridge; pass its weight, as ridge=1")
     if penalty is not None and ndim_of(penalty) == 1:
@@ -158,7 +154,7 @@ def _solve_small(request: Request) -> LstsqResult | None:
         return None
     call = LEAST_SQUARES.small(request)
     fields = solve_small(call, options["method"], options["rcond"], request.device)
-    return LstsqResult(*fields)._named(unlabelled(call.trailing)) if fields else None
+    return LstsqResult._quickly(call.trailing, fields) if fields else None
 
 
 def solve_digest(rows: Digest, request: Request) -> LstsqResult:
@@ -174,6 +170,12 @@ def solve_digest(rows: Digest, request: Request) -> LstsqResult:
         return replace(found, rss=keep(home.xp, inexact, found.rss), n_obs=n_obs)
 
 
+def _as_layer(framework: Any, request: Request) -> Any:
+    from gpulls._linalg.derivatives.lstsq import LSTSQ_LAYER  # not for every first call
+
+    return LSTSQ_LAYER.call(framework, request)
+
+
 LEAST_SQUARES = Fit(
     "lstsq",
     f"{SYSTEMS}, ridge():size?, penalty(q,n)? -> {SOLUTION}",
@@ -182,5 +184,5 @@ LEAST_SQUARES = Fit(
     record=Solution,
     shortcut=_solve_small,
     tall=BY_DIGESTS._replace(finish=solve_digest, applies=lambda x: not x.options["refine"]),
-    layer=modelled(lstsq_model, shortcut=lstsq_shortcut),
+    layer=Layer(_as_layer, lambda request: request.operands["penalty"] is None),
 )

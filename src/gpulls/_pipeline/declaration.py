@@ -36,7 +36,8 @@ class Request(NamedTuple):
     def with_design_read(self) -> "Request":
         if (entry := self.declared.signature.design) is None:
             return self
-        return self._replace(operands=self.operands | {entry.name: self._design_read(entry)})
+        operands = self.operands | {entry.name: self._design_read(entry)}
+        return Request(self.declared, operands, *self[2:])
 
     def with_all_read(self) -> "Request":
         """Every array in a plain form that can be cut, and that is never read again.
@@ -44,6 +45,9 @@ class Request(NamedTuple):
         Those of Dask stay as they are, until each block has come.
         """
         signature, operands = self.declared.signature, dict(self.with_design_read().operands)
+        for entry in signature.operands.values():
+            if operands.get(entry.name) is None and entry.mark != "?":
+                raise TypeError(f"{entry.label} must hold numbers, not None")
         for entry, x in given(signature, operands):
             if entry.kind == "list":
                 operands[entry.name] = tuple(_read(entry, item) for item in x)
@@ -97,13 +101,16 @@ class Layer(NamedTuple):
     callbacks: Callbacks | None = None
 
 
-@dataclass(eq=False)
+@dataclass(eq=False, repr=False)
 class Declaration(ABC):
+    """A function, as the stages of the pipeline see it."""
+
     name: str  # of the public function, and then any word that tells its variants apart
     text: str  # the signature
     _: KW_ONLY
     labels: Mapping[str, str] = field(default_factory=dict)  # of operands, if not their names
     read: Callable[..., Any] | None = None  # reads the design, given the options
+    shortcut: Stage | None = None  # gives the answer of a small call, or None
     tall: Tall | None = None
     layer: Layer | None = None
     may_pad: bool = True  # whether groups of unequal size may be filled up with absent rows
@@ -129,8 +136,11 @@ class Declaration(ABC):
         return Signature(self.text.replace("->", "groups[m]:keys ->"), self.labels)
 
     @abstractmethod
-    def work(self, request: Request) -> Any:
-        """The answer, for operands that are all in memory, and have no labels left to match."""
+    def work(self, request: Request, is_plain: bool = False) -> Any:
+        """The answer, for operands that are all in memory, and have no labels left to match.
+
+        `is_plain` says that they are known to be numbers, or arrays of NumPy or CuPy.
+        """
 
 
 _MAKERS = ("gpulls._pipeline.", "dataclasses")

@@ -25,11 +25,12 @@ from gpulls._intake.regressors import Regressors
 from gpulls._intake.series import as_systems
 from gpulls._intake.shapes import Roles
 from gpulls._pipeline.declaration import Request
-from gpulls._pipeline.operation import Operation, are_plain
+from gpulls._pipeline.operation import Operation
 from gpulls._pipeline.trees import arrays_in
 
 SYSTEMS = "a[m,n], b[m], weights[m]:weights?"  # the operands that most fits start with
 SERIES = "t[m]:points, y[m], weights[m]:weights?"  # or for a fit of points
+_new = tuple.__new__  # makes a named tuple in half the time of its own constructor
 Found: TypeAlias = dict[str, Any]  # outputs by name. A result's field `_x` is called x here.
 
 
@@ -51,18 +52,19 @@ class Problems(NamedTuple):
         return run(self.batch, self.outputs, self.device, limits, compute, cutter, **more)
 
     def on(self, batch: Batch) -> "Problems":
-        return self._replace(batch=batch)
+        return Problems(self.request, batch, self.outputs, self.extras)
 
 
-@dataclass(eq=False)
+@dataclass(eq=False, repr=False)
 class Fit(Operation):
+    """docs/architecture.md shows how to declare one, under "To add a fit"."""
+
     result: type[Result] | None  # None if the answer is its one output, as a bare array
     run: Callable[..., Record | Found]  # from the problems and the options to the outputs
     _: KW_ONLY
     record: Any = None  # a named tuple for its outputs, if it needs one with methods
     sizes: Callable[..., Mapping[str, int]] | None = None  # of other axes, from m, n and options
     finish: Callable[[Found, Request], Found] | None = None  # adds what else the result holds
-    shortcut: Callable[[Request], Result | None] | None = None  # for a small call
     take: Callable[[Request, Fields], tuple[Batch, Outputs]] | None = None  # an intake of its own
     advice: Mapping[str, Any] = dataclasses.field(default_factory=dict)  # changes to its `Roles`
     has_gradient: bool = True  # whether PyTorch may record its portable code
@@ -71,9 +73,9 @@ class Fit(Operation):
     def roles(self) -> Roles:
         return Roles.of(self.signature)._replace(**self.advice)
 
-    def work(self, request: Request) -> Any:
+    def work(self, request: Request, is_plain: bool = False) -> Any:
         if self.shortcut:
-            request = request if are_plain(request.operands) else request.with_all_read()
+            request = request if is_plain else request.with_all_read()
             if (small := self.shortcut(request)) is not None:
                 return small
         if not self.has_gradient:
@@ -86,10 +88,9 @@ class Fit(Operation):
     def small(self, request: Request, design: Argument | None = None) -> SmallCall:
         """The call, as a shortcut takes it. A design that is no matrix must be given."""
         a, b, weights, ridge, *_ = request.operands.values()
-        a = design or read_argument(self.roles.a, a)
+        a, b = design or read_argument(self.roles.a, a), read_argument(self.roles.b, b)
         weights = None if weights is None else read_real("weights", weights)
-        b = read_argument(self.roles.b, b)
-        return SmallCall(a, b, weights, ridge, request.nan_policy, request.axis)
+        return _new(SmallCall, (a, b, weights, ridge, request.nan_policy, request.axis))
 
     def solved(self, problems: Problems) -> Any:
         request, batch, outputs = problems[:3]
@@ -97,9 +98,8 @@ class Fit(Operation):
         found = found if isinstance(found, dict) else found._asdict()
         if request.nan_policy == "raise":
             self._check_nan(problems, found.get("status"))
-        for name, entry in self.signature.outputs.items():
-            if entry.kind in ONLY_IN_SINGLE and batch.precision.double:
-                found[name] = None
+        if batch.precision.double:
+            found |= self._absent_in_double
         axis = outputs.row_axis if self.signature.is_by_row else outputs.axis
         return self.result_of(found, request, len(outputs.grid) - axis)
 
@@ -117,6 +117,10 @@ class Fit(Operation):
 
     def is_public(self, output: str) -> bool:
         return self.result is None or output in self._keys
+
+    @functools.cached_property
+    def _absent_in_double(self) -> Found:
+        return {x.name: None for x in self.signature.outputs.values() if x.kind in ONLY_IN_SINGLE}
 
     @functools.cached_property
     def _keys(self) -> dict[str, str]:
@@ -149,10 +153,10 @@ class Fit(Operation):
         if self.take:
             request = request.with_all_read()
             return Problems(request, *self.take(request, self.fields(request.options)))
-        signature, request = self.signature, request.with_design_read()
-        if signature.observed is None:
+        if (signature := self.signature).observed is None:
             fields = self.fields(request.options)
             return Problems(request, *take_matrices(request.design, fields, self.roles))
+        request = request.with_design_read()
         batch, home, axis = read_problems(*self.systems(request, is_complex))
         extras = Extras(batch, axis, signature.observed.label)
         with home.activate():

@@ -8,7 +8,7 @@ import functools
 import itertools
 import math
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -92,7 +92,7 @@ class _Table:
         self.width = max(sum(math.prod(x.shape) for x in self._rows) // max(groups.rows, 1), 1)
 
     def _check_design(self) -> None:
-        assert (design := self._signature.design) is not None
+        design = cast(Entry, self._signature.design)
         for x in arrays_in(self.request.design).values():
             if x.ndim != len(design.core) and not (
                 is_dask_array(x) and x.ndim == 1 and self._places is not None

@@ -5,7 +5,7 @@ Its operator calls the design `a`, the observations `b`, and the size `ridge`.
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -37,8 +37,7 @@ def modelled(
     operator = functools.cache(lambda fit: _operator(fit, outputs, read, model=model, **more))
 
     def call(framework: Framework, request: Request) -> Any:
-        assert isinstance(fit := request.declared, Fit)
-        request = request.with_design_read()
+        fit, request = cast(Fit, request.declared), request.with_design_read()
         arrays, axis = _inputs(framework, fit, request)
         usual = {"nan_policy": request.nan_policy, "device": request.device}
         known = {"double": framework.widest.double, "design": _constants(request.design)}

@@ -27,7 +27,6 @@ _R = TypeVar("_R")
 _PLAIN = frozenset({np.ndarray, int, float, type(None)})
 
 
-@dataclass(eq=False)
 class Operation(Declaration):
     def __call__(
         self,
@@ -50,11 +49,15 @@ class Operation(Declaration):
 
 
 def _descend(request: Request, dim: Any, groups: Any) -> Any:
-    is_batch = dim is None and groups is None
-    is_plain = is_batch and are_plain(request.operands)
-    if is_plain or (is_batch and not any(map(_is_labelled, request.operands.values()))):
+    operands, is_batch = request.operands, dim is None and groups is None
+    is_plain = is_batch and (
+        _PLAIN.issuperset(map(type, operands.values())) or _are_plain(operands)
+    )
+    if is_plain and request.declared.shortcut:  # where each microsecond shows
+        found = request.declared.work(request, True)
+    elif is_plain or (is_batch and not any(map(_is_labelled, operands.values()))):
         found = across(request, is_plain=True) if is_plain else _by_blocks(request)
-        found = found._named_after(request.operands) if isinstance(found, Result) else found
+        found = found._named_after(operands) if isinstance(found, Result) else found
     else:
         from gpulls._pipeline.labelling import with_labels  # not for every call
 
@@ -72,9 +75,9 @@ def _by_blocks(request: Request) -> Any:
     return across(request)
 
 
-def are_plain(operands: Operands) -> bool:
+def _are_plain(operands: Operands) -> bool:
     """Whether all are numbers, or arrays of NumPy or CuPy, with nothing to match or to read."""
-    return _PLAIN.issuperset(map(type, operands.values())) or all(map(_is_plain, operands.values()))
+    return all(map(_is_plain, operands.values()))
 
 
 def _is_plain(x: Any) -> bool:
@@ -87,12 +90,14 @@ def _is_labelled(x: Any) -> bool:
     return not x._naming.is_plain if isinstance(x, Result) else has_labels(x)
 
 
-@dataclass(eq=False)
+@dataclass(eq=False, repr=False)
 class _ResultMethod(Operation):
+    """What `method` declares."""
+
     body: Callable[..., Any]
     takes: tuple[str, ...]  # the names of its arguments
 
-    def work(self, request: Request) -> Any:
+    def work(self, request: Request, is_plain: bool = False) -> Any:
         usual = {name: getattr(request, name) for name in ("axis", "device") if name in self.takes}
         return self.body(**request.operands, **usual, **request.options)
 

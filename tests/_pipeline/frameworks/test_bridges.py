@@ -13,8 +13,8 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 import gpulls
 from gpulls._core import notices
-from gpulls._pipeline.frameworks import bridges
 from gpulls._kernels.cpu.backend import CpuKernels
+from gpulls._pipeline.frameworks import bridges
 
 from calls import CALLS, A, B, assert_same, public_arrays
 from helpers import lapack

@@ -11,8 +11,8 @@ import torch
 from numpy.testing import assert_allclose
 
 import gpulls
-from gpulls._pipeline.frameworks.operators import OPERATORS
 from gpulls._kernels.cpu.backend import CpuKernels
+from gpulls._pipeline.frameworks.operators import OPERATORS
 
 from calls import CALLS, public_arrays
 from helpers import lapack, need_gpu, normal

@@ -10,8 +10,8 @@ from jax.test_util import check_grads
 from numpy.testing import assert_allclose
 
 import gpulls
-from gpulls._pipeline.frameworks import jax as adapter
 from gpulls._kernels.cpu.backend import CpuKernels
+from gpulls._pipeline.frameworks import jax as adapter
 
 from calls import CALLS, A, B, assert_same, public_arrays
 from helpers import lapack

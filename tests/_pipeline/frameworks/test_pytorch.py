@@ -10,8 +10,8 @@ from numpy.testing import assert_allclose
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import gpulls
-from gpulls._pipeline.frameworks.operators import OPERATORS
 from gpulls._kernels.cpu.backend import CpuKernels
+from gpulls._pipeline.frameworks.operators import OPERATORS
 
 from calls import CALLS, NO_GRADIENT, A, B, assert_same, public_arrays
 from helpers import ROOT, lapack, normal, python
@@ -202,7 +202,8 @@ def test_the_first_calls_of_a_process_compile_beside_a_lazy_module():
         import importlib.util, sys, torch, gpulls
         spec = importlib.util.find_spec("wsgiref.simple_server")
         spec.loader = importlib.util.LazyLoader(spec.loader)
-        spec.loader.exec_module(sys.modules.setdefault(spec.name, importlib.util.module_from_spec(spec)))
+        sys.modules[spec.name] = lazy = importlib.util.module_from_spec(spec)
+        spec.loader.exec_module(lazy)
         def both(a, y):
             curve = gpulls.polyfit(a[..., 0], y, 1, axis=-1).predict(y)
             return curve + gpulls.regress(a, y).predict(a)

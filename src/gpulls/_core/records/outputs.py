@@ -34,7 +34,8 @@ class Field(NamedTuple):
 
     @property
     def nbytes(self) -> int:
-        return math.prod(self.core) * int(np.dtype(self.dtype(np)).itemsize)
+        size = np.dtype(self.kind).itemsize if isinstance(self.kind, str) else self.kind.itemsize
+        return math.prod(self.core) * size
 
 
 # What a single-precision answer keeps of the digits that it was found with: all, or the rest.
@@ -92,11 +93,16 @@ def allocate(place: Place, grid: Shape, fields: Record) -> Record:
     return fields._make([x.made(place, (*grid, *x.core)) for x in fields])
 
 
+@functools.lru_cache(256)
+def _problem_bytes(fields: tuple[Field, ...]) -> int:
+    return sum(field.nbytes for field in fields)
+
+
 class Outputs:
     def __init__(self, home: Place, grid: Shape, fields: Record, axis: int | None = None) -> None:
         """The caller expects each field that is a vector on `axis`, by default the last."""
         if home.on_host:
-            check_room(math.prod(grid) * sum(field.nbytes for field in fields))
+            check_room(math.prod(grid) * _problem_bytes(fields))
         self.home, self.grid, self.given_grid, self.fields = home, grid, grid, fields
         self.axis = axis = len(grid) if axis is None else axis
         self._order: tuple[int, ...] | None = None  # the caller's axis for each of the grid's

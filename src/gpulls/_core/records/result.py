@@ -1,6 +1,7 @@
 """The records that public functions return."""
 
 import textwrap
+from collections.abc import Iterable
 from dataclasses import dataclass, field, fields, replace
 from typing import Any, ClassVar, Generic, NoReturn, Self, TypeVar, dataclass_transform
 
@@ -9,7 +10,7 @@ import numpy as np
 from gpulls._core.array_types import ArrayT
 from gpulls._core.arrays import Array, is_dask_array, to_numpy
 from gpulls._core.records import export, storing
-from gpulls._core.records.naming import COEFFICIENT, UNNAMED, Naming, Ruler
+from gpulls._core.records.naming import COEFFICIENT, UNNAMED, Naming, Ruler, unlabelled
 from gpulls._core.records.printing import count_statuses, describe
 from gpulls._core.shapes import without
 from gpulls._core.status import ADVICE, FACTOR_ADVICE, NONFINITE, LinAlgError, Status
@@ -66,6 +67,14 @@ class Result(Generic[ArrayT]):
     def _upgrade(cls, given: dict[str, Any], trailing: int | None) -> int | None:
         """Brings the fields of a format before 2 up to date, and gives `Naming.trailing`."""
         return given["status"].ndim - given["_axis"] if "_axis" in given else trailing
+
+    @classmethod
+    def _quickly(cls, trailing: int, values: Iterable[Any]) -> Self:
+        """From all the fields in their order, in half the time that a frozen dataclass takes."""
+        found = object.__new__(cls)
+        object.__setattr__(found, "_naming", unlabelled(trailing))
+        found.__dict__.update(zip(cls.__match_args__, values))  # type: ignore[attr-defined]  # noqa: B905
+        return found
 
     def _named(self, naming: Naming) -> Self:
         """Gives a new result its naming. If it is to have DataArrays, this returns a copy."""

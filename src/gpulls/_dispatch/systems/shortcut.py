@@ -12,8 +12,8 @@ import numpy as np
 from gpulls._core.arrays import Array, is_cupy_array, patch
 from gpulls._core.batch import Batch
 from gpulls._core.checks import check_choice
-from gpulls._core.devices import HOST, Place, gpu_place, workplace
-from gpulls._core.options import chosen_threads, current_backend, current_progress
+from gpulls._core.devices import HOST, Place, gpu_place, wanted_device, workplace
+from gpulls._core.options import current_backend, current_progress, current_threads
 from gpulls._core.precision import precision_of
 from gpulls._core.rank import EXACT
 from gpulls._core.records.outputs import Outputs
@@ -141,8 +141,7 @@ def repeat(
     if on_gpu:
         kernels: Kernels | str = _gpu_kernels(arrays[0].device.id)
     else:  # one problem has no use for threads, and to count the cores takes microseconds
-        is_lone = arrays[1].ndim == 1 and arrays[0].ndim <= 2
-        kernels = cpu_kernels(is_lone and (chosen_threads() or 1))
+        kernels = cpu_kernels(int(arrays[1].ndim == 1 and arrays[0].ndim <= 2))
     if (
         not (
             ridge is None or (isinstance(ridge, float | int) and _LEAST_RIDGE < ridge < _MOST_RIDGE)
@@ -151,7 +150,7 @@ def repeat(
         or backend == "portable"
         or current_progress()
         or isinstance(kernels, str)
-        or workplace(device, kernels.place, auto_moves=False) != kernels.place
+        or (wanted_device(device) and workplace(device, kernels.place, False) != kernels.place)
     ):
         return None
     if not on_gpu:
@@ -172,6 +171,7 @@ def _repeat(
     finish: Finish | None,
 ) -> list[Array] | None:
     if (known := _known.get(name, False)) is False:
+        current_threads()  # a bad setting is reported, even for a call with no use for threads
         if len(_known) >= _MOST_KNOWN:
             _known.clear()
         with np.errstate(all="ignore"):
@@ -187,8 +187,8 @@ def _repeat(
     for job in known.jobs:
         kernels.attempt(job, operands)
     status, raises = found[known.written[-1]], given.nan_policy == "raise"
-    # NumPy counts faster than it finds a maximum.
-    worst = 0 if xp is np and not np.count_nonzero(status) else int(status.max())
+    # Bytes are searched faster than NumPy finds a maximum.
+    worst = 0 if xp is np and not status.tobytes().strip(b"\0") else int(status.max())
     if worst < (NONFINITE if raises else SINGULAR):
         return found
     return finish(found) if finish and not raises else None

@@ -129,7 +129,8 @@ class ConstrainedResult(Result[ArrayT]):
 
 _CONSTRAINED = Fit(
     "constrained_lstsq",
-    f"{SYSTEMS}, ridge():size?, lower(n):real, upper(n):real, c(q,n):real?, d(q):real? -> {SOLUTION}",
+    f"{SYSTEMS}, ridge():size?, lower(n):real, upper(n):real, c(q,n):real?, "
+    f"d(q):real? -> {SOLUTION}",
     ConstrainedResult,
     _solve,
     record=Solution,

@@ -4,7 +4,6 @@ from collections.abc import Collection, Hashable
 from typing import Any
 
 from gpulls._core.array_types import ArrayT, DataT
-from gpulls._core.records.naming import unlabelled
 from gpulls._core.records.outputs import SOLUTION, Record, Solution
 from gpulls._core.records.result import Result, record
 from gpulls._dispatch.systems.shortcut import solve_small
@@ -76,7 +75,7 @@ def _solve_small(request: Request) -> "NNLSResult | None":
     call = _NNLS.small(request)
     if call.weights is not None or not (found := solve_small(call, "nnls", None, request.device)):
         return None
-    return NNLSResult(found[0], found[1], found[3], found[4])._named(unlabelled(call.trailing))
+    return NNLSResult._quickly(call.trailing, found[:2] + found[3:])
 
 
 def _model(point: Point, wanted: Collection[str]) -> Arrays:

@@ -5,7 +5,7 @@ import math
 import operator
 from collections.abc import Collection, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -113,7 +113,7 @@ def _matrices(framework: Framework, values: Sequence[Any], request: Request) -> 
 
 def _fit(framework: Framework, request: Request, values: Sequence[Any]) -> Any:
     """The fit, given the `values` of the functions. The result does not hold the functions yet."""
-    assert isinstance(fit := request.declared, Fit)
+    fit = cast(Fit, request.declared)
     a = _matrices(framework, values, request := request.with_design_read())
     inputs = line_up(framework, *fit.systems(request)[:-1], (a,))  # type: ignore[call-arg]
     found = _BASISFIT(

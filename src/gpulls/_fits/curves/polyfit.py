@@ -12,7 +12,7 @@ from gpulls._core.batch import Batch
 from gpulls._core.checks import check_count, check_flag, check_rcond
 from gpulls._core.devices import HOST, home_of
 from gpulls._core.precision import DOUBLE, precision_of
-from gpulls._core.records.naming import Ruler, unlabelled
+from gpulls._core.records.naming import Ruler
 from gpulls._core.records.outputs import Field, Record
 from gpulls._core.records.result import record
 from gpulls._dispatch.attempts import attempted, call_on_rows, takes
@@ -161,8 +161,8 @@ def _read_one_coordinate(t: Any, **_: Any) -> tuple[Contents, ...]:
 
 
 def _fit_small(request: Request) -> "PolyfitResult | None":
-    request, (n, refine, rcond) = request.with_design_read(), request.options.values()
-    ((t, mask, scale),) = request.design
+    n, refine, rcond = request.options.values()
+    ((t, mask, scale),) = _read_one_coordinate(request.operands["t"])
     is_plain = type(t) is np.ndarray or (is_cupy_array(t) and t.dtype == np.float64)
     if refine or scale != NUMBERS or not is_plain or has_large_integers(t):
         return None
@@ -185,8 +185,9 @@ def _fit_small(request: Request) -> "PolyfitResult | None":
     if not (fields := repeat(("polyfit", n, rcond), call, request.device, learn)):
         return None
     trailing = (ndim := call.b.ndim) - 1 - (call.axis or 0) % ndim
-    found = PolyfitResult(*fields[:5], (NUMBERS,), fields[5], Frame(*fields[6:]))  # type: ignore[call-arg]
-    return found._named(unlabelled(trailing))
+    return PolyfitResult._quickly(
+        trailing, [*fields[:5], (NUMBERS,), fields[5], Frame(*fields[6:])]
+    )
 
 
 @record

@@ -1,5 +1,6 @@
 """What the fits of an intercept and some regressors share: their names, and prediction."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple, Self
 
@@ -19,7 +20,7 @@ from gpulls._fits.centring import with_column
 from gpulls._fits.regression.remainders import joined
 from gpulls._intake.arguments import Argument
 from gpulls._intake.problems import batch_from_arguments
-from gpulls._intake.reading.libraries import column_names, is_table
+from gpulls._intake.reading.libraries import column_names, is_table, is_tabular
 from gpulls._intake.reading.scales import Scale
 from gpulls._intake.regressors import Origin, Regressors, read_new_regressors
 from gpulls._intake.shapes import Roles
@@ -78,9 +79,17 @@ class LinearFit(Result[ArrayT]):
     def _responses_lie_last(self) -> bool:
         return bool(self._naming.trailing)
 
+    def _responses(self) -> Sequence[Any]:
+        naming = self._naming
+        if self._model.responses or not (naming.library and self._responses_lie_last):
+            return self._model.responses
+        return () if (labels := self._grid_rulers()[-1].labels()) is None else labels.tolist()
+
     def _named_after(self, operands: dict[str, Any]) -> Self:
         columns, y = _names(operands["a"]), operands["y"]
-        responses = _names(y) if self._responses_lie_last or not is_table(y) else ()
+        # The columns of most tables are among the labels of the problems.
+        is_known = is_table(y) and (is_tabular(y) or not self._responses_lie_last)
+        responses = () if is_known else _names(y)
         if not (columns or responses):
             return self
         return replace(self, _model=self._model._replace(columns=columns, responses=responses))  # type: ignore[type-var]

@@ -247,7 +247,7 @@ class RegressResult(LinearFit[ArrayT]):
         return self._bare._summary(_check_index(index, tuple(self.status.shape)))
 
     def _summary(self, index: tuple[int, ...]) -> str:
-        axis, responses = self._axis, self._model.responses
+        axis, responses = self._axis, self._responses()
         where = (*index[:axis], slice(None), *index[axis:])
         numbers = [getattr(self, name)[(*index, ...)] for name in self._names()[2:]]
         negligible = None if self._negligible is None else self._negligible[where]

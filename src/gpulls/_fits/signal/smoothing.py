@@ -153,7 +153,8 @@ class SmoothResult(Result[ArrayT]):
 
 SMOOTHING = Fit(
     "smooth",
-    "t[m]:points?, y[m], weights[m]:weights?, lam():size? -> values[m], lam():double, status():int8",
+    "t[m]:points?, y[m], weights[m]:weights?, lam():size? -> values[m], "
+    "lam():double, status():int8",
     SmoothResult,
     _run,
     read=_read_points,

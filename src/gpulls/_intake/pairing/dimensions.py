@@ -271,7 +271,7 @@ def along(
         seen.add_array(matrix.label, a, own)
         operands[matrix.name], columns = a, rulers_of(a)[a.dims.index(side)]
     rest = [pair for pair in given(signature, operands) if pair[0] not in (observed, matrix)]
-    for entry, x in ((entry, x) for entry, each in rest for x in _arrays(entry, each)):
+    for entry, x in ((own, x) for own, each in rest for x in _arrays(own, each)):
         if entry.in_rows and not _may_lack_rows(signature, entry):
             _check_has(entry.label, x, dim)
         if not entry.core and dim in x.dims:

@@ -168,7 +168,7 @@ def axes_of(x: Any) -> tuple[Along, ...] | None:
         )
     if (columns := column_names(x)) is None:
         return None
-    key = next(key for key in ("colnames", "column_names", "columns") if hasattr(x, key))
+    key = next(key for key in ("colnames", "column_names", "columns") if hasattr(type(x), key))
     setter = "{}.select({})" if hasattr(x, "select") else "{}[list({})]"
     return Along(len(x)), Along(len(columns), AxisLabels(columns), None, f"{{}}.{key}", setter)
 

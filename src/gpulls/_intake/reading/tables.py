@@ -1,5 +1,6 @@
 """The tables and columns of pandas, polars and Arrow, read through Narwhals. A null is NaN."""
 
+import contextlib
 import sys
 from typing import Any
 
@@ -25,7 +26,9 @@ def as_one_array(table: Any) -> Array | None:
         plain = all(isinstance(x, np.dtype) and x.kind in "iufc" for x in table.dtypes.unique())
         return np.asarray(table) if plain else None
     if "polars" in libraries_of(table) and table.width:
-        return table.to_numpy() if all(x.is_float() for x in set(table.dtypes)) else None
+        with contextlib.suppress(RuntimeError):  # unless all the columns are one block of one type
+            return whole if (whole := table.to_numpy(allow_copy=False)).dtype.kind == "f" else None
+        return table.to_numpy() if all(x.is_float() for x in set(map(type, table.dtypes))) else None
     return None
 
 

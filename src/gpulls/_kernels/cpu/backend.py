@@ -1,5 +1,6 @@
 """Runs the compiled kernels on NumPy arrays."""
 
+import functools
 from dataclasses import dataclass
 
 import numpy as np
@@ -53,3 +54,6 @@ class CpuKernels(Kernels):
     def start(self, job: Job, arrays: tuple[Array | None, ...]) -> None:
         how = INSTRUCTION_SETS.index(self.instruction_set), min(self.threads, _MOST_THREADS)
         _native.run(job.kernel.name, _kind(job.precision), job.packed, arrays, *how)
+
+
+kernels_for = functools.cache(CpuKernels)

@@ -1,4 +1,4 @@
-// A polynomial through each series, at points of its own, as in _fitting/scaled_basis.py.
+// A polynomial through each series, at points of its own, as in _fits/curves/scaled_basis.py.
 #pragma once
 
 #include "../solvers/fused.h"

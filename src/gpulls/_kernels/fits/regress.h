@@ -1,4 +1,4 @@
-// A regression with its statistics, as in _fitting/regression/inference.py.
+// A regression with its statistics, as in _fits/regression/inference.py.
 //
 // It takes the plain case alone: full rank, no ridge, and a residual far above rounding. A has a
 // column of ones, first for an intercept, and else last, where it is no part of the model.

@@ -112,7 +112,7 @@ struct kernels::augmented : TwoPasses<declared::augmented> {
   }
 };
 
-// The gradient of lstsq in one go, as _autodiff/augmented.py composes it. With s the gradient of
+// The gradient of lstsq in one go, as derivatives/rule.py composes it. With s the gradient of
 // rss, z = N⁻¹·(that of x − 2s·λ·x) and u = W·(A·z + 2s·r), that of b is u, and that of A is
 // W·r·zᴴ − u·xᴴ. A failed problem and an absent row have none.
 struct kernels::lstsq_gradient : TwoPasses<declared::lstsq_gradient> {

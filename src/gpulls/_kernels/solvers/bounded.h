@@ -1,5 +1,5 @@
 // min ‖A·x − b‖ over x ≥ 0, or within given bounds and with C·x as it is at a given start.
-// _fitting/constrained/active_set.py gives the method and why it ends. Here Qᵀ·[A | b] is updated
+// _fits/constrained/active_set.py gives the method and why it ends. Here Qᵀ·[A | b] is updated
 // as columns join and leave, by a reflection and by rotations. b lacks the part of the other
 // columns.
 #pragma once

@@ -8,6 +8,7 @@ from gpulls._core.precision import precision_of
 from gpulls._linalg.derivatives.plain import Gradients, plain_gradients
 from gpulls._linalg.derivatives.systems import TracedSystem, as_truncated, system_of
 from gpulls._pipeline.frameworks.operators import Arrays, Options, Point
+from gpulls._pipeline.layers import modelled
 
 
 def given_system(point: Point) -> TracedSystem:
@@ -25,7 +26,7 @@ def lstsq_model(point: Point, wanted: Collection[str]) -> Arrays:
     return answers(point, as_truncated(point, given_system(point)), wanted)
 
 
-def lstsq_shortcut(
+def _shortcut(
     given: Arrays, found: Arrays, seeds: Arrays, options: Options, moving: Collection[str]
 ) -> Gradients | None:
     zero, x = np.zeros((), np.float32), found["x"]
@@ -33,3 +34,6 @@ def lstsq_shortcut(
     of_rss = seeds.get("rss", np.broadcast_to(zero, (1,) * (x.ndim - 1)))
     settings = (options[name] for name in ("nan_policy", "rcond", "device"))
     return plain_gradients(given, (x, found["status"], of_x, of_rss), moving, *settings)
+
+
+LSTSQ_LAYER = modelled(lstsq_model, shortcut=_shortcut)

@@ -244,7 +244,8 @@ class LSMRResult(Result[ArrayT]):
 
 _LSMR = Fit(
     "lsmr",
-    "b[m], weights[m]:weights?, ridge():size? -> x(n), rss():real, iterations():int64, status():int8",
+    "b[m], weights[m]:weights?, ridge():size? -> x(n), rss():real, "
+    "iterations():int64, status():int8",
     LSMRResult,
     _run,
     take=_take,

@@ -1,4 +1,4 @@
-"""Takes a call across from PyTorch or JAX: on views of their arrays, or as a layer if they trace it."""
+"""Takes a call across from PyTorch or JAX: on views of their arrays, or as a layer if traced."""
 
 import sys
 from typing import Any
