@@ -122,16 +122,9 @@ def lstsq(
         raise ValueError(
             "penalty must be a matrix; for a factor on each coefficient, pass numpy.diag(penalty)"
         )
+    operands = {"a": a, "b": b, "weights": weights, "ridge": ridge, "penalty": penalty}
     found: LstsqResult[DataT] = LEAST_SQUARES(
-        {"a": a, "b": b, "weights": weights, "ridge": ridge, "penalty": penalty},
-        nan_policy=nan_policy,
-        axis=axis,
-        dim=dim,
-        groups=groups,
-        device=device,
-        method=method,
-        refine=refine,
-        rcond=rcond,
+        operands, nan_policy, axis, dim, groups, device, method=method, refine=refine, rcond=rcond
     )
     return found
 

@@ -31,11 +31,10 @@ class Operation(Declaration):
     def __call__(
         self,
         operands: Operands,
-        *,
+        nan_policy: Any = "propagate",  # these five are in the order of every public function
         axis: Any = None,
         dim: Any = None,
         groups: Any = None,
-        nan_policy: Any = "propagate",
         device: Any = None,
         **options: Any,
     ) -> Any:

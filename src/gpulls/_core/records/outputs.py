@@ -103,7 +103,7 @@ class Outputs:
         """The caller expects each field that is a vector on `axis`, by default the last."""
         if home.on_host:
             check_room(math.prod(grid) * _problem_bytes(fields))
-        self.home, self.grid, self.given_grid, self.fields = home, grid, grid, fields
+        self.home, self.grid, self.fields = home, grid, fields
         self.axis = axis = len(grid) if axis is None else axis
         self._order: tuple[int, ...] | None = None  # the caller's axis for each of the grid's
         if axis == len(grid):

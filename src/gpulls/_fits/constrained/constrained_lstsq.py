@@ -75,23 +75,17 @@ def constrained_lstsq(
     if (c is None) != (d is None):
         raise TypeError(f"equality[{int(d is None)}] must hold numbers, not None")
     lower, upper = -math.inf if lower is None else lower, math.inf if upper is None else upper
-    found: ConstrainedResult[DataT] = _CONSTRAINED(
-        {
-            "a": a,
-            "b": b,
-            "weights": weights,
-            "ridge": ridge,
-            "lower": lower,
-            "upper": upper,
-            "c": c,
-            "d": d,
-        },
-        nan_policy=nan_policy,
-        axis=axis,
-        dim=dim,
-        groups=groups,
-        device=device,
-    )
+    operands = {
+        "a": a,
+        "b": b,
+        "weights": weights,
+        "ridge": ridge,
+        "lower": lower,
+        "upper": upper,
+        "c": c,
+        "d": d,
+    }
+    found: ConstrainedResult[DataT] = _CONSTRAINED(operands, nan_policy, axis, dim, groups, device)
     return found
 
 

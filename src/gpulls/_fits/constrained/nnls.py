@@ -55,14 +55,8 @@ def nnls(
     >>> fit.x.round(9), fit.rss.round(9).item()
     (array([2., 0.]), 2.0)
     """
-    found: NNLSResult[DataT] = _NNLS(
-        {"a": a, "b": b, "weights": weights, "ridge": ridge},
-        nan_policy=nan_policy,
-        axis=axis,
-        dim=dim,
-        groups=groups,
-        device=device,
-    )
+    operands = {"a": a, "b": b, "weights": weights, "ridge": ridge}
+    found: NNLSResult[DataT] = _NNLS(operands, nan_policy, axis, dim, groups, device)
     return found
 
 

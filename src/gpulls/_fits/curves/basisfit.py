@@ -74,13 +74,14 @@ def basisfit(
     array([6.])
     """
     functions, rcond = _checked_functions(functions), check_rcond(rcond)
+    operands = {"t": t, "y": y, "weights": weights, "ridge": ridge}
     found: BasisfitResult[DataT] = _BASISFIT(
-        {"t": t, "y": y, "weights": weights, "ridge": ridge},
-        nan_policy=nan_policy,
-        axis=axis,
-        dim=dim,
-        groups=groups,
-        device=device,
+        operands,
+        nan_policy,
+        axis,
+        dim,
+        groups,
+        device,
         functions=functions,
         n=len(functions),
         rcond=rcond,

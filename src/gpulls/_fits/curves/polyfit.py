@@ -99,16 +99,9 @@ def polyfit(
            [-2., -3.]])
     """
     n, refine, rcond = _count_powers(deg), check_flag("refine", refine), check_rcond(rcond)
+    operands = {"t": t, "y": y, "weights": weights, "ridge": ridge}
     found: PolyfitResult[DataT] = _POLYFIT(
-        {"t": t, "y": y, "weights": weights, "ridge": ridge},
-        nan_policy=nan_policy,
-        axis=axis,
-        dim=dim,
-        groups=groups,
-        device=device,
-        n=n,
-        refine=refine,
-        rcond=rcond,
+        operands, nan_policy, axis, dim, groups, device, n=n, refine=refine, rcond=rcond
     )
     return found
 

@@ -96,13 +96,14 @@ def curve_fit(
     most = _MOST_STEPS if maxiter is None else check_count("maxiter", maxiter, 1)
     at = 0 if axis is None else check_integer("axis", axis)
     p0, lower, upper = read_parameters(f, p0, bounds, at + (groups is not None and at >= 0))
+    operands = {"t": t, "y": y, "weights": weights, "p0": p0, "lower": lower, "upper": upper}
     found: CurveFitResult[DataT] = _CURVE_FIT(
-        {"t": t, "y": y, "weights": weights, "p0": p0, "lower": lower, "upper": upper},
-        nan_policy=nan_policy,
-        axis=axis,
-        dim=dim,
-        groups=groups,
-        device=device,
+        operands,
+        nan_policy,
+        axis,
+        dim,
+        groups,
+        device,
         method=Recipe(f, jac, loss, most),
         n=len(p0),
     )

@@ -103,13 +103,14 @@ def regress(
     """
     intercept, rcond = check_flag("intercept", intercept), check_rcond(rcond)
     maxlags = checked_lags(cov_type, maxlags, clusters)
+    operands = {"a": a, "y": y, "weights": weights, "ridge": ridge, "clusters": clusters}
     found: RegressResult[DataT] = _REGRESS(
-        {"a": a, "y": y, "weights": weights, "ridge": ridge, "clusters": clusters},
-        nan_policy=nan_policy,
-        axis=axis,
-        dim=dim,
-        groups=groups,
-        device=device,
+        operands,
+        nan_policy,
+        axis,
+        dim,
+        groups,
+        device,
         intercept=intercept,
         cov_type=cov_type,
         maxlags=maxlags,

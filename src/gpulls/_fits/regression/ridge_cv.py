@@ -75,15 +75,9 @@ def ridge_cv(
     array([  0.1, 100. ])
     """
     intercept, ridges = check_flag("intercept", intercept), _checked_ridges(ridges)
+    operands = {"a": a, "y": y, "weights": weights}
     found: RidgeCVResult[DataT] = _RIDGE_CV(
-        {"a": a, "y": y, "weights": weights},
-        nan_policy=nan_policy,
-        axis=axis,
-        dim=dim,
-        groups=groups,
-        device=device,
-        intercept=intercept,
-        ridges=ridges,
+        operands, nan_policy, axis, dim, groups, device, intercept=intercept, ridges=ridges
     )
     return found
 

@@ -82,15 +82,9 @@ def rolling_lstsq(
     array([nan,  0.,  2.,  2.])
     """
     rolling, rcond = Rolling.checked(window, min_obs, halflife), check_rcond(rcond)
+    operands = {"a": a, "b": b, "weights": weights, "ridge": ridge}
     found: RollingResult[DataT] = _ROLLING(
-        {"a": a, "b": b, "weights": weights, "ridge": ridge},
-        nan_policy=nan_policy,
-        axis=axis,
-        dim=dim,
-        groups=groups,
-        device=device,
-        rolling=rolling,
-        rcond=rcond,
+        operands, nan_policy, axis, dim, groups, device, rolling=rolling, rcond=rcond
     )
     return found
 

@@ -76,13 +76,14 @@ def rolling_regress(
     """
     rolling, rcond = Rolling.checked(window, min_obs, halflife), check_rcond(rcond)
     intercept = check_flag("intercept", intercept)
+    operands = {"a": a, "y": y, "weights": weights, "ridge": ridge}
     found: RollingRegressResult[DataT] = _ROLLING(
-        {"a": a, "y": y, "weights": weights, "ridge": ridge},
-        nan_policy=nan_policy,
-        axis=axis,
-        dim=dim,
-        groups=groups,
-        device=device,
+        operands,
+        nan_policy,
+        axis,
+        dim,
+        groups,
+        device,
         rolling=rolling,
         intercept=intercept,
         rcond=rcond,

@@ -75,15 +75,8 @@ def fir_fit(
     array([2., 1., 1.])
     """
     n, rcond = check_count("taps", taps, 1), check_rcond(rcond)
-    found: FIRResult[DataT] = _FIR(
-        {"u": u, "y": y, "weights": weights, "ridge": ridge},
-        nan_policy=nan_policy,
-        axis=axis,
-        dim=dim,
-        device=device,
-        n=n,
-        rcond=rcond,
-    )
+    operands = {"u": u, "y": y, "weights": weights, "ridge": ridge}
+    found: FIRResult[DataT] = _FIR(operands, nan_policy, axis, dim, device=device, n=n, rcond=rcond)
     return found
 
 

@@ -68,14 +68,9 @@ def linear_prediction(
     (array([1., 1.]), array([13., 21., 34.]))
     """
     n, rcond = check_count("order", order, 1), check_rcond(rcond)
+    operands = {"y": y, "weights": weights, "ridge": ridge}
     found: LinearPredictionResult[DataT] = _PREDICTION(
-        {"y": y, "weights": weights, "ridge": ridge},
-        nan_policy=nan_policy,
-        axis=axis,
-        dim=dim,
-        device=device,
-        n=n,
-        rcond=rcond,
+        operands, nan_policy, axis, dim, device=device, n=n, rcond=rcond
     )
     return found
 

@@ -66,14 +66,8 @@ def omp(
     (array([ 1,  0, -1]), array([1.5, 0.5, 0. ]), array([0.5, 1.5, 0. ]))
     """
     rule = Stopping(True, _check_limits(n_nonzero, tol), tol is not None)
-    found: PursuitResult[DataT] = _OMP(
-        {"a": a, "b": b, "weights": weights, "tol": tol},
-        nan_policy=nan_policy,
-        axis=axis,
-        dim=dim,
-        device=device,
-        rule=rule,
-    )
+    operands = {"a": a, "b": b, "weights": weights, "tol": tol}
+    found: PursuitResult[DataT] = _OMP(operands, nan_policy, axis, dim, device=device, rule=rule)
     return found
 
 
@@ -122,13 +116,9 @@ def matching_pursuit(
     """
     maxiter = None if maxiter is None else check_count("maxiter", maxiter, 1)
     rule = Stopping(False, _check_limits(n_nonzero, tol), tol is not None, maxiter)
+    operands = {"a": a, "b": b, "weights": weights, "tol": tol}
     found: PursuitResult[DataT] = _MATCHING(
-        {"a": a, "b": b, "weights": weights, "tol": tol},
-        nan_policy=nan_policy,
-        axis=axis,
-        dim=dim,
-        device=device,
-        rule=rule,
+        operands, nan_policy, axis, dim, device=device, rule=rule
     )
     return found
 
