@@ -1,12 +1,31 @@
-"""Times the import, and one small problem alone. It needs a process of its own."""
+"""Times the import, one small problem alone, and the reading of a wide table. It needs a process of its own."""
 
 import importlib
 import json
 import time
 import timeit
+from functools import partial
+from typing import Any
 
 import array_api_compat
 import numpy as np
+
+
+def wide_tables(gpulls: Any, rng: np.random.Generator) -> dict[str, float]:
+    import pandas as pd
+    import polars as pl
+
+    a, y = rng.standard_normal((250, 3)), rng.standard_normal((250, 20_000))
+    table = pd.DataFrame(y).add_prefix("asset ")
+    holders = {
+        "`gpulls.regress` of 20,000 series of 250 rows, in an array": table.to_numpy(),
+        "in a pandas table": table,
+        "in a polars table": pl.from_pandas(table),
+    }
+    return {
+        f"{name}, ms": 1e3 * min(timeit.repeat(partial(gpulls.regress, a, x), number=1, repeat=15))
+        for name, x in holders.items()
+    }
 
 
 def main() -> None:
@@ -28,6 +47,7 @@ def main() -> None:
     }
     for name, call in calls.items():
         times[f"{name}, µs"] = 1e4 * min(timeit.repeat(call, number=100, repeat=7))
+    times |= wide_tables(gpulls, rng)
     version = f"array-api-compat {array_api_compat.__version__}"
     print(json.dumps({"times": times, "version": version}))
 

@@ -196,3 +196,14 @@ def test_bfloat16():
 def test_misuse_raises_while_tracing(call, error, message):
     with pytest.raises(error, match=message):
         jax.eval_shape(call, B)
+
+
+def test_labels_and_the_axis_pass_through_a_transform():
+    keys, y = np.resize(["p", "q"], A.shape[-2]), np.moveaxis(B[0], -1, 0)
+
+    def fitted(y):
+        return gpulls.regress(A[0, 0, :, :1], y, groups=keys, axis=0)
+
+    found, expected = jax.jit(fitted)(jnp.asarray(y)).to_frame(), fitted(y).to_frame()
+    assert found.index.equals(expected.index)
+    assert_allclose(found["coef_x0"], expected["coef_x0"])

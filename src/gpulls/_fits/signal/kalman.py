@@ -80,7 +80,7 @@ def kalman_smooth(
     >>> found.mean[:, 0].round(9), found.cov[:, 0, 0].round(9)
     (array([5., 5., 5.]), array([3., 2., 1.]))
     """
-    steps = z, transition, observation, process_cov, observation_cov
+    steps: tuple[Any, ...] = z, transition, observation, process_cov, observation_cov
     operands = dict(zip(CORES, (*steps, initial_mean, initial_cov, offset), strict=True))
     found: KalmanResult[DataT] = _KALMAN(operands, device=device)
     return found

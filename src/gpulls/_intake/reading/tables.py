@@ -28,7 +28,8 @@ def as_one_array(table: Any) -> Array | None:
     if "polars" in libraries_of(table) and table.width:
         with contextlib.suppress(RuntimeError):  # unless all the columns are one block of one type
             return whole if (whole := table.to_numpy(allow_copy=False)).dtype.kind == "f" else None
-        return table.to_numpy() if all(x.is_float() for x in set(map(type, table.dtypes))) else None
+        kinds: set[Any] = set(map(type, table.dtypes))  # which hash faster than their instances
+        return table.to_numpy() if all(x.is_float() for x in kinds) else None
     return None
 
 
