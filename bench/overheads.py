@@ -1,4 +1,4 @@
-"""Times the import, one small problem alone, and the reading of a wide table. It needs a process of its own."""
+"""Times the import, one small problem alone, and a wide table. It needs a process of its own."""
 
 import importlib
 import json
