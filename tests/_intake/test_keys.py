@@ -74,3 +74,20 @@ def test_new_keys_are_matched_by_value():
     assert_allclose(fit.predict([0], groups=([datetime.date(2023, 1, 1)], [1])), [2])
     assert np.isnan(fit.predict([0], groups=(days[:1], [5]))).all()
     assert fit.predict([], groups=(days[:0], [])).shape == (0,)
+
+
+@pytest.mark.parametrize("kind", [pl.Categorical, pl.Enum(["b", "a"]), pl.Int8, pl.String])
+def test_the_table_of_a_fit_joins_back_on_its_keys(kind):
+    keys = pl.Series([1, 2] * 3 if kind == pl.Int8 else ["a", "b"] * 3, dtype=kind)
+    table = pl.DataFrame({"k": keys, "x": np.ones(6), "y": [1.0, 5] * 3})
+    frame = gpulls.lstsq(table.select("x"), table["y"], groups=table["k"]).to_frame()
+    joined = table.join(frame, on="k")
+    assert joined.height == 6
+    assert_allclose(joined["x_x"], joined["y"])
+
+
+def test_the_keys_of_arrow_keep_their_type():
+    table = pa.table({"k": pa.array(list("abab")).dictionary_encode(), "y": [1.0, 5, 1, 5]})
+    frame = gpulls.lstsq(np.ones((4, 1)), table["y"], groups=table.select(["k"])).to_frame()
+    assert frame["k"].type == table["k"].type
+    assert frame["k"].to_pylist() == ["a", "b"]

@@ -10,7 +10,6 @@ import dask
 import dask.array as da
 import numpy as np
 import pandas as pd
-import polars as pl
 import pytest
 import xarray as xr
 from fits import OTHERS
@@ -60,6 +59,10 @@ class Case(NamedTuple):
         return self._replace(data=self.data | data)
 
 
+def one(t):
+    return 1
+
+
 def line(t, level, slope):
     return level + slope * t
 
@@ -81,7 +84,7 @@ def _lsmr(**rest):
 
 
 def _sums(y):
-    return y.reshape(*y.shape[:-1], -1, 2).sum(axis=-2)
+    return sum(y[..., i : i + 2] for i in range(0, ROWS, 2))
 
 
 SYSTEMS, REGRESSORS = {"a": A, "b": Y, "weights": WEIGHTS}, {"a": A, "y": Y, "weights": WEIGHTS}
@@ -103,7 +106,7 @@ CASES = [
     Case("ridge_cv", REGRESSORS, {"ridges": [0.1, 3]}),
     Case("rolling_regress", REGRESSORS, {"window": 8}),
     Case("polyfit", SERIES | RIDGE, {"deg": 2}),
-    Case("basisfit", SERIES | RIDGE, {"functions": [np.ones_like, np.abs]}),
+    Case("basisfit", SERIES | RIDGE, {"functions": [one, abs]}),
     Case("curve_fit", SERIES | {"start": -SIZES, "most": SIZES / 9}, adapter=_curve_fit),
     Case("smooth", SERIES | {"lam": SIZES}),
     Case("fir_fit", {"u": T % 1, "y": Y, "weights": WEIGHTS} | RIDGE, {"taps": 2}),
@@ -174,12 +177,18 @@ def test_the_docs_name_every_exception():
     }
 
 
+def as_polars(x):
+    import polars as pl  # which the machine that runs the CUDA tests here may lack
+
+    return {1: pl.Series, 2: pl.from_numpy}.get(x.ndim, np.asarray)(x.values)
+
+
 CONTAINERS = {
     "lists": lambda x: x.values.tolist(),
     "masked": lambda x: np.ma.array(x.values),
     "columns first": lambda x: np.asfortranarray(x.values),
     "pandas": as_pandas,
-    "polars": lambda x: {1: pl.Series, 2: pl.from_numpy}.get(x.ndim, np.asarray)(x.values),
+    "polars": as_polars,
     "xarray": lambda x: x,
 }
 

@@ -3,8 +3,6 @@
 import dask
 import dask.array as da
 import numpy as np
-import polars as pl
-import pyarrow as pa
 import pytest
 import scipy.optimize
 import statsmodels.api as sm
@@ -191,23 +189,6 @@ def test_keys_too_large_for_int64_stay_apart():
         2**63: 1,
         2**63 + 1: 2,
     }
-
-
-@pytest.mark.parametrize("kind", [pl.Categorical, pl.Enum(["b", "a"]), pl.Int8, pl.String])
-def test_the_table_of_a_fit_joins_back_on_its_keys(kind):
-    keys = pl.Series([1, 2] * 3 if kind == pl.Int8 else ["a", "b"] * 3, dtype=kind)
-    table = pl.DataFrame({"k": keys, "x": np.ones(6), "y": [1.0, 5] * 3})
-    frame = gpulls.lstsq(table.select("x"), table["y"], groups=table["k"]).to_frame()
-    joined = table.join(frame, on="k")
-    assert joined.height == 6
-    assert_allclose(joined["x_x"], joined["y"])
-
-
-def test_the_keys_of_arrow_keep_their_type():
-    table = pa.table({"k": pa.array(list("abab")).dictionary_encode(), "y": [1.0, 5, 1, 5]})
-    frame = gpulls.lstsq(np.ones((4, 1)), table["y"], groups=table.select(["k"])).to_frame()
-    assert frame["k"].type == table["k"].type
-    assert frame["k"].to_pylist() == ["a", "b"]
 
 
 def test_lazy_groups_take_clusters_and_keep_their_keys(rng):
