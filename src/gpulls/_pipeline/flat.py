@@ -27,14 +27,15 @@ from gpulls._portable.elementary import Subset, nan_unless
 _REWEIGHTING = Effort(times=250, launches=3400)
 
 
-def _of_a_few_solves(batch: Batch, **_: Any) -> int:
-    has_own_matrix = not set(batch.a.shape[:-2]) <= {1}
+def of_a_few_solves(batch: Batch, copies_matrix: bool = False, **_: Any) -> int:
+    """`copies_matrix` says that each problem makes a matrix of its own, even from a shared one."""
+    has_own_matrix = copies_matrix or not set(batch.a.shape[:-2]) <= {1}
     return (batch.m + batch.n) * (8 + 3 * batch.n * has_own_matrix)
 
 
 def flat(
     solve: Callable[..., Found],
-    entries: Callable[..., int] = _of_a_few_solves,
+    entries: Callable[..., int] = of_a_few_solves,
     effort: Effort = _REWEIGHTING,
 ) -> Callable[..., Record]:
     """The `run` of a fit, from `solve(chunk, **options)`, which works in double precision.

@@ -49,12 +49,11 @@ class Operation(Declaration):
 
 def _descend(request: Request, dim: Any, groups: Any) -> Any:
     operands, is_batch = request.operands, dim is None and groups is None
-    is_plain = is_batch and (
-        _PLAIN.issuperset(map(type, operands.values())) or _are_plain(operands)
-    )
+    given = operands.values()
+    is_plain = is_batch and (_PLAIN.issuperset(map(type, given)) or all(map(_is_plain, given)))
     if is_plain and request.declared.shortcut:  # where each microsecond shows
         found = request.declared.work(request, True)
-    elif is_plain or (is_batch and not any(map(_is_labelled, operands.values()))):
+    elif is_plain or (is_batch and not any(map(_is_labelled, given))):
         found = across(request, is_plain=True) if is_plain else _by_blocks(request)
         found = found._named_after(operands) if isinstance(found, Result) else found
     else:
@@ -74,12 +73,8 @@ def _by_blocks(request: Request) -> Any:
     return across(request)
 
 
-def _are_plain(operands: Operands) -> bool:
-    """Whether all are numbers, or arrays of NumPy or CuPy, with nothing to match or to read."""
-    return all(map(_is_plain, operands.values()))
-
-
 def _is_plain(x: Any) -> bool:
+    """Whether it is a number, or of NumPy or CuPy, with nothing to match or to read."""
     if isinstance(x, Result):
         return x._naming.is_plain and _is_plain(x.status)
     return type(x) in _PLAIN or is_cupy_array(x)

@@ -22,7 +22,7 @@ from gpulls._fits.reweighted.simplex import at_quantile, most_steps
 from gpulls._intake.gaps import NanPolicy
 from gpulls._pipeline.chunk import Chunk
 from gpulls._pipeline.fit import SYSTEMS, Fit, Found, Problems
-from gpulls._pipeline.flat import flat
+from gpulls._pipeline.flat import flat, of_a_few_solves
 from gpulls._pipeline.iterate import narrowed
 from gpulls._portable.elementary import Subset, keep
 
@@ -123,8 +123,7 @@ def _run(problems: Problems, rule: _Estimator) -> Record:
 
 
 def _entries(batch: Batch, rule: _Estimator, **_: Any) -> int:
-    has_own_matrix = rule.loss == "l1" or not set(batch.a.shape[:-2]) <= {1}
-    return (batch.m + batch.n) * (8 + 3 * batch.n * has_own_matrix)
+    return of_a_few_solves(batch, copies_matrix=rule.loss == "l1")
 
 
 def _centred(chunk: Chunk) -> tuple[Chunk, Triangle, Centring | None]:

@@ -1,6 +1,6 @@
 """What the results of the rolling fits share: a warm-up, in which no window can be full."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -18,10 +18,11 @@ def with_warm_up(found: Found, request: Request, coef: Array) -> Found:
     return found | {"warm_up": Rolling(*request.options["rolling"]).fewest(coef.shape[-1]) - 1}
 
 
+@dataclass(frozen=True, eq=False, repr=False)
 class ByWindows(Result[ArrayT]):
-    _after_rows: int  # how many axes of `status` follow that of the rows
-    _warm_up: int
-    _early: Array  # with groups: whether a row is within the warm-up of its own
+    _after_rows: int = 0  # how many axes of `status` follow that of the rows
+    _warm_up: int = 0
+    _early: Array = None  # with groups: whether a row is within the warm-up of its own
 
     _advice: ClassVar[dict[Status, str]] = ADVICE | {
         Status.NO_DATA: "the window has too few rows present; lower min_obs"
@@ -38,7 +39,7 @@ class ByWindows(Result[ArrayT]):
         return bool(self._after_rows)
 
     def _at_places(self, places: Array) -> Self:
-        return replace(self, _early=(places < self._warm_up).astype(np.int8))  # type: ignore[type-var]
+        return replace(self, _early=(places < self._warm_up).astype(np.int8))
 
     def _checked_status(self) -> Array:
         """With OK for the rows that come too early in their series or their group."""

@@ -5,7 +5,6 @@ from collections.abc import Hashable, Iterator, Sequence
 from typing import Any
 
 from gpulls._core.array_types import ArrayT, DataT
-from gpulls._core.arrays import Array
 from gpulls._core.batch import Batch
 from gpulls._core.checks import check_rcond
 from gpulls._core.precision import DOUBLE
@@ -132,10 +131,6 @@ class RollingResult(ByWindows[ArrayT], LstsqResult[ArrayT]):
 
     Its `check()` ignores the rows that come too early for any window to have `min_obs`.
     """
-
-    _after_rows: int = 0
-    _warm_up: int = 0
-    _early: Array = None
 
 
 _ROLLING = Fit(

@@ -184,10 +184,6 @@ class RollingRegressResult(ByWindows[ArrayT], RegressResult[ArrayT]):
     Its `check()` ignores the rows that come too early for any window to have `min_obs`.
     """
 
-    _after_rows: int = 0
-    _warm_up: int = 0
-    _early: Array = None
-
 
 _ROLLING = Fit(
     "rolling_regress",

@@ -48,10 +48,8 @@ MODEL = ", ".join(map(_declared, CORES)) + "?"
 
 def take_model(request: Request, fields: Fields) -> tuple[Batch, Outputs]:
     """The batch's factors are the arguments, each (*grid, T or 1, core). Its mask is z's."""
-    given = (
-        pair for pair in request.operands.items() if pair[0] != "offset" or pair[1] is not None
-    )
-    adopted = {name: read_real(name, x, _REAL) for name, x in given}
+    given = request.operands.items()
+    adopted = {name: read_real(name, x, _REAL) for name, x in given if x is not None}
     arrays = {name: x.values if name == "z" else x.filled() for name, x in adopted.items()}
     home, z = home_of(arrays), tuple(arrays["z"].shape)
     if not z or z[1:][-1:] == (0,):

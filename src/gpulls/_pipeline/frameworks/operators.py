@@ -9,7 +9,6 @@ import functools
 import json
 import math
 import operator
-import re
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
@@ -21,6 +20,7 @@ from gpulls._core.arrays import Array, Namespace, namespace
 from gpulls._core.options import options, rehearsal, scoped_settings
 from gpulls._core.precision import Precision, precision_of
 from gpulls._core.shapes import Shape, common_shape
+from gpulls._core.signature import entries_of
 from gpulls._portable.elementary import is_complex, keep
 
 Arrays: TypeAlias = Mapping[str, Array]  # by name, with None for an input that is absent
@@ -127,7 +127,7 @@ class Operator:
 
 
 def _cores(side: str) -> dict[str, str]:
-    return {name: core.replace(",", "") for name, core in re.findall(r"(\w+)\((.*?)\)", side)}
+    return {name: "".join(entry.core) for name, entry in entries_of(side).items()}
 
 
 def _for_json(x: Any) -> Any:
