@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import cupy
 import numpy as np
 
+import gpulls
 from gpu.problems import Problems
 from gpu.rows import IS_REHEARSAL
 
@@ -73,22 +74,28 @@ def normal_equations(problems: Problems, copies: int) -> Entry:
     return _in_torch(problems, copies, solve)
 
 
-def lineax_qr(problems: Problems, copies: int) -> Entry:
+def _in_jax(problems: Problems, copies: int, solve: Callable[[Any, Any], Any]) -> Entry:
     import jax
-    import lineax
 
     jax.config.update("jax_enable_x64", True)
     jax.config.update("jax_default_matmul_precision", "highest")  # or float32 would be TF32
-    device = jax.devices(_DEVICE)[0]
+    device, compiled = jax.devices(_DEVICE)[0], jax.jit(jax.vmap(solve))
     a, b = problems.tiled(jax.numpy, copies, lambda x: jax.device_put(x, device))
+    return Entry(lambda: compiled(a, b).block_until_ready())
 
-    @jax.jit
-    @jax.vmap
+
+def lineax_qr(problems: Problems, copies: int) -> Entry:
+    import lineax
+
     def solve(a: Any, b: Any) -> Any:
         operator = lineax.MatrixLinearOperator(a)
         return lineax.linear_solve(operator, b, lineax.QR(), throw=False).value
 
-    return Entry(lambda: solve(a, b).block_until_ready())
+    return _in_jax(problems, copies, solve)
+
+
+def ours_under_jit(problems: Problems, copies: int) -> Entry:
+    return _in_jax(problems, copies, lambda a, b: gpulls.lstsq(a, b).x)
 
 
 PEERS = {
@@ -96,4 +103,5 @@ PEERS = {
     "torch.linalg.lstsq": torch_lstsq,
     "normal equations": normal_equations,
     "lineax": lineax_qr,
+    "jit": ours_under_jit,
 }

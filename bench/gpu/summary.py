@@ -59,6 +59,7 @@ def _race(rows: list[Row]) -> Iterator[str]:
                 f"{shape} {dtype}",
                 figure(ours),
                 figure(_each(cells, "resident", "kernel_seconds")),
+                figure(_each(cells, "jit")),
                 _marked(copy_share, _least_copy_share(shape)),
                 _marked(_ratio(stable, ours), _LEAST_LEAD),
                 figure(_ratio(_each(cells, "normal equations"), ours)),
@@ -67,7 +68,7 @@ def _race(rows: list[Row]) -> Iterator[str]:
                 _marked(_ratio(_each(cells, "auto"), _each(cells, "cpu")), most=_MOST_AUTO),
             ]
         )
-    heads = ["`lstsq`", "ns", "in its kernel", "share of the copy rate"]
+    heads = ["`lstsq`", "ns", "in its kernel", "under `jax.jit`", "share of the copy rate"]
     heads += ["times the best stable peer", "the normal equations", "the CPU"]
     yield markdown([*heads, "host data, share of the pinned rate", "auto over CPU"], lines)
 

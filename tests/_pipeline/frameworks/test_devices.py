@@ -84,6 +84,25 @@ def test_gradients_in_jax(device, name, jit):
     assert_all_close(found, torch_gradients(function, arrays, "cpu")[-len(arrays) :])
 
 
+@pytest.mark.parametrize("dtype", ["float64", "bfloat16"])
+def test_jit_keeps_the_arrays_on_their_device(device, dtype, rng, monkeypatch):
+    """XLA is still making the inputs when gpulls gets them, and reads the answer right after."""
+    a, b = (to_jax(device)(normal(rng, x)).astype(dtype) for x in ((31, 16, 4), (31, 16)))
+    expected, copies = lapack(*(on_host(x).astype(float) for x in (a, b)))[0], copies_for(device)
+    monkeypatch.setattr(jax, "pure_callback", None)
+    if device == "cuda":
+        monkeypatch.setattr(CpuKernels, "start", None)
+
+    @jax.jit
+    def solve(a, b, scale):
+        fit = gpulls.lstsq(jnp.tile(a, (copies, 1, 1)), jnp.tile(b * scale, (copies, 1)))
+        return fit.x[-31:] / scale, gpulls.lstsq(a[:0], b[:0]).x
+
+    for x, empty in [solve(a, b, scale) for scale in (1, 2, 4)]:
+        assert_allclose(on_host(x), expected, atol=1e-12 if dtype == "float64" else 1e-5)
+        assert empty.shape == (0, 4)
+
+
 @pytest.mark.parametrize("mode", ["default", "reduce-overhead"])
 @pytest.mark.filterwarnings("ignore::UserWarning:torch")  # its advice on TF32 and on empty graphs
 def test_compiled(device, mode):

@@ -58,6 +58,15 @@ class _Stream(NamedTuple):
         return 0, self.address
 
 
+@contextmanager
+def on_stream(place: Place, address: int) -> Iterator[None]:
+    """CuPy works on this stream of another library's."""
+    import cupy
+
+    with place.activate(), cupy.cuda.Stream.from_external(_Stream(address)):
+        yield
+
+
 class Bridge(NamedTuple):
     home: Place  # the caller's
     place: Place  # NumPy's or CuPy's
@@ -89,10 +98,8 @@ class Bridge(NamedTuple):
             finally:
                 self.place.wait()
         else:
-            import cupy
-
             stream = sys.modules["torch"].cuda.current_stream(self.home.device)
-            with self.place.activate(), cupy.cuda.Stream.from_external(_Stream(stream.cuda_stream)):
+            with on_stream(self.place, stream.cuda_stream):
                 yield
 
     def take(self, x: Array) -> Array:
@@ -156,9 +163,15 @@ def _gpu_of(x: Array) -> Place | None:
     """Where CuPy can read `x`, if it can."""
     try:
         kind, number = x.__dlpack_device__()
-        return gpu(number) if kind == _CUDA else None
     except (BufferError, ValueError):
         return None
+    return usable_gpu(number) if kind == _CUDA else None
+
+
+def usable_gpu(number: int | None) -> Place | None:
+    """None, with a warning, if CuPy cannot work there."""
+    try:
+        return gpu(number)
     except DeviceError as error:
         warn_once("cupy", f"With CuPy, these arrays would reach the far faster kernels. {error}")
         return None

@@ -12,9 +12,10 @@ from jax.experimental.buffer_callback import buffer_callback
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
-from gpulls._core.arrays import Array, namespace
+from gpulls._core.arrays import Array, Namespace, namespace
+from gpulls._core.devices import gpu_place
 from gpulls._core.precision import Precision
-from gpulls._pipeline.frameworks.bridges import call_across
+from gpulls._pipeline.frameworks.bridges import call_across, on_stream, usable_gpu
 from gpulls._pipeline.frameworks.operators import (
     SHORT_SUM,
     Arrays,
@@ -76,10 +77,12 @@ class _Use:
         given = {**self.held, **dict(zip(self.names, operands, strict=True))}
         return {name: given.get(name) for name in self.call.operator.inputs}
 
-    def on_host(self, *operands: Any) -> tuple[Array, ...]:
-        arrays = (np.asarray(x) for x in operands)
-        known = [x if x.dtype.kind in "biufc" else x.astype(np.float32) for x in arrays]
-        return self.call.run(**self.arrays(known))
+    def fill(self, xp: Namespace, outputs: Sequence[Any], buffers: Sequence[Any]) -> None:
+        """Runs the operator on views of these buffers, in NumPy or CuPy."""
+        found = self.call.run(**self.arrays([xp.asarray(x) for x in buffers]))
+        with np.errstate(all="ignore"):
+            for output, x in zip(outputs, found, strict=True):
+                xp.asarray(output)[...] = xp.asarray(x)
 
 
 _step = Primitive("gpulls")
@@ -106,28 +109,40 @@ def _type_name(x: Any) -> str:
     return str(x.dtype.name) if x.dtype.kind in "biufc" else "float32"
 
 
-def _in_place(*operands: Any, use: _Use) -> Sequence[Array]:
-    """On the CPU, the kernels read XLA's own buffers."""
+def _in_known_types(operands: Sequence[Any]) -> list[Any]:
+    """NumPy and CuPy lack bfloat16 and its like."""
+    return [x.astype(_type_name(x)) for x in operands]
+
+
+def _on_cpu(*operands: Any, use: _Use) -> Any:
+    """The kernels read XLA's own buffers."""
 
     def fill(_: Any, outputs: Sequence[Any], *buffers: Any) -> None:
-        with np.errstate(all="ignore"):
-            for output, x in zip(outputs, use.on_host(*buffers), strict=True):
-                np.asarray(output)[...] = x
+        use.fill(np, outputs, buffers)
 
-    found: Sequence[Array] = buffer_callback(fill, _shapes(*operands, use=use))(*operands)
-    return found
+    return buffer_callback(fill, _shapes(*operands, use=use))(*_in_known_types(operands))
 
 
-def _through_host(*operands: Any, use: _Use) -> Sequence[Array]:
+def _on_cuda(*operands: Any, use: _Use) -> Any:
+    """The same on XLA's stream, as nothing else orders the use of its buffers."""
+    if not usable_gpu(None):
+        return _through_host(*operands, use=use)
+
+    def fill(context: Any, outputs: Sequence[Any], *buffers: Any) -> None:
+        with on_stream(place := gpu_place(outputs[0].__dlpack_device__()[1]), context.stream):
+            use.fill(place.xp, outputs, buffers)
+
+    return buffer_callback(fill, _shapes(*operands, use=use))(*_in_known_types(operands))
+
+
+def _through_host(*operands: Any, use: _Use) -> Any:
     shapes = _shapes(*operands, use=use)
 
     def copied(*arrays: Any) -> list[Array]:
-        with np.errstate(all="ignore"):
-            pairs = zip(use.on_host(*arrays), shapes, strict=True)
-            return [np.asarray(x, like.dtype) for x, like in pairs]
+        use.fill(np, outputs := [np.empty(x.shape, x.dtype) for x in shapes], arrays)
+        return outputs
 
-    found: Sequence[Array] = jax.pure_callback(copied, shapes, *operands)
-    return found
+    return jax.pure_callback(copied, shapes, *_in_known_types(operands))
 
 
 def _mapped(operands: Sequence[Any], axes: Sequence[int | None], *, use: _Use) -> Any:
@@ -191,7 +206,8 @@ def _transposed(cotangents: Sequence[Any], *operands: Any, use: _Use) -> list[An
     return [slopes.get(name) for name in use.names]
 
 
-mlir.register_lowering(_step, mlir.lower_fun(_in_place), platform="cpu", cacheable=False)
+mlir.register_lowering(_step, mlir.lower_fun(_on_cpu), platform="cpu", cacheable=False)
+mlir.register_lowering(_step, mlir.lower_fun(_on_cuda), platform="cuda", cacheable=False)
 mlir.register_lowering(_step, mlir.lower_fun(_through_host), cacheable=False)
 batching.primitive_batchers[_step] = _mapped
 ad.primitive_jvps[_step] = _jvp
