@@ -63,12 +63,14 @@ def one(t):
     return 1
 
 
-def line(t, level, slope):
-    return level + slope * t
+def line(t, level, slope, bend):
+    return level + slope * t + bend * t**2
 
 
-def _curve_fit(start, most, **rest):
-    return gpulls.curve_fit(line, p0=[start, 1], bounds=(None, [most, 9]), **rest)
+def _curve_fit(start, most, bend, **rest):
+    return gpulls.curve_fit(
+        line, p0=[start, 1], bounds=(None, [most, 9]), args={"bend": bend}, **rest
+    )
 
 
 def _constrained(lower, **rest):
@@ -107,7 +109,11 @@ CASES = [
     Case("rolling_regress", REGRESSORS, {"window": 8}),
     Case("polyfit", SERIES | RIDGE, {"deg": 2}),
     Case("basisfit", SERIES | RIDGE, {"functions": [one, abs]}),
-    Case("curve_fit", SERIES | {"start": -SIZES, "most": SIZES / 9}, adapter=_curve_fit),
+    Case(
+        "curve_fit",
+        SERIES | {"start": -SIZES, "most": SIZES / 9, "bend": SIZES / 99},
+        adapter=_curve_fit,
+    ),
     Case("smooth", SERIES | {"lam": SIZES}),
     Case("fir_fit", {"u": T % 1, "y": Y, "weights": WEIGHTS} | RIDGE, {"taps": 2}),
     Case("linear_prediction", {"y": Y, "weights": WEIGHTS} | RIDGE, {"order": 2}),

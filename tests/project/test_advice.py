@@ -19,6 +19,7 @@ from numpy.testing import assert_allclose
 
 import gpulls
 
+from helpers import ROOT
 from holders import MASKED, NULLED, TABLES, UNITS, masked
 
 L = np.array([[1.0, 0], [1, 1], [1, 2]])
@@ -49,6 +50,7 @@ NAMES = {name: getattr(gpulls, name) for name in gpulls.__all__} | {
     "AH": lambda y: y @ L,
     "kalman": lambda z=Y, **changes: gpulls.kalman_smooth(z, **MODEL | changes),
     "stream": lambda: gpulls.StreamingLstsq().update(L, Y),
+    "OLD_CURVES": pickle.loads((ROOT / "tests/stored/version-2/curve_fit.pickle").read_bytes()),
     "G": [0, 0, 1],
     "CUBE": xr.DataArray(Y, {"time": DAYS}),
     "fit": gpulls.regress(np.arange(3.0), Y),
@@ -81,15 +83,24 @@ robust_lstsq(L, Y, loss="l1"«, tuning=2|»)  # leave it out
 robust_lstsq(1j * L, Y, loss=«"l1"|"huber"»)  # use loss="huber"
 stored([x := robust_lstsq(L, Y)«|, x.weights»])[0].weights  # read weights
 curve_fit(«T|np.multiply», T, Y, [1])  # pass the model first
-curve_fit(np.multiply, T, Y, [1]«, jac="2-point"|»)  # leave it out for finite differences
-curve_fit(np.multiply, T, «1j * Y|abs(1j * Y)», [1])  # fit its magnitude
+curve_fit(np.multiply, T, Y, [1]«, jac="auto"|»)  # leave it out for finite differences
+curve_fit(np.multiply, T, «1j * Y|abs(1j * Y)», [1], loss="poisson")  # fit its magnitude
 curve_fit(np.multiply, T, Y, «[]|[1]»)  # give it a starting value
 curve_fit(lambda t, a: a * t, T, Y, «[1, 2]|[1]»)  # give a list with an entry for each argument
 curve_fit(np.multiply, T, Y, [1], bounds=(«[0, 0]|0», 9))  # or a scalar for all
 curve_fit(lambda t, a: a * «t[1:]|t», T, Y, [1])  # it must give a value for each point
-curve_fit(lambda t, a: «__import__("math")|numpy».exp(a) * t, T, Y, [1])  # numpy.exp for math.exp
-curve_fit(lambda t, a: «t if a > 9 else a|numpy.where(a > 9, t, a)», T, Y, [1])  # numpy.where for
-curve_fit(lambda t, a: (a + t) / (a + t).max(«|axis=-1, keepdims=True»), T, Y, [1])  # keepdims=True
+curve_fit(lambda t, a: 1j * a * t, T, «Y|Y + 0j», [1])  # pass a complex y
+curve_fit(lambda t, *p: p[0] * t, T, Y«|, [1]»)  # pass p0 as a list
+curve_fit(lambda t, a: a * t, T, Y, {«"b"|"a"»: 1})  # use those names
+curve_fit(lambda t, a, b: a * t + b, T, Y, «[1, 1]|[1]», args={"b": 0})  # but for those in args
+curve_fit(lambda t, a: a * t, T, Y, sigma=1«, weights=Y|»)  # pass just one of them
+curve_fit(lambda t, a: a + t, T, Y, loss="poisson"«, sigma=1|»)  # leave sigma out
+curve_fit(lambda t, a: a * t, «T[1:]|T», Y)  # give each value of y its point
+curve_fit(lambda t, a: a * t, T, B, axis=«0|1»)  # pass the axis of the points
+curve_fit(lambda t, a: a * t, T, Y, groups=G, axis=«(0,)|0»)  # flatten them into one
+«OLD_CURVES|curve_fit(np.multiply, T, Y, [1])».predict_interval(T)  # fit again
+curve_fit(lambda t, a: a * t, B, B, axis=«(1, 0)|(0, 1)»)  # in rising order
+curve_fit(lambda t, a, b: a, T, Y, bounds=«[(0, 9)] * 2|tuple(zip(*[(0, 9)] * 2))»)  # tuple(zip(
 polyfit(T, Y, «2000|1000»)  # pass at most 1000
 «polyfit((T, T), Y, 1)|basisfit([np.hypot], (T, T), Y)»  # use basisfit
 regress(T, B, axis=-1).summary(«|index=(0,)»)  # pass one like index=(0,)

@@ -52,6 +52,14 @@ def check_size(name: str, value: Any, hint: str = "") -> float | None:
     return float(value)
 
 
+def check_level(level: Any) -> float:
+    if isinstance(level, bool) or not isinstance(level, Real):
+        raise TypeError(f"level must be one real number, such as 0.95, not {level!r}")
+    if not 0 < float(level) < 1:
+        raise ValueError(f"level must lie between 0 and 1, such as 0.95, not {level}")
+    return float(level)
+
+
 def check_rcond(rcond: Any) -> float | None:
     if rcond is None:
         return None

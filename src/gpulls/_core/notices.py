@@ -8,7 +8,9 @@ _warned: set[str] = set()
 
 def warn(message: str, category: type[Warning]) -> None:
     level = 1  # of the first caller outside the package
-    while sys._getframe(level - 1).f_globals.get("__name__", "").startswith("gpulls."):
+    while (
+        sys._getframe(level - 1).f_globals.get("__name__", "").startswith(("gpulls.", "contextlib"))
+    ):
         level += 1
     warnings.warn(message, category, stacklevel=level)
 

@@ -40,6 +40,8 @@ class Status(IntEnum, metaclass=_ComparesWithCupy):
         An iterative solver did not finish.
     INFEASIBLE
         No answer meets the constraints.
+    UNBOUNDED
+        The fit improves without end as a parameter runs away.
 
     Examples
     --------
@@ -59,15 +61,15 @@ class Status(IntEnum, metaclass=_ComparesWithCupy):
     SINGULAR = 5
     NOT_CONVERGED = 6
     INFEASIBLE = 7
+    UNBOUNDED = 8
 
 
 # Plain integers, for array code: NumPy would widen an int8 array to meet an IntEnum.
-OK, RANK_DEFICIENT, NONFINITE, NO_DATA, NEGATIVE_WEIGHT, SINGULAR, NOT_CONVERGED, INFEASIBLE = map(
-    int, Status
-)
+OK, RANK_DEFICIENT, NONFINITE, NO_DATA, NEGATIVE_WEIGHT, SINGULAR, *_REST = map(int, Status)
+NOT_CONVERGED, INFEASIBLE, UNBOUNDED = _REST
 
 # From a kernel, and never seen by users: the portable code must take this problem.
-OUT_OF_RANGE = 8
+OUT_OF_RANGE = 100
 
 # What a whole number of a result is for a problem that has no answer, if it is not 0.
 BLANKS = {"rank": -1, "status": NO_DATA}
@@ -82,6 +84,7 @@ ADVICE = {
     Status.SINGULAR: 'this method needs full rank; try method="auto", or a ridge',
     Status.NOT_CONVERGED: "the iteration ran out of steps; allow more, or loosen its tolerance",
     Status.INFEASIBLE: "no x meets all the constraints; widen the bounds, or drop an equality",
+    Status.UNBOUNDED: "the fit improves without end as a parameter runs away; set bounds",
 }
 
 FACTOR_ADVICE = ADVICE | {

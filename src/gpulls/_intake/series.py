@@ -17,7 +17,7 @@ from gpulls._core.precision import Precision, precision_of
 from gpulls._core.records.outputs import Outputs, vector_of
 from gpulls._core.shapes import Shape, broadcast, common_shape, without
 from gpulls._intake.arguments import Argument, read_argument
-from gpulls._intake.problems import batch_from_arguments
+from gpulls._intake.problems import Fields, batch_from_arguments
 from gpulls._intake.reading.scales import Contents
 from gpulls._intake.shapes import Roles, check_axis
 
@@ -64,11 +64,13 @@ def as_systems(
     return a, series, axis, factors
 
 
-def take_new_points(points: tuple[Contents, ...], coef: Array, axis: int) -> tuple[Batch, Outputs]:
-    """The batch's `b` are the coefficients, and the outputs a value at each point."""
+def take_new_points(
+    points: tuple[Contents, ...], coef: Array, axis: int, fields: Fields | None = None
+) -> tuple[Batch, Outputs]:
+    """The batch's `b` are the coefficients, and the outputs by default a value at each point."""
     lined = line_up(points, tuple(coef.shape), axis, "the fit")
     a, factors = _stand_in(lined, coef.shape[axis], precision_of(coef))
-    fields, roles = vector_of(a.values.shape[-2]), Roles("t", "the fit", side=-1)
+    fields, roles = fields or vector_of(a.values.shape[-2]), Roles("t", "the fit", side=-1)
     return batch_from_arguments(a, coef, axis=axis, fields=fields, roles=roles, factors=factors)
 
 

@@ -103,8 +103,11 @@ def load(
     a = None if scales else flat(place.put(batch.a, batch.precision))
     y = in_c_order(xp, xp.reshape(batch.load_each(place, batch.b), (-1, batch.m)))
     more = {x.name: _extra(engine, batch, x, [next(factors) for _ in range(n)]) for x, n in extras}
-    by_row = [x.name for x, _ in extras if x.in_rows and x.kind != "keys"]
+    by_row = [x.name for x, _ in extras if x.in_rows and x.kind not in ("keys", "deviations")]
     weights = None if (weights := batch.weights_with_masks(place)) is None else flat(weights)
+    for sigma in (more.pop(x.name) for x, _ in extras if x.kind == "deviations"):
+        own = keep(xp, ~(xp.isnan(sigma) & batch.omit_nan), sigma**-2.0)
+        weights = own if weights is None else keep(xp, weights != 0, own)
     status = xp.zeros(y.shape[0], dtype=xp.int8, device=place.device)
 
     columns = [x for x in (a, y, *t, *map(more.get, by_row)) if x is not None]

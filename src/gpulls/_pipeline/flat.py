@@ -13,7 +13,7 @@ from gpulls._core.devices import HOST, Place
 from gpulls._core.options import current_threads
 from gpulls._core.precision import DOUBLE, Precision
 from gpulls._core.records.outputs import Field, Record
-from gpulls._core.status import BLANKS, NONFINITE, NOT_CONVERGED, OK
+from gpulls._core.status import BLANKS, NONFINITE, NOT_CONVERGED, OK, UNBOUNDED
 from gpulls._core.threads import in_threads
 from gpulls._dispatch.engine import Engine
 from gpulls._dispatch.placement import MOST_SIDE_BY_SIDE, Effort
@@ -108,8 +108,8 @@ def _concluded(
 
 
 def _has_answer(status: Array) -> Array:
-    """A problem that ran out of steps has its last iterate."""
-    return (status < NONFINITE) | (status == NOT_CONVERGED)
+    """A problem that ran out of steps, or ran away, has its last iterate."""
+    return (status < NONFINITE) | (status == NOT_CONVERGED) | (status == UNBOUNDED)
 
 
 def _filled(xp: Namespace, place: Place, shape: tuple[int, ...], x: float, field: Field) -> Array:

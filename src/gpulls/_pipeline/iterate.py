@@ -21,7 +21,7 @@ class Pace:
     """How the problems of one chunk are getting on."""
 
     def __init__(self, count: int, may_wait: bool) -> None:
-        self.few = count // _STRAGGLING if may_wait else 0
+        self.count, self.few = count, count // _STRAGGLING if may_wait else 0
         self.waiting: list[Array] = []  # the places of those whose answers are not to be used
         self._finished = 0
 
@@ -95,7 +95,7 @@ def iterate(
             leaves = xp.ones_like(is_done) if steps is None else is_done | (steps >= maxiter)
         running = count - (leaving := xp.nonzero(leaves)[0]).shape[0]
         if pace:
-            pace.reach(total - running)
+            pace.reach((total - running) * min(pace.count, total) // total)  # it may have copies
             if 0 < running <= pace.few:
                 pace.waiting.append(xp.take(fixed.places, xp.nonzero(~leaves)[0]))
                 running = 0

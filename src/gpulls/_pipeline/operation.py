@@ -100,16 +100,20 @@ class _ResultMethod(Operation):
 _METHODS = ModuleType("methods")
 
 
-def method(signature: str, **more: Any) -> Callable[[Callable[_P, _R]], Callable[_P, _R]]:
+def method(
+    signature: str, called: str = "", **more: Any
+) -> Callable[[Callable[_P, _R]], Callable[_P, _R]]:
     """Declares a method of a result, whose body is then the work at the foot of the pipeline.
 
-    The result is its first operand. The body is never given `dim` or `groups`.
+    The result is its first operand. The body is never given `dim` or `groups`. A private method
+    that does the work of a public one is `called` after that.
     """
 
     def declare(body: Callable[_P, _R]) -> Callable[_P, _R]:
         code = body.__code__
         takes = code.co_varnames[: code.co_argcount + code.co_kwonlyargcount]
-        declared = _ResultMethod(body.__qualname__, f"{OWNER}() {signature}", body, takes, **more)
+        label = body.__qualname__.replace(body.__name__, called or body.__name__)
+        declared = _ResultMethod(label, f"{OWNER}() {signature}", body, takes, **more)
         positional, names = takes[: code.co_argcount], tuple(declared.signature.operands)
         setattr(_METHODS, key := declared.name.replace(".", "_"), declared)
 

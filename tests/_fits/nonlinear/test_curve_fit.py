@@ -1,7 +1,5 @@
 """`curve_fit` against SciPy, statsmodels and NIST, and on models that go wrong."""
 
-import math
-
 import dask.array as da
 import numpy as np
 import pandas as pd
@@ -9,6 +7,7 @@ import pytest
 import scipy.optimize
 import statsmodels.api as sm
 import xarray as xr
+from curves import LOSSES, P0, TIGHT, T, assert_as_scipy, by_scipy, decay, decay_jac, decays, peak
 from numpy.testing import assert_allclose, assert_array_equal
 
 import gpulls
@@ -18,44 +17,6 @@ from gpulls._dispatch import memory
 
 import nist
 from helpers import normal, sliding, with_work_space
-
-T, P0 = np.linspace(0, 4, 30), [2.0, 1.0, 0.0]
-LOSSES = ("linear", "huber", "bisquare", "l1")
-TIGHT = dict.fromkeys(("ftol", "xtol", "gtol"), 1e-15)
-
-
-def decay(t, height, rate, level):
-    return height * math.e ** (-rate * t) + level  # operators alone, for array-api-strict
-
-
-def decay_jac(t, height, rate, level):
-    return [math.e ** (-rate * t), -height * t * math.e ** (-rate * t), 1]
-
-
-def peak(t, height, centre, width):
-    return height * np.exp(-0.5 * ((t - centre) / width) ** 2)
-
-
-def decays(rng, *grid, t=T, noise=0.05):
-    height, rate, level = (rng.uniform(*span, (*grid, 1)) for span in ((2, 4), (1, 2), (-1, 1)))
-    return decay(t, height, rate, level) + noise * normal(rng, (*grid, t.shape[-1]))
-
-
-def by_scipy(f, t, y, p0, weights=None, **keywords):
-    keep = np.isfinite(y) if weights is None else np.isfinite(y) & (weights > 0)
-    sigma = None if weights is None else weights[keep] ** -0.5
-    options = {"method": "trf", "jac": "3-point", "x_scale": "jac"} | TIGHT | keywords
-    return scipy.optimize.curve_fit(f, t[..., keep], y[keep], p0, sigma, **options)
-
-
-def assert_as_scipy(fit, index, expected):
-    params, cov = expected
-    errors = np.sqrt(np.diag(cov))
-    assert np.all(np.abs(fit.params[index] - params) < 1e-5 * errors)
-    assert_allclose(fit.stderr[index], errors, 1e-4)
-    assert_allclose(
-        fit.cov[index] / np.outer(errors, errors), cov / np.outer(errors, errors), 0, 1e-4
-    )
 
 
 @pytest.mark.parametrize("jac", [None, decay_jac])
@@ -155,13 +116,16 @@ def test_the_model_is_never_called_outside_the_bounds(lib, rng, loss):
 
     def watched(t, *params):
         for x, low, high in zip(params, lower, upper, strict=True):
-            assert namespace(x).all((x >= float(low)) & (x <= float(high)))
+            were_inside.append(bool(namespace(x).all((x >= float(low)) & (x <= float(high)))))
         return decay(t, *params)
 
+    were_inside = []
     y = decays(rng, 6) * 0.5 + decay(T, 1.5, 1.5, -0.15)
     fit = lib.curve_fit(watched, T, y, P0, bounds=(lower, upper), loss=loss, axis=1)
     assert np.all((fit.params >= lower) & (fit.params <= upper))
     assert np.all(np.isin(fit.params[:, 2], (lower[2], upper[2])))
+    fit.predict_interval(T)
+    assert set(were_inside) == {True}
 
 
 def test_bounds_agree_with_scipy(lib, rng):
@@ -256,28 +220,33 @@ def test_trouble_stays_with_its_problem(lib, rng, loss):
     expected = "OK NONFINITE NO_DATA NEGATIVE_WEIGHT NONFINITE NONFINITE INFEASIBLE"
     assert [Status(x).name for x in fit.status] == expected.split() + ["RANK_DEFICIENT"] * 3
     assert np.isnan(fit.params[1:7]).all()
-    assert np.isnan(fit.stderr[1:]).all()
+    assert np.isnan(fit.stderr[[*range(1, 7), 9]]).all()
+    assert np.isnan(fit.stderr[7:9, 1]).all()  # the rate of a height of 0
     assert np.isnan(fit.predict(T)[1:7]).all()
     assert_allclose(fit.predict(T)[7:9], y[7:9], 0, 1e-12)
     assert_allclose(fit.params[0], gpulls.curve_fit(decay, T, y[0], P0, loss=loss).params, 1e-6)
 
 
 @pytest.mark.parametrize(
-    "model",
+    ("model", "determined"),
     [
-        lambda t, a, b, k: a * b * np.exp(-k * t),
-        lambda t, a, b, k: a * np.exp(-(k + b) * t),
-        lambda t, a, b, k: a * np.exp(-k * t),
-        lambda t, a, b, k: a * np.exp(-k * t) * (t > b - 5),
+        (lambda t, a, b, k: a * b * np.exp(-k * t), {2: 1}),
+        (lambda t, a, b, k: a * np.exp(-(k + b) * t), {0: 0}),
+        (lambda t, a, b, k: a * np.exp(-k * t), {0: 0, 2: 1}),
+        (lambda t, a, b, k: a * np.exp(-k * t) * (t > b - 5), {0: 0, 2: 1}),
     ],
 )
-def test_parameters_that_the_data_do_not_determine(rng, model):
+def test_parameters_that_the_data_do_not_determine(rng, model, determined):
+    """The others have the errors that they have in the model with no redundancy."""
     y = decay(T, 3, 1.5, 0) + 0.05 * normal(rng, (20, 30))
     fit = gpulls.curve_fit(model, T, y, [1, 2, 1], axis=1)
     assert_array_equal(fit.status, Status.RANK_DEFICIENT)
-    assert np.isnan(fit.cov).all()
-    best = by_scipy(lambda t, a, k: decay(t, a, k, 0), T, y[0], [3, 1])[0]
+    best, cov = by_scipy(lambda t, a, k: decay(t, a, k, 0), T, y[0], [3, 1])
     assert_allclose(fit.predict(T)[0], decay(T, *best, 0), 0, 1e-5)
+    expected = np.full((3, 3), np.nan)
+    expected[np.ix_([*determined], [*determined])] = cov[np.ix_(*[[*determined.values()]] * 2)]
+    assert_allclose(fit.cov[0], expected, 1e-4)
+    assert_array_equal(np.isnan(fit.stderr), np.tile(np.isnan(np.diag(expected)), (20, 1)))
 
 
 def test_a_step_that_is_not_finite_is_shortened():
@@ -324,66 +293,6 @@ def test_every_fit_of_noise_that_is_ok_is_a_minimum(rng):
     for params, rss, series in zip(fit.params[is_ok], fit.rss[is_ok], y[is_ok], strict=True):
         best = scipy.optimize.least_squares(lambda p, y=series: peak(T, *p) - y, params, **TIGHT)
         assert rss < 2 * best.cost * (1 + 1e-6)
-
-
-def scaled_to_peak(t, a, k):
-    curve = 1 - np.exp(-k * t)
-    return a * curve / curve.max()
-
-
-@pytest.mark.parametrize(
-    ("model", "error", "mend"),
-    [
-        (lambda t, a, k: a * math.exp(k) * t, TypeError, "numpy.exp for math.exp"),
-        (lambda t, a, k: a * t if k > 0 else t, TypeError, "numpy.where for an if"),
-        (scaled_to_peak, ValueError, r"y.max\(axis=-1, keepdims=True\)"),
-        (lambda t, a, k: np.sum([a, k]) * t, ValueError, "mixes the series"),
-        (lambda t, a, k: a * t[1:], ValueError, "a value for each point"),
-        (lambda t, a, k: a * np.exp(1j * k * t), TypeError, "must be real"),
-        (lambda t, a: a * t, ValueError, "p0 has 2 entries"),
-        (lambda t, a, k: 1 / 0, ZeroDivisionError, "division"),
-    ],
-)
-@pytest.mark.parametrize("count", [1, 30])
-def test_a_model_that_cannot_take_a_batch(rng, model, error, mend, count):
-    with pytest.raises(error, match=mend):
-        gpulls.curve_fit(model, T, decays(rng, count), [1, 1], axis=1)
-
-
-def test_mixing_is_found_in_a_peak_far_from_zero(rng):
-    def model(t, height, centre):
-        return height * (curve := peak(t, 1, centre, 1)) / curve.max()
-
-    with pytest.raises(ValueError, match="mixes the series"):
-        gpulls.curve_fit(model, T + 1e9, decays(rng, 5), [1, 1e9 + 2], axis=1)
-
-
-def test_the_first_point_of_each_series_is_not_the_first_series(rng):
-    t, y = np.tile(T, (4, 1)) + 5, decays(rng, 4)
-    with pytest.raises(ValueError, match=r"t\[\.\.\., :1\]"):
-        gpulls.curve_fit(lambda t, *p: decay(t - t[0], *p), t, y, P0, axis=1)
-    fit = gpulls.curve_fit(lambda t, *p: decay(t - t[..., :1], *p), t, y, P0, axis=1)
-    assert_as_scipy(fit, 3, by_scipy(decay, T, y[3], P0))
-
-
-def accumulating(t, height, rate, level):
-    total = np.zeros_like(t)
-    t *= -rate
-    total += height * np.exp(t) + level
-    return total
-
-
-def stacked_jac(t, *params):
-    return np.stack(np.broadcast_arrays(*decay_jac(t, *params)), axis=-1)
-
-
-@pytest.mark.parametrize(("model", "jac"), [(accumulating, None), (decay, stacked_jac)])
-def test_models_in_other_styles(rng, model, jac):
-    t, y = T.copy(), decays(rng, 3)
-    fit = gpulls.curve_fit(model, t, y, P0, jac=jac, axis=1)
-    assert_as_scipy(fit, 2, by_scipy(decay, T, y[2], P0))
-    assert_allclose(fit.predict(t)[2], decay(T, *fit.params[2]))
-    assert_array_equal(t, T)
 
 
 def test_chunks_and_threads_change_nothing(rng, monkeypatch):
@@ -460,15 +369,28 @@ def test_times_are_days():
     ("change", "error", "message"),
     [
         ({"f": None}, TypeError, "f must be a function"),
-        ({"jac": "2-point"}, TypeError, "jac must be a function"),
+        ({"jac": "auto"}, TypeError, "jac must be a function"),
         ({"jac": lambda t, a, k, c: [t, t]}, ValueError, "a list of 3 derivatives"),
-        ({"p0": None}, TypeError, "p0 must be a list"),
+        ({"p0": "1"}, TypeError, "p0 must be a list"),
         ({"p0": []}, ValueError, "p0 is empty"),
         ({"p0": [1, [1, 2, 3], 0]}, ValueError, r"p0\[1\] of shape \(3,\)"),
         ({"bounds": ([0, 0], 1)}, ValueError, r"bounds\[0\] has 2 entries"),
         ({"loss": "cauchy"}, ValueError, "loss must be one of"),
         ({"maxiter": 0}, ValueError, "maxiter must be at least 1"),
-        ({"y": np.ones((2, 30), complex)}, TypeError, "y must be real"),
+        ({"tol": -1}, ValueError, "tol must be finite and at least 0"),
+        ({"absolute_sigma": "yes"}, TypeError, "absolute_sigma must be True or False"),
+        ({"sigma": np.eye(30)}, ValueError, r"sigma of shape \(30, 30\)"),
+        ({"sigma": T + 1j}, TypeError, "sigma must be real"),
+        ({"args": (1,)}, TypeError, "args must be a dict"),
+        ({"args": {"tau": 1}}, ValueError, "args has 'tau'"),
+        ({"args": {"level": T}, "p0": [1, 1]}, ValueError, r"args\[0\] of shape \(30,\)"),
+        ({"bounds": {"tau": (0, 1)}}, ValueError, "bounds has 'tau'"),
+        ({"starts": [1, 2]}, TypeError, "starts must be a dict"),
+        ({"starts": {"rate": []}}, ValueError, "must be a list of finite numbers"),
+        ({"starts": {"rate": [np.nan]}}, ValueError, "must be a list of finite numbers"),
+        ({"p0": gpulls.lstsq([[1]], [1])}, TypeError, "p0 must be a result of curve_fit"),
+        ({"axis": (0, 1), "groups": [0, 1]}, TypeError, "several axes do not go with"),
+        ({"axis": (0, 1)}, ValueError, r"t of shape \(30,\) must have the shape of one series"),
         ({"t": np.r_[np.nan, T[1:]], "nan_policy": "raise"}, ValueError, "t holds NaN"),
     ],
 )

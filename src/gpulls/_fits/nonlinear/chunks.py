@@ -3,94 +3,159 @@
 import math
 from dataclasses import dataclass
 
-from gpulls._core.arrays import Array
-from gpulls._core.records.outputs import Values
-from gpulls._core.status import INFEASIBLE, NONFINITE, OK, RANK_DEFICIENT
-from gpulls._dispatch.engine import Engine
+from gpulls._core.arrays import Array, Namespace, device_of
+from gpulls._core.callbacks import NeedsHostError
+from gpulls._core.precision import precision_of
+from gpulls._core.status import INFEASIBLE, NONFINITE, OK
 from gpulls._fits.constrained.chunks import judge_bounds
-from gpulls._fits.nonlinear.derivatives import first_reach
-from gpulls._fits.nonlinear.deviations import least_deviations
-from gpulls._fits.nonlinear.errors import inverse_root, noise_of, robust_sigma
-from gpulls._fits.nonlinear.linearised import linearise
-from gpulls._fits.nonlinear.marquardt import Minimum, minimise
-from gpulls._fits.nonlinear.model import Curve, Function, trial_rows, varied
-from gpulls._fits.nonlinear.series import Observed, Running, Workbench, among, series_of, within
-from gpulls._fits.reweighted.reweighting import Loss
+from gpulls._fits.nonlinear.losses import Observed
+from gpulls._fits.nonlinear.model import Callee, MixesError
+from gpulls._fits.nonlinear.parameters import Binding, Function
+from gpulls._fits.nonlinear.points import Form
+from gpulls._fits.nonlinear.routes import routed
+from gpulls._fits.nonlinear.series import Running, Workbench, among, placed, series_of
+from gpulls._fits.nonlinear.stages import Fitted, fit_all, measure_for
+from gpulls._fits.nonlinear.watch import current_watch
 from gpulls._pipeline.chunk import Chunk
 from gpulls._pipeline.fit import Found
-from gpulls._portable.elementary import Subset, count, dot, nan_unless
+from gpulls._pipeline.iterate import narrowed
+from gpulls._portable.elementary import (
+    Subset,
+    arange,
+    count,
+    diagonal_matrix,
+    dot,
+    keep,
+    nan_unless,
+)
 from gpulls._portable.loading import flag
+
+_SHOWS = 16  # roundings of the data, from which that of a parameter shows in the curve
 
 
 @dataclass(frozen=True)
 class Recipe:
     f: Function
     jac: Function | None
+    binding: Binding
+    form: Form
+    unset: tuple[int, ...]  # these two are as in `Parameters`
+    starts: tuple[tuple[int, tuple[float, ...]], ...]
     loss: str
+    is_absolute: bool
+    tol: float
     maxiter: int
 
+    @property
+    def tries(self) -> int:
+        return len(self.starts[0][1]) if self.starts else 1
 
-def fit_chunk(chunk: Chunk, method: Recipe, n: int) -> Found:
-    engine, xp, n_obs, (series, unit) = chunk.engine, chunk.xp, chunk.n_obs, series_of(chunk)
-    x, lower, upper = (xp.broadcast_to(x, (unit.shape[0], n)) for x in chunk.extras.values())
+
+def fit_chunk(chunk: Chunk, method: Recipe, n: int, may_move: bool) -> Found:
+    """`may_move` says that the call may start again on the CPU."""
+    xp, is_complex = chunk.xp, precision_of(chunk.y).complex
+    may_move = may_move and chunk.engine.place.is_cuda
+    series, unit = series_of(chunk, measure_for(method.loss), is_complex)
+    x, lower, upper = (
+        xp.broadcast_to(chunk.extras[name], (unit.shape[0], n)) for name in ("p0", "lower", "upper")
+    )
     status = flag(xp, judge_bounds(xp, lower, upper)[1], INFEASIBLE)
+    if method.loss == "poisson":
+        status = xp.where(xp.any(series.y < 0, axis=1), INFEASIBLE, status)
     status = xp.where(xp.all(xp.isfinite(x), axis=1), status, NONFINITE)
-    x, dof = xp.minimum(xp.maximum(x, lower), upper), n_obs - count(xp, lower < upper)
-    rows = xp.arange(x.shape[0], device=engine.place.device)
-    fits = Running(rows, lower, upper, n_obs, xp.astype(dof, xp.float64), chunk.places)
-    rss, steps = xp.full_like(unit, math.nan), xp.zeros_like(n_obs, dtype=xp.int32)
-    root = xp.zeros((*x.shape, n), dtype=x.dtype, device=engine.place.device)
+    n_obs, rows = chunk.n_obs * (1 + is_complex), arange(xp, unit.shape[0], like=unit)
+    dof = xp.astype(n_obs - count(xp, lower < upper), xp.float64)
+    fits = Running(rows, lower, upper, x, n_obs, dof, chunk.places)
+    found, is_looped = Fitted.none(xp, x, status), False
     if sound := Subset(xp, status == OK):
-        own, start = among(sound, fits), sound.take(x)
-        is_bounded = bool(xp.any(own.lower > -math.inf) | xp.any(own.upper < math.inf))
-        job = Workbench(engine, _checked(engine, method, series, own, start), series, is_bounded)
-        best = _fit(job, own, start, method)
-        answers = best.x, best.rss, best.steps, best.status, best.root
-        x, rss, steps, status, root = map(sound.put, (x, rss, steps, status, root), answers)
-    root = nan_unless(xp, (status == OK) & (dof > 0), root)
+        tries = _tries(xp, among(sound, fits), method)
+        if job := _workbench(chunk, series, tries, method, is_complex):
+            if may_move and job.model.way == "loop" and job.model.takes_scalars:
+                raise NeedsHostError
+            job, best = _checked(job, tries, method)
+            found = placed(sound, found, best)
+            is_looped = any(x and x.way == "loop" for x in (job.model, job.jac))
+    return _outputs(chunk, found, unit, method) | {"looped": xp.full_like(status, int(is_looped))}
+
+
+def _tries(xp: Namespace, fits: Running, method: Recipe) -> Running:
+    """All the series for the first combination of starts, then all for the second, and so on."""
+    (size, n), lower, upper, x = fits.start.shape, fits.lower, fits.upper, fits.start
+    columns = arange(xp, n, like=x)
+    for j in method.unset:  # as SciPy starts it
+        inside = xp.where(lower > -math.inf, lower / 2 + upper / 2, upper - 1)
+        inside = xp.where(upper < math.inf, inside, lower + 1)
+        x = xp.where((columns == j) & xp.isfinite(inside), inside, x)
+    fits = fits._replace(start=x)
+    if method.starts:
+        places = arange(xp, size * method.tries, like=x)
+        fits = narrowed(fits, places % size, size)
+        for j, values in method.starts:
+            own = xp.take(xp.asarray(values, dtype=x.dtype, device=device_of(x)), places // size)
+            fits = fits._replace(start=xp.where(columns == j, own[:, None], fits.start))
+    return fits._replace(start=fits.clipped(xp, fits.start))
+
+
+def _workbench(
+    chunk: Chunk, series: Observed, fits: Running, method: Recipe, is_complex: bool
+) -> Workbench | None:
+    """None if the model fails at every start."""
+    xp, inputs = chunk.xp, narrowed(series.inputs, fits.rows, series.y.shape[0])
+    f = Callee("f", method.f, method.binding, method.form, chunk.engine.place, is_complex)
+    given, jac = (inputs, fits.start, (fits.lower, fits.upper)), None
+    if not (model := routed(f, *given)):
+        return None
+    own = f._replace(name="jac", function=method.jac) if method.jac is not None else None
+    if own and not (jac := routed(own, *given)):
+        return None
+    is_bounded = bool(xp.any(fits.lower > -math.inf) | xp.any(fits.upper < math.inf))
+    rest = is_bounded, measure_for(method.loss), method.tol, method.maxiter
+    return Workbench(chunk.engine, model, jac, series, *rest)
+
+
+def _checked(job: Workbench, fits: Running, method: Recipe) -> tuple[Workbench, Fitted]:
+    """The fits. If the model turns out to mix the series, they start again one at a time."""
+    try:
+        found = fit_all(job, fits, method.tries, method.is_absolute)
+        for callee in (x for x in (job.model, job.jac) if x and x.way == "checked"):
+            rows = fits.rows[: found.x.shape[0]]
+            x = job.xp.where(job.xp.isfinite(found.x), found.x, fits.start[: rows.shape[0], :])
+            callee.values(job.series.take(rows).inputs, x, checks_all=True)
+    except MixesError:
+        jac = job.jac and job.jac._replace(way="loop")
+        job = job._replace(model=job.model._replace(way="loop"), jac=jac)
+        found = fit_all(job, fits, method.tries, method.is_absolute)
+    return job, found
+
+
+def _outputs(chunk: Chunk, found: Fitted, unit: Array, method: Recipe) -> Found:
+    xp, x = chunk.xp, found.x
+    sigma = found.sigma / unit if method.is_absolute else found.sigma
+    root = nan_unless(xp, found.status < NONFINITE, found.root * sigma[:, None, None])
+    wide_cov = cov = root @ root.mT
     peaks = xp.max(xp.abs(root), axis=2, keepdims=True) + xp.finfo(x.dtype).smallest_normal
     stderr = peaks[:, :, 0] * xp.sqrt(dot(xp, root / peaks, root / peaks))
-    found = {"params": x, "stderr": stderr, "cov": root @ root.mT, "rss": rss * unit * unit}
-    return found | {"iterations": steps, "status": status, "wide": x}
-
-
-def _checked(engine: Engine, method: Recipe, series: Observed, fits: Running, x: Array) -> Curve:
-    xp, rows = engine.place.xp, trial_rows(engine.place, x.shape[0], series.y.shape[1])
-    x, lower, upper, rows = (xp.take(y, rows, axis=0) for y in (x, *fits[1:3], fits.rows))
-    some, model = series.take(rows), Curve.of(method.f, method.jac, engine.place)
-    return model.checked(some.t, varied(xp, x, lower, upper), some.present)
-
-
-def _fit(job: Workbench, fits: Running, x: Array, method: Recipe) -> Minimum:
-    """Its `root` has been multiplied by σ."""
-    xp, most = job.xp, method.maxiter
-    start = x, first_reach(xp, x), xp.zeros_like(fits.n_obs, dtype=xp.int32), most
-    if method.loss == "linear":
-        found = minimise(job, fits, *start)
-        return found._replace(root=found.root * xp.sqrt(found.rss / fits.dof)[:, None, None])
-    # Huber's loss leads the way for the others, as it gives every row some weight.
-    found = minimise(job._replace(loss=Loss.usual("huber")), fits, *start)
-    if not (some := Subset(xp, found.status != NONFINITE)):
-        return found
-    fits, near, loss = among(some, fits), among(some, found), Loss.usual(method.loss)
-    if loss.name == "bisquare":
-        near = minimise(job._replace(loss=loss), fits, near.x, near.reach, near.steps, most)
-    elif loss.name == "l1":
-        x, steps, status = least_deviations(job, fits, near.x, near.reach, near.steps, most)
-        near = near._replace(x=x, steps=steps, status=status)
-    return Minimum(*map(some.put, found, _with_robust_errors(job, fits, near, loss)))
-
-
-def _with_robust_errors(job: Workbench, fits: Running, found: Minimum, loss: Loss) -> Minimum:
-    xp = job.xp
-    here = linearise(job, fits, found.x, found.reach, fits.dof, xp.ones_like(fits.dof) > 0)
-    noise, is_fixed = noise_of(job, here, found.floor), fits.lower == fits.upper
-    root, is_determined = inverse_root(job, here.r, here.norms, noise, is_fixed)
-
-    def sigma_of(series: Observed, span: slice) -> Values:
-        residuals = series.y - series.values(job.model, found.x[None, span, :])[0, ...]
-        return Values(robust_sigma(xp, loss, residuals, series.present, within(span, fits)))
-
-    root = root * job.in_blocks(fits.rows, 4, sigma_of).x[:, None, None]
-    status = xp.where((found.status == OK) & ~is_determined, RANK_DEFICIENT, found.status)
-    return found._replace(rss=here.rss, status=status, root=root)
+    if (epsilon := chunk.epsilons[1]) > xp.finfo(x.dtype).eps:
+        rounding = xp.abs(xp.astype(xp.astype(x, xp.float32), x.dtype) - x)
+        if xp.any(is_coarse := rounding > stderr):
+            is_usual = rounding <= epsilon * xp.abs(x)  # and no overflow or underflow
+            if xp.any(is_coarse & is_usual & (rounding > _SHOWS * epsilon * found.reach)):
+                current_watch.get().has_rounded = True
+            rounding = keep(xp, is_coarse, rounding)
+            stderr = xp.hypot(stderr, rounding)
+            cov = cov + diagonal_matrix(xp, rounding**2, like=cov)
+    constants = chunk.extras.get("args", x[:, :0])
+    return {
+        "params": x,
+        "stderr": stderr,
+        "cov": cov,
+        "rss": found.rss * unit * unit,
+        "iterations": found.steps,
+        "status": found.status,
+        "wide": x,
+        "wide_cov": wide_cov,
+        "nudges": found.nudges,
+        "sigma": sigma * unit,
+        "dof": xp.full_like(unit, math.inf) if method.is_absolute else found.dof,
+        "constants": xp.broadcast_to(constants, (x.shape[0], constants.shape[1])),
+    }

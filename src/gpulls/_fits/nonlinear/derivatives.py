@@ -9,9 +9,10 @@ The reach that one Jacobian shows sets the sizes for the next.
 from typing import NamedTuple
 
 from gpulls._core.arrays import Array, Namespace
-from gpulls._fits.nonlinear.model import Curve
-from gpulls._fits.nonlinear.series import Observed, Running
-from gpulls._portable.elementary import arange, keep, nonzero_or_one
+from gpulls._fits.nonlinear.losses import Observed
+from gpulls._fits.nonlinear.model import Callee, ModelInputs
+from gpulls._fits.nonlinear.series import Running, Workbench
+from gpulls._portable.elementary import keep, nonzero_or_one
 
 _LEEWAY = 16.0  # a size may be this far from the reach, and still be |p|
 # Where the model is flat, its reach is huge, and a step of that size would leave the flat part.
@@ -38,12 +39,12 @@ def next_reach(xp: Namespace, reach: Array, sizes: Array, norms: Array, magnitud
     return xp.where(found > 0, found, reach)
 
 
-def share_of_size(model: Curve, is_fine: bool) -> float:
+def share_of_size(job: Workbench, is_fine: bool) -> float:
     """The share of a parameter's size that a finite difference steps by.
 
     A caller's `jac` counts as fine, so that a rank does not depend on having one.
     """
-    return float(model.epsilon ** (_FINE_POWER if is_fine or model.jac else 0.5))
+    return float(job.model.epsilon ** (_FINE_POWER if is_fine or job.jac else 0.5))
 
 
 class Stencil(NamedTuple):
@@ -73,16 +74,22 @@ class Stencil(NamedTuple):
         return 1 + int(self.first.shape[1]) * (1 if self.second is None else 2)
 
 
-def differentiate(model: Curve, series: Observed, x: Array, at: Stencil) -> tuple[Array, Array]:
+def differentiate(job: Workbench, series: Observed, x: Array, at: Stencil) -> tuple[Array, Array]:
     """The weighted values, (N, m), and their derivatives times `at.first − x`, (n, N, m)."""
-    xp, n = model.place.xp, x.shape[1]
-    step = (at.first - x).mT[:, :, None]
-    if model.jac is not None:
-        columns = series.weighted(xp, model.derivatives(series.t, x))
-        return series.values(model, x[None, ...])[0, ...], keep(xp, step != 0, columns * step)
-    is_moved = (arange(xp, n, like=x)[:, None] == arange(xp, n, like=x))[:, None, :]
-    points = [x[None, ...], *(xp.where(is_moved, to, x) for to in at if to is not None)]
-    found = series.values(model, xp.concat(points))
+    xp = job.xp
+    if job.jac is None:
+        values, columns = differences(job.model, series.inputs, x, at)
+    else:
+        values, step = job.model.values(series.inputs, x), (at.first - x).mT[:, :, None]
+        columns = xp.permute_dims(job.jac.values(series.inputs, x), (1, 0, 2))
+        columns = keep(xp, step != 0, columns * step)
+    return series.weighted(xp, values), series.weighted(xp, columns)
+
+
+def differences(model: Callee, inputs: ModelInputs, x: Array, at: Stencil) -> tuple[Array, Array]:
+    """The same with no weights, and with no use of `jac`."""
+    xp, n, step = model.place.xp, x.shape[1], (at.first - x).mT[:, :, None]
+    found = model.around(inputs, x, [to for to in at if to is not None])
     values, changes = found[0, ...], found[1:, ...] - found[0, ...]
     if at.second is None:
         return values, changes

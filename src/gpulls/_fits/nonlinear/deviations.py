@@ -13,15 +13,16 @@ from gpulls._core.arrays import Array
 from gpulls._core.status import NOT_CONVERGED
 from gpulls._dispatch.systems.routes import reduced
 from gpulls._fits.nonlinear.derivatives import Stencil, differentiate, share_of_size, sizes_for
-from gpulls._fits.nonlinear.series import Observed, Running, Workbench, within
-from gpulls._fits.reweighted.residuals import Gauged, median_scale
+from gpulls._fits.nonlinear.losses import Curves, Observed, Robust, pulled_in
+from gpulls._fits.nonlinear.series import Running, Workbench, within
+from gpulls._fits.reweighted.residuals import Gauged
 from gpulls._fits.reweighted.simplex import at_quantile, most_steps
 from gpulls._pipeline.chunk import Chunk, times
 from gpulls._pipeline.iterate import RUNNING, End, iterate
 from gpulls._portable.elementary import dot, identities, keep, nonzero_or_one
 from gpulls._portable.loading import flag
 
-_TOLERANCE = 1e-11  # of σ for each row, for the fall in the loss that a step predicts
+_TOLERANCE = 1e-4  # of tol·σ for each row, for the fall in the loss that a step predicts
 _LEVEL = 1e-3  # the slope that may be left, for derivatives of norm 1
 _AT_EDGE = 1e-9  # of the radius
 _ROUNDINGS = 4
@@ -37,11 +38,9 @@ class _Trial(NamedTuple):
     is_finite: Array  # whether the derivatives are
 
 
-def least_deviations(
-    job: Workbench, fits: Running, x: Array, reach: Array, steps: Array, most: int
-) -> End:
+def least_deviations(job: Workbench, fits: Running, x: Array, reach: Array, steps: Array) -> End:
     """Minimises the absolute residuals from a point near the minimum, reached in `steps` steps."""
-    xp = job.xp
+    xp, most = job.xp, job.maxiter
 
     def step(fits: Running, state: tuple[Array, ...], _: int) -> tuple[Any, Array]:
         x, reach, radius, steps = state
@@ -72,18 +71,22 @@ def _try(
 ) -> _Trial:
     xp, fits = job.xp, within(span, fits)
     x, reach, radius = x[span, :], reach[span, :], radius[span]
-    sizes = sizes_for(xp, x, reach) * share_of_size(job.model, True)
+    sizes = sizes_for(xp, x, reach) * share_of_size(job, True)
     stencil = Stencil.around(xp, x, sizes, fits, is_fine=True)
-    values, columns = differentiate(job.model, series, x, stencil)
-    steps, residuals = stencil.first - x, series.y - values
+    values, columns = differentiate(job, series, x, stencil)
+    assert isinstance(job.measure, Robust)
+    gauge = job.measure.gauge(
+        xp, series, Curves(values, columns, job.model.epsilon, fits.n_obs, fits.dof)
+    )[0]
+    y, sigma = pulled_in(xp, series.y, gauge), gauge[:, 0]
+    steps, residuals = stencil.first - x, y - values
     a = xp.permute_dims(keep(xp, is_finite := xp.isfinite(columns), columns), (1, 2, 0))
     norms = xp.sqrt(dot(xp, a, a, axis=-2))
     a = a * (xp.sign(steps) / nonzero_or_one(xp, norms))[:, None, :]
     scales = xp.where(norms > 0, norms / xp.abs(steps), 1.0)
     count = xp.astype(fits.n_obs, xp.float64)
-    sigma = median_scale(xp, xp.abs(residuals), series.present, fits.n_obs)
     terms = xp.sum(xp.abs(values), axis=1) + dot(xp, xp.abs(x), scales * xp.sign(norms))
-    negligible = _TOLERANCE * sigma * count + _ROUNDINGS * job.model.epsilon * terms
+    negligible = _TOLERANCE * job.tol * sigma * count + _ROUNDINGS * job.model.epsilon * terms
     radius = xp.where(radius < math.inf, radius, sigma * xp.sqrt(count) + negligible / _LEVEL)
     box = keep(xp, norms > 0, radius[:, None])
     least, most = (fits.lower - x) * scales, (fits.upper - x) * scales
@@ -92,9 +95,9 @@ def _try(
     trial = xp.where(
         z <= least + near, fits.lower, xp.where(z >= most - near, fits.upper, x + z / scales)
     )
-    trial = xp.where(norms > 0, xp.minimum(xp.maximum(trial, fits.lower), fits.upper), x)
+    trial = xp.where(norms > 0, fits.clipped(xp, trial), x)
     z = (trial - x) * scales
-    moved = series.y - series.values(job.model, trial[None, ...])[0, ...]
+    moved = y - series.values(job.model, trial[None, ...])[0, ...]
     predicted, gain = (
         xp.sum(xp.abs(residuals) - xp.abs(new), axis=1) for new in (residuals - times(a, z), moved)
     )

@@ -6,18 +6,23 @@ residuals at 0, by the order statistics of McKean and Schrader (1984).
 """
 
 import math
+from typing import NamedTuple
 
 from gpulls._core.arrays import Array, Namespace
-from gpulls._dispatch.factoring import substitute
+from gpulls._dispatch.factoring import substitute, svd
 from gpulls._fits.nonlinear import triangles
 from gpulls._fits.nonlinear.derivatives import share_of_size
 from gpulls._fits.nonlinear.linearised import Linearised
+from gpulls._fits.nonlinear.losses import Observed
 from gpulls._fits.nonlinear.series import Running, Workbench
-from gpulls._fits.reweighted.residuals import median_scale
 from gpulls._fits.reweighted.reweighting import Loss
 from gpulls._portable.elementary import Subset, dot, identities, keep, nonzero_or_one
 
-_MOST_NOISE = 0.03  # that the errors of the derivatives may cause in the inverse
+MOST_NOISE = 0.03  # that the errors of the derivatives may cause in the inverse
+_ENTANGLED = 1e-3  # the share in a direction that the data do not determine, which spoils an error
+_COLLAPSED = 1e-7  # of the root mean square of the residuals, for a robust σ
+# The variance of least squares over that of each loss, for normal noise.
+EFFICIENCIES = {"huber": 0.95, "bisquare": 0.95, "l1": 2 / math.pi}
 _Z = 1.959963984540054  # of a 95% interval
 
 
@@ -27,8 +32,8 @@ def noise_of(job: Workbench, here: Linearised, floor: Array) -> Array:
     rounding = (
         model.epsilon * xp.maximum(here.magnitude, floor)[:, None] / (here.norms * here.steps)
     )
-    fine, coarse = share_of_size(model, True) ** 2, share_of_size(model, False)
-    truncation = xp.where(here.is_fine, xp.full_like(floor, fine), fine if model.jac else coarse)
+    fine, coarse = share_of_size(job, True) ** 2, share_of_size(job, False)
+    truncation = xp.where(here.is_fine, xp.full_like(floor, fine), fine if job.jac else coarse)
     return rounding + truncation[:, None]
 
 
@@ -36,21 +41,49 @@ def cancellation_of(job: Workbench, here: Linearised) -> Array:
     """(N, n): the error of each finite difference where the terms of the model cancel, as those of
     a constant and of a trend in seconds since 1970 do."""
     xp = job.xp
-    terms = dot(xp, xp.abs(here.x), here.norms)[:, None] * int(job.model.jac is None)
+    terms = dot(xp, xp.abs(here.x), here.norms)[:, None] * int(job.jac is None)
     return keep(xp, here.steps > 0, job.model.epsilon * terms / here.steps)
+
+
+class CovarianceRoot(NamedTuple):
+    root: (
+        Array  # (N, n, n): root·rootᵀ = (JᵀJ)⁻¹, with a row of NaN for each undetermined parameter
+    )
+    lack: Array  # of rank, as a float
 
 
 def inverse_root(
     job: Workbench, r: Array, norms: Array, noise: Array, is_fixed: Array
-) -> tuple[Array, Array]:
-    """R⁻¹, with zeros for parameters that the bounds fix, and whether it rises above the noise."""
+) -> CovarianceRoot:
+    """A parameter that the bounds fix has a row of zeros."""
     engine, xp, n = job.engine, job.xp, r.shape[1]
-    if some := Subset(xp, xp.any(is_fixed, axis=1)):
-        given = some.take(r), xp.zeros_like(some.take(norms)), some.take(is_fixed)
+    is_flat = ~is_fixed & ~(noise < MOST_NOISE)
+    if some := Subset(xp, xp.any(is_held := is_fixed | is_flat, axis=1)):
+        free = keep(xp, ~some.take(is_held)[:, None, :], some.take(r))
+        given = free, xp.zeros_like(some.take(norms)), some.take(is_held)
         r = some.put(r, triangles.reduce(engine, *triangles.with_diagonal(engine, *given)).r)
-    inverse = keep(xp, ~is_fixed[:, :, None], substitute(engine, r, identities(xp, n, like=r)))
-    error = dot(xp, keep(xp, ~is_fixed, noise), xp.sqrt(dot(xp, inverse, inverse)))
-    return inverse / nonzero_or_one(xp, norms)[:, :, None], error < _MOST_NOISE
+    inverse = keep(xp, ~is_held[:, :, None], substitute(engine, r, identities(xp, n, like=r)))
+    noise, lack = keep(xp, ~is_held, noise), xp.sum(xp.astype(is_flat, r.dtype), axis=1)
+    if some := Subset(xp, ~(dot(xp, noise, xp.sqrt(dot(xp, inverse, inverse))) < MOST_NOISE)):
+        found = _pseudo_inverse(job, *map(some.take, (r, noise, is_held)))
+        inverse, lack = some.put(inverse, found.root), some.put(lack, some.take(lack) + found.lack)
+    inverse = inverse / nonzero_or_one(xp, norms)[:, :, None]
+    return CovarianceRoot(xp.where(is_flat[:, :, None], math.nan, inverse), lack)
+
+
+def _pseudo_inverse(job: Workbench, r: Array, noise: Array, is_held: Array) -> CovarianceRoot:
+    """It leaves out the weakest direction, and any other that does not rise above the noise."""
+    xp, found = job.xp, svd(job.engine, keep(job.xp, job.xp.isfinite(r), r))
+    v, s = found.vh.mT, found.s
+    is_null = (s * MOST_NOISE <= dot(xp, xp.abs(found.vh), noise[:, None, :])) | (s == s[:, -1:])
+    null = keep(xp, is_null[:, None, :], v)
+    root = keep(xp, ~is_null[:, None, :] & ~is_held[:, :, None], v / s[:, None, :])
+    # A share of the null space that is tiny can still have a huge variance.
+    doubt = null / xp.maximum(s, xp.max(noise, axis=1, keepdims=True))[:, None, :]
+    is_lost = (dot(xp, null, null) > _ENTANGLED**2) & (dot(xp, doubt, doubt) > dot(xp, root, root))
+    return CovarianceRoot(
+        xp.where(is_lost[:, :, None], math.nan, root), xp.sum(xp.astype(is_null, s.dtype), axis=1)
+    )
 
 
 def is_blurred(
@@ -66,19 +99,32 @@ def is_blurred(
 
 
 def robust_sigma(
-    xp: Namespace, loss: Loss, residuals: Array, present: Array | None, fits: Running
+    xp: Namespace, loss: Loss, series: Observed, residuals: Array, scale: Array, fits: Running
 ) -> Array:
-    """The σ of the standard errors, from weighted residuals, (N, m)."""
+    """The σ of the standard errors, from weighted residuals, (N, m), and their robust scale.
+
+    Where most residuals are 0, the estimates above are too. Then that of least squares stands in.
+    """
     if loss.name == "l1":
-        return _sparsity(xp, residuals, present, fits)
+        found = _sparsity(xp, residuals, series.present, fits)
+    else:
+        found = _h1(xp, loss, residuals, series.present, scale, fits)
+    if series.is_tied is not None:
+        found = xp.where(series.is_tied & ~(found > scale), scale, found)
+    plain = xp.sqrt(dot(xp, residuals, residuals) / fits.dof)
+    return xp.where(found > _COLLAPSED * plain, found, plain)
+
+
+def _h1(
+    xp: Namespace, loss: Loss, residuals: Array, present: Array | None, scale: Array, fits: Running
+) -> Array:
     count, sizes = xp.astype(fits.n_obs, xp.float64), xp.abs(residuals)
-    scale = median_scale(xp, sizes, present, fits.n_obs)
     pulls = residuals * loss.weights(xp, sizes, scale, xp.zeros_like(scale))
     bends = loss.curvature(xp, sizes, scale)
     bends = bends if present is None else keep(xp, present, bends)
     mean = xp.sum(bends, axis=1) / count
     correction = 1 + (1 - fits.dof / count) * (dot(xp, bends, bends) / count / mean**2 - 1)
-    return keep(xp, scale > 0, correction * xp.sqrt(dot(xp, pulls, pulls) / fits.dof) / mean)
+    return correction * xp.sqrt(dot(xp, pulls, pulls) / fits.dof) / mean
 
 
 def _sparsity(xp: Namespace, residuals: Array, present: Array | None, fits: Running) -> Array:

@@ -1,58 +1,73 @@
 """The series of a chunk, and the fits among them that are still running."""
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple, TypeVar
 
 from gpulls._core.arrays import Array, Namespace
 from gpulls._core.chunks import chunks
+from gpulls._core.records.outputs import Values
 from gpulls._core.threads import checkpoint
 from gpulls._dispatch.engine import Engine
-from gpulls._fits.nonlinear.model import Curve
-from gpulls._fits.reweighted.reweighting import Loss
+from gpulls._fits.nonlinear.losses import Counts, Measure, Observed, Robust
+from gpulls._fits.nonlinear.model import Callee, ModelInputs
 from gpulls._pipeline.chunk import Chunk
-from gpulls._pipeline.iterate import narrowed
-from gpulls._portable.elementary import Subset, keep, nonzero_or_one
+from gpulls._portable.elementary import Subset, arange, dot, nonzero_or_one
 
 _Record = TypeVar("_Record", bound=tuple[Array, ...])
 _ORDINARY = 1e40  # data within this factor of 1 need no scaling for their squares to be safe
 _BLOCKS_IN_A_CHUNK = 2
 
 
-class Observed(NamedTuple):
-    """Each array has a row for each series, or one row for all of them."""
-
-    y: Array  # (N, m): times the factors, and 0 where absent
-    factors: Array | None  # √weight / unit
-    present: Array | None
-    t: tuple[Array, ...]
-
-    def take(self, rows: Array) -> "Observed":
-        return narrowed(self, rows, self.y.shape[0])
-
-    def weighted(self, xp: Namespace, values: Array) -> Array:
-        """Weights the values or the derivatives of the model, (..., N, m)."""
-        values = values if self.factors is None else values * self.factors
-        return values if self.present is None else keep(xp, self.present, values)
-
-    def values(self, model: Curve, x: Array) -> Array:
-        """(k, N, m), weighted, from k sets of parameters for each series, in one call."""
-        xp, (k, count, n) = model.place.xp, x.shape
-        t = [xp.concat([own] * k) if own.shape[0] > 1 and k > 1 else own for own in self.t]
-        found = model.values(t, xp.reshape(x, (k * count, n)))
-        return self.weighted(xp, xp.reshape(found, (k, count, self.y.shape[1])))
-
-
-def series_of(chunk: Chunk) -> tuple[Observed, Array]:
+def series_of(chunk: Chunk, measure: Measure, is_complex: bool) -> tuple[Observed, Array]:
     """Also gives (N,): what the weighted residuals have been divided by."""
-    xp, y, weights = chunk.xp, chunk.y, chunk.weights
-    present = chunk.present if xp.any(chunk.n_obs < y.shape[1]) else None
-    series = Observed(y, None if weights is None else xp.sqrt(weights), present, chunk.t)
-    peak = nonzero_or_one(xp, xp.max(xp.abs(y := series.weighted(xp, y)), axis=1))
-    unit = xp.where((peak > _ORDINARY) | (peak < 1 / _ORDINARY), peak, 1.0)
+    xp, y, weights, n_obs = chunk.xp, chunk.y, chunk.weights, chunk.n_obs
+    has_gaps = xp.any(n_obs < y.shape[1])
+    if is_complex:
+        y, n_obs = xp.concat([xp.real(y), xp.imag(y)], axis=1), 2 * n_obs
+        weights = None if weights is None else xp.concat([weights, weights], axis=1)
+    present = weights > 0 if has_gaps and weights is not None else None
+    inputs = ModelInputs(chunk.t, chunk.extras.get("args"), present)
+    if isinstance(measure, Counts):  # a weight times the deviance is that of the weighted counts
+        y = y if weights is None else y * weights
+        total = xp.sum(y, axis=1)
+        mean = nonzero_or_one(xp, total / xp.astype(n_obs, y.dtype))
+        return Observed(y, weights, inputs, xp.sqrt(total), mean), xp.ones_like(total)
+    factors, is_tied = None if weights is None else xp.sqrt(weights), None
+    sizes = xp.abs(weighted := y if factors is None else y * factors)
+    usual = xp.max(sizes, axis=1)
+    if is_robust := isinstance(measure, Robust):  # no fill value may set the scale
+        middle = _ordered(xp, sizes, inputs.present, (n_obs // 2)[:, None])[:, 0]
+        usual, is_tied = (
+            xp.where(usual < _ORDINARY * middle, usual, middle),
+            _is_tied(xp, y, inputs, n_obs),
+        )
+    unit = xp.where((usual > _ORDINARY) | ((usual < 1 / _ORDINARY) & (usual > 0)), usual, 1.0)
     if xp.any(unit != 1):
-        factors = (1.0 if series.factors is None else series.factors) / unit[:, None]
-        series, y = series._replace(factors=factors), y / unit[:, None]
-    return series._replace(y=y), unit
+        factors = (1.0 if factors is None else factors) / unit[:, None]
+        weighted = weighted / unit[:, None]
+    if is_robust:
+        size = middle / unit * xp.sqrt(xp.astype(n_obs, y.dtype))
+    else:
+        size = xp.sqrt(dot(xp, weighted, weighted))
+    return Observed(weighted, factors, inputs, size, None, is_tied), unit
+
+
+def _ordered(xp: Namespace, x: Array, present: Array | None, places: Array) -> Array:
+    """The entries at these places among those that are present, in rising order; or infinity."""
+    x = xp.sort(x if present is None else xp.where(present, x, math.inf), axis=1, stable=False)
+    x = xp.concat([x, xp.full_like(x[:, :1], math.inf)], axis=1)
+    return xp.take_along_axis(x, xp.where(places < x.shape[1], places, x.shape[1] - 1), axis=1)
+
+
+def _is_tied(xp: Namespace, y: Array, inputs: ModelInputs, n_obs: Array) -> Array | None:
+    """Whether over a third of a series is one value, as on a background of zeros."""
+    places = xp.broadcast_to(arange(xp, m := y.shape[1], like=y), y.shape)
+    both = _ordered(
+        xp, y, inputs.present, xp.concat([places, places + n_obs[:, None] // 3 + 1], axis=1)
+    )
+    found = xp.any((both[:, :m] == both[:, m:]) & (both[:, m:] < math.inf), axis=1)
+    return found if xp.any(found) else None
 
 
 class Running(NamedTuple):
@@ -61,13 +76,21 @@ class Running(NamedTuple):
     rows: Array  # (N,): of the chunk's series
     lower: Array  # (N, n)
     upper: Array
-    n_obs: Array
+    start: Array
+    n_obs: Array  # with two for a complex value
     dof: Array  # the observations less the parameters that the bounds do not fix, as a float
     places: Array  # as in `Chunk`
+
+    def clipped(self, xp: Namespace, x: Array) -> Array:
+        return xp.minimum(xp.maximum(x, self.lower), self.upper)
 
 
 def among(subset: Subset, record: _Record) -> _Record:
     return type(record)(*map(subset.take, record))
+
+
+def placed(subset: Subset, record: _Record, part: _Record) -> _Record:
+    return type(record)(*map(subset.put, record, part))
 
 
 def within(span: slice, record: _Record) -> _Record:
@@ -86,10 +109,13 @@ class Workbench(NamedTuple):
     """What all the fits of a chunk share."""
 
     engine: Engine
-    model: Curve
+    model: Callee
+    jac: Callee | None
     series: Observed
     is_bounded: bool
-    loss: Loss | None = None  # None for squares
+    measure: Measure
+    tol: float
+    maxiter: int
 
     @property
     def xp(self) -> Namespace:
@@ -108,3 +134,24 @@ class Workbench(NamedTuple):
         if len(parts) == 1:
             return parts[0]
         return type(parts[0])(*map(self.xp.concat, zip(*parts, strict=True)))
+
+    def losses(self, fits: Running, x: Array, gauge: Array) -> Array:
+        """(N, k), at k points for each fit, (k, N, n). It is infinite where it is no number."""
+
+        def work(series: Observed, span: slice) -> Values:
+            values = series.values(self.model, x[:, span, :])
+            return Values(self.measure.total(self.xp, series, values, gauge[span, :]).mT)
+
+        found = self.in_blocks(fits.rows, x.shape[0], work).x
+        return self.xp.where(found < math.inf, found, math.inf)
+
+
+class Probe(NamedTuple):
+    x: Array
+    loss: Array
+
+    @classmethod
+    def best(cls, xp: Namespace, x: Array, losses: Array) -> "Probe":
+        """The first best of k points for each fit, (k, N, n), by their losses, (N, k)."""
+        places = xp.broadcast_to(xp.argmin(losses, axis=1)[None, :, None], (1, *x.shape[1:]))
+        return cls(xp.take_along_axis(x, places, axis=0)[0, ...], xp.min(losses, axis=1))

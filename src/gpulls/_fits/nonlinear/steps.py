@@ -18,6 +18,8 @@ from gpulls._fits.nonlinear.series import Running, Workbench
 from gpulls._linalg.inverse import batch_of
 from gpulls._portable.elementary import Subset, dot, keep, nonzero_or_one
 
+MARGIN = 0.5  # of the way to a bound, which the first step toward it leaves
+_LANDING = 0.1  # of σ: the change in the fit within which a step may land on a bound
 _SLACK = 0.1  # by which a step may miss the radius
 _MOST_SEARCHES = 10
 
@@ -25,6 +27,7 @@ _MOST_SEARCHES = 10
 class Region(NamedTuple):
     radius: Array
     damping: Array  # a guess of the λ that gives it
+    margin: Array  # the share of the way to a bound that is left
 
 
 class Step(NamedTuple):
@@ -43,14 +46,18 @@ def length_of(xp: Namespace, x: Array) -> Array:
     return xp.sqrt(dot(xp, x, x))
 
 
+def is_pressed(xp: Namespace, fits: Running, x: Array, gradient: Array) -> Array:
+    """Whether a parameter lies at a bound that the loss pushes it past."""
+    return xp.where(gradient > 0, x >= fits.upper, x <= fits.lower)
+
+
 def propose(
     job: Workbench, fits: Running, here: Linearised, is_flat: Array, scales: Array, region: Region
 ) -> Step:
-    """A parameter is held if it `is_flat`, or lies at a bound that the loss pushes it past."""
+    """A parameter is held if it `is_flat`, or is pressed against a bound."""
     engine, xp, x, r, c = job.engine, job.xp, here.x, here.r, here.c
-    gradient, is_held = dot(xp, r, c[:, :, None], axis=-2), is_flat
-    if job.is_bounded:
-        is_held = is_held | xp.where(gradient > 0, x >= fits.upper, x <= fits.lower)
+    gradient = here.gradient(xp)
+    is_held = is_flat | is_pressed(xp, fits, x, gradient) if job.is_bounded else is_flat
     shares = here.norms / (scales := nonzero_or_one(xp, scales))
     if xp.any(is_held):
         some = Subset(xp, xp.any(is_held, axis=1))
@@ -63,12 +70,14 @@ def propose(
     z, damping = _within_radius(engine, r := r * shares[:, None, :], c, region)
     z, is_cut = keep(xp, ~is_held & xp.isfinite(z), z), xp.zeros_like(damping, dtype=xp.bool)
     trial = x + z / scales
-    if job.is_bounded:
-        is_cut = xp.any((trial < fits.lower) | (trial > fits.upper), axis=1)
-        if some := Subset(xp, is_cut):
-            limits = (xp.where(is_held, x, bound) for bound in (fits.lower, fits.upper))
-            given = r, c, damping, x, scales, *limits
-            trial = some.put(trial, _within_bounds(engine, *map(some.take, given)))
+    if job.is_bounded and xp.any(
+        is_cut := xp.any(
+            _is_past(trial, *(box := _box(xp, fits, here, region.margin[:, None]))), axis=1
+        )
+    ):
+        some, limits = Subset(xp, is_cut), (xp.where(is_held, x, bound) for bound in box)
+        given = r, c, damping, x, scales, *limits
+        trial = some.put(trial, _within_bounds(engine, *map(some.take, given)))
     z = (trial - x) * scales
     fitted = dot(xp, r, z[:, None, :])
     slope = dot(xp, fitted, c)
@@ -77,12 +86,35 @@ def propose(
     return Step(trial, length_of(xp, z), predicted, slope, damping, is_cut, *measures)
 
 
+def undamped(
+    job: Workbench, fits: Running, here: Linearised, is_held: Array, margin: float
+) -> Array:
+    """Where the step of Gauss and Newton leads, with no trust region."""
+    region = Region(*(job.xp.full_like(here.loss, x) for x in (math.inf, 0.0, margin)))
+    return propose(job, fits, here, is_held, here.norms, region).x
+
+
+def _is_past(x: Array, lower: Array, upper: Array) -> Array:
+    return (x < lower) | (x > upper)
+
+
+def _box(xp: Namespace, fits: Running, here: Linearised, margin: Array) -> tuple[Array, Array]:
+    """How far a step may go. A model is often flat at a bound, so a step lands on one only from
+    nearby. From further away it goes part of the way, and the next step sees the new slope."""
+
+    def toward(bound: Array) -> Array:
+        is_near = xp.abs(bound - here.x) * here.norms <= _LANDING * here.scale[:, None]
+        return xp.where(is_near | xp.isinf(bound), bound, bound + margin * (here.x - bound))
+
+    return toward(fits.lower), toward(fits.upper)
+
+
 def _within_radius(engine: Engine, r: Array, c: Array, region: Region) -> tuple[Array, Array]:
     """z and λ."""
     xp = engine.place.xp
     z, damping = substitute(engine, r, c[:, :, None])[:, :, 0], xp.zeros_like(region.radius)
     if some := Subset(xp, ~(length_of(xp, z) <= (1 + _SLACK) * region.radius)):
-        found = _damped(engine, *map(some.take, (r, c, z, *region)))
+        found = _damped(engine, *map(some.take, (r, c, z, *region[:2])))
         z, damping = map(some.put, (z, damping), found)
     return z, damping
 

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable, Sequence
-from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -14,6 +13,7 @@ from gpulls._core.arrays import (
     tracks_gradient,
     unbroadcast,
 )
+from gpulls._core.checks import check_level
 from gpulls._core.devices import home_of
 from gpulls._core.precision import DOUBLE, precision_of
 from gpulls._core.records.outputs import Field, Outputs, Record, Values
@@ -69,19 +69,13 @@ def _outputs(fit: Any, grid: Sequence[int], fields: Record, axis: int | None = N
 
 
 def limits_of(fit: Any, centre: Array, stderr: Array, dof: Array, level: float) -> Array:
-    if isinstance(level, bool) or not isinstance(level, Real):
-        raise TypeError(f"level must be one real number, such as 0.95, not {level!r}")
-    if not 0 < float(level) < 1:
-        raise ValueError(f"level must lie between 0 and 1, such as 0.95, not {level}")
-    parts = fit._parts
+    parts, level = fit._parts, check_level(level)
 
     def critical(xp: Namespace, dof: Array) -> Array:
         known = xp.where(dof > 0, xp.astype(dof, xp.float64), 0.0)
         if tracks_gradient(known):  # which PyTorch cannot take through `unique`
-            return student.critical_value(xp, float(level), parts * known)
-        values, inverse = xp.unique_inverse(xp.reshape(known, (-1,)))
-        found = student.critical_value(xp, float(level), parts * values)
-        return xp.reshape(xp.take(found, inverse), dof.shape)
+            return student.critical_value(xp, level, parts * known)
+        return student.critical_values(xp, level, parts * known)
 
     def limits(_: Namespace, coef: Array, stderr: Array, t: Array, side: Array) -> Array:
         return coef + side * (t * stderr)

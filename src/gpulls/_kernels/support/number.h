@@ -80,7 +80,7 @@ enum Status {
   kSingular = 5,
   kNotConverged = 6,
   kInfeasible = 7,
-  kOutOfRange = 8,
+  kOutOfRange = 100,
 };
 
 template <class T>
