@@ -13,6 +13,7 @@ from pathlib import Path
 
 import analysis_tables
 import call_tables
+import curve_maps
 import curve_tables
 import layer_tables
 import scale_tables
@@ -302,6 +303,7 @@ def main() -> None:
         "fitting": Race.fitting_table,
         "analysis": lambda race: analysis_tables.table(partial(race.reports, "analysis_jobs.py")),
         "curves": lambda race: curve_tables.table(partial(race.reports, "curve_jobs.py")),
+        "maps": lambda _: curve_maps.table(),
         "signals": Race.signal_table,
         "layers": Race.layer_table,
         "scale": Race.scale_tables,

@@ -119,6 +119,21 @@ def test_a_fit_that_runs_away(host_backend, name, loss):
     assert gpulls.curve_fit(model, T, y, p0, loss=loss, bounds=(0, 10 * max(p0))).status < 2
 
 
+@pytest.mark.parametrize("noise", [1e-4, 0.05])
+def test_two_decays_that_merge(rng, noise):
+    """t·exp(−t) is the limit of their difference. One decay is a minimum, for any equal rates."""
+
+    def model(t, height, rate, other, other_rate):
+        return decay(t, height, rate, 0) + decay(t, other, other_rate, 0)
+
+    y = np.sin(T) * np.exp(-T) + noise * normal(rng, (5, 30))
+    assert_array_equal(
+        gpulls.curve_fit(model, T, y, [1, 1, -1, 2], axis=1).status, Status.UNBOUNDED
+    )
+    single = gpulls.curve_fit(model, T, decay(T, 3, 1.5, 0), [1, 1, 1, 2])
+    assert single.status == Status.RANK_DEFICIENT
+
+
 def test_a_minimum_far_along_a_valley_is_no_runaway(rng):
     y = T / (1 + T / 200) + 1e-3 * normal(rng, (20, 30))
     fit = gpulls.curve_fit(lambda t, v, k: v * t / (k + t), T, y, [1, 1], axis=1).check()

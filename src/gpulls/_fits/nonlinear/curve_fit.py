@@ -159,7 +159,7 @@ def curve_fit(
 
 
 def _entries(batch: Batch, method: Recipe, **_: Any) -> int:
-    return batch.m * (6 + len(batch.factors)) + (12 + batch.n) * (batch.n + 2) ** 2 * method.tries
+    return batch.m * (6 + len(batch.factors)) + max(12, batch.n) * (batch.n + 2) ** 2 * method.tries
 
 
 def _run(problems: Problems, method: Recipe, n: int) -> Found:

@@ -18,6 +18,7 @@ from gpulls._pipeline.iterate import narrowed
 from gpulls._portable.elementary import arange, dot, identities, keep, nonzero_or_one
 
 _WAYS_BACK = (1.0, 0.3, 0.1, 0.01)  # shares of the way to the start
+_UNSEEN = 1e-8  # of the data: a smaller change in an exact fit comes from what is left of a 0
 _REVIVALS = 8
 _BESIDE = 1e-4  # of σ: how far from a kink its slopes are taken
 LEVEL = 10 * NEAR  # of σ, for the offset that the best mix of those slopes may leave
@@ -90,7 +91,7 @@ def toward_the_start(job: Workbench, fits: Running, end: Minimum) -> tuple[Probe
     moves.append(xp.sign(fits.start) * xp.sqrt(xp.abs(x * fits.start)))
     points = one_moved(xp, x, [fits.clipped(xp, to) for to in moves])
     losses = job.losses(fits, points, end.gauge)
-    level = end.loss + end.rounding + (NEAR * end.gauge[:, 0]) ** 2
+    level = end.loss + end.rounding + (NEAR * end.gauge[:, 0] + _UNSEEN * end.floor) ** 2
     rises = xp.reshape(losses > level[:, None], (count, len(moves), n))
     is_open = xp.where(way > 0, fits.upper == math.inf, fits.lower == -math.inf)
     return Probe.best(xp, points, losses), is_open & ~rises[:, 0, :] & xp.any(rises, axis=1)

@@ -1,7 +1,8 @@
 """Notices a fit that runs away along a valley, as a decay does that turns into a straight line.
 
 Its derivatives grow ever more parallel, while some parameter grows and its derivative shrinks, or
-the reverse. A fit that drifts among redundant parameters does not do both.
+the reverse; or it grows in a term that others cancel, as the heights of two decays that merge do.
+A fit that drifts among redundant parameters does none of that.
 """
 
 import math
@@ -14,6 +15,7 @@ from gpulls._fits.nonlinear.series import Running, Workbench, chosen
 
 _FIRM, _LEAST_FIRM = 1e-2, 1e-5  # pivots: of a point that is well determined, and the worst that is
 _RUN, _EARLY_RUN = 2.0, 1.4  # by which a parameter must have changed: at the end, and to end early
+_CANCELLING = 10.0  # times the model, for a term that others must cancel
 _ROUND, _FIRST_ROUND = 4, 8  # steps
 _NEGLIGIBLE = 1e-2  # of σ², for the gain of a round
 _WEAK = 300.0  # of σ, for the norm of a model. A stronger signal is worth following to the end
@@ -38,7 +40,8 @@ class Anchor(NamedTuple):
         """(N, n). A parameter that has a bound ahead of it is not running away."""
         growth, fading = xp.abs(here.x / self.x), self.norms / here.norms
         is_open = xp.where(here.x > 0, fits.upper == math.inf, fits.lower == -math.inf)
-        grows = (growth > factor) & (fading > factor) & is_open
+        cancels = xp.abs(here.x) * here.norms > _CANCELLING * here.magnitude[:, None]
+        grows = (growth > factor) & ((fading > factor) | cancels) & is_open
         shrinks = (growth < 1 / factor) & (fading < 1 / factor)
         return grows | (shrinks & (fits.lower < 0) & (fits.upper > 0))
 

@@ -17,23 +17,23 @@ from gpulls._fits.nonlinear.steps import is_pressed
 from gpulls._portable.elementary import Subset
 
 _MOST_RESTARTS = 4
-_UNMOVED = 1e-2  # of σ
+_UNMOVED = 1e-2  # of σ, for a change in the fit that counts as none
 _WORTHWHILE = 1e-3  # of σ², for the gain at a probe
 _LENGTHS = (0.3, 0.03, 1e-3)  # of probes, in σ or in the size of a parameter
 
 
 def settle(job: Workbench, fits: Running, start: Start) -> tuple[Minimum, CovarianceRoot]:
     """`minimise`, with a status that can be trusted."""
-    found, inverse, lower = _judged(job, fits, minimise(job, fits, start))
+    xp, (found, inverse, lower) = job.xp, _judged(job, fits, minimise(job, fits, start))
     for _ in range(_MOST_RESTARTS):
-        if not (some := Subset(job.xp, lower.loss < math.inf)):
+        if not (some := Subset(xp, lower.loss < math.inf)):
             break
-        own, start = among(some, fits), found.as_start()._replace(x=lower.x, steps=found.steps + 1)
-        end, own_inverse, own_lower = _judged(job, own, minimise(job, own, among(some, start)))
-        runs_on = (end.status == NOT_CONVERGED) & (some.take(found.status) == UNBOUNDED)
-        found = placed(
-            some, found, end._replace(status=job.xp.where(runs_on, UNBOUNDED, end.status))
-        )
+        own, last = among(some, fits), among(some, found)
+        start = last.as_start()._replace(x=some.take(lower.x), steps=last.steps + 1)
+        end, own_inverse, own_lower = _judged(job, own, minimise(job, own, start))
+        end = chosen(xp, end.status != NONFINITE, end, last)  # as a derivative may be, at a probe
+        runs_on = (end.status == NOT_CONVERGED) & (last.status == UNBOUNDED)
+        found = placed(some, found, end._replace(status=xp.where(runs_on, UNBOUNDED, end.status)))
         inverse, lower = placed(some, inverse, own_inverse), placed(some, lower, own_lower)
     return found, inverse
 
@@ -66,10 +66,8 @@ def _judged(job: Workbench, fits: Running, end: Minimum) -> tuple[Minimum, Covar
         consider(some, probes.off_a_saddle(*given(some), _LENGTHS[:1]))
     if some := Subset(xp, may_gain & (status != OK) & (status != UNBOUNDED)):
         consider(some, probes.off_a_saddle(*given(some), _LENGTHS))
-    is_flat, effects = (
-        is_free & ~(end.noise < MOST_NOISE),
-        probes.sizes_of(xp, fits, end.x) * end.norms,
-    )
+    is_flat = is_free & ~(end.noise < MOST_NOISE)
+    effects = probes.sizes_of(xp, fits, end.x) * end.norms
     is_faint = is_flat | (is_free & (effects < _UNMOVED * sigma[:, None]))
     if some := Subset(xp, may_look & ((status != OK) | xp.any(is_faint, axis=1))):
         found, is_plateau = probes.toward_the_start(*given(some))
@@ -85,8 +83,8 @@ def _judged(job: Workbench, fits: Running, end: Minimum) -> tuple[Minimum, Covar
         consider(some, found, (probes.LEVEL * sigma / 2) ** 2 + end.rounding)
         status = some.put(status, xp.where(is_minimum, some.take(at_minimum), NOT_CONVERGED))
     is_false = (status == OK) & is_blurred(xp, inverse.root, end.norms, end.noise, end.cancellation)
-    is_blind = (
-        xp.all((is_flat | ~is_free) & (end.x == fits.start), axis=1) & is_deficient & may_gain
-    )
-    is_false = is_false | is_blind | ((status < NONFINITE) & (lower.loss < math.inf))
-    return end._replace(status=xp.where(is_false, NOT_CONVERGED, status)), inverse, lower
+    is_blind = xp.all((is_flat | ~is_free) & (end.x == fits.start), axis=1) & is_deficient
+    is_false = is_false | (is_blind & may_gain) | ((status < NONFINITE) & (lower.loss < math.inf))
+    status = xp.where(is_false, NOT_CONVERGED, status)
+    is_away = may_gain & (status == NOT_CONVERGED) & xp.any(end.has_run, axis=1)
+    return end._replace(status=xp.where(is_away, UNBOUNDED, status)), inverse, lower

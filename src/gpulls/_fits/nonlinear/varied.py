@@ -4,6 +4,7 @@ A model that runs on these is thereby proved not to mix its series. It also shar
 finite differences, as each operation is repeated only for the parameters that it depends on.
 """
 
+import operator
 from collections.abc import Callable, Sequence
 from typing import Any, NoReturn
 
@@ -55,6 +56,9 @@ class Varied(NDArrayOperatorsMixin):
         if not is_allowed:
             _refuse()
         return _each(lambda *arrays: function(*arrays, **keywords), inputs)
+
+    def __pow__(self, exponent: Any) -> "Varied":
+        return _each(operator.pow, [self, exponent])  # which has fast ways that the ufunc lacks
 
     def __getitem__(self, index: Any) -> "Varied":
         if type(index) is not tuple or [*map(type, index)] != [type(...), slice]:
