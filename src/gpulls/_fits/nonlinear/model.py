@@ -32,6 +32,7 @@ Way = Literal["apart", "checked", "loop"]
 
 _WORTH_SHARING = 2000  # values, from which an operation costs more than its call
 _CALLS_BETWEEN_CHECKPOINTS = 16
+_MEND_POINTS = "give each value of y its point in t, or pass the axis of the points as axis="
 _FLOAT = np.dtype(float)
 
 
@@ -111,9 +112,8 @@ class Callee(NamedTuple):
             if count == 1:
                 return self.looped(inputs, x)
             rows = arange(xp, count, like=x)
-            halves = (
-                narrowed((inputs, x), y, count) for y in (rows[: count // 2], rows[count // 2 :])
-            )
+            parts = rows[: count // 2], rows[count // 2 :]
+            halves = (narrowed((inputs, x), part, count) for part in parts)
             return xp.concat([self.values(*half, checks_all) for half in halves])
         if self.way == "checked":
             one = xp.asarray([random.Random(count).randrange(count)], device=self.place.device)
@@ -166,9 +166,10 @@ class Callee(NamedTuple):
     def _called(self, inputs: ModelInputs, x: Array, moved: Sequence[Array] = ()) -> Any:
         xp, (count, n) = self.place.xp, x.shape
 
-        def own(array: Array, others: dict[int, Array] = {}) -> Any:  # noqa: B006
-            copy = array if self.way == "apart" else xp.asarray(array, copy=True)
-            return Varied({0: copy, **others}) if self.way == "apart" else copy
+        def own(array: Array, others: dict[int, Array] | None = None) -> Any:
+            if self.way == "apart":  # which never writes to its arrays
+                return Varied({0: array, **(others or {})})
+            return xp.asarray(array, copy=True)
 
         if self.spreads_points or any(t.shape[0] > 1 for t in inputs.t):
             t = [own(xp.broadcast_to(t, (count, t.shape[1]))) for t in inputs.t]
@@ -254,11 +255,7 @@ class Callee(NamedTuple):
             return values
         pairs = zip(values.shape[::-1], shape[::-1], strict=False)
         if values.ndim > len(shape) or any(own not in (1, wanted) for own, wanted in pairs):
-            mend = "it must give a value for each point of t"
-            if self.form.whole:
-                mend = (
-                    "give each value of y its point in t, or pass the axis of the points as axis="
-                )
+            mend = _MEND_POINTS if self.form.whole else "it must give a value for each point of t"
             raise ValueError(
                 f"{self.name} gave shape {tuple(values.shape)} for a series of {shape[1]} values; "
                 f"{mend}"

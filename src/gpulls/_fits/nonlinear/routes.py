@@ -26,9 +26,8 @@ def routed(
     (callee, first), place, count = found, callee.place, x.shape[0]
     # They are never as many as the points, which would hide a mix-up of the axes.
     rows = [first, count // 2, count - 1, count // 3][: 3 + (inputs.t[0].shape[1] == 3)]
-    inputs, x, bounds = narrowed(
-        (inputs, x, bounds), place.xp.asarray(rows, device=place.device), count
-    )
+    sample = place.xp.asarray(rows, device=place.device)
+    inputs, x, bounds = narrowed((inputs, x, bounds), sample, count)
     x = _varied(place.xp, x, *bounds) if bounds else x
     ways: list[Way] = ["apart", "checked"] if place.xp is np or place.is_cuda else ["checked"]
     refusal = None

@@ -56,13 +56,9 @@ class Fitted(NamedTuple):
 
 
 def measure_for(loss: str) -> Measure:
-    return (
-        Squares()
-        if loss == "linear"
-        else _COUNTS[0]
-        if loss == "poisson"
-        else Robust(Loss.usual(loss))
-    )
+    if loss == "poisson":
+        return _COUNTS[0]
+    return Squares() if loss == "linear" else Robust(Loss.usual(loss))
 
 
 def fit_all(job: Workbench, fits: Running, tries: int, is_absolute: bool) -> Fitted:
@@ -78,26 +74,18 @@ def fit_all(job: Workbench, fits: Running, tries: int, is_absolute: bool) -> Fit
     elif isinstance(measure, Robust) and measure != lead:
         end = _after_huber(job, measure, fits, end)
     if tries > 1:
-        fits, end, inverse = narrowed(
-            (fits, end, inverse), _best(job, fits, end, tries), end.x.shape[0]
-        )
+        best = _best(job, fits, end, tries)
+        fits, end, inverse = narrowed((fits, end, inverse), best, end.x.shape[0])
     sigma = xp.sqrt(end.rss / (fits.dof + inverse.lack))
     if isinstance(measure, Robust):
         end, inverse, sigma = _with_robust_errors(job, measure.loss, fits, end)
-    dof = fits.dof + inverse.lack
-    if is_absolute:
-        efficiency = EFFICIENCIES[measure.loss.name] if isinstance(measure, Robust) else 1
-        sigma, inverse = (
-            xp.ones_like(dof),
-            inverse._replace(root=inverse.root / math.sqrt(efficiency)),
-        )
-    else:
-        sigma = xp.where(dof > 0, sigma, math.nan)
+    dof, root = fits.dof + inverse.lack, inverse.root
+    sigma = xp.ones_like(dof) if is_absolute else xp.where(dof > 0, sigma, math.nan)
+    if is_absolute and isinstance(measure, Robust):
+        root = root / math.sqrt(EFFICIENCIES[measure.loss.name])
     sizes = sizes_for(xp, end.x, end.reach) * share_of_size(job, True)
     nudges = Stencil.around(xp, end.x, 2 * sizes, fits, False).first - end.x
-    return Fitted(
-        end.x, end.rss, end.steps, end.status, inverse.root, sigma, dof, end.reach, nudges
-    )
+    return Fitted(end.x, end.rss, end.steps, end.status, root, sigma, dof, end.reach, nudges)
 
 
 def _after_huber(job: Workbench, measure: Robust, fits: Running, end: Minimum) -> Minimum:
@@ -139,16 +127,13 @@ def _best(job: Workbench, fits: Running, end: Minimum, tries: int) -> Array:
     xp, count = job.xp, end.x.shape[0] // tries
 
     def by_series(x: Array) -> Array:
-        return xp.reshape(
-            xp.where((x < math.inf) & (end.status != NONFINITE), x, math.inf), (tries, count)
-        ).mT
+        is_known = (x < math.inf) & (end.status != NONFINITE)
+        return xp.reshape(xp.where(is_known, x, math.inf), (tries, count)).mT
 
     losses, own = by_series(end.rss), arange(xp, count, like=end.x)
     if isinstance(job.measure, Robust):  # all by the gauge of the one with the least scatter
-        gauge = xp.take(
-            end.gauge, xp.argmin(by_series(end.gauge[:, 0]), axis=1) * count + own, axis=0
-        )
-        x = xp.reshape(end.x, (tries, count, -1))
+        tightest = xp.argmin(by_series(end.gauge[:, 0]), axis=1) * count + own
+        gauge, x = xp.take(end.gauge, tightest, axis=0), xp.reshape(end.x, (tries, count, -1))
         losses = by_series(xp.reshape(job.losses(within(slice(count), fits), x, gauge).mT, (-1,)))
     is_minimum = xp.reshape(end.status < NONFINITE, (tries, count)).mT
     is_ruled_out = ~is_minimum & xp.any(is_minimum, axis=1, keepdims=True)
@@ -170,8 +155,5 @@ def _with_robust_errors(
         return Values(robust_sigma(xp, loss, series, residuals, gauge[:, 0], within(span, fits)))
 
     status = xp.where((end.status == OK) & (inverse.lack > 0), RANK_DEFICIENT, end.status)
-    return (
-        end._replace(rss=here.rss, status=status),
-        inverse,
-        job.in_blocks(fits.rows, 4, sigma_of).x,
-    )
+    sigma = job.in_blocks(fits.rows, 4, sigma_of).x
+    return end._replace(rss=here.rss, status=status), inverse, sigma
