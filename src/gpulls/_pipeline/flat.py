@@ -157,7 +157,7 @@ def _side_by_side(
         return int(count - late.size)
 
     def again(span: Index) -> int:
-        found = paced(batch.gather(own := stragglers[span], place), Pace(0, may_wait=False))
+        found = paced(batch.gather(own := stragglers[span], place), Pace(own.size, may_wait=False))
         patch(outputs.arrays, (*map(place.put, batch.locate(own)), ...), found)
         return int(own.size)
 

@@ -201,7 +201,7 @@ def _solve(
         return None, ~iteration.active[:, 0]
 
     # The functions take the whole batch, so no problem is dropped.
-    ended, pace = ~iteration.active[:, 0], Pace(0, may_wait=False)
+    ended, pace = ~iteration.active[:, 0], Pace(iteration.active.shape[0], may_wait=False)
     iterate(None, None, step, maxiter, ended=ended, may_narrow=lambda *_: False, pace=pace)
 
     y = keep(xp, ~iteration.failed, iteration.x)
