@@ -59,18 +59,19 @@ def _race(rows: list[Row]) -> Iterator[str]:
                 f"{shape} {dtype}",
                 figure(ours),
                 figure(_each(cells, "resident", "kernel_seconds")),
-                figure(_each(cells, "jit")),
                 _marked(copy_share, _least_copy_share(shape)),
                 _marked(_ratio(stable, ours), _LEAST_LEAD),
                 figure(_ratio(_each(cells, "normal equations"), ours)),
                 figure(_ratio(_each(cells, "cpu"), ours)),
                 _marked(host_share, _LEAST_PINNED_SHARE),
                 _marked(_ratio(_each(cells, "auto"), _each(cells, "cpu")), most=_MOST_AUTO),
+                figure(_each(cells, "jit")),
             ]
         )
-    heads = ["`lstsq`", "ns", "in its kernel", "under `jax.jit`", "share of the copy rate"]
+    heads = ["`lstsq`", "ns", "in its kernel", "share of the copy rate"]
     heads += ["times the best stable peer", "the normal equations", "the CPU"]
-    yield markdown([*heads, "host data, share of the pinned rate", "auto over CPU"], lines)
+    heads += ["host data, share of the pinned rate", "auto over CPU", "ns under `jax.jit`"]
+    yield markdown(heads, lines)
 
 
 def _fits(rows: list[Row]) -> str:

@@ -67,10 +67,14 @@ def line(t, level, slope, bend):
     return level + slope * t + bend * t**2
 
 
+def line_jac(t, *_):
+    return [1, t]
+
+
 def _curve_fit(start, most, bend, **rest):
-    return gpulls.curve_fit(
-        line, p0=[start, 1], bounds=(None, [most, 9]), args={"bend": bend}, **rest
-    )
+    """With a `jac`, as finite differences round differently on each device."""
+    own = {"bounds": (None, [most, 9]), "args": {"bend": bend}, "jac": line_jac}
+    return gpulls.curve_fit(line, p0=[start, 1], **own, **rest)
 
 
 def _constrained(lower, **rest):

@@ -113,7 +113,7 @@ def test_a_model_of_scipys(rng, name):
 
 
 @pytest.mark.parametrize("device", ["cpu", pytest.param("cuda", marks=pytest.mark.cuda)])
-@pytest.mark.parametrize("name", ["in place", "keepdims", "math", "convolve", "mesh", "edges"])
+@pytest.mark.parametrize("name", ["operators", "keepdims", "math", "convolve", "mesh", "edges"])
 def test_the_routes_on_each_device(rng, name, device):
     if device == "cuda":
         need_gpu()

@@ -91,7 +91,7 @@ def test_the_figures_of_the_summary(part):
     rows = [
         cell | sizes | {"name": x, "seconds": y, "kernel_seconds": 1e-4} for x, y in times.items()
     ]
-    peers = {"gelsBatched": 1e-4, "lineax": 9e-4, "normal equations": 4e-5}
+    peers = {"gelsBatched": 1e-4, "lineax": 9e-4, "normal equations": 4e-5, "jit": 3e-5}
     rows += [cell | {"name": x, "seconds": y, "problems": 1e5} for x, y in peers.items()]
     rows += [cell | {"name": "torch.linalg.lstsq", "error": "Traceback\nOutOfMemoryError"}]
     rows += [
@@ -101,7 +101,8 @@ def test_the_figures_of_the_summary(part):
     report = dict.fromkeys(("card", "host", "commit", "date"), "?") | {"is_measurement": True}
     report["steps"] = {"race": {"status": "failed", "seconds": 1, "rows": rows}}
     text = part("summary").summary(report)
-    assert "| 8×3 float64 | 0.200 | 0.100 | 0.500 ! | 5.00 | 2.00 | 20.0 | 0.800 | 1.25 ! |" in text
+    row = "| 8×3 float64 | 0.200 | 0.100 | 0.500 ! | 5.00 | 2.00 | 20.0 | 0.800 | 1.25 ! | 0.300 |"
+    assert row in text
     assert "torch.linalg.lstsq: OutOfMemoryError" in text
     assert "NO MEASUREMENT" not in text
     assert "NO MEASUREMENT" in part("summary").summary(report | {"is_measurement": False})

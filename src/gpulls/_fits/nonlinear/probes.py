@@ -88,12 +88,12 @@ def toward_the_start(job: Workbench, fits: Running, end: Minimum) -> tuple[Probe
     xp, (count, n), x, way = job.xp, end.x.shape, end.x, end.x - fits.start
     ahead = xp.maximum(xp.minimum(xp.abs(x), xp.abs(way)) / 2, NEAR * xp.abs(way))
     moves = [x + xp.sign(way) * ahead, *(x - share * way for share in _WAYS_BACK)]
-    moves.append(xp.sign(fits.start) * xp.sqrt(xp.abs(x * fits.start)))
+    moves.append(xp.sign(fits.start) * xp.sqrt(xp.abs(x)) * xp.sqrt(xp.abs(fits.start)))
     points = one_moved(xp, x, [fits.clipped(xp, to) for to in moves])
     losses = job.losses(fits, points, end.gauge)
     level = end.loss + end.rounding + (NEAR * end.gauge[:, 0] + _UNSEEN * end.floor) ** 2
     rises = xp.reshape(losses > level[:, None], (count, len(moves), n))
-    is_open = xp.where(way > 0, fits.upper == math.inf, fits.lower == -math.inf)
+    is_open = xp.where(way > 0, fits.upper == math.inf, (way < 0) & (fits.lower == -math.inf))
     return Probe.best(xp, points, losses), is_open & ~rises[:, 0, :] & xp.any(rises, axis=1)
 
 

@@ -4,11 +4,13 @@ import numpy as np
 
 from gpulls._core.arrays import Array, Namespace, is_array, to_numpy
 from gpulls._core.callbacks import NeedsHostError, for_place
+from gpulls._core.devices import HOST
 from gpulls._core.precision import precision_of
 from gpulls._core.threads import checkpoint
 from gpulls._fits.nonlinear.model import Callee, ModelInputs, Way, one_at_a_time
 from gpulls._fits.nonlinear.watch import current_watch
 from gpulls._pipeline.iterate import narrowed
+from gpulls._pipeline.trees import map_arrays
 
 _VARIATION = 0.03  # of each parameter, from one series of a check to the next
 _FIRST_TRIES = 8  # series, before a batch of one is tried in the place of scalars
@@ -28,7 +30,12 @@ def routed(
     rows = [first, count // 2, count - 1, count // 3][: 3 + (inputs.t[0].shape[1] == 3)]
     sample = place.xp.asarray(rows, device=place.device)
     inputs, x, bounds = narrowed((inputs, x, bounds), sample, count)
-    x = _varied(place.xp, x, *bounds) if bounds else x
+    return _fastest(callee, inputs, _varied(place.xp, x, *bounds) if bounds else x)
+
+
+def _fastest(callee: Callee, inputs: ModelInputs, x: Array) -> Callee:
+    """By its values for these few series."""
+    place = callee.place
     ways: list[Way] = ["apart", "checked"] if place.xp is np or place.is_cuda else ["checked"]
     refusal = None
     for way, spreads in ((way, spreads) for way in ways for spreads in (False, True)):
@@ -44,8 +51,10 @@ def routed(
             continue
         if trial.agrees(inputs, x, values):
             return trial
-    if refusal:
-        raise refusal
+    if refusal:  # which is no loss for a model that would take the loop on the host too
+        on_host = map_arrays(lambda _, y: to_numpy(y), (inputs, x))
+        if _fastest(callee._replace(place=HOST), *on_host).way != "loop":
+            raise refusal
     return callee
 
 
