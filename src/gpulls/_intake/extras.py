@@ -44,10 +44,8 @@ class Extras:
         self.arrays: dict[str, tuple[Array, ...]] = {}  # each (*grid, core), of any broadcast grid
 
     def add(self, entry: Entry, given: Any) -> None:
-        name, is_real = (
-            entry.label,
-            entry.kind in ("real", "deviations") or not self.batch.precision.complex,
-        )
+        name = entry.label
+        is_real = entry.kind in ("real", "deviations") or not self.batch.precision.complex
         read = read_real if is_real else read_argument
         is_number = type(given) is float or (type(given) is int and abs(given) < LARGEST_EXACT)
         if is_number and entry.kind != "keys":

@@ -46,9 +46,7 @@ def cancellation_of(job: Workbench, here: Linearised) -> Array:
 
 
 class CovarianceRoot(NamedTuple):
-    root: (
-        Array  # (N, n, n): root·rootᵀ = (JᵀJ)⁻¹, with a row of NaN for each undetermined parameter
-    )
+    root: Array  # (N, n, n): root·rootᵀ = (JᵀJ)⁻¹, with NaN in the row of an undetermined parameter
     lack: Array  # of rank, as a float
 
 
@@ -58,10 +56,7 @@ def inverse_root(
     """A parameter that the bounds fix has a row of zeros."""
     engine, xp, n = job.engine, job.xp, r.shape[1]
     is_flat = ~is_fixed & ~(noise < MOST_NOISE)
-    if some := Subset(xp, xp.any(is_held := is_fixed | is_flat, axis=1)):
-        free = keep(xp, ~some.take(is_held)[:, None, :], some.take(r))
-        given = free, xp.zeros_like(some.take(norms)), some.take(is_held)
-        r = some.put(r, triangles.reduce(engine, *triangles.with_diagonal(engine, *given)).r)
+    r = triangles.holding(engine, r, xp.zeros_like(norms), is_held := is_fixed | is_flat)[0]
     inverse = keep(xp, ~is_held[:, :, None], substitute(engine, r, identities(xp, n, like=r)))
     noise, lack = keep(xp, ~is_held, noise), xp.sum(xp.astype(is_flat, r.dtype), axis=1)
     if some := Subset(xp, ~(dot(xp, noise, xp.sqrt(dot(xp, inverse, inverse))) < MOST_NOISE)):

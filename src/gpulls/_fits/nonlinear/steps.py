@@ -60,24 +60,19 @@ def propose(
     is_held = is_flat | is_pressed(xp, fits, x, gradient) if job.is_bounded else is_flat
     shares = here.norms / (scales := nonzero_or_one(xp, scales))
     if xp.any(is_held):
-        some = Subset(xp, xp.any(is_held, axis=1))
-        own = some.take(is_held)
-        free = keep(xp, ~own[:, None, :], some.take(r))
-        found = triangles.reduce(engine, *triangles.with_diagonal(engine, free, some.take(c), own))
-        r, c = some.put(r, found.r), some.put(c, found.c)
+        r, c = triangles.holding(engine, r, c, is_held)
         gradient, shares = keep(xp, ~is_held, gradient), xp.where(is_held, 1.0, shares)
     pivots = [xp.abs(r[:, j, j]) for j in range(x.shape[1])]
     z, damping = _within_radius(engine, r := r * shares[:, None, :], c, region)
     z, is_cut = keep(xp, ~is_held & xp.isfinite(z), z), xp.zeros_like(damping, dtype=xp.bool)
     trial = x + z / scales
-    if job.is_bounded and xp.any(
-        is_cut := xp.any(
-            _is_past(trial, *(box := _box(xp, fits, here, region.margin[:, None]))), axis=1
-        )
-    ):
-        some, limits = Subset(xp, is_cut), (xp.where(is_held, x, bound) for bound in box)
-        given = r, c, damping, x, scales, *limits
-        trial = some.put(trial, _within_bounds(engine, *map(some.take, given)))
+    if job.is_bounded:
+        lower, upper = _box(xp, fits, here, region.margin[:, None])
+        is_cut = xp.any((trial < lower) | (trial > upper), axis=1)
+        if some := Subset(xp, is_cut):
+            limits = (xp.where(is_held, x, bound) for bound in (lower, upper))
+            given = r, c, damping, x, scales, *limits
+            trial = some.put(trial, _within_bounds(engine, *map(some.take, given)))
     z = (trial - x) * scales
     fitted = dot(xp, r, z[:, None, :])
     slope = dot(xp, fitted, c)
@@ -92,10 +87,6 @@ def undamped(
     """Where the step of Gauss and Newton leads, with no trust region."""
     region = Region(*(job.xp.full_like(here.loss, x) for x in (math.inf, 0.0, margin)))
     return propose(job, fits, here, is_held, here.norms, region).x
-
-
-def _is_past(x: Array, lower: Array, upper: Array) -> Array:
-    return (x < lower) | (x > upper)
 
 
 def _box(xp: Namespace, fits: Running, here: Linearised, margin: Array) -> tuple[Array, Array]:

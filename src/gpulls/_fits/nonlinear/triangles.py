@@ -7,7 +7,7 @@ from gpulls._core.status import OK
 from gpulls._dispatch.engine import Engine
 from gpulls._dispatch.systems.routes import reduced
 from gpulls._linalg.inverse import batch_of
-from gpulls._portable.elementary import diagonal_matrix, dot, nonzero_or_one, zeros
+from gpulls._portable.elementary import Subset, diagonal_matrix, dot, keep, nonzero_or_one, zeros
 from gpulls._portable.scaling import shift
 
 
@@ -40,3 +40,14 @@ def with_diagonal(engine: Engine, r: Array, c: Array, diagonal: Array) -> tuple[
     xp = engine.place.xp
     below = diagonal_matrix(xp, xp.broadcast_to(diagonal, c.shape), like=r)
     return xp.concat([r, below], axis=1), xp.concat([c, xp.zeros_like(c)], axis=1)
+
+
+def holding(engine: Engine, r: Array, c: Array, is_held: Array) -> tuple[Array, Array]:
+    """r and c, with a column of the identity for each parameter that is held."""
+    xp = engine.place.xp
+    if not (some := Subset(xp, xp.any(is_held, axis=1))):
+        return r, c
+    own = some.take(is_held)
+    free = keep(xp, ~own[:, None, :], some.take(r))
+    found = reduce(engine, *with_diagonal(engine, free, some.take(c), own))
+    return some.put(r, found.r), some.put(c, found.c)
