@@ -37,7 +37,7 @@ class Precision(NamedTuple):
 
 
 _PRECISIONS = [[Precision(double, kind) for double in (False, True)] for kind in (False, True)]
-DOUBLE = Precision(double=True, complex=False)
+SINGLE, DOUBLE = Precision(double=False, complex=False), Precision(double=True, complex=False)
 
 
 def precision_of(x: Array) -> Precision:

@@ -36,8 +36,12 @@ def attempted(
     attempt: Attempt,
     careful: Compute,
     most: Callable[[], int] | None = None,
+    gathers_many: bool = False,
 ) -> Iterator[int]:
-    """`careful` takes any batch whole, and yields counts. `most` gives the size of a chunk."""
+    """`careful` takes any batch whole, and yields counts. `most` gives the size of a chunk.
+
+    With `gathers_many`, it gets the problems that are left in chunks as large as a kernel's.
+    """
     fields = box.outputs.fields
     again = functools.partial(answers_of, compute=careful, fields=fields)
 
@@ -45,7 +49,7 @@ def attempted(
         left = attempt(engine, part, out := box.out or allocate(engine.place, part.grid, fields))
         if leaves_most(part, left):
             return careful(engine, part, box._replace(out=None))
-        solve_again(engine, part.apart(), left, again, out)
+        solve_again(engine, part.apart(), left, again, out, gathers_many)
         return out
 
     how = in_place(engine, batch, box)
@@ -89,10 +93,16 @@ def answers_of(engine: Engine, batch: Batch, compute: Compute, fields: Record) -
 
 
 def solve_again(
-    engine: Engine, batch: Batch, left: Array, solve: Callable[[Engine, Batch], Record], out: Record
+    engine: Engine,
+    batch: Batch,
+    left: Array,
+    solve: Callable[[Engine, Batch], Record],
+    out: Record,
+    gathers_many: bool = False,
 ) -> None:
     """Replace the answers of the matrices at these flat NumPy indices, a chunk at a time."""
-    for matrices, rest in engine.portable().gathered(batch, left) if left.size else ():
+    gatherer = engine if gathers_many else engine.portable()
+    for matrices, rest in gatherer.gathered(batch, left) if left.size else ():
         where = batch.locate(matrices)
         shape = (len(matrices),) * bool(where) + batch.rhs_grid
         found = tuple(

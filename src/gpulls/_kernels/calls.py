@@ -25,6 +25,7 @@ class Call(NamedTuple):
     arrays: Mapping[str, Array | None]
     settings: Mapping[str, float] = {}  # the options and scalars
     sharing: Sharing | None = None
+    source: str = ""  # for CUDA, which goes before the kernel's own
 
     def worst_status(self) -> int:
         """After the call. On a GPU, this waits."""
@@ -100,7 +101,10 @@ class Kernels(ABC):
             arrays.append(x)
         layouts = tuple([None if x is None else (x.shape, x.strides, x.dtype) for x in arrays])
         rest = tuple(call.settings.items()), call.sharing, self._lanes(call)
-        return arrange(call.kernel, call.precision, layouts, *rest), tuple(arrays)
+        jobs = arrange(call.kernel, call.precision, layouts, *rest)
+        return [x._replace(source=call.source) for x in jobs] if call.source else jobs, tuple(
+            arrays
+        )
 
     def run(self, call: Call) -> None:
         jobs, arrays = self.prepare(call)

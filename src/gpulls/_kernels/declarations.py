@@ -33,6 +33,7 @@ class Forms(NamedTuple):
     columns: int = 0  # the largest n for which a thread keeps the work space in registers
     numbers: int = 0  # the most real numbers in that, where it does not fold
     unrolled: int = 0  # the largest n for which its loops unroll over shared memory
+    traced: bool = False  # whether each call brings source of its own, and a thread has a problem
 
 
 class Kernel(NamedTuple):

@@ -46,6 +46,7 @@ class Job(NamedTuple):
     axes: list[Axis]
     cores: list[Shape]  # by operand: the strides within a problem
     packed: bytes  # the kernel's Call, with each address counted from the start of its array
+    source: str = ""  # as in `Call`
 
     def __hash__(self) -> int:
         return hash(self.packed)

@@ -5,7 +5,7 @@ import math
 import operator
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -90,24 +90,37 @@ def coordinates(engine: Engine, batch: Batch, scales: Sequence[Scale]) -> tuple[
     return tuple(batch.flat(scale.numbers(engine.place.put(t))) for scale, t in pairs)
 
 
-def load(
-    engine: Engine, batch: Batch, scales: Sequence[Scale], extras: Sequence[tuple[Entry, int]]
-) -> tuple[Chunk, Array]:
-    """All the problems, and the status that their data give them. Only those that are OK are clean.
+class Unchecked(NamedTuple):
+    """As in `Chunk`, but with any gaps and bad data, for a kernel that finds those itself."""
 
-    The batch's factors are a coordinate for each of the scales, and then so many arrays for each of
-    the extras.
-    """
-    place, xp, flat = engine.place, engine.place.xp, batch.flat
-    t, factors = coordinates(engine, batch, scales), iter(batch.factors[len(scales) :])
-    a = None if scales else flat(place.put(batch.a, batch.precision))
-    y = in_c_order(xp, xp.reshape(batch.load_each(place, batch.b), (-1, batch.m)))
+    t: tuple[Array, ...]
+    weights: Array | None
+    extras: dict[str, Array]
+
+
+def load_unchecked(
+    engine: Engine, batch: Batch, scales: Sequence[Scale], extras: Sequence[tuple[Entry, int]]
+) -> Unchecked:
+    """The batch's factors are a coordinate for each of the scales, and then so many arrays for each
+    of the extras."""
+    place, xp, factors = engine.place, engine.place.xp, iter(batch.factors[len(scales) :])
     more = {x.name: _extra(engine, batch, x, [next(factors) for _ in range(n)]) for x, n in extras}
-    by_row = [x.name for x, _ in extras if x.in_rows and x.kind not in ("keys", "deviations")]
-    weights = None if (weights := batch.weights_with_masks(place)) is None else flat(weights)
+    weights = None if (weights := batch.weights_with_masks(place)) is None else batch.flat(weights)
     for sigma in (more.pop(x.name) for x, _ in extras if x.kind == "deviations"):
         own = keep(xp, ~(xp.isnan(sigma) & batch.omit_nan), sigma**-2.0)
         weights = own if weights is None else keep(xp, weights != 0, own)
+    return Unchecked(coordinates(engine, batch, scales), weights, more)
+
+
+def load(
+    engine: Engine, batch: Batch, scales: Sequence[Scale], extras: Sequence[tuple[Entry, int]]
+) -> tuple[Chunk, Array]:
+    """All the problems, and the status that their data give them. Only those that are OK are clean."""
+    place, xp, flat = engine.place, engine.place.xp, batch.flat
+    t, weights, more = load_unchecked(engine, batch, scales, extras)
+    a = None if scales else flat(place.put(batch.a, batch.precision))
+    y = in_c_order(xp, xp.reshape(batch.load_each(place, batch.b), (-1, batch.m)))
+    by_row = [x.name for x, _ in extras if x.in_rows and x.kind not in ("keys", "deviations")]
     status = xp.zeros(y.shape[0], dtype=xp.int8, device=place.device)
 
     columns = [x for x in (a, y, *t, *map(more.get, by_row)) if x is not None]

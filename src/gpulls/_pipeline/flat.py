@@ -1,8 +1,9 @@
 """Runs a fit that holds only mathematics: chunks, threads, statuses and precision are done here."""
 
+import functools
 import math
 from collections.abc import Callable, Iterator, Mapping
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -17,14 +18,18 @@ from gpulls._core.status import BLANKS, NONFINITE, NOT_CONVERGED, OK, UNBOUNDED
 from gpulls._core.threads import in_threads
 from gpulls._dispatch.engine import Engine
 from gpulls._dispatch.placement import MOST_SIDE_BY_SIDE, Effort
-from gpulls._dispatch.runner import Box, Cut, run, walk
+from gpulls._dispatch.runner import Box, Compute, Cut, run, walk
 from gpulls._intake.problems import check_columns
-from gpulls._pipeline.chunk import Chunk, load
+from gpulls._pipeline.chunk import Chunk, Unchecked, load, load_unchecked
 from gpulls._pipeline.fit import Found, Problems
 from gpulls._pipeline.iterate import Pace, current_pace
 from gpulls._portable.elementary import Subset, nan_unless
 
 _REWEIGHTING = Effort(times=250, launches=3400)
+
+Loader: TypeAlias = Callable[[Engine, Batch], Unchecked]
+# Runs a kernel on a batch, and the careful code on the problems that it leaves. Yields counts.
+KernelFirst: TypeAlias = Callable[[Engine, Batch, Box, Loader, Compute], Iterator[int]]
 
 
 def of_a_few_solves(batch: Batch, copies_matrix: bool = False, **_: Any) -> int:
@@ -37,6 +42,7 @@ def flat(
     solve: Callable[..., Found],
     entries: Callable[..., int] = of_a_few_solves,
     effort: Effort = _REWEIGHTING,
+    fused: KernelFirst | None = None,
 ) -> Callable[..., Record]:
     """The `run` of a fit, from `solve(chunk, **options)`, which works in double precision.
 
@@ -63,8 +69,11 @@ def flat(
 
         size = entries(batch, **options) * wide.precision.itemsize
 
-        def steps(engine: Engine, batch: Batch, box: Box) -> Iterator[int]:
+        def careful(engine: Engine, batch: Batch, box: Box) -> Iterator[int]:
             return _side_by_side(engine, batch, box, solved, size)
+
+        loader = functools.partial(load_unchecked, scales=scales, extras=counts)
+        steps: Compute = (lambda *given: fused(*given, loader, careful)) if fused else careful
 
         return run(
             wide, outputs, problems.device, batch.tolerances(None), steps, None, effort=effort

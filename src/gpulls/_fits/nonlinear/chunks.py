@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from gpulls._core.arrays import Array, Namespace, device_of
 from gpulls._core.callbacks import NeedsHostError
-from gpulls._core.precision import precision_of
+from gpulls._core.precision import SINGLE, precision_of
 from gpulls._core.status import INFEASIBLE, NONFINITE, OK
 from gpulls._fits.constrained.chunks import judge_bounds
 from gpulls._fits.nonlinear.losses import Observed
@@ -23,7 +23,6 @@ from gpulls._portable.elementary import (
     Subset,
     arange,
     count,
-    diagonal_matrix,
     dot,
     keep,
     nan_unless,
@@ -78,15 +77,21 @@ def fit_chunk(chunk: Chunk, method: Recipe, n: int, may_move: bool) -> Found:
     return _outputs(chunk, found, unit, method) | {"looped": xp.full_like(status, int(is_looped))}
 
 
-def _tries(xp: Namespace, fits: Running, method: Recipe) -> Running:
-    """All the series for the first combination of starts, then all for the second, and so on."""
-    (size, n), lower, upper, x = fits.start.shape, fits.lower, fits.upper, fits.start
-    columns = arange(xp, n, like=x)
-    for j in method.unset:  # as SciPy starts it
+def default_starts(
+    xp: Namespace, x: Array, lower: Array, upper: Array, unset: tuple[int, ...]
+) -> Array:
+    """A parameter that has been given no start gets the one that SciPy would give it."""
+    for j in unset:
         inside = xp.where(lower > -math.inf, lower / 2 + upper / 2, upper - 1)
         inside = xp.where(upper < math.inf, inside, lower + 1)
-        x = xp.where((columns == j) & xp.isfinite(inside), inside, x)
-    fits = fits._replace(start=x)
+        x = xp.where((arange(xp, x.shape[1], like=x) == j) & xp.isfinite(inside), inside, x)
+    return x
+
+
+def _tries(xp: Namespace, fits: Running, method: Recipe) -> Running:
+    """All the series for the first combination of starts, then all for the second, and so on."""
+    x = default_starts(xp, fits.start, fits.lower, fits.upper, method.unset)
+    size, columns, fits = x.shape[0], arange(xp, x.shape[1], like=x), fits._replace(start=x)
     if method.starts:
         places = arange(xp, size * method.tries, like=x)
         fits = narrowed(fits, places % size, size)
@@ -128,6 +133,21 @@ def _checked(job: Workbench, fits: Running, method: Recipe) -> tuple[Workbench, 
     return job, found
 
 
+def widened(
+    xp: Namespace, x: Array, stderr: Array, cov: Array, reach: Array
+) -> tuple[Array, Array]:
+    """The errors of parameters that are to be rounded to single precision."""
+    rounding = xp.abs(xp.astype(xp.astype(x, xp.float32), x.dtype) - x)
+    if not xp.any(is_coarse := rounding > stderr):
+        return stderr, cov
+    is_usual = rounding <= SINGLE.epsilon * xp.abs(x)  # and no overflow or underflow
+    if xp.any(is_coarse & is_usual & (rounding > _SHOWS * SINGLE.epsilon * reach)):
+        current_watch.get().has_rounded = True
+    rounding = keep(xp, is_coarse, rounding)
+    unit = xp.eye(x.shape[-1], dtype=xp.bool, device=device_of(x))
+    return xp.hypot(stderr, rounding), cov + keep(xp, unit, rounding[..., None] ** 2)
+
+
 def _outputs(chunk: Chunk, found: Fitted, unit: Array, method: Recipe) -> Found:
     xp, x = chunk.xp, found.x
     sigma = found.sigma / unit if method.is_absolute else found.sigma
@@ -135,15 +155,8 @@ def _outputs(chunk: Chunk, found: Fitted, unit: Array, method: Recipe) -> Found:
     wide_cov = cov = root @ root.mT
     peaks = xp.max(xp.abs(root), axis=2, keepdims=True) + xp.finfo(x.dtype).smallest_normal
     stderr = peaks[:, :, 0] * xp.sqrt(dot(xp, root / peaks, root / peaks))
-    if (epsilon := chunk.epsilons[1]) > xp.finfo(x.dtype).eps:
-        rounding = xp.abs(xp.astype(xp.astype(x, xp.float32), x.dtype) - x)
-        if xp.any(is_coarse := rounding > stderr):
-            is_usual = rounding <= epsilon * xp.abs(x)  # and no overflow or underflow
-            if xp.any(is_coarse & is_usual & (rounding > _SHOWS * epsilon * found.reach)):
-                current_watch.get().has_rounded = True
-            rounding = keep(xp, is_coarse, rounding)
-            stderr = xp.hypot(stderr, rounding)
-            cov = cov + diagonal_matrix(xp, rounding**2, like=cov)
+    if chunk.epsilons[1] > xp.finfo(x.dtype).eps:
+        stderr, cov = widened(xp, x, stderr, cov, found.reach)
     constants = chunk.extras.get("args", x[:, :0])
     return {
         "params": x,

@@ -9,6 +9,7 @@ from gpulls._core.checks import check_choice, check_count, check_flag, check_int
 from gpulls._core.devices import wanted_device
 from gpulls._dispatch.placement import Effort
 from gpulls._fits.nonlinear.chunks import Recipe, fit_chunk
+from gpulls._fits.nonlinear.fused import Fused
 from gpulls._fits.nonlinear.parameters import Function, read_parameters
 from gpulls._fits.nonlinear.points import SeriesAxes, arranged
 from gpulls._fits.nonlinear.result import CurveFitResult
@@ -19,7 +20,7 @@ from gpulls._pipeline.flat import flat
 
 CurveLoss = Literal["linear", "huber", "bisquare", "l1", "poisson"]
 _MOST_STEPS, _TOLERANCE = 500, 1e-7
-_EFFORT = Effort(times=500, launches=6000)
+_EFFORT, _FUSED_EFFORT = Effort(times=500, launches=6000), Effort(times=30, launches=1)
 _DIFFERENCES = ("2-point", "3-point", "cs")  # SciPy's words for a jac that it finds itself
 
 
@@ -168,7 +169,8 @@ def _run(problems: Problems, method: Recipe, n: int) -> Found:
         raise TypeError('y must be real for loss="poisson"; fit its magnitude, or by least squares')
     may_move = wanted_device(problems.device) == "auto"
     with watching(is_outermost=False):
-        run = flat(fit_chunk, _entries, _EFFORT)
+        fused = Fused.of(problems, method, n)
+        run = flat(fit_chunk, _entries, _FUSED_EFFORT if fused else _EFFORT, fused)
         found: Found = run(problems, method=method, n=n, may_move=may_move)._asdict()
     kind = "complex" if is_complex else "counts" if method.loss == "poisson" else "real"
     found |= {

@@ -147,14 +147,15 @@ class Callee(NamedTuple):
         found = self.values(inputs.repeated(xp, k), xp.reshape(x, (k * count, n)))
         return xp.reshape(found, (k, count, found.shape[1]))
 
-    def agrees(self, inputs: ModelInputs, x: Array, found: Array) -> bool:
-        """Whether these are the values that each series has alone."""
+    def agrees(self, inputs: ModelInputs, x: Array, found: Array, terms: Any = 0.0) -> bool:
+        """Whether these are the values that each series has alone, but for rounding. That is in
+        proportion to the largest of them, and to the size of any `terms` that they are sums of."""
         xp, alone = self.place.xp, self.looped(inputs, x)
         if (present := inputs.present) is not None:
             present = present[:, None, :] if self.name == "jac" else present
             alone, found = keep(xp, present, alone), keep(xp, present, found)
         size = xp.max(keep(xp, xp.isfinite(alone), xp.abs(alone)), axis=-1, keepdims=True)
-        allowed = self.epsilon**0.7 * size + xp.finfo(size.dtype).smallest_normal
+        allowed = self.epsilon**0.7 * (size + terms) + xp.finfo(size.dtype).smallest_normal
         is_same = xp.abs(found - alone) <= allowed
         return bool(xp.all(is_same | ~(xp.isfinite(alone) | xp.isfinite(found))))
 

@@ -1,7 +1,7 @@
 """What `curve_fit` returns."""
 
 import textwrap
-from typing import Any, ClassVar, Literal, cast
+from typing import Any, ClassVar, Literal, cast, get_args
 
 from gpulls._core.array_types import ArrayT
 from gpulls._core.arrays import Array, is_dask_array, to_numpy
@@ -16,6 +16,8 @@ from gpulls._intake.points import read_points
 from gpulls._intake.reading.scales import Contents, Scale
 from gpulls._pipeline.operation import method
 
+Route = Literal["arrays", "loop", "kernel"]
+ROUTES: tuple[Route, ...] = get_args(Route)  # results store a place in this
 _FASTER = (
     "The model ran on one series at a time. It runs many times faster if it takes each parameter "
     "as a column: write numpy.exp for math.exp, numpy.where for an if, and max(axis=-1, "
@@ -56,7 +58,7 @@ class CurveFitResult(Result[ArrayT]):
     _f: Function
     _wide: Array = None  # `params` before they were rounded to single precision, if they were
     _wide_cov: Array = None
-    _looped: Array = None  # whether the model ran on one series at a time
+    _looped: Array = None  # the place in ROUTES of how the model ran
     _nudges: Array = None  # these three are as in `Fitted`
     _sigma: Array = None
     _dof: Array = None  # infinite if the noise is known
@@ -89,12 +91,13 @@ class CurveFitResult(Result[ArrayT]):
 
     @property
     def route(self) -> Literal["kernel", "arrays", "loop"]:
-        """How the model ran: on whole `"arrays"`, or in a `"loop"` over any of the series.
+        """How the model ran: traced into a `"kernel"`, on whole `"arrays"`, or in a `"loop"` over
+        any of the series. It is `"kernel"` even if that left some series to the other routes.
 
         For a lazy result, this computes the fits.
         """
-        looped = self._looped.compute() if is_dask_array(self._looped) else self._looped
-        return "loop" if looped is not None and to_numpy(looped).any() else "arrays"
+        places = self._looped.compute() if is_dask_array(self._looped) else self._looped
+        return ROUTES[0 if places is None else int(to_numpy(places).max(initial=0))]
 
     def __repr__(self) -> str:
         is_slow = not is_dask_array(self._looped) and self.route == "loop"

@@ -6,9 +6,20 @@
 namespace gpulls {
 namespace {
 
+struct Responsive {
+  Worker* const worker;
+  Index unchecked = 0;  // work since the last checkpoint
+
+  GPULLS_INLINE void stay_responsive(Index work) {
+    if ((unchecked += work) < 1 << 16) return;
+    unchecked = 0;
+    checkpoint(*worker);
+  }
+};
+
 // Type is that of the job's entries.
 template <class Type>
-struct Group : Positions<kLanes<Scalar<Type>>> {
+struct Group : Positions<kLanes<Scalar<Type>>>, Responsive {
   using T = Scalar<Type>;
   using N = InLanes<Type, T>;
   using V = Lanes<T>;
@@ -26,14 +37,12 @@ struct Group : Positions<kLanes<Scalar<Type>>> {
   };
 
   const Plan plan;
-  Worker* const worker;
   Stream streams[kMostOperands];
   Lookahead lookahead;
-  Index unchecked = 0;  // work since the last checkpoint
 
   // Takes the space of the streams from the arena.
   Group(const Grid& job, int operands, Index m, Plan plan, Arena<V>& arena, Worker* worker)
-      : Positions<L>(job, operands), plan(plan), worker(worker) {
+      : Positions<L>(job, operands), Responsive{worker}, plan(plan) {
     const auto* operand = reinterpret_cast<const Strides*>(&job + 1);
     for (int place = 0; place < operands; ++place, ++operand) {
       const Index listed = operand->columns > 1 ? plan.rows * operand->columns : 0;
@@ -105,12 +114,6 @@ struct Group : Positions<kLanes<Scalar<Type>>> {
   };
 
   GPULLS_INLINE Pause pause() { return {&lookahead}; }
-
-  GPULLS_INLINE void stay_responsive(Index work) {
-    if ((unchecked += work) < 1 << 16) return;
-    unchecked = 0;
-    checkpoint(*worker);
-  }
 
   GPULLS_INLINE static Counts counted(V x) {
     return __builtin_convertvector(__builtin_convertvector(x.raw, Vector<std::int32_t, L>), Counts);

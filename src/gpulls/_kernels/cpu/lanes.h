@@ -64,6 +64,7 @@ struct LaneMask {
 #endif
   }
   friend GPULLS_INLINE bool any_lane(LaneMask x) { return any(x); }
+  friend GPULLS_INLINE bool holds_in(LaneMask x, int lane) { return x.raw[lane]; }
 };
 
 template <class T>
@@ -84,20 +85,36 @@ struct Lanes {
   GPULLS_ARITHMETIC(*)
   GPULLS_ARITHMETIC(/)
 #undef GPULLS_ARITHMETIC
-#define GPULLS_COMPARISON(op)                               \
+#if defined(__SSE2__) && !defined(__AVX2__)
+// SSE2 cannot compare 64-bit integers. GCC 12 crashes as it tries to, if it sees through the masks.
+#define GPULLS_COMPARISON(op, name)                         \
+  friend GPULLS_INLINE Test operator op(Lanes x, Lanes y) { \
+    if constexpr (sizeof(T) == 4)                           \
+      return {typename Test::Raw(name##_ps(x.raw, y.raw))}; \
+    else                                                    \
+      return {typename Test::Raw(name##_pd(x.raw, y.raw))}; \
+  }
+#else
+#define GPULLS_COMPARISON(op, name)                         \
   friend GPULLS_INLINE Test operator op(Lanes x, Lanes y) { \
     return {typename Test::Raw(x.raw op y.raw)};            \
   }
-  GPULLS_COMPARISON(==)
-  GPULLS_COMPARISON(<)
-  GPULLS_COMPARISON(<=)
-  GPULLS_COMPARISON(>)
-  GPULLS_COMPARISON(>=)
+#endif
+  GPULLS_COMPARISON(==, _mm_cmpeq)
+  GPULLS_COMPARISON(<, _mm_cmplt)
+  GPULLS_COMPARISON(<=, _mm_cmple)
+  GPULLS_COMPARISON(>, _mm_cmpgt)
+  GPULLS_COMPARISON(>=, _mm_cmpge)
 #undef GPULLS_COMPARISON
 
   friend GPULLS_INLINE Lanes operator-(Lanes x) { return -x.raw; }
   friend GPULLS_INLINE Lanes select(Test condition, Lanes chosen, Lanes otherwise) {
+#if defined(__SSE2__) && !defined(__AVX2__)
+    using Bits = typename Test::Raw;
+    return Raw((condition.raw & Bits(chosen.raw)) | (~condition.raw & Bits(otherwise.raw)));
+#else
     return condition.raw ? chosen.raw : otherwise.raw;
+#endif
   }
 #if defined(__AVX2__) && !defined(__clang__)
   friend GPULLS_INLINE Lanes loaded_once(Lanes x) {
@@ -147,7 +164,8 @@ struct Lanes {
 #endif
   }
   // For x = 2^e·f with f² between 1/2 and 2, log f = 2·atanh s, where s = (f − 1) / (f + 1).
-  friend Lanes logarithm(Lanes x) {
+  // As 2s = (f − 1)·(1 − s), the rounding of s reaches only a small term.
+  friend GPULLS_INLINE Lanes logarithm(Lanes x) {
     using Bits = Vector<std::make_unsigned_t<typename Test::Integer>, kLanes<T>>;
     constexpr int kDigits = sizeof(T) == 4 ? 23 : 52, kTerms = sizeof(T) == 4 ? 5 : 10;
     const Lanes one(T(1)), whole(1 / Limits<T>::epsilon);  // whose last digit counts ones
@@ -159,12 +177,13 @@ struct Lanes {
     Lanes series(T(0));
     GPULLS_UNROLL
     for (int i = kTerms; i > 0; --i) series = (series + Lanes(T(2) / T(2 * i + 1))) * square;
-    Lanes found = e * Lanes(T(kLogTwo)) + (s + s + s * series);
+    Lanes found = e * Lanes(T(kLogTwo)) + ((f - one) - s * ((f - one) - series));
     const Test odd = !((x >= Lanes(Limits<T>::smallest)) & (x <= Lanes(Limits<T>::largest)));
-    for (int l = 0; any(odd) && l < kLanes<T>; ++l) {
-      if (odd.raw[l]) found.raw[l] = gpulls::logarithm(T(x.raw[l]));
-    }
-    return found;
+    return any(odd) ? select(odd, logarithm_by_lane(x), found) : found;
+  }
+  GPULLS_OUTLINE static Lanes logarithm_by_lane(Lanes x) {
+    for (int l = 0; l < kLanes<T>; ++l) x.raw[l] = gpulls::logarithm(T(x.raw[l]));
+    return x;
   }
   // These two are seldom called.
   friend Lanes exponent_of(Lanes x) {

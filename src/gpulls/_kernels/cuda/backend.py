@@ -94,7 +94,7 @@ def _request(
 
 def is_slight(request: LayoutRequest, problems: int) -> bool:
     """Whether the work is too little for a compilation of its own."""
-    few = problems * request.sizes.get("k", 1) < FEW_PROBLEMS
+    few = problems * request.sizes.get("k", 1) < FEW_PROBLEMS and not request.kernel.cuda.traced
     return few and request.ask(None).cost < _SLIGHT_COST
 
 
@@ -153,4 +153,4 @@ def _variant(job: Job, request: LayoutRequest, layout: Layout, again: bool) -> V
         "general": int(request.general),
         **{f"known_{name}": 0 if request.general else value for name, value in known.items()},
     }
-    return Variant("kernel", job.kernel.name, tuple(constants.items()))
+    return Variant("kernel", job.kernel.name, tuple(constants.items()), job.source)

@@ -20,6 +20,7 @@ class Variant(NamedTuple):
     entry: str  # the file in this folder, whose function is gpulls_<entry>
     kernel: str  # or "" for all of them
     constants: tuple[tuple[str, int | str], ...]
+    preface: str = ""  # the source of a traced model
 
     def options(self) -> tuple[str, ...]:
         return ("--std=c++17", *(f"-DGPULLS_{name.upper()}={x}" for name, x in self.constants))
@@ -70,7 +71,9 @@ def _compile(variant: Variant, _device: int) -> Any:
     import cupy
 
     try:
-        module = cupy.RawModule(code=source(*variant[:2]), options=variant.options())
+        module = cupy.RawModule(
+            code=variant.preface + source(*variant[:2]), options=variant.options()
+        )
         return module.get_function(f"gpulls_{variant.entry}")
     except MemoryError:
         raise

@@ -79,6 +79,15 @@ struct Warp {
     return {*this, operand};
   }
 
+  // A thread has one lane, and one problem for it.
+  static constexpr int L = 1;
+  bool has_taken = spare;
+  GPULLS_INLINE bool take(int) { return !has_taken && (has_taken = true); }
+  template <class E, int Place>
+  GPULLS_INLINE E* entries(const Operand<E, Place>& operand, int) const {
+    return at(operand).first;
+  }
+
   template <class E>
   struct Reader {
     const Cursor<E> from;

@@ -12,6 +12,15 @@ struct Cholesky {
   template <class N, class Pause>
   GPULLS_OUTLINE static void fold(Triangle<N> gram, Block<N> block, int rows, Pause pause,
                                   Zeros = Zeros::kNone) {
+    add_products(gram, block, rows, pause);
+    GPULLS_EACH(c, gram.n, gram.width) {
+      gram.row(gram.n)[c] += N(sum_squares(block.column(c), rows));
+    }
+  }
+
+  // The same without bᴴb.
+  template <class N, class Pause>
+  GPULLS_INLINE static void add_products(Triangle<N> gram, Block<N> block, int rows, Pause pause) {
     for_tiles<Traits<N>::panel>(0, gram.n, [&](int left, auto height) {
       each_tile<Traits<N>::tile>(left, gram.width, [&](int right, auto length) {
         constexpr int P = decltype(height)::value, C = decltype(length)::value;
@@ -27,9 +36,6 @@ struct Cholesky {
         }
       });
     });
-    GPULLS_EACH(c, gram.n, gram.width) {
-      gram.row(gram.n)[c] += N(sum_squares(block.column(c), rows));
-    }
   }
 
   template <class N, class Pause>
@@ -46,6 +52,11 @@ struct Cholesky {
   // [AᴴA | AᴴB] to [R | C], in place. A pivot that is not positive leaves NaN on the diagonal.
   template <class N>
   GPULLS_OUTLINE static void factor(Triangle<N> gram) {
+    factor_inline(gram);
+  }
+
+  template <class N>
+  GPULLS_INLINE static void factor_inline(Triangle<N> gram) {
     constexpr int kTile = Traits<N>::tile;
     // The CPU takes a band of rows from all those below it while the band is in the cache.
     constexpr int kBand = 16;

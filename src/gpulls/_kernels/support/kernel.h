@@ -19,6 +19,12 @@
 //   will_write(operand, size)  the same prefetch, for a large output
 //   pause()                    gives what to call between passes: a chance to prefetch
 //   stay_responsive(work)      a chance to be interrupted, after so many multiplications a row
+//
+// A kernel whose problems take unequal times sets kRefills. Then it runs once for each thread, and
+// its Group has N, stay_responsive, and in place of the rest:
+//   L                          the number of lanes
+//   take(lane)                 gives that lane another problem; false if none is left
+//   entries(operand, lane)     the address of the entries of that lane's problem
 #pragma once
 
 #include "matrix.h"
@@ -37,7 +43,7 @@ constexpr bool kIsOneOf<T, Other> = false;
 template <class T>
 constexpr bool kIsOneOf<T, T> = true;
 
-enum { kMostOperands = 18 };
+enum { kMostOperands = 20 };
 constexpr int kMaxAxes = 6;  // MOST_AXES in jobs.py, which packs the next two
 
 // The problems of a job.
@@ -94,6 +100,8 @@ struct Plan {
 enum { kLeastDepth = 2 };
 
 struct Kernel {
+  static constexpr bool kRefills = false;
+
   template <class Settings>
   GPULLS_INLINE static Plan plan(const Settings&) {
     return {};

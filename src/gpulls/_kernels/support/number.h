@@ -80,6 +80,7 @@ enum Status {
   kSingular = 5,
   kNotConverged = 6,
   kInfeasible = 7,
+  kUnbounded = 8,
   kOutOfRange = 100,
 };
 
@@ -128,6 +129,14 @@ GPULLS_INLINE T select(bool condition, T chosen, T otherwise) {
 
 // As `any`, but for one thread's own problems alone, so that it may guard steps inside GPULLS_EACH.
 GPULLS_INLINE bool any_lane(bool condition) { return condition; }
+
+GPULLS_INLINE bool holds_in(bool condition, int) { return condition; }
+
+// The number that x has in one lane.
+template <class V>
+GPULLS_INLINE Scalar<V>& in_lane(V& x, int lane) {
+  return reinterpret_cast<Scalar<V>*>(&x)[lane];
+}
 
 #ifdef __CUDACC__
 constexpr unsigned kWholeWarp = 0xffffffff;

@@ -1,0 +1,53 @@
+// The Group of a kernel that refills its lanes: each takes the next problem when its own has ended.
+#pragma once
+
+#include "group.h"
+
+namespace gpulls {
+namespace {
+
+template <class T>
+class Seats : public Responsive {
+ public:
+  using N = Lanes<T>;
+  static constexpr int L = kLanes<T>;
+
+  Seats(const Grid& grid, Worker* worker) : Responsive{worker}, grid_(grid) {}
+
+  template <class Task>
+  GPULLS_INLINE void take_turns(Task task) {
+    task();
+  }
+
+  GPULLS_INLINE bool take(int lane) {
+    if (next_ == end_) {
+      Index first, last;
+      if (!claim(*worker, first, last)) return false;
+      next_ = first * L, end_ = smaller(last * L, grid_.problems);
+    }
+    Index rest = next_++;
+    for (Index axis = grid_.axes - 1; axis > 0; --axis) {
+      positions_[lane][axis] = rest % grid_.shape[axis];
+      rest /= grid_.shape[axis];
+    }
+    positions_[lane][0] = rest;
+    return true;
+  }
+
+  template <class E, int Place>
+  GPULLS_INLINE E* entries(const Operand<E, Place>& operand, int lane) const {
+    Index offset = positions_[lane][0] * operand.batch[0];
+    for (Index axis = 1; axis < grid_.axes; ++axis) {
+      offset += positions_[lane][axis] * operand.batch[axis];
+    }
+    return static_cast<E*>(operand.data) + offset;
+  }
+
+ private:
+  const Grid& grid_;
+  Index next_ = 0, end_ = 0;  // of the problems that this thread has claimed
+  Index positions_[L][kMaxAxes];
+};
+
+}  // namespace
+}  // namespace gpulls

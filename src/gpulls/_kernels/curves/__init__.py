@@ -1,0 +1,1 @@
+"""The kernels of `curve_fit`, which run a traced model."""

@@ -1,0 +1,124 @@
+// The elementary functions of a traced model. CUDA has its own for one number. The CPU has those
+// below for a vector, and calls the C library for each lane otherwise.
+#pragma once
+
+#include "../support/number.h"
+
+namespace gpulls::curves {
+
+#ifdef __CUDACC__
+#define GPULLS_LIBRARY(name, x) name(x)
+#define GPULLS_LIBRARY_OF_TWO(name, x, y) name(x, y)
+GPULLS_INLINE double exponential(double x) { return exp(x); }
+GPULLS_INLINE double sine(double x) { return sin(x); }
+GPULLS_INLINE double cosine(double x) { return cos(x); }
+#else
+#define GPULLS_LIBRARY(name, x) \
+  by_lane(x, x, [](double own, double) { return __builtin_##name(own); })
+#define GPULLS_LIBRARY_OF_TWO(name, x, y) \
+  by_lane(x, y, [](double own, double other) { return __builtin_##name(own, other); })
+
+template <class V, class Function>
+GPULLS_OUTLINE V by_lane(V x, V y, Function function) {
+  for (int l = 0; l < kLanes<double>; ++l) x.raw[l] = function(x.raw[l], y.raw[l]);
+  return x;
+}
+
+using Bits = Vector<unsigned long long, kLanes<double> >;
+
+// Added to a number, this rounds it to a whole one, which then stands in the lowest bits.
+constexpr double kRounder = 0x1.8p52;
+
+// Σ terms[First + i]·xⁱ over Count terms, by halves, whose chains of products are short.
+template <int First, int Count, class V, int All>
+GPULLS_INLINE V polynomial(V x, const double (&terms)[All]) {
+  if constexpr (Count == 1) {
+    return V(terms[First]);
+  } else {
+    constexpr int kLow = Count > 16 ? 16 : Count > 8 ? 8 : Count > 4 ? 4 : Count > 2 ? 2 : 1;
+    V power = x;
+    GPULLS_UNROLL
+    for (int order = 1; order < kLow; order *= 2) power *= power;
+    return polynomial<First, kLow>(x, terms) +
+           power * polynomial<First + kLow, Count - kLow>(x, terms);
+  }
+}
+template <class V, int All>
+GPULLS_INLINE V polynomial(V x, const double (&terms)[All]) {
+  return polynomial<0, All>(x, terms);
+}
+
+// x·2^k for a normal result, where `rounded` is k + kRounder.
+template <class V>
+GPULLS_INLINE V doubled(V x, V rounded) {
+  return typename V::Raw(Bits(x.raw) + (Bits(rounded.raw) << 52));
+}
+
+// e^x = 2^k·e^r with |r| ≤ log(2)/2. The terms interpolate (e^r − 1 − r)/r² at Chebyshev's points.
+template <class V>
+GPULLS_INLINE V reduced_exponential(V x, V& rounded) {
+  constexpr double kTerms[] = {0x1.0000000000001p-1,  0x1.5555555555556p-3,  0x1.5555555553d37p-5,
+                               0x1.11111111109a6p-7,  0x1.6c16c1789d1d7p-10, 0x1.a01a01a7cebcdp-13,
+                               0x1.a019b8ca26fcfp-16, 0x1.71de0d85293b8p-19, 0x1.2891d4ffbb0f9p-22,
+                               0x1.af390ba7e6f47p-26};
+  rounded = x * V(1 / kLogTwo) + V(kRounder);
+  const V k = rounded - V(kRounder);
+  const V r = (x - k * V(0x1.62e42feep-1)) - k * V(0x1.a39ef35793c76p-33);
+  return V(1) + (r + r * r * polynomial(r, kTerms));
+}
+
+// For any x: 2^k comes as two factors, of which the second may overflow or underflow.
+template <class V>
+GPULLS_OUTLINE V far_exponential(V x) {
+  const Mask<V> vanishes = x < V(-746);  // without the slow arithmetic of subnormals
+  V rounded;
+  const V found = reduced_exponential(select(vanishes, V(0), smaller(V(710), x)), rounded);
+  const V half = (rounded - V(kRounder)) * V(0.5) + V(kRounder);
+  const V rest = doubled(V(1), rounded - half + V(kRounder));
+  return select(vanishes, V(0), select(x == x, doubled(found, half) * rest, x));
+}
+
+template <class V>
+GPULLS_INLINE V exponential(V x) {
+  if (__builtin_expect(any(!(magnitude(x) < V(707))), false)) return far_exponential(x);
+  V rounded;
+  const V found = reduced_exponential(x, rounded);
+  return doubled(found, rounded);
+}
+
+// sin(x + Quarters·π/2), from x = k·π/2 + r + low with |r| ≤ π/4. Two of the three parts of π/2
+// have 33 bits, so that their products with k are exact.
+template <int Quarters, class V>
+GPULLS_INLINE V turned_sine(V x) {
+  constexpr double kOdd[] = {-0x1.5555555555555p-3, 0x1.1111111111110p-7,   -0x1.a01a01a019926p-13,
+                             0x1.71de3a545e700p-19, -0x1.ae64540f0ba18p-26, 0x1.61217c1864fa1p-33,
+                             -0x1.ab161757f0c63p-41};
+  constexpr double kEven[] = {0x1.5555555555555p-5,  -0x1.6c16c16c16960p-10,
+                              0x1.a01a019f4d0edp-16, -0x1.27e4fa15bd814p-22,
+                              0x1.1eeb66b683028p-29, -0x1.907c0e63adbb6p-37};
+  const V rounded = x * V(0.6366197723675814) + V(kRounder), k = rounded - V(kRounder);
+  const V first = x - k * V(0x1.921fb544p+0), part = k * V(0x1.0b4611a6p-34), second = first - part;
+  const V rest = ((first - second) - part) - k * V(0x1.3198a2e037073p-69);
+  const V r = second + rest, low = (second - r) + rest, square = r * r;
+  const V odd = r + (r * square * polynomial(square, kOdd) + low);
+  const V even = V(1) - (square * (V(0.5) - square * polynomial(square, kEven)) + r * low);
+  const Bits quarters = Bits(rounded.raw) + Quarters;
+  const Bits chosen = (quarters & 1) == 0 ? Bits(odd.raw) : Bits(even.raw);
+  const V found = typename V::Raw(chosen ^ (quarters >> 1 << 63));
+  if (const Mask<V> far = !(magnitude(x) < V(1e6)); __builtin_expect(any(far), false)) {
+    return select(far, Quarters ? GPULLS_LIBRARY(cos, x) : GPULLS_LIBRARY(sin, x), found);
+  }
+  return found;
+}
+
+template <class V>
+GPULLS_INLINE V sine(V x) {
+  return select(x == V(0), x, turned_sine<0>(x));  // for the sign of 0
+}
+template <class V>
+GPULLS_INLINE V cosine(V x) {
+  return turned_sine<1>(x);
+}
+#endif
+
+}  // namespace gpulls::curves
