@@ -11,6 +11,7 @@ from hypothesis import settings
 import gpulls
 from gpulls._core import devices
 from gpulls._dispatch.systems import shortcut
+from gpulls._fits.nonlinear import fused
 from gpulls._kernels.cpu import backend as cpu
 from gpulls._kernels.cuda import backend as cuda
 
@@ -82,6 +83,9 @@ def pytest_ignore_collect(collection_path, config):
 def _adds_nothing(item):
     """Whether another back end's run of this test covers it."""
     given = item.callspec.params if hasattr(item, "callspec") else {}
+    backends = {given.get(x) for x in ("lib", "any_lib", "backend", "host_backend")} - {None}
+    if given.get("is_traced") is False and backends - {"auto", cpu.DEFAULT_SET}:
+        return True
     name = given.get("solve", given.get("any_lib"))
     return name == "strict" and item.get_closest_marker("numerical") is not None
 
@@ -121,6 +125,14 @@ def lib(request, monkeypatch):
 @pytest.fixture(params=["portable", "strict", *cpu.INSTRUCTION_SETS, CUDA])
 def any_lib(request, monkeypatch):
     return _library(request.param, monkeypatch)
+
+
+@pytest.fixture(params=[True, False], ids=["traced", "untraced"])
+def is_traced(request, monkeypatch):
+    """If not, every model of `curve_fit` takes the routes of those that cannot be."""
+    if not request.param:
+        monkeypatch.setattr(fused.Fused, "of", lambda *_: None)
+    return request.param
 
 
 @pytest.fixture(params=["auto", "portable"])

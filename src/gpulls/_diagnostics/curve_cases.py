@@ -102,7 +102,7 @@ def _fits(curve: _Curve, loss: Any) -> Case:
             expected = {x.lstrip("_"): getattr(fit, x) for x in names}
             norms = {x: np.linalg.norm(own, axis=-1) for x, own in weighted(fit.params).items()}
             expected |= {"errors": fit.stderr, "reach": norms["values"][:, None] / norms["slopes"]}
-            found = {name: place.xp.empty(x.shape, x.dtype) for name, x in expected.items()}
+            found = {name: place.xp.empty(x.shape, dtype=x.dtype) for name, x in expected.items()}
             settings = {"omit_nan": 1, "bounded": 1, "absolute": loss == "poisson", "tol": 0}
             arrays = {name: place.put(x) for name, x in given.items()} | found
             curves.fit(kernels, curve.program(kernels), arrays, loss, maxiter=maxiter, **settings)

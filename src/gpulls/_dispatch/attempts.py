@@ -40,14 +40,15 @@ def attempted(
 ) -> Iterator[int]:
     """`careful` takes any batch whole, and yields counts. `most` gives the size of a chunk.
 
-    With `gathers_many`, it gets the problems that are left in chunks as large as a kernel's.
+    With `gathers_many`, it gains nothing from a shared matrix and cuts its own chunks. So it gets
+    just the problems that are left, as many at a time as a kernel would.
     """
     fields = box.outputs.fields
     again = functools.partial(answers_of, compute=careful, fields=fields)
 
     def compute(engine: Engine, part: Batch, box: Box) -> Record | Iterator[int]:
         left = attempt(engine, part, out := box.out or allocate(engine.place, part.grid, fields))
-        if leaves_most(part, left):
+        if left.size == math.prod(part.grid) if gathers_many else leaves_most(part, left):
             return careful(engine, part, box._replace(out=None))
         solve_again(engine, part.apart(), left, again, out, gathers_many)
         return out

@@ -14,9 +14,12 @@ import gpulls
 from gpulls import Status
 from gpulls._core.arrays import namespace
 from gpulls._dispatch import memory
+from gpulls._fits.nonlinear.tracing.stand_in import Traced
 
 import nist
 from helpers import normal, sliding, with_work_space
+
+pytestmark = pytest.mark.usefixtures("is_traced")
 
 
 @pytest.mark.parametrize("jac", [None, decay_jac])
@@ -116,7 +119,8 @@ def test_the_model_is_never_called_outside_the_bounds(lib, rng, loss):
 
     def watched(t, *params):
         for x, low, high in zip(params, lower, upper, strict=True):
-            were_inside.append(bool(namespace(x).all((x >= float(low)) & (x <= float(high)))))
+            if not isinstance(x, Traced):  # which has no value
+                were_inside.append(bool(namespace(x).all((x >= float(low)) & (x <= float(high)))))
         return decay(t, *params)
 
     were_inside = []
@@ -272,12 +276,13 @@ def test_running_out_of_steps_keeps_the_last_iterate(rng, loss):
 
 
 @pytest.mark.parametrize("loss", LOSSES)
-def test_a_stall_away_from_a_minimum_is_never_ok(rng, loss):
+def test_a_stall_away_from_a_minimum_is_never_ok(rng, loss, is_traced):
     y = decays(rng, 4)
     uphill = gpulls.curve_fit(
         decay, T, y, P0, jac=lambda *x: [-each for each in decay_jac(*x)], loss=loss, axis=1
     )
-    assert_array_equal(uphill.status, Status.NOT_CONVERGED)
+    has_own_slopes = is_traced and loss in ("linear", "huber")
+    assert_array_equal(uphill.status, Status.OK if has_own_slopes else Status.NOT_CONVERGED)
     assert gpulls.curve_fit(peak, T, y, [1, 500, 1], loss=loss, axis=1).status.all()
     walled = gpulls.curve_fit(
         lambda t, a: np.where(a < 1, a, np.nan) + 0 * t, T, y + 9, [0.5], loss=loss, axis=1
@@ -299,6 +304,7 @@ def test_chunks_and_threads_change_nothing(rng, monkeypatch):
     y, rates = decays(rng, 5, 7), rng.uniform(0.5, 2, (5, 7))
     whole = gpulls.curve_fit(decay, T, y, [2, rates, 0], axis=-1)
     monkeypatch.setattr(memory, "PORTABLE_HOST_BYTES", 4000)
+    monkeypatch.setattr(memory, "KERNEL_COPY_BYTES", 1000)
     seen = []
     with gpulls.options(threads=2, progress=lambda done, total: seen.append((done, total))):
         cut = gpulls.curve_fit(decay, T, np.moveaxis(y, -1, 1), [2, rates, 0], axis=1)

@@ -22,6 +22,8 @@ from gpulls._dispatch import memory
 
 from helpers import need_gpu, normal
 
+pytestmark = pytest.mark.usefixtures("is_traced")
+
 RESPONSE = np.exp(-(((T - 0.5) / 0.2) ** 2))
 MESH = np.mgrid[:5.0, :6.0]
 DESIGN = np.c_[np.ones(30), T, np.cos(3 * T)]
@@ -90,11 +92,16 @@ MODELS = {
     "none": (lambda _, *p: decay(T, *p), None, "arrays"),
     "dict": (lambda u, *p: decay(u["t"], *p), {"t": T}, "arrays"),
 }
+TRACED = {
+    *("operators", "in place", "where", "interp", "rows", "columns", "edges", "shared minimum"),
+    *("max", "sum", "mesh", "mesh as an array", "mesh as a list", "none", "dict", "if"),
+}
 
 
 @pytest.mark.parametrize("name", MODELS)
-def test_a_model_of_scipys(rng, name):
+def test_a_model_of_scipys(rng, name, is_traced):
     model, t, route = MODELS[name]
+    route = "kernel" if is_traced and name in TRACED else route
     own = np.array(t) if isinstance(t, tuple | list) else t
 
     def exact(_, *params):
@@ -114,13 +121,13 @@ def test_a_model_of_scipys(rng, name):
 
 @pytest.mark.parametrize("device", ["cpu", pytest.param("cuda", marks=pytest.mark.cuda)])
 @pytest.mark.parametrize("name", ["operators", "keepdims", "math", "convolve", "mesh", "edges"])
-def test_the_routes_on_each_device(rng, name, device):
+def test_the_routes_on_each_device(rng, name, device, is_traced):
     if device == "cuda":
         need_gpu()
     model, t, route = MODELS[name]
     y = np.tile(model(np.array(t), 3, 1.5, 0.5), (80, 1))
     fit = gpulls.curve_fit(model, t, y, [rng.uniform(2, 3, len(y)), 1, 1], axis=1, device=device)
-    assert fit.route == route
+    assert fit.route == ("kernel" if is_traced and name in TRACED else route)
     assert_allclose(fit.params, np.tile([3, 1.5, 0.5], (len(y), 1)), 1e-8)
 
 

@@ -24,6 +24,8 @@ from gpulls import Status
 
 from helpers import normal
 
+pytestmark = pytest.mark.usefixtures("is_traced")
+
 MESH = np.mgrid[:6.0, :7.0]
 
 
@@ -64,11 +66,11 @@ def test_absolute_errors_match_the_spread(rng, loss):
 
 
 def start_of(model, p0=None, **given):
-    """The parameters with which the model is first called."""
+    """The parameters with which the model is first called, but for stand-ins."""
     seen = []
     watched = functools.wraps(model)(lambda t, *p, **k: seen.append(p) or model(t, *p, **k))
     gpulls.curve_fit(watched, T, T, p0, maxiter=1, **given)
-    return seen[0]
+    return next(p for p in seen if isinstance(p[0], float))
 
 
 def test_starts_that_are_left_out():
@@ -163,7 +165,7 @@ def test_plain_constants_reach_the_model_as_they_are():
 
 
 @pytest.mark.parametrize("is_lazy", [False, True])
-def test_constants_and_sigma_are_matched_by_their_dimensions(rng, is_lazy):
+def test_constants_and_sigma_are_matched_by_their_dimensions(rng, is_lazy, is_traced):
     rates = xr.DataArray(rng.uniform(1, 2, (3, 3)), dims=("x", "z"))
     t = xr.DataArray(T, dims="time")
     y = decay(t, 3, rates, 1).transpose("z", "time", "x")
@@ -172,7 +174,7 @@ def test_constants_and_sigma_are_matched_by_their_dimensions(rng, is_lazy):
     assert_allclose(fit.params.sel(coefficient="height"), 3)
     xr.testing.assert_allclose(fit.predict(t), y)
     assert fit.predict_interval(t).dims == (*y.dims, "bound")
-    assert fit.route == "arrays"
+    assert fit.route == ("kernel" if is_traced else "arrays")
     stored = pickle.loads(pickle.dumps(fit.compute()))
     xr.testing.assert_allclose(stored.predict_interval(t), fit.predict_interval(t))
 

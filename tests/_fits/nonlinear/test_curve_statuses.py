@@ -17,6 +17,8 @@ from gpulls import Status
 
 from helpers import normal
 
+pytestmark = pytest.mark.usefixtures("is_traced")
+
 ECHOES, DELAYS, DAYS = np.arange(1, 13) * 10.0, 50.0 * 2 ** np.arange(7), np.arange(1, 366, 16.0)
 WEIGHTINGS = np.r_[0:40:10, 40:101:20, 150, 200, 300, 400:1001:200].astype(float)
 

@@ -8,7 +8,7 @@ import sys
 import mpmath
 import numpy as np
 import pytest
-from curves import P0, T, decay, decays, peak
+from curves import P0, T, assert_as_scipy, by_scipy, decay, decays, peak
 from lmfit import lineshapes
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import special
@@ -69,7 +69,7 @@ def test_each_function_and_its_derivatives(rng, name):
     function = ufunc_named(name)
 
     def model(t, a, b):
-        return 1.0 * function(*(a * t, b - t / 3)[: function.nin])
+        return 1.0 * function(*(a * t, b - t / 5)[: function.nin])
 
     t = np.r_[np.linspace(-2.9, 3.1, 21), 14.3]
     assert_traced(model, t, rng.uniform(0.8, 1.2, (5, 2)), least_share=0.13)
@@ -152,6 +152,13 @@ def branches(t, a, b, c):
     return a * np.exp(-t / max(b, 1e-3, min(c, 1.1))) + abs(c - 1)
 
 
+def guarded(t, a, k):
+    assert a > 0
+    if k <= 0:
+        raise ValueError("the rate must be positive")
+    return a * np.exp(-k * t)
+
+
 BASELINE, CENTRES = np.sin(3 * T), np.array([1.0, 2.0, 3.0])
 IDIOMS = {
     "peaks by +=": (peaks_by_a_loop, 6),
@@ -161,6 +168,7 @@ IDIOMS = {
     "a product with a vector": (lambda t, w: np.exp(-w * np.outer(t, CENTRES)) @ CENTRES, 1),
     "in place": (in_place, 3),
     "branches": (branches, 3),
+    "guards": (guarded, 2),
     "an array of its own": (lambda t, a, b: a * BASELINE + b * np.gradient(BASELINE, t), 2),
     "any function of t": (lambda t, a, k: a * np.exp(-k * (t - t.mean()) / np.ptp(t)), 2),
     "a normalised curve": (lambda t, a, k: a * (y := np.exp(-k * t)) / y[0] + y[::-1], 2),
@@ -203,7 +211,7 @@ def test_lmfit_line_shapes(rng):
         f = getattr(lineshapes, name)
         given = [*inspect.signature(f).parameters.values()][1:]
         given = {x.name: x.default for x in given if isinstance(x.default, int | float)}
-        given = {key: x + rng.uniform(0.2, 0.4) for key, x in given.items()}
+        given = {key: x + rng.uniform(0.2, 0.4) for key, x in given.items() if key != "y"}
         constants = {"y": t[::-1]} if name == "gaussian2d" else {}
 
         def model(t, *params, f=f, names=tuple(given), constants=constants):
@@ -279,6 +287,25 @@ def test_a_closure_that_changes_is_traced_again(rng):
     second = gpulls.curve_fit(model, T, y + T, P0, axis=1)
     assert first.route == second.route == "kernel"
     assert_allclose(second.params * [2, 1, 2], first.params, 1e-6)
+
+
+def test_a_side_that_raises_has_no_value():
+    values = by_tape(guarded, T, np.array([[1.0, 1], [-1, 1], [1, -1]]))[0]
+    assert_array_equal(np.isnan(values).mean(axis=1), [0, 1, 1])
+
+
+@pytest.mark.parametrize("are_same", [tuple.__eq__, np.array_equal, np.allclose])
+def test_a_model_that_remembers_its_last_call(rng, are_same):
+    y, last = decays(rng, 3), {}
+
+    def model(t, *params):
+        if not last or not are_same(params, last["params"]):
+            last.update(values=decay(t, *params), params=params)
+        return last["values"]
+
+    for _ in range(2):
+        fit = gpulls.curve_fit(model, T, y, P0, axis=1).check()
+        assert_as_scipy(fit, 2, by_scipy(decay, T, y[2], P0))
 
 
 def test_the_tracer_does_not_import_scipy():

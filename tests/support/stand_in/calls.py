@@ -102,6 +102,23 @@ def attempt_launches(m, n, dtype=np.float64, *, attempt, extras=False, count=5):
     return [launch for launch in machine.launches if launch.kernel == attempt]
 
 
+def curve_launches(m, n, dtype=np.float64, *, loss, extras=False, count=5):
+    """A peak on a polynomial. With `extras`: weights, gaps and bounds."""
+
+    def model(t, *params):
+        height, rate, centre, *terms = params
+        return height * np.exp(-rate * (t - centre) ** 2) + np.polyval((*terms, 0), t + 2)
+
+    t, truth = np.linspace(-2, 2, m), np.ones(n)
+    y = model(t, *truth) + np.random.default_rng(m).random((count, m)) / 100
+    more = {"weights": y, "nan_policy": "omit", "bounds": (0, 9)}
+    machine.launches.clear()
+    given = cupy.asarray(y.astype(dtype))
+    fit = gpulls.curve_fit(model, t, given, 1.1 * truth, loss=loss, axis=1, **more if extras else {})
+    assert (fit.route, fit.status.max()) == ("kernel", 0)
+    return list(machine.launches)
+
+
 def sweep_launches(m, n, dtype=np.float64, *, sweep, p=2, extras=False, count=5):
     """With `extras`: weights and uneven points, or an offset."""
     y = cupy.asarray(np.random.default_rng(m).random((count, m, p), dtype))

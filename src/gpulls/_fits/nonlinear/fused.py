@@ -12,6 +12,7 @@ from gpulls._core.batch import Batch
 from gpulls._core.devices import HOST
 from gpulls._core.notices import warn
 from gpulls._core.options import current_backend
+from gpulls._core.precision import DOUBLE
 from gpulls._core.records.outputs import Record
 from gpulls._core.status import NONFINITE, OUT_OF_RANGE
 from gpulls._dispatch import curves
@@ -86,24 +87,23 @@ class Fused:
             return np.arange(math.prod(part.grid)) if left is None else left
 
         def most() -> int:
-            assert engine.kernels is not None
             copied = self._copied_bytes(engine, batch, box)
-            return min(engine.memory.lent_bytes(engine.kernels) // copied, _MOST_SERIES)
+            return min(engine.memory.chunk_bytes(engine.kernels) // copied, _MOST_SERIES)
 
         return attempted(engine, batch, box, attempt, careful, most, gathers_many=True)
 
     def _copied_bytes(self, engine: Engine, batch: Batch, box: Box) -> int:
         """At most, for each series."""
         outputs, axes = box.outputs, len(batch.grid)
-        is_in_place = engine.place == outputs.home and batch.b.dtype == np.float64
+        assert engine.kernels is not None
+        is_in_place = engine.place == outputs.home and engine.kernels.can_read(batch.b, DOUBLE)
         given = (x for x in (batch.weights, *batch.masks, *batch.factors) if x is not None)
         own = [math.prod(x.shape[axes:]) for x in given if math.prod(x.shape[:axes]) > 1]
         numbers = 3 * sum(own) + (len(self.trace.numbers) + 3 * batch.n) * bool(own) + 1
         if any(isinstance(x, int) for x in self.trace.columns):
             numbers += batch.m * len(self.trace.columns)
-        if is_in_place and outputs.fields.params.kind.double:
-            return 8 * numbers
-        return 8 * (numbers + 2 * batch.m) + 4 * sum(field.nbytes for field in outputs.fields)
+        answers = 0 if is_in_place else sum(field.nbytes for field in outputs.fields)
+        return 8 * (numbers + batch.m * (not is_in_place)) + 2 * answers
 
     def _program(self, xp: Namespace, inputs: ModelInputs, m: int) -> curves.Program:
         columns = [
@@ -170,7 +170,7 @@ class Fused:
             "p0": p0,
             "lower": lower,
             "upper": upper,
-            "starts": starts[None],
+            "starts": place.put(starts[None]),
         }
         arrays = {name: on_grid(x) for name, x in flat.items() if x is not None}
         answers = _room_for_answers(xp, out)

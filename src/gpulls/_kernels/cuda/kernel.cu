@@ -34,8 +34,15 @@ GPULLS_INLINE bool has_left(const Group&, const Call&, long) {
 
 }  // namespace gpulls
 
+// Otherwise the compiler may copy a large argument to local memory.
+#if __CUDA_ARCH__ >= 700
+#define GPULLS_IN_PLACE __grid_constant__
+#else
+#define GPULLS_IN_PLACE
+#endif
+
 extern "C" __global__ void __launch_bounds__(gpulls::kWarpSize, 1)
-    gpulls_kernel(const gpulls::Launch launch) {
+    gpulls_kernel(const GPULLS_IN_PLACE gpulls::Launch launch) {
   using namespace gpulls;
   using N = GPULLS_TYPE;
   using V = Real<N>;

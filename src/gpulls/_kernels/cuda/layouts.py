@@ -24,7 +24,7 @@ _QUICK_COLUMNS = 8
 
 # A warp whose problems would need more shared memory gives each a larger team, and so takes fewer.
 _WARP_BYTES = 24 << 10
-_MODEL_BYTES = 32 << 10
+_MODEL_BYTES = 40 << 10
 _TILED_NUMBERS = 2432  # beside tiles: 19 KiB of float64, so that eight warps fit an sm_80
 _TEAMS = (1, 2, 4, 8, 16, WARP)
 _WIDE_LOAD_BYTES = 16

@@ -81,8 +81,8 @@ struct Warp {
 
   // A thread has one lane, and one problem for it.
   static constexpr int L = 1;
-  bool has_taken = spare;
-  GPULLS_INLINE bool take(int) { return !has_taken && (has_taken = true); }
+  int turns = spare;
+  GPULLS_INLINE bool take(int) { return !turns++; }
   template <class E, int Place>
   GPULLS_INLINE E* entries(const Operand<E, Place>& operand, int) const {
     return at(operand).first;

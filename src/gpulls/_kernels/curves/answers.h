@@ -60,34 +60,39 @@ class Answers {
     const V factor = sigma_ * V(efficiency) + blank_unless<V>(s.status == V(kOk));
     dof_ = is_absolute ? infinity<V>() : s.dof;
     GPULLS_FOR(i) {
-      const V unit = inverse.units[i] * factor, size = V(2 * kFineShare) * inverse.sizes[i];
+      const V unit = inverse.units[i] * factor;
       errors_[i] = magnitude(unit) * inverse.lengths[i];
       GPULLS_FOR(j) if (j >= i) {
         V sum(0);
         GPULLS_FOR(l) if (l >= j) sum += inverse.root.row(i)[l] * inverse.root.row(j)[l];
         cov_.row(i)[j] = unit * sum * (inverse.units[j] * factor);
       }
-      const V up = smaller(size, (s.upper[i] - s.x[i]) * V(0.5));
-      const V down = smaller(size, (s.x[i] - s.lower[i]) * V(0.5));
-      nudges_[i] = (s.x[i] + select(up >= down, up, -down)) - s.x[i];
-      nudges_[i] += blank_unless<V>(s.status == V(kOk));
+    }
+    // The lanes that have ended have no more use for `origin` and `target`.
+    const Mask<V> has_ended = s.phase == V(kEnded);
+    GPULLS_FOR_KEPT(j) {
+      const V reach = s.magnitude / s.norms[j], size = V(2 * kFineShare) * size_for(s.x[j], reach);
+      const V up = smaller(size, (fits.upper(j) - s.x[j]) * V(0.5));
+      const V down = smaller(size, (s.x[j] - fits.lower(j)) * V(0.5));
+      const V nudge = (s.x[j] + select(up >= down, up, -down)) - s.x[j];
+      set(has_ended, s.target[j], nudge + blank_unless<V>(s.status == V(kOk)));
+      set(has_ended, s.origin[j], reach);
     }
   }
 
   template <class Group, class Call>
   GPULLS_INLINE void write(const Group& group, const Call& call, int lane, bool has_reach) {
-    auto put = [&](const auto& operand, V* values) GPULLS_LAMBDA {
-      double* const to = group.entries(operand, lane);
-      GPULLS_FOR(j) to[operand.at(j)] = in_lane(values[j], lane);
+    auto put = [&](const auto& operand, int j, V& value) GPULLS_LAMBDA {
+      group.entries(operand, lane)[operand.at(j)] = in_lane(value, lane);
     };
-    put(call.params, s.x), put(call.errors, errors_), put(call.nudges, nudges_);
+    GPULLS_FOR(j) put(call.errors, j, errors_[j]);
+    GPULLS_FOR_KEPT(j) {
+      put(call.params, j, s.x[j]), put(call.nudges, j, s.target[j]);
+      if (has_reach) put(call.reach, j, s.origin[j]);
+    }
     double* const cov = group.entries(call.cov, lane);
     GPULLS_FOR(i) GPULLS_FOR(j) if (j >= i) {
       cov[call.cov.at(i, j)] = cov[call.cov.at(j, i)] = in_lane(cov_.row(i)[j], lane);
-    }
-    if (has_reach) {
-      double* const to = group.entries(call.reach, lane);
-      GPULLS_FOR(j) to[call.reach.at(j)] = in_lane(s.magnitude, lane) / in_lane(s.norms[j], lane);
     }
     *group.entries(call.rss, lane) = in_lane(s.rss, lane);
     *group.entries(call.sigma, lane) = in_lane(sigma_, lane);
@@ -101,7 +106,7 @@ class Answers {
   const Order<Known> n;
   Course<V, kMost>& s;
   OwnTriangle<V, Known> cov_;
-  V errors_[kMost], nudges_[kMost], sigma_, dof_;
+  V errors_[kMost], sigma_, dof_;
 };
 
 // The answers of a series that cannot be fitted.

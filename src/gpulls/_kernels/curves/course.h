@@ -6,6 +6,9 @@
 
 #include "steps.h"
 
+// GPULLS_FOR, for a loop that touches only the course. CUDA can index that, and so compiles less.
+#define GPULLS_FOR_KEPT(j) GPULLS_ROLLED for (int j = 0; j < n; ++j)
+
 namespace gpulls::curves {
 
 enum Phase {
@@ -34,6 +37,7 @@ struct Course {
   // The point before, and where its undamped step led. Other phases keep their own notes here.
   V origin[Most], target[Most];
   V anchor[Most], anchor_norms[Most];  // as in runaways.py
+  V proposal[2 * Most];
 
   V phase, status, steps, turn, restarts;
   V n_obs, dof, total;  // as in `Survey`
@@ -47,6 +51,19 @@ struct Course {
   V column, move, best_column, best_value, best_loss;  // of probes
   V kicked_at, kicked_loss;
 };
+
+template <class V>
+GPULLS_INLINE void set(Mask<V> where, V& place, V value) {
+  if constexpr (kOnGpu) {
+    if (where) place = value;
+  } else {
+    place = select(where, value, place);
+  }
+}
+template <class Flag>
+GPULLS_INLINE void flag(Flag where, Flag& place, Flag value) {
+  place = (where & value) | ((!where) & place);
+}
 
 template <class V, int Known>
 struct Fits {
@@ -65,43 +82,40 @@ struct Fits {
   Mask<V> rises_ahead{}, rises{};                  // at the probes of one parameter
 
   GPULLS_INLINE Mask<V> is(Phase phase) const { return purpose == V(phase); }
-  GPULLS_INLINE void go(Mask<V> where, Phase phase) const {
-    kept.phase = select(where, V(phase), kept.phase);
-  }
+  GPULLS_INLINE void go(Mask<V> where, Phase phase) const { set(where, kept.phase, V(phase)); }
   GPULLS_INLINE void end(Mask<V> where, Status status) const {
-    go(where, kEnded), kept.status = select(where, V(status), kept.status);
+    go(where, kEnded), set(where, kept.status, V(status));
   }
   // To the portable code.
   GPULLS_INLINE void leave(Mask<V> where) const { end(where, kOutOfRange); }
 
+  // Within the course, and into it.
   GPULLS_INLINE void copy(Mask<V> where, V* to, const V* from) const {
-    GPULLS_FOR(j) to[j] = select(where, from[j], to[j]);
+    GPULLS_FOR_KEPT(j) set(where, to[j], from[j]);
   }
+  GPULLS_INLINE void keep(Mask<V> where, V* to, const V* from) const {
+    GPULLS_FOR(j) set(where, to[j], from[j]);
+  }
+  GPULLS_INLINE V lower(int j) const { return is_bounded ? kept.lower[j] : -infinity<V>(); }
+  GPULLS_INLINE V upper(int j) const { return is_bounded ? kept.upper[j] : infinity<V>(); }
   GPULLS_INLINE V clipped(int j, V x) const {
-    return smaller(kept.upper[j], larger(kept.lower[j], x));
+    return is_bounded ? smaller(upper(j), larger(lower(j), x)) : x;
   }
   // The entry at `kept.column`.
   GPULLS_INLINE V in_column(const V* values) const {
-    V found(0);
-    GPULLS_FOR(j) found = select(kept.column == V(j), values[j], found);
-    return found;
+    if constexpr (kOnGpu) {
+      return values[smaller(int(kept.column), n - 1)];
+    } else {
+      V found(0);
+      GPULLS_FOR(j) found = select(kept.column == V(j), values[j], found);
+      return found;
+    }
   }
   // Makes the trial the last point, with one parameter moved.
   GPULLS_INLINE void try_one(Mask<V> where, V column, V value) const {
-    GPULLS_FOR(j) {
-      kept.trial[j] = select(where, select(column == V(j), value, kept.x[j]), kept.trial[j]);
-    }
+    GPULLS_FOR_KEPT(j) { set(where, kept.trial[j], select(column == V(j), value, kept.x[j])); }
   }
 };
-
-template <class V>
-GPULLS_INLINE void set(Mask<V> where, V& place, V value) {
-  place = select(where, value, place);
-}
-template <class Flag>
-GPULLS_INLINE void flag(Flag where, Flag& place, Flag value) {
-  place = (where & value) | ((!where) & place);
-}
 
 // The sizes and shares of derivatives.py. The derivatives here are exact, but one counts as flat,
 // and a rank as deficient, where the portable code would say so.
@@ -122,21 +136,22 @@ GPULLS_INLINE Mask<V> is_flat(V x, V norm, V model_norm, double most_noise) {
   return !(norm * largest_size(x) * V(most_noise * kCoarseShare / kEpsilon) > model_norm);
 }
 
-// Moves x by a share of σ in no direction that a symmetry would keep.
+// Moves the trial by a share of σ, in no direction that a symmetry would keep. Parameter j goes in
+// proportion to sin(j²), for which `now` turns by the angle of `step`, and that by 2.
 template <class V, int Known>
-GPULLS_INLINE void turn_aside(const Fits<V, Known>& fits, Mask<V> where, V* x, V change,
-                              double share) {
-  const double pattern[] = {0.841471,  -0.756802, 0.412118,  -0.287903, -0.132352, -0.991779,
-                            -0.953753, 0.920026,  -0.629888, -0.506366, 0.998815,  -0.491022,
-                            -0.602,    0.93953,   -0.930095, -0.999208};  // sin(1), sin(4), ...
+GPULLS_INLINE void turn_aside(const Fits<V, Known>& fits, Mask<V> where, V change, double share) {
+  Complex<double> now(1.0), step(0.5403023058681398, 0.8414709848078965);
+  const Complex<double> bend = step * step;
+  V* const x = fits.kept.trial;
   const auto n = fits.n;
   const auto& s = fits.kept;
-  GPULLS_FOR(j) {
+  GPULLS_FOR_KEPT(j) {
     const V inverse = V(1) / s.norms[j];
     const V size = smaller(change * inverse, size_for(s.x[j], s.magnitude * inverse));
-    const V found = x[j] + V(share * pattern[j]) * size;
+    now *= step, step *= bend;
+    const V found = x[j] + V(share * now.im) * size;
     const Mask<V> is_free =
-        (smaller(x[j], found) > s.lower[j]) & (larger(x[j], found) < s.upper[j]);
+        (smaller(x[j], found) > fits.lower(j)) & (larger(x[j], found) < fits.upper(j));
     set(where & is_free & (s.norms[j] > V(0)), x[j], found);
   }
 }

@@ -29,8 +29,6 @@ class Fitter {
     GPULLS_ROLLED
     for (int i = 0; !kOnGpu && i < int(sizeof s / sizeof(V)); ++i) numbers[i] = V(0);
     model_.prepare(call_), series_.prepare();
-    GPULLS_ROLLED
-    for (int lane = 0; lane < Group::L; ++lane) tries_[lane].done = 0;
     s.phase = V(kEnded);
     GPULLS_ROLLED
     for (;;) {
@@ -41,7 +39,7 @@ class Fitter {
         if (!any_lane(s.phase > V(kIdle))) return;
         welcome();
       }
-      pass();
+      forget(), pass(), forget();
       decide();
       group_.stay_responsive(series_.m);
     }
@@ -60,7 +58,7 @@ class Fitter {
     }
     const double* const p0 = group_.entries(call_.p0, lane);
     const double* const starts = group_.entries(call_.starts, lane);
-    GPULLS_FOR(j) {
+    GPULLS_FOR_KEPT(j) {
       const double own = starts[call_.starts.at(tries_[lane].done, j)];  // NaN where p0 holds
       in_lane(s.start[j], lane) = own == own ? own : p0[call_.p0.at(j)];
     }
@@ -75,7 +73,7 @@ class Fitter {
     const double* const uppers = group_.entries(call_.upper, lane);
     bool is_broken = false, is_feasible = found.status == kOk;
     double dof = found.n_obs;
-    GPULLS_FOR(j) {
+    GPULLS_FOR_KEPT(j) {
       const double lower = in_lane(s.lower[j], lane) = lowers[call_.lower.at(j)];
       const double upper = in_lane(s.upper[j], lane) = uppers[call_.upper.at(j)];
       is_broken |= !is_finite(p0[call_.p0.at(j)]) || lower != lower || upper != upper;
@@ -92,12 +90,12 @@ class Fitter {
 
   GPULLS_INLINE void welcome() {
     const Mask<V> is_new = s.phase == V(kSeated);
-    GPULLS_FOR(j) s.start[j] = fits_.clipped(j, s.start[j]);
+    GPULLS_FOR_KEPT(j) s.start[j] = fits_.clipped(j, s.start[j]);
     fits_.copy(is_new, s.trial, s.start), fits_.go(is_new, kStarting);
     const V size = series_.loss == kHuber
                        ? middle_of(series_, s.n_obs, is_new) * square_root(s.n_obs)
                        : square_root(s.total);
-    set(is_new, s.size, size);
+    set(is_new, s.size, size), set(is_new, s.column, V(0));
     set(is_new, s.steps, V(0)), set(is_new, s.restarts, V(0)), set(is_new, s.stage, V(0));
     set(is_new, s.gauge.scale, V(1)), set(is_new, s.gauge.far, V(1));
     if (series_.loss == kCounts) {
@@ -129,12 +127,14 @@ class Fitter {
     if (any_lane((fits_.purpose >= V(kGauging)) & (fits_.purpose <= V(kJoined))))
       bring_to_scale(fits_);
     if (any_lane(fits_.is(kProbing))) probe(fits_);
-    Mask<V> is_bent, is_pressed[kMost];
+    Mask<V> is_bent;
     const Mask<V> moves = weigh_step(fits_, is_bent), starts = begin(fits_);
     const Mask<V> arrives = moves | starts | fits_.is(kReturning), closes = fits_.is(kClosing);
     arrive(fits_, arrives | closes);
-    Proposal<V, Known> step(fits_.here);
+    Proposal<V, Known> step(fits_.here, s.proposal);
+    forget();
     propose(fits_, step, arrives, is_bent);
+    forget();
     Verdict<V> verdict = judge(fits_, step, arrives);
     verdict.runs_away = follow_trail(fits_, step.pivot, arrives) & !verdict.has_ended;
     const Mask<V> ends =
@@ -142,16 +142,21 @@ class Fitter {
     advance(fits_, step, arrives & !ends, verdict.starts_over);
     if (!any_lane(ends | closes | (s.phase == V(kEnded)))) return;
 
-    GPULLS_FOR(j) is_pressed[j] = step.is_pressed(j, s.x[j], s.lower[j], s.upper[j]);
+    GPULLS_FOR(j) {
+      const Mask<V> is_pressed = step.is_pressed(j, s.x[j], fits_.lower(j), fits_.upper(j));
+      set(ends, s.target[j], select(is_pressed, V(1), V(0)));
+    }
     const V fall = select(verdict.takes_last_step, smaller(step.predicted, s.loss), V(0));
     fits_.copy(verdict.takes_last_step, s.x, step.x), s.loss -= fall;
     set(ends | closes, s.rss, fits_.here.sums.rss - fall);
     // A pass for the errors has the loss of least squares.
     if (series_.loss == kHuber) set(closes, s.loss, fits_.here.sums.former_loss);
+    forget();
     Inverse<V, Known> inverse(n);
     inverse.find(fits_, ends | closes);
-    conclude(inverse, survey(fits_, inverse, is_pressed, verdict, ends), closes);
+    conclude(inverse, survey(fits_, inverse, verdict, ends), closes);
     const V sigma = sigma_of(fits_, series_.m);
+    forget();
     retire(inverse, sigma);
   }
 
@@ -194,7 +199,7 @@ class Fitter {
   Model<V> model_;
   Observed<V> series_;
   Fits<V, Known> fits_;
-  Tries tries_[Group::L];
+  Tries tries_[Group::L] = {};
 };
 
 }  // namespace curves

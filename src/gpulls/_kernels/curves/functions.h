@@ -4,6 +4,14 @@
 
 #include "../support/number.h"
 
+// NVRTC is quicker if it optimises each of these many functions before it joins them.
+#ifdef __CUDACC__
+#undef GPULLS_INLINE
+#define GPULLS_INLINE __device__ inline
+#undef GPULLS_OUTLINE
+#define GPULLS_OUTLINE __device__ inline
+#endif
+
 namespace gpulls::curves {
 
 #ifdef __CUDACC__

@@ -17,7 +17,7 @@ GPULLS_INLINE void renew(Fits<V, Known>& fits, Mask<V> where, double caution) {
   auto& s = fits.kept;
   V squares(0);
   GPULLS_FOR(j) add_square(squares, fits.here.norms[j] * s.trial[j]);
-  fits.copy(where, s.scales, fits.here.norms);
+  fits.keep(where, s.scales, fits.here.norms);
   set(where, s.region.radius, square_root(larger(squares, fits.here.sums.loss)) * V(caution));
   set(where, s.region.margin, V(kMargin)), set(where, s.former_offset, infinity<V>());
   fits.has_target = fits.has_target & !where, fits.was_plain = fits.was_plain & !where;
@@ -41,7 +41,7 @@ GPULLS_INLINE Mask<V> begin(Fits<V, Known>& fits) {
   set(starts, s.region.damping, V(0)), set(starts, s.turn, V(0));
   set(starts, s.stalled_at, infinity<V>()), set(starts, s.round_loss, here.sums.loss);
   set(starts, s.anchor_pivot, V(kLeastFirm));
-  GPULLS_FOR(j) set(starts, s.anchor[j], infinity<V>() * V(0));
+  GPULLS_FOR_KEPT(j) set(starts, s.anchor[j], infinity<V>() * V(0));
   fits.is_jammed = fits.is_jammed & !starts;
   return starts;
 }
@@ -120,7 +120,7 @@ GPULLS_INLINE void arrive(Fits<V, Known>& fits, Mask<V> where) {
   const auto n = fits.n;
   auto& s = fits.kept;
   const auto& here = fits.here;
-  fits.copy(where, s.x, s.trial), fits.copy(where, s.norms, here.norms);
+  fits.copy(where, s.x, s.trial), fits.keep(where, s.norms, here.norms);
   GPULLS_FOR(j) set(where, s.scales[j], larger(s.scales[j], here.norms[j]));
   set(where, s.loss, here.sums.loss), set(where, s.magnitude, here.magnitude);
   set(where, s.gauge.scale, here.gauge.scale), set(where, s.gauge.far, here.gauge.far);
@@ -142,7 +142,7 @@ GPULLS_INLINE void propose(Fits<V, Known>& fits, Proposal<V, Known>& step, Mask<
       const Mask<V> is_held = (here.norms[j] == V(0)) | (joins & (s.origin[j] == V(0)));
       flag(is_other, step.is_held[j], is_held);
     }
-    fits.copy(joins, s.scales, here.norms);
+    fits.keep(joins, s.scales, here.norms);
     set(is_other, region.radius, select(joins, infinity<V>(), V(kCorrection) * s.stride.length));
     set(is_other, region.damping, select(joins, V(0), s.stride.damping / V(kCorrection)));
     set(is_other, region.margin, V(kMargin));
@@ -168,7 +168,7 @@ GPULLS_INLINE Verdict<V> judge(Fits<V, Known>& fits, const Proposal<V, Known>& s
   auto& s = fits.kept;
   const V sigma = s.gauge.scale, offset = step.offset;
   V terms = larger(s.magnitude, s.size);
-  GPULLS_FOR(j) terms += magnitude(s.x[j]) * s.norms[j];
+  GPULLS_FOR_KEPT(j) terms += magnitude(s.x[j]) * s.norms[j];
   const V grain = V(kEpsilon) * terms, spread = sigma * square_root(magnitude(s.dof) + V(1));
   set(where, s.rounding, V(4) * (grain * (spread + grain) + V(kEpsilon) * s.loss));
   const Mask<V> is_undamped = step.damping == V(0), shrinks = offset < s.former_offset;
@@ -195,11 +195,11 @@ template <class V, int Known>
 GPULLS_INLINE Mask<V> has_run(const Fits<V, Known>& fits, int j, double factor) {
   const auto& s = fits.kept;
   const V x = s.x[j], growth = magnitude(x / s.anchor[j]), fading = s.anchor_norms[j] / s.norms[j];
-  const Mask<V> is_open = !is_finite(select(x > V(0), s.upper[j], s.lower[j]));
+  const Mask<V> is_open = !is_finite(select(x > V(0), fits.upper(j), fits.lower(j)));
   const Mask<V> cancels = magnitude(x) * s.norms[j] > V(10) * s.magnitude;
   const Mask<V> grows = (growth > V(factor)) & ((fading > V(factor)) | cancels) & is_open;
   const Mask<V> shrinks = (growth < V(1 / factor)) & (fading < V(1 / factor));
-  return grows | (shrinks & (s.lower[j] < V(0)) & (s.upper[j] > V(0)));
+  return grows | (shrinks & (fits.lower(j) < V(0)) & (fits.upper(j) > V(0)));
 }
 
 // Moves the anchor. At the end of a round, it gives whether a fit has run, gains little, and sees
@@ -249,9 +249,9 @@ GPULLS_INLINE Mask<V> extrapolate(Fits<V, Known>& fits, const V* x, Mask<V> may)
   may = may & (share > V(-30)) & (share < V(1));
   GPULLS_FOR(j) {
     now[j] = x[j] - share * (x[j] - s.target[j]);
-    may = may & (now[j] >= s.lower[j]) & (now[j] <= s.upper[j]);
+    may = may & (now[j] >= fits.lower(j)) & (now[j] <= fits.upper(j));
   }
-  fits.copy(may, s.trial, now);
+  fits.keep(may, s.trial, now);
   return may;
 }
 
@@ -273,7 +273,7 @@ GPULLS_INLINE void advance(Fits<V, Known>& fits, const Proposal<V, Known>& step,
   if (any_lane(leaps)) leaps = extrapolate(fits, step.x, leaps);
   if (const Mask<V> is_second = where & (s.turn == V(2)); any_lane(is_second)) {
     const V change = smaller(square_root(magnitude(step.predicted)), s.gauge.scale);
-    turn_aside(fits, is_second, s.trial, change, 1e-3);
+    turn_aside(fits, is_second, change, 1e-3);
   }
   fits.copy(where, s.origin, s.x), fits.copy(where, s.target, step.x);
   flag(where, fits.is_cut, step.is_cut), flag(where, fits.is_whole, is_whole);

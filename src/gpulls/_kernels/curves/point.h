@@ -30,11 +30,41 @@ struct OwnTriangle {
     for (int i = 0; i < size(); ++i) entries[i] = select(where, other.entries[i], entries[i]);
   }
 
-  GPULLS_OUTLINE void fold(Block<V> block, int rows, Zeros zeros = Zeros::kNone) {
-    if constexpr (Known && !kOnGpu) {
-      Householder::fold_inline(view(), block, rows, NoPause{}, zeros);
+  // Takes in the rows of a block. Column j of an upper one has no entry below row j.
+  template <bool IsUpper>
+  GPULLS_OUTLINE void fold(Block<V> block, int rows) {
+    [[maybe_unused]] constexpr Zeros kZeros = IsUpper ? Zeros::kBelowDiagonal : Zeros::kNone;
+    if constexpr (kOnGpu) {
+      reflect_plainly<IsUpper ? kMost : 1>(block);
+    } else if constexpr (Known) {
+      Householder::fold_inline(view(), block, rows, NoPause{}, kZeros);
     } else {
-      Householder::fold(view(), block, rows, NoPause{}, zeros);
+      Householder::fold(view(), block, rows, NoPause{}, kZeros);
+    }
+  }
+
+ private:
+  // The panels and teams of Householder::fold would take a third of the time of a compilation.
+  template <int Rows>
+  GPULLS_INLINE void reflect_plainly(Block<V> block) {
+    GPULLS_FOR(j) {
+      const V* const v = block.column(j);
+      auto product = [&](int c) GPULLS_LAMBDA {
+        V sum(0);
+        GPULLS_BY_SHAPE
+        for (int i = 0; i < Rows; ++i) sum += i <= j ? v[i] * block.column(c)[i] : V(-0.0);
+        return sum;
+      };
+      const V norm = Reflector<V>::norm_of(row(j)[j], product(j));
+      const auto reflector = Reflector<V>::between(row(j)[j], norm);
+      row(j)[j] = norm;
+      GPULLS_FOR(before) if (const int c = before + 1; c > j) {
+        const V w = reflector.reflect(row(j)[c], product(c));
+        GPULLS_BY_SHAPE
+        for (int i = 0; i < Rows; ++i) {
+          if (i <= j) subtract_product(block.column(c)[i], w, v[i]);
+        }
+      }
     }
   }
 };
@@ -68,7 +98,7 @@ struct Point {
       const Block<V> block = model.evaluate(first, rows);
       weigh(sums, series, how, first, rows, block, n);
       if (has_gram) Cholesky::add_products(r.view(), block, rows, NoPause{});
-      if (has_qr) reflected.fold(block, rows);
+      if (has_qr) reflected.template fold<false>(block, rows);
     });
     V squares[kMost];
     GPULLS_FOR(j) squares[j] = r.row(j)[j];
@@ -140,18 +170,18 @@ GPULLS_OUTLINE void with_diagonal(OwnTriangle<V, Known>& found, const OwnTriangl
     found.row(i)[n] = rest, block.column(n)[i] = V(0);
   }
   found.row(n)[n] = V(0);
-  found.fold(block, n, Zeros::kBelowDiagonal);
+  found.template fold<true>(block, n);
 }
 
 // R without the columns that are held. A lane that holds none keeps its bits.
 template <class V, int Known>
 GPULLS_INLINE OwnTriangle<V, Known> holding(const OwnTriangle<V, Known>& r, const Mask<V>* is_held,
-                                            Mask<V> wanted) {
+                                            Mask<V> wanted, bool may_hold = true) {
   const Order<Known> n = r.n;
   Mask<V> holds_any = V(0) > V(0);
   GPULLS_FOR(j) holds_any = holds_any | is_held[j];
   OwnTriangle<V, Known> found(n);
-  if (any_lane(holds_any & wanted)) {
+  if (may_hold && any_lane(holds_any & wanted)) {
     with_diagonal<V>(found, r, is_held, nullptr, nullptr);
     found.take(!holds_any, r);
   } else {

@@ -11,6 +11,12 @@ namespace gpulls::curves {
 [[maybe_unused]] constexpr double kMargin = 0.5, kLanding = 0.1, kSlack = 0.1;
 [[maybe_unused]] constexpr int kMostSearches = 10;
 
+// On CUDA, this keeps the compiler from holding the work space in registers from one stage to the
+// next.
+GPULLS_INLINE void forget() {
+  if constexpr (kOnGpu) asm volatile("" ::: "memory");
+}
+
 template <class V>
 struct Region {
   V radius, damping, margin;
@@ -27,10 +33,12 @@ struct Proposal : Stride<V> {
   static constexpr int kMost = Order<Known>::kMost;
   const Order<Known> n;
   const Point<V, Known>& here;
-  V x[kMost];
+  V* const x;
   Mask<V> is_held[kMost], is_cut;
 
-  GPULLS_INLINE explicit Proposal(const Point<V, Known>& here) : n(here.n), here(here) {}
+  // `space` has room for 2n numbers.
+  GPULLS_INLINE Proposal(const Point<V, Known>& here, V* space)
+      : n(here.n), here(here), x(space), stretch_(space + n) {}
 
   // From `origin`, once `is_held` has the parameters that are flat. The bounds may be null.
   GPULLS_INLINE void make(const V* origin, const V* lower, const V* upper, const V* scales,
@@ -62,7 +70,8 @@ struct Proposal : Stride<V> {
   }
 
  private:
-  V stretch_[kMost], unit_[kMost];  // the second is the change in a parameter for u = 1
+  V* const stretch_;
+  V unit_[kMost];  // the change in each parameter for u = 1
 
   GPULLS_INLINE V squared_length(const V* u) const {
     V sum(0);
@@ -104,6 +113,7 @@ struct Proposal : Stride<V> {
     is_open = is_open & (high > V(0));
     GPULLS_ROLLED
     for (int search = 0; search < kMostSearches && any_lane(is_open); ++search) {
+      forget();
       guess = select(guess > V(0), guess, high * V(1e-3));
       refold(r, guess, is_held, nullptr);
       V found[kMost], reciprocals[kMost];
@@ -129,36 +139,41 @@ struct Proposal : Stride<V> {
       const Mask<V> is_near = magnitude(gap) * here.norms[j] <= V(kLanding) * here.gauge.scale;
       return select(is_near | !is_finite(bound), bound, bound + margin * gap);
     };
-    auto boxed = [&](int j, V at) GPULLS_LAMBDA {
-      return larger(side(j, lower[j]), smaller(side(j, upper[j]), at));
-    };
     V reached[kMost];
     Mask<V> is_fixed[kMost];
     GPULLS_FOR(j) reached[j] = origin[j], is_fixed[j] = is_held[j];
     GPULLS_ROLLED
     for (;;) {
-      V shares[kMost], least(2), moved[kMost], reciprocals[kMost];
+      forget();
+      V ends[kMost], shares[kMost], least(2), moved[kMost], reciprocals[kMost];
       Mask<V> leaves = V(0) > V(0);
-      GPULLS_FOR(j) leaves = leaves | !(boxed(j, x[j]) == x[j]);
+      GPULLS_FOR(j) {
+        const Mask<V> rises = x[j] > origin[j];
+        const V limit = side(j, select(rises, upper[j], lower[j]));
+        ends[j] = select(rises, smaller(limit, x[j]), larger(limit, x[j]));
+        leaves = leaves | !(ends[j] == x[j]);
+      }
       is_open = is_open & leaves;
       if (!any_lane(is_open)) break;
       is_cut = is_cut | is_open;
       GPULLS_FOR(j) {
-        const V end = boxed(j, x[j]);
-        shares[j] = select(end == x[j], V(2), (end - reached[j]) / (x[j] - reached[j]));
+        shares[j] = select(ends[j] == x[j], V(2), (ends[j] - reached[j]) / (x[j] - reached[j]));
         shares[j] = larger(shares[j], V(0)), least = smaller(shares[j], least);
       }
       GPULLS_FOR(j) {
         const Mask<V> meets = shares[j] <= least;
-        reached[j] = boxed(j, select(meets, x[j], reached[j] + least * (x[j] - reached[j])));
-        is_fixed[j] = is_fixed[j] | meets;
+        const V between =
+            larger(lower[j], smaller(upper[j], reached[j] + least * (x[j] - reached[j])));
+        reached[j] = select(meets, ends[j], between), is_fixed[j] = is_fixed[j] | meets;
         moved[j] = (reached[j] - origin[j]) * here.norms[j] * here.signs[j];
+        x[j] = select(is_open, reached[j], x[j]);
       }
+      forget();
       refold(r, this->damping, is_fixed, moved);
       solve(r, reciprocals, moved);
       GPULLS_FOR(j) {
         const V found = origin[j] + moved[j] * unit_[j];
-        x[j] = select(is_open, select(is_fixed[j] | !is_finite(found), reached[j], found), x[j]);
+        reached[j] = x[j], x[j] = select(is_open & is_finite(found) & !is_fixed[j], found, x[j]);
       }
       is_open = is_open & (least < V(2));
     }

@@ -10,15 +10,22 @@ namespace gpulls::curves {
 [[maybe_unused]] constexpr double kKick = 0.03;  // of σ
 [[maybe_unused]] constexpr int kMoves = 6, kMostRestarts = 4;
 
-// The inverse of the triangle here, without the parameters that are fixed or flat.
+// Whether a parameter is free, and too flat to have an error.
+template <class V, int Known>
+GPULLS_INLINE Mask<V> is_lost(const Fits<V, Known>& fits, int j) {
+  const auto& s = fits.kept;
+  return (fits.lower(j) < fits.upper(j)) &
+         is_flat(s.x[j], s.norms[j], larger(s.magnitude, s.size), kMostNoise);
+}
+
+// The inverse of the triangle here, without the parameters that are fixed.
 template <class V, int Known>
 struct Inverse {
   static constexpr int kMost = Order<Known>::kMost;
   OwnTriangle<V, Known> root;
   V lengths[kMost];  // of its rows
-  V sizes[kMost];    // as in derivatives.py
   V units[kMost];    // 1 over the norm of each derivative, with its sign, or 0
-  Mask<V> is_flat[kMost], has_flat, is_entangled;
+  Mask<V> has_flat, is_entangled;
 
   GPULLS_INLINE explicit Inverse(Order<Known> n) : root(n) {}
 
@@ -26,14 +33,11 @@ struct Inverse {
     const auto n = fits.n;
     const auto& s = fits.kept;
     const V model_norm = larger(s.magnitude, s.size);
-    Mask<V> is_held[kMost];
+    Mask<V> is_fixed[kMost];
     has_flat = V(0) > V(0);
-    GPULLS_FOR(j) {
-      const Mask<V> is_free = s.lower[j] < s.upper[j];
-      is_flat[j] = is_free & curves::is_flat(s.x[j], s.norms[j], model_norm, kMostNoise);
-      has_flat = has_flat | is_flat[j], is_held[j] = is_flat[j] | !is_free;
-    }
-    const OwnTriangle<V, Known> r = holding(fits.here.r, is_held, wanted);
+    GPULLS_FOR_KEPT(j) has_flat = has_flat | is_lost(fits, j);
+    GPULLS_FOR(j) is_fixed[j] = fits.lower(j) == fits.upper(j);
+    const OwnTriangle<V, Known> r = holding(fits.here.r, is_fixed, wanted, fits.is_bounded);
     V reciprocals[kMost], doubt(0);
     const Triangle<V> square{const_cast<V*>(r.entries), n, n + 1};
     Triangular<V>(square, reciprocals).invert(root.view());
@@ -41,12 +45,14 @@ struct Inverse {
       V squares(0);
       GPULLS_FOR(j) if (j >= i) add_square(squares, root.row(i)[j]);
       const V inverse = V(1) / s.norms[i];
-      lengths[i] = square_root(squares), sizes[i] = size_for(s.x[i], s.magnitude * inverse);
-      units[i] = select(is_held[i], V(0), inverse * fits.here.signs[i]);
-      const V noise = V(kEpsilon / kFineShare) * model_norm * inverse / sizes[i];
-      doubt += select(is_held[i], V(0), (noise + V(kFineShare * kFineShare)) * lengths[i]);
+      lengths[i] = select(is_fixed[i], V(0), square_root(squares));
+      units[i] = select(is_fixed[i], V(0), inverse * fits.here.signs[i]);
+      // Its size is at least this, as in `size_for`.
+      const V size = smaller(s.magnitude * V(1. / 16), largest_size(s.x[i]) * s.norms[i]);
+      const V noise = V(kEpsilon / kFineShare) * model_norm / size + V(kFineShare * kFineShare);
+      doubt += select(is_fixed[i], V(0), noise * lengths[i]);
     }
-    is_entangled = !(doubt < V(kMostNoise));
+    is_entangled = (!has_flat) & !(doubt < V(kMostNoise));
   }
 };
 
@@ -103,28 +109,28 @@ GPULLS_OUTLINE void probe(Fits<V, Known>& fits) {
   fits.leave(restarts & ((s.restarts > V(kMostRestarts)) | (s.steps >= fits.maxiter)));
 }
 
-// For the fits that have ended here. It gives those that are at a minimum beyond doubt.
+// For the fits that have ended here. It gives those that are at a minimum beyond doubt. `target`
+// says whether each parameter is pressed against a bound.
 //
 // A parameter that has never moved may lie on a saddle. Such a fit is kicked aside, and goes on:
 // the steps of Gauss and Newton lead back to a minimum, but away from a saddle.
 template <class V, int Known>
 GPULLS_INLINE Mask<V> survey(Fits<V, Known>& fits, const Inverse<V, Known>& inverse,
-                             const Mask<V>* is_pressed, const Verdict<V>& verdict, Mask<V> ends) {
+                             const Verdict<V>& verdict, Mask<V> ends) {
   const auto n = fits.n;
   auto& s = fits.kept;
   const V sigma = s.gauge.scale;
   Mask<V> has_unmoved = V(0) > V(0), has_faint = has_unmoved, has_idle = has_unmoved;
-  GPULLS_FOR(j) {
-    const Mask<V> is_free = s.lower[j] < s.upper[j];
+  GPULLS_FOR_KEPT(j) {
+    const Mask<V> is_free = fits.lower(j)<fits.upper(j), is_pressed = s.target[j]> V(0);
     const V size =
         larger(magnitude(s.x[j]), select(s.start[j] == V(0), V(1), magnitude(s.start[j])));
     const V moved = magnitude(s.x[j] - s.start[j]) * s.norms[j], effect = size * s.norms[j];
-    const Mask<V> is_faint = inverse.is_flat[j] | (is_free & (effect < V(kUnmoved) * sigma));
+    const Mask<V> is_faint = is_lost(fits, j) | (is_free & (effect < V(kUnmoved) * sigma));
     set(ends, s.origin[j], select(is_faint, V(1), V(0)));
     has_faint = has_faint | is_faint;
-    has_idle = has_idle | (is_free & is_pressed[j] & (effect < sigma));
-    has_unmoved =
-        has_unmoved | ((!is_pressed[j]) & (moved < larger(V(kUnmoved), fits.tol) * sigma));
+    has_idle = has_idle | (is_free & is_pressed & (effect < sigma));
+    has_unmoved = has_unmoved | ((!is_pressed) & (moved < larger(V(kUnmoved), fits.tol) * sigma));
   }
   const Mask<V> may_gain = s.loss > least_gain(fits);
   // The steps since a kick count only if they have led somewhere.
@@ -137,7 +143,7 @@ GPULLS_INLINE Mask<V> survey(Fits<V, Known>& fits, const Inverse<V, Known>& inve
   if (!any_lane(ends & !is_clear)) return is_clear;
 
   Mask<V> has_run_off = V(0) > V(0);
-  GPULLS_FOR(j) has_run_off = has_run_off | ((!inverse.is_flat[j]) & has_run(fits, j, 2));
+  GPULLS_FOR_KEPT(j) has_run_off = has_run_off | ((!is_lost(fits, j)) & has_run(fits, j, 2));
   const Mask<V> is_away = verdict.runs_away | (has_run_off & may_gain & inverse.is_entangled);
   const Mask<V> is_spent = ends & !(verdict.has_ended | verdict.runs_away);
   const Mask<V> probes = ends & !(is_clear | kicks | is_spent);
@@ -146,7 +152,7 @@ GPULLS_INLINE Mask<V> survey(Fits<V, Known>& fits, const Inverse<V, Known>& inve
   set(probes, s.column, V(0)), set(probes, s.move, V(0)), set(probes, s.best_loss, infinity<V>());
   aim_probe(fits, probes), fits.go(probes, kProbing);
 
-  fits.copy(kicks, s.trial, s.x), turn_aside(fits, kicks, s.trial, sigma, kKick);
+  fits.copy(kicks, s.trial, s.x), turn_aside(fits, kicks, sigma, kKick);
   set(kicks, s.kicked_at, s.steps), set(kicks, s.kicked_loss, s.loss), fits.go(kicks, kStarting);
   fits.end(is_spent, kNotConverged), fits.leave(is_spent & fits.was_kicked);
   fits.was_kicked = fits.was_kicked | kicks;

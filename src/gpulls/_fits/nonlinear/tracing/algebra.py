@@ -20,9 +20,9 @@ class Term(NamedTuple):
 
 
 class Algebra:
-    def __init__(self, graph: Graph, product: str = "multiply") -> None:
-        """`product` is the operation for two parts that both differ by row."""
-        self.graph, self._product = graph, product
+    def __init__(self, graph: Graph, of_factors: str = "multiply", of_rows: str = "multiply") -> None:
+        """The last two are the operations for each kind of product."""
+        self.graph, self._of_factors, self._of_rows = graph, of_factors, of_rows
 
     def literal(self, x: float) -> Term:
         return Term(self.graph.literal(x))
@@ -50,9 +50,9 @@ class Algebra:
         if a.operation == b.operation == "literal":
             factor = self.graph.literal(a.value * b.value)
         else:
-            factor = b if a is one else a if b is one else self._either_way("multiply", a, b)
+            factor = b if a is one else a if b is one else self._either_way(self._of_factors, a, b)
         if x.rows and y.rows:
-            return Term(factor, self._either_way(self._product, x.rows, y.rows))
+            return Term(factor, self._either_way(self._of_rows, x.rows, y.rows))
         return Term(factor, x.rows or y.rows)
 
     def over(self, x: Term, y: Term) -> Term:

@@ -143,7 +143,7 @@ def slopes_of(graph: Graph, root: Node, n: int) -> list[Term]:
     is_tame = all(x.operation in _TAME for x in nodes if x.in_rows) and all(
         math.isfinite(x.value.sum()) for x in nodes if x.operation == "array"
     )
-    rules, found = _Rules(graph, "multiply" if is_tame else "firm_times"), []
+    rules, found = _Rules(graph, "firm_times", "multiply" if is_tame else "firm_times"), []
     for j in range(n):
         slopes: dict[Node, Term | None] = {graph.leaf("parameter", j): rules.literal(1)}
         for node in (x for x in nodes if x.is_fitted and x.operands):

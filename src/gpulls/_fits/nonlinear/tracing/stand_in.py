@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator
-from typing import Any, NoReturn
+from typing import Any
 
 import numpy as np
 from numpy.lib.mixins import NDArrayOperatorsMixin
@@ -25,11 +25,19 @@ class Run:
 
     def __init__(self, graph: Graph, given: tuple[bool, ...]) -> None:
         self.graph, self._given, self.choices = graph, given, dict[Node, bool]()
+        self.is_over = False
 
     def choose(self, condition: Node) -> bool:
         if (count := len(self.choices)) >= _MOST_CHOICES and condition not in self.choices:
             raise UntraceableError("makes too many choices by its parameters")
         return self.choices.setdefault(condition, self._given[count : count + 1] != (False,))
+
+
+def _current(x: Any) -> Any:
+    """A model may remember its last arguments. Those of an earlier run are NaN, and equal nothing."""
+    if type(x) in (list, tuple):
+        return type(x)(map(_current, x))
+    return np.full(x.shape, math.nan)[()] if isinstance(x, Traced) and x.run.is_over else x
 
 
 class Traced(NDArrayOperatorsMixin):
@@ -55,9 +63,9 @@ class Traced(NDArrayOperatorsMixin):
     def read(self, x: Any) -> "Traced":
         if type(x) is np.ndarray and x.dtype == object and not x.ndim:
             x = x.item()
-        if isinstance(x, Traced):
-            if x.run.graph is not self.run.graph:
-                raise UntraceableError("keeps values from one call to the next")
+        if isinstance(x := _current(x), Traced):
+            if x.run is not self.run:
+                raise UntraceableError("makes a fit of its own")
             return x
         is_plain = type(x) in (np.ndarray, list, tuple) or isinstance(
             x, int | float | complex | np.generic
@@ -92,6 +100,9 @@ class Traced(NDArrayOperatorsMixin):
         return UFUNCS[name](*map(self.read, inputs))
 
     def __array_ufunc__(self, ufunc: Any, method: str, *inputs: Any, **options: Any) -> Any:
+        if self.run.is_over:
+            options.pop("out", None)
+            return getattr(ufunc, method)(*map(_current, inputs), **options)
         (out,), mask = options.pop("out", (None,)), options.pop("where", True)
         if method != "__call__" or options or (out is None and mask is not True):
             raise UntraceableError(f"calls {ufunc.__name__}.{method} with {sorted(options)}")
@@ -109,6 +120,8 @@ class Traced(NDArrayOperatorsMixin):
         return Traced(self.run, found.node, out.shape, out.dtype == bool)  # which `+=` then binds
 
     def __array_function__(self, function: Any, _: Any, args: Any, options: Any) -> Any:
+        if self.run.is_over:
+            return function(*map(_current, args), **options)
         name = function.__name__
         if name == "where":  # with a mask alone, it is for an assignment
             return self._applied("where", *args) if len(args) > 1 else args
@@ -170,13 +183,17 @@ class Traced(NDArrayOperatorsMixin):
             raise UntraceableError("has an `if` on its points")
         return self.run.choose(self.node)
 
-    def __float__(self) -> NoReturn:
+    def __float__(self) -> float:
+        if self.run.is_over:
+            return math.nan
         raise UntraceableError("makes a parameter a Python number, as `float` and `math.exp` do")
 
     __int__ = __index__ = __complex__ = __float__
 
     def __array__(self, dtype: Any = None, copy: Any = None) -> Array:
         """As one object, so that NumPy can add up a list of peaks."""
+        if self.run.is_over:
+            return np.asarray(_current(self), dtype)
         if dtype not in (None, object):
             raise UntraceableError("writes values into a NumPy array")
         found = np.empty((), object)

@@ -1,5 +1,6 @@
 """Runs a model on stand-ins, once for each way through its `if`s."""
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -28,12 +29,10 @@ def _points(run: Run, form: Form, t: Sequence[Array | None], m: int) -> Any:
     return each if len(each) > 1 else each[0]
 
 
-def _flat_node(found: Any, m: int) -> Node:
-    found = found.item() if type(found) is np.ndarray and not found.ndim else found
-    if not isinstance(found, Traced):
-        raise UntraceableError(
-            f"returns a {type(found).__name__}, and no formula in its parameters"
-        )
+def _flat_node(run: Run, found: Any, m: int) -> Node:
+    if type(found) is not Traced and np.asarray(found).dtype == object and np.ndim(found):
+        raise UntraceableError("works out its values one by one")
+    found = Traced(run, run.graph.one).read(found)  # one side of an `if` may give plain values
     if found.size != 1 and (found.size != m or (found.ndim > 1 and max(found.shape) == m)):
         raise UntraceableError(f"gives shape {found.shape} for {m} values")
     return found.ravel().node if found.ndim > 1 else found.node
@@ -46,21 +45,37 @@ def traced(
     traced, this gives the reason."""
     graph, function, runs = Graph(), binding.bound(f), iter(range(_MOST_RUNS))
 
-    def explored(given: tuple[bool, ...]) -> Node:
+    def called(run: Run) -> Node | None:
+        """None if the model raises on this side of an `if`, where a step then fails."""
         if next(runs, None) is None:
             raise UntraceableError("makes too many choices by its parameters")
-        run = Run(graph, given)
         values = [Traced(run, graph.leaf("parameter", j)) for j in range(n)]
         values += [Traced(run, graph.leaf("constant", i)) for i in range(binding.constants)]
-        node = _flat_node(function(_points(run, form, t, m), *values), m)
+        try:
+            return _flat_node(run, function(_points(run, form, t, m), *values), m)
+        except (ValueError, AssertionError, ArithmeticError) as error:
+            if not run.choices or error.__cause__:
+                raise
+            return None
+        finally:
+            run.is_over = True
+
+    def explored(given: tuple[bool, ...]) -> Node | None:
+        node = called(run := Run(graph, given))
         for i, condition in reversed(list(enumerate(run.choices))[len(given) :]):
             other = explored((*list(run.choices.values())[:i], False))
-            node = graph.merged(condition, node, other)
+            if node and other:
+                node = graph.merged(condition, node, other)
+            elif sound := node or other:
+                sides = (graph.one if x else graph.data(math.nan) for x in (node, other))
+                node = graph.apply("multiply", graph.apply("where", condition, *sides), sound)
         return node
 
     try:
         with one_at_a_time(), np.errstate(all="ignore"):
-            return scheduled(graph, explored(()), n, binding.constants, m)
+            if not ((root := explored(())) and root.is_fitted):
+                raise UntraceableError("returns no formula in its parameters")
+            return scheduled(graph, root, n, binding.constants, m)
     except MemoryError:
         raise
     except Exception as error:  # NumPy may have wrapped ours
