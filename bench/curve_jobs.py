@@ -1,10 +1,11 @@
 """Times one nonlinear fit for one side, and prints JSON: curve_jobs.py JOB SIDE.
 
-No side is given derivatives, but JAX finds its own.
+No side is given derivatives but Numba, and gpulls and JAX find their own.
 """
 
 import json
 import math
+import os
 import sys
 import time
 import timeit
@@ -16,12 +17,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import integrate, optimize, special
 
-SERIES, LOOPED, CHECKED, SECONDS = 20_000, 2000, 5, 2.0
+SERIES, COMPILED, LOOPED, CHECKED, SECONDS = 200_000, 20_000, 2000, 5, 1.5
 xp: Any = np  # JAX's side replaces it
 
 
-def peak(t: Any, height: Any, centre: Any, width: Any, level: Any) -> Any:
-    return height * xp.exp(-0.5 * ((t - centre) / width) ** 2) + level
+def decay(t: Any, height: Any, rate: Any, level: Any) -> Any:
+    return height * xp.exp(-rate * t) + level
 
 
 def decays(t: Any, fast: Any, fast_rate: Any, slow: Any, slow_rate: Any) -> Any:
@@ -55,31 +56,39 @@ def growth(t: Any, first: Any, rate: Any, limit: Any) -> Any:
 class Job(NamedTuple):
     model: Callable[..., Any]
     t: Any
-    ranges: list[tuple[float, float]]  # of the true parameters; every fit starts at their middle
-    noise: float
+    ranges: list[tuple[float, float]]  # of the true parameters
+    noise: float  # or 0 for counts
     series_count: int = SERIES
     gaps: float = 0.0  # the share that is missing
+    has_blanks: bool = False  # whether every tenth series is pure noise
+    bounds: Any = None  # for gpulls alone
 
-    @property
-    def p0(self) -> Any:
-        return np.mean(self.ranges, axis=1)
-
-    def series(self) -> Any:
-        shape, rng = (self.series_count, self.p0.size), np.random.default_rng(1)
-        truths = np.random.default_rng(0).uniform(*np.transpose(self.ranges), shape)
-        y = np.array([self.model(self.t, *truth) for truth in truths])
-        y += rng.normal(0, self.noise, y.shape)
-        return np.where(rng.random(y.shape) < self.gaps, np.nan, y)
+    def data(self) -> tuple[Any, Any]:
+        """The series, and a start for each, in which every parameter is 20 to 30% off."""
+        shape, rng = (self.series_count, len(self.ranges)), np.random.default_rng(1)
+        truths = rng.uniform(*np.transpose(self.ranges), shape)
+        starts = truths * (1 + rng.choice([-1, 1], shape) * rng.uniform(0.2, 0.3, shape))
+        if self.series_count == SERIES:
+            y = self.model(self.t, *truths.T[:, :, None])
+        else:
+            y = np.array([self.model(self.t, *truth) for truth in truths])
+        y[9::10] *= not self.has_blanks
+        y = rng.normal(y, self.noise) if self.noise else rng.poisson(y).astype(float)
+        return np.where(rng.random(y.shape) < self.gaps, np.nan, y), starts
 
 
 PIXELS, TIMES = tuple(np.indices((7, 7), float).reshape(2, -1)), np.arange(64) * 0.2
 RESPONSE = np.exp(-0.5 * ((TIMES - 1) / 0.2) ** 2)
 LINES = [(5, 10), (-1, 1), (0.6, 1.2), (0.4, 1), (0, 1)]
 SEASONS = [(0.1, 0.3), (0.3, 0.6), (80, 150), (0.05, 0.15), (240, 310), (0.04, 0.12)]
+DECAY = Job(decay, np.linspace(0, 5, 32), [(2, 4), (0.7, 1.5), (0.5, 1)], 0.05)
+SPOT = Job(spot, PIXELS, [(50, 150), (2.5, 3.5), (2.5, 3.5), (1, 1.5), (5, 15)], 3)
 JOBS = {
-    "peak": Job(peak, np.linspace(-5, 5, 50), [(2, 5), (-1, 1), (0.7, 1.5), (0.2, 1)], 0.1),
-    "decays": Job(decays, np.linspace(0, 5, 50), [(2, 4), (3, 6), (1, 2), (0.3, 0.8)], 0.02),
-    "spot": Job(spot, PIXELS, [(50, 150), (2.5, 3.5), (2.5, 3.5), (1, 1.5), (5, 15)], 3),
+    "decay": DECAY,
+    "spot": SPOT,
+    "decays": Job(decays, np.linspace(0, 4, 16), [(2, 4), (3, 6), (1, 2), (0.3, 0.8)], 0.02),
+    "noise": DECAY._replace(has_blanks=True),
+    "counts": SPOT._replace(noise=0, bounds=([0, 0, 0, 0.3, 0], [np.inf, 6, 6, 5, np.inf])),
     "voigt": Job(voigt, np.linspace(-8, 8, 200), LINES, 0.03, LOOPED),
     "season": Job(season, np.arange(1, 366, 16.0), SEASONS, 0.04, LOOPED, gaps=0.25),
     "scalar": Job(scalar, TIMES, [(1, 2), (1, 3), (0, 1)], 0.05, LOOPED),
@@ -88,50 +97,47 @@ JOBS = {
 }
 
 
-def gpulls(job: Job, y: Any) -> Callable[[], Any]:
+def gpulls(job: Job, y: Any, starts: Any) -> Callable[[], Any]:
     from gpulls import curve_fit
 
-    policy: Any = "omit" if job.gaps else "propagate"
-    return lambda: curve_fit(job.model, job.t, y, job.p0, nan_policy=policy, axis=1).params
+    how: dict[str, Any] = {"nan_policy": "omit"} if job.gaps else {}
+    how |= {} if job.noise else {"loss": "poisson", "bounds": job.bounds}
+    return lambda: curve_fit(job.model, job.t, y, starts, axis=1, **how).params
 
 
-def scipy(job: Job, y: Any) -> Callable[[], Any]:
-    t, p0, how = np.array(job.t), job.p0, {"nan_policy": "omit"} if job.gaps else {}
-    warnings.simplefilter("ignore", optimize.OptimizeWarning)
+def scipy(job: Job, y: Any, starts: Any) -> Callable[[], Any]:
+    t, how = np.array(job.t), {"nan_policy": "omit"} if job.gaps else {}
+    warnings.simplefilter("ignore")
 
-    def fit(series: Any) -> Any:
+    def fit(series: Any, p0: Any) -> Any:
         try:
             return optimize.curve_fit(job.model, t, series, p0, check_finite=False, **how)[0]
         except RuntimeError:  # it ran out of steps
             return p0 * np.nan
 
-    return lambda: np.array([fit(series) for series in y[:LOOPED]])
+    return lambda: np.array([*map(fit, y[:LOOPED], starts)])
 
 
-def blanks(job: Job, y: Any) -> float:
-    """The time of 1,000 series if ten are pure noise, over that with none. It is the median over
-    five draws of the noise."""
-    some, ratios = y[:1000].copy(), []
-    for seed in range(5):
-        some[::100] = np.random.default_rng(seed).normal(0, job.noise, some[::100].shape)
-        calls = gpulls(job, some), gpulls(job, y[:1000])
-        slow, usual = (min(timeit.repeat(call, number=1, repeat=3)) for call in calls)
-        ratios.append(slow / usual)
-    return float(np.median(ratios))
-
-
-def xarray(job: Job, y: Any) -> Callable[[], Any]:
+def xarray(job: Job, y: Any, starts: Any) -> Callable[[], Any]:
     from xarray import DataArray
 
+    warnings.simplefilter("ignore")
     cube = DataArray(y[:LOOPED], dims=("series", "point"))
     points = [DataArray(t, dims="point") for t in np.atleast_2d(job.t)]
     names = job.model.__code__.co_varnames[1 : job.model.__code__.co_argcount]
-    given = {"p0": dict(zip(names, job.p0, strict=True)), "kwargs": {"check_finite": False}}
-    given["reduce_dims"] = "point"
+    p0 = {
+        name: DataArray(x, dims="series") for name, x in zip(names, starts[:LOOPED].T, strict=True)
+    }
+    given = {
+        "p0": p0,
+        "kwargs": {"check_finite": False},
+        "reduce_dims": "point",
+        "errors": "ignore",
+    }
     return lambda: cube.curvefit(points, job.model, **given).curvefit_coefficients.values
 
 
-def optimistix(job: Job, y: Any) -> Callable[[], Any]:
+def optimistix(job: Job, y: Any, starts: Any) -> Callable[[], Any]:
     """Compiled beforehand, in double precision, and on blocks that stay in the cache."""
     import jax
     import lineax
@@ -139,23 +145,53 @@ def optimistix(job: Job, y: Any) -> Callable[[], Any]:
 
     global xp
     jax.config.update("jax_enable_x64", True)
-    xp, p0 = jax.numpy, jax.numpy.asarray(job.p0)
+    xp = jax.numpy
     method = optimistix.LevenbergMarquardt(1e-5, 1e-5, linear_solver=lineax.QR())
 
-    def fit(series: Any) -> Any:
+    def fit(given: Any) -> Any:
         def residuals(params: Any, _: Any) -> Any:
-            return job.model(job.t, *params) - series
+            return job.model(job.t, *params) - given[0]
 
-        return optimistix.least_squares(residuals, method, p0, throw=False).value
+        return optimistix.least_squares(residuals, method, given[1], throw=False).value
 
-    compiled, y = jax.jit(lambda y: jax.lax.map(fit, y, batch_size=500)), xp.asarray(y)
-    compiled(y).block_until_ready()
-    return lambda: np.asarray(compiled(y))
+    given = xp.asarray(y[:LOOPED]), xp.asarray(starts[:LOOPED])
+    compiled = jax.jit(lambda given: jax.lax.map(fit, given, batch_size=50))
+    compiled(given).block_until_ready()
+    return lambda: np.asarray(compiled(given))
+
+
+def numba(job: Job, y: Any, starts: Any) -> Callable[[], Any]:
+    from curve_numba import fitter
+
+    fit, t = fitter(job.model.__name__, starts.shape[1]), np.atleast_2d(job.t)
+    fit(t, y[:1], starts[:1])
+    return lambda: fit(t, y[:COMPILED], starts[:COMPILED])[0]
+
+
+def gains(call: Callable[[], Any]) -> list[float]:
+    """How many times faster all the cores are than one: for this call, and for `lstsq` at 32×8."""
+    from gpulls import lstsq, options
+
+    rng, cores = np.random.default_rng(0), os.cpu_count()
+    a, b = rng.standard_normal((100_000, 32, 8)), rng.standard_normal((100_000, 32))
+
+    def seconds(work: Callable[[], Any], threads: int | None) -> float:
+        with options(threads=threads):
+            return timeit.timeit(work, number=1)
+
+    rounds = [
+        [seconds(x, k) for x in (call, lambda: lstsq(a, b)) for k in (1, cores)] for _ in range(9)
+    ]
+    best = np.min(rounds, axis=0)
+    return [best[0] / best[1], best[2] / best[3]]
 
 
 def main(name: str, side: str) -> None:
+    if side == "optimistix" and hasattr(os, "sched_setaffinity"):  # XLA has no limit on threads
+        os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
     job, times = JOBS[name], []
-    call = globals()[side](job, y := job.series())
+    y, starts = job.data()
+    call = globals()[side](job, y, starts)
     while len(times) < 2 or sum(times) < SECONDS:
         start = time.perf_counter()
         found = call()
@@ -164,7 +200,7 @@ def main(name: str, side: str) -> None:
     misfits = np.nansum((y[:CHECKED] - curves) ** 2, axis=1)  # as some parameters run away
     report = {"time": min(times) / len(found) * 1e6, "answers": misfits.tolist()}
     if side == "gpulls" and job.series_count == SERIES:
-        report["blanks"] = blanks(job, y)
+        report["gains"] = gains(call)
     print(json.dumps(report | {"version": f"{side} {version(side)}"}))
 
 

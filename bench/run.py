@@ -140,6 +140,11 @@ class Race:
         counts = {CORES} if side == "gpulls" else {1, CORES}
         return [self.report(python, script, [job, side], x) for x in counts]
 
+    def curve_report(self, job: str, side: str) -> dict:
+        print(job, side, file=sys.stderr)
+        python = sys.executable if side == "gpulls" else self.pythons["scipy"]
+        return self.report(python, "curve_jobs.py", [job, side], threads=1)
+
     def cells(self, cells: list[Cell]) -> list[tuple[float, float]]:
         def seconds(library: str, threads: int) -> list[float]:
             print(f"{len(cells)} cells: {library}, {threads} threads", file=sys.stderr)
@@ -302,7 +307,7 @@ def main() -> None:
         "methods": Race.method_table,
         "fitting": Race.fitting_table,
         "analysis": lambda race: analysis_tables.table(partial(race.reports, "analysis_jobs.py")),
-        "curves": lambda race: curve_tables.table(partial(race.reports, "curve_jobs.py")),
+        "curves": lambda race: curve_tables.table(race.curve_report),
         "maps": lambda _: curve_maps.table(),
         "signals": Race.signal_table,
         "layers": Race.layer_table,

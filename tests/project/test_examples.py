@@ -91,6 +91,14 @@ def test_unmixing(tmp_path):
     assert imread(picture).std() > 0.1
 
 
+def test_localisation(tmp_path):
+    picture = tmp_path / "localisation.png"
+    misses, errors = runpy.run_path(EXAMPLES / "localisation.py")["main"](str(picture))
+    assert abs(np.std(misses / errors) - 1) < 0.02  # the errors are the Cramér-Rao bound
+    assert abs(np.mean(misses)) < 1e-3
+    assert imread(picture).std() > 0.1
+
+
 def test_decay_map(tmp_path):
     picture = tmp_path / "decays.png"
     rate, error, truth = runpy.run_path(EXAMPLES / "decay_map.py")["main"](str(picture))

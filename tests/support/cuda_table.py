@@ -3,7 +3,13 @@
 import argparse
 import json
 
-from stand_in.calls import attempt_launches, factor_launches, launches, sweep_launches
+from stand_in.calls import (
+    attempt_launches,
+    curve_launches,
+    factor_launches,
+    launches,
+    sweep_launches,
+)
 from stand_in.counts import counted
 
 SHAPES = ["8x3", "16x4", "32x8", "64x16", "128x32", "500x6", "256x64"]
@@ -48,6 +54,14 @@ OTHERS = {
         ]
         for m, n in shapes
     },
+    "32×3, `curve_fit`": (curve_launches, 32, 3, {"loss": "linear"}),
+    "49×5, `curve_fit`": (curve_launches, 49, 5, {"loss": "linear"}),
+    "49×5, `curve_fit` of counts, with weights and bounds": (
+        curve_launches,
+        49,
+        5,
+        {"loss": "poisson", "extras": True},
+    ),
     "`smooth`, 100 points": (sweep_launches, 100, 2, {"sweep": "smooth", "kernel": "whittaker"}),
     "`kalman_smooth`, 100 steps of 2 states": (
         sweep_launches,

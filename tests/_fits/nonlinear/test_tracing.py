@@ -77,7 +77,8 @@ def test_each_function_and_its_derivatives(rng, name):
 
 def test_every_operation_of_the_tape_can_be_reached():
     made_by_us = {"copy", "where", "firm_times", "multiply_add", "multiply_subtract"}
-    assert set(operations()) == {*formulas.OF_TAPE.values(), *made_by_us, "subtract_multiple"}
+    made_by_us |= {"subtract_multiple", "exp_of_product"}
+    assert set(operations()) == {*formulas.OF_TAPE.values(), *made_by_us}
 
 
 OF_ONE = [
@@ -194,7 +195,7 @@ def test_little_is_left_for_each_row():
 
     tape = trace_of(spot, T, 4).tape
     names = [x.operation for x in tape.values + tape.slopes]
-    assert (len(names), names.count("exp"), names.count("divide")) == (10, 1, 0)
+    assert (len(names), names.count("exp_of_product"), names.count("divide")) == (9, 1, 0)
 
 
 def test_other_constants_give_the_same_source():
@@ -337,6 +338,11 @@ ARGUMENTS = {
     ],
 }
 ARGUMENTS["cos"] = ARGUMENTS["sin"]
+ARGUMENTS["erf"] = ARGUMENTS["tanh"] = lambda rng: [
+    normal(rng, 1500),
+    rng.uniform(-21, 21, 300),
+    10 ** rng.uniform(-320, 2, 200),
+]
 ODD = [0.0, -0.0, np.nan, np.inf, -np.inf, 5e-324, -5e-324, 1e-310, -1.0, 1.7e308, -1.7e308]
 
 

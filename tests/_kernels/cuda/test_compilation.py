@@ -4,15 +4,25 @@ import inspect
 import itertools
 import os
 
+import cupy
 import numpy as np
 import pytest
 from cupy.cuda import compiler
 
+import gpulls
+from gpulls._core.tape import Cell, Instruction, Store, Tape
 from gpulls._kernels.cuda import backend
 from gpulls._kernels.cuda.compiling import SIZES, source
+from gpulls._kernels.curves.tape import operations, source_of
 from gpulls._kernels.declarations import TYPES, declarations
 
-from stand_in.calls import attempt_launches, factor_launches, launches, sweep_launches
+from stand_in.calls import (
+    attempt_launches,
+    curve_launches,
+    factor_launches,
+    launches,
+    sweep_launches,
+)
 from stand_in.nvrtc import ADDED_BY_CUPY, ARCHITECTURES, compile_for
 
 pytestmark = pytest.mark.cuda
@@ -42,6 +52,7 @@ EVERY_KERNEL = [
     {"m": 60, "n": 18, "attempt": "lstsq_ridges"},
     {"m": 20, "n": 2, "sweep": "smooth", "extras": True},
     {"m": 5, "n": 4, "sweep": "kalman", "extras": True},
+    {"m": 30, "n": 5, "loss": "huber", "extras": True},
 ]
 SHAPES = [
     {"m": 300, "n": 2, "shared": True, "extras": True},
@@ -104,6 +115,10 @@ if os.environ.get("GPULLS_FULL_SWEEP"):
             "lstsq_gradient",
         )
     ]
+    SHAPES += [
+        {"m": 30, "n": n, "loss": loss, "extras": extras}
+        for n, loss, extras in itertools.product((3, 5), ("linear", "poisson"), (False, True))
+    ]
     SHAPES += [{"m": n, "n": n, "function": "cholesky"} for n in (1, 2, 3, 17, 64)]
     SHAPES += [{"m": 40, "n": n, "sweep": "smooth"} for n in (1, 2, 3, 4, 6, 12)]
     SHAPES += [
@@ -123,6 +138,8 @@ else:
 
 def launched_by(call, dtype=np.float64):
     call = {key: x for key, x in call.items() if key != "general"}
+    if "loss" in call:
+        return curve_launches(dtype=np.finfo(dtype).dtype, **call)
     if "sweep" in call or call.get("method") in ("nnls", "bounded", "shares"):
         dtype = np.finfo(dtype).dtype
     if "attempt" in call:
@@ -149,8 +166,9 @@ def test_no_spills(gpu, monkeypatch, call, architecture, dtype):
 
 
 def test_the_sweep_has_every_kernel():
+    """But for the one that checks a trace, which calls run on the host. test_ptx.py compiles it."""
     launched = [launch for call in EVERY_KERNEL for launch in launched_by(call)]
-    assert {launch.kernel for launch in launched} == set(declarations())
+    assert {launch.kernel for launch in launched} == set(declarations()) - {"curve_values"}
     wide = {launch.kernel for launch in launched if "-DGPULLS_WIDE=true" in launch.options}
     assert wide == {"lstsq_qr", "lstsq_cholesky", "nnls"}
 
@@ -212,6 +230,31 @@ def test_a_few_small_problems_of_any_shape_share_one_kernel(monkeypatch):
     assert len({launch.options for call in calls for launch in launched_by(call)}) == 1
     for more in ({"m": 8, "n": 3, "count": 32}, {"m": 8, "n": 3, "k": 7}, {"m": 3000, "n": 8}):
         assert [launch.constants["GPULLS_GENERAL"] for launch in launched_by(more)] == [0]
+
+
+def test_a_model_takes_one_launch_and_one_kernel_for_any_constants(gpu):
+    for m, scale in (20, 1.5), (33, 0.25):
+        t = np.linspace(0, 1, m)
+        y = cupy.asarray(np.tile(2 * np.exp(-t / scale) + np.sin(t), (40, 1)))
+
+        def model(t, height, rate, scale=scale):
+            return height * np.exp(-rate * t / scale) + np.sin(t)
+
+        fit = gpulls.curve_fit(model, t, y, [1, 2], axis=1)
+        np.testing.assert_allclose(fit.params.get(), [[2, 1]] * 40)
+    first, second = gpu.launches
+    assert first[:2] == second[:2]
+
+
+def test_every_operation_of_a_tape_compiles():
+    cell = Cell(Store.SCALARS, 0)
+    row = tuple(Instruction(name, cell, (cell,) * 3) for name in operations())
+    row += (Instruction("copy", Cell(Store.SLOTS, 0), (cell,)),)
+    (launch,) = curve_launches(30, 3, loss="linear")
+    options = tuple(x.replace("curve_fit", "curve_values") for x in launch.options)
+    options += ("-DGPULLS_KNOWN_N=1",)
+    code = source_of(Tape(1, 0, (), (), row, (), (0,), 1, 3)) + source("kernel", "curve_values")
+    assert compile_for(80, code, tuple(x for x in options if x != "-DGPULLS_KNOWN_N=3")).registers
 
 
 def test_a_few_problems_that_only_their_own_kernel_holds(monkeypatch):

@@ -114,7 +114,9 @@ def curve_launches(m, n, dtype=np.float64, *, loss, extras=False, count=5):
     more = {"weights": y, "nan_policy": "omit", "bounds": (0, 9)}
     machine.launches.clear()
     given = cupy.asarray(y.astype(dtype))
-    fit = gpulls.curve_fit(model, t, given, 1.1 * truth, loss=loss, axis=1, **more if extras else {})
+    fit = gpulls.curve_fit(
+        model, t, given, 1.1 * truth, loss=loss, axis=1, **more if extras else {}
+    )
     assert (fit.route, fit.status.max()) == ("kernel", 0)
     return list(machine.launches)
 

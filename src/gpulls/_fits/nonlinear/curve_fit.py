@@ -20,7 +20,7 @@ from gpulls._pipeline.flat import flat
 
 CurveLoss = Literal["linear", "huber", "bisquare", "l1", "poisson"]
 _MOST_STEPS, _TOLERANCE = 500, 1e-7
-_EFFORT, _FUSED_EFFORT = Effort(times=500, launches=6000), Effort(times=30, launches=1)
+_EFFORT, _FUSED_EFFORT = Effort(times=500, launches=6000), Effort(times=30)
 _DIFFERENCES = ("2-point", "3-point", "cs")  # SciPy's words for a jac that it finds itself
 
 
@@ -54,9 +54,10 @@ def curve_fit(
     Parameters
     ----------
     f
-        The model. If it can, it takes many series at once, with each parameter as a column that
-        broadcasts against `t`. Otherwise it is called for one series at a time, as by SciPy. Where
-        it raises, a shorter step is tried.
+        The model. If it is a formula in NumPy's functions, it is traced into a kernel. Or else, if
+        it can, it takes many series at once, with each parameter as a column that broadcasts
+        against `t`. Otherwise it is called for one series at a time, as by SciPy. Where it raises,
+        a shorter step is tried.
     t
         The points, shared by all series or shaped as `y`. Several coordinates are a tuple of such
         arrays, which `f` gets as its first argument. Times are passed on as days. Anything else
@@ -70,6 +71,7 @@ def curve_fit(
     jac
         The derivatives of `f`. It is called as `f` is, and returns a list with one for each
         parameter, or an array with those on its last axis. Without it, finite differences are used.
+        The kernel needs neither, as it has the exact derivatives of `f`.
     bounds
         `(lower, upper)`, or a dict of such pairs by name. Each side is a scalar, a list or dict
         like `p0`, or an array shaped as `params`. The model is never called outside them. Equal

@@ -87,7 +87,10 @@ def _binding(
     f: Function, n: int, varying: Sequence[str], fixed: Mapping[str, Any]
 ) -> Binding | None:
     """None if f cannot take so many parameters beside these constants."""
-    constants = [*varying, *fixed]
+    constants, signature = [*varying, *fixed], _signature(f)
+    kinds = [x.kind for x in signature.parameters.values()] if signature else []
+    if kinds and n > len(kinds) and _Parameter.VAR_POSITIONAL not in kinds:  # it may be a million
+        return None
     places, fitted = list[int](), iter(range(n))
     for name in _positional(f):
         if (
@@ -98,7 +101,7 @@ def _binding(
     places += fitted
     keywords = tuple(name for i, name in enumerate(constants) if n + i not in places)
     try:
-        if signature := _signature(f):
+        if signature:
             signature.bind(None, *places, **dict.fromkeys(keywords))
     except TypeError:
         return None

@@ -19,9 +19,9 @@ from gpulls._pipeline.operation import method
 Route = Literal["arrays", "loop", "kernel"]
 ROUTES: tuple[Route, ...] = get_args(Route)  # results store a place in this
 _FASTER = (
-    "The model ran on one series at a time. It runs many times faster if it takes each parameter "
-    "as a column: write numpy.exp for math.exp, numpy.where for an if, and max(axis=-1, "
-    "keepdims=True) for max(), and pass the axes of an image as axis= in the place of ravel()."
+    "The model ran on one series at a time. It runs many times faster as a formula in NumPy's "
+    "functions: write numpy.exp for math.exp, and max(axis=-1, keepdims=True) for the largest "
+    'value of a curve. With gpulls.options(backend="kernel"), a warning says what stands in the way.'
 )
 
 

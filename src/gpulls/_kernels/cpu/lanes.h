@@ -174,12 +174,17 @@ struct Lanes {
     const Lanes e =
         Lanes(Raw(biased | Bits(whole.raw))) - whole - Lanes(Limits<T>::max_exponent + 1);
     const Lanes s = (f - one) / (f + one), square = s * s;
-    Lanes series(T(0));
+    Lanes odd_terms(T(0)), even_terms(T(0));  // apart, as each product waits for the one before
     GPULLS_UNROLL
-    for (int i = kTerms; i > 0; --i) series = (series + Lanes(T(2) / T(2 * i + 1))) * square;
+    for (int i = kTerms; i > 0; --i) {
+      Lanes& sum = i % 2 ? odd_terms : even_terms;
+      sum = i + 2 > kTerms ? Lanes(T(2) / T(2 * i + 1))
+                           : sum * (square * square) + Lanes(T(2) / T(2 * i + 1));
+    }
+    const Lanes series = (odd_terms + even_terms * square) * square;
     Lanes found = e * Lanes(T(kLogTwo)) + ((f - one) - s * ((f - one) - series));
     const Test odd = !((x >= Lanes(Limits<T>::smallest)) & (x <= Lanes(Limits<T>::largest)));
-    return any(odd) ? select(odd, logarithm_by_lane(x), found) : found;
+    return __builtin_expect(any(odd), false) ? select(odd, logarithm_by_lane(x), found) : found;
   }
   GPULLS_OUTLINE static Lanes logarithm_by_lane(Lanes x) {
     for (int l = 0; l < kLanes<T>; ++l) x.raw[l] = gpulls::logarithm(T(x.raw[l]));

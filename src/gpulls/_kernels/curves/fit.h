@@ -208,7 +208,7 @@ namespace kernels {
 
 struct curve_fit : declared::curve_fit {
   static constexpr bool kRefills = true;
-  static constexpr int kMostKnown = 7;  // the CPU has code of its own for each n up to this
+  static constexpr int kMostKnown = 6;  // the CPU has code of its own for each n from 2 to this
 
   template <class V>
   struct Work {
@@ -237,7 +237,8 @@ struct curve_fit : declared::curve_fit {
     fit<GPULLS_MODEL_PARAMETERS>(group, call, work);
 #else
     with_constant<kMostKnown + 1>(int(call.settings.n), [&](auto n) GPULLS_LAMBDA {
-      fit<decltype(n)::value % (kMostKnown + 1)>(group, call, work);
+      constexpr int kOrder = decltype(n)::value;
+      fit<kOrder == 1 || (kOrder > kMostKnown) ? 0 : kOrder>(group, call, work);
     });
 #endif
   }

@@ -20,6 +20,8 @@ namespace gpulls::curves {
 GPULLS_INLINE double exponential(double x) { return exp(x); }
 GPULLS_INLINE double sine(double x) { return sin(x); }
 GPULLS_INLINE double cosine(double x) { return cos(x); }
+GPULLS_INLINE double error_function(double x) { return erf(x); }
+GPULLS_INLINE double hyperbolic_tangent(double x) { return tanh(x); }
 #else
 #define GPULLS_LIBRARY(name, x) \
   by_lane(x, x, [](double own, double) { return __builtin_##name(own); })
@@ -126,6 +128,42 @@ GPULLS_INLINE V sine(V x) {
 template <class V>
 GPULLS_INLINE V cosine(V x) {
   return turned_sine<1>(x);
+}
+
+template <class V>
+GPULLS_INLINE V with_sign_of(V x, V size) {
+  return typename V::Raw(Bits(size.raw) | (Bits(x.raw) >> 63 << 63));
+}
+
+// From 1 on it is 1 − e^(−x²) times a polynomial in 2/(2 + x) − 1/2, and from 6 on it rounds to 1.
+template <class V>
+GPULLS_INLINE V error_function(V x) {
+  constexpr double kNear[] = {
+      0x1.06eba8214db69p-3,  -0x1.812746b0379e6p-2,  0x1.ce2f21a042b30p-4,  -0x1.b82ce31284e00p-6,
+      0x1.565bcd0dbaa38p-8,  -0x1.c02db3dac435fp-11, 0x1.f9a321d5b8e1ep-14, -0x1.f4d1e3183f7aep-17,
+      0x1.b9df224ca4b97p-20, -0x1.5f1ecb6f0764cp-23, 0x1.f7b4bf3b13964p-27, -0x1.389d4f2641625p-30,
+      0x1.05ffd737fb32ep-34};
+  constexpr double kFar[] = {0x1.058671b52c776p-2,  0x1.b57034efd3f69p-1,  0x1.eeea7dc8a7932p-1,
+                             0x1.437f0b68c2dc0p-1,  0x1.e9471595c0b9dp-5,  -0x1.ca95ed5c92a4bp-3,
+                             -0x1.bc25a2a5685b8p-5, 0x1.016b61e9c90a9p-3,  0x1.6d5bf00483674p-7,
+                             -0x1.6dac8e32716eep-4, 0x1.ce18d5b499621p-6,  0x1.cfd845cfda3f9p-5,
+                             -0x1.d8072f8b2af1ep-5, -0x1.e89749bb276c3p-7, 0x1.06de90fce20e3p-4};
+  const V size = smaller(V(6), magnitude(x)), square = size * size;
+  const V tail = exponential(-square) * polynomial(V(2) / (V(2) + size) - V(0.5), kFar);
+  return with_sign_of(x, select(size < V(1), size + size * polynomial(square, kNear), V(1) - tail));
+}
+
+template <class V>
+GPULLS_INLINE V hyperbolic_tangent(V x) {
+  constexpr double kNear[] = {
+      -0x1.5555555555555p-2,  0x1.111111111110dp-3,  -0x1.ba1ba1ba1aff0p-5,  0x1.664f488279254p-6,
+      -0x1.226e354ddfe9ap-7,  0x1.d6d3cc561e69ap-9,  -0x1.7da2fd76a3cf1p-10, 0x1.355204d5878bep-11,
+      -0x1.f4fccb8116f0ap-13, 0x1.92d3563b405ccp-14, -0x1.370efd62e9535p-15, 0x1.99b26df70cccdp-17,
+      -0x1.47559de55bc91p-19};
+  const V size = smaller(V(20), magnitude(x)), square = size * size;
+  const V near = size + size * square * polynomial(square, kNear);
+  return with_sign_of(
+      x, select(size < V(0.625), near, V(1) - V(2) / (exponential(size + size) + V(1))));
 }
 #endif
 

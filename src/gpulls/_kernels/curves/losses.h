@@ -135,13 +135,25 @@ GPULLS_INLINE V add_robust(Sums<V>& sums, const Weighing<V>& how, V y, V value, 
   return residual * root;
 }
 
-// With q = y/μ, the deviance is 2μ·(1 − q + q·log q), which the rounding of q hardly moves.
+template <class V>
+GPULLS_INLINE V mean_of(const Weighing<V>& how, V y, V value) {
+  return larger(select(how.is_exact & (y > V(0)), V(kLeastMean), how.least_mean), value);
+}
+
+// With q = y/μ, the deviance is 2μ·(1 − q + q·log q), which the rounding of q hardly moves. This is
+// the part in brackets.
+template <class V>
+GPULLS_INLINE V divergence(const Weighing<V>& how, V y, V value) {
+  const V q = y / mean_of(how, y, value);
+  return (V(1) - q) + q * logarithm(select(q > V(0), q, V(1)));
+}
+
+// `root` comes with the divergence.
 template <class V>
 GPULLS_INLINE V add_count(Sums<V>& sums, const Weighing<V>& how, V y, V value, Mask<V> is_present,
                           V& root) {
-  const V mean = larger(select(how.is_exact & (y > V(0)), V(kLeastMean), how.least_mean), value);
-  const V inverse = V(1) / mean, q = y * inverse, under = value - mean;
-  const V deviance = (mean + mean) * ((V(1) - q) + q * logarithm(select(q > V(0), q, V(1))));
+  const V mean = mean_of(how, y, value), inverse = V(1) / mean, under = value - mean;
+  const V deviance = (mean + mean) * root;
   const V term = deviance + under * ((V(2) * (mean - y) + under) * inverse);
   sums.loss += select(is_present, term, V(0));
   sums.rss +=
@@ -157,13 +169,22 @@ GPULLS_INLINE V add_count(Sums<V>& sums, const Weighing<V>& how, V y, V value, M
 template <int Kind, bool Weighted, class V>
 GPULLS_INLINE void add_rows(Sums<V>& total, const Observed<V>& series, const Weighing<V>& how,
                             Index first, int rows, V* values, V* roots) {
+  auto factor_of = [&](int i)
+                       GPULLS_LAMBDA { return Weighted ? series.row(first + i).factor : V(1); };
+  auto value_of = [&](int i) GPULLS_LAMBDA {
+    return Weighted ? select(factor_of(i) > V(0), values[i] * factor_of(i), V(0)) : values[i];
+  };
+  // In a loop of its own, so that the processor overlaps more of the logarithms.
+  for (int i = 0; Kind == kCounts && i < rows; ++i) {
+    roots[i] = divergence(how, series.row(first + i).y, value_of(i));
+  }
   Sums<V> sums = total;
+  V other_magnitude(0), other_squares(0);  // which take turns, so that no addition waits
   for (int i = 0; i < rows; ++i) {
     const Row<V> row = series.row(first + i);
-    const V factor = Weighted ? row.factor : V(1);
+    const V factor = factor_of(i), value = value_of(i);
     const Mask<V> is_present = factor > V(0);
-    const V value = Weighted ? select(is_present, values[i] * factor, V(0)) : values[i];
-    V residual = row.y - value, root(1);
+    V residual = row.y - value, root = Kind == kCounts ? roots[i] : V(1);
     if constexpr (Kind == kSquares) {
       add_square(sums.magnitude, value);
     } else {
@@ -173,7 +194,13 @@ GPULLS_INLINE void add_rows(Sums<V>& total, const Observed<V>& series, const Wei
     }
     add_square(sums.squares, values[i] = residual);
     if (Weighted || Kind != kSquares) roots[i] = root * factor;
+    if constexpr (Kind == kSquares && !kOnGpu) {
+      const V magnitude = sums.magnitude, squares = sums.squares;
+      sums.magnitude = other_magnitude, sums.squares = other_squares;
+      other_magnitude = magnitude, other_squares = squares;
+    }
   }
+  if constexpr (!kOnGpu) sums.magnitude += other_magnitude, sums.squares += other_squares;
   total = sums;
 }
 

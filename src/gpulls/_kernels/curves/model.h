@@ -32,7 +32,8 @@ struct NoPause {
 
 template <class Settings>
 GPULLS_INLINE Plan block_plan(const Settings& s) {
-  return {kOnGpu ? 1 : even_rows(s.m, kRunningSumRows), 1, false};
+  return {kOnGpu ? 1 : int(smaller(s.m, Index((even_rows(s.m, kRunningSumRows) + 3) / 4 * 4))), 1,
+          false};
 }
 
 #ifdef __CUDACC__
@@ -96,17 +97,18 @@ class Model {
   GPULLS_INLINE Model(const Settings& s, Plan plan, Arena<V>& arena)
       : m_(s.m),
         n_(int(s.n)),
-        stride_(plan.rows | 1),
+        stride_((plan.rows + kTurn - 1) / kTurn * kTurn + 1),
         scalars_(arena.take(s.scalars)),
         slots_(arena.take(s.slots * stride_)),
-        columns_(arena.take(s.c * s.m)) {}
+        columns_(arena.take(s.c * s.m + kTurn)) {}
 
   template <class Call>
   GPULLS_INLINE void prepare(const Call& call) {
     tape_ = static_cast<const int*>(call.tape.data);
-    // A lane that never gets a problem works on these.
+    // For the padding, and for a lane that never gets a problem.
     for (int i = 0; i < call.settings.scalars; ++i) scalars_[i] = V(1);
-    for (Index i = 0; i < call.settings.c * m_; ++i) columns_[i] = V(1);
+    for (Index i = 0; i < call.settings.c * m_ + kTurn; ++i) columns_[i] = V(1);
+    for (Index i = 0; i < call.settings.slots * stride_; ++i) slots_[i] = V(1);
     for (const double*& from : held_) from = nullptr;
   }
 
@@ -128,13 +130,13 @@ class Model {
 
   GPULLS_INLINE void move_to(const V* x) {
     for (int j = 0; j < n_; ++j) scalars_[j] = x[j];
-    interpret(0, tape_[kScalarsEnd], 0, 1);
+    work_out_scalars();
   }
 
   GPULLS_INLINE V factor(int j) const { return scalars_[tape_[kFactors + j]]; }
 
   GPULLS_INLINE Block<V> evaluate(Index first, int rows, bool values_alone = false) {
-    interpret(tape_[kScalarsEnd], tape_[values_alone ? kValuesEnd : kEnd], first, rows);
+    work_out_rows(tape_[values_alone ? kValuesEnd : kEnd], first, rows);
     return {slots_, stride_};
   }
 
@@ -148,24 +150,29 @@ class Model {
     int operation, to, a, b, c;
   };
 
-  GPULLS_OUTLINE void interpret(int from, int end, Index first, int rows) const {
-    V* const starts[] = {scalars_, slots_, columns_ + first};
-    const Index strides[] = {1, stride_, m_};
-    auto address = [&](int place) GPULLS_LAMBDA {
-      return starts[place & 3] + (place >> 2) * strides[place & 3];
-    };
-    auto step = [](int place) GPULLS_LAMBDA { return Index((place & 3) != kScalar); };
-    const auto* const all = reinterpret_cast<const Instruction*>(tape_ + kFactors + n_);
-    for (const Instruction* now = all + from; now < all + end; ++now) {
-      V *to = address(now->to), *const last = to + rows;
-      const V *a = address(now->a), *b = address(now->b), *c = address(now->c);
-      const Index a_step = step(now->a), b_step = step(now->b), c_step = step(now->c);
+  // A bit of Scalars is set for each operand that is one. The last turn may run into the padding.
+  template <int Scalars, class Function>
+  GPULLS_INLINE static void sweep(V* to, const V* a, const V* b, const V* c, int rows, Function f) {
+    const V first = *a, second = *b, third = *c;
+    for (Index i = 0; i < rows; i += kTurn) {
+      V found[kTurn];
+      GPULLS_UNROLL
+      for (int k = 0; k < kTurn; ++k) {
+        found[k] = f(Scalars & 1 ? first : a[i + k], Scalars & 2 ? second : b[i + k],
+                     Scalars & 4 ? third : c[i + k]);
+      }
+      GPULLS_UNROLL
+      for (int k = 0; k < kTurn; ++k) to[i + k].raw = found[k].raw;
+    }
+  }
+
+  GPULLS_OUTLINE void work_out_scalars() const {
+    for (const Instruction *now = code(0), *end = code(tape_[kScalarsEnd]); now < end; ++now) {
+      const V a = scalars_[now->a >> 2], b = scalars_[now->b >> 2], c = scalars_[now->c >> 2];
       switch (now->operation) {
-#define GPULLS_CASE(name, value)                                  \
-  case k_##name:                                                  \
-    do {                                                          \
-      *to = do_##name(*a, *b, *c);                                \
-    } while (a += a_step, b += b_step, c += c_step, ++to < last); \
+#define GPULLS_CASE(name, value)                 \
+  case k_##name:                                 \
+    scalars_[now->to >> 2] = do_##name(a, b, c); \
     break;
         GPULLS_EACH_OPERATION(GPULLS_CASE)
 #undef GPULLS_CASE
@@ -173,6 +180,42 @@ class Model {
     }
   }
 
+  // The quick operations have a loop for each mix of scalars and rows.
+  GPULLS_OUTLINE void work_out_rows(int count, Index first, int rows) const {
+    V* const starts[] = {scalars_, slots_, columns_ + first};
+    const Index strides[] = {1, stride_, m_};
+    auto address = [&](int cell)
+                       GPULLS_LAMBDA { return starts[cell & 3] + (cell >> 2) * strides[cell & 3]; };
+    auto step = [](int cell) GPULLS_LAMBDA { return int((cell & 3) != kScalar); };
+    for (const Instruction *now = code(tape_[kScalarsEnd]), *end = code(count); now < end; ++now) {
+      V* const to = address(now->to);
+      const V *const a = address(now->a), *const b = address(now->b), *const c = address(now->c);
+      const int a_step = step(now->a), b_step = step(now->b), c_step = step(now->c);
+      auto run = [&](auto operation, auto f) GPULLS_LAMBDA {
+        if constexpr (decltype(operation)::value < k_sqrt) {
+          with_constant<8>(8 - a_step - 2 * b_step - 4 * c_step, [&](auto mix) GPULLS_LAMBDA {
+            sweep<decltype(mix)::value - 1>(to, a, b, c, rows, f);
+          });
+        } else {
+          for (Index i = 0; i < rows; ++i) to[i] = f(a[i * a_step], b[i * b_step], c[i * c_step]);
+        }
+      };
+      switch (now->operation) {
+#define GPULLS_CASE(name, value)                                                               \
+  case k_##name:                                                                               \
+    run(Constant<k_##name>{}, [](V a, V b, V c) GPULLS_LAMBDA { return do_##name(a, b, c); }); \
+    break;
+        GPULLS_EACH_OPERATION(GPULLS_CASE)
+#undef GPULLS_CASE
+      }
+    }
+  }
+
+  GPULLS_INLINE const Instruction* code(int place) const {
+    return reinterpret_cast<const Instruction*>(tape_ + kFactors + n_) + place;
+  }
+
+  static constexpr int kTurn = 4;  // rows
   Index m_;
   int n_;
   Step stride_;

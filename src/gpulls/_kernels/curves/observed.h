@@ -53,6 +53,8 @@ class Observed {
     given_ = group.entries(call.y, lane), step_ = call.y.core[0];
     if (has_weights_) weights_ = group.entries(call.weights, lane);
     weight_step_ = call.weights.core[0];
+    look_ahead(call.grid, call.y, given_);
+    if (has_weights_) look_ahead(call.grid, call.weights, weights_);
     Survey found{double(m), 0, kOk};
     bool is_sound = true;
     if (!kOnGpu && !is_weighted && loss != kCounts) {
@@ -116,6 +118,20 @@ class Observed {
   }
 
  private:
+  // Prefetches a series that will be seated soon. The hardware cannot, as the fits lie in between.
+  GPULLS_INLINE void look_ahead([[maybe_unused]] const Grid& grid,
+                                [[maybe_unused]] const Strides& operand,
+                                [[maybe_unused]] const double* first) const {
+#ifndef __CUDACC__
+    const Index between = operand.batch[grid.axes - 1] * 8, step = operand.core[0] * 8;  // bytes
+    const std::uintptr_t later =
+        std::uintptr_t(first) + (between == 8 ? 2 * kLineBytes : 8 * between);
+    if (between == 8 && later % kLineBytes) return;
+    const Index rows = between ? smaller(m, Index(256)) : 0;
+    for (Index i = 0; i < rows; i += step == 8 ? kLineBytes / 8 : 1) prefetch(later + i * step);
+#endif
+  }
+
   GPULLS_INLINE double weight(Index i) const {
     const double y = given_[i * step_];
     return omits_nan_ && y != y ? 0 : has_weights_ ? weights_[i * weight_step_] : 1;
@@ -134,14 +150,16 @@ class Observed {
     }
   }
 
-  // Gives the sum of squares, in two parts so that no addition waits for the one before.
+  // Gives the sum of squares, in four parts so that no addition waits for the one before.
   GPULLS_INLINE double copy_plain(int lane) const {
-    double total = 0, other = 0;
-    for (Index i = 0; i < m; ++i) {
-      const double y = in_lane(y_[i], lane) = given_[i * step_], sum = other + y * y;
-      other = total, total = sum;
-    }
-    return total + other;
+    double parts[4] = {};
+    const double* from = given_;
+    V *to = y_, *const end = y_ + m;
+    auto copy = [&](double& sum)
+                    GPULLS_LAMBDA { add_square(sum, in_lane(*to++, lane) = *from), from += step_; };
+    while (end - to >= 4) copy(parts[0]), copy(parts[1]), copy(parts[2]), copy(parts[3]);
+    while (to < end) copy(parts[0]);
+    return (parts[0] + parts[1]) + (parts[2] + parts[3]);
   }
 
   // OK if the sum has only overflowed.

@@ -3,7 +3,8 @@
 
 #include "functions.h"
 
-// A truth is 1 or 0. A derivative may be 0 times infinity, which `firm_times` takes for 0.
+// A truth is 1 or 0. A derivative may be 0 times infinity, which `firm_times` takes for 0. Those
+// before `sqrt` are the quick ones.
 #define GPULLS_EACH_OPERATION(X)                                \
   X(copy, a)                                                    \
   X(add, a + b)                                                 \
@@ -22,6 +23,7 @@
   X(minimum, select(a == a, smaller(a, b), a))                  \
   X(absolute, magnitude(a))                                     \
   X(sqrt, square_root(a))                                       \
+  X(exp_of_product, exponential(a* b))                          \
   X(exp, exponential(a))                                        \
   X(log, logarithm(a))                                          \
   X(sin, sine(a))                                               \
@@ -35,11 +37,11 @@
   X(arctan, GPULLS_LIBRARY(atan, a))                            \
   X(sinh, GPULLS_LIBRARY(sinh, a))                              \
   X(cosh, GPULLS_LIBRARY(cosh, a))                              \
-  X(tanh, GPULLS_LIBRARY(tanh, a))                              \
+  X(tanh, hyperbolic_tangent(a))                                \
   X(arcsinh, GPULLS_LIBRARY(asinh, a))                          \
   X(arccosh, GPULLS_LIBRARY(acosh, a))                          \
   X(arctanh, GPULLS_LIBRARY(atanh, a))                          \
-  X(erf, GPULLS_LIBRARY(erf, a))                                \
+  X(erf, error_function(a))                                     \
   X(erfc, GPULLS_LIBRARY(erfc, a))                              \
   X(gamma, GPULLS_LIBRARY(tgamma, a))                           \
   X(gammaln, GPULLS_LIBRARY(lgamma, a))                         \

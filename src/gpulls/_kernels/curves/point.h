@@ -11,7 +11,7 @@ namespace gpulls::curves {
 
 // The largest entry of R⁻¹ for which the normal equations serve. They then lose at most half the
 // digits of a step, which the next one mends, and of a covariance.
-[[maybe_unused]] constexpr double kMostInverse = 3e3;
+[[maybe_unused]] constexpr double kMostInverse = 8e3;
 
 // [R | c], with room of its own.
 template <class V, int Known>
@@ -28,6 +28,20 @@ struct OwnTriangle {
   GPULLS_INLINE void take(Mask<V> where, const OwnTriangle& other) {
     GPULLS_BY_SHAPE
     for (int i = 0; i < size(); ++i) entries[i] = select(where, other.entries[i], entries[i]);
+  }
+
+  // Adds to the normal equations: in one go, if the registers hold all the sums.
+  GPULLS_INLINE void add_products(Block<V> block, int rows) {
+    if constexpr (Known && (kOnGpu || Known * (Known + 3) / 2 < 8 * Traits<V>::tile)) {
+      V sums[kMost][kMost + 1];
+      short_inner_products(block, rows, 0, 0, sums);
+      GPULLS_FOR(i) {
+        GPULLS_FOR(before) if (before + 1 >= i) row(i)[before + 1] += sums[i][before + 1];
+      }
+      row(0)[0] += sums[0][0];
+    } else {
+      Cholesky::add_products(view(), block, rows, NoPause{});
+    }
   }
 
   // Takes in the rows of a block. Column j of an upper one has no entry below row j.
@@ -97,7 +111,7 @@ struct Point {
     series.each_block([&](Index first, int rows) GPULLS_LAMBDA {
       const Block<V> block = model.evaluate(first, rows);
       weigh(sums, series, how, first, rows, block, n);
-      if (has_gram) Cholesky::add_products(r.view(), block, rows, NoPause{});
+      if (has_gram) r.add_products(block, rows);
       if (has_qr) reflected.template fold<false>(block, rows);
     });
     V squares[kMost];

@@ -19,7 +19,7 @@ def operations() -> dict[str, int]:
 
 def _padded(instruction: Instruction) -> tuple[Cell, ...]:
     """Every operation takes three operands, and ignores those that it does not need."""
-    return (*instruction.operands, *instruction.operands[:1] * 2)[:3]
+    return (*instruction.operands, *[Cell(Store.SCALARS, 0)] * 2)[:3]
 
 
 @functools.lru_cache(maxsize=64)

@@ -20,7 +20,9 @@ class Term(NamedTuple):
 
 
 class Algebra:
-    def __init__(self, graph: Graph, of_factors: str = "multiply", of_rows: str = "multiply") -> None:
+    def __init__(
+        self, graph: Graph, of_factors: str = "multiply", of_rows: str = "multiply"
+    ) -> None:
         """The last two are the operations for each kind of product."""
         self.graph, self._of_factors, self._of_rows = graph, of_factors, of_rows
 

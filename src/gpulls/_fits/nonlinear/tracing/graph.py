@@ -9,7 +9,7 @@ import numpy as np
 
 from gpulls._core.arrays import Array
 
-_MOST_NODES = 20_000
+_MOST_NODES = 5000
 
 
 class UntraceableError(TypeError):

@@ -12,6 +12,13 @@ from gpulls._fits.nonlinear.tracing.algebra import simplified
 from gpulls._fits.nonlinear.tracing.graph import Graph, Node, reached
 from gpulls._fits.nonlinear.tracing.slopes import slopes_of
 
+# What an operation becomes with a product as its first operand, and as its second.
+_WITH_PRODUCT = {
+    "add": ("multiply_add", "multiply_add"),
+    "subtract": ("multiply_subtract", "subtract_multiple"),
+    "exp": ("exp_of_product",),
+}
+
 
 class Trace(NamedTuple):
     tape: Tape
@@ -20,15 +27,14 @@ class Trace(NamedTuple):
 
 
 def _fused(nodes: list[Node], outputs: list[Node]) -> dict[Node, tuple[str, tuple[Node, ...]]]:
-    """The operation and the operands for each node. A product that only one sum uses joins it."""
+    """The operation and the operands for each node. A product that only one node uses joins it."""
     uses = collections.Counter(itertools.chain(outputs, *(x.operands for x in nodes)))
     found = {x: (x.operation, x.operands) for x in nodes if x.operands}
-    for node in (x for x in nodes if x.in_rows and x.operation in ("add", "subtract")):
+    for node in (x for x in nodes if x.in_rows and x.operation in _WITH_PRODUCT):
         for side, x in enumerate(node.operands):
             if x.operation == "multiply" and x.in_rows and uses[x] == 1:
-                name = ("multiply_subtract", "subtract_multiple")[side]
-                name = "multiply_add" if node.operation == "add" else name
-                found[node] = name, (*x.operands, node.operands[1 - side])
+                others = node.operands[:side] + node.operands[side + 1 :]
+                found[node] = _WITH_PRODUCT[node.operation][side], x.operands + others
                 del found[x]
                 break
     return found
