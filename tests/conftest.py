@@ -131,7 +131,7 @@ def any_lib(request, monkeypatch):
 def is_traced(request, monkeypatch):
     """If not, every model of `curve_fit` takes the routes of those that cannot be."""
     if not request.param:
-        monkeypatch.setattr(fused.Fused, "of", lambda *_: None)
+        monkeypatch.setattr(fused.TracedFit, "of", lambda *_: None)
     return request.param
 
 

@@ -115,7 +115,7 @@ def load_unchecked(
 def load(
     engine: Engine, batch: Batch, scales: Sequence[Scale], extras: Sequence[tuple[Entry, int]]
 ) -> tuple[Chunk, Array]:
-    """All the problems, and the status that their data give them. Only those that are OK are clean."""
+    """All the problems, and the status that their data give them. Only OK ones are clean."""
     place, xp, flat = engine.place, engine.place.xp, batch.flat
     t, weights, more = load_unchecked(engine, batch, scales, extras)
     a = None if scales else flat(place.put(batch.a, batch.precision))

@@ -72,8 +72,11 @@ def flat(
         def careful(engine: Engine, batch: Batch, box: Box) -> Iterator[int]:
             return _side_by_side(engine, batch, box, solved, size)
 
-        loader = functools.partial(load_unchecked, scales=scales, extras=counts)
-        steps: Compute = (lambda *given: fused(*given, loader, careful)) if fused else careful
+        def steps(engine: Engine, batch: Batch, box: Box) -> Iterator[int]:
+            loader = functools.partial(load_unchecked, scales=scales, extras=counts)
+            return (
+                fused(engine, batch, box, loader, careful) if fused else careful(engine, batch, box)
+            )
 
         return run(
             wide, outputs, problems.device, batch.tolerances(None), steps, None, effort=effort

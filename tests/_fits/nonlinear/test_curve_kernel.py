@@ -134,7 +134,7 @@ def test_a_polynomial_in_calendar_years_and_a_decay(rng, left, degree):
     y = 5 * np.exp(-0.4 * (t - 1980)) + ((t - 2000) / 20) ** 2 + 0.02 * normal(rng, (20, 90))
     fit = gpulls.curve_fit(model, t, y, [4, 0.3, *[0] * (degree + 1)], axis=1)
     assert_array_equal(fit.status, 0)
-    assert degree > 2 or not left
+    assert not left
 
     def centred(t, height, rate, *terms):
         return height * np.exp(-rate * (t - 1980)) + np.polyval(terms, (t - 2000) / 20)

@@ -9,7 +9,7 @@ from gpulls._core.checks import check_choice, check_count, check_flag, check_int
 from gpulls._core.devices import wanted_device
 from gpulls._dispatch.placement import Effort
 from gpulls._fits.nonlinear.chunks import Recipe, fit_chunk
-from gpulls._fits.nonlinear.fused import Fused
+from gpulls._fits.nonlinear.fused import TracedFit
 from gpulls._fits.nonlinear.parameters import Function, read_parameters
 from gpulls._fits.nonlinear.points import SeriesAxes, arranged
 from gpulls._fits.nonlinear.result import CurveFitResult
@@ -171,7 +171,7 @@ def _run(problems: Problems, method: Recipe, n: int) -> Found:
         raise TypeError('y must be real for loss="poisson"; fit its magnitude, or by least squares')
     may_move = wanted_device(problems.device) == "auto"
     with watching(is_outermost=False):
-        fused = Fused.of(problems, method, n)
+        fused = TracedFit.of(problems, method, n)
         run = flat(fit_chunk, _entries, _FUSED_EFFORT if fused else _EFFORT, fused)
         found: Found = run(problems, method=method, n=n, may_move=may_move)._asdict()
     kind = "complex" if is_complex else "counts" if method.loss == "poisson" else "real"

@@ -1,15 +1,15 @@
-"""`curve_fit` in one kernel, for a model that can be traced. What that leaves goes to `chunks.py`."""
+"""`curve_fit` in one kernel, for a model that can be traced. `chunks.py` takes what it leaves."""
 
 import math
-import random
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from gpulls._core.arrays import Array, Namespace, to_numpy
 from gpulls._core.batch import Batch
-from gpulls._core.devices import HOST
+from gpulls._core.devices import HOST, Place
 from gpulls._core.notices import warn
 from gpulls._core.options import current_backend
 from gpulls._core.precision import DOUBLE
@@ -22,18 +22,17 @@ from gpulls._dispatch.runner import Box, Compute
 from gpulls._fits.nonlinear.chunks import Recipe, default_starts, widened
 from gpulls._fits.nonlinear.model import Callee, ModelInputs
 from gpulls._fits.nonlinear.result import ROUTES
+from gpulls._fits.nonlinear.tracing.checks import Sample, program_of
 from gpulls._fits.nonlinear.tracing.schedule import Trace
 from gpulls._fits.nonlinear.tracing.tracer import traced
 from gpulls._fits.nonlinear.watch import current_watch
 from gpulls._pipeline.chunk import Unchecked
 from gpulls._pipeline.fit import Problems
 from gpulls._pipeline.flat import Loader
-from gpulls._pipeline.iterate import narrowed
 from gpulls._portable.elementary import keep
 
 _STARTS_CHECKED, _ANSWERS_CHECKED = 3, 8  # of each chunk
 _MOST_SERIES = 1 << 20  # of a chunk, so that its progress is reported
-_DIFFERS = "the model gives other values than its trace does"
 _ANSWERS = ("params", "stderr", "cov", "rss")  # which have the precision of y
 
 
@@ -57,18 +56,46 @@ def _trace_of(problems: Problems, method: Recipe, n: int) -> Trace | str:
     return traced(method.f, method.binding, method.form, t, n, batch.m)
 
 
+class _Starts(NamedTuple):
+    p0: Array  # (N or 1, n), as the bounds are
+    lower: Array
+    upper: Array
+    starts: Array  # (tries, n), on the host: NaN where p0 holds
+
+    @classmethod
+    def of(cls, place: Place, given: Unchecked, method: Recipe) -> "_Starts":
+        xp, (p0, lower, upper) = place.xp, (given.extras[x] for x in ("p0", "lower", "upper"))
+        p0 = default_starts(xp, p0, lower, upper, method.unset)
+        if "args" in given.extras and xp.any(is_bad := xp.isnan(given.extras["args"])):
+            p0 = xp.where(xp.any(is_bad, axis=1, keepdims=True), math.nan, p0)
+        starts = np.full((method.tries, p0.shape[1]), np.nan)
+        for j, values in method.starts:
+            starts[:, j] = values
+        return cls(p0, lower, upper, starts)
+
+    def among(self, sample: Sample) -> Array:
+        """A start for each, or NaN if its bounds leave no room."""
+        p0, lower, upper = map(sample.fetched, self[:3])
+        tried = self.starts[np.arange(size := len(sample.rows)) * len(self.starts) // size]
+        x = np.clip(np.where(np.isnan(tried), p0, tried), lower, upper)
+        return np.where(lower <= upper, x, np.nan)
+
+
 @dataclass
-class Fused:
+class TracedFit:
+    """A `KernelFirst`."""
+
     method: Recipe
     trace: Trace
     is_trusted: bool = True
 
     @classmethod
-    def of(cls, problems: Problems, method: Recipe, n: int) -> "Fused | None":
+    def of(cls, problems: Problems, method: Recipe, n: int) -> "TracedFit | None":
         if current_backend() == "portable" or 0 in (*problems.batch.grid, problems.batch.m):
             return None
         if isinstance(trace := _trace_of(problems, method, n), str):
-            return _explain(trace)  # type: ignore[func-returns-value]
+            _explain(trace)
+            return None
         return cls(method, trace)
 
     def __call__(
@@ -77,14 +104,15 @@ class Fused:
         sizes = math.prod(batch.grid), batch.m, len(self.trace.columns), self.method.tries
         if obstacle := curves.obstacle_to(engine, self.trace.tape, *sizes):
             _explain(obstacle)
-            return careful(engine, batch, box)  # type: ignore[return-value]
+            return careful(engine, batch, box)
 
         def attempt(engine: Engine, part: Batch, out: Record) -> Array:
-            left = self._attempt(engine, part, load(engine, part), out) if self.is_trusted else None
-            if left is None and self.is_trusted:
+            if self.is_trusted and not self._attempt(engine, part, load(engine, part), out):
                 self.is_trusted = False
-                _explain(_DIFFERS)
-            return np.arange(math.prod(part.grid)) if left is None else left
+                _explain("the model gives other values than its trace does")
+            if self.is_trusted:
+                return left_in(out.status, OUT_OF_RANGE)
+            return np.arange(math.prod(part.grid))
 
         def most() -> int:
             copied = self._copied_bytes(engine, batch, box)
@@ -105,112 +133,63 @@ class Fused:
         answers = 0 if is_in_place else sum(field.nbytes for field in outputs.fields)
         return 8 * (numbers + batch.m * (not is_in_place)) + 2 * answers
 
-    def _program(self, xp: Namespace, inputs: ModelInputs, m: int) -> curves.Program:
-        columns = [
-            inputs.t[x] if isinstance(x, int) else xp.asarray(x[None, :])
-            for x in self.trace.columns or [np.zeros(m)]
-        ]
-        stacked = (
-            xp.stack(xp.broadcast_arrays(*columns), axis=1)
-            if columns[1:]
-            else columns[0][:, None, :]
-        )
-        numbers = xp.asarray(self.trace.numbers[None, :])
-        if (own := inputs.constants) is not None:
-            numbers = xp.concat(
-                [own, xp.broadcast_to(numbers, (own.shape[0], numbers.shape[1]))], axis=1
-            )
-        return curves.Program(self.trace.tape, stacked, numbers)
+    def _attempt(self, engine: Engine, batch: Batch, given: Unchecked, out: Record) -> bool:
+        """Fills `out`, and gives whether the trace has held at the starts and at the answers."""
+        place, method, count = engine.place, self.method, math.prod(batch.grid)
+        inputs = ModelInputs(given.t, given.extras.get("args"))
+        model = Callee("f", method.f, method.binding, method.form, HOST)
+        starts, sample = _Starts.of(place, given, method), Sample.of(place, count, _STARTS_CHECKED)
+        if not sample.agrees(model, self.trace, inputs, starts.among(sample)):
+            return False
+        answers = _room_for_answers(place.xp, out)
+        self._launch(engine, batch, given, starts, answers)
+        sample = Sample.of(place, count, _ANSWERS_CHECKED)
+        found = to_numpy(answers["params"][(*map(place.put, batch.locate(sample.rows)), ...)])
+        if not sample.agrees(model, self.trace, inputs, found.reshape(-1, batch.n)):
+            return False
+        out.looped[...] = ROUTES.index("kernel")
+        if inputs.constants is not None:
+            out.constants[...] = _on_grid(batch, inputs.constants)
+        if place.xp.any(out.status < NONFINITE):
+            current_watch.get().errors["f"] = None
+        if "reach" in answers:
+            _narrow_answers(place.xp, answers, out)
+        return True
 
-    def _agrees(self, inputs: ModelInputs, x: Array) -> bool:
-        """Whether the tape gives what the model does, for these few series on the host."""
-        values, slopes = curves.values_on_host(self._program(np, inputs, inputs.t[0].shape[1]), x)
-        terms = np.abs(slopes * x[:, :, None]).sum(axis=1)  # which may cancel, in another order
-        model = Callee("f", self.method.f, self.method.binding, self.method.form, HOST)
-        return model.agrees(inputs, x, values, keep(np, np.isfinite(terms), terms))
-
-    def _attempt(self, engine: Engine, batch: Batch, given: Unchecked, out: Record) -> Array | None:
-        """None if the trace turns out to be false."""
-        place, xp, method, count = engine.place, engine.place.xp, self.method, math.prod(batch.grid)
-        p0, lower, upper = (given.extras[name] for name in ("p0", "lower", "upper"))
-        inputs, starts = (
-            ModelInputs(given.t, given.extras.get("args")),
-            np.full((method.tries, batch.n), np.nan),
-        )
-        p0 = default_starts(xp, p0, lower, upper, method.unset)
-        if inputs.constants is not None and xp.any(is_bad := xp.isnan(inputs.constants)):
-            p0 = xp.where(xp.any(is_bad, axis=1, keepdims=True), math.nan, p0)
-        for j, values in method.starts:
-            starts[:, j] = values
-
-        def sample(size: int, *arrays: Array) -> tuple[Array, ModelInputs, list[Array]]:
-            rows = np.array(sorted(random.Random(count).sample(range(count), min(size, count))))
-            t, constants, rest = narrowed(
-                (inputs.t, inputs.constants, arrays), place.put(rows), count
-            )
-            own = ModelInputs(
-                tuple(map(to_numpy, t)), None if constants is None else to_numpy(constants)
-            )
-            return rows, own, [np.broadcast_to(to_numpy(x), (len(rows), batch.n)) for x in rest]
-
-        _, own, (x, least, most) = sample(_STARTS_CHECKED, p0, lower, upper)
-        tried = starts[np.arange(len(x)) * len(starts) // len(x)]
-        x = np.minimum(np.maximum(np.where(np.isnan(tried), x, tried), least), most)
-        if not self._agrees_where(own, x, (np.isfinite(x) & (least <= most)).all(axis=1)):
-            return None
-
-        def on_grid(x: Array) -> Array:
-            grid = batch.grid if x.shape[0] > 1 else (1,) * len(batch.grid)
-            return xp.reshape(x, (*grid, *x.shape[1:]))
-
-        tape, *read = self._program(xp, inputs, batch.m)
-        weights = _with_points_judged(xp, given, batch.omit_nan)
-        flat = {
-            "weights": weights,
-            "p0": p0,
-            "lower": lower,
-            "upper": upper,
-            "starts": place.put(starts[None]),
-        }
-        arrays = {name: on_grid(x) for name, x in flat.items() if x is not None}
-        answers = _room_for_answers(xp, out)
+    def _launch(
+        self,
+        engine: Engine,
+        batch: Batch,
+        given: Unchecked,
+        starts: _Starts,
+        answers: Mapping[str, Array],
+    ) -> None:
         assert engine.kernels is not None
+        xp, method = engine.place.xp, self.method
+        tape, *read = program_of(xp, self.trace, ModelInputs(given.t, given.extras.get("args")))
+        flat = starts._asdict() | {"starts": engine.place.put(starts.starts[None])}
+        flat["weights"] = _with_points_judged(xp, given, batch.omit_nan)
+        arrays = {name: _on_grid(batch, x) for name, x in flat.items() if x is not None}
         curves.fit(
             engine.kernels,
-            curves.Program(tape, *map(on_grid, read)),
+            curves.Program(tape, *(_on_grid(batch, x) for x in read)),
             {"y": batch.b, **arrays, **answers, "errors": answers["stderr"]},
             method.loss,
             omit_nan=batch.omit_nan,
-            bounded=bool(xp.any(lower > -math.inf) | xp.any(upper < math.inf)),
+            bounded=bool(xp.any(starts.lower != -math.inf) | xp.any(starts.upper != math.inf)),
             absolute=method.is_absolute,
             tol=method.tol,
             maxiter=min(method.maxiter, 2**31 - 1),
         )
-        rows, own, _ = sample(_ANSWERS_CHECKED)
-        where = (*map(place.put, batch.locate(rows)), ...)
-        x, status = (
-            to_numpy(answers[name][where]).reshape(len(rows), -1) for name in ("params", "status")
-        )
-        if not self._agrees_where(
-            own, x, np.isfinite(x).all(axis=1) & (status[:, 0] != OUT_OF_RANGE)
-        ):
-            return None
-        out.looped[...] = ROUTES.index("kernel")
-        if inputs.constants is not None:
-            out.constants[...] = on_grid(inputs.constants)
-        if xp.any(out.status < NONFINITE):
-            current_watch.get().errors["f"] = None
-        if "reach" in answers:
-            _narrow_answers(xp, answers, out)
-        return left_in(out.status, OUT_OF_RANGE)
 
-    def _agrees_where(self, inputs: ModelInputs, x: Array, is_wanted: Array) -> bool:
-        rows = np.flatnonzero(is_wanted)
-        return not rows.size or self._agrees(inputs.narrowed(rows, len(x)), x[rows])
+
+def _on_grid(batch: Batch, x: Array) -> Array:
+    """The reverse of `Batch.flat`."""
+    return x.reshape(*(batch.grid if x.shape[0] > 1 else (1,) * len(batch.grid)), *x.shape[1:])
 
 
 def _with_points_judged(xp: Namespace, given: Unchecked, omit_nan: bool) -> Array | None:
-    """The weights, with 0 for a point that is to be left out, and NaN for one that fails its fit."""
+    """The weights, with 0 for a point that is left out, and NaN for one that fails its fit."""
     weights = given.weights
     for t in (x for x in given.t if not xp.all(xp.isfinite(x))):
         weights = xp.ones_like(t[:1, :]) if weights is None else weights

@@ -21,7 +21,7 @@ ROUTES: tuple[Route, ...] = get_args(Route)  # results store a place in this
 _FASTER = (
     "The model ran on one series at a time. It runs many times faster as a formula in NumPy's "
     "functions: write numpy.exp for math.exp, and max(axis=-1, keepdims=True) for the largest "
-    'value of a curve. With gpulls.options(backend="kernel"), a warning says what stands in the way.'
+    'value of a curve. With gpulls.options(backend="kernel"), a warning says what hinders it.'
 )
 
 

@@ -75,8 +75,8 @@ def lay_out(request: LayoutRequest) -> Layout | None:
 
 
 def _thread_runs_model(request: LayoutRequest, own: LaunchPlan) -> Layout:
-    """The registers are for a pass over the rows. What a thread keeps from one pass to the next lies
-    in shared memory, or where that would leave room for few warps, in local memory."""
+    """The registers are for a pass over the rows. What a thread keeps from one pass to the next
+    lies in shared memory, or where that would leave room for few warps, in local memory."""
     pitch, unrolled = request.ask(own).size | 1, request.sizes["n"] <= request.kernel.cuda.unrolled
     size = WARP * pitch * request.precision.itemsize
     in_shared = size <= _MODEL_BYTES

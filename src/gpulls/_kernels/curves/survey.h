@@ -47,8 +47,7 @@ struct Inverse {
       const V inverse = V(1) / s.norms[i];
       lengths[i] = select(is_fixed[i], V(0), square_root(squares));
       units[i] = select(is_fixed[i], V(0), inverse * fits.here.signs[i]);
-      // Its size is at least this, as in `size_for`.
-      const V size = smaller(s.magnitude * V(1. / 16), largest_size(s.x[i]) * s.norms[i]);
+      const V size = size_for(s.x[i], s.magnitude * inverse) * s.norms[i];
       const V noise = V(kEpsilon / kFineShare) * model_norm / size + V(kFineShare * kFineShare);
       doubt += select(is_fixed[i], V(0), noise * lengths[i]);
     }

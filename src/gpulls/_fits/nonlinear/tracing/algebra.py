@@ -1,7 +1,7 @@
 """Simplifies a graph, so that little is left to do in each row.
 
-Every expression is kept as a factor that is the same in all rows, times a part that is not. Products
-and quotients gather their factors, which are then worked out once for each pass.
+Every expression is kept as a factor that is the same in all rows, times a part that is not.
+Products and quotients gather their factors, which are then worked out once for each pass.
 """
 
 import math
@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpulls._fits.nonlinear.tracing.graph import Graph, Node, reached
+from gpulls._fits.nonlinear.tracing.graph import ModelGraph, Node, reached
 
 _MOST_SQUARED = 16  # the largest exponent that is worked out by products
 
@@ -21,7 +21,7 @@ class Term(NamedTuple):
 
 class Algebra:
     def __init__(
-        self, graph: Graph, of_factors: str = "multiply", of_rows: str = "multiply"
+        self, graph: ModelGraph, of_factors: str = "multiply", of_rows: str = "multiply"
     ) -> None:
         """The last two are the operations for each kind of product."""
         self.graph, self._of_factors, self._of_rows = graph, of_factors, of_rows
@@ -110,7 +110,7 @@ class Algebra:
         return self.times(half := self._by_products(x, exponent / 2), half)
 
 
-def simplified(graph: Graph, root: Node) -> Node:
+def simplified(graph: ModelGraph, root: Node) -> Node:
     algebra, terms = Algebra(graph), dict[Node, Term]()
     rules = {
         "add": algebra.plus,

@@ -34,7 +34,7 @@ class Node:
     order: int  # which is after that of its operands
 
 
-class Graph:
+class ModelGraph:
     def __init__(self) -> None:
         self._nodes: dict[Hashable, Node] = {}
         self.zero, self.one = self.literal(0), self.literal(1)
@@ -69,7 +69,7 @@ class Graph:
         return self._added(key, operation, operands, None, in_rows, is_fitted)
 
     def with_rows_changed(self, root: Node, change: Callable[[Node], Node]) -> Node:
-        """Every operation is by element, so to move the entries of the leaves moves those of all."""
+        """Every operation is by element, so a move of the leaves' entries moves those of all."""
         found: dict[Node, Node] = {}
         for node in (x for x in reached([root]) if x.in_rows):
             operands = (found.get(x, x) for x in node.operands)

@@ -9,7 +9,7 @@ import numpy as np
 from gpulls._core.arrays import Array
 from gpulls._core.tape import Cell, Instruction, Store, Tape
 from gpulls._fits.nonlinear.tracing.algebra import simplified
-from gpulls._fits.nonlinear.tracing.graph import Graph, Node, reached
+from gpulls._fits.nonlinear.tracing.graph import ModelGraph, Node, reached
 from gpulls._fits.nonlinear.tracing.slopes import slopes_of
 
 # What an operation becomes with a product as its first operand, and as its second.
@@ -40,7 +40,7 @@ def _fused(nodes: list[Node], outputs: list[Node]) -> dict[Node, tuple[str, tupl
     return found
 
 
-def scheduled(graph: Graph, root: Node, n: int, constants: int, m: int) -> Trace:
+def scheduled(graph: ModelGraph, root: Node, n: int, constants: int, m: int) -> Trace:
     root = simplified(graph, root)
     slopes = slopes_of(graph, root, n)
     outputs, factors = [x.rows or graph.one for x in slopes] + [root], [x.factor for x in slopes]

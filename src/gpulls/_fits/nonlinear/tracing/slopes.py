@@ -5,7 +5,7 @@ import math
 from collections.abc import Callable
 
 from gpulls._fits.nonlinear.tracing.algebra import Algebra, Term
-from gpulls._fits.nonlinear.tracing.graph import Graph, Node, reached
+from gpulls._fits.nonlinear.tracing.graph import ModelGraph, Node, reached
 
 _STEPS = frozenset({"less", "less_equal", "equal", "floor", "rint"})  # flat between their jumps
 # With these alone, no derivative is infinite where the value is finite.
@@ -138,7 +138,7 @@ class _Rules(Algebra):
         return self.sum(*parts) if parts else None
 
 
-def slopes_of(graph: Graph, root: Node, n: int) -> list[Term]:
+def slopes_of(graph: ModelGraph, root: Node, n: int) -> list[Term]:
     nodes = reached([root])
     is_tame = all(x.operation in _TAME for x in nodes if x.in_rows) and all(
         math.isfinite(x.value.sum()) for x in nodes if x.operation == "array"

@@ -10,7 +10,7 @@ from numpy.lib.mixins import NDArrayOperatorsMixin
 from gpulls._core.arrays import Array
 from gpulls._core.shapes import Shape
 from gpulls._fits.nonlinear.tracing.formulas import FUNCTIONS, LOGIC, OF_TAPE, UFUNCS
-from gpulls._fits.nonlinear.tracing.graph import Graph, Node, UntraceableError
+from gpulls._fits.nonlinear.tracing.graph import ModelGraph, Node, UntraceableError
 
 _MOST_CHOICES = 12  # in one run
 _MOST_ITEMS = 64  # that a loop or a sum may take one by one
@@ -20,10 +20,10 @@ _LIKES = {"zeros_like": 0.0, "empty_like": 0.0, "ones_like": 1.0}
 _TESTS = frozenset({"less", "less_equal", "equal"})
 
 
-class Run:
+class ModelRun:
     """One call of the model. Each `if` that it meets goes as `given` says, and then is true."""
 
-    def __init__(self, graph: Graph, given: tuple[bool, ...]) -> None:
+    def __init__(self, graph: ModelGraph, given: tuple[bool, ...]) -> None:
         self.graph, self._given, self.choices = graph, given, dict[Node, bool]()
         self.is_over = False
 
@@ -34,7 +34,7 @@ class Run:
 
 
 def _current(x: Any) -> Any:
-    """A model may remember its last arguments. Those of an earlier run are NaN, and equal nothing."""
+    """A model may keep its last arguments. Those of a past run are NaN, which equals nothing."""
     if type(x) in (list, tuple):
         return type(x)(map(_current, x))
     return np.full(x.shape, math.nan)[()] if isinstance(x, Traced) and x.run.is_over else x
@@ -45,7 +45,9 @@ class Traced(NDArrayOperatorsMixin):
 
     __array_priority__ = 1000
 
-    def __init__(self, run: Run, node: Node, shape: Shape = (), is_truth: bool = False) -> None:
+    def __init__(
+        self, run: ModelRun, node: Node, shape: Shape = (), is_truth: bool = False
+    ) -> None:
         self.run, self.node, self.shape, self.is_truth = run, node, shape, is_truth
 
     @property

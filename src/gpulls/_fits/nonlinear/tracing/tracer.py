@@ -10,14 +10,14 @@ from gpulls._core.arrays import Array
 from gpulls._fits.nonlinear.model import one_at_a_time
 from gpulls._fits.nonlinear.parameters import Binding, Function
 from gpulls._fits.nonlinear.points import Form
-from gpulls._fits.nonlinear.tracing.graph import Graph, Node, UntraceableError
+from gpulls._fits.nonlinear.tracing.graph import ModelGraph, Node, UntraceableError
 from gpulls._fits.nonlinear.tracing.schedule import Trace, scheduled
-from gpulls._fits.nonlinear.tracing.stand_in import Run, Traced
+from gpulls._fits.nonlinear.tracing.stand_in import ModelRun, Traced
 
 _MOST_RUNS = 256
 
 
-def _points(run: Run, form: Form, t: Sequence[Array | None], m: int) -> Any:
+def _points(run: ModelRun, form: Form, t: Sequence[Array | None], m: int) -> Any:
     """Those that all series share stay real arrays, so the model may do anything with them."""
     if all(x is not None for x in t):
         return form.for_each([np.reshape(x, (1, m)) for x in t])(0)  # type: ignore[arg-type]
@@ -29,10 +29,10 @@ def _points(run: Run, form: Form, t: Sequence[Array | None], m: int) -> Any:
     return each if len(each) > 1 else each[0]
 
 
-def _flat_node(run: Run, found: Any, m: int) -> Node:
-    if type(found) is not Traced and np.asarray(found).dtype == object and np.ndim(found):
+def _flat_node(run: ModelRun, given: Any, m: int) -> Node:
+    if type(given) is not Traced and np.asarray(given).dtype == object and np.ndim(given):
         raise UntraceableError("works out its values one by one")
-    found = Traced(run, run.graph.one).read(found)  # one side of an `if` may give plain values
+    found = Traced(run, run.graph.one).read(given)  # one side of an `if` may give plain values
     if found.size != 1 and (found.size != m or (found.ndim > 1 and max(found.shape) == m)):
         raise UntraceableError(f"gives shape {found.shape} for {m} values")
     return found.ravel().node if found.ndim > 1 else found.node
@@ -43,9 +43,9 @@ def traced(
 ) -> Trace | str:
     """`t` has None for a coordinate that differs from series to series. If the model cannot be
     traced, this gives the reason."""
-    graph, function, runs = Graph(), binding.bound(f), iter(range(_MOST_RUNS))
+    graph, function, runs = ModelGraph(), binding.bound(f), iter(range(_MOST_RUNS))
 
-    def called(run: Run) -> Node | None:
+    def called(run: ModelRun) -> Node | None:
         """None if the model raises on this side of an `if`, where a step then fails."""
         if next(runs, None) is None:
             raise UntraceableError("makes too many choices by its parameters")
@@ -61,7 +61,7 @@ def traced(
             run.is_over = True
 
     def explored(given: tuple[bool, ...]) -> Node | None:
-        node = called(run := Run(graph, given))
+        node = called(run := ModelRun(graph, given))
         for i, condition in reversed(list(enumerate(run.choices))[len(given) :]):
             other = explored((*list(run.choices.values())[:i], False))
             if node and other:
