@@ -177,6 +177,15 @@ def test_few_fits_end_worse_than_in_the_portable_code(rng, left):
     assert np.sum(fit.status == Status.UNBOUNDED) > 30
 
 
+def test_parameters_that_are_idle_at_their_bounds(backend, rng, left):
+    y = decay(T, 0.1, rng.uniform(0.2, 9, (60, 1)), 1) + 0.05 * normal(rng, (60, 30))
+    given = {"bounds": ([-1, 0.5, 0], [1, 6, np.inf]), "axis": 1}
+    fit = gpulls.curve_fit(decay, T, y, [0.5, 1, 1], **given)
+    assert backend == "portable" or not left
+    assert np.isin(fit.params[:, 1], (0.5, 6)).sum() > 9
+    assert_allclose(fit.rss, portable(decay, T, y, [0.5, 1, 1], **given).rss, 1e-9)
+
+
 @pytest.mark.parametrize("maxiter", [1, 2, 3])
 def test_the_steps_are_those_of_the_portable_code(rng, left, maxiter):
     y, given = 50 * decays(rng, 20), {"maxiter": maxiter, "axis": 1}  # far above the start

@@ -23,6 +23,8 @@ enum Phase {
   kCorrecting,   // at a step that has been led back to the floor of a valley
   kUncorrected,  // at that step again, as it was better before
   kReturning,
+  kReviving,  // with other values for the parameters that are idle at their bounds
+  kRevived,   // after a step from there
   kProbing,
   kClosing,  // at the answer, for its errors
   kEnded,

@@ -109,8 +109,8 @@ class Fitter {
   GPULLS_INLINE void pass() {
     fits_.purpose = s.phase;
     const Mask<V> is_scaling = (s.phase >= V(kGauging)) & (s.phase <= V(kJoined));
-    const Mask<V> solves =
-        !(fits_.is(kIdle) | fits_.is(kTesting) | fits_.is(kJoined) | fits_.is(kProbing));
+    const Mask<V> solves = !(fits_.is(kIdle) | fits_.is(kTesting) | fits_.is(kJoined) |
+                             fits_.is(kRevived) | fits_.is(kProbing));
     Weighing<V> how{s.gauge, s.gauge, s.least_mean, s.stage == V(2), is_scaling};
     model_.move_to(s.trial);
     if (series_.loss == kHuber) {
@@ -127,6 +127,7 @@ class Fitter {
     if (any_lane((fits_.purpose >= V(kGauging)) & (fits_.purpose <= V(kJoined))))
       bring_to_scale(fits_);
     if (any_lane(fits_.is(kProbing))) probe(fits_);
+    if (fits_.is_bounded && any_lane(fits_.is(kRevived))) revive(fits_);
     Mask<V> is_bent;
     const Mask<V> moves = weigh_step(fits_, is_bent), starts = begin(fits_);
     const Mask<V> arrives = moves | starts | fits_.is(kReturning), closes = fits_.is(kClosing);

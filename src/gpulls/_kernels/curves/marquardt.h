@@ -127,14 +127,15 @@ GPULLS_INLINE void arrive(Fits<V, Known>& fits, Mask<V> where) {
 }
 
 // One proposal serves all three kinds: an ordinary step, a correction, and the joint step of the
-// parameters that are linear.
+// parameters that are marked in `origin`.
 template <class V, int Known>
 GPULLS_INLINE void propose(Fits<V, Known>& fits, Proposal<V, Known>& step, Mask<V> arrives,
                            Mask<V> is_bent) {
   const auto n = fits.n;
   auto& s = fits.kept;
   const auto& here = fits.here;
-  const Mask<V> joins = fits.is(kJoining), is_other = joins | is_bent;
+  const Mask<V> revives = fits.is(kReviving), joins = fits.is(kJoining) | revives,
+                is_other = joins | is_bent;
   Region<V> region = s.region;
   GPULLS_FOR(j) step.is_held[j] = is_flat(s.trial[j], here.norms[j], here.magnitude, 0.1);
   if (any_lane(is_other)) {
@@ -145,14 +146,14 @@ GPULLS_INLINE void propose(Fits<V, Known>& fits, Proposal<V, Known>& step, Mask<
     fits.keep(joins, s.scales, here.norms);
     set(is_other, region.radius, select(joins, infinity<V>(), V(kCorrection) * s.stride.length));
     set(is_other, region.damping, select(joins, V(0), s.stride.damping / V(kCorrection)));
-    set(is_other, region.margin, V(kMargin));
+    set(is_other, region.margin, select(revives, V(0), V(kMargin)));
   }
   step.make(s.trial, fits.is_bounded ? s.lower : nullptr, s.upper, s.scales, region,
             arrives | is_other);
   if (any_lane(is_other)) {
     fits.copy(is_bent, s.target, s.trial), set(is_bent, s.best_loss, here.sums.former_loss);
     fits.copy(is_other, s.trial, step.x);
-    fits.go(joins, kJoined), fits.go(is_bent, kCorrecting);
+    fits.go(joins, kJoined), fits.go(revives, kRevived), fits.go(is_bent, kCorrecting);
   }
 }
 

@@ -2,13 +2,12 @@
 // full rank, and for a fit that has run away. Any other is left to the portable code.
 #pragma once
 
-#include "marquardt.h"
+#include "probes.h"
 
 namespace gpulls::curves {
 
-[[maybe_unused]] constexpr double kMostNoise = 0.03, kUnmoved = 1e-2, kWorthwhile = 1e-3;
+[[maybe_unused]] constexpr double kMostNoise = 0.03, kUnmoved = 1e-2;
 [[maybe_unused]] constexpr double kKick = 0.03;  // of σ
-[[maybe_unused]] constexpr int kMoves = 6, kMostRestarts = 4;
 
 // Whether a parameter is free, and too flat to have an error.
 template <class V, int Known>
@@ -55,59 +54,6 @@ struct Inverse {
   }
 };
 
-template <class V, int Known>
-GPULLS_INLINE V least_gain(const Fits<V, Known>& fits) {
-  return V(kWorthwhile) * squared(fits.kept.gauge.scale) + fits.kept.rounding;
-}
-
-// Sets the trial to the probe at `column` and `move`: ahead of the fit, or toward its start.
-template <class V, int Known>
-GPULLS_INLINE void aim_probe(Fits<V, Known>& fits, Mask<V> where) {
-  auto& s = fits.kept;
-  const V x = fits.in_column(s.x), start = fits.in_column(s.start), way = x - start;
-  const V ahead = larger(smaller(magnitude(x), magnitude(way)) * V(0.5), V(kNear) * magnitude(way));
-  V to = x + phase(way) * ahead;
-  set(s.move == V(1), to, start), set(s.move == V(2), to, x - V(0.3) * way);
-  set(s.move == V(3), to, x - V(0.1) * way), set(s.move == V(4), to, x - V(0.01) * way);
-  set(s.move == V(5), to, phase(start) * square_root(magnitude(x)) * square_root(magnitude(start)));
-  fits.try_one(where, s.column,
-               smaller(fits.in_column(s.upper), larger(fits.in_column(s.lower), to)));
-}
-
-// Takes the loss at a probe. `origin` says whether each parameter is faint, and `status` is what
-// the fit has if no probe shows more.
-template <class V, int Known>
-GPULLS_OUTLINE void probe(Fits<V, Known>& fits) {
-  const auto n = fits.n;
-  auto& s = fits.kept;
-  const Mask<V> probes = fits.is(kProbing), is_ahead = probes & (s.move == V(0));
-  const V loss = smaller(fits.here.sums.former_loss, infinity<V>());
-  const Mask<V> is_best = probes & (loss < s.best_loss);
-  set(is_best, s.best_loss, loss), set(is_best, s.best_column, s.column);
-  set(is_best, s.best_value, fits.in_column(s.trial));
-  const Mask<V> rises =
-      loss > s.loss + s.rounding + squared(V(kNear) * s.gauge.scale + V(1e-8) * s.size);
-  flag(is_ahead, fits.rises_ahead, rises);
-  fits.rises = (fits.rises & !is_ahead) | (probes & rises);
-  set(probes, s.move, s.move + V(1));
-
-  const Mask<V> ends_column = probes & (s.move == V(kMoves));
-  const V way = fits.in_column(s.x) - fits.in_column(s.start);
-  const V bound = select(way > V(0), fits.in_column(s.upper), fits.in_column(s.lower));
-  const Mask<V> is_plateau =
-      (magnitude(way) > V(0)) & (!is_finite(bound)) & fits.rises & !fits.rises_ahead;
-  set(ends_column & is_plateau & (fits.in_column(s.origin) > V(0)), s.status, V(kUnbounded));
-  set(ends_column, s.move, V(0)), set(ends_column, s.column, s.column + V(1));
-  aim_probe(fits, probes);
-
-  const Mask<V> ends = probes & (s.column == V(int(n)));
-  const Mask<V> restarts = ends & (s.best_loss < s.loss - least_gain(fits));
-  fits.go(ends, kEnded), fits.go(ends & (s.status == V(kOk)), kClosing);
-  fits.try_one(restarts, s.best_column, s.best_value), fits.go(restarts, kStarting);
-  set(restarts, s.steps, s.steps + V(1)), set(restarts, s.restarts, s.restarts + V(1));
-  fits.leave(restarts & ((s.restarts > V(kMostRestarts)) | (s.steps >= fits.maxiter)));
-}
-
 // For the fits that have ended here. It gives those that are at a minimum beyond doubt. `target`
 // says whether each parameter is pressed against a bound.
 //
@@ -126,9 +72,10 @@ GPULLS_INLINE Mask<V> survey(Fits<V, Known>& fits, const Inverse<V, Known>& inve
         larger(magnitude(s.x[j]), select(s.start[j] == V(0), V(1), magnitude(s.start[j])));
     const V moved = magnitude(s.x[j] - s.start[j]) * s.norms[j], effect = size * s.norms[j];
     const Mask<V> is_faint = is_lost(fits, j) | (is_free & (effect < V(kUnmoved) * sigma));
-    set(ends, s.origin[j], select(is_faint, V(1), V(0)));
-    has_faint = has_faint | is_faint;
-    has_idle = has_idle | (is_free & is_pressed & (effect < sigma));
+    const Mask<V> is_idle = is_free & is_pressed & (effect < sigma);
+    set(ends, s.target[j], select(is_faint, V(1), V(0)));
+    set(ends, s.origin[j], select(is_idle, V(0), V(1)));
+    has_faint = has_faint | is_faint, has_idle = has_idle | is_idle;
     has_unmoved = has_unmoved | ((!is_pressed) & (moved < larger(V(kUnmoved), fits.tol) * sigma));
   }
   const Mask<V> may_gain = s.loss > least_gain(fits);
@@ -136,20 +83,21 @@ GPULLS_INLINE Mask<V> survey(Fits<V, Known>& fits, const Inverse<V, Known>& inve
   const Mask<V> is_back = ends & fits.was_kicked & (s.loss > s.kicked_loss - least_gain(fits));
   set(is_back, s.steps, s.kicked_at), set(ends, s.kicked_loss, infinity<V>());
   const Mask<V> is_sound = verdict.is_minimum & !(inverse.has_flat | inverse.is_entangled);
-  const Mask<V> is_doubtful = is_sound & may_gain & has_idle;
-  const Mask<V> kicks = is_sound & may_gain & has_unmoved & !(has_idle | fits.was_kicked);
-  const Mask<V> is_clear = is_sound & !(is_doubtful | kicks | has_faint);
+  const Mask<V> kicks = is_sound & may_gain & has_unmoved & !fits.was_kicked;
+  const Mask<V> revives = is_sound & may_gain & has_idle & !kicks;
+  const Mask<V> is_clear = is_sound & !(revives | kicks | has_faint);
   if (!any_lane(ends & !is_clear)) return is_clear;
 
   Mask<V> has_run_off = V(0) > V(0);
   GPULLS_FOR_KEPT(j) has_run_off = has_run_off | ((!is_lost(fits, j)) & has_run(fits, j, 2));
   const Mask<V> is_away = verdict.runs_away | (has_run_off & may_gain & inverse.is_entangled);
   const Mask<V> is_spent = ends & !(verdict.has_ended | verdict.runs_away);
-  const Mask<V> probes = ends & !(is_clear | kicks | is_spent);
-  set(probes, s.status,
-      select(is_sound & !is_doubtful, V(kOk), select(is_away, V(kUnbounded), V(kOutOfRange))));
-  set(probes, s.column, V(0)), set(probes, s.move, V(0)), set(probes, s.best_loss, infinity<V>());
-  aim_probe(fits, probes), fits.go(probes, kProbing);
+  set(ends, s.status, select(is_sound, V(kOk), select(is_away, V(kUnbounded), V(kOutOfRange))));
+  begin_probes(fits, ends & !(is_clear | kicks | is_spent));
+  if (fits.is_bounded) {
+    GPULLS_FOR_KEPT(j) set(revives, s.trial[j], select(s.origin[j] == V(0), s.start[j], s.x[j]));
+    fits.go(revives, kReviving);
+  }
 
   fits.copy(kicks, s.trial, s.x), turn_aside(fits, kicks, sigma, kKick);
   set(kicks, s.kicked_at, s.steps), set(kicks, s.kicked_loss, s.loss), fits.go(kicks, kStarting);
