@@ -127,7 +127,7 @@ CLOSURES = {
 
 @pytest.mark.parametrize("name", CLOSURES)
 @pytest.mark.parametrize("on_host", [True, False])
-def test_a_model_that_closes_over_a_numpy_array(cupy, monkeypatch, name, on_host):
+def test_a_model_that_closes_over_a_numpy_array(cupy, monkeypatch, name, on_host, is_traced):
     monkeypatch.setattr(placement, "_pays", lambda *_: True)
     y = np.outer([2, 3], SHAPE) + T
     given = {"t": T, "y": y if on_host else cupy.asarray(y), "p0": [1], "axis": -1} | CLOSURES[name]
@@ -135,8 +135,15 @@ def test_a_model_that_closes_over_a_numpy_array(cupy, monkeypatch, name, on_host
     assert type(fit.params) is type(given["y"])
     assert_allclose(devices.HOST.put(fit.params), [[2], [3]])
     assert_allclose(devices.HOST.put(fit.predict(T, device="auto")), y)
-    with pytest.raises(TypeError, match=rf"{name} works on NumPy arrays, but not.*cupy\.asarray"):
-        gpulls.curve_fit(**given, device="cuda")
+    if not is_traced:
+        with pytest.raises(TypeError, match=rf"{name} works on NumPy arrays, but.*cupy\.asarray"):
+            gpulls.curve_fit(**given, device="cuda")
+        return
+    given["y"][1] *= 1e200  # which the kernel leaves
+    fit = gpulls.curve_fit(**given | {"p0": [[1, 1e200]]}, device="cuda")
+    assert fit.route == "kernel"
+    expected = [[2], [1e200 * (3 + SHAPE @ T / (SHAPE @ SHAPE))]]
+    assert_allclose(devices.HOST.put(fit.params), expected, 1e-6)
 
 
 def test_a_model_that_is_wrong_anywhere_keeps_its_error():

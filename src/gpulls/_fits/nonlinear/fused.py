@@ -17,6 +17,7 @@ from gpulls._core.records.outputs import Record
 from gpulls._core.status import NONFINITE, OUT_OF_RANGE
 from gpulls._dispatch import curves
 from gpulls._dispatch.attempts import attempted, left_in
+from gpulls._dispatch.choice import choose_engine
 from gpulls._dispatch.engine import Engine
 from gpulls._dispatch.runner import Box, Compute
 from gpulls._fits.nonlinear.chunks import Recipe, default_starts, widened
@@ -114,11 +115,17 @@ class TracedFit:
                 return left_in(out.status, OUT_OF_RANGE)
             return np.arange(math.prod(part.grid))
 
+        def rest(engine: Engine, part: Batch, box: Box) -> Record | Iterator[int]:
+            """On the host, as a model that has been traced may not take the arrays of a GPU."""
+            if self.is_trusted and engine.place is not HOST:
+                engine = choose_engine(part, HOST, engine.method, engine.tolerances)
+            return careful(engine, part, box)
+
         def most() -> int:
             copied = self._copied_bytes(engine, batch, box)
             return min(engine.memory.chunk_bytes(engine.kernels) // copied, _MOST_SERIES)
 
-        return attempted(engine, batch, box, attempt, careful, most, gathers_many=True)
+        return attempted(engine, batch, box, attempt, rest, most, gathers_many=True)
 
     def _copied_bytes(self, engine: Engine, batch: Batch, box: Box) -> int:
         """At most, for each series."""
