@@ -134,7 +134,8 @@ class TracedFit:
         is_in_place = engine.place == outputs.home and engine.kernels.can_read(batch.b, DOUBLE)
         given = (x for x in (batch.weights, *batch.masks, *batch.factors) if x is not None)
         own = [math.prod(x.shape[axes:]) for x in given if math.prod(x.shape[:axes]) > 1]
-        numbers = 3 * sum(own) + (len(self.trace.numbers) + 3 * batch.n) * bool(own) + 1
+        numbers = 1 + 2 * sum(own) + batch.n * bool(own)
+        numbers += len(self.trace.numbers) * bool(self.method.binding.constants)
         if any(isinstance(x, int) for x in self.trace.columns):
             numbers += batch.m * len(self.trace.columns)
         answers = 0 if is_in_place else sum(field.nbytes for field in outputs.fields)
@@ -151,8 +152,10 @@ class TracedFit:
         answers = _room_for_answers(place.xp, out)
         self._launch(engine, batch, given, starts, answers)
         sample = Sample.of(place, count, _ANSWERS_CHECKED)
-        found = to_numpy(answers["params"][(*map(place.put, batch.locate(sample.rows)), ...)])
-        if not sample.agrees(model, self.trace, inputs, found.reshape(-1, batch.n)):
+        where = (*map(place.put, batch.locate(sample.rows)), ...)
+        x, status = (to_numpy(answers[name][where]) for name in ("params", "status"))
+        x = np.where(status[..., None] == OUT_OF_RANGE, np.nan, x).reshape(-1, batch.n)
+        if not sample.agrees(model, self.trace, inputs, x):
             return False
         out.looped[...] = ROUTES.index("kernel")
         if inputs.constants is not None:

@@ -209,7 +209,12 @@ namespace kernels {
 
 struct curve_fit : declared::curve_fit {
   static constexpr bool kRefills = true;
-  static constexpr int kMostKnown = 6;  // the CPU has code of its own for each n from 2 to this
+  // The CPU has code of its own for each n from 2 to this. Each takes seconds to compile.
+#if defined(__SSE2__) && !defined(__AVX2__)
+  static constexpr int kMostKnown = 1;
+#else
+  static constexpr int kMostKnown = 6;
+#endif
 
   template <class V>
   struct Work {

@@ -76,7 +76,8 @@ GPULLS_INLINE Mask<V> survey(Fits<V, Known>& fits, const Inverse<V, Known>& inve
     set(ends, s.target[j], select(is_faint, V(1), V(0)));
     set(ends, s.origin[j], select(is_idle, V(0), V(1)));
     has_faint = has_faint | is_faint, has_idle = has_idle | is_idle;
-    has_unmoved = has_unmoved | ((!is_pressed) & (moved < larger(V(kUnmoved), fits.tol) * sigma));
+    has_unmoved = has_unmoved |
+                  ((!(is_pressed | is_faint)) & (moved < larger(V(kUnmoved), fits.tol) * sigma));
   }
   const Mask<V> may_gain = s.loss > least_gain(fits);
   // The steps since a kick count only if they have led somewhere.
@@ -100,6 +101,7 @@ GPULLS_INLINE Mask<V> survey(Fits<V, Known>& fits, const Inverse<V, Known>& inve
   }
 
   fits.copy(kicks, s.trial, s.x), turn_aside(fits, kicks, sigma, kKick);
+  GPULLS_FOR_KEPT(j) set(kicks & (s.target[j] > V(0)), s.trial[j], s.x[j]);  // it could go far
   set(kicks, s.kicked_at, s.steps), set(kicks, s.kicked_loss, s.loss), fits.go(kicks, kStarting);
   fits.end(is_spent, kNotConverged), fits.leave(is_spent & fits.was_kicked);
   fits.was_kicked = fits.was_kicked | kicks;
