@@ -67,7 +67,8 @@ GPULLS_INLINE Mask<V> survey(Fits<V, Known>& fits, const Inverse<V, Known>& inve
   const V sigma = s.gauge.scale;
   Mask<V> has_unmoved = V(0) > V(0), has_faint = has_unmoved, has_idle = has_unmoved;
   GPULLS_FOR_KEPT(j) {
-    const Mask<V> is_free = fits.lower(j)<fits.upper(j), is_pressed = s.target[j]> V(0);
+    const Mask<V> is_free = fits.lower(j) < fits.upper(j);
+    const Mask<V> is_pressed = s.target[j] > V(0);
     const V size =
         larger(magnitude(s.x[j]), select(s.start[j] == V(0), V(1), magnitude(s.start[j])));
     const V moved = magnitude(s.x[j] - s.start[j]) * s.norms[j], effect = size * s.norms[j];
@@ -106,7 +107,9 @@ GPULLS_INLINE Mask<V> survey(Fits<V, Known>& fits, const Inverse<V, Known>& inve
   fits.end(is_spent, kNotConverged), fits.leave(is_spent & fits.was_kicked);
   fits.was_kicked = fits.was_kicked | kicks;
   // Under the least mean, the loss is not the deviance.
-  if (fits.loss == kCounts) fits.leave(ends & (!is_sound) & (fits.here.sums.least < s.least_mean));
+  if (fits.loss == kCounts) {
+    fits.leave(ends & (has_faint | !is_sound) & (fits.here.sums.least < s.least_mean));
+  }
   return is_clear;
 }
 
