@@ -84,7 +84,7 @@ def _adds_nothing(item):
     """Whether another back end's run of this test covers it."""
     given = item.callspec.params if hasattr(item, "callspec") else {}
     backends = {given.get(x) for x in ("lib", "any_lib", "backend", "host_backend")} - {None}
-    if given.get("is_traced") is False and backends - {"auto", cpu.DEFAULT_SET}:
+    if given.get("is_traced") is False and backends - {"auto", "cuda", cpu.DEFAULT_SET}:
         return True
     name = given.get("solve", given.get("any_lib"))
     return name == "strict" and item.get_closest_marker("numerical") is not None
