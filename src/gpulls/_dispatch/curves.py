@@ -31,7 +31,8 @@ def _call(
     words = kernels.place.put(words_of(tape).reshape(*ones, -1))
     given = {"columns": program.columns, "numbers": program.numbers, "tape": words, **arrays}
     settings |= {"scalars": tape.scalars, "slots": tape.slots}
-    return Call(name, DOUBLE, given, settings, source=source_of(tape) * kernels.place.is_cuda)
+    source = source_of(tape) if kernels.place.is_cuda else ""
+    return Call(name, DOUBLE, given, settings, source=source)
 
 
 def values_of(kernels: Kernels, program: Program, x: Array) -> tuple[Array, Array]:

@@ -102,9 +102,9 @@ class Kernels(ABC):
         layouts = tuple([None if x is None else (x.shape, x.strides, x.dtype) for x in arrays])
         rest = tuple(call.settings.items()), call.sharing, self._lanes(call)
         jobs = arrange(call.kernel, call.precision, layouts, *rest)
-        return [x._replace(source=call.source) for x in jobs] if call.source else jobs, tuple(
-            arrays
-        )
+        if call.source:
+            jobs = [job._replace(source=call.source) for job in jobs]
+        return jobs, tuple(arrays)
 
     def run(self, call: Call) -> None:
         jobs, arrays = self.prepare(call)

@@ -51,7 +51,7 @@ def arange(xp: Namespace, count: int, like: Array) -> Array:
 
 def diagonal_matrix(xp: Namespace, entries: Array, like: Array) -> Array:
     identity = xp.eye(entries.shape[-1], dtype=like.dtype, device=device_of(like))
-    return xp.where(identity == 0, identity, xp.astype(entries, like.dtype)[:, None, :])
+    return xp.where(identity == 0, identity, xp.astype(entries, like.dtype)[..., None, :])
 
 
 def identities(xp: Namespace, order: int, like: Array, columns: int | None = None) -> Array:

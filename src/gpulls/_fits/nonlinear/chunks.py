@@ -23,6 +23,7 @@ from gpulls._portable.elementary import (
     Subset,
     arange,
     count,
+    diagonal_matrix,
     dot,
     keep,
     nan_unless,
@@ -144,8 +145,7 @@ def widened(
     if xp.any(is_coarse & is_usual & (rounding > _SHOWS * SINGLE.epsilon * reach)):
         current_watch.get().has_rounded = True
     rounding = keep(xp, is_coarse, rounding)
-    unit = xp.eye(x.shape[-1], dtype=xp.bool, device=device_of(x))
-    return xp.hypot(stderr, rounding), cov + keep(xp, unit, rounding[..., None] ** 2)
+    return xp.hypot(stderr, rounding), cov + diagonal_matrix(xp, rounding**2, like=cov)
 
 
 def _outputs(chunk: Chunk, found: Fitted, unit: Array, method: Recipe) -> Found:

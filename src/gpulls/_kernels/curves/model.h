@@ -109,7 +109,6 @@ class Model {
     for (int i = 0; i < call.settings.scalars; ++i) scalars_[i] = V(1);
     for (Index i = 0; i < call.settings.c * m_ + kTurn; ++i) columns_[i] = V(1);
     for (Index i = 0; i < call.settings.slots * stride_; ++i) slots_[i] = V(1);
-    for (const double*& from : held_) from = nullptr;
   }
 
   template <class Group, class Call>

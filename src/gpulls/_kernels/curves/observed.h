@@ -7,7 +7,7 @@
 
 namespace gpulls::curves {
 
-enum Loss { kSquares, kHuber, kCounts };  // as in _fits/nonlinear/fused.py
+enum Loss { kSquares, kHuber, kCounts };  // as in _dispatch/curves.py
 
 template <class V>
 struct Row {

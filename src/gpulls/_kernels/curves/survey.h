@@ -38,8 +38,7 @@ struct Inverse {
     GPULLS_FOR(j) is_fixed[j] = fits.lower(j) == fits.upper(j);
     const OwnTriangle<V, Known> r = holding(fits.here.r, is_fixed, wanted, fits.is_bounded);
     V reciprocals[kMost], doubt(0);
-    const Triangle<V> square{const_cast<V*>(r.entries), n, n + 1};
-    Triangular<V>(square, reciprocals).invert(root.view());
+    Triangular<V>(r.view(), reciprocals).invert(root.view());
     GPULLS_FOR(i) {
       V squares(0);
       GPULLS_FOR(j) if (j >= i) add_square(squares, root.row(i)[j]);

@@ -80,9 +80,8 @@ class Algebra:
         return self.term(self._either_way("add", self.node(x), self.node(y)))
 
     def less(self, x: Term, y: Term) -> Term:
-        is_shared = x.rows and y.rows and x.factor is y.factor
-        if is_shared:
-            return Term(x.factor, self.graph.apply("subtract", x.rows, y.rows))  # type: ignore[arg-type]
+        if x.rows and y.rows and x.factor is y.factor:
+            return Term(x.factor, self.graph.apply("subtract", x.rows, y.rows))
         return self.apply("subtract", x, y)
 
     def power(self, x: Term, y: Term) -> Term:

@@ -37,7 +37,7 @@ class Node:
 class ModelGraph:
     def __init__(self) -> None:
         self._nodes: dict[Hashable, Node] = {}
-        self.zero, self.one = self.literal(0), self.literal(1)
+        self.one = self.literal(1)
 
     def _added(self, key: Hashable, *fields: Any) -> Node:
         if len(self._nodes) >= _MOST_NODES:
