@@ -19,6 +19,8 @@ from ._fits.regression.regress import regress as regress
 from ._fits.regression.result import RegressResult as RegressResult
 from ._fits.regression.ridge_cv import RidgeCVResult as RidgeCVResult
 from ._fits.regression.ridge_cv import ridge_cv as ridge_cv
+from ._fits.reweighted.glm import glm as glm
+from ._fits.reweighted.glm_result import GLMResult as GLMResult
 from ._fits.reweighted.robust_lstsq import RobustResult as RobustResult
 from ._fits.reweighted.robust_lstsq import robust_lstsq as robust_lstsq
 from ._fits.rolling.rolling_lstsq import RollingResult as RollingResult

@@ -244,6 +244,10 @@ class Batch(NamedTuple):
         grid, core = x.shape[:axes] if math.prod(x.shape[:axes]) == 1 else self.grid, x.shape[axes:]
         return xp.reshape(xp.broadcast_to(x, (*grid, *core)), (math.prod(grid), *core))
 
+    def on_grid(self, x: Array) -> Array:
+        """The reverse of `flat`."""
+        return x.reshape((*(self.grid if x.shape[0] > 1 else (1,) * len(self.grid)), *x.shape[1:]))
+
     def load_points(self, place: Place) -> Array:
         """The first of the factors, (B, m), in its own type."""
         return self._by_matrix(place.put(self.factors[0]))

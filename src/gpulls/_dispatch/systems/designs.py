@@ -9,7 +9,7 @@ from typing import TypeAlias
 
 import numpy as np
 
-from gpulls._core.arrays import Array, patch
+from gpulls._core.arrays import Array, namespace, patch
 from gpulls._core.batch import Batch
 from gpulls._core.chunks import chunks
 from gpulls._core.devices import HOST
@@ -184,16 +184,20 @@ def _fails_a_probe(engine: Engine, batch: Batch, attempt: Attempt) -> bool:
     return leaves_most(first, attempt(engine, first, first.room(engine.place)))
 
 
+def basis_in_strips(found: basis.Basis, for_cuda: bool) -> dict[str, Array]:
+    """The operands `q` and `products` of a kernel that forms normal equations in the basis."""
+    xp, n = namespace(found.q), found.r.shape[1]
+    if found.products is None or for_cuda:
+        return {"q": in_strips(xp, found.q, _GRAM_TILE >> is_complex(xp, found.q))}
+    products = xp.take(found.products, np.flatnonzero(np.triu(np.ones((n, n)))), axis=2)
+    return {"q": in_strips(xp, found.q), "products": in_strips(xp, xp.conj(products))}
+
+
 def basis_attempt(kernels: Kernels, found: basis.Basis) -> Attempt:
     """By the kernel `lstsq_basis`."""
     xp, n = kernels.place.xp, found.r.shape[1]
-    operands = {"lower": xp.ascontiguousarray(adjoint(xp, found.r))}
-    if found.products is None or kernels.place.is_cuda:
-        operands["q"] = in_strips(xp, found.q, _GRAM_TILE >> is_complex(xp, found.q))
-    else:
-        upper = kernels.place.put(np.flatnonzero(np.triu(np.ones((n, n)))))
-        operands["products"] = in_strips(xp, xp.conj(xp.take(found.products, upper, axis=2)))
-        operands["q"] = in_strips(xp, found.q)
+    operands = basis_in_strips(found, kernels.place.is_cuda)
+    operands["lower"] = xp.ascontiguousarray(adjoint(xp, found.r))
 
     def attempt(_: Engine, part: Batch, out: Solution) -> Array:
         settings = {"omit_nan": part.omit_nan, "most_spread": basis.most_spread(n)}

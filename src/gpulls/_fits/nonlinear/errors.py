@@ -1,8 +1,7 @@
 """Whether the data determine the parameters, and the covariance of those that they do.
 
-The covariance is σ²·(JᵀWJ)⁻¹. For squares, σ² is rss / dof, as in SciPy. For Huber's and Tukey's
-losses it is Huber's "H1", as in statsmodels. For absolute deviations it is 1 / (2·density)² of the
-residuals at 0, by the order statistics of McKean and Schrader (1984).
+The covariance is σ²·(JᵀWJ)⁻¹. For squares, σ² is rss / dof, as in SciPy. For the robust losses, it
+is in _fits/reweighted/errors.py.
 """
 
 import math
@@ -13,17 +12,13 @@ from gpulls._dispatch.factoring import substitute, svd
 from gpulls._fits.nonlinear import triangles
 from gpulls._fits.nonlinear.derivatives import share_of_size
 from gpulls._fits.nonlinear.linearised import Linearised
-from gpulls._fits.nonlinear.losses import Observed
-from gpulls._fits.nonlinear.series import Running, Workbench
-from gpulls._fits.reweighted.reweighting import Loss
+from gpulls._fits.nonlinear.series import Workbench
 from gpulls._portable.elementary import Subset, dot, identities, keep, nonzero_or_one
 
 MOST_NOISE = 0.03  # that the errors of the derivatives may cause in the inverse
 _ENTANGLED = 1e-3  # the share in a direction that the data do not determine, which spoils an error
-_COLLAPSED = 1e-7  # of the root mean square of the residuals, for a robust σ
 # The variance of least squares over that of each loss, for normal noise.
 EFFICIENCIES = {"huber": 0.95, "bisquare": 0.95, "l1": 2 / math.pi}
-_Z = 1.959963984540054  # of a 95% interval
 
 
 def noise_of(job: Workbench, here: Linearised, floor: Array) -> Array:
@@ -91,49 +86,3 @@ def is_blurred(
     sizes = xp.sum(xp.abs(root), axis=2)
     by_angles = keep(xp, sizes > 0, noise * norms) * xp.max(sizes * norms, axis=1, keepdims=True)
     return dot(xp, xp.minimum(cancellation, by_angles), sizes) > 1
-
-
-def robust_sigma(
-    xp: Namespace, loss: Loss, series: Observed, residuals: Array, scale: Array, fits: Running
-) -> Array:
-    """The σ of the standard errors, from weighted residuals, (N, m), and their robust scale.
-
-    Where most residuals are 0, the estimates above are too. Then that of least squares stands in.
-    """
-    if loss.name == "l1":
-        found = _sparsity(xp, residuals, series.present, fits)
-    else:
-        found = _h1(xp, loss, residuals, series.present, scale, fits)
-    if series.is_tied is not None:
-        found = xp.where(series.is_tied & ~(found > scale), scale, found)
-    plain = xp.sqrt(dot(xp, residuals, residuals) / fits.dof)
-    return xp.where(found > _COLLAPSED * plain, found, plain)
-
-
-def _h1(
-    xp: Namespace, loss: Loss, residuals: Array, present: Array | None, scale: Array, fits: Running
-) -> Array:
-    count, sizes = xp.astype(fits.n_obs, xp.float64), xp.abs(residuals)
-    pulls = residuals * loss.weights(xp, sizes, scale, xp.zeros_like(scale))
-    bends = loss.curvature(xp, sizes, scale)
-    bends = bends if present is None else keep(xp, present, bends)
-    mean = xp.sum(bends, axis=1) / count
-    correction = 1 + (1 - fits.dof / count) * (dot(xp, bends, bends) / count / mean**2 - 1)
-    return correction * xp.sqrt(dot(xp, pulls, pulls) / fits.dof) / mean
-
-
-def _sparsity(xp: Namespace, residuals: Array, present: Array | None, fits: Running) -> Array:
-    """The fit makes one residual 0 for each parameter, and those are left out."""
-    sizes = xp.abs(residuals) if present is None else xp.where(present, xp.abs(residuals), math.inf)
-    places = xp.argsort(xp.argsort(sizes, axis=1), axis=1)
-    count = xp.where(fits.dof > 1, fits.dof, 1.0)
-    first = fits.n_obs - xp.astype(count, xp.int64)
-    counts = (places >= first[:, None]) & (sizes < math.inf)
-    ordered = xp.sort(xp.where(counts, residuals, math.inf), axis=1, stable=False)
-    outside = xp.round((count + 1) / 2 - _Z * xp.sqrt(count / 4)) - 1
-    outside = keep(xp, outside > 0, outside)
-    ends = xp.astype(xp.stack([outside, count - 1 - outside], axis=1), xp.int64)
-    ends = xp.take_along_axis(ordered, ends, axis=1)
-    # The z of the interval that these two order statistics do span.
-    z = (count - 1 - 2 * outside) / xp.sqrt(count + 2)
-    return xp.sqrt(count) * (ends[:, 1] - ends[:, 0]) / (2 * z)

@@ -159,7 +159,7 @@ class TracedFit:
             return False
         out.looped[...] = ROUTES.index("kernel")
         if inputs.constants is not None:
-            out.constants[...] = _on_grid(batch, inputs.constants)
+            out.constants[...] = batch.on_grid(inputs.constants)
         if place.xp.any(out.status < NONFINITE):
             current_watch.get().errors["f"] = None
         if "reach" in answers:
@@ -179,10 +179,10 @@ class TracedFit:
         tape, *read = program_of(xp, self.trace, ModelInputs(given.t, given.extras.get("args")))
         flat = starts._asdict() | {"starts": engine.place.put(starts.starts[None])}
         flat["weights"] = _with_points_judged(xp, given, batch.omit_nan)
-        arrays = {name: _on_grid(batch, x) for name, x in flat.items() if x is not None}
+        arrays = {name: batch.on_grid(x) for name, x in flat.items() if x is not None}
         curves.fit(
             engine.kernels,
-            curves.Program(tape, *(_on_grid(batch, x) for x in read)),
+            curves.Program(tape, *(batch.on_grid(x) for x in read)),
             {"y": batch.b, **arrays, **answers, "errors": answers["stderr"]},
             method.loss,
             omit_nan=batch.omit_nan,
@@ -191,11 +191,6 @@ class TracedFit:
             tol=method.tol,
             maxiter=min(method.maxiter, 2**31 - 1),
         )
-
-
-def _on_grid(batch: Batch, x: Array) -> Array:
-    """The reverse of `Batch.flat`."""
-    return x.reshape(*(batch.grid if x.shape[0] > 1 else (1,) * len(batch.grid)), *x.shape[1:])
 
 
 def _with_points_judged(xp: Namespace, given: Unchecked, omit_nan: bool) -> Array | None:

@@ -11,8 +11,9 @@ from gpulls._core.threads import checkpoint
 from gpulls._dispatch.engine import Engine
 from gpulls._fits.nonlinear.losses import Counts, Measure, Observed, Robust
 from gpulls._fits.nonlinear.model import Callee, ModelInputs
+from gpulls._fits.reweighted.errors import order_statistics, tied_series
 from gpulls._pipeline.chunk import Chunk
-from gpulls._portable.elementary import Subset, arange, dot, nonzero_or_one
+from gpulls._portable.elementary import Subset, dot, nonzero_or_one
 
 _Record = TypeVar("_Record", bound=tuple[Array, ...])
 _ORDINARY = 1e40  # data within this factor of 1 need no scaling for their squares to be safe
@@ -37,10 +38,10 @@ def series_of(chunk: Chunk, measure: Measure, is_complex: bool) -> tuple[Observe
     sizes = xp.abs(weighted := y if factors is None else y * factors)
     usual = xp.max(sizes, axis=1)
     if is_robust := isinstance(measure, Robust):  # no fill value may set the scale
-        middle = _ordered(xp, sizes, inputs.present, (n_obs // 2)[:, None])[:, 0]
+        middle = order_statistics(xp, sizes, inputs.present, (n_obs // 2)[:, None])[:, 0]
         usual, is_tied = (
             xp.where(usual < _ORDINARY * middle, usual, middle),
-            _is_tied(xp, y, inputs, n_obs),
+            tied_series(xp, y, inputs.present, n_obs),
         )
     unit = xp.where((usual > _ORDINARY) | ((usual < 1 / _ORDINARY) & (usual > 0)), usual, 1.0)
     if xp.any(unit != 1):
@@ -51,23 +52,6 @@ def series_of(chunk: Chunk, measure: Measure, is_complex: bool) -> tuple[Observe
     else:
         size = xp.sqrt(dot(xp, weighted, weighted))
     return Observed(weighted, factors, inputs, size, None, is_tied), unit
-
-
-def _ordered(xp: Namespace, x: Array, present: Array | None, places: Array) -> Array:
-    """The entries at these places among those that are present, in rising order; or infinity."""
-    x = xp.sort(x if present is None else xp.where(present, x, math.inf), axis=1, stable=False)
-    x = xp.concat([x, xp.full_like(x[:, :1], math.inf)], axis=1)
-    return xp.take_along_axis(x, xp.where(places < x.shape[1], places, x.shape[1] - 1), axis=1)
-
-
-def _is_tied(xp: Namespace, y: Array, inputs: ModelInputs, n_obs: Array) -> Array | None:
-    """Whether over a third of a series is one value, as on a background of zeros."""
-    places = xp.broadcast_to(arange(xp, m := y.shape[1], like=y), y.shape)
-    both = _ordered(
-        xp, y, inputs.present, xp.concat([places, places + n_obs[:, None] // 3 + 1], axis=1)
-    )
-    found = xp.any((both[:, :m] == both[:, m:]) & (both[:, m:] < math.inf), axis=1)
-    return found if xp.any(found) else None
 
 
 class Running(NamedTuple):

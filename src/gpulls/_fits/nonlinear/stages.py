@@ -14,7 +14,6 @@ from gpulls._fits.nonlinear.errors import (
     CovarianceRoot,
     inverse_root,
     noise_of,
-    robust_sigma,
 )
 from gpulls._fits.nonlinear.linearised import linearise
 from gpulls._fits.nonlinear.losses import (
@@ -29,6 +28,7 @@ from gpulls._fits.nonlinear.losses import (
 from gpulls._fits.nonlinear.marquardt import Minimum, Start
 from gpulls._fits.nonlinear.series import Running, Workbench, among, placed, within
 from gpulls._fits.nonlinear.survey import settle
+from gpulls._fits.reweighted.errors import Misses, robust_sigma
 from gpulls._fits.reweighted.reweighting import Loss
 from gpulls._pipeline.iterate import narrowed
 from gpulls._portable.elementary import Subset, arange, keep
@@ -152,7 +152,9 @@ def _with_robust_errors(
     def sigma_of(series: Observed, span: slice) -> Values:
         y, gauge = series.y, here.gauge[span, :]
         residuals = pulled_in(xp, y, gauge) - series.values(job.model, end.x[None, span, :])[0, ...]
-        return Values(robust_sigma(xp, loss, series, residuals, gauge[:, 0], within(span, fits)))
+        own = within(span, fits)
+        misses = Misses(residuals, series.present, own.n_obs, own.dof, gauge[:, 0], series.is_tied)
+        return Values(robust_sigma(xp, loss, misses))
 
     status = xp.where((end.status == OK) & (inverse.lack > 0), RANK_DEFICIENT, end.status)
     sigma = job.in_blocks(fits.rows, 4, sigma_of).x

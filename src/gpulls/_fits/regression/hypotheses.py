@@ -22,7 +22,7 @@ _DEPENDENT = 1e-12  # rows of norm 1 that leave no more than this beside the oth
 
 @record
 class TTestResult(Result[ArrayT]):
-    """What `RegressResult.t_test` returns. Several contrasts lie in place of the coefficients.
+    """What the `t_test` of a fit returns. Several contrasts lie in place of the coefficients.
 
     Attributes
     ----------
@@ -48,7 +48,7 @@ class TTestResult(Result[ArrayT]):
 
 @record
 class FTestResult(Result[ArrayT]):
-    """What `RegressResult.f_test` returns, with one entry for each problem.
+    """What the `f_test` of a fit returns, with one entry for each problem.
 
     Attributes
     ----------

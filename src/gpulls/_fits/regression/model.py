@@ -9,7 +9,8 @@ import numpy as np
 from gpulls._core.array_types import ArrayT
 from gpulls._core.arrays import Array, namespace
 from gpulls._core.batch import Batch
-from gpulls._core.precision import precision_of
+from gpulls._core.devices import home_of
+from gpulls._core.precision import Precision, precision_of
 from gpulls._core.rank import EXACT
 from gpulls._core.records import storing
 from gpulls._core.records.naming import COEFFICIENT, Ruler
@@ -62,6 +63,30 @@ def with_model(found: Found, request: Request) -> Found:
     cov_type = options.get("cov_type", "nonrobust")
     model = Model(options["intercept"], (), (), read.scales, read.origins, cov_type)
     return found | {"model": model} | ({} if model.origins else {"level": None})
+
+
+def pairing_axis(matrices: Array, x: Array, axis: int) -> int | None:
+    """Matrices of right-hand sides, and one problem against a batch, are read without an axis."""
+    return None if x.ndim == 1 or matrices.ndim == x.ndim == axis + 2 else axis
+
+
+def products(
+    matrices: Argument, slopes: Array, axis: int | None, precision: Precision, device: str | None
+) -> Array:
+    """The fitted values of new rows."""
+    batch, outputs = batch_from_arguments(
+        matrices,
+        slopes,
+        axis=axis,
+        fields=lambda _, m, __: Values(Field((m,), precision)),
+        roles=NEW_ROWS,
+    )
+
+    def prepare(engine: Engine, part: Batch) -> Transform:
+        matrices = part.load_a(engine.place)
+        return lambda x: engine.place.put(multiply(engine.place.xp, matrices, x), precision)
+
+    return transformed(batch, outputs, device, EXACT, prepare, all_or_nan=False)
 
 
 class LinearFit(Result[ArrayT]):
@@ -122,9 +147,7 @@ class LinearFit(Result[ArrayT]):
         intercept, axis, given = self._model.intercept, self._axis, self._read(a)
         values = given.filled()
         slopes = self.coef[(*(slice(None),) * axis, slice(int(intercept), None), ...)]
-        # Matrices of right-hand sides, and one problem against a batch, are read without an axis.
-        plain = self.coef.ndim == 1 or (values.ndim == self.coef.ndim == axis + 2)
-        return Argument(values, None, given.spelling), slopes, None if plain else axis
+        return Argument(values, None, given.spelling), slopes, pairing_axis(values, slopes, axis)
 
     def _constant(self) -> Array:
         """The intercept, for the columns as `_to_predict` gives them."""
@@ -140,20 +163,8 @@ class LinearFit(Result[ArrayT]):
         if (exact := self._exact_coef()) is not self.coef:  # all the terms may cancel
             values = with_column(matrices.values, 1, True) if intercept else matrices.values
             matrices, slopes, intercept = matrices._replace(values=values), exact, False
-        batch, outputs = batch_from_arguments(
-            matrices,
-            slopes,
-            axis=axis,
-            fields=lambda _, m, __: Values(Field((m,), precision)),
-            roles=NEW_ROWS,
-        )
-
-        def prepare(engine: Engine, part: Batch) -> Transform:
-            matrices = part.load_a(engine.place)
-            return lambda x: engine.place.put(multiply(engine.place.xp, matrices, x), precision)
-
-        fitted = transformed(batch, outputs, device, EXACT, prepare, all_or_nan=False)
+        fitted = products(matrices, slopes, axis, precision, device)
         if intercept:
-            with outputs.home.activate(), np.errstate(all="ignore"):
-                fitted += outputs.home.put(self._constant())
+            with (home := home_of({"the fit": fitted})).activate(), np.errstate(all="ignore"):
+                fitted += home.put(self._constant())
         return fitted

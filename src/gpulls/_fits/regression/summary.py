@@ -6,13 +6,13 @@ from gpulls._core.status import Status
 
 
 def table(fit: Any, title: str, names: list[str]) -> str:
-    """The printed summary for a `RegressResult` of one problem, in NumPy arrays."""
+    """The printed summary for the `Estimates` of one problem, in NumPy arrays."""
     limits = fit.conf_int()
     columns = [["", *names]]
     for head, values, digits in (
         ("coef", fit.coef, 6),
         ("stderr", fit.stderr, 4),
-        ("t", fit.tvalues, 4),
+        (fit._statistic, fit.tvalues, 4),
         ("p", fit.pvalues, 3),
         ("2.5%", limits[:, 0], 4),
         ("97.5%", limits[:, 1], 4),
@@ -27,17 +27,8 @@ def table(fit: Any, title: str, names: list[str]) -> str:
     return "\n".join(
         [
             f"{title}: {Status(int(fit.status)).name}",
-            f"observations {fit.n_obs}, rank {fit.rank}, degrees of freedom {fit.dof:.10g}",
-            f"R-squared {fit.r2:.4f}, adjusted {fit.r2_adj:.4f}",
-            f"residual variance {fit.variance:.6g}, log-likelihood {fit.loglike:.6g}",
-            *[_errors(fit)] * (fit._model.cov_type != "nonrobust"),
+            *fit._description(),
             "",
             *rows,
         ]
-    )
-
-
-def _errors(fit: Any) -> str:
-    return (
-        f"{fit._model.cov_type} standard errors, tests with {fit._test_dof:.10g} degrees of freedom"
     )

@@ -1,4 +1,4 @@
-"""Covariances, limits and tests of a `RegressResult`, a chunk of its problems at a time."""
+"""Covariances, limits and tests of `Estimates`, a chunk of its problems at a time."""
 
 import math
 from collections.abc import Callable, Sequence

@@ -1,1 +1,1 @@
-"""Fits that outliers cannot sway."""
+"""Fits that reweight their rows at each step: robust ones, and generalised linear models."""

@@ -13,7 +13,7 @@ from gpulls._pipeline.iterate import RUNNING, End, iterate
 from gpulls._portable.elementary import conj, dot, keep, nonzero_or_one, phase, sum_squares
 
 TUNINGS = {"huber": 1.345, "bisquare": 4.685}  # each is 95% efficient for normal noise
-_TOLERANCE = 1e-9  # of the scale, for a step of the fitted values
+TOLERANCE = 1e-9  # of the scale, for a step of the fitted values
 _PEAK = 2  # the change in the row that moves most, over the root mean square of the changes
 _NEAR = 0.01  # of the scale: a smaller step has chosen among the minima, and may be extrapolated
 # After so many steps, a fit is creeping toward a scale of 0, or swinging between two answers. Half
@@ -27,6 +27,7 @@ _MOST_SHARE = 1e5
 class Loss(NamedTuple):
     name: str
     tuning: float
+    quantile: float = 0.5  # for "l1"
 
     @classmethod
     def usual(cls, name: str) -> "Loss":
@@ -76,7 +77,7 @@ class Scatter(NamedTuple):
         return cls(sizes, keep(xp, scale > rounding, scale), rounding)
 
 
-def reweighted(problems: Gauged, x: Array, loss: Loss, maxiter: int) -> End:
+def reweighted(problems: Gauged, x: Array, loss: Loss, maxiter: int, tol: float) -> End:
     """Reweights from the least-squares x."""
     xp = problems.chunk.xp
     is_wild = xp.max(xp.abs(problems.chunk.y)) / FARTHEST > xp.min(
@@ -93,7 +94,7 @@ def reweighted(problems: Gauged, x: Array, loss: Loss, maxiter: int) -> End:
         now = _Move(found.x, times(problems.r, found.x - x))
         size = _PEAK * xp.sum(xp.abs(now.change), axis=1)
         rounding = problems.rounding(xp, x) * (1 / 8 if step < _SLOW else _SLOW_ROUNDINGS)
-        done = (size <= _TOLERANCE * spread.scale + rounding) | (spread.scale == 0)
+        done = (size <= tol * spread.scale + rounding) | (spread.scale == 0)
         x = found.x
         if last is not None and (step < _SLOW or step % _ROUND < _ROUND // 2):
             x = _extrapolated(xp, last, now, (size < _NEAR * spread.scale) | (step >= _SLOW))

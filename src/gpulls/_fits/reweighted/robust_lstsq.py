@@ -1,34 +1,26 @@
 """The public `robust_lstsq`."""
 
 import functools
-import math
-from collections.abc import Collection, Hashable
-from dataclasses import replace
-from typing import Any, ClassVar, Literal, NamedTuple, Self, cast, get_args
+from collections.abc import Hashable
+from typing import Any, ClassVar, Literal, Self, cast, get_args
 
 from gpulls._core.array_types import ArrayT, DataT
 from gpulls._core.arrays import Array
-from gpulls._core.batch import Batch
 from gpulls._core.checks import check_choice, check_count, check_size
-from gpulls._core.records.outputs import Record
+from gpulls._core.precision import precision_of
+from gpulls._core.records.naming import COEFFICIENT
 from gpulls._core.records.result import Result, record
-from gpulls._core.status import ADVICE, NONFINITE, Status
-from gpulls._core.triangle import Triangle
-from gpulls._dispatch.systems.routes import reduced
-from gpulls._fits.centring import Centring, centring_of, may_be_far, with_column
-from gpulls._fits.reweighted.residuals import Gauged
-from gpulls._fits.reweighted.reweighting import Loss, Scatter, reweighted
-from gpulls._fits.reweighted.simplex import at_quantile, most_steps
+from gpulls._core.status import ADVICE, Status
+from gpulls._fits.regression.model import pairing_axis, products
+from gpulls._fits.reweighted.estimators import Estimator, run_again, run_fit
+from gpulls._fits.reweighted.reweighting import Loss
+from gpulls._intake.arguments import Argument, read_argument
 from gpulls._intake.gaps import NanPolicy
-from gpulls._pipeline.chunk import Chunk
-from gpulls._pipeline.fit import SYSTEMS, Fit, Found, Problems
-from gpulls._pipeline.flat import flat, of_a_few_solves
-from gpulls._pipeline.iterate import narrowed
-from gpulls._portable.elementary import Subset, keep
+from gpulls._pipeline.fit import SYSTEMS, Fit
+from gpulls._pipeline.operation import method
 
 RobustLoss = Literal["huber", "bisquare", "l1"]
-_MOST_STEPS = 1000
-_HEADROOM = 2.0**40  # that a fit needs above its observations, as when a fill value is among them
+_ON_DEMAND = ("weights", "stderr", "cov")
 
 
 def robust_lstsq(
@@ -74,7 +66,8 @@ def robust_lstsq(
     Returns
     -------
     RobustResult
-        With `x`, `scale`, `n_obs`, `iterations`, `status`, `weights` and `check()`.
+        With `x`, `scale`, `n_obs`, `iterations` and `status`; and on demand `stderr`, `cov`,
+        `weights` and `predict()`.
 
     Examples
     --------
@@ -93,14 +86,7 @@ def robust_lstsq(
     return found
 
 
-class _Estimator(NamedTuple):
-    loss: str
-    tuning: float
-    quantile: float
-    maxiter: int | None
-
-
-def _checked(loss: Any, tuning: Any, quantile: Any, maxiter: Any, ridge: Any) -> _Estimator:
+def _checked(loss: Any, tuning: Any, quantile: Any, maxiter: Any, ridge: Any) -> Estimator:
     check_choice("loss", loss, get_args(RobustLoss))
     if quantile is not None and loss != "l1":
         raise ValueError(f'quantile has no meaning with loss="{loss}"; pass loss="l1"')
@@ -113,73 +99,7 @@ def _checked(loss: Any, tuning: Any, quantile: Any, maxiter: Any, ridge: Any) ->
     if quantile is not None and not 0 < quantile < 1:
         raise ValueError(f"quantile must lie between 0 and 1, not be {quantile}")
     maxiter = None if maxiter is None else check_count("maxiter", maxiter, 1)
-    return _Estimator(loss, tuning or Loss.usual(loss).tuning, quantile or 0.5, maxiter)
-
-
-def _run(problems: Problems, rule: _Estimator) -> Record:
-    if rule.loss == "l1" and problems.batch.precision.complex:
-        raise TypeError('a and b must be real for loss="l1"; use loss="huber"')
-    return flat(_solve, _entries)(problems, rule=rule, wanted=problems.outputs.fields._fields)
-
-
-def _entries(batch: Batch, rule: _Estimator, **_: Any) -> int:
-    return of_a_few_solves(batch, copies_matrix=rule.loss == "l1")
-
-
-def _centred(chunk: Chunk) -> tuple[Chunk, Triangle, Centring | None]:
-    """The chunk with any far column centred, if it has a constant one; and its triangles."""
-    engine, xp, first, epsilon = (
-        chunk.engine,
-        chunk.xp,
-        chunk.as_batch().first_problems(),
-        chunk.epsilons[0],
-    )
-    if not may_be_far(xp, t := reduced(engine, first), epsilon):
-        return chunk, t, None
-    whole = reduced(engine, first._replace(a=with_column(first.a, 1, False)))
-    ridge = first.load_ridge(engine.place)  # which would shrink the coefficient of the constant
-    may_move = None if ridge is None else ridge == 0
-    if (centring := centring_of(engine, whole, first.n, first.n, epsilon, may_move)) is None:
-        return chunk, t, None
-    chunk = replace(chunk, a=centring.applied(xp, first.load_a(engine.place)))
-    return chunk, reduced(engine, chunk.as_batch().first_problems()), centring
-
-
-def _with_headroom(chunk: Chunk) -> tuple[Chunk, Array | None]:
-    """The chunk, and what the observations of each problem have been divided by."""
-    xp, sizes = chunk.xp, chunk.xp.abs(chunk.y)
-    if not xp.any(is_huge := sizes > float(xp.finfo(sizes.dtype).max) / _HEADROOM):
-        return chunk, None
-    unit = xp.where(xp.any(is_huge, axis=1), _HEADROOM, xp.ones_like(sizes[:, 0]))
-    return replace(chunk, y=chunk.y / unit[:, None]), unit
-
-
-def _solve(chunk: Chunk, rule: _Estimator, wanted: Collection[str]) -> Found:
-    chunk, t, centring = _centred(chunk)
-    chunk, unit = _with_headroom(chunk)
-    xp, (x, _, rank, _, status) = chunk.xp, chunk.lstsq()
-    scale, steps = xp.full_like(rank, math.nan, dtype=xp.float64), xp.zeros_like(rank)
-    weights = xp.broadcast_to(scale[:, None], chunk.y.shape)
-    if sound := Subset(xp, status < NONFINITE):
-        problems, loss, start = Gauged.of(chunk, t), Loss(rule.loss, rule.tuning), sound.take(x)
-        problems = problems if sound.is_all else narrowed(problems, sound.indices, x.shape[0])
-        if rule.loss == "l1":
-            most = min(rule.maxiter or most_steps(x.shape[1]), xp.iinfo(steps.dtype).max)
-            found = at_quantile(problems, start, sound.take(rank), rule.quantile, most)
-            found = found._replace(status=xp.maximum(found.status, sound.take(status)))
-        else:
-            found = reweighted(problems, start, loss, rule.maxiter or _MOST_STEPS)
-        spread = Scatter.at(xp, problems, found.state)
-        x, steps, status, scale = map(sound.put, (x, steps, status, scale), (*found, spread.scale))
-        if "weights" in wanted:
-            final, present = loss.weights(xp, *spread), problems.chunk.present
-            weights = sound.put(weights, final if present is None else keep(xp, present, final))
-    if unit is not None:
-        x, scale = x * unit[:, None], scale * unit
-    if centring:
-        by_matrix = xp.reshape(x, (centring.value.shape[0], -1, x.shape[1]))
-        x = xp.reshape(centring.restored(xp, by_matrix), x.shape)
-    return {"x": x, "scale": scale, "iterations": steps, "status": status, "weights": weights}
+    return Estimator(Loss(loss, tuning or Loss.usual(loss).tuning, quantile or 0.5), maxiter)
 
 
 @record
@@ -203,8 +123,9 @@ class RobustResult(Result[ArrayT]):
     n_obs: ArrayT
     iterations: ArrayT
     status: ArrayT
+    _wide: Array = None  # `x` before it was rounded to single precision, if it was
 
-    _methods: ClassVar[tuple[str, ...]] = ("weights",)
+    _methods: ClassVar[tuple[str, ...]] = ("stderr", "cov", "weights", "predict(a)")
     _advice: ClassVar[dict[Status, str]] = ADVICE | {
         Status.NOT_CONVERGED: "the fit ran out of steps; raise maxiter"
     }
@@ -216,42 +137,98 @@ class RobustResult(Result[ArrayT]):
         It is 0 for an absent row. For `"l1"` it is scale / |residual|, but at most 1. The fit is
         run again for it on first use, so the data must not have changed.
         """
+        return cast(ArrayT, self._again(_WEIGHTS, "weights"))
+
+    @functools.cached_property
+    def stderr(self) -> ArrayT:
+        """The standard errors, shaped as `x`.
+
+        They are the default ones of statsmodels' `RLM`. For `"l1"` they come from the density of
+        the residuals near 0. An error is NaN after a failure, if the data do not determine its
+        coefficient, or if they leave no residual. The fit is run again for them, as for `weights`.
+        """
+        return cast(ArrayT, self._errors("stderr"))
+
+    @functools.cached_property
+    def cov(self) -> ArrayT:
+        """The covariance matrix that goes with `stderr`, on two axes after those of `status`."""
+        return cast(ArrayT, self._errors("cov"))
+
+    def _errors(self, wanted: str) -> Array:
+        found = self._again(_ERRORS, wanted)
+        vars(self).update(stderr=found.stderr, cov=found.cov)
+        return getattr(found, wanted)
+
+    def _again(self, fit: Fit, wanted: str) -> Any:
         if "_given" not in vars(self):
             raise ValueError(
-                "this copy of the result has no data; read weights before you store it"
+                f"this copy of the result has no data; read {wanted} before you store it"
             )
         operands, keywords = vars(self)["_given"]
-        return cast(ArrayT, _WEIGHTS(operands, **keywords))
+        return fit(operands, **keywords)
+
+    @method("a[m,n] -> x[m]")
+    def predict(self, a: Any, *, groups: Any = None, device: str | None = None) -> ArrayT:
+        """The fitted values for these rows, which take the place of the coefficients.
+
+        `a` is one matrix for all the problems, or has batch axes as in the fit. The columns of a
+        table are matched by name. With `groups`, each row is given to the fit of its own group.
+        """
+        given, x = self._read(a), self.x if self._wide is None else self._wide
+        rows, n = Argument(given.filled(), None, given.spelling), x.shape[self._axis]
+        if (shape := tuple(rows.values.shape))[1:][-1:] != (n,):
+            mend = "for one row, pass [a]" if shape == (n,) else "give it the columns of the fit"
+            raise ValueError(f"a must have shape (..., m, {n}), not {shape}; {mend}")
+        precision = precision_of(rows.values) | precision_of(self.x)
+        axis = pairing_axis(rows.values, x, self._axis)
+        return cast(ArrayT, products(rows, x, axis, precision, device))
+
+    def _read(self, design: Any) -> Argument:
+        return read_argument("a", design)
 
     def compute(self, **keywords: Any) -> Self:
-        """Compute all the Dask arrays of this result in one pass, but leave `weights` lazy."""
-        vars(found := super().compute(**keywords)).update(self._extras("_given", "weights"))
+        """Compute all the Dask arrays of this result in one pass, but none that is on demand."""
+        vars(found := super().compute(**keywords)).update(self._extras("_given", *_ON_DEMAND))
         return found
 
     def _extras(self, *names: str) -> dict[str, Any]:
         return {name: x for name, x in vars(self).items() if name in names}
 
     def __getstate__(self) -> dict[str, Any]:
-        """The state, with the weights if they have been read, but never with the data."""
-        return super().__getstate__() | {"read": self._extras("weights")}
+        """The state, with all that has been read on demand, but never with the data."""
+        return super().__getstate__() | {"read": self._extras(*_ON_DEMAND)}
 
     def __setstate__(self, state: Any) -> None:
         super().__setstate__(state)
         vars(self).update(state.get("read", {}))
 
 
+@record
+class _RobustErrors(Result[ArrayT]):
+    stderr: ArrayT
+    cov: ArrayT
+    status: ArrayT
+
+    _dims: ClassVar[dict[str, tuple[str, ...]]] = {"cov": (COEFFICIENT, COEFFICIENT)}
+
+
+_RobustErrors.__module__ = __name__  # where a worker of Dask finds it
+_OPERANDS = f"{SYSTEMS}, ridge():size?"
 _ROBUST = Fit(
     "robust_lstsq",
-    f"{SYSTEMS}, ridge():size? -> x(n), scale():real, n_obs():int64, iterations():int32, "
+    f"{_OPERANDS} -> x(n), wide(n):wide, scale():real, n_obs():int64, iterations():int32, "
     "status():int8",
     RobustResult,
-    _run,
+    run_fit,
     has_gradient=False,
 )
 _WEIGHTS = Fit(
-    "RobustResult.weights",
-    f"{SYSTEMS}, ridge():size? -> weights[m]:real",
-    None,
-    _run,
+    "RobustResult.weights", f"{_OPERANDS} -> weights[m]:real", None, run_again, has_gradient=False
+)
+_ERRORS = Fit(
+    "RobustResult.stderr",
+    f"{_OPERANDS} -> stderr(n):real, cov(n,n), status():int8",
+    _RobustErrors,
+    run_again,
     has_gradient=False,
 )

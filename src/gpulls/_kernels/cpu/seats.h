@@ -43,6 +43,16 @@ class Seats : public Responsive {
     return static_cast<E*>(operand.data) + offset;
   }
 
+  // Prefetches a series that will be seated soon. The hardware cannot, as the fits lie in between.
+  GPULLS_INLINE void look_ahead(const Strides& operand, const double* first, Index m) const {
+    const Index between = operand.batch[grid_.axes - 1] * 8, step = operand.core[0] * 8;  // bytes
+    const std::uintptr_t later =
+        std::uintptr_t(first) + (between == 8 ? 2 * kLineBytes : 8 * between);
+    if (between == 8 && later % kLineBytes) return;
+    const Index rows = between ? smaller(m, Index(256)) : 0;
+    for (Index i = 0; i < rows; i += step == 8 ? kLineBytes / 8 : 1) prefetch(later + i * step);
+  }
+
  private:
   const Grid& grid_;
   Index next_ = 0, end_ = 0;  // of the problems that this thread has claimed

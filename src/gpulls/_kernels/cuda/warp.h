@@ -79,7 +79,7 @@ struct Warp {
     return {*this, operand};
   }
 
-  // A thread has one lane, and one problem for it.
+  // A team has one lane, and one problem for it.
   static constexpr int L = 1;
   int turns = spare;
   GPULLS_INLINE bool take(int) { return !turns++; }
@@ -87,6 +87,7 @@ struct Warp {
   GPULLS_INLINE E* entries(const Operand<E, Place>& operand, int) const {
     return at(operand).first;
   }
+  GPULLS_INLINE void look_ahead(const Strides&, const double*, Index) const {}
 
   template <class E>
   struct Reader {
@@ -108,10 +109,7 @@ struct Warp {
 
   GPULLS_INLINE void will_write(AnyOperand, Index) const {}
 
-  struct Pause {
-    GPULLS_INLINE void operator()() const {}
-  };
-  GPULLS_INLINE Pause pause() const { return {}; }
+  GPULLS_INLINE NoPause pause() const { return {}; }
   GPULLS_INLINE void stay_responsive(Index) const {}
   GPULLS_INLINE static Counts counted(T x) { return int(x); }
   GPULLS_INLINE static T rounded(Counts x) { return T(x); }

@@ -1,18 +1,14 @@
 // What a fit minimises, as in _fits/nonlinear/losses.py.
 #pragma once
 
+#include "../support/selection.h"
 #include "observed.h"
 
 namespace gpulls::curves {
 
 [[maybe_unused]] constexpr double kEpsilon = Limits<double>::epsilon;
-[[maybe_unused]] constexpr double kTuning = 1.345, kNormalMedian = 0.6744897501960817;
+[[maybe_unused]] constexpr double kTuning = 1.345;
 [[maybe_unused]] constexpr double kFar = 100, kLeastMean = 1e-280, kUnlikely = 1e-6;
-
-template <class V>
-GPULLS_INLINE V infinity() {
-  return V(1) / V(0);
-}
 
 template <class V>
 struct Gauge {
@@ -38,38 +34,6 @@ struct Sums {
   V pulls{0.0}, inside{0.0};  // for Huber's errors: Σψ², and the rows that have their full weight
 };
 
-// The median of size(0), ..., size(m − 1), which are infinite for the rows that are absent. Nothing
-// is moved: each pass counts the sizes up to a pivot, and narrows the range that holds the middle.
-// The guess decides only how many passes that takes.
-template <class V, class Size>
-GPULLS_INLINE V median(Index m, V n_obs, V largest, V guess, Mask<V> is_open, Size size) {
-  const V half = n_obs * V(0.5);  // the middle one has a rank of half or half + 1/2
-  V low(0), high = largest, next = infinity<V>(), before(0), up_to = n_obs;
-  GPULLS_ROLLED
-  for (int pass = 0;; ++pass) {
-    is_open = is_open & (up_to >= half + V(1)) & (low < high);
-    if (!any_lane(is_open)) break;
-    const V share = pass % 4 == 3 ? V(0.5) : (half - before) / (up_to - before);
-    V pivot = pass ? low + (high - low) * share : guess;
-    if (pass % 4 != 3) pivot = smaller(low * (half + V(1)) / before, pivot);  // past outliers
-    pivot = select((pivot >= low) & (pivot < high) & (before + V(1) < half), pivot, low);
-    V count(0), below(0), above = infinity<V>();
-    GPULLS_ROLLED
-    for (Index i = 0; i < m; ++i) {
-      const V own = size(i);
-      const Mask<V> is_below = own <= pivot;
-      count += select(is_below, V(1), V(0));
-      below = larger(select(is_below, own, V(0)), below);
-      above = smaller(select(is_below, infinity<V>(), own), above);
-    }
-    const Mask<V> falls = is_open & (count >= half), rises = is_open & !falls;
-    high = select(falls, below, high), next = select(falls, above, next);
-    up_to = select(falls, count, up_to);
-    low = select(rises, above, low), before = select(rises, count, before);
-  }
-  return select(up_to == half, (high + next) * V(0.5), high);
-}
-
 // The median of |y|, with the weights.
 template <class V>
 GPULLS_INLINE V middle_of(const Observed<V>& series, V n_obs, Mask<V> wanted) {
@@ -77,10 +41,12 @@ GPULLS_INLINE V middle_of(const Observed<V>& series, V n_obs, Mask<V> wanted) {
   GPULLS_ROLLED
   for (Index i = 0; i < series.m; ++i) largest = larger(magnitude(series.row(i).y), largest);
   wanted = wanted & is_finite(largest);
-  return median(series.m, n_obs, largest, largest * V(0.5), wanted, [&](Index i) GPULLS_LAMBDA {
-    const Row<V> row = series.row(i);
-    return select(row.factor > V(0), magnitude(row.y), infinity<V>());
-  });
+  return median(series.m, n_obs, largest, largest * V(0.5), wanted,
+                [&](Index i) GPULLS_LAMBDA {
+                  const Row<V> row = series.row(i);
+                  return select(row.factor > V(0), magnitude(row.y), infinity<V>());
+                })
+      .value();
 }
 
 // The gauge of Huber's loss, where the model now is.
@@ -110,7 +76,8 @@ GPULLS_OUTLINE Gauge<V> robust_gauge(Model<V>& model, const Observed<V>& series,
                             } else {
                               return series.size(i);
                             }
-                          });
+                          })
+                       .value();
   const V scale = larger(middle / V(kNormalMedian), V(kEpsilon) * norm + V(0x1p-409));
   return {scale, V(kFar) * (norm + scale)};
 }

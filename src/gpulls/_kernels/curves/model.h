@@ -26,10 +26,6 @@ struct Order {
   GPULLS_INLINE operator int() const { return Known ? Known : value; }
 };
 
-struct NoPause {
-  GPULLS_INLINE void operator()() const {}
-};
-
 template <class Settings>
 GPULLS_INLINE Plan block_plan(const Settings& s) {
   return {kOnGpu ? 1 : int(smaller(s.m, Index((even_rows(s.m, kRunningSumRows) + 3) / 4 * 4))), 1,

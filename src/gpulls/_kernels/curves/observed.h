@@ -53,8 +53,8 @@ class Observed {
     given_ = group.entries(call.y, lane), step_ = call.y.core[0];
     if (has_weights_) weights_ = group.entries(call.weights, lane);
     weight_step_ = call.weights.core[0];
-    look_ahead(call.grid, call.y, given_);
-    if (has_weights_) look_ahead(call.grid, call.weights, weights_);
+    group.look_ahead(call.y, given_, m);
+    if (has_weights_) group.look_ahead(call.weights, weights_, m);
     Survey found{double(m), 0, kOk};
     bool is_sound = true;
     if (!kOnGpu && !is_weighted && loss != kCounts) {
@@ -118,20 +118,6 @@ class Observed {
   }
 
  private:
-  // Prefetches a series that will be seated soon. The hardware cannot, as the fits lie in between.
-  GPULLS_INLINE void look_ahead([[maybe_unused]] const Grid& grid,
-                                [[maybe_unused]] const Strides& operand,
-                                [[maybe_unused]] const double* first) const {
-#ifndef __CUDACC__
-    const Index between = operand.batch[grid.axes - 1] * 8, step = operand.core[0] * 8;  // bytes
-    const std::uintptr_t later =
-        std::uintptr_t(first) + (between == 8 ? 2 * kLineBytes : 8 * between);
-    if (between == 8 && later % kLineBytes) return;
-    const Index rows = between ? smaller(m, Index(256)) : 0;
-    for (Index i = 0; i < rows; i += step == 8 ? kLineBytes / 8 : 1) prefetch(later + i * step);
-#endif
-  }
-
   GPULLS_INLINE double weight(Index i) const {
     const double y = given_[i * step_];
     return omits_nan_ && y != y ? 0 : has_weights_ ? weights_[i * weight_step_] : 1;

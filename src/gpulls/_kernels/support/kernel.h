@@ -25,6 +25,7 @@
 //   L                          the number of lanes
 //   take(lane)                 gives that lane another problem; false if none is left
 //   entries(operand, lane)     the address of the entries of that lane's problem
+//   look_ahead(operand, at, m) a prefetch of the rows of a later problem than the one `at`
 #pragma once
 
 #include "matrix.h"

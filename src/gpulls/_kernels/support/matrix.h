@@ -47,6 +47,10 @@ struct Triangle {
   }
 };
 
+struct NoPause {
+  GPULLS_INLINE void operator()() const {}
+};
+
 // What is known to be zero as a block is folded into a triangle.
 enum class Zeros { kNone, kTriangle, kBelowDiagonal };
 

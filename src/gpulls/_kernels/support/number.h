@@ -204,6 +204,11 @@ GPULLS_INLINE V peak_of(V x) {
 }
 
 template <class V>
+GPULLS_INLINE V infinity() {
+  return V(1) / V(0);
+}
+
+template <class V>
 GPULLS_INLINE V not_a_number() {
   return square_root(V(-1));
 }

@@ -15,7 +15,7 @@ _TAIL = 9.0
 _GAMMA_SHIFT = 16
 # log Γ(a + ½) − log Γ(a) − ½·log a, in odd powers of 1/a: from Stirling's series.
 _GAMMA_SERIES = (-1 / 8, 1 / 192, -1 / 640, 17 / 14336, -31 / 18432)
-_AS_NORMAL = 1e15  # degrees of freedom
+AS_NORMAL = 1e15  # degrees of freedom
 _MOST_NEWTON_STEPS = 100
 
 
@@ -81,6 +81,6 @@ def critical_value(xp: Namespace, level: float, dof: Array) -> Array:
 
 def critical_values(xp: Namespace, level: float, dof: Array) -> Array:
     """`critical_value`, found once for each ν. One that is infinite gives the normal limit."""
-    known = xp.where(dof > _AS_NORMAL, _AS_NORMAL, xp.where(dof > 0, dof, 0.0))
+    known = xp.where(dof > AS_NORMAL, AS_NORMAL, xp.where(dof > 0, dof, 0.0))
     values, inverse = xp.unique_inverse(xp.reshape(known, (-1,)))
     return xp.reshape(xp.take(critical_value(xp, level, values), inverse), dof.shape)

@@ -1,0 +1,160 @@
+"""The maximum of a GLM's likelihood, by Newton's method, in which each step is a weighted fit.
+
+The loss of each family is convex, and its third derivative is at most its second. So a step that
+moves no link by over 1.5 lowers it, whatever rounding says. Any other is halved until it does.
+
+The fit is unbounded if it can move the links of extreme observations toward them, and no other.
+Newton's steps turn toward such a direction, so each is tested for being one.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+from gpulls._core.arrays import Array
+from gpulls._core.status import NONFINITE, OK, UNBOUNDED
+from gpulls._fits.reweighted.dispersion import FIRST_DISPERSION, Score, change_of
+from gpulls._fits.reweighted.families import Family, Local, NegativeBinomial
+from gpulls._pipeline.chunk import Chunk, times
+from gpulls._pipeline.iterate import RUNNING, End, iterate
+from gpulls._portable.elementary import keep
+
+TOLERANCE = 1e-6  # for the step of any link. The error after it is about its square.
+_SAFE_MOVE, _MOST_MOVE = 1.5, 8.0
+_SLACK = 1e-13  # of the terms of the loss, for their rounding
+_LIFT = 0.1  # of a count, so that 0 has a logarithm
+_RECESSION = 1e-9  # the share of a step that may go against the data, in a fit that is unbounded
+_SPENT = 1e-8  # of the total, for what such a fit has yet to gain
+_STRIDE = 4.0  # steps at a time, until then
+_SETTLED = 0.3  # a step that is larger is too far from the answer to move the dispersion
+_LEAST_WEIGHT = 1e-8  # of the pull of a row, so that no target is huge
+_ROUNDINGS = 16
+
+
+class Counted(NamedTuple):
+    """A chunk, with the sums of its weights and of its weighted y."""
+
+    chunk: Chunk
+    count: Array
+    total: Array
+
+    @classmethod
+    def of(cls, chunk: Chunk) -> "Counted":
+        return cls(chunk, *(sum_over(chunk, x) for x in (chunk.xp.ones_like(chunk.y), chunk.y)))
+
+    @property
+    def places(self) -> Array | None:
+        return self.chunk.places
+
+
+def sum_over(chunk: Chunk, x: Array) -> Array:
+    """With the weights, of an x that is finite in the rows that are absent."""
+    return chunk.xp.sum(x if chunk.weights is None else x * chunk.weights, axis=1)
+
+
+def _where_present(chunk: Chunk, x: Array) -> Array:
+    return x if chunk.weights is None else keep(chunk.xp, chunk.present, x)
+
+
+def links_of(chunk: Chunk, x: Array) -> Array:
+    """They are 0 in a row that is absent."""
+    return _where_present(chunk, chunk.times(x) + chunk.extras.get("offset", 0.0))
+
+
+class _Course(NamedTuple):
+    x: Array
+    dispersion: Array
+    loss: Array  # at x; infinite if the next step is not to be compared with it
+    step: Array
+    share: Array  # of that step, to try next
+    peak: Array  # the most that it moves a link
+
+
+def _solved(chunk: Chunk, here: Local, pull: Array, start: Array | float = 0.0) -> Array:
+    """(AᵀW·A)⁻¹·Aᵀ·(pull + W·start)"""
+    weight = chunk.xp.maximum(here.weight, _LEAST_WEIGHT * chunk.xp.abs(here.pull))
+    return chunk.lstsq(start + pull / weight, weight).x
+
+
+def _first(problems: Counted, kind: type[Family]) -> _Course:
+    """The first step is from x = 0, to the weighted fit of the links of y."""
+    (chunk, count, total), xp = problems, problems.chunk.xp
+    ones = xp.ones_like(count)
+    dispersion = ones * chunk.extras.get("dispersion", FIRST_DISPERSION)
+    family, lift = kind(xp, dispersion[:, None]), xp.where(total > 0, total / count, 1.0)
+    prior = 1.0 if chunk.weights is None else chunk.weights
+    link = family.first_link(chunk.y, prior, _LIFT * xp.minimum(lift, ones)[:, None])
+    here = family.at(chunk.y, link)
+    step = _solved(chunk, here, here.pull, link - chunk.extras.get("offset", 0.0))
+    return _Course(xp.zeros_like(step), dispersion, ones * math.inf, step, ones, ones)
+
+
+def maximised(problems: Counted, kind: type[Family], maxiter: int, tol: float) -> End:
+    """Its state is x and the dispersion."""
+    xp = problems.chunk.xp
+    estimates = kind is NegativeBinomial and "dispersion" not in problems.chunk.extras
+
+    def newton(problems: Counted, last: _Course, _: int) -> tuple[Any, Array]:
+        (chunk, count, total), y = problems, problems.chunk.y
+        family, x = kind(xp, last.dispersion[:, None]), last.x + last.share[:, None] * last.step
+        here = family.at(y, link := links_of(chunk, x))
+        loss, terms = sum_over(chunk, here.loss), count + total if kind.has_counts else count
+        falls = loss <= last.loss + _SLACK * (xp.abs(loss) + terms)
+        falls = xp.isfinite(loss) & (falls | (last.share * last.peak <= _SAFE_MOVE))
+
+        step = _solved(chunk, here, here.pull)
+        moves = _where_present(chunk, chunk.times(step))
+        sizes, decrement = xp.abs(moves), sum_over(chunk, here.pull * moves)
+        backward = -moves * xp.where(here.pull < -1, -1.0, here.pull)
+        against = xp.max(
+            xp.where(family.is_extreme(y), keep(xp, backward > 0, backward), sizes), axis=1
+        )
+        peak, noise = xp.max(sizes, axis=1), _rounding(chunk, x)
+        recedes = against <= _RECESSION * peak + keep(xp, peak > 0.5, noise)
+        share = xp.where(against > _MOST_MOVE, _MOST_MOVE / against, 1.0)
+        now = _Course(x, last.dispersion, loss, step, xp.where(recedes, _STRIDE, share), peak)
+        is_settled = falls
+        if estimates:
+            may_move = falls & (total > 0) & (against <= _SETTLED)
+            now, drift = _dispersed(problems, now, here, link, moves, may_move)
+            is_settled = falls & ((may_move & (drift <= tol)) | (total == 0))
+
+        converges = is_settled & (peak <= tol + keep(xp, noise < 0.1, noise))
+        now = now._replace(x=xp.where(converges[:, None], x + now.step, x))
+        status = xp.full_like(falls, RUNNING, dtype=xp.int8)
+        status = xp.where(is_settled & recedes & (decrement <= _SPENT * terms), UNBOUNDED, status)
+        status = xp.where(converges, OK, status)
+        status = xp.where(
+            xp.isfinite(xp.where(falls, decrement, xp.sum(last.step, axis=1))), status, NONFINITE
+        )
+        pairs = zip(now, last._replace(share=last.share / 2), strict=True)
+        return _Course(
+            *(xp.where(falls[:, None] if a.ndim > 1 else falls, a, b) for a, b in pairs)
+        ), status
+
+    return iterate(problems, _first(problems, kind), newton, maxiter, keep=lambda _, last: last[:2])
+
+
+def _rounding(chunk: Chunk, x: Array) -> Array:
+    """Of the links of the rows that matter, whose terms may cancel."""
+    xp = chunk.xp
+    terms = _where_present(chunk, times(xp.abs(chunk.a), xp.abs(x)))
+    cancelled = terms - xp.abs(_where_present(chunk, chunk.times(x)))
+    return _ROUNDINGS * xp.finfo(x.dtype).eps * xp.max(cancelled, axis=1)
+
+
+def _dispersed(
+    problems: Counted, now: _Course, here: Local, link: Array, moves: Array, may_move: Array
+) -> tuple[_Course, Array]:
+    """After a step of the dispersion, which that of x follows; and the relative size of that step."""
+    (chunk, count, total), xp = problems, problems.chunk.xp
+    family = NegativeBinomial(xp, now.dispersion[:, None])
+    score = Score.of(family, chunk.y, link)
+    along = _solved(chunk, here, score.cross)
+    value = sum_over(chunk, score.value + score.cross * moves)
+    slope = sum_over(chunk, score.slope + score.cross * _where_present(chunk, chunk.times(along)))
+    level = now.dispersion + count / total
+    change = keep(xp, may_move, change_of(family, value, slope, level))
+    drift = xp.abs(change) / level
+    step = now.step + keep(xp, (may_move & (drift <= _SETTLED))[:, None], change[:, None] * along)
+    loss = xp.where(may_move, math.inf, now.loss)
+    return now._replace(dispersion=now.dispersion + change, loss=loss, step=step), drift
