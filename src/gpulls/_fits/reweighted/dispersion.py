@@ -8,12 +8,13 @@ The score times (α + 1/ȳ)² is nearly linear in α, so the step is for that pr
 import math
 from typing import NamedTuple
 
-from gpulls._core.arrays import Array
+from gpulls._core.arrays import Array, Namespace
 from gpulls._fits.reweighted.families import NegativeBinomial, bend_of_log
 from gpulls._portable.statistics import stirling
 
-FIRST_DISPERSION = 0.1
+FIRST_DISPERSION = 1.0  # from above, it finds the last of any peaks
 _MOST_FALL, _MOST_RISE = 30, 8  # of α + 1/ȳ in one step
+_REGROWTH = 1.5
 
 
 class Score(NamedTuple):
@@ -42,3 +43,14 @@ def change_of(family: NegativeBinomial, score: Array, slope: Array, level: Array
     wanted = xp.where(bend < 0, -score / bend, score * math.inf)
     lowest = xp.maximum(level * (1 / _MOST_FALL - 1), -family.dispersion[:, 0])
     return xp.where(wanted > lowest, xp.minimum(wanted, level * (_MOST_RISE - 1)), lowest)
+
+
+class Damper(NamedTuple):
+    """Keeps the dispersion from swinging for ever: a step back is at most half the one before."""
+
+    last: Array  # (N,): the step before
+    reach: Array
+
+    def after(self, xp: Namespace, wanted: Array) -> "Damper":
+        reach = xp.where(wanted * self.last < 0, xp.abs(self.last) / 2, self.reach * _REGROWTH)
+        return Damper(xp.maximum(xp.minimum(wanted, reach), -reach), reach)

@@ -67,7 +67,11 @@ class OneKernel:
 
     def answers(self, chunk: Chunk) -> End | None:
         """For clean problems, with OUT_OF_RANGE for those that are left. None if all would be."""
-        engine, batch, (count, n) = chunk.engine, chunk.as_batch(), (len(chunk.y), chunk.a.shape[2])
+        engine, batch, (count, n) = (
+            chunk.engine,
+            chunk.as_batch(),
+            (chunk.y.shape[0], chunk.a.shape[2]),
+        )
         if (design := self._design(engine, batch, chunk.epsilons[0])) is None:
             return None
         kinds = {"scale": float, "n_obs": np.int64, "iterations": np.int32, "status": np.int8}

@@ -154,9 +154,7 @@ def solve(chunk: Chunk, kind: type[Family], intercept: bool, maxiter: int) -> Fo
     chunk, _, centring = centred(
         replace(chunk, a=with_column(chunk.a, 1, True)) if intercept else chunk
     )
-    (x, dispersion), steps, status = maximised(
-        problems := Counted.of(chunk), kind, maxiter, TOLERANCE
-    )
+    (x, dispersion), steps, status = maximised(problems := Counted.of(chunk), kind, maxiter)
 
     y, link, family = chunk.y, links_of(chunk, x), kind(xp, dispersion[:, None])
     information, half = family.summary(y, link)

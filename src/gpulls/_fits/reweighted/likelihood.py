@@ -12,21 +12,23 @@ from typing import Any, NamedTuple
 
 from gpulls._core.arrays import Array
 from gpulls._core.status import NONFINITE, OK, UNBOUNDED
-from gpulls._fits.reweighted.dispersion import FIRST_DISPERSION, Score, change_of
-from gpulls._fits.reweighted.families import Family, Local, NegativeBinomial
+from gpulls._fits.reweighted.dispersion import FIRST_DISPERSION, Damper, Score, change_of
+from gpulls._fits.reweighted.families import Family, Local, NegativeBinomial, Poisson
 from gpulls._pipeline.chunk import Chunk, times
-from gpulls._pipeline.iterate import RUNNING, End, iterate
-from gpulls._portable.elementary import keep
+from gpulls._pipeline.iterate import RUNNING, End, iterate, narrowed
+from gpulls._portable.elementary import Subset, keep
 
 TOLERANCE = 1e-6  # for the step of any link. The error after it is about its square.
 _SAFE_MOVE, _MOST_MOVE = 1.5, 8.0
 _SLACK = 1e-13  # of the terms of the loss, for their rounding
+_MARGIN = 10.0  # of the loss of a row, for the first step
 _LIFT = 0.1  # of a count, so that 0 has a logarithm
 _RECESSION = 1e-9  # the share of a step that may go against the data, in a fit that is unbounded
 _SPENT = 1e-8  # of the total, for what such a fit has yet to gain
 _STRIDE = 4.0  # steps at a time, until then
 _SETTLED = 0.3  # a step that is larger is too far from the answer to move the dispersion
 _LEAST_WEIGHT = 1e-8  # of the pull of a row, so that no target is huge
+_BEATEN = 1e-11  # of a log-likelihood
 _ROUNDINGS = 16
 
 
@@ -67,6 +69,8 @@ class _Course(NamedTuple):
     step: Array
     share: Array  # of that step, to try next
     peak: Array  # the most that it moves a link
+    swing: Array  # these two are a `Damper`
+    reach: Array
 
 
 def _solved(chunk: Chunk, here: Local, pull: Array, start: Array | float = 0.0) -> Array:
@@ -75,23 +79,49 @@ def _solved(chunk: Chunk, here: Local, pull: Array, start: Array | float = 0.0) 
     return chunk.lstsq(start + pull / weight, weight).x
 
 
-def _first(problems: Counted, kind: type[Family]) -> _Course:
-    """The first step is from x = 0, to the weighted fit of the links of y."""
+def _first(problems: Counted, kind: type[Family], dispersion: Array | float) -> _Course:
+    """The first step is from x = 0, to the weighted fit of the links of y. That may run wild at a
+    far row of little weight, so its loss has a ceiling."""
     (chunk, count, total), xp = problems, problems.chunk.xp
     ones = xp.ones_like(count)
-    dispersion = ones * chunk.extras.get("dispersion", FIRST_DISPERSION)
+    dispersion = ones * dispersion
     family, lift = kind(xp, dispersion[:, None]), xp.where(total > 0, total / count, 1.0)
     prior = 1.0 if chunk.weights is None else chunk.weights
     link = family.first_link(chunk.y, prior, _LIFT * xp.minimum(lift, ones)[:, None])
     here = family.at(chunk.y, link)
     step = _solved(chunk, here, here.pull, link - chunk.extras.get("offset", 0.0))
-    return _Course(xp.zeros_like(step), dispersion, ones * math.inf, step, ones, ones)
+    x = xp.zeros_like(step)
+    ceiling = sum_over(chunk, family.at(chunk.y, links_of(chunk, x)).loss) + _MARGIN * count
+    return _Course(x, dispersion, ceiling, step, ones, ones * math.inf, 0 * ones, ones * math.inf)
 
 
-def maximised(problems: Counted, kind: type[Family], maxiter: int, tol: float) -> End:
-    """Its state is x and the dispersion."""
+def maximised(problems: Counted, kind: type[Family], maxiter: int) -> End:
+    """Its state is x and the dispersion.
+
+    The likelihood of a dispersion may have a second peak, at or near 0, where a few large counts are
+    fitted closely. So a fit that Poisson's beats starts again from there.
+    """
+    chunk, xp = problems.chunk, problems.chunk.xp
+    if kind is not NegativeBinomial or "dispersion" in chunk.extras:
+        return _climbed(problems, kind, chunk.extras.get("dispersion", 0.0), False, maxiter)
+
+    def loglike(end: End) -> Array:
+        family = kind(xp, end.state[1][:, None])
+        half = family.summary(chunk.y, links_of(chunk, end.state[0]))[1]
+        return sum_over(chunk, family.saturated(chunk.y, 1.0) - half)
+
+    end = _climbed(problems, kind, FIRST_DISPERSION, True, maxiter)
+    own, rival = loglike(end), loglike(_climbed(problems, Poisson, 0.0, False, maxiter))
+    if not (beaten := Subset(xp, rival > own + _BEATEN * (1 + xp.abs(own)))):
+        return end
+    again = _climbed(narrowed(problems, beaten.indices, own.shape[0]), kind, 0.0, True, maxiter)
+    return End(tuple(map(beaten.put, end.state, again.state)), *map(beaten.put, end[1:], again[1:]))
+
+
+def _climbed(
+    problems: Counted, kind: type[Family], dispersion: Array | float, estimates: bool, maxiter: int
+) -> End:
     xp = problems.chunk.xp
-    estimates = kind is NegativeBinomial and "dispersion" not in problems.chunk.extras
 
     def newton(problems: Counted, last: _Course, _: int) -> tuple[Any, Array]:
         (chunk, count, total), y = problems, problems.chunk.y
@@ -111,14 +141,16 @@ def maximised(problems: Counted, kind: type[Family], maxiter: int, tol: float) -
         peak, noise = xp.max(sizes, axis=1), _rounding(chunk, x)
         recedes = against <= _RECESSION * peak + keep(xp, peak > 0.5, noise)
         share = xp.where(against > _MOST_MOVE, _MOST_MOVE / against, 1.0)
-        now = _Course(x, last.dispersion, loss, step, xp.where(recedes, _STRIDE, share), peak)
+        now = last._replace(
+            x=x, loss=loss, step=step, share=xp.where(recedes, _STRIDE, share), peak=peak
+        )
         is_settled = falls
         if estimates:
             may_move = falls & (total > 0) & (against <= _SETTLED)
             now, drift = _dispersed(problems, now, here, link, moves, may_move)
-            is_settled = falls & ((may_move & (drift <= tol)) | (total == 0))
+            is_settled = falls & ((may_move & (drift <= TOLERANCE)) | (total == 0))
 
-        converges = is_settled & (peak <= tol + keep(xp, noise < 0.1, noise))
+        converges = is_settled & (peak <= TOLERANCE + keep(xp, noise < 0.1, noise))
         now = now._replace(x=xp.where(converges[:, None], x + now.step, x))
         status = xp.full_like(falls, RUNNING, dtype=xp.int8)
         status = xp.where(is_settled & recedes & (decrement <= _SPENT * terms), UNBOUNDED, status)
@@ -131,7 +163,9 @@ def maximised(problems: Counted, kind: type[Family], maxiter: int, tol: float) -
             *(xp.where(falls[:, None] if a.ndim > 1 else falls, a, b) for a, b in pairs)
         ), status
 
-    return iterate(problems, _first(problems, kind), newton, maxiter, keep=lambda _, last: last[:2])
+    return iterate(
+        problems, _first(problems, kind, dispersion), newton, maxiter, keep=lambda _, last: last[:2]
+    )
 
 
 def _rounding(chunk: Chunk, x: Array) -> Array:
@@ -153,8 +187,9 @@ def _dispersed(
     value = sum_over(chunk, score.value + score.cross * moves)
     slope = sum_over(chunk, score.slope + score.cross * _where_present(chunk, chunk.times(along)))
     level = now.dispersion + count / total
-    change = keep(xp, may_move, change_of(family, value, slope, level))
-    drift = xp.abs(change) / level
+    wanted = keep(xp, may_move, change_of(family, value, slope, level))
+    (change, reach), drift = Damper(now.swing, now.reach).after(xp, wanted), xp.abs(wanted) / level
+    now = now._replace(swing=xp.where(may_move, change, now.swing), reach=reach)
     step = now.step + keep(xp, (may_move & (drift <= _SETTLED))[:, None], change[:, None] * along)
     loss = xp.where(may_move, math.inf, now.loss)
     return now._replace(dispersion=now.dispersion + change, loss=loss, step=step), drift

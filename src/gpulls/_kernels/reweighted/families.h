@@ -107,8 +107,8 @@ struct Family {
     }
   }
 
-  // The log-likelihood of a row whose mean is y. `at_size` is at_own_mean(size).
-  GPULLS_INLINE V saturated(V y, V prior, V gamma_size, V at_size) const {
+  // The log-likelihood of a row whose mean is y. `gamma_size` is 1 over the dispersion.
+  GPULLS_INLINE V saturated(V y, V prior, V gamma_size) const {
     using stirling::at_own_mean;
     if constexpr (Kind == kBinomial) {
       if (!any_lane(!is_extreme(y))) return V(0);
@@ -118,12 +118,14 @@ struct Family {
       const V shape = select(y > V(0), prior * gamma_size, V(1));
       return select(y > V(0), at_own_mean(shape) + logarithm(shape / select(y > V(0), y, V(1))),
                     V(0));
-    } else if constexpr (Kind == kPoisson) {
-      return prior * at_own_mean(y);
     } else {
-      return prior *
-             (at_own_mean(y) + (at_size - at_own_mean(y + size)) - logarithm(V(1) + alpha * y));
+      return prior * at_own_mean(y);
     }
+  }
+
+  // What that of the negative binomial has beside Poisson's. `at_size` is at_own_mean(size).
+  GPULLS_INLINE V excess(V y, V at_size) const {
+    return (at_size - stirling::at_own_mean(y + size)) - logarithm(V(1) + alpha * y);
   }
 };
 

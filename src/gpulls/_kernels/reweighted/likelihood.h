@@ -18,9 +18,11 @@ struct LikelihoodWork {
 
 template <int Kind, class V>
 class Likelihood : LikelihoodWork<V> {
-  static constexpr double kSafeMove = 1.5, kMostMove = 8, kSlack = 1e-13, kLift = 0.1;
+  static constexpr double kSafeMove = 1.5, kMostMove = 8, kSlack = 1e-13, kLift = 0.1, kMargin = 10;
   static constexpr double kRecession = 1e-9, kSpent = 1e-8, kStride = 4;
-  static constexpr double kFirstDispersion = 0.1, kSettled = 0.3, kMostFall = 30, kMostRise = 8;
+  static constexpr double kFirstDispersion = 1, kSettled = 0.3, kMostFall = 30, kMostRise = 8;
+  static constexpr double kRegrowth = 1.5, kBeaten = 1e-11;
+  static constexpr int kRivalSteps = 12;
   using Own = Family<Kind, V>;
   using LikelihoodWork<V>::trial, LikelihoodWork<V>::by_dispersion;
 
@@ -35,6 +37,9 @@ class Likelihood : LikelihoodWork<V> {
     const V lift = V(kLift) * select(sum_ > V(0), smaller(sum_ / count_, V(1)), V(1));
     if (!p.s.has_dispersion) p.dispersion = select(is_new, V(kFirstDispersion), p.dispersion);
     const Own family(p.dispersion);
+    V ceiling(0);
+    GPULLS_EACH(i, 0, p.m)
+      ceiling += p.prior[i] * family.at(p.y[i], p.s.has_offset ? p.offset[i] : V(0)).loss;
     GPULLS_EACH(i, 0, p.m) p.fitted[i] = Own::first_link(p.y[i], p.prior[i], lift);
     GPULLS_EACH(i, 0, p.m) {
       const V link = p.fitted[i], rest = p.s.has_offset ? link - p.offset[i] : link;
@@ -45,7 +50,9 @@ class Likelihood : LikelihoodWork<V> {
     const Normal<V> normal = p.factor();
     p.design.project(p.pull, trial), normal.divide(trial), p.copy(is_new, p.step, trial);
     GPULLS_EACH(j, 0, p.n) p.u[j] = select(is_new, V(0), p.u[j]);
-    share_ = select(is_new, V(1), share_), loss_ = select(is_new, infinity<V>(), loss_);
+    share_ = select(is_new, V(1), share_), peak_ = select(is_new, infinity<V>(), peak_);
+    loss_ = select(is_new, team_sum(ceiling) + V(kMargin) * count_, loss_);
+    swing_ = select(is_new, V(0), swing_), reach_ = select(is_new, infinity<V>(), reach_);
     p.mark(is_new & !normal.serves(is_new), kOutOfRange);
   }
 
@@ -85,7 +92,7 @@ class Likelihood : LikelihoodWork<V> {
 
   GPULLS_OUTLINE Ending<V> close(Seated<V>& p, Mask<V> has_ended) {
     const Own family(p.dispersion);
-    V half(0), pearson(0), saturated(0);
+    V half(0), pearson(0), saturated(0), excess(0);
     GPULLS_EACH(j, 0, p.n) trial[j] = select(has_ended, p.u[j], V(0));
     find_links(p);
     GPULLS_EACH(i, 0, p.m) {
@@ -97,14 +104,21 @@ class Likelihood : LikelihoodWork<V> {
     half = team_sum(half), pearson = team_sum(pearson);
     const V variance = Kind == kGamma ? pearson / dof + blank_unless<V>(dof > V(0)) : V(1);
     const V inverse = V(1) / variance, at_size = stirling::at_own_mean(family.size);
-    GPULLS_EACH(i, 0, p.m) saturated += family.saturated(p.y[i], p.prior[i], inverse, at_size);
+    GPULLS_EACH(i, 0, p.m) saturated += family.saturated(p.y[i], p.prior[i], inverse);
+    GPULLS_EACH(i, 0, Kind == kNegativeBinomial ? p.m : 0)
+      excess += p.prior[i] * family.excess(p.y[i], at_size);
+    excess = team_sum(excess);
     const Normal<V> normal = p.factor();
     const Mask<V> is_judged = has_ended & !p.is(kUnbounded);
     p.mark(is_judged & !(normal.serves(is_judged) & is_finite(half)), kOutOfRange);
     find_errors(p, normal, square_root(variance) + blank_unless<V>(p.is(kOk)));
+    if (Kind == kNegativeBinomial && !p.s.has_dispersion) {
+      const Mask<V> is_doubted = p.is(kOk) & (p.dispersion > V(0));
+      p.mark(may_be_beaten(p, half - excess, is_doubted), kOutOfRange);
+    }
     const V known = p.s.has_dispersion ? p.dispersion : p.dispersion + blank_unless<V>(sum_ > V(0));
     return {Kind == kNegativeBinomial ? known : variance, half + half,
-            team_sum(saturated) - half * inverse, this->errors, this->root};
+            team_sum(saturated) + excess - half * inverse, this->errors, this->root};
   }
 
  private:
@@ -184,13 +198,45 @@ class Likelihood : LikelihoodWork<V> {
     const V level = p.dispersion + count_ / sum_, bend = slope + V(2) * score / level;
     const V wanted = select(bend < V(0), -score / bend, score * infinity<V>());
     const V lowest = larger(level * V(1 / kMostFall - 1), -p.dispersion);
-    const V change = select(moves, larger(smaller(level * V(kMostRise - 1), wanted), lowest), V(0));
-    const V drift = magnitude(change) / level;
+    const V allowed =
+        select(moves, larger(smaller(level * V(kMostRise - 1), wanted), lowest), V(0));
+    const V reach =
+        select(allowed * swing_ < V(0), magnitude(swing_) * V(0.5), reach_ * V(kRegrowth));
+    const V change = larger(smaller(allowed, reach), -reach), drift = magnitude(allowed) / level;
+    swing_ = select(moves, change, swing_), reach_ = select(moves, reach, reach_);
     GPULLS_EACH(j, 0, p.n)
       trial[j] =
           select(moves & (drift <= V(kSettled)), trial[j] + change * by_dispersion[j], trial[j]);
     p.dispersion += change, loss_ = select(moves, infinity<V>(), loss_);
     return drift;
+  }
+
+  // Whether half the deviance of Poisson's fit may be under this bar. By duality, it is at least
+  // that at any point less Newton's decrement, if that step lowers no link by over 1.
+  GPULLS_OUTLINE Mask<V> may_be_beaten(const Seated<V>& p, V bar, Mask<V> is_doubted) const {
+    GPULLS_ROLLED
+    for (int turn = 0; turn < kRivalSteps && any(is_doubted); ++turn) {
+      V half(0), fall(0), rise(0);
+      if (turn) find_links(p);
+      GPULLS_EACH(i, 0, p.m) {
+        const V mean = Own::mean_at(link_of(p, i));
+        p.weight[i] = p.prior[i] * mean, p.pull[i] = p.prior[i] * (p.y[i] - mean);
+        half += p.prior[i] * half_deviance(p.y[i], mean);
+      }
+      const Normal<V> normal = p.factor();
+      p.design.project(p.pull, by_dispersion);
+      const V least = team_sum(half) - normal.divide(by_dispersion);
+      GPULLS_EACH(i, 0, p.m) p.fitted[i] = V(0);
+      p.design.subtract(by_dispersion, p.fitted);
+      GPULLS_EACH(i, 0, p.m)
+        fall = larger(-link_of(p, i), fall), rise = larger(link_of(p, i), rise);
+      const Mask<V> is_bound = team_largest(fall) <= V(1);
+      is_doubted = is_doubted & !(is_bound & (least >= bar - V(kBeaten) * (V(1) + bar)));
+      const V share = smaller(V(kSafeMove) / team_largest(rise), V(1));
+      GPULLS_EACH(j, 0, p.n)
+        trial[j] = select(is_doubted, trial[j] + share * by_dispersion[j], V(0));
+    }
+    return is_doubted;
   }
 
   // The root of the covariance is σ·T·R⁻¹.
@@ -212,7 +258,7 @@ class Likelihood : LikelihoodWork<V> {
   }
 
   V count_{0.0}, sum_{0.0};  // of the weights, and of y with them
-  V share_{0.0}, peak_{0.0}, loss_{0.0};
+  V share_{0.0}, peak_{0.0}, loss_{0.0}, swing_{0.0}, reach_{0.0};
 };
 
 }  // namespace gpulls::reweighting
