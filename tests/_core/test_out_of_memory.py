@@ -48,6 +48,7 @@ REQUESTS = {
     "nnls": lambda: gpulls.nnls(A, B),
     "constrained_lstsq": lambda: gpulls.constrained_lstsq(A, B, bounds=(0, 1)),
     "robust_lstsq": lambda: gpulls.robust_lstsq(A, B),
+    "glm": lambda: gpulls.glm(A, B, family="poisson"),
     "ridge_cv": lambda: gpulls.ridge_cv(A, B, [1]),
     "linear_prediction": lambda: gpulls.linear_prediction(B, 2),
     "forecast": lambda: gpulls.linear_prediction(T, 2).forecast(SIDE**2),

@@ -28,8 +28,9 @@ def assert_works_as_new(found, name):
     if type(new) is gpulls.RobustResult:  # which two releases may reach by different steps
         assert found.iterations.dtype == new.iterations.dtype
         assert (found.iterations > 0).all()
-        new = dataclasses.replace(new, iterations=found.iterations)
-        vars(new)["weights"] = make().weights
+        with gpulls.options(backend="portable"):  # which stops as far from the answer as it did
+            new = dataclasses.replace(old_way := make(), iterations=found.iterations)
+        vars(new)["weights"] = old_way.weights
     if hasattr(new, "status"):
         assert_same(found.check().compute(), new, tolerance)
         assert repr(found).splitlines()[0] == repr(new).splitlines()[0]

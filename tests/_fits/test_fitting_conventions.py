@@ -119,6 +119,7 @@ def test_no_problems_or_no_rows(lib, name):
 @every_call
 def test_a_result_prints_and_can_be_sent(rng, name):
     found = CALLS[name](gpulls, normal(rng, 45), normal(rng, 45))
+    assert fields(found)  # as what needs the data is sent only once it has been read
     assert_same(pickle.loads(pickle.dumps(found)).check(), found)
     assert "status: " in repr(found)
     with pytest.raises(TypeError, match=r"\.status"):
@@ -148,6 +149,7 @@ def test_memory_does_not_grow_with_the_batch(rng, name):
         "penalty": lambda: gpulls.lstsq(few, y[:, :100], ridge=1, penalty=np.eye(8)),
         "ridge_cv": lambda: gpulls.ridge_cv(t, y, [1, 2], axis=1),
         "robust": lambda: gpulls.robust_lstsq(t[:, None], y, maxiter=2, axis=1),
+        "glm": lambda: gpulls.glm(t, y, family="poisson", maxiter=2, axis=1),
         "rolling": lambda: gpulls.rolling_lstsq(y[:1500, :, None], y[1:1501], 100),
         "long": lambda: gpulls.rolling_lstsq(
             sliding(rng, 900_000, (2,), float), np.ones(900_000), None

@@ -29,6 +29,7 @@ FITS = {
     "nnls": lambda y, **k: gpulls.nnls(DESIGN, y, **k).x,
     "constrained": lambda y, **k: gpulls.constrained_lstsq(DESIGN, y, bounds=(0, 9), **k).x,
     "robust": lambda y, **k: gpulls.robust_lstsq(DESIGN, y, **k).x,
+    "glm": lambda y, **k: gpulls.glm(y, np.exp(1 + 2 * LINE), family="poisson", **k).coef,
     "ridge_cv": lambda y, **k: gpulls.ridge_cv(T, y, [0, 1], **k).coef,
     "polyfit": lambda y, **k: gpulls.polyfit(T, y, 1, **k).coef,
     "basisfit": lambda y, **k: gpulls.basisfit([np.ones_like, abs], T, y, **k).coef,

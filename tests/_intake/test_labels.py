@@ -33,6 +33,7 @@ PAIRED = {
     "nnls": lambda y: gpulls.nnls(A, y),
     "constrained": lambda y: gpulls.constrained_lstsq(A, y),
     "robust": lambda y: gpulls.robust_lstsq(A, y),
+    "glm": lambda y: gpulls.glm(A.x, y, family="poisson"),
     "ridge_cv": lambda y: gpulls.ridge_cv(A.x, y, [1]),
     "regress": lambda y: gpulls.regress(A.x, y),
     "rolling": lambda y: gpulls.rolling_lstsq(A, y, 2),

@@ -43,7 +43,7 @@ class Watched(cpu.CpuKernels):
     def run(self, call):
         super().run(call)
         self.seen.add((call.kernel, call.precision.name))
-        if call.kernel == self.fault[0]:
+        if call.kernel == self.fault[0] and self.fault[1] in call.arrays:
             x = call.arrays[self.fault[1]]
             whole = x.dtype.kind == "i" or self.fault[1].endswith("exponent")
             x[-1] += 1 if whole else 1e-9 * (1 + abs(x[-1]))

@@ -97,6 +97,7 @@ SYSTEMS, REGRESSORS = {"a": A, "b": Y, "weights": WEIGHTS}, {"a": A, "y": Y, "we
 SERIES, RIDGE = {"t": T, "y": Y, "weights": WEIGHTS}, {"ridge": SIZES}
 WALK = dict.fromkeys(("transition", "observation", "process_cov", "observation_cov"), np.eye(1))
 TOY = SYSTEMS | {"offset": drawn("site", "time"), "prior": LOWER, "share": SIZES}
+COUNTS = {"y": (3 * Y**2).round(), "offset": TOY["offset"], "dispersion": SIZES}
 CASES = [
     Case("toy", TOY, adapter=toy),
     Case("lstsq", SYSTEMS | RIDGE),
@@ -109,6 +110,7 @@ CASES = [
     Case("StreamingLstsq", SYSTEMS | RIDGE, adapter=_stream),
     Case("lsmr", {"b": Y, "weights": WEIGHTS} | RIDGE, adapter=_lsmr),
     Case("regress", REGRESSORS | RIDGE),
+    Case("glm", REGRESSORS | COUNTS, {"family": "negative_binomial"}),
     Case("ridge_cv", REGRESSORS, {"ridges": [0.1, 3]}),
     Case("rolling_regress", REGRESSORS, {"window": 8}),
     Case("polyfit", SERIES | RIDGE, {"deg": 2}),
@@ -211,7 +213,7 @@ def test_containers(case, container):
 
 @every(taking="dim")
 def test_dimensions_go_by_name(case):
-    found = case(lambda x: x if x is Y else x.T, dim="time")
+    found = case(lambda x: x if x is case.data.get("y", Y) else x.T, dim="time")
     assert found.status.site.values.tolist() == LABELS["site"]
     assert_alike(found, case())
 

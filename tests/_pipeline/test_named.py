@@ -54,6 +54,7 @@ ALONG = {
         VECTORS,
     ),
     "robust_lstsq": (lambda y, **at: gpulls.robust_lstsq(DESIGN.values, y, **at), VECTORS),
+    "glm": (lambda y, **at: gpulls.glm(DESIGN.values, y * y, family="gamma", **at), VECTORS),
     "ridge_cv": (lambda y, **at: gpulls.ridge_cv(DESIGN.values, y, [1, 1e4], **at), GRID),
     "regress": (lambda y, **at: gpulls.regress(DESIGN.values, y, cov_type="HAC", **at), VECTORS),
     "polyfit": (lambda y, **at: gpulls.polyfit(YEARS, y, 2, **at), VECTORS),

@@ -81,6 +81,9 @@ constrained_lstsq(L, Y, bounds=«[(0, 1), (0, 2)]|tuple(zip(*[(0, 1), (0, 2)]))�
 robust_lstsq(L, Y, quantile=0.5«|, loss="l1"»)  # pass loss="l1"
 robust_lstsq(L, Y, loss="l1"«, tuning=2|»)  # leave it out
 robust_lstsq(1j * L, Y, loss=«"l1"|"huber"»)  # use loss="huber"
+robust_lstsq(L, Y).predict(«L[0]|[L[0]]»)  # for one row, pass [a]
+glm(T, Y, family=«"poisson"|"negative_binomial"», dispersion=1)  # pass family="negative_binomial"
+glm(T, «1j * Y|abs(1j * Y)», family="poisson")  # or their sizes
 stored([x := robust_lstsq(L, Y)«|, x.weights»])[0].weights  # read weights
 curve_fit(«T|np.multiply», T, Y, [1])  # pass the model first
 curve_fit(np.multiply, T, Y, [1]«, jac="auto"|»)  # leave it out for finite differences

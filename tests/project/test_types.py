@@ -49,6 +49,8 @@ regress(t, y).pvalues
 regress(t, y).t_test([0, 1]).effect
 ridge_cv(t, y, [1]).predict(t)
 robust_lstsq(a, y).weights
+robust_lstsq(a, y).stderr
+glm(t, y, family="poisson").predict(t)
 rolling_lstsq(a, y, 3).x
 rolling_regress(t, y, 3).conf_int()
 smooth(y, 1).values

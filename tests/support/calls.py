@@ -118,7 +118,17 @@ CALLS = {
         gpulls.ridge_cv(x(A), x(B), [0.1, 3, 100]), lambda fit: fit.predict(x(A))
     ),
     "robust_lstsq": lambda x: _with(
-        gpulls.robust_lstsq(x(A[0, :2]), x(B[0, :2]), loss="l1"), lambda fit: fit.weights
+        gpulls.robust_lstsq(x(A[0, :2]), x(B[0, :2]), loss="l1"),
+        lambda fit: fit.weights,
+        lambda fit: fit.cov,
+        lambda fit: fit.predict(x(A[0, :2])),
+    ),
+    "glm": lambda x: _with(
+        gpulls.glm(x(A[0]), x(B[0] ** 2), family="gamma", offset=x(WEIGHTS[0])),
+        lambda fit: fit.cov,
+        lambda fit: fit.conf_int(),
+        lambda fit: fit.t_test(CONTRASTS),
+        lambda fit: fit.predict(x(A[0]), offset=x(WEIGHTS[0])),
     ),
     "curve_fit": _curve_fit,
     "nnls": lambda x: gpulls.nnls(x(A), x(B), ridge=0.5),
@@ -135,7 +145,7 @@ CALLS = {
         gpulls.matching_pursuit(x(A[0, 0]), x(first(B)), 2, axis=0), lambda found: found.x
     ),
 }
-NO_GRADIENT = ("constrained_lstsq", "curve_fit", "robust_lstsq")  # they refuse one
+NO_GRADIENT = ("constrained_lstsq", "curve_fit", "glm", "robust_lstsq")  # they refuse one
 
 
 def public_arrays(found):

@@ -8,6 +8,7 @@ from stand_in.calls import (
     curve_launches,
     factor_launches,
     launches,
+    reweighted_launches,
     sweep_launches,
 )
 from stand_in.counts import counted
@@ -62,6 +63,15 @@ OTHERS = {
         5,
         {"loss": "poisson", "extras": True},
     ),
+    **{
+        f"{m}×{n}, shared, {label}": (reweighted_launches, m, n, {"reweighs": x, "shared": True})
+        for m, n, label, x in [
+            (200, 6, "Huber's loss", "huber"),
+            (200, 6, "a median", "l1"),
+            (60, 7, "Poisson", "poisson"),
+            (60, 7, "negative binomial", "negative_binomial"),
+        ]
+    },
     "`smooth`, 100 points": (sweep_launches, 100, 2, {"sweep": "smooth", "kernel": "whittaker"}),
     "`kalman_smooth`, 100 steps of 2 states": (
         sweep_launches,

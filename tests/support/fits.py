@@ -123,7 +123,7 @@ def _constrained(rows, slack=False):
 def _robust(loss):
     def call(lib, d):
         fit = lib.robust_lstsq(d.a, d.y, loss=loss, **d.usual)
-        return Answer(fit.status, (fit.x,), (fit.scale,))
+        return Answer(fit.status, (fit.x, fit.stderr), (fit.scale,))
 
     return call
 
@@ -146,6 +146,23 @@ def _regress(first=1, **keywords):
         if d.keys is None:
             limits = (fit.predict_interval(_new_rows(d, first), kind="mean"),)
         return Answer(fit.status, (fit.coef, fit.stderr), limits, (fit.r2, *tests))
+
+    return call
+
+
+def _glm(family):
+    def call(lib, d):
+        """The outcomes have no unit, so the coefficients are put in that of y."""
+        with np.errstate(all="ignore"):
+            y = np.ldexp(d.y.astype(float), -d.unit) % 7  # which takes any level out
+        y = {"binomial": y > 3, "gamma": np.floor(8 * y + 1)}.get(family, np.floor(y) ** 2)
+        y = np.where(np.isfinite(d.y), y, d.y).astype(d.y.dtype)
+        fit = lib.glm(d.a[..., 1:], y, family=family, **d.usual)
+        with np.errstate(all="ignore"):
+            like_x = tuple(np.ldexp(x.astype(float), d.unit) for x in (fit.coef, fit.stderr))
+        tests = fit.f_test(np.eye(d.a.shape[-1])[1:3]).fvalues, fit.deviance, fit.dispersion
+        means = (fit.predict(_new_rows(d, 1)),) if d.keys is None else ()
+        return Answer(fit.status, like_x, pure=(*tests, *means))
 
     return call
 
@@ -319,6 +336,10 @@ FITS = [
     Fit("regress", _regress(), **_REGRESS),
     Fit("regress", _regress(0), "own constant", centres=True),
     *(Fit("regress", _regress(cov_type=x), x, **_REGRESS) for x in ("HC3", "HAC", "cluster")),
+    *(
+        Fit("glm", _glm(x), x, **_REGRESS, tolerance=1e-9, rows=50)
+        for x in ("binomial", "negative_binomial", "gamma")
+    ),
     Fit("ridge_cv", _ridge_cv([0.0]), "no ridge", **_REGRESS),
     Fit("ridge_cv", _ridge_cv([1 / 64, 2, 256]), **_REGRESS),
     Fit("rolling_lstsq", _rolling_lstsq),

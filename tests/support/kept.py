@@ -63,6 +63,10 @@ KEPT = {
         lambda: _with_cache(gpulls.robust_lstsq(A, B), "weights"),
         lambda fit: fit.weights,
     ),
+    "glm": (
+        lambda: gpulls.glm(TABLE, B.T**2, family="negative_binomial", offset=T / 9),
+        lambda fit: (fit.predict(TABLE, offset=T), fit.cov, fit.f_test(np.eye(3))),
+    ),
     "ridge_cv": (lambda: gpulls.ridge_cv(TABLE, B.T, [0.1, 10]), lambda fit: fit.predict(TABLE)),
     "qr": (lambda: gpulls.qr(A), _qr_uses),
     "qr-pivoted": (lambda: gpulls.qr(A, pivoting=True), _qr_uses),

@@ -59,7 +59,10 @@ class Memory:
         return free_bytes(self._place)
 
     @property
-    def _in_place_bytes(self) -> int:
+    def in_place_bytes(self) -> int:
+        """The size of a chunk that a kernel reads where it lies."""
+        if not self._place.is_cuda:
+            return KERNEL_BYTES
         return CUDA_BYTES * _card_size(self._place.device.id)
 
     def chunk_bytes(self, kernels: Kernels | None, batch: Batch | None = None) -> int:
@@ -74,7 +77,7 @@ class Memory:
             size = PORTABLE_DEVICE_BYTES * _card_size(self._place.device.id)
             size = min(size, self._free // _PORTABLE_SHARE)
         elif batch is not None and reads_in_place(kernels, batch):
-            size = self._in_place_bytes
+            size = self.in_place_bytes
         else:
             size = min(CUDA_COPY_BYTES, self._free // _COPY_SHARE)
         return max(size >> self._halvings, 1)
@@ -95,7 +98,7 @@ class Memory:
             return self.work_bytes() // held
         size = self.chunk_bytes(kernels)
         if self._place.is_cuda:
-            return min(size // held, self._in_place_bytes // swept)
+            return min(size // held, self.in_place_bytes // swept)
         # Long series take more than a chunk, or they would leave lanes and threads idle.
         most = max(size // held, min(_BUSY_SERIES, _LONG_SERIES_CHUNKS * size // held))
         return min(most, max(KERNEL_BYTES // swept, _BUSY_SERIES))

@@ -15,7 +15,7 @@ from gpulls._portable.dense.triangular import solve_upper
 from gpulls._portable.solvers import basis
 
 # As in _kernels/reweighted/seated.h.
-LOSSES = ("huber", "bisquare", "l1", "poisson", "binomial", "negative_binomial", "gamma")
+_LOSSES = ("", "huber", "bisquare", "l1", "poisson", "binomial", "negative_binomial", "gamma")
 # Of the norm of a column, what it must have beside the others. Gaps that leave the rank short then
 # show through the rounding of a shared basis. Cholesky QR squares the condition.
 _SHARED_RANK, _OWN_RANK = 1e-11, 1e-6
@@ -30,7 +30,7 @@ def takes(engine: Engine, loss: str, problems: int, m: int, n: int, is_shared: b
         or (problems < _FEW_PROBLEMS and m * n * n > _MOST_LONE_WORK)
     ):
         return False
-    flags = {"has_q": is_shared, "has_offset": True, "loss": LOSSES.index(loss)}
+    flags = {"has_q": is_shared, "has_offset": True, "loss": _LOSSES.index(loss)}
     return engine.kernels.has_room("reweighted", DOUBLE, m=m, n=n, **flags)
 
 
@@ -46,7 +46,7 @@ def shared_design(
         return None
     inverse = solve_upper(np, found.r, np.eye(a.shape[2])[None])
     back = np.stack([restore @ inverse, np.abs(found.r).sum(axis=1)[:, :, None] * inverse], axis=1)
-    operands = basis_in_strips(found, kernels.place.is_cuda) | {"back": np.ascontiguousarray(back)}
+    operands = basis_in_strips(found) | {"back": np.ascontiguousarray(back)}
     return {name: kernels.place.put(x) for name, x in operands.items()}
 
 
@@ -55,5 +55,5 @@ def fit(engine: Engine, arrays: Mapping[str, Array], loss: str, **settings: floa
     assert engine.kernels is not None
     n = arrays["x"].shape[-1]
     least = max(math.sqrt(n * basis.most_spread(n)) * engine.tolerances.rank_tolerance, _OWN_RANK)
-    settings |= {"loss": LOSSES.index(loss), "rank_tolerance": least}
+    settings |= {"loss": _LOSSES.index(loss), "rank_tolerance": least}
     engine.kernels.run(Call("reweighted", DOUBLE, arrays, settings))

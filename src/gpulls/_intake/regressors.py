@@ -67,6 +67,15 @@ def read_regressors(a: Any, may_shift: bool) -> Regressors:
     return Regressors(_joined(a, whole, columns, origins), scales, origins)
 
 
+def picked_columns(a: Any, names: Sequence[Any]) -> Any:
+    """Those of a table that have these names, if there are any, in their order."""
+    if names and (given := column_names(a)) and tuple(given) != tuple(names):
+        if missing := [name for name in names if name not in given]:
+            raise ValueError(f"a lacks the columns {missing} of the fit; add or rename them")
+        a = a.select(list(names)) if hasattr(type(a), "select") else a[list(names)]
+    return a
+
+
 def read_new_regressors(
     a: Any, n: int, names: Sequence[Any], scales: tuple[Scale, ...], origins: tuple[Origin, ...]
 ) -> Argument:
@@ -74,10 +83,7 @@ def read_new_regressors(
 
     Those of a table are picked by the fit's names, if it has any.
     """
-    if names and (given := column_names(a)) and tuple(given) != tuple(names):
-        if missing := [name for name in names if name not in given]:
-            raise ValueError(f"a lacks the columns {missing} of the fit; add or rename them")
-        a = a.select(list(names)) if hasattr(type(a), "select") else a[list(names)]
+    a = picked_columns(a, names)
     if not scales and (plain := _plain_table(a)) is not None and plain.values.shape[-1] == n:
         return plain
     whole, columns = _read(a, [scale.unit for scale in scales])

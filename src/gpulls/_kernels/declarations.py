@@ -34,6 +34,7 @@ class Forms(NamedTuple):
     numbers: int = 0  # the most real numbers in that, where it does not fold
     unrolled: int = 0  # the largest n for which its loops unroll over shared memory
     traced: bool = False  # whether each call brings source of its own, and a thread has a problem
+    constant: str = ""  # an option that is compiled into even the general form
 
 
 class Kernel(NamedTuple):

@@ -6,6 +6,7 @@ import pickle
 import numpy as np
 import pytest
 import scipy.optimize
+import scipy.stats
 import statsmodels.api as sm
 import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
@@ -13,6 +14,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import gpulls
 from gpulls import Status
 from gpulls._dispatch import memory
+from gpulls._fits.reweighted import estimators
 
 from helpers import normal
 
@@ -210,3 +212,104 @@ def test_powers_of_calendar_years_converge(lib, rng):
 @pytest.mark.parametrize("loss", ["huber", "l1"])
 def test_no_limit_on_the_steps(loss):
     assert gpulls.robust_lstsq(LINE, SPOILT, loss=loss, maxiter=2**63 - 1).status == Status.OK
+
+
+@pytest.mark.parametrize("loss", NORMS)
+def test_errors_against_statsmodels(lib, rng, loss):
+    y, weights = np.c_[Y, Y + rng.standard_t(2, 21)], rng.uniform(1, 2, (21, 2))
+    y[4, 1] = np.nan
+    fit = lib.robust_lstsq(A, y, loss=loss, weights=weights, nan_policy="omit")
+    for i in range(2):
+        root = np.sqrt(weights[rows := ~np.isnan(y[:, i]), i])
+        peer = sm.RLM(y[rows, i] * root, A[rows] * root[:, None], NORMS[loss]())
+        peer = peer.fit(500, 1e-13, conv="coefs")
+        assert_allclose(fit.stderr[:, i], peer.bse, rtol=1e-6)
+        assert_allclose(fit.cov[i], peer.cov_params(), rtol=1e-6)
+        assert_allclose(fit.predict(A[:3])[:, i], A[:3] @ peer.params, rtol=1e-6)
+
+
+NOISES = {"normal": scipy.stats.norm(), "heavy": scipy.stats.t(3), "skewed": scipy.stats.gamma(3)}
+
+
+@pytest.mark.parametrize(
+    ("loss", "quantile", "noise"),
+    [
+        *((loss, None, noise) for loss in NORMS for noise in ("normal", "heavy")),
+        *(("l1", quantile, noise) for quantile in (0.1, 0.25, 0.5, 0.9) for noise in NOISES),
+    ],
+)
+@pytest.mark.parametrize("m", [60, 300])
+def test_intervals_cover(rng, loss, quantile, noise, m):
+    a, errors = np.c_[np.ones(m), rng.normal(size=(m, 2))], NOISES[noise].rvs((2000, m), rng)
+    y = errors - NOISES[noise].ppf(quantile or 0.5)
+    fit = gpulls.robust_lstsq(a, y, loss=loss, quantile=quantile, axis=1)
+    covered = np.mean(np.abs(fit.x) < scipy.stats.t.ppf(0.975, m - 3) * fit.stderr)
+    assert 0.92 < covered < 0.98
+
+
+@pytest.mark.parametrize("dtype", [float, complex])
+def test_errors_under_a_ridge_and_of_complex_data(rng, dtype):
+    """They describe the scatter of x, and not its bias."""
+    a, b = normal(rng, (80, 2), dtype), normal(rng, (1500, 80), dtype)
+    fit = gpulls.robust_lstsq(a, b, ridge=15.0, axis=1)
+    assert_allclose(fit.stderr.mean(axis=0), fit.x.std(axis=0), rtol=0.08)
+
+
+@pytest.mark.parametrize("loss", LOSSES)
+def test_errors_where_the_data_give_none_or_tie(any_lib, rng, loss):
+    a = np.c_[np.ones(40), rng.normal(size=40), np.zeros(40)]
+    b = np.stack([noisy := rng.normal(size=40), noisy, np.nan * noisy, 1.0 * (noisy > 1)])
+    b[:2, 0] = 1e3, 1e300
+    stderr = any_lib.robust_lstsq(a, b, loss=loss, axis=1).stderr
+    assert np.isnan(np.r_[stderr[:, 2], stderr[2]]).all()
+    assert_allclose(stderr[1], stderr[0], rtol=1e-6)
+    assert (stderr[3, :2] > 0.02).all()
+    assert np.isnan(any_lib.robust_lstsq(LINE[:2], SPOILT[:2], loss=loss).stderr).all()
+    assert np.isnan(any_lib.robust_lstsq(a, noisy, loss="l1", quantile=0.97).stderr).all()
+
+
+def test_errors_and_predictions_by_groups_by_name_and_stored():
+    plain, keys = gpulls.robust_lstsq(A, Y), [0] * 21 + [1] * 21
+    fit = gpulls.robust_lstsq(np.r_[A, A], np.r_[Y, 2 * Y], groups=keys)
+    with pytest.raises(ValueError, match="read stderr before"):
+        _ = pickle.loads(pickle.dumps(fit)).stderr
+    assert_allclose(fit.stderr, [plain.stderr, 2 * plain.stderr])
+    assert_allclose(pickle.loads(pickle.dumps(fit)).cov, [plain.cov, 4 * plain.cov])
+    assert_allclose(fit.predict(A[:2], groups=[1, 0]), A[:2] @ plain.x * [2, 1])
+    table = sm.add_constant(STACK.exog)
+    cube = xr.DataArray([Y, 2 * Y], {"site": ["x", "y"], "day": np.arange(21)}).chunk(site=1)
+    fit = gpulls.robust_lstsq(table, cube, dim="day")
+    assert_allclose(fit.stderr.sel(site="y", coefficient="AIRFLOW"), 2 * plain.stderr[1])
+    assert_allclose(fit.cov.sel(site="x"), plain.cov)
+    assert_allclose(gpulls.robust_lstsq(table, Y).predict(table.iloc[:, ::-1]), A @ plain.x)
+
+
+def test_single_precision_predicts_far_from_zero(host_backend):
+    a = np.c_[np.ones(7), 2_460_000 + np.arange(7)].astype("f4")
+    fit = gpulls.robust_lstsq(a, (SPOILT / 3).astype("f4"))
+    assert_allclose(fit.predict(a), (1 + 2 * np.arange(7)) / 3, rtol=1e-6)
+
+
+@pytest.mark.parametrize("loss", LOSSES)
+@pytest.mark.parametrize("shape", [(9, 2), (14, 5), (70, 13)])
+@pytest.mark.parametrize("is_shared", [True, False])
+def test_the_kernel_finds_the_answers_of_the_portable_code(
+    rng, monkeypatch, loss, shape, is_shared
+):
+    a, b = (
+        rng.normal(size=shape if is_shared else (200, *shape)),
+        rng.standard_t(2, (200, shape[0])),
+    )
+    b[:20], b[20:30, 1], b[30:40, 2] = (
+        b[:20, :1] * a[..., 0][: 20 if a.ndim > 2 else None],
+        1e30,
+        np.nan,
+    )
+    with gpulls.options(backend="portable"):
+        expected = gpulls.robust_lstsq(a, b, loss=loss, nan_policy="omit", axis=1)
+    monkeypatch.setattr(estimators, "solve", None)
+    found = gpulls.robust_lstsq(a, b, loss=loss, nan_policy="omit", axis=1)
+    assert_array_equal(found.status, expected.status)
+    assert_allclose(found.x, expected.x, rtol=1e-6, atol=1e-7)
+    assert_allclose(found.scale, expected.scale, rtol=1e-6)
+    assert loss != "huber" or found.iterations[40:].mean() < 0.7 * expected.iterations[40:].mean()

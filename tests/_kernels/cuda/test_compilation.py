@@ -21,6 +21,7 @@ from stand_in.calls import (
     curve_launches,
     factor_launches,
     launches,
+    reweighted_launches,
     sweep_launches,
 )
 from stand_in.nvrtc import ADDED_BY_CUPY, ARCHITECTURES, compile_for
@@ -53,6 +54,7 @@ EVERY_KERNEL = [
     {"m": 20, "n": 2, "sweep": "smooth", "extras": True},
     {"m": 5, "n": 4, "sweep": "kalman", "extras": True},
     {"m": 30, "n": 5, "loss": "huber", "extras": True},
+    {"m": 60, "n": 7, "reweighs": "negative_binomial", "shared": True},
 ]
 SHAPES = [
     {"m": 300, "n": 2, "shared": True, "extras": True},
@@ -75,6 +77,14 @@ SHAPES = [
     {"m": 30, "n": 7, "extras": True},
     {"m": 40, "n": 3, "general": True},
     {"m": 3, "n": 5, "general": True},
+]
+LOSSES = [
+    {"m": 200, "n": 6, "reweighs": "huber", "shared": True},
+    {"m": 20, "n": 3, "reweighs": "bisquare", "extras": True},
+    {"m": 50, "n": 4, "reweighs": "l1", "general": True},
+    {"m": 90, "n": 20, "reweighs": "poisson", "shared": True, "extras": True},
+    {"m": 40, "n": 3, "reweighs": "binomial"},
+    {"m": 40, "n": 3, "reweighs": "gamma", "general": True},
 ]
 EVERYWHERE = list(itertools.product(ARCHITECTURES, TYPES))
 if os.environ.get("GPULLS_FULL_SWEEP"):
@@ -125,7 +135,7 @@ if os.environ.get("GPULLS_FULL_SWEEP"):
         {"m": 3, "n": n, "p": p, "sweep": "kalman"}
         for n, p in ((1, 1), (2, 1), (3, 3), (2, 9), (6, 3), (13, 1), (24, 8))
     ]
-    SWEEP = [(call, *target) for call in EVERY_KERNEL + SHAPES for target in EVERYWHERE]
+    SWEEP = [(call, *target) for call in EVERY_KERNEL + SHAPES + LOSSES for target in EVERYWHERE]
 else:
     # Each kernel for each architecture, with the types in turn.
     SWEEP = [
@@ -134,10 +144,13 @@ else:
         for j, architecture in enumerate(ARCHITECTURES)
     ]
     SWEEP += [(call, *target) for call, target in zip(SHAPES, EVERYWHERE[::-1], strict=True)]
+    SWEEP += [(call, *target) for call, target in zip(LOSSES, EVERYWHERE[::3], strict=False)]
 
 
 def launched_by(call, dtype=np.float64):
     call = {key: x for key, x in call.items() if key != "general"}
+    if "reweighs" in call:
+        return reweighted_launches(dtype=np.finfo(dtype).dtype, **call)
     if "loss" in call:
         return curve_launches(dtype=np.finfo(dtype).dtype, **call)
     if "sweep" in call or call.get("method") in ("nnls", "bounded", "shares"):
@@ -212,6 +225,7 @@ LENGTHS = [
         ({"n": 7, "shared": True, "count": 70}, 2),
         ({"n": 2, "sweep": "smooth"}, 2),
         ({"n": 3, "function": "svd"}, 5),  # one for each size of team
+        ({"n": 3, "reweighs": "huber", "shared": True}, 4),
     ],
     ids=name,
 )

@@ -47,6 +47,7 @@ def stream(t, y):
 
 
 GAPS = {"axis": -1, "nan_policy": "omit"}
+COUNTS = np.arange(40)[None, :] % 7
 CALLS = {
     "polyfit": lambda t, y: curve(gpulls.polyfit(t, y, 4, **GAPS), t),
     "basisfit": lambda t, y: curve(gpulls.basisfit([lambda t: 1, abs], t, y, **GAPS), t),
@@ -57,6 +58,9 @@ CALLS = {
         gpulls.constrained_lstsq(t[:, None], y, bounds=(-0.1, t[-13]), **GAPS).x
     ],
     "robust": lambda t, y: [gpulls.robust_lstsq(t[:, None], y, maxiter=2, **GAPS).x],
+    "glm": lambda t, y: [
+        gpulls.glm(t, COUNTS, offset=y, family="poisson", **GAPS).predict(t[:3], offset=t[:3])
+    ],
     "curve_fit": nonlinear,
     "ridge_cv": lambda t, y: [gpulls.ridge_cv(t, y, [1, 50], **GAPS).coef],
     "smooth": lambda t, y: [gpulls.smooth(y, 1e-3, t=t).values],

@@ -121,6 +121,26 @@ def curve_launches(m, n, dtype=np.float64, *, loss, extras=False, count=5):
     return list(machine.launches)
 
 
+def reweighted_launches(m, n, dtype=np.float64, *, reweighs, shared=False, extras=False, count=5):
+    """`reweighs` is a loss or a family. With `extras`: weights and gaps."""
+    rng, is_glm = np.random.default_rng(m), reweighs not in ("huber", "bisquare", "l1")
+    a = rng.standard_normal((1 if shared else count, m, n - is_glm))
+    y = (
+        rng.negative_binomial(3, 0.2, (count, m))
+        if "negative" in reweighs
+        else rng.random((count, m))
+    )
+    a, y = (cupy.asarray(x.astype(dtype)) for x in (a, y))
+    more = {"weights": y + 1, "nan_policy": "omit"} if extras else {}
+    machine.launches.clear()
+    if is_glm:
+        fit = gpulls.glm(a, y, family=reweighs, **more)
+    else:
+        fit = gpulls.robust_lstsq(a, y, loss=reweighs, **more)
+    assert fit.status.max() == 0
+    return list(machine.launches)
+
+
 def sweep_launches(m, n, dtype=np.float64, *, sweep, p=2, extras=False, count=5):
     """With `extras`: weights and uneven points, or an offset."""
     y = cupy.asarray(np.random.default_rng(m).random((count, m, p), dtype))

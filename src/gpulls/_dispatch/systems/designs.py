@@ -184,10 +184,10 @@ def _fails_a_probe(engine: Engine, batch: Batch, attempt: Attempt) -> bool:
     return leaves_most(first, attempt(engine, first, first.room(engine.place)))
 
 
-def basis_in_strips(found: basis.Basis, for_cuda: bool) -> dict[str, Array]:
+def basis_in_strips(found: basis.Basis) -> dict[str, Array]:
     """The operands `q` and `products` of a kernel that forms normal equations in the basis."""
     xp, n = namespace(found.q), found.r.shape[1]
-    if found.products is None or for_cuda:
+    if found.products is None:
         return {"q": in_strips(xp, found.q, _GRAM_TILE >> is_complex(xp, found.q))}
     products = xp.take(found.products, np.flatnonzero(np.triu(np.ones((n, n)))), axis=2)
     return {"q": in_strips(xp, found.q), "products": in_strips(xp, xp.conj(products))}
@@ -196,7 +196,7 @@ def basis_in_strips(found: basis.Basis, for_cuda: bool) -> dict[str, Array]:
 def basis_attempt(kernels: Kernels, found: basis.Basis) -> Attempt:
     """By the kernel `lstsq_basis`."""
     xp, n = kernels.place.xp, found.r.shape[1]
-    operands = basis_in_strips(found, kernels.place.is_cuda)
+    operands = basis_in_strips(found._replace(products=None) if kernels.place.is_cuda else found)
     operands["lower"] = xp.ascontiguousarray(adjoint(xp, found.r))
 
     def attempt(_: Engine, part: Batch, out: Solution) -> Array:

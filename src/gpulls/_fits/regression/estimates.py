@@ -1,4 +1,4 @@
-"""What coefficients with standard errors have on demand: covariances, limits, tests and a summary."""
+"""What coefficients with standard errors have on demand: covariances, limits, tests, a summary."""
 
 import math
 from collections.abc import Callable
@@ -50,7 +50,7 @@ class _JointTest(NamedTuple):
 
 
 class Estimates(LinearFit[ArrayT]):
-    """Its private fields are as in `RegressResult`. A fit need not have those that are None here."""
+    """Its private fields are as in `RegressResult`. A fit may lack those that are None here."""
 
     stderr: ArrayT
     _negligible = _blur = _root_remainder = _middle = _plus = _minus = _blind = _floor = cast(

@@ -46,7 +46,7 @@ class InverseRoot(NamedTuple):
     @classmethod
     def of(cls, chunk: Chunk, data: Triangle, centring: Centring | None) -> "InverseRoot":
         """`data` has the triangles of the weighted designs."""
-        engine, xp, (m, n) = chunk.engine, chunk.xp, chunk.a.shape[1:]
+        engine, xp, m, n = chunk.engine, chunk.xp, chunk.y.shape[1], data.r.shape[2]
         ridge = chunk.ridge if chunk.ridge is None else chunk.ridge + 0 * data.n_obs
         data = data._replace(c=xp.zeros_like(data.c))
         t = data if ridge is None else engine.merge(penalty_rows(xp, data, ridge), data)

@@ -1,8 +1,8 @@
 """A step of Newton's method for the dispersion α of a negative binomial fit, jointly with x.
 
-With S the error of Stirling's formula, e = (y − μ)/(1 + αμ) and h(t) = (t − log(1 + t))/t², the score
-of a row is e²·h(αe) − y/(2·(1 + αy)) + d/dα [S(y + 1/α) − S(1/α)]. Nothing in it cancels as α nears 0.
-The score times (α + 1/ȳ)² is nearly linear in α, so the step is for that product.
+With S the error of Stirling's formula, e = (y − μ)/(1 + αμ) and h(t) = (t − log(1 + t))/t², the
+score of a row is e²·h(αe) − y/(2·(1 + αy)) + d/dα [S(y + 1/α) − S(1/α)]. Nothing in it cancels as α
+nears 0. The score times (α + 1/ȳ)² is nearly linear in α, so the step is for that product.
 """
 
 import math

@@ -33,7 +33,7 @@ def order_statistics(xp: Namespace, x: Array, present: Array | None, places: Arr
 
 
 def tied_series(xp: Namespace, y: Array, present: Array | None, n_obs: Array) -> Array | None:
-    """Whether over a third of a series is one value, as on a background of zeros. None if none is."""
+    """Whether over a third of a series is one value, as on a background of zeros; or None."""
     places = xp.broadcast_to(arange(xp, m := y.shape[1], like=y), y.shape)
     places = xp.concat([places, places + n_obs[:, None] // 3 + 1], axis=1)
     both = order_statistics(xp, y, present, places)
@@ -42,7 +42,7 @@ def tied_series(xp: Namespace, y: Array, present: Array | None, n_obs: Array) ->
 
 
 def robust_sigma(xp: Namespace, loss: Loss, misses: Misses) -> Array:
-    """Where most residuals are 0, the estimates above are too. Then that of least squares stands in."""
+    """Where most residuals are 0, those estimates are too. Then that of least squares stands in."""
     found = _sparsity(xp, loss.quantile, misses) if loss.name == "l1" else _h1(xp, loss, misses)
     if misses.is_tied is not None:
         found = xp.where(misses.is_tied & ~(found > misses.scale), misses.scale, found)
@@ -74,8 +74,12 @@ def _sparsity(xp: Namespace, quantile: float, misses: Misses) -> Array:
     counts = (places >= first[:, None]) & (sizes < math.inf)
     spread = math.sqrt(quantile * (1 - quantile))
 
+    # In a tail, it stops short of the last residuals, which lie far apart.
+    tail = min(quantile, 1 - quantile)
+    reach = xp.minimum(_Z * spread * xp.sqrt(count), (count + 1) * tail * (0.6 + 3.2 * tail**3))
+
     def outside(share: float) -> Array:
-        found = xp.round((count + 1) * share - _Z * spread * xp.sqrt(count)) - 1
+        found = xp.round((count + 1) * share - reach) - 1
         return keep(xp, found > 0, xp.minimum(found, count - 2))
 
     low, high = outside(quantile), count - 1 - outside(1 - quantile)

@@ -1,4 +1,4 @@
-"""The work of `robust_lstsq` on a chunk: the fit, and what is found on demand from its residuals."""
+"""The work of `robust_lstsq` on a chunk: the fit, and what its residuals give on demand."""
 
 from collections.abc import Collection
 from dataclasses import replace
@@ -127,25 +127,21 @@ def _solve_again(
     root, rank, used = InverseRoot.of(chunk, t, centring)
     dof = xp.astype(chunk.n_obs, xp.float64) - used
     sigma = _sigma(problems, end.state, rule.loss, spread, dof)
-    sigma = nan_unless(xp, (end.status < NONFINITE) & (dof > 0), sigma * unit)
+    is_known = (end.status < NONFINITE) & (dof > 0)
+    if (tail := min(rule.loss.quantile, 1 - rule.loss.quantile)) < 0.5:
+        # With fewer rows beyond it, the quantile lies on the rim of the data, wherever that may be.
+        is_known = is_known & (tail * (dof + used) * (1 + 1e-9) >= xp.clip(used, min=2.0))
+    sigma = nan_unless(xp, is_known, sigma * unit)
     return found | _errors(Spread(root, rank, sigma), chunk)
 
 
 def _sigma(problems: Gauged, x: Array, loss: Loss, spread: Scatter, dof: Array) -> Array:
     """In units of a typical residual, in which no square overflows."""
-    chunk, xp, residuals = (
-        problems.chunk,
-        problems.chunk.xp,
-        problems.residuals(problems.chunk.xp, x),
-    )
-    unit = xp.where(
-        spread.scale > 0, spread.scale, nonzero_or_one(xp, xp.max(spread.sizes, axis=1))
-    )
-    residuals = keep(xp, spread.sizes > 0, phase(xp, residuals)) * xp.clip(
-        spread.sizes / unit[:, None], max=_FAR
-    )
+    chunk, xp, (sizes, scale, _) = problems.chunk, problems.chunk.xp, spread
+    unit = xp.where(scale > 0, scale, nonzero_or_one(xp, xp.max(sizes, axis=1)))
+    residuals = phase(xp, problems.residuals(xp, x)) * xp.clip(sizes / unit[:, None], max=_FAR)
     is_tied = None if is_complex(xp, x) else tied_series(xp, chunk.y, chunk.present, chunk.n_obs)
-    misses = Misses(residuals, chunk.present, chunk.n_obs, dof, spread.scale / unit, is_tied)
+    misses = Misses(residuals, chunk.present, chunk.n_obs, dof, scale / unit, is_tied)
     return robust_sigma(xp, loss, misses) * unit
 
 

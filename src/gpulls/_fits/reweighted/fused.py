@@ -25,7 +25,6 @@ from gpulls._pipeline.chunk import Chunk
 from gpulls._pipeline.flat import Loader
 from gpulls._pipeline.iterate import End
 
-_MOST_NUMBERS = 1 << 26  # of y in a chunk on the CPU, so that its progress is reported
 _OPERANDS = {"coef": "x", "stderr": "errors", "dispersion": "scale"}  # of outputs, if not the same
 
 
@@ -49,38 +48,35 @@ class OneKernel:
     def __call__(
         self, engine: Engine, batch: Batch, box: Box, load: Loader, careful: Compute
     ) -> Iterator[int]:
-        if (design := self._design(engine, batch, precision_of(batch.a).epsilon)) is None:
+        if (design := self.design(engine, batch, precision_of(batch.a).epsilon)) is None:
             return careful(engine, batch, box)
 
         def attempt(engine: Engine, part: Batch, out: Record) -> Array:
             _, weights, extras = load(engine, part)
             given = {"weights": weights, **extras}
             arrays = {name: part.on_grid(x) for name, x in given.items() if x is not None}
-            self._fill(engine, part, design, arrays, out._asdict())
+            self.fill(engine, part, design, arrays, out._asdict())
             return left_in(out.status, OUT_OF_RANGE)
 
         def most() -> int:
-            size = engine.memory.chunk_bytes(engine.kernels) // _copied_bytes(engine, batch, box)
-            return size if engine.place.is_cuda else min(size, _MOST_NUMBERS // batch.m)
+            memory, swept = engine.memory, 8 * batch.m * (batch.n + 2)
+            copied = _copied_bytes(engine, batch, box)
+            return min(memory.chunk_bytes(engine.kernels) // copied, memory.in_place_bytes // swept)
 
         return attempted(engine, batch, box, attempt, careful, most, gathers_many=True)
 
     def answers(self, chunk: Chunk) -> End | None:
         """For clean problems, with OUT_OF_RANGE for those that are left. None if all would be."""
-        engine, batch, (count, n) = (
-            chunk.engine,
-            chunk.as_batch(),
-            (chunk.y.shape[0], chunk.a.shape[2]),
-        )
-        if (design := self._design(engine, batch, chunk.epsilons[0])) is None:
+        engine, batch, count = chunk.engine, chunk.as_batch(), chunk.y.shape[0]
+        if (design := self.design(engine, batch, chunk.epsilons[0])) is None:
             return None
         kinds = {"scale": float, "n_obs": np.int64, "iterations": np.int32, "status": np.int8}
         out = {name: chunk.xp.empty(count, dtype=kind) for name, kind in kinds.items()}
-        out["x"] = chunk.xp.empty((count, n))
-        self._fill(engine, batch, design, {"weights": chunk.weights}, out)
+        out["x"] = chunk.xp.empty((count, batch.n))
+        self.fill(engine, batch, design, {"weights": chunk.weights}, out)
         return End(out["x"], out["iterations"], out["status"])
 
-    def _design(self, engine: Engine, batch: Batch, epsilon: float) -> dict[str, Array] | None:
+    def design(self, engine: Engine, batch: Batch, epsilon: float) -> dict[str, Array] | None:
         """The basis that all the problems share, if any. None if the kernel cannot take them."""
         count, is_shared = math.prod(batch.grid), math.prod(batch.a.shape[:-2]) == 1
         if not reweighted.takes(
@@ -107,7 +103,7 @@ class OneKernel:
         restore = uncentred(np, restore[None], centring)[0].T
         return reweighted.shared_design(engine.kernels, one.a, restore, engine.tolerances)
 
-    def _fill(
+    def fill(
         self,
         engine: Engine,
         batch: Batch,

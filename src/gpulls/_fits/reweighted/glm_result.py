@@ -26,8 +26,8 @@ class GLMResult(Estimates[ArrayT]):
     """The coefficients and statistics from `glm`.
 
     Its tests and limits are Wald's, by the normal distribution. A problem that is `UNBOUNDED` or
-    `NOT_CONVERGED` keeps its last `coef`, `deviance`, `loglike` and `dispersion`, and has NaN for its
-    errors. After any other failure they are all NaN.
+    `NOT_CONVERGED` keeps its last `coef`, `deviance`, `loglike` and `dispersion`, and has NaN for
+    its errors. After any other failure they are all NaN.
 
     Attributes
     ----------
@@ -83,8 +83,9 @@ class GLMResult(Estimates[ArrayT]):
         ),
         Status.NOT_CONVERGED: "the fit ran out of steps; raise maxiter",
         Status.INFEASIBLE: (
-            "a count or the dispersion is below 0, a share lies outside 0 to 1, or a gamma's y is not "
-            "above 0; give that row weight 0, or for a binomial pass y / trials with weights=trials"
+            "a count or the dispersion is below 0, a share lies outside 0 to 1, or a gamma's y is "
+            "not above 0; give that row weight 0, or for a binomial pass y / trials with "
+            "weights=trials"
         ),
         Status.UNBOUNDED: (
             "the likelihood rises without end, as the columns separate the outcomes, or the counts "
@@ -93,7 +94,7 @@ class GLMResult(Estimates[ArrayT]):
     }
 
     @property
-    def _sigma(self) -> Array:  # type: ignore[override]
+    def _sigma(self) -> Array:
         return np.ones((1,) * self.status.ndim)
 
     @property
@@ -115,8 +116,8 @@ class GLMResult(Estimates[ArrayT]):
     ) -> ArrayT:
         """The means of `y` for these rows, which take the place of the coefficients.
 
-        `a` and `groups` are as for `RegressResult.predict`. `offset` has an entry for each row, or is
-        shaped as the answer. It is 0 by default, whatever it was in the fit.
+        `a` and `groups` are as for `RegressResult.predict`. `offset` has an entry for each row, or
+        is shaped as the answer. It is 0 by default, whatever it was in the fit.
         """
         return cast(ArrayT, self._means(a, offset, groups=groups, device=device))
 
@@ -139,7 +140,7 @@ def _lined_up(offset: Array, shape: tuple[int, ...], axis: int) -> Array:
         offset = offset[(*(None,) * axis, ..., *(None,) * (len(shape) - axis - offset.ndim))]
     if broadcast(tuple(offset.shape), shape) != shape:
         raise ValueError(
-            f"offset of shape {given} must be a scalar, or have shape {(shape[axis],)}, or broadcast "
-            f"on as many axes to {shape}"
+            f"offset of shape {given} must be a scalar, or have shape {(shape[axis],)}, or "
+            f"broadcast on as many axes to {shape}"
         )
     return offset

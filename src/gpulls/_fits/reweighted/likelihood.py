@@ -62,7 +62,7 @@ def links_of(chunk: Chunk, x: Array) -> Array:
     return _where_present(chunk, chunk.times(x) + chunk.extras.get("offset", 0.0))
 
 
-class _Course(NamedTuple):
+class _Climb(NamedTuple):
     x: Array
     dispersion: Array
     loss: Array  # at x; infinite if the next step is not to be compared with it
@@ -79,7 +79,7 @@ def _solved(chunk: Chunk, here: Local, pull: Array, start: Array | float = 0.0) 
     return chunk.lstsq(start + pull / weight, weight).x
 
 
-def _first(problems: Counted, kind: type[Family], dispersion: Array | float) -> _Course:
+def _first(problems: Counted, kind: type[Family], dispersion: Array | float) -> _Climb:
     """The first step is from x = 0, to the weighted fit of the links of y. That may run wild at a
     far row of little weight, so its loss has a ceiling."""
     (chunk, count, total), xp = problems, problems.chunk.xp
@@ -92,14 +92,14 @@ def _first(problems: Counted, kind: type[Family], dispersion: Array | float) -> 
     step = _solved(chunk, here, here.pull, link - chunk.extras.get("offset", 0.0))
     x = xp.zeros_like(step)
     ceiling = sum_over(chunk, family.at(chunk.y, links_of(chunk, x)).loss) + _MARGIN * count
-    return _Course(x, dispersion, ceiling, step, ones, ones * math.inf, 0 * ones, ones * math.inf)
+    return _Climb(x, dispersion, ceiling, step, ones, ones * math.inf, 0 * ones, ones * math.inf)
 
 
 def maximised(problems: Counted, kind: type[Family], maxiter: int) -> End:
     """Its state is x and the dispersion.
 
-    The likelihood of a dispersion may have a second peak, at or near 0, where a few large counts are
-    fitted closely. So a fit that Poisson's beats starts again from there.
+    The likelihood of a dispersion may have a second peak, at or near 0, where a few large counts
+    are fitted closely. So a fit that Poisson's beats starts again from there.
     """
     chunk, xp = problems.chunk, problems.chunk.xp
     if kind is not NegativeBinomial or "dispersion" in chunk.extras:
@@ -123,7 +123,7 @@ def _climbed(
 ) -> End:
     xp = problems.chunk.xp
 
-    def newton(problems: Counted, last: _Course, _: int) -> tuple[Any, Array]:
+    def newton(problems: Counted, last: _Climb, _: int) -> tuple[Any, Array]:
         (chunk, count, total), y = problems, problems.chunk.y
         family, x = kind(xp, last.dispersion[:, None]), last.x + last.share[:, None] * last.step
         here = family.at(y, link := links_of(chunk, x))
@@ -159,7 +159,7 @@ def _climbed(
             xp.isfinite(xp.where(falls, decrement, xp.sum(last.step, axis=1))), status, NONFINITE
         )
         pairs = zip(now, last._replace(share=last.share / 2), strict=True)
-        return _Course(
+        return _Climb(
             *(xp.where(falls[:, None] if a.ndim > 1 else falls, a, b) for a, b in pairs)
         ), status
 
@@ -177,9 +177,9 @@ def _rounding(chunk: Chunk, x: Array) -> Array:
 
 
 def _dispersed(
-    problems: Counted, now: _Course, here: Local, link: Array, moves: Array, may_move: Array
-) -> tuple[_Course, Array]:
-    """After a step of the dispersion, which that of x follows; and the relative size of that step."""
+    problems: Counted, now: _Climb, here: Local, link: Array, moves: Array, may_move: Array
+) -> tuple[_Climb, Array]:
+    """After a step of the dispersion, which that of x follows; and its relative size."""
     (chunk, count, total), xp = problems, problems.chunk.xp
     family = NegativeBinomial(xp, now.dispersion[:, None])
     score = Score.of(family, chunk.y, link)

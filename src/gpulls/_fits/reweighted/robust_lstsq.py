@@ -16,6 +16,8 @@ from gpulls._fits.reweighted.estimators import Estimator, run_again, run_fit
 from gpulls._fits.reweighted.reweighting import Loss
 from gpulls._intake.arguments import Argument, read_argument
 from gpulls._intake.gaps import NanPolicy
+from gpulls._intake.reading.libraries import is_table
+from gpulls._intake.regressors import picked_columns
 from gpulls._pipeline.fit import SYSTEMS, Fit
 from gpulls._pipeline.operation import method
 
@@ -81,7 +83,7 @@ def robust_lstsq(
     rule = _checked(loss, tuning, quantile, maxiter, ridge)
     usual = {"nan_policy": nan_policy, "axis": axis, "dim": dim, "groups": groups, "device": device}
     given = {"a": a, "b": b, "weights": weights, "ridge": ridge}, usual | {"rule": rule}
-    found: RobustResult[DataT] = _ROBUST(given[0], **given[1])
+    found: RobustResult[DataT] = ROBUST(given[0], **given[1])
     vars(found)["_given"] = given
     return found
 
@@ -145,7 +147,8 @@ class RobustResult(Result[ArrayT]):
 
         They are the default ones of statsmodels' `RLM`. For `"l1"` they come from the density of
         the residuals near 0. An error is NaN after a failure, if the data do not determine its
-        coefficient, or if they leave no residual. The fit is run again for them, as for `weights`.
+        coefficient, or if they leave no residual. So it is for a quantile that has fewer rows
+        beyond it than coefficients. The fit is run again for them, as for `weights`.
         """
         return cast(ArrayT, self._errors("stderr"))
 
@@ -184,7 +187,14 @@ class RobustResult(Result[ArrayT]):
         return cast(ArrayT, products(rows, x, axis, precision, device))
 
     def _read(self, design: Any) -> Argument:
-        return read_argument("a", design)
+        return read_argument("a", picked_columns(design, self._columns))
+
+    @property
+    def _columns(self) -> list[Any]:
+        return [] if (labels := self._naming.columns.labels()) is None else labels.tolist()
+
+    def _picks_columns(self, design: Any) -> bool:
+        return bool(self._columns and is_table(design))
 
     def compute(self, **keywords: Any) -> Self:
         """Compute all the Dask arrays of this result in one pass, but none that is on demand."""
@@ -214,7 +224,7 @@ class _RobustErrors(Result[ArrayT]):
 
 _RobustErrors.__module__ = __name__  # where a worker of Dask finds it
 _OPERANDS = f"{SYSTEMS}, ridge():size?"
-_ROBUST = Fit(
+ROBUST = Fit(
     "robust_lstsq",
     f"{_OPERANDS} -> x(n), wide(n):wide, scale():real, n_obs():int64, iterations():int32, "
     "status():int8",

@@ -135,6 +135,8 @@ def _variant(job: Job, request: LayoutRequest, layout: Layout, again: bool) -> V
     plan, staged = layout.plan, not (layout.plan.tiled or layout.in_registers)
     fixed = layout.in_registers or (staged and plan.rows <= CONSTANT_ROWS and not request.general)
     known = {"omit_nan": 0, "has_weights": 0, **request.sizes, "m": layout.known_m}
+    if request.general:
+        known = {name: x * (name == job.kernel.cuda.constant) for name, x in known.items()}
     constants: dict[str, int | str] = {
         "kernel": job.kernel.name,
         "type": job.precision.name,
@@ -151,6 +153,6 @@ def _variant(job: Job, request: LayoutRequest, layout: Layout, again: bool) -> V
         "again": int(again),
         "axes": len(job.axes),
         "general": int(request.general),
-        **{f"known_{name}": 0 if request.general else value for name, value in known.items()},
+        **{f"known_{name}": value for name, value in known.items()},
     }
     return Variant("kernel", job.kernel.name, tuple(constants.items()), job.source)

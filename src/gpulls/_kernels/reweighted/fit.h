@@ -166,17 +166,27 @@ struct kernels::reweighted : declared::reweighted {
 
   template <class Group, class V>
   GPULLS_INLINE static void run(Group& group, const Call<double>& call, const Work<V>& work) {
-    using namespace reweighting;
-    const Settings& s = work.seated.s;
     // An empty lane has numbers that are quick to work with.
     for (Index i = 0; !kOnGpu && i < work.size; ++i) work.first[i] = V(1);
+#if GPULLS_KNOWN_LOSS  // NVRTC takes twice as long if it sees the other courses
+    follow<GPULLS_KNOWN_LOSS>(group, call, work);
+#else
+    with_constant<reweighting::kGamma>(int(call.settings.loss), [&](auto loss) GPULLS_LAMBDA {
+      follow<decltype(loss)::value>(group, call, work);
+    });
+#endif
+  }
+
+ private:
+  template <int Loss, class Group, class V>
+  GPULLS_INLINE static void follow(Group& group, const Call<double>& call, const Work<V>& work) {
+    using namespace reweighting;
+    const Settings& s = work.seated.s;
     Usher<Group, Call<double>> usher(group, call, work.seated);
     Arena<V> arena = work.rest;
-    if (s.loss < kQuantile) return usher.run(Robust<V>(s, arena));
-    if (s.loss == kQuantile) return usher.run(Simplex<V, Group::L>(s, arena));
-    with_constant<4>(int(s.loss) - kQuantile, [&](auto kind) GPULLS_LAMBDA {
-      usher.run(Likelihood<kQuantile + decltype(kind)::value, V>(LikelihoodWork<V>(s, arena)));
-    });
+    if constexpr (Loss < kQuantile) usher.run(Robust<V>(s, arena));
+    if constexpr (Loss == kQuantile) usher.run(Simplex<V, Group::L>(s, arena));
+    if constexpr (Loss > kQuantile) usher.run(Likelihood<Loss, V>(LikelihoodWork<V>(s, arena)));
   }
 };
 

@@ -14,13 +14,14 @@ class Robust {
   static constexpr double kPeak = 2, kNear = 0.01, kSlow = 50, kRound = 6, kSlowRoundings = 64;
   static constexpr double kLeap = 16, kMostShare = 1e5;
   static constexpr double kNewtonReach = 1, kNewtonTries = 7;  // in scales; in steps
-  static constexpr double kLeastFeedback = 0.3;
+  static constexpr double kLeastFeedback = 0.3, kLoose = 2e-13;
 
  public:
   GPULLS_INLINE Robust(const Settings& s, Arena<V>& arena)
       : gauged_(s, arena),
         change_(arena.take(s.n)),
         last_change_(arena.take(s.n)),
+        found_(arena.take(s.n)),
         last_(arena.take(s.n)),
         by_scale_(arena.take(s.n)) {}
 
@@ -36,11 +37,19 @@ class Robust {
     const V all_rounding = gauged_.stored_rounding(p), scale = gauged_.scale(all_rounding);
     const Mask<V> is_newton = runs & (tries_ > V(0)) & (last_size_ < V(kNewtonReach) * scale);
     const V limit = V(p.s.tuning) * scale;
-    weigh(p, limit, all_rounding, is_newton, runs);
+    // An outlier that loses its weight may take all the digits of u with it. So a loose fit is
+    // solved
+    // for u itself, and only a close one for the step.
+    const Mask<V> is_anew = gauged_.rounding < V(p.s.loss == kBisquare ? kLoose : 0) * scale;
+    weigh(p, limit, all_rounding, is_newton, is_anew, runs);
     const Normal<V> normal = p.factor();
     p.design.project(p.pull, p.step), normal.divide(p.step);
     Mask<V> fails = is_newton;
     if (any(is_newton)) fails = is_newton & !follow_scale(p, normal, limit, is_newton);
+    GPULLS_EACH(j, 0, p.n) {
+      found_[j] = select(is_anew, p.step[j], p.u[j] + p.step[j]);
+      p.step[j] = select(is_anew, p.step[j] - p.u[j], p.step[j]);
+    }
     GPULLS_EACH(j, 0, p.n) change_[j] = gauged_.fit(p.step, j);
     const V size =
         V(kPeak) * sum_of(V(0), p.n, [&](int j) GPULLS_LAMBDA { return magnitude(change_[j]); });
@@ -63,7 +72,7 @@ class Robust {
         (((size < V(kNear) * scale) & !is_slow) | (is_slow & (turn_ < V(kRound / 2))));
     const V share = any(leaps) ? select(leaps, anderson(p.n), V(0)) : V(0);
     GPULLS_EACH(j, 0, p.n) {
-      const V found = p.u[j] + p.step[j];
+      const V found = found_[j];
       p.u[j] = select(moves, select(leaps, found - share * (found - last_[j]), found), p.u[j]);
       last_[j] = found, last_change_[j] = change_[j];
     }
@@ -78,14 +87,16 @@ class Robust {
  private:
   // From the residuals to the weights and the pulls of the rows.
   GPULLS_INLINE void weigh(const Seated<V>& p, V limit, V rounding, Mask<V> is_newton,
-                           Mask<V> runs) const {
+                           Mask<V> is_anew, Mask<V> runs) const {
     V *const weight = p.weight, *const pull = p.pull;
     const V *const residuals = p.fitted, *const roots = p.prior, inverse = V(1) / limit;
     const Mask<V> is_exact = limit == V(0);
     auto each_row = [&](auto rule) GPULLS_LAMBDA {
       GPULLS_EACH(i, 0, p.m) {
-        V own = residuals[i];
-        weight[i] = rule(own, magnitude(own)) * (roots[i] * roots[i]), pull[i] = own * roots[i];
+        V own =
+            p.s.loss == kBisquare ? select(is_anew, p.y[i] * roots[i], residuals[i]) : residuals[i];
+        weight[i] = rule(own, magnitude(residuals[i])) * (roots[i] * roots[i]),
+        pull[i] = own * roots[i];
       }
     };
     auto huber = [&](V& residual, V size) GPULLS_LAMBDA {
@@ -157,7 +168,7 @@ class Robust {
   }
 
   Gauged<V> gauged_;
-  V *const change_, *const last_change_, *const last_, *const by_scale_;
+  V *const change_, *const last_change_, *const found_, *const last_, *const by_scale_;
   Mask<V> has_last_ = V(0) > V(0);
   V last_size_{0.0}, tries_{0.0}, turn_{0.0};
 };

@@ -6,7 +6,7 @@
 namespace gpulls::reweighting {
 
 // As in _dispatch/reweighted.py.
-enum Loss { kHuber, kBisquare, kQuantile, kPoisson, kBinomial, kNegativeBinomial, kGamma };
+enum Loss { kHuber = 1, kBisquare, kQuantile, kPoisson, kBinomial, kNegativeBinomial, kGamma };
 // In the place of a status.
 enum { kRunning = -1, kEmpty = -2, kSeated = -3 };
 

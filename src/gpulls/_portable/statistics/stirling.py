@@ -1,7 +1,8 @@
 """What log Γ has beside Stirling's formula, for real z ≥ 0 in float64.
 
 A likelihood of large counts is a small difference of huge log Γ. It keeps its digits if it is
-written in these terms, as by Loader (2000). Below 8, Γ(z + 1) = z·Γ(z) leads to where the series holds.
+written in these terms, as by Loader (2000). Below 8, Γ(z + 1) = z·Γ(z) leads to where the series
+holds.
 """
 
 import math
