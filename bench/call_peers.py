@@ -190,6 +190,13 @@ def median_regression(a: Any, noisy: Any) -> Any:
         return np.array([QuantReg(y, a).fit().params for y in noisy])
 
 
+def poisson(a: Any, counts: Any) -> Any:
+    from statsmodels.api import GLM, families
+
+    design = np.c_[np.ones(len(a)), a]
+    return np.array([GLM(y, design, families.Poisson()).fit().params for y in counts])
+
+
 def decay(t: Any, height: Any, rate: Any) -> Any:
     return height * np.exp(-rate * t)
 

@@ -62,6 +62,7 @@ class Inputs(dict):
             "gaps": lambda: np.where(rng.random((*grid, m)) < 0.2, np.nan, self["b"]),
             "close": lambda: self["c"] @ self["a"].T + self["b"] / 100,
             "noisy": lambda: self["c"] @ self["a"].T + rng.standard_t(2, (*grid, m)),
+            "counts": lambda: rng.poisson(np.exp(3 + self["c"] @ self["a"].T / 4)),
             "decays": lambda: peers.decay(self["x"], 3, self["w"][..., :1]) + self["b"] / 10,
             "deficient": lambda: self["a"][..., [*range(n - 1), 0]].copy(),
             "atoms": lambda: self["a"] / np.linalg.norm(self["a"], axis=0),
@@ -204,6 +205,14 @@ ROWS = [
             ("bisquare", "RLM", peers.bisquare),
             ("l1", "QuantReg", peers.median_regression),
         )
+    ),
+    Row(
+        'glm(a, counts, family="poisson", axis=1).coef',
+        Shape(60, 6, "shared", 20_000),
+        "a loop over statsmodels' `GLM`",
+        peers.poisson,
+        100,
+        tolerance=1e-6,
     ),
     Row(
         f"rolling_lstsq(a, b, {peers.WINDOW}).x[:, -1]",

@@ -16,6 +16,7 @@ import call_tables
 import curve_maps
 import curve_tables
 import layer_tables
+import reweighted_jobs
 import scale_tables
 import solvers
 import sweep_tables
@@ -140,10 +141,11 @@ class Race:
         counts = {CORES} if side == "gpulls" else {1, CORES}
         return [self.report(python, script, [job, side], x) for x in counts]
 
-    def curve_report(self, job: str, side: str) -> dict:
+    def lone_report(self, script: str, job: str, side: str) -> dict:
+        """On one thread."""
         print(job, side, file=sys.stderr)
         python = sys.executable if side == "gpulls" else self.pythons["scipy"]
-        return self.report(python, "curve_jobs.py", [job, side], threads=1)
+        return self.report(python, script, [job, side], threads=1)
 
     def cells(self, cells: list[Cell]) -> list[tuple[float, float]]:
         def seconds(library: str, threads: int) -> list[float]:
@@ -307,7 +309,10 @@ def main() -> None:
         "methods": Race.method_table,
         "fitting": Race.fitting_table,
         "analysis": lambda race: analysis_tables.table(partial(race.reports, "analysis_jobs.py")),
-        "curves": lambda race: curve_tables.table(race.curve_report),
+        "curves": lambda race: curve_tables.table(partial(race.lone_report, "curve_jobs.py")),
+        "reweighted": lambda race: reweighted_jobs.table(
+            partial(race.lone_report, "reweighted_jobs.py")
+        ),
         "maps": lambda _: curve_maps.table(),
         "signals": Race.signal_table,
         "layers": Race.layer_table,

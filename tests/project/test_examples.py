@@ -99,6 +99,15 @@ def test_localisation(tmp_path):
     assert imread(picture).std() > 0.1
 
 
+def test_gene_counts(tmp_path):
+    picture = tmp_path / "genes.png"
+    fit, truth = runpy.run_path(EXAMPLES / "gene_counts.py")["main"](str(picture))
+    assert 0 < np.mean(fit.status == 8) < 0.02
+    # Dispersions from 48 samples are a little low, and the errors with them.
+    assert 1 < np.nanstd((fit.coef[:, 1] - truth) / fit.stderr[:, 1]) < 1.1
+    assert imread(picture).std() > 0.05
+
+
 def test_decay_map(tmp_path):
     picture = tmp_path / "decays.png"
     rate, error, truth = runpy.run_path(EXAMPLES / "decay_map.py")["main"](str(picture))

@@ -43,10 +43,11 @@ class Design {
 
   // Any column that `a` lacks is of ones, and comes first.
   template <class Group, class Call>
-  GPULLS_INLINE void seat(const Group& group, const Call& call, int lane, int given) const {
+  GPULLS_INLINE void seat(const Group& group, const Call& call, int lane, int first, int end,
+                          int given) const {
     const double* const a = group.entries(call.a, lane);
     GPULLS_ROLLED
-    for (int i = team_rank(); i < m; i += team_size()) {
+    for (int i = first + team_rank(); i < end; i += team_size()) {
       if (given < n) in_lane(own_.data[i], lane) = 1;
       GPULLS_INNER
       for (int j = 0; j < given; ++j)

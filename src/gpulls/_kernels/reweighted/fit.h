@@ -58,10 +58,20 @@ class Usher {
       const Mask<V> is_free = p.is(kEmpty);
       for (int lane = 0; lane < L && !is_drained_; ++lane) {
         if (holds_in(is_free, lane) && !(is_drained_ = !group_.take(lane)))
-          p.seat(group_, call_, lane);
+          in_lane(p.status, lane) = kSeated;
       }
       is_drained_ |= kOnGpu;
-      p.survey(is_free & p.is(kSeated));
+      // A few rows for each lane in turn, while their vectors are in the first cache.
+      const Mask<V> is_new = is_free & p.is(kSeated);
+      const int rows = kOnGpu ? p.m : kRunningSumRows;
+      GPULLS_ROLLED
+      for (int first = 0; first < p.m; first += rows) {
+        for (int lane = 0; lane < L; ++lane) {
+          if (holds_in(is_new, lane))
+            p.seat(group_, call_, lane, first, smaller(first + rows, p.m));
+        }
+      }
+      p.survey(is_new);
       write_blanks((p.status >= V(0)) & is_free);
       group_.stay_responsive(p.m);
     }

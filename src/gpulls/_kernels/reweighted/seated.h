@@ -49,22 +49,21 @@ struct Seated {
     GPULLS_EACH(j, 0, n) into[j] = select(where, from[j], into[j]);
   }
 
-  // The teams of a warp part ways here, so it has no barrier.
+  // Rows [first, end). The teams of a warp part ways here, so it has no barrier.
   template <class Group, class Call>
-  GPULLS_INLINE void seat(const Group& group, const Call& call, int lane) {
+  GPULLS_INLINE void seat(const Group& group, const Call& call, int lane, int first, int end) {
     auto take = [&](const auto& operand, V* into) GPULLS_LAMBDA {
       const double* const from = group.entries(operand, lane);
-      group.look_ahead(operand, from, m);
+      if (!first) group.look_ahead(operand, from, m);
       GPULLS_INNER
-      for (int i = team_rank(); i < m; i += team_size())
+      for (int i = first + team_rank(); i < end; i += team_size())
         in_lane(into[i], lane) = from[operand.at(i)];
     };
     take(call.y, y);
     if (s.has_weights) take(call.weights, prior);
     if (s.has_offset) take(call.offset, offset);
     if (s.has_dispersion) in_lane(dispersion, lane) = *group.entries(call.dispersion, lane);
-    if (s.has_a) design.seat(group, call, lane, int(s.g));
-    in_lane(status, lane) = kSeated;
+    if (s.has_a) design.seat(group, call, lane, first, end, int(s.g));
   }
 
   // Clears the absent rows of those that are new, and gives them the status that their data do.
