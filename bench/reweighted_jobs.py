@@ -9,6 +9,7 @@ from importlib.metadata import version
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import special
 from tables import figure, markdown
 
 SERIES, LOOPED, CHECKED, SECONDS, ROUNDS = 20_000, 100, 20, 1.5, 2
@@ -43,14 +44,17 @@ JOBS = {
     "huber": Job("Huber, 200×6", ("statsmodels",), "huber"),
     "bisquare": Job("bisquare, 200×6", ("statsmodels",), "bisquare"),
     "median": Job("the median, 200×6", ("statsmodels",), "l1"),
-    "poisson": Job("Poisson, 60×7", ("numpy", "statsmodels"), "poisson"),
+    "poisson": Job("Poisson, 60×7", ("numpy", "numpy_lean", "statsmodels"), "poisson"),
     "known": Job(
-        "negative binomial, 60×7", ("numpy", "statsmodels", "pydeseq2"), "negative_binomial"
+        "negative binomial, 60×7",
+        ("numpy", "numpy_lean", "statsmodels", "pydeseq2"),
+        "negative_binomial",
     ),
     "estimated": Job("the same, with its dispersion", ("statsmodels",), "negative_binomial", True),
 }
 PEERS = {
     "numpy": "vectorised NumPy",
+    "numpy_lean": "the same, for the coefficients and errors alone",
     "statsmodels": "a loop over statsmodels",
     "pydeseq2": "PyDESeq2's `irls`",
 }
@@ -66,9 +70,9 @@ def gpulls(job: Job, a: Any, y: Any, offset: Any) -> Any:
     return glm(a[:, 1:], y, family=loss, offset=offset, dispersion=known, axis=1).coef
 
 
-def numpy(job: Job, a: Any, y: Any, offset: Any) -> Any:
-    """Newton's steps from the same start to the same tolerance, for the genes that still need them;
-    and the errors. It has no guards, and finds no deviance or likelihood."""
+def numpy(job: Job, a: Any, y: Any, offset: Any, is_lean: bool = False) -> Any:
+    """Newton's steps from the same start to the same tolerance, for the genes that still need them,
+    with no guard. Then the errors, and unless it is lean the deviance and the likelihood."""
     (m, n), alpha = a.shape, DISPERSION * (job.loss != "poisson")
     products = (a[:, :, None] * a[:, None, :]).reshape(m, n * n)
 
@@ -91,9 +95,25 @@ def numpy(job: Job, a: Any, y: Any, offset: Any) -> Any:
         means = np.exp(x @ a.T + offset)
         information = (means / (1 + alpha * means) if alpha else means) @ products
         errors = np.sqrt(np.linalg.diagonal(np.linalg.inv(information.reshape(-1, n, n))))
-        return np.stack([x, errors], axis=1)
+        return np.c_[x, errors] if is_lean else np.c_[x, errors, *statistics(counts, means)]
 
-    return np.concatenate([fit(1.0 * y[i : i + BLOCK]) for i in range(0, len(y), BLOCK)])[:, 0]
+    def statistics(counts: Any, means: Any) -> tuple[Any, Any]:
+        def part(means: Any) -> Any:
+            rest = (counts + 1 / alpha) * np.log(means + 1 / alpha) if alpha else means
+            return (counts * np.log(means) - rest).sum(axis=1)
+
+        constant = -special.gammaln(counts + 1)
+        if alpha:
+            constant += special.gammaln(counts + 1 / alpha)
+            constant -= special.gammaln(1 / alpha) + np.log(alpha) / alpha
+        own = part(means)
+        return 2 * (part(counts + 1e-300) - own), own + constant.sum(axis=1)
+
+    return np.concatenate([fit(1.0 * y[i : i + BLOCK]) for i in range(0, len(y), BLOCK)])[:, :n]
+
+
+def numpy_lean(job: Job, a: Any, y: Any, offset: Any) -> Any:
+    return numpy(job, a, y, offset, is_lean=True)
 
 
 def statsmodels(job: Job, a: Any, y: Any, offset: Any) -> Any:
@@ -129,7 +149,7 @@ def table(measure: Callable[[str, str], dict]) -> str:
         runs = [[measure(name, x) for x in ("gpulls", *job.peers)] for _ in range(ROUNDS)]
         ours, *peers = (min(own, key=lambda x: x["time"]) for own in zip(*runs, strict=True))
         for side, peer in zip(job.peers, peers, strict=True):  # all but NumPy stop sooner
-            allowed = 1e-9 if side == "numpy" else 2e-3
+            allowed = 1e-9 if "numpy" in side else 2e-3
             np.testing.assert_allclose(ours["answers"], peer["answers"], rtol=0, atol=allowed)
             times = ours["time"], peer["time"], peer["time"] / ours["time"]
             rows.append([job.label, PEERS[side], *map(figure, times)])
@@ -147,7 +167,8 @@ def main(name: str, side: str) -> None:
     if job.loss == "l1":  # whose loss is so flat that the peer stops well short
         answers = np.abs(data[1][:CHECKED] - answers @ data[0].T).sum(axis=1) / 10
     report = {"time": min(times) / len(found) * 1e6, "answers": answers.tolist()}
-    print(json.dumps(report | {"version": f"{side} {version(side)}"}))
+    library = side.partition("_")[0]
+    print(json.dumps(report | {"version": f"{library} {version(library)}"}))
 
 
 if __name__ == "__main__":

@@ -20,6 +20,7 @@ def data(rng, has_time_last):
     t, a = np.linspace(0, 4, ROWS), rng.random((ROWS, 10))
     y = np.exp(-t)[:, None] + 0.01 * rng.random((ROWS, SERIES))
     table = pd.DataFrame({"x": t, "y": y[:, 0], "firm": np.arange(ROWS) % 4})
+    table["won"] = np.arange(ROWS) % 3 == 0
     matrices = "transition", "observation", "process_cov", "observation_cov", "initial_cov"
     return {
         **dict.fromkeys(("t", "phase", "market", "u"), t),
@@ -28,6 +29,8 @@ def data(rng, has_time_last):
         **dict.fromkeys(("b", "z"), y[:, 0]),
         "y": y.T if has_time_last else y,
         "returns": y,
+        "counts": rng.poisson(9, y.shape),
+        "sizes": 1 + t,
         "images": y[:, :, None],
         "cube": xr.DataArray(y, {"time": t}, ("time", "lat")),
         "model": lambda t, height, rate: height * np.exp(-rate * t),

@@ -134,3 +134,15 @@ def test_statsmodels_series():
     assert_allclose(trends[0], sm.tsa.filters.hpfilter(WHOLE, 1600)[1])
     filled = np.where(SEEN, B, trends[1])  # a gap that lies on the trend does not move it
     assert_allclose(trends[1], sm.tsa.filters.hpfilter(filled, 1600)[1])
+
+
+def test_statsmodels_glms():
+    counts, design = np.floor(np.exp(1 + B)), sm.add_constant(A)[SEEN]
+    peer = sm.GLM(counts[SEEN], design, sm.families.Poisson(), T[SEEN] / 9, var_weights=W[SEEN])
+    fit = gpulls.glm(A, counts, family="poisson", offset=T / 9, weights=W, **OMIT)
+    assert_allclose(fit.coef, peer.fit().params, rtol=1e-6)
+    peer = sm.NegativeBinomial(counts[SEEN], design).fit(disp=0, gtol=1e-9, maxiter=500)
+    fit = gpulls.glm(A, counts, family="negative_binomial", **OMIT)
+    assert_allclose([*fit.coef, fit.dispersion], peer.params, rtol=1e-6)
+    known = sm.families.NegativeBinomial(alpha=peer.params[-1])
+    assert_allclose(fit.stderr, sm.GLM(counts[SEEN], design, known).fit(tol=1e-12).bse, rtol=1e-6)

@@ -39,7 +39,7 @@ class Status(IntEnum, metaclass=_ComparesWithCupy):
     NOT_CONVERGED
         An iterative solver did not finish.
     INFEASIBLE
-        No answer meets the constraints.
+        No answer meets the constraints, or a count or a share is out of its range.
     UNBOUNDED
         The fit improves without end as a parameter runs away.
 

@@ -121,7 +121,7 @@ def curve_launches(m, n, dtype=np.float64, *, loss, extras=False, count=5):
     return list(machine.launches)
 
 
-def reweighted_launches(m, n, dtype=np.float64, *, reweighs, shared=False, extras=False, count=5):
+def reweighted_launches(m, n, dtype=np.float64, *, reweighs, shared=False, extras=False, count=12):
     """`reweighs` is a loss or a family. With `extras`: weights and gaps."""
     rng, is_glm = np.random.default_rng(m), reweighs not in ("huber", "bisquare", "l1")
     a = rng.standard_normal((1 if shared else count, m, n - is_glm))

@@ -1,5 +1,6 @@
 """Reweighted fits in one kernel. The portable code takes the problems that it leaves."""
 
+import functools
 import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
@@ -25,6 +26,7 @@ from gpulls._pipeline.chunk import Chunk
 from gpulls._pipeline.flat import Loader
 from gpulls._pipeline.iterate import End
 
+_FEWEST_SHARING = 10  # problems, for which a basis is worth its fixed cost
 _OPERANDS = {"coef": "x", "stderr": "errors", "dispersion": "scale"}  # of outputs, if not the same
 
 
@@ -78,17 +80,14 @@ class OneKernel:
 
     def design(self, engine: Engine, batch: Batch, epsilon: float) -> dict[str, Array] | None:
         """The basis that all the problems share, if any. None if the kernel cannot take them."""
-        count, is_shared = math.prod(batch.grid), math.prod(batch.a.shape[:-2]) == 1
-        if not reweighted.takes(
-            engine, self.loss, count, batch.m, batch.n + self.intercept, is_shared
-        ):
-            return None
-        if is_shared and np.isfinite(a := to_numpy(batch.a).astype(float)).all():
-            return self._basis(engine, a.reshape(1, batch.m, batch.n), epsilon)
-        is_roomy = reweighted.takes(
-            engine, self.loss, count, batch.m, batch.n + self.intercept, False
-        )
-        return {} if is_roomy else None
+        count, n = math.prod(batch.grid), batch.n + self.intercept
+        takes = functools.partial(reweighted.takes, engine, self.loss, count, batch.m, n)
+        takes_each, is_shared = takes(is_shared=False), math.prod(batch.a.shape[:-2]) == 1
+        if is_shared and (count >= _FEWEST_SHARING or not takes_each) and takes(is_shared=True):
+            a = to_numpy(batch.a).astype(float).reshape(1, batch.m, batch.n)
+            if np.isfinite(a).all():
+                return self._basis(engine, a, epsilon)
+        return {} if takes_each else None
 
     def _basis(self, engine: Engine, a: Array, epsilon: float) -> dict[str, Array] | None:
         """It is found on the host, as one small matrix would take a GPU hundreds of launches."""

@@ -116,6 +116,27 @@ struct Lanes {
     return condition.raw ? chosen.raw : otherwise.raw;
 #endif
   }
+#if defined(__AVX2__)
+// One instruction, which GCC does not always find, and for which a running maximum waits less.
+#if defined(__AVX512F__)
+#define GPULLS_EXTREME(name, type) _mm512_maskz_##name##_##type(-1, x.raw, y.raw)
+#else
+#define GPULLS_EXTREME(name, type) _mm256_##name##_##type(x.raw, y.raw)
+#endif
+  friend GPULLS_INLINE Lanes larger(Lanes x, Lanes y) {
+    if constexpr (sizeof(T) == 4)
+      return GPULLS_EXTREME(max, ps);
+    else
+      return GPULLS_EXTREME(max, pd);
+  }
+  friend GPULLS_INLINE Lanes smaller(Lanes x, Lanes y) {
+    if constexpr (sizeof(T) == 4)
+      return GPULLS_EXTREME(min, ps);
+    else
+      return GPULLS_EXTREME(min, pd);
+  }
+#undef GPULLS_EXTREME
+#endif
 #if defined(__AVX2__) && !defined(__clang__)
   friend GPULLS_INLINE Lanes loaded_once(Lanes x) {
     asm("" : "+v"(x.raw));

@@ -6,12 +6,13 @@
 
 namespace gpulls::reweighting {
 
-[[maybe_unused]] constexpr double kLeastLink = -600, kLeastDispersion = 1e-40, kSeriesReach = 0.03;
+[[maybe_unused]] constexpr double kLeastLink = -600, kMostLink = 706, kLeastDispersion = 1e-40,
+                                  kSeriesReach = 0.03;
 
 // Minus the log-likelihood but for a constant, minus its derivative, and its second derivative.
 template <class V>
 struct Local {
-  V loss, pull, weight, mean;
+  V loss, pull, weight;
 };
 
 // x·log(x/mean) − x + mean
@@ -36,10 +37,10 @@ GPULLS_INLINE stirling::Slopes<V> bend_of_log(V t, V ratio) {
 
 template <class V>
 struct Chances {
-  V yes, no, odds;  // the odds of the less likely
+  V yes, no;
 
-  GPULLS_INLINE explicit Chances(V link)
-      : odds(exponential(larger(V(kLeastLink), -magnitude(link)))) {
+  // The odds are of the less likely.
+  GPULLS_INLINE Chances(V link, V odds) {
     const V more = V(1) / (V(1) + odds), less = odds * more;
     yes = select(link > V(0), more, less), no = select(link > V(0), less, more);
   }
@@ -52,7 +53,14 @@ struct Family {
   GPULLS_INLINE explicit Family(V dispersion)
       : alpha(larger(V(kLeastDispersion), dispersion)), size(V(1) / alpha) {}
 
-  GPULLS_INLINE static V mean_at(V link) { return exponential(larger(V(kLeastLink), link)); }
+  // The one exponential that a row needs. It is found in a loop of its own, as the processor then
+  // overlaps more rows. For counts it is the mean.
+  GPULLS_INLINE static V power_at(V link) {
+    if constexpr (Kind == kGamma) return exponential(-link);
+    if constexpr (Kind == kBinomial) link = -magnitude(link);
+    return select(link < V(kMostLink), moderate_exponential(larger(link, V(kLeastLink))),
+                  infinity<V>());
+  }
 
   // Whether only an infinite link can fit y.
   GPULLS_INLINE static Mask<V> is_extreme(V y) {
@@ -66,22 +74,21 @@ struct Family {
     return logarithm(y + lift);
   }
 
-  GPULLS_INLINE Local<V> at(V y, V link) const {
+  GPULLS_INLINE Local<V> at(V y, V link, V power) const {
     if constexpr (Kind == kBinomial) {
-      const Chances<V> p(link);
-      const V loss = logarithm(V(1) + p.odds) + link * select(link > V(0), V(1) - y, -y);
-      return {loss, y * p.no - (V(1) - y) * p.yes, p.yes * p.no, p.yes};
+      const Chances<V> p(link, power);
+      const V loss = logarithm(V(1) + power) + link * select(link > V(0), V(1) - y, -y);
+      return {loss, y * p.no - (V(1) - y) * p.yes, p.yes * p.no};
     } else if constexpr (Kind == kGamma) {
-      const V ratio = y * exponential(-link);
-      return {ratio + link, ratio - V(1), ratio, ratio};
+      const V ratio = y * power;
+      return {ratio + link, ratio - V(1), ratio};
     } else if constexpr (Kind == kPoisson) {
-      const V mean = mean_at(link);
-      return {mean - y * link, y - mean, mean, mean};
+      const V mean = power;
+      return {mean - y * link, y - mean, mean};
     } else {
-      const V mean = mean_at(link), excess = alpha * mean, sum = V(1) + excess, k = V(1) / sum;
+      const V mean = power, excess = alpha * mean, sum = V(1) + excess, k = V(1) / sum;
       const V log_sum = logarithm(sum) + (excess - (sum - V(1))) * k;
-      return {(y + size) * log_sum - y * link, (y - mean) * k, mean * k * ((V(1) + alpha * y) * k),
-              mean};
+      return {(y + size) * log_sum - y * link, (y - mean) * k, mean * k * ((V(1) + alpha * y) * k)};
     }
   }
 
@@ -89,18 +96,18 @@ struct Family {
     V information, half_deviance, pearson;
   };
 
-  GPULLS_INLINE Summary summary(V y, V link) const {
+  GPULLS_INLINE Summary summary(V y, V link, V power) const {
     if constexpr (Kind == kBinomial) {
-      const Chances<V> p(link);
+      const Chances<V> p(link, power);
       return {p.yes * p.no, half_deviance(y, p.yes) + half_deviance(V(1) - y, p.no), V(0)};
     } else if constexpr (Kind == kGamma) {
-      const V ratio = select(y > V(0), y * exponential(-link), V(1)), rise = ratio - V(1);
+      const V ratio = select(y > V(0), y * power, V(1)), rise = ratio - V(1);
       return {V(1), rise - logarithm(ratio), rise * rise};
     } else if constexpr (Kind == kPoisson) {
-      const V mean = mean_at(link);
+      const V mean = power;
       return {mean, half_deviance(y, mean), V(0)};
     } else {
-      const V mean = mean_at(link), k = V(1) / (V(1) + alpha * mean), pull = (y - mean) * k;
+      const V mean = power, k = V(1) / (V(1) + alpha * mean), pull = (y - mean) * k;
       const V t = alpha * pull, ratio = (V(1) + alpha * y) * k;
       return {mean * k, half_deviance(y, mean * ratio) + t * pull * bend_of_log(t, ratio).first,
               V(0)};

@@ -38,12 +38,15 @@ class Likelihood : LikelihoodWork<V> {
     if (!p.s.has_dispersion) p.dispersion = select(is_new, V(kFirstDispersion), p.dispersion);
     const Own family(p.dispersion);
     V ceiling(0);
+    GPULLS_EACH(i, 0, p.m) p.fitted[i] = p.s.has_offset ? Own::power_at(p.offset[i]) : V(1);
     GPULLS_EACH(i, 0, p.m)
-      ceiling += p.prior[i] * family.at(p.y[i], p.s.has_offset ? p.offset[i] : V(0)).loss;
+      ceiling +=
+          p.prior[i] * family.at(p.y[i], p.s.has_offset ? p.offset[i] : V(0), p.fitted[i]).loss;
     GPULLS_EACH(i, 0, p.m) p.fitted[i] = Own::first_link(p.y[i], p.prior[i], lift);
     GPULLS_EACH(i, 0, p.m) {
       const V link = p.fitted[i], rest = p.s.has_offset ? link - p.offset[i] : link;
-      const Local<V> here = family.at(p.y[i], link);
+      const bool is_count = Kind == kPoisson || Kind == kNegativeBinomial;
+      const Local<V> here = family.at(p.y[i], link, is_count ? p.y[i] + lift : Own::power_at(link));
       p.weight[i] = p.prior[i] * here.weight,
       p.pull[i] = p.prior[i] * (here.pull + here.weight * rest);
     }
@@ -96,7 +99,7 @@ class Likelihood : LikelihoodWork<V> {
     GPULLS_EACH(j, 0, p.n) trial[j] = select(has_ended, p.u[j], V(0));
     find_links(p);
     GPULLS_EACH(i, 0, p.m) {
-      const auto row = family.summary(p.y[i], link_of(p, i));
+      const auto row = family.summary(p.y[i], p.spare[i], p.fitted[i]);
       p.weight[i] = p.prior[i] * row.information;
       half += p.prior[i] * row.half_deviance, pearson += p.prior[i] * row.pearson;
     }
@@ -126,17 +129,18 @@ class Likelihood : LikelihoodWork<V> {
     V peak, against;
   };
 
-  // Sets `fitted` to minus the links of `trial`.
+  // Sets `spare` to the links of `trial`, which are 0 in a row that is absent, and `fitted` to
+  // their powers.
   GPULLS_INLINE void find_links(const Seated<V>& p) const {
-    GPULLS_EACH(i, 0, p.m) p.fitted[i] = p.s.has_offset ? -p.offset[i] : V(0);
-    p.design.subtract(trial, p.fitted);
-  }
-  GPULLS_INLINE static V link_of(const Seated<V>& p, int i) {
-    return select(p.prior[i] > V(0), -p.fitted[i], V(0));
+    V *const links = p.spare, *const powers = p.fitted;
+    const V *const offset = p.offset, *const prior = p.prior;
+    GPULLS_EACH(i, 0, p.m) links[i] = p.s.has_offset ? -offset[i] : V(0);
+    p.design.subtract(trial, links);
+    GPULLS_EACH(i, 0, p.m)
+      powers[i] = Own::power_at(links[i] = select(prior[i] > V(0), -links[i], V(0)));
   }
 
-  // Gives the loss at `trial`. It leaves the means in `fitted`, and the unweighted pulls in
-  // `spare`.
+  // Gives the loss at `trial`. It leaves the unweighted pulls in `spare`.
   GPULLS_INLINE V evaluate(const Seated<V>& p) const {
     const Own family(p.dispersion);
     V *const weight = p.weight, *const pull = p.pull, *const fitted = p.fitted,
@@ -145,11 +149,9 @@ class Likelihood : LikelihoodWork<V> {
     V loss(0);
     find_links(p);
     GPULLS_EACH(i, 0, p.m) {
-      const Local<V> here = family.at(y[i], select(prior[i] > V(0), -fitted[i], V(0)));
-      loss += prior[i] * here.loss, weight[i] = prior[i] * here.weight,
-                                    pull[i] = prior[i] * here.pull;
-      spare[i] = here.pull;
-      if constexpr (Kind == kNegativeBinomial) fitted[i] = here.mean;
+      const Local<V> here = family.at(y[i], spare[i], fitted[i]);
+      loss += prior[i] * here.loss, spare[i] = here.pull;
+      weight[i] = prior[i] * here.weight, pull[i] = prior[i] * here.pull;
     }
     return team_sum(loss);
   }
@@ -219,7 +221,7 @@ class Likelihood : LikelihoodWork<V> {
       V half(0), fall(0), rise(0);
       if (turn) find_links(p);
       GPULLS_EACH(i, 0, p.m) {
-        const V mean = Own::mean_at(link_of(p, i));
+        const V mean = p.fitted[i];
         p.weight[i] = p.prior[i] * mean, p.pull[i] = p.prior[i] * (p.y[i] - mean);
         half += p.prior[i] * half_deviance(p.y[i], mean);
       }
@@ -228,8 +230,10 @@ class Likelihood : LikelihoodWork<V> {
       const V least = team_sum(half) - normal.divide(by_dispersion);
       GPULLS_EACH(i, 0, p.m) p.fitted[i] = V(0);
       p.design.subtract(by_dispersion, p.fitted);
-      GPULLS_EACH(i, 0, p.m)
-        fall = larger(-link_of(p, i), fall), rise = larger(link_of(p, i), rise);
+      GPULLS_EACH(i, 0, p.m) {
+        const V own = select(p.prior[i] > V(0), p.fitted[i], V(0));
+        fall = larger(own, fall), rise = larger(-own, rise);
+      }
       const Mask<V> is_bound = team_largest(fall) <= V(1);
       is_doubted = is_doubted & !(is_bound & (least >= bar - V(kBeaten) * (V(1) + bar)));
       const V share = smaller(V(kSafeMove) / team_largest(rise), V(1));

@@ -26,6 +26,7 @@ GPULLS_INLINE V polynomial(V x, const double (&terms)[All]) {
 
 #ifdef __CUDACC__
 GPULLS_INLINE double exponential(double x) { return exp(x); }
+GPULLS_INLINE double moderate_exponential(double x) { return exp(x); }
 #else
 using Bits = Vector<unsigned long long, kLanes<double> >;
 
@@ -62,12 +63,18 @@ GPULLS_OUTLINE V far_exponential(V x) {
   return select(vanishes, V(0), select(x == x, doubled(found, half) * rest, x));
 }
 
+// For |x| < 707.
 template <class V>
-GPULLS_INLINE V exponential(V x) {
-  if (__builtin_expect(any(!(magnitude(x) < V(707))), false)) return far_exponential(x);
+GPULLS_INLINE V moderate_exponential(V x) {
   V rounded;
   const V found = reduced_exponential(x, rounded);
   return doubled(found, rounded);
+}
+
+template <class V>
+GPULLS_INLINE V exponential(V x) {
+  if (__builtin_expect(any(!(magnitude(x) < V(707))), false)) return far_exponential(x);
+  return moderate_exponential(x);
 }
 #endif
 
