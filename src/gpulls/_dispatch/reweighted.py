@@ -46,8 +46,12 @@ def shared_design(
         return None
     inverse = solve_upper(np, found.r, np.eye(a.shape[2])[None])
     back = np.stack([restore @ inverse, np.abs(found.r).sum(axis=1)[:, :, None] * inverse], axis=1)
-    operands = basis_in_strips(found) | {"back": np.ascontiguousarray(back)}
-    return {name: kernels.place.put(x) for name, x in operands.items()}
+    operands = basis_in_strips(found) | {"back": back}
+    # In one piece, which is one upload to a GPU.
+    joined = kernels.place.put(np.concatenate([x.ravel() for x in operands.values()]))
+    ends = np.cumsum([x.size for x in operands.values()]).tolist()
+    pairs = zip(operands.items(), ends, strict=True)
+    return {name: joined[end - x.size : end].reshape(x.shape) for (name, x), end in pairs}
 
 
 def fit(engine: Engine, arrays: Mapping[str, Array], loss: str, **settings: float) -> None:

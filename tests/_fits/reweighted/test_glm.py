@@ -141,7 +141,7 @@ def test_a_cell_of_zeros_keeps_the_other_coefficients(any_lib):
     fit = any_lib.glm(CELLS, y, family="poisson", axis=1)
     assert fit.status.tolist() == [Status.UNBOUNDED, Status.UNBOUNDED, Status.OK]
     assert_allclose(fit.predict(CELLS[:3]), [[4, 0, 16], [0, 0, 0], [4, 2, 16]], atol=1e-6)
-    with pytest.raises(gpulls.LinAlgError, match="2 UNBOUNDED at 0, 1: .* all 0 in one cell"):
+    with pytest.raises(gpulls.LinAlgError, match=r"2 UNBOUNDED at 0, 1: .* all 0 in one cell"):
         gpulls.glm(CELLS, y, family="poisson", axis=1).check()
 
 
@@ -180,7 +180,7 @@ def test_trouble_stays_with_its_problem(lib, family, value):
     numbers = np.c_[fit.coef, fit.stderr, fit.deviance, fit.loglike, fit.dispersion]
     assert_array_equal(np.isnan(numbers).all(axis=1), fit.status > 0)
     assert_allclose(fit.predict(CELLS[:3])[0], y[0].reshape(4, 3).mean(axis=0))
-    with pytest.raises(gpulls.LinAlgError, match="INFEASIBLE: a count .* is below 0, a share"):
+    with pytest.raises(gpulls.LinAlgError, match=r"INFEASIBLE: a count .* is below 0, a share"):
         gpulls.glm(CELLS, y[1], family=family).check()
 
 

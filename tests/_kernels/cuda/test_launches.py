@@ -68,3 +68,20 @@ def test_what_counts_as_a_launch(gpu):
     assert gpu.operations == 2
     cupy.linalg.svd(x)
     assert gpu.operations == 5
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.int32, np.uint8])
+@pytest.mark.parametrize(
+    ("fit", "options"),
+    [
+        (gpulls.glm, {"family": "poisson"}),
+        (gpulls.glm, {"family": "negative_binomial"}),
+        (gpulls.robust_lstsq, {}),
+    ],
+)
+def test_a_reweighted_fit_of_any_type_takes_few(gpu, rng, fit, options, dtype):
+    a = cupy.asarray(rng.standard_normal((30, 3)).astype(np.float32))
+    y = cupy.asarray(rng.poisson(9, (30, 100)).astype(dtype))
+    gpu.operations = 0
+    fit(a, y, **options)
+    assert gpu.operations + len(gpu.launches) <= 10
