@@ -82,6 +82,10 @@ class Memory:
             size = min(CUDA_COPY_BYTES, self._free // _COPY_SHARE)
         return max(size >> self._halvings, 1)
 
+    def lone_bytes(self) -> int:
+        """On a GPU, the most that may be copied for a kernel which needs a problem whole."""
+        return self._free // _COPY_SHARE >> self._halvings
+
     def lent_bytes(self, kernels: Kernels) -> int:
         """The size of a chunk for inputs that may be copied, with larger outputs that a kernel
         writes in place. Each of its threads needs many pages of those to itself."""

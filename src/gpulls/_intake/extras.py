@@ -48,11 +48,14 @@ class Extras:
         is_real = entry.kind in ("real", "deviations") or not self.batch.precision.complex
         read = read_real if is_real else read_argument
         is_number = type(given) is float or (type(given) is int and abs(given) < LARGEST_EXACT)
-        if is_number and entry.kind != "keys":
+        if is_number and entry.kind not in ("keys", "times"):
             given = np.asarray(given)  # which takes less time to read
         if entry.kind == "keys":
             ways = read_clusters(given).ways
-            found = [self._for_rows(name, Argument(x, x < 0), are_keys=True) for x in ways]
+            more = ", and for two ways pass a tuple of two columns"
+            found = [self._for_rows(name, Argument(x, x < 0), more) for x in ways]
+        elif entry.kind == "times":
+            found = [self._for_rows(name, Argument(given.values, None), "")]
         elif entry.kind == "list":
             items = ((f"{name}[{i}]", x) for i, x in enumerate(given))
             found = [self._numbers(own, read_real(own, x).filled()) for own, x in items]
@@ -101,14 +104,17 @@ class Extras:
             )
         return self._last(x, length)
 
-    def _for_rows(self, name: str, given: Argument, are_keys: bool = False) -> Array:
-        """A masked entry, or a null key, makes its row absent. One key for all is surely a slip."""
+    def _for_rows(self, name: str, given: Argument, more: str | None = None) -> Array:
+        """A masked entry, or a null key, makes its row absent.
+
+        One key or time for all is surely a slip, so those come with `more` advice.
+        """
         shape, m = tuple(given.values.shape), self.batch.m
-        if not self._fits(shape, m) or (are_keys and shape[self._axis if shape[1:] else 0] != m):
-            more = ", and for two ways pass a tuple of two columns" * are_keys
+        is_one = more is not None and (not shape or shape[self._axis % len(shape)] != m)
+        if not self._fits(shape, m) or is_one:
             raise ValueError(
                 f"{name} of shape {shape} must have shape {(m,)}, or that of {self._observed}, "
-                f"{self._whole(m)}; give it an entry for each row{more}"
+                f"{self._whole(m)}; give it an entry for each row{more or ''}"
             )
         if given.mask is not None and given.mask.any():
             masks = *self.batch.masks, self._last(given.mask, m)[..., None]

@@ -69,9 +69,12 @@ def batch_from_arguments(
 
 
 def with_outputs(
-    batch: Batch, home: Place, axis: int, fields: Fields, roles: Roles
+    batch: Batch, home: Place, axis: int, fields: Fields, roles: Roles, groups: int | None = None
 ) -> tuple[Batch, Outputs]:
-    """The rest of `batch_from_arguments`, for what `read_problems` gave."""
+    """The rest of `batch_from_arguments`, for what `read_problems` gave.
+
+    With so many `groups`, the grid of the outputs has them last, and the caller's first.
+    """
     grid, axes = batch.grid, len(batch.grid)
     with home.activate():
         # Before any pass over the data: a request that cannot fit in memory should fail at once.
@@ -79,6 +82,9 @@ def with_outputs(
         if roles.by_row:
             outputs = Outputs(home, inserted(grid, axis, batch.m), record)
             outputs.reorder((*without(tuple(range(axes + 1)), axis), axis))
+        elif groups is not None:
+            outputs = Outputs(home, (groups, *grid), record, axis + 1)
+            outputs.reorder((*range(1, axes + 1), 0))
         else:
             outputs = Outputs(home, grid, record, axis)
         return _group_by_matrix(with_checked_ridge(batch, roles), outputs), outputs

@@ -15,12 +15,13 @@ TYPES = ("float32", "float64", "complex64", "complex128")
 
 _OPERAND = re.compile(r"(\w+)([(\[])([\w,|]*)[)\]](?::(\w+))?(\??),?")
 _ENTRIES = {"": "T", "real": "Real<T>", "int8": "signed char", "int32": "int", "int64": "Index"}
+_ENTRIES |= {"any": "void"}
 
 
 class Operand(NamedTuple):
     name: str
-    core: tuple[str, ...]  # each the name of a size, or "1", or either: "m|1"
-    kind: str  # "" for the type of the call, "real" for its real type, or an integer type
+    core: tuple[str, ...]  # each the name of a size, or "1", or either: "m|1"; or "_" for any length
+    kind: str  # "" for the type of the call, "real" for its real type, an integer type, or "any"
     streamed: bool  # read a block of rows at a time
     optional: bool
     written: bool
@@ -33,7 +34,7 @@ class Forms(NamedTuple):
     columns: int = 0  # the largest n for which a thread keeps the work space in registers
     numbers: int = 0  # the most real numbers in that, where it does not fold
     unrolled: int = 0  # the largest n for which its loops unroll over shared memory
-    traced: bool = False  # whether each call brings source of its own, and a thread has a problem
+    alone: bool = False  # whether a thread always has a problem to itself
     constant: str = ""  # an option that is compiled into even the general form
 
 

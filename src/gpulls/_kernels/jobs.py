@@ -15,8 +15,10 @@ from gpulls._core.shapes import Shape, inserted
 from gpulls._kernels.declarations import Kernel, Operand, declarations
 
 MOST_AXES = 6  # as in support/kernel.h
-ADDRESSES = slice(3 + MOST_AXES, None, 5 + MOST_AXES)  # among the words of a packed job
+ADDRESSES = slice(3 + MOST_AXES, None, 6 + MOST_AXES)  # among the words of a packed job
 LANE_RHS = 256  # the most right-hand sides that a SIMD lane takes with its matrix
+# The types that an operand of the kind `any` may have, with their `StoredType` of support/kernel.h.
+STORED = {"float64": 0, "complex128": 0, "float32": 1, "complex64": 1, "int64": 2, "int32": 3}
 
 ArrayForm: TypeAlias = tuple[Shape, Shape, Any]  # of an array: its shape, strides and dtype
 
@@ -77,22 +79,16 @@ def arrange(
     """`layouts` is by operand, and `given` has the options and scalars."""
     kernel, settings = declarations()[name], dict(given)
     takes_k = sharing is not None and "k" in kernel.sizes
-    grid: Shape | None = None
-    batch: list[Shape] = []
-    cores: list[Shape] = []
-    # The last is an output, and so has the whole grid.
-    for x, layout in reversed(list(zip(kernel.operands, layouts, strict=True))):
-        core = [size for size in x.core if size != "k"] if takes_k else x.core
-        if grid is None:
-            grid = layout[0][: len(layout[0]) - len(core)] if layout else ()
-        kind = precision.real.name if x.kind == "real" else x.kind or precision.name
-        found = _read(x, layout, grid, core, settings)
-        if found is None or (layout and layout[2] != kind):
+    grid, batch, cores, stored = _grid(kernel, layouts, takes_k), [], [], []
+    for x, layout in zip(kernel.operands, layouts, strict=True):
+        found = _read(x, layout, grid, _core(x, takes_k), settings)
+        if found is None or (layout and not _has_type(x, precision, layout[2])):
             raise ValueError(f"operand {x.name} of the kernel {name} is not as declared: {layout}")
         settings[f"has_{x.name}"] = layout is not None
-        batch.insert(0, found[: len(grid)])
-        cores.insert(0, found[len(grid) :])
-    if grid is None or 0 in grid:
+        batch.append(found[: len(grid)])
+        cores.append(found[len(grid) :])
+        stored.append(STORED[layout[2].name] if layout and x.kind == "any" else 0)
+    if 0 in grid:
         return []
     every = [Axis(*pair) for pair in zip(grid, zip(*batch, strict=True), strict=True)]
     split = len(grid) - (sharing.axes if sharing else 0)
@@ -125,22 +121,39 @@ def arrange(
             for i, axis in zip(corner, outer, strict=True):
                 starts = [x + i * step for x, step in zip(starts, axis.strides, strict=True)]
             offsets = [x * y[2].itemsize if y else 0 for x, y in zip(starts, layouts, strict=True)]
-            jobs.append(job._replace(packed=_pack(job, count(together), offsets)))
+            jobs.append(job._replace(packed=_pack(job, count(together), offsets, stored)))
     return jobs
+
+
+def _core(x: Operand, takes_k: bool) -> Sequence[str]:
+    return [size for size in x.core if size != "k"] if takes_k else x.core
+
+
+def _grid(kernel: Kernel, layouts: Sequence[ArrayForm | None], takes_k: bool) -> Shape:
+    """That of the last operand which is there, as an output has all of it."""
+    given = [(x, layout[0]) for x, layout in zip(kernel.operands, layouts, strict=True) if layout]
+    x, shape = given[-1]
+    return shape[: len(shape) - len(_core(x, takes_k))]
+
+
+def _has_type(x: Operand, precision: Precision, dtype: Any) -> bool:
+    if x.kind == "any":
+        return bool(dtype.isnative and dtype.name in STORED)
+    return bool(dtype == (precision.real.name if x.kind == "real" else x.kind or precision.name))
 
 
 def count(axes: list[Axis]) -> int:
     return math.prod([axis.length for axis in axes])
 
 
-def _pack(job: Job, segment: int, offsets: list[int]) -> bytes:
+def _pack(job: Job, segment: int, offsets: list[int], stored: list[int]) -> bytes:
     lengths, strides = zip(*job.axes, strict=True)
     unused = (0,) * (MOST_AXES - len(lengths))
     words = [math.prod(lengths), segment, len(lengths), *lengths, *unused]
-    operands = job.kernel.operands, offsets, job.cores, zip(*strides, strict=True)
-    for x, offset, core, batch in zip(*operands, strict=True):
+    operands = job.kernel.operands, offsets, stored, job.cores, zip(*strides, strict=True)
+    for x, offset, kind, core, batch in zip(*operands, strict=True):
         columns = job.settings[x.core[1]] if x.streamed and x.core[1:] else x.streamed
-        words += [offset, columns, *(*core, 0, 0, 0)[:3], *batch, *unused]
+        words += [offset, columns, kind, *(*core, 0, 0, 0)[:3], *batch, *unused]
     return struct.pack(f"{len(words)}q", *words) + pack_settings(job.kernel, job.settings)
 
 
@@ -157,7 +170,7 @@ def _read(
         if length != wanted and (length != 1 or x.written):
             return None
     for length, size in zip(shape[len(grid) :], core, strict=True):
-        if length == 1 and size.endswith("1"):  # broadcast
+        if size == "_" or (length == 1 and size.endswith("1")):
             continue
         if size == "1" or not 0 < length == sizes.setdefault(size.rstrip("|1"), length):
             return None

@@ -8,6 +8,7 @@ from gpulls._core.array_types import DataT
 from gpulls._core.checks import check_choice, check_flag, check_rcond
 from gpulls._core.precision import DOUBLE
 from gpulls._core.records.outputs import SOLUTION, Record, Solution
+from gpulls._dispatch.ragged import solve_groups
 from gpulls._dispatch.runner import Compute
 from gpulls._dispatch.systems.refining import solve_and_refine
 from gpulls._dispatch.systems.routes import solve_batch
@@ -136,9 +137,16 @@ def _solve(
     batch = problems.batch
     compute: Compute = solve_and_refine if refine else solve_batch
     limits = (rows or batch).tolerances(rcond, method)
+    if (groups := problems.request.groups) is not None:
+        compute = solve_groups(groups, batch.n)
     if penalty := problems.extras.get("penalty"):
         batch, compute = with_penalty(batch, compute, penalty[0])
     return problems.on(batch).run(limits, compute, method=method)
+
+
+def _reads_groups(request: Request) -> bool:
+    is_plain = not request.options["refine"] and request.operands["penalty"] is None
+    return is_plain and request.options["method"] in ("auto", "qr")
 
 
 def _solve_small(request: Request) -> LstsqResult | None:
@@ -176,6 +184,7 @@ LEAST_SQUARES = Fit(
     _solve,
     record=Solution,
     shortcut=_solve_small,
+    ragged=_reads_groups,
     tall=BY_DIGESTS._replace(finish=solve_digest, applies=lambda x: not x.options["refine"]),
     layer=Layer(_as_layer, lambda request: request.operands["penalty"] is None),
 )

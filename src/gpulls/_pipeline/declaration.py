@@ -11,7 +11,9 @@ from typing import Any, NamedTuple, TypeAlias
 from gpulls._core.arrays import is_dask_array
 from gpulls._core.signature import OWNER, Entry, Signature
 from gpulls._intake.arguments import read_argument, read_real
+from gpulls._intake.clocks import read_clock
 from gpulls._intake.grouping.clusters import read_clusters
+from gpulls._intake.grouping.groups import Groups
 from gpulls._intake.pairing.axes import Operands, given
 from gpulls._intake.points import read_points
 
@@ -25,6 +27,7 @@ class Request(NamedTuple):
     nan_policy: str
     device: str | None
     options: dict[str, Any]  # the function's own, which have been checked
+    groups: Groups | None = None  # of the rows, if the function is to read them in place
 
     def operand(self, entry: Entry | None) -> Any:
         return None if entry is None else self.operands.get(entry.name)
@@ -37,6 +40,8 @@ class Request(NamedTuple):
         if (entry := self.declared.signature.design) is None:
             return self
         operands = self.operands | {entry.name: self._design_read(entry)}
+        if (clock := self.declared.signature.clock) and self.operand(clock) is not None:
+            operands[clock.name] = read_clock(clock.label, operands[clock.name])
         return Request(self.declared, operands, *self[2:])
 
     def with_all_read(self) -> "Request":
@@ -51,7 +56,7 @@ class Request(NamedTuple):
         for entry, x in given(signature, operands):
             if entry.kind == "list":
                 operands[entry.name] = tuple(_read(entry, item) for item in x)
-            elif entry != signature.design:
+            elif entry not in (signature.design, signature.clock):
                 operands[entry.name] = _read(entry, x)
         return self._replace(operands=operands)
 
@@ -111,6 +116,7 @@ class Declaration(ABC):
     labels: Mapping[str, str] = field(default_factory=dict)  # of operands, if not their names
     read: Callable[..., Any] | None = None  # reads the design, given the options
     shortcut: Stage | None = None  # gives the answer of a small call, or None
+    ragged: Callable[[Request], bool] | None = None  # whether it can take `Request.groups`
     tall: Tall | None = None
     layer: Layer | None = None
     may_pad: bool = True  # whether groups of unequal size may be filled up with absent rows

@@ -74,7 +74,7 @@ class Fit(Operation):
         return Roles.of(self.signature)._replace(**self.advice)
 
     def work(self, request: Request, is_plain: bool = False) -> Any:
-        if self.shortcut:
+        if self.shortcut and request.groups is None:
             request = request if is_plain else request.with_all_read()
             if (small := self.shortcut(request)) is not None:
                 return small
@@ -164,8 +164,10 @@ class Fit(Operation):
                 if (x := request.operand(entry)) is not None or entry.mark != "?":
                     extras.add(entry, x)
         fields = self.fields(request.options, **extras.sizes)
-        batch, outputs = with_outputs(extras.batch, home, axis, fields, self.roles)
-        lined = {name: tuple(map(outputs.in_order, x)) for name, x in extras.arrays.items()}
+        count = None if request.groups is None else request.groups.sizes.size
+        batch, outputs = with_outputs(extras.batch, home, axis, fields, self.roles, count)
+        in_order = functools.partial(outputs.in_order, axes=len(batch.grid))
+        lined = {name: tuple(map(in_order, x)) for name, x in extras.arrays.items()}
         return Problems(request, batch, outputs, lined)
 
     def _check_nan(self, problems: Problems, status: Array | None) -> None:
@@ -173,6 +175,9 @@ class Fit(Operation):
         if self._has_points:
             pairs = zip(batch.factors, request.design, strict=True)
             more += [(self.roles.a, x, point.scale.numbers) for x, point in pairs]
-        for entry in (x for x in self.signature.extras if x.in_rows and x.kind != "keys"):
+        for entry in (x for x in self.signature.extras if x.in_rows and x.kind not in ("keys", "times")):
             more += [(entry.label, x, lambda x: x) for x in extras.get(entry.name, ())]
+        if request.groups is not None and (keyless := request.groups.keyless()) is not None:
+            absent = keyless.reshape(*(1,) * len(batch.grid), -1, 1)
+            batch = batch._replace(masks=(*batch.masks, absent))
         check_nan("raise", batch, outputs.home, self.roles, status, more)

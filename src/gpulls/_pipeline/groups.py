@@ -1,7 +1,7 @@
-"""A call with `groups=`, as the same work on a few dense batches of groups of like size.
+"""A call with `groups=`: on the table where it lies, or on a few dense batches of groups of like size.
 
-It only gathers and joins arrays, so the groups of any kind of array go wherever a batch would: to
-the kernels, to Dask's workers, or into a framework's graph.
+The second way only gathers and joins arrays, so the groups of any kind of array go wherever a batch
+would: to the kernels, to Dask's workers, or into a framework's graph.
 """
 
 import functools
@@ -12,18 +12,19 @@ from typing import Any, cast
 
 import numpy as np
 
-from gpulls._core.arrays import Array, is_dask_array, move_axis, namespace
+from gpulls._core.arrays import Array, is_cupy_array, is_dask_array, move_axis, namespace, to_numpy
 from gpulls._core.devices import HOST, Place, home_of
-from gpulls._core.options import current_device, current_threads, options
+from gpulls._core.options import current_backend, current_device, current_threads, options
 from gpulls._core.precision import precision_of
 from gpulls._core.progress import run_with_progress
 from gpulls._core.records.naming import Naming
 from gpulls._core.records.result import Result
 from gpulls._core.shapes import broadcast, common_shape, without
 from gpulls._core.signature import OWNER, Entry
-from gpulls._core.status import BLANKS
+from gpulls._core.status import BLANKS, OUT_OF_RANGE
 from gpulls._core.threads import in_threads
 from gpulls._intake.arguments import Argument
+from gpulls._intake.clocks import rising
 from gpulls._intake.grouping.groups import Bucket, Groups, places_among, taken
 from gpulls._intake.pairing.axes import Operands, given
 from gpulls._intake.shapes import Roles, check_axis, read_shapes
@@ -47,16 +48,43 @@ def by_groups(request: Request, groups: Groups, fitted: Naming, below: Stage) ->
         groups = groups._replace(starts=groups.starts[known], sizes=groups.sizes[known])
         places = places[known]
     table = _Table(request, groups, places)
-    buckets = list(table.buckets())
-    parts = _solve_all(table, buckets, lambda bucket: below(table.request_for(bucket)))
-    if not isinstance(parts[0], Result):
-        return _by_row(table, buckets, parts, math.nan if places is not None else 0.0)
-    if signature.is_by_row:
-        return _by_row(table, buckets, parts, math.nan)._at_places(_places_within(table, buckets))
-    members = np.concatenate([bucket.members for bucket in buckets])
-    order = np.empty_like(members)
-    order[members] = np.arange(members.size)
-    return _joined(parts, lambda _, arrays: taken(_concat(arrays, buckets), order))
+    if table.is_read_in_place:
+        found = below(request._replace(axis=table.axis, groups=groups))
+        found = found if signature.is_by_row else _with_the_rest(table, found, below)
+    else:
+        table.check_times()
+        buckets, parts = _solve_all(table, below)
+        if isinstance(parts[0], Result) and not signature.is_by_row:
+            return _by_group([bucket.members for bucket in buckets], parts)
+        is_fitted = places is not None or signature.is_by_row
+        found = _by_row(table, buckets, parts, math.nan if is_fitted else 0.0)
+    if not signature.is_by_row:
+        return found
+    return found._in_groups(lambda count: table.along(groups.first_rows(count).view(np.int8)))
+
+
+def _with_the_rest(table: "_Table", found: Result, below: Stage) -> Any:
+    """The groups that a kernel has left in this result are gathered."""
+    with _home(status := found.status).activate():
+        if int(status.max()) < OUT_OF_RANGE:
+            return found
+        is_left = to_numpy((status == OUT_OF_RANGE).reshape(len(status), -1).any(axis=1))
+    groups, left = table.groups, np.flatnonzero(is_left)
+    table.groups = groups._replace(starts=groups.starts[left], sizes=groups.sizes[left])
+    with options(progress=False):
+        buckets, parts = _solve_all(table, below)
+    members = [left[bucket.members] for bucket in buckets]
+    if is_left.all():
+        return _by_group(members, parts)
+    return _by_group([np.arange(is_left.size), *members], [found, *parts])
+
+
+def _by_group(members: Sequence[Array], parts: Sequence[Any]) -> Any:
+    """Joins the answers for these groups. Of two for one group, the later counts."""
+    counts, order = [x.size for x in members], np.empty(max(x.max(initial=-1) for x in members) + 1, int)
+    for own, end in zip(members, itertools.accumulate(counts), strict=True):
+        order[own] = np.arange(end - own.size, end)
+    return _joined(parts, lambda _, arrays: taken(_concat(arrays, counts), order))
 
 
 def _values(x: Any) -> Array:
@@ -136,6 +164,23 @@ class _Table:
                 elif len(own) > len(entry.core) and own[0] not in (1, count):
                     raise ValueError(f"{entry.label} of shape {own} must have {count} groups first")
 
+    @property
+    def is_read_in_place(self) -> bool:
+        request, signature = self.request, self._signature
+        arrays, ragged = arrays_in(request.operands).values(), request.declared.ragged
+        if not (ragged and all(isinstance(x, np.ndarray) or is_cupy_array(x) for x in arrays)):
+            return False
+        if not (self.groups.sizes.size and all(x.size for x in self._rows)):
+            return False
+        has_own_ridges = any(x.ndim for x in arrays_in(request.operand(signature.size)).values())
+        is_left = not signature.is_by_row and (has_own_ridges or current_backend() == "portable")
+        return ragged(request) and not is_left
+
+    def check_times(self) -> None:
+        if (entry := self._signature.clock) and (clock := self.request.operand(entry)) is not None:
+            if clock.ndim and (x := self.along(clock.values)).shape[self.axis] == self.groups.rows:
+                rising(entry.label, move_axis(x, self.axis, x.ndim - 1), self.groups)
+
     def buckets(self) -> Iterator[Bucket]:
         """Padding would change the rank that a wide problem must have. Windows look back, so they
         never see it, and any other fit needs weights to leave it out."""
@@ -185,7 +230,9 @@ class _Table:
             rows = bucket.take(x if x.ndim > 1 else x[:, None], 0)
             return rows[(slice(None), *(None,) * (self.ndim - 1), ...)]
         is_shared = (x := self.along(x)).shape[self.axis] != self.groups.rows
-        return x[None, ...] if is_shared else bucket.take(x, self.axis)
+        x = x[None, ...] if is_shared else bucket.take(x, self.axis)
+        # The rows that fill a group up must not take its times back.
+        return np.fmax.accumulate(x, axis=self.axis + 1) if entry.kind == "times" else x
 
     def _without_padding(self, bucket: Bucket, weights: Any) -> Any:
         """The weights, with 0 for the rows that are not a group's own."""
@@ -215,17 +262,17 @@ def _check_numbers(name: str, own: tuple[int, ...], shape: tuple[int, ...], each
         )
 
 
-def _solve_all(table: _Table, buckets: list[Bucket], solve: Callable[[Bucket], Any]) -> list[Any]:
-    """The answers of the buckets, with one report of progress for all.
+def _solve_all(table: _Table, below: Stage) -> tuple[list[Bucket], list[Any]]:
+    """The buckets and their answers, with one report of progress for all.
 
     To gather rows takes about as long as to solve them, so on the host each thread does both.
     """
-    threads, width, found = current_threads(), table.width, []
+    threads, width, buckets, found = current_threads(), table.width, list(table.buckets()), []
     workers = min(threads, len(buckets), _MOST_WORKERS) if table.may_share_out else 1
 
     def work(bucket: Bucket, threads: int) -> Any:
         with options(progress=False, threads=threads):
-            return solve(bucket)
+            return below(table.request_for(bucket))
 
     def steps() -> Iterator[int]:
         # A group that is larger than a bucket has the memory and the threads to itself.
@@ -237,7 +284,7 @@ def _solve_all(table: _Table, buckets: list[Bucket], solve: Callable[[Bucket], A
                 yield bucket.members.size
 
     run_with_progress(steps(), table.groups.sizes.size)
-    return found
+    return buckets, found
 
 
 def _joined(parts: Sequence[Any], join: Callable[[Path, list[Array]], Array]) -> Any:
@@ -245,10 +292,10 @@ def _joined(parts: Sequence[Any], join: Callable[[Path, list[Array]], Array]) ->
     return map_arrays(lambda path, _: join(path, [own[path] for own in arrays]), parts[0])
 
 
-def _concat(arrays: Sequence[Array], buckets: Sequence[Bucket] = (), fill: Any = None) -> Array:
+def _concat(arrays: Sequence[Array], counts: Sequence[int] = (), fill: Any = None) -> Array:
     """What the problems of one bucket share, those of another may not. `fill` makes a last row."""
     xp, rest = namespace(arrays[0]), common_shape(*{tuple(x.shape[1:]) for x in arrays})
-    counts = [bucket.members.size for bucket in buckets] or [x.shape[0] for x in arrays]
+    counts = counts or [x.shape[0] for x in arrays]
     shapes = ((count, *rest) for count in counts)
     with (home := _home(arrays[0])).activate():
         whole = [
@@ -276,12 +323,3 @@ def _by_row(table: _Table, buckets: Sequence[Bucket], parts: Sequence[Any], abse
         return move_axis(taken(_concat(flat, fill=fill), places), 0, table.axis)
 
     return _joined(parts, join)
-
-
-def _places_within(table: _Table, buckets: Sequence[Bucket]) -> Array:
-    """The place of each row in its group, or −1, with the axes of the observations."""
-    places = np.full(table.groups.rows, -1)
-    for bucket in buckets:
-        present = bucket.present(HOST, bool)
-        places[bucket.index[present]] = np.nonzero(present)[1]
-    return table.along(places)

@@ -140,7 +140,7 @@ def with_labels(request: Request, dim: Any, keys: Any, below: Stage) -> Any:
     if owner is not None:
         earlier = Earlier(owner._called, owner._naming, owner.status.shape)
         if keys is not None and not owner._naming.is_grouped:
-            raise ValueError("the fit has no groups; leave groups= out, or fit with it too")
+            raise ValueError(owner._without_groups)
     if keys is not None:
         signature, groups, given = declared.with_groups, find_groups(keys), given | {"groups": keys}
     paired = pair(signature, given, request.axis, dim, earlier, groups)

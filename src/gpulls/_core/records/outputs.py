@@ -125,9 +125,12 @@ class Outputs:
         self.grid = tuple(self.grid[axis] for axis in order)
         self._order = tuple(self._order[axis] for axis in order) if self._order else order
 
-    def in_order(self, x: Array) -> Array:
-        """An array with the caller's grid first, in the order of this one."""
-        return x if self._order is None else permute_first(x, self._order)
+    def in_order(self, x: Array, axes: int) -> Array:
+        """An array that starts with the caller's axes among so many first of the grid, in the
+        order that they have here."""
+        if self._order is None:
+            return x
+        return permute_first(x, tuple(map(sorted(own := self._order[:axes]).index, own)))
 
     @property
     def row_axis(self) -> int:
@@ -139,6 +142,14 @@ class Outputs:
         with self.home.activate():
             other = Outputs(self.home, grid, fields)
         other._order = self._order
+        return other
+
+    def more(self, fields: Record) -> "Outputs":
+        """More outputs for the same problems, which lie in memory as the caller has them."""
+        order = self._order or tuple(range(len(self.grid)))
+        with self.home.activate():
+            other = Outputs(self.home, tuple(self.grid[order.index(i)] for i in range(len(order))), fields)
+        other.reorder(order)
         return other
 
     def view(self, index: Index) -> Record:

@@ -1,7 +1,7 @@
 """The records that public functions return."""
 
 import textwrap
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, fields, replace
 from typing import Any, ClassVar, Generic, NoReturn, Self, TypeVar, dataclass_transform
 
@@ -49,6 +49,7 @@ class Result(Generic[ArrayT]):
     _keeps_rows: ClassVar[bool] = False  # whether it has a use for the labels of the rows
     _derived: ClassVar[tuple[str, ...]] = ()  # properties that a table has beside the fields
     _called: ClassVar[str] = "the fit"  # in a message
+    _without_groups: ClassVar[str] = "the fit has no groups; leave groups= out, or fit with it too"
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
@@ -74,6 +75,13 @@ class Result(Generic[ArrayT]):
         found = object.__new__(cls)
         object.__setattr__(found, "_naming", unlabelled(trailing))
         found.__dict__.update(zip(cls.__match_args__, values))  # type: ignore[attr-defined]  # noqa: B905
+        return found
+
+    def _with(self, **changes: Any) -> Self:
+        """As `dataclasses.replace`, but it reads no field, as one may be worked out on demand."""
+        found = object.__new__(type(self))
+        object.__setattr__(found, "_naming", self._naming)
+        vars(found).update(vars(self), **changes)
         return found
 
     def _named(self, naming: Naming) -> Self:
@@ -171,7 +179,7 @@ class Result(Generic[ArrayT]):
 
     def _names(self) -> list[str]:
         names = (each.name for each in fields(self))  # type: ignore[arg-type]
-        return [name for name in names if not name.startswith("_")]
+        return [x for x in names if not x.startswith("_") and vars(self).get(x, x) is not None]
 
     def _refuse_position(self, *_: object) -> NoReturn:
         names = ", ".join(f".{name}" for name in (*self._names(), *self._methods))
@@ -200,8 +208,8 @@ class Result(Generic[ArrayT]):
         """The same result, with any names that it takes from the caller's own containers."""
         return self
 
-    def _at_places(self, places: Array) -> Self:
-        """The same result of windows, given the place of each row within its group."""
+    def _in_groups(self, first_rows: Callable[[int], Array]) -> Self:
+        """The same result of windows. The function marks so many first rows of each group."""
         return self
 
     @property

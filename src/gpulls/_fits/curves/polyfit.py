@@ -109,6 +109,8 @@ def polyfit(
 def _fit(problems: Problems, n: int, refine: bool, rcond: float | None) -> Record:
     batch, outputs = problems.batch.with_a_row(), problems.outputs
     fitter = Fitter(problems.request.design[0].scale, refine)
+    if (groups := problems.request.groups) is not None:
+        return problems.run(batch.tolerances(rcond), fitter.of_groups(groups, n))
     one_frame = shares_points(batch) and (outputs.home is HOST or outputs.home.is_cuda)
     fit = fitter.in_one_frame if one_frame else fitter.in_own_frames
     if refine:
@@ -241,5 +243,6 @@ _POLYFIT = Fit(
     read=_read_one_coordinate,
     finish=lambda found, _: found | {"frame": Frame._make(map(found.get, Frame._fields))},
     shortcut=_fit_small,
+    ragged=lambda request: not request.options["refine"],
     layer=POLYNOMIAL_LAYER,
 )

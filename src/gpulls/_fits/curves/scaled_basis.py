@@ -11,14 +11,17 @@ from gpulls._core.devices import Place, home_of
 from gpulls._core.precision import DOUBLE
 from gpulls._core.records.outputs import Record, Solution, allocate, fields_of
 from gpulls._core.signature import record_of
-from gpulls._core.status import NO_DATA, RANK_DEFICIENT
+from gpulls._core.status import NO_DATA, OUT_OF_RANGE, RANK_DEFICIENT
+from gpulls._dispatch import ragged, stretches
 from gpulls._dispatch.attempts import left_in, solve_again, takes, try_kernel
 from gpulls._dispatch.engine import Engine
 from gpulls._dispatch.plans import is_small
+from gpulls._dispatch.runner import Box, Compute
 from gpulls._dispatch.systems.refining import refined
 from gpulls._dispatch.systems.routes import solved
 from gpulls._fits.curves.common import shares_points
 from gpulls._fits.solutions import COEFFICIENTS, flag_deficient
+from gpulls._intake.grouping.groups import Groups
 from gpulls._intake.reading.scales import Scale
 from gpulls._portable.loading import presence
 from gpulls._portable.series import polynomial
@@ -52,16 +55,45 @@ class Fitter(NamedTuple):
             return False
         return takes(engine, "polyfit", batch.apart()._replace(precision=DOUBLE))
 
+    def _points(self, place: Place, batch: Batch) -> Array | None:
+        """In float64, unless that would round them."""
+        high, low = self.scale.split(place.put(batch.factors[0]))
+        if low is None:
+            return high
+        return None if place.xp.any(place.xp.abs((high + low) - high - low) > 0) else high + low
+
+    def of_groups(self, groups: Groups, n: int) -> Compute:
+        model = stretches.Model(stretches.POWERS, n)
+
+        def fill(engine: Engine, part: Batch, box: Box) -> None:
+            place, xp, out = engine.place, engine.place.xp, box.out
+            if (t := self._points(place, part)) is None:
+                out.status[...] = OUT_OF_RANGE
+                return
+            x = out.scaled
+            if not part.precision.double:
+                x = xp.empty(x.shape, dtype=(part.precision | DOUBLE).dtype(xp))
+            arrays = {name: getattr(out, name) for name in (*Solution._fields[1:], "centre", "radius")}
+            part = part._replace(a=t[..., None], factors=())
+            stretches.fit_groups(engine, part, model, groups, arrays | {"coef": x})
+            out.centre_low[...] = 0
+            frame = Frame(out.centre, out.centre_low, out.radius)
+            out.coef[...] = polynomial.in_powers_of_t(xp, x, None, frame, self.scale.one)
+            if x is not out.scaled:
+                out.scaled[...] = x
+                out.status[xp.any(xp.isinf(out.scaled), axis=-1)] = OUT_OF_RANGE
+
+        return ragged.by_kernel(model, fill)
+
     def by_kernel(self, engine: Engine, batch: Batch, out: Record) -> Array:
         """An `Attempt`, in double precision."""
         place, xp = engine.place, engine.place.xp
-        high, low = self.scale.split(place.put(batch.factors[0]))
-        if low is not None and xp.any(xp.abs((high + low) - high - low) > 0):
-            return np.arange(out.status.size)  # float64 would round the points
+        if (t := self._points(place, batch)) is None:
+            return np.arange(out.status.size)
         wide, found = batch.apart()._replace(precision=DOUBLE), out
         if not batch.precision.double:
             found = allocate(place, batch.grid, fields_of(POLYNOMIALS, DOUBLE, n=batch.n))
-        arrays = kernel_arrays(high if low is None else high + low, found)
+        arrays = kernel_arrays(t, found)
         left = try_kernel(engine, "polyfit", wide, arrays, unit=self.scale.one)
         found.centre_low[...] = 0
         if found is not out:

@@ -6,20 +6,45 @@ import numpy as np
 
 from gpulls._core.arrays import Array, namespace
 from gpulls._core.batch import Batch
-from gpulls._core.precision import DOUBLE
+from gpulls._core.precision import DOUBLE, Precision
 from gpulls._core.records.outputs import Record, allocate
+from gpulls._dispatch import stretches
 from gpulls._dispatch.attempts import leaves_most, solve_again, takes, try_kernel
 from gpulls._dispatch.engine import Engine
 from gpulls._fits.centring import far_ratio
-from gpulls._fits.regression.inference import Regression, Setting, infer
+from gpulls._fits.regression.inference import PUBLIC, Regression, Setting, infer
 from gpulls._fits.regression.remainders import split
 from gpulls._fits.regression.roots import StoredRoot
 from gpulls._fits.regression.rounding import ARITHMETIC, HARMLESS
 
 
+def _bounds(task: Setting, order: int, working: Precision) -> dict[str, float]:
+    """On rounding, as the kernels take them."""
+    return {
+        "noise": task.ones_tolerances(order).noise,
+        "y_epsilon": task.y_epsilon,
+        "arithmetic": ARITHMETIC * working.epsilon,
+        "harmless": HARMLESS,
+    }
+
+
+def kernel_model(task: Setting, p: int, least_tolerance: float = 0) -> stretches.Model:
+    """For the kernel of windows and groups."""
+    design = stretches.ONES_FIRST if task.intercept else stretches.ONES_LAST
+    bounds = _bounds(task, order := p + (not task.intercept), DOUBLE)
+    return stretches.Model(design, order, bounds, tuple(task.offsets), least_tolerance)
+
+
+def kernel_outputs(task: Setting, out: Regression, roots: StoredRoot) -> dict[str, Array]:
+    """By the names of that kernel."""
+    found = {name: getattr(out, name) for name in (*PUBLIC, "sigma") if name != "stderr"}
+    found |= {"errors": out.stderr, "root": roots.root, "level": out.level if task.offsets else None}
+    rest = {"remainder": out.remainder, "root_remainder": roots.remainder}
+    return found if task.precision.double else found | rest
+
+
 class Fused(NamedTuple):
-    """Its batches have the precision of the answers, unless said otherwise. One with factors is a
-    digest, which has its column of ones."""
+    """Its batches have the precision of the answers, unless said otherwise."""
 
     task: Setting
     p: int  # coefficients
@@ -74,28 +99,17 @@ class Fused(NamedTuple):
 
     def attempt(self, engine: Engine, batch: Batch, out: Regression, root: Array) -> Array:
         """Gives the flat NumPy indices of the problems that the kernel leaves."""
-        place, arrays = engine.place, out._asdict() | {"errors": out.stderr, "root": root}
-        if batch.factors:
-            tally = [place.put(x, batch.precision.real) for x in batch.factors]
-            arrays["tally"] = place.xp.stack(tally, axis=-1)
         # It leaves a fit that has lost half its digits, which centring or more precision restores.
-        is_final = batch.factors and self.task.a_epsilon == batch.precision.epsilon
-        least = 0 if is_final or engine.tolerances.unscaled else far_ratio(batch.precision.epsilon)
-        left = try_kernel(
+        least = 0 if engine.tolerances.unscaled else far_ratio(batch.precision.epsilon)
+        return try_kernel(
             engine,
             "regress",
             batch,
-            arrays,
+            out._asdict() | {"errors": out.stderr, "root": root},
             n=self.order,
             rank_tolerance=max(engine.tolerances.rank_tolerance, least),
-            noise=self.task.ones_tolerances(self.order).noise,
-            y_epsilon=self.task.y_epsilon,
-            arithmetic=ARITHMETIC * batch.precision.epsilon,
-            harmless=HARMLESS,
+            **_bounds(self.task, self.order, batch.precision),
         )
-        if batch.factors:
-            out.n_obs[...] = place.put(batch.factors[0])
-        return left
 
     def _again(self, engine: Engine, batch: Batch) -> Record:
         """The answers and the roots, in double precision if rounding may show in single."""

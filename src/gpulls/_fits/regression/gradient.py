@@ -12,7 +12,7 @@ from gpulls._fits.centring import with_column
 from gpulls._fits.regression.inference import PUBLIC, REGRESSION
 from gpulls._fits.regression.model import NEW_ROWS, LinearFit
 from gpulls._fits.regression.uncertainty import correlations
-from gpulls._linalg.derivatives.systems import TracedSystem, as_truncated, system_of
+from gpulls._linalg.derivatives.systems import TracedSystem, as_truncated, identity, system_of
 from gpulls._pipeline.declaration import Layer, Request
 from gpulls._pipeline.fit import Found
 from gpulls._pipeline.frameworks.arguments import line_up, predicted
@@ -52,24 +52,32 @@ def _statistics(
 ) -> Arrays:
     framework, found = point.framework, point.found
     xp, is_complex = framework.xp, precision_of(found["coef"]).complex
-    spread, penalised = _spread(point, data, system, shift)
-    rows = xp.astype(found["n_obs"], rss.dtype)
-    dof = rows - xp.astype(found["rank"], rss.dtype) + penalised
+    decays = point.given.get("decays")
+    spread, penalised = _spread(point, data, system, shift, decays)
+    rows, gain, share = xp.astype(found["n_obs"], rss.dtype), 1.0, 1.0
+    rest = rows - xp.astype(found["rank"], rss.dtype) + penalised
+    logs = 0.0 if data.weights is None else xp.log(_positive(xp, data.weights))
+    if decays is not None:  # as in `Decay`
+        decays = keep(xp, data.weights > 0, decays)
+        rows, logs = xp.sum(decays, axis=-1), decays * logs
+        rest = rows - xp.sum(decays * _leverages(data, system), axis=-1)
+        gain = rows / _positive(xp, xp.sum(decays * decays, axis=-1))
+        share = xp.sum(decays * data.weights, axis=-1) / _positive(xp, xp.sum(data.weights, axis=-1))
     variance, lengths = (
-        rss / _positive(xp, dof),
+        rss / _positive(xp, rest),
         xp.sqrt(_positive(xp, real(xp, xp.linalg.diagonal(spread)))),
     )
     total, constants = _total_squares(point, data, rss)
-    logs = 0.0 if data.weights is None else xp.sum(xp.log(_positive(xp, data.weights)), axis=-1)
+    logs = logs if data.weights is None else xp.sum(logs, axis=-1)
     return {
         "stderr": xp.sqrt(_positive(xp, variance))[..., None]
         * (lengths if data.unit is None else lengths / data.unit),
         "r2": 1 - rss / total,
-        "r2_adj": 1 - variance / total * (rows - constants),
+        "r2_adj": 1 - variance / total * (rows - constants * share),
         "variance": variance,
         "variance_ml": rss / _positive(xp, rows),
         "loglike": (logs - rows * xp.log(_positive(xp, rss))) / (1 if is_complex else 2),
-        "dof": dof,
+        "dof": rest * gain,
         "correlation": spread / lengths[..., :, None] / lengths[..., None, :],
     }
 
@@ -80,12 +88,12 @@ def _positive(xp: Any, x: Array) -> Array:
 
 
 def _spread(
-    point: Point, data: TracedSystem, system: TracedSystem, shift: Array
+    point: Point, data: TracedSystem, system: TracedSystem, shift: Array, decays: Array | None
 ) -> tuple[Array, Array]:
     """The covariance of the coefficients for σ = 1, and the degrees of freedom that the ridge gives
     back. Each row of `shift` is a right-hand side, along one more batch axis."""
     framework, m = point.framework, data.a.shape[-2]
-    xp, weights = framework.xp, data.weights
+    xp, weights = framework.xp, data.weights if decays is None else data.weights * decays
     found = system.for_many().solve(None, shift)
     images = found["r"][..., :m]  # −A·N⁺·row
     weighted = images if weights is None else weights[..., None, :] * images
@@ -94,6 +102,13 @@ def _spread(
         return spread, 0.0
     inverse = real(xp, xp.linalg.diagonal(found["x"]))[..., int(point.options["intercept"]) :]
     return spread, data.ridge * xp.sum(inverse, axis=-1)
+
+
+def _leverages(data: TracedSystem, system: TracedSystem) -> Array:
+    """The diagonal of the hat matrix."""
+    xp, ahead = data.framework.xp, (None,) * (data.a.ndim - 2)
+    images = system.for_many().solve(None, identity(xp, data.a)[(*ahead, ...)])["r"]
+    return -data.weights * xp.sum(real(xp, conj(xp, data.a.mT) * images[..., : data.a.shape[-2]]), axis=-2)
 
 
 def _total_squares(point: Point, data: TracedSystem, rss: Array) -> tuple[Array, Array | float]:
@@ -113,9 +128,15 @@ def _total_squares(point: Point, data: TracedSystem, rss: Array) -> tuple[Array,
 
 
 def _adjusted(framework: Framework, found: Found, request: Request) -> Found:
-    """Only a ridge makes the degrees of freedom move."""
-    has_ridge = request.operands["ridge"] is not None
-    return found if has_ridge else found | {"dof": framework.constant(found["dof"])}
+    """Only a ridge or a decay makes the degrees of freedom move."""
+    _, _, halflife, *_ = request.options.get("rolling", (None,) * 3)
+    moves = request.operands["ridge"] is not None or halflife
+    return found if moves else found | {"dof": framework.constant(found["dof"])}
+
+
+def _is_modelled(request: Request) -> bool:
+    options = request.options
+    return options.get("cov_type", "nonrobust") == "nonrobust" and not options.get("residuals")
 
 
 def regression_layer(model: Formulas) -> Layer:
@@ -125,7 +146,7 @@ def regression_layer(model: Formulas) -> Layer:
         outputs=f"{public} correlation(p,p), negligible(p), level()",
         read=_outputs,
         adjust=_adjusted,
-        applies=lambda request: request.options.get("cov_type", "nonrobust") == "nonrobust",
+        applies=_is_modelled,
         per_matrix=("correlation",),
     )
 

@@ -23,7 +23,7 @@ from gpulls._fits.centring import (
     with_column,
 )
 from gpulls._fits.regression.remainders import split
-from gpulls._fits.regression.roots import centring_by, restored, roots_of
+from gpulls._fits.regression.roots import centring_by, restored, roots_of, without_faded
 from gpulls._fits.regression.rounding import harmful_levels, may_matter, rounding_of
 from gpulls._portable.elementary import (
     inner,
@@ -41,6 +41,7 @@ from gpulls._portable.solvers.factored import Factored
 from gpulls._portable.solvers.system import penalty_rows
 
 _FEWEST_SHARING, _MOST_SHARED_ENTRIES = 256, 1 << 18
+_LEAST_REST = 1e-10  # of the decays: where the fit leaves less to the residuals, that is rounding
 
 
 REGRESSION = """
@@ -121,7 +122,21 @@ class Setting(NamedTuple):
         return tolerances(order, order, epsilon, epsilon, None, "auto")
 
 
-def infer(engine: Engine, batch: Batch, task: Setting) -> tuple[Regression, Array]:
+class Decay(NamedTuple):
+    """Of a digest whose weights are W·D, where only W says how precise a row is.
+
+    With N = AᴴDWA and M = AᴴD²WA, the covariance is σ²·N⁻¹·M·N⁻¹, and rss has the mean
+    σ²·(ΣD − tr N⁻¹M). The degrees of freedom are that count in rows of Kish's ΣD² / ΣD each.
+    """
+
+    echo: Batch  # the same design, with the weights W·D²
+    mass: Array  # (B, 1): ΣD
+    echo_mass: Array  # ΣD²
+
+
+def infer(
+    engine: Engine, batch: Batch, task: Setting, decay: Decay | None = None
+) -> tuple[Regression, Array]:
     """The regressions, and the root of each matrix, as `Spread` describes it. The root has the
     precision that it was found in.
 
@@ -130,13 +145,13 @@ def infer(engine: Engine, batch: Batch, task: Setting) -> tuple[Regression, Arra
     found = None
     if batch.precision != task.precision and not batch.factors:
         found = _infer(engine, batch._replace(precision=task.precision), task, is_trial=True)
-    found = found or _infer(engine, batch, task, is_trial=False)
+    found = found or _infer(engine, batch, task, is_trial=False, decay=decay)
     assert found is not None
     return found
 
 
 def _infer(
-    engine: Engine, batch: Batch, task: Setting, is_trial: bool
+    engine: Engine, batch: Batch, task: Setting, is_trial: bool, decay: Decay | None = None
 ) -> tuple[Regression, Array] | None:
     """The regressions, or None from a trial whose rounding would show in a t value."""
     xp, ridge, intercept = engine.place.xp, batch.load_ridge(engine.place), task.intercept
@@ -163,14 +178,21 @@ def _infer(
     x, _, rank, n_obs, status = engine.solve(t, None, max(batch.m, p))
     matrix_rank = xp.max(rank, axis=1)
     penalised = None if ridge is None else ridge > 0
+    middle, is_sandwich = data, penalised
+    if decay:
+        echo, _ = reduce(engine, decay.echo, intercept, None, centring)
+        middle, is_sandwich = echo if intercept else _without_last_column(xp, echo), matrix_rank >= 0
     roots = roots_of(
-        engine, t, data, matrix_rank, penalised, task.is_robust, task.given or task.precision
+        engine, t, middle, matrix_rank, is_sandwich, task.is_robust, task.given or task.precision
     )
 
     # Sums of squares stay in the scale of c, where none overflows.
     rss, exponent = _rss(xp, data, x, matrix_rank, penalised), data.c_exponent
-    rows = xp.astype(n_obs, rss.dtype)
+    rows = xp.astype(n_obs, rss.dtype) if decay is None else decay.mass + xp.zeros_like(rss)
     dof = rows - roots.used[:, None]
+    if decay:
+        dof = keep(xp, dof > _LEAST_REST * rows, dof)
+        roots = without_faded(xp, roots, xp.any(data.r != 0, axis=1) & xp.all(middle.r == 0, axis=1))
     variance = nan_unless(xp, dof > 0, rss / dof)
     sizes = shift(xp, norm(xp, data.r, axis=1), data.r_exponent - roots.exponent)
     condition, rounding = 1 + xp.sum(sizes * roots.length, axis=1), None
@@ -192,6 +214,11 @@ def _infer(
     exponents = exponent[:, :, None] - roots.exponent[:, None, :]
     stderr = shift(xp, xp.sqrt(variance)[:, :, None] * roots.length[:, None, :], exponents)
     total, constants = _total_squares(engine, whole, task)
+    if decay:
+        ones = 0 if intercept else p
+        share = norm(xp, echo.r[:, :, ones], axis=1) / norm(xp, whole.r[:, :, ones], axis=1)
+        share = shift(xp, share, echo.r_exponent[:, ones] - whole.r_exponent[:, ones])
+        constants, dof = constants * share[:, None] ** 2, dof * decay.mass / decay.echo_mass
     negligible, blur = xp.zeros_like(stderr, dtype=xp.bool), xp.zeros_like(rss)
     if rounding:
         effect = shift(xp, xp.abs(x), -exponents) / roots.length[:, None, :]

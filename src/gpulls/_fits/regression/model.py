@@ -1,7 +1,6 @@
 """What the fits of an intercept and some regressors share: their names, and prediction."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -117,7 +116,7 @@ class LinearFit(Result[ArrayT]):
         responses = () if is_known else _names(y)
         if not (columns or responses):
             return self
-        return replace(self, _model=self._model._replace(columns=columns, responses=responses))  # type: ignore[type-var]
+        return self._with(_model=self._model._replace(columns=columns, responses=responses))
 
     def _picks_columns(self, design: Any) -> bool:
         return bool(self._model.columns and is_table(design))

@@ -10,12 +10,13 @@ from gpulls._core.devices import home_of
 from gpulls._core.precision import DOUBLE, precision_of
 from gpulls._core.rank import Tolerances
 from gpulls._core.records.outputs import Outputs, allocate
+from gpulls._dispatch import ragged, stretches
 from gpulls._dispatch.attempts import in_place
 from gpulls._dispatch.cuts import by_groups
 from gpulls._dispatch.engine import Engine
 from gpulls._dispatch.runner import Box, Cut, in_chunks, walk
-from gpulls._fits.centring import with_column
-from gpulls._fits.regression.fused import Fused
+from gpulls._fits.centring import far_ratio, with_column
+from gpulls._fits.regression.fused import Fused, kernel_model, kernel_outputs
 from gpulls._fits.regression.gradient import regression_layer, regression_model
 from gpulls._fits.regression.inference import (
     REGRESSION,
@@ -32,6 +33,7 @@ from gpulls._fits.regression.roots import RootOutputs, intercept_at_zero
 from gpulls._fits.regression.spread import Spread
 from gpulls._intake.arguments import Argument, read_argument
 from gpulls._intake.gaps import NanPolicy
+from gpulls._intake.grouping.groups import Groups
 from gpulls._intake.problems import batch_from_arguments, check_columns
 from gpulls._intake.regressors import Regressors, read_regressors
 from gpulls._linalg.digest import Digest, combine, digest
@@ -140,9 +142,23 @@ def _regress(
         batch = (batch if is_shared else batch.apart())._replace(factors=clusters)
     problems, p = problems.on(batch := batch.with_a_row()), batch.n + intercept
     limits, errors = batch.tolerances(rcond, columns=p), Errors(cov_type, maxlags)
+    if (groups := problems.request.groups) is not None:
+        return _of_groups(problems, task, p, limits, groups)
     if errors.is_robust:
         return _with_robust_errors(problems, task, p, limits, errors)
     return _infer_all(problems, task, p, limits)
+
+
+def _of_groups(problems: Problems, task: Setting, p: int, limits: Tolerances, groups: Groups) -> Found:
+    # It leaves a fit that has lost half its digits, which centring restores.
+    model = kernel_model(task, p, 0 if limits.unscaled else far_ratio(DOUBLE.epsilon))
+    roots = RootOutputs(problems.batch, problems.outputs, p)
+
+    def fill(engine: Engine, part: Batch, box: Box) -> None:
+        with stretches.filling(engine, roots.outputs, roots.box(box.where)) as root:
+            stretches.fit_groups(engine, part, model, groups, kernel_outputs(task, box.out, root))
+
+    return roots.beside(problems.run(limits, ragged.by_kernel(model, fill)))
 
 
 def _can_digest(request: Request) -> bool:
@@ -273,6 +289,7 @@ _REGRESS = Fit(
     read=read_design,
     sizes=with_intercept,
     finish=with_model,
+    ragged=lambda request: request.options["cov_type"] == "nonrobust",
     tall=Tall(_digest, combine, _finish, _can_digest),
     layer=regression_layer(regression_model),
 )

@@ -144,6 +144,12 @@ def _split(engine: Engine, r: Array, rank: Array) -> tuple[Array, Array, Array]:
     return inverse, null / allowed[:, None, None], clear
 
 
+def without_faded(xp: Namespace, roots: Roots, is_faded: Array) -> Roots:
+    """With no error for a coefficient whose rows are so old that the squares of their decays are 0."""
+    length, root = (nan_unless(xp, ~is_faded, x) for x in (roots.length, roots.root))
+    return roots._replace(length=length, root=root)
+
+
 def intercept_at_zero(offsets: Sequence[float]) -> Array:
     """The intercept, as a contrast of the coefficients for the columns less their offsets."""
     return np.array([1.0, *np.negative(offsets)])

@@ -1,52 +1,40 @@
 """The triangles of long stretches of rows, merged from those of their blocks."""
 
-import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
-from gpulls._core.arrays import Array, Namespace, namespace
-from gpulls._core.batch import Batch
-from gpulls._core.triangle import Triangle
-from gpulls._dispatch.engine import Engine
-from gpulls._dispatch.systems.routes import reduced
-from gpulls._fits.rolling.runs import Run, load_run, run_of_triangles
-from gpulls._portable.elementary import arange, keep, nonzero_or_one
-from gpulls._portable.loading import gaps_as_weights
-from gpulls._portable.scaling import ZERO_EXPONENT, clamp, exponent_of
+import numpy as np
 
+from gpulls._core.arrays import Array, Namespace, namespace
+from gpulls._core.triangle import Triangle
+from gpulls._dispatch.systems.routes import reduced
+from gpulls._fits.rolling.runs import Run, Table
+from gpulls._intake.grouping.groups import run_starts, runs_of, taken
+from gpulls._portable.elementary import keep
+from gpulls._portable.scaling import ZERO_EXPONENT, clamp
+from gpulls._portable.solvers.triangles import as_rows
+
+BLOCK_ROWS = 8  # longer blocks need fewer merges, and give each window more rows
 # In bits of a column's size. One that has faded so far below another cannot be solved for,
 # and one under the second is past what a float and its weight can hold.
 _FADED, _VANISHED = 440, -1108
 
 
 class Stretches(NamedTuple):
-    """Each array has the axes (blocks, B) first."""
+    """The weights of each are as of its newest row, as in `Table.decayed`."""
 
     t: Triangle
-    newest: Array | None  # if the weights decay: the row as of which they are, as in `Run.decayed`
+    tallies: Array
+    newest: Array
 
     def map(self, change: Callable[..., Array], *others: "Stretches") -> "Stretches":
-        t = Triangle(*map(change, self.t, *(other.t for other in others)))
-        if self.newest is None:
-            return Stretches(t, None)
-        return Stretches(t, change(self.newest, *(other.newest for other in others)))
+        each = [(*x.t, *x[1:]) for x in (self, *others)]
+        *t, tallies, newest = map(change, *each)
+        return Stretches(Triangle(*t), tallies, newest)
 
-    @property
-    def count(self) -> int:  # type: ignore[override]
-        return int(self.t.r.shape[0])
-
-    def take(self, blocks: slice) -> "Stretches":
-        return self.map(lambda x: x[blocks, ...])
-
-    def then(self, *others: "Stretches") -> "Stretches":
-        return self.map(lambda *x: namespace(x[0]).concat(x), *others)
-
-    def flat(self) -> "Stretches":
-        return self.map(lambda x: namespace(x).reshape(x, (-1, *x.shape[2:])))
-
-    def by_block(self, blocks: int) -> "Stretches":
-        """The inverse of `flat`."""
-        return self.map(lambda x: namespace(x).reshape(x, (blocks, -1, *x.shape[1:])))
+    def take(self, places: Array) -> "Stretches":
+        places = places % len(self.newest)
+        return self.map(lambda x: taken(x, places))
 
 
 def _aged(xp: Namespace, t: Triangle, halflives: Array) -> Triangle:
@@ -66,24 +54,13 @@ def _aged(xp: Namespace, t: Triangle, halflives: Array) -> Triangle:
     )
 
 
-def _units(engine: Engine, batch: Batch) -> Array:
-    """(B, n + K): the mean exponent of each column, over the entries that are present and not 0."""
-    xp, totals, counts = engine.place.xp, 0.0, 0.0
-    for slab in batch.slabs(engine.memory.chunk_bytes(None)):
-        rows, is_present = gaps_as_weights(xp, slab.load(engine.place))
-        logs = exponent_of(xp, xp.abs(xp.concat([rows.a, rows.b], axis=2)))
-        counted = (logs > ZERO_EXPONENT) & (is_present[:, :, None] != 0)
-        totals = totals + xp.sum(keep(xp, counted, logs), axis=1)
-        counts = counts + xp.sum(xp.astype(counted, logs.dtype), axis=1)
-    return totals / nonzero_or_one(xp, counts)
-
-
-def _without_faded(xp: Namespace, t: Triangle, units: Callable[[], Array]) -> Triangle:
+def _without_faded(table: Table, t: Triangle, series: Array) -> Triangle:
     """A column that only very old rows hold becomes zero, and so shows in the rank."""
+    xp = table.place.xp
     sizes, n = xp.concat([t.r_exponent, t.c_exponent], axis=1), t.r.shape[2]
     is_lost = t.r_exponent < xp.max(sizes, axis=1, keepdims=True) - _FADED
     if xp.any(is_lost & (t.r_exponent > ZERO_EXPONENT / 2)):  # unless it is small by its unit
-        sizes = xp.reshape(xp.reshape(sizes, (-1, *units().shape)) - units(), sizes.shape)
+        sizes = sizes - taken(table.units, series)
         is_lost = is_lost & (sizes[:, :n] < xp.max(sizes, axis=1, keepdims=True) - _FADED)
     is_lost = is_lost | (t.r_exponent < _VANISHED)
     return t._replace(
@@ -92,89 +69,83 @@ def _without_faded(xp: Namespace, t: Triangle, units: Callable[[], Array]) -> Tr
     )
 
 
-class Cores(NamedTuple):
-    engine: Engine
-    halflife: float | None
-    units: Callable[[], Array]  # of the whole series
+def _merged(table: Table, first: Stretches, second: Stretches) -> Stretches:
+    newest, pair = np.maximum(first.newest, second.newest), [first, second]
+    for i, (t, tallies, own) in enumerate(pair if table.windows.halflife else ()):
+        ages = table.halflives(own, newest)
+        aged = _aged(table.place.xp, t, table.place.put(ages))
+        pair[i] = Stretches(aged, table.aged(tallies, ages), newest)
+    t = table.engine.merge(pair[0].t, pair[1].t)
+    return Stretches(t, pair[0].tallies + pair[1].tallies, newest)
 
-    @classmethod
-    def of(cls, engine: Engine, batch: Batch, halflife: float | None) -> "Cores":
-        return cls(engine, halflife, functools.cache(functools.partial(_units, engine, batch)))
 
-    def of_batch(self, batch: Batch, size: int, window: int) -> Run:
-        """For each block after the first, n + 1 rows that stand for the `window − size` before it.
+class _Ranges(NamedTuple):
+    """Of blocks, of which some may be empty. Neither end ever falls from one to the next."""
 
-        There must be two blocks, and the window as long as two.
-        """
-        count, place = (batch.m - 1) // size, self.engine.place
-        weighted = batch.weights is not None or batch.omit_nan or bool(batch.masks)
+    low: Array
+    high: Array
 
-        def plain(skipped: int) -> Stretches:
-            blocks = batch.rows_between(0, count * size).split_rows(count)
-            t = reduced(self.engine, blocks.rows_between(skipped, size))
-            return Stretches(t, None).by_block(count)
+    def distinct(self) -> tuple["_Ranges", Array]:
+        """And the place of each among those."""
+        firsts = run_starts(self)
+        places = np.repeat(np.arange(firsts.size), np.diff(firsts, append=self.low.size))
+        return _Ranges(self.low[firsts], self.high[firsts]), places
 
-        def decayed(skipped: int) -> Stretches:
-            starts = range(0, count * size, size)
-            runs = (load_run(batch, place, i + skipped, i + size, timed=True) for i in starts)
-            return Stretches.then(*(self._decayed(run.in_blocks(run.length)) for run in runs))
+    def covered(self) -> Array:
+        starts = np.maximum(self.low, np.concatenate([self.low[:1], self.high[:-1]]))
+        return runs_of(starts, np.maximum(self.high - starts, 0))
 
-        return self._merged(decayed if self.halflife else plain, size, window, weighted)
 
-    def of_run(self, run: Run, size: int, window: int) -> Run:
-        """As `of_batch`, but for rows that have been loaded."""
-        if not self.halflife:
-            return self.of_batch(run.as_batch(), size, window)
-        blocks = run.between(0, (run.length - 1) // size * size).in_blocks(size)
-        ends = functools.partial(blocks.between, stop=size)
-        return self._merged(lambda skipped: self._decayed(ends(skipped)), size, window, True)
+def _of_ranges(table: Table, blocks: Stretches, keys: Array, ranges: _Ranges) -> Stretches:
+    """`blocks` are those with these keys, and then an empty one.
 
-    def _decayed(self, blocks: Run) -> Stretches:
-        assert self.halflife
-        xp, (blocks, newest) = self.engine.place.xp, blocks.decayed(self.halflife)
-        t = reduced(self.engine, blocks.as_batch())
-        if blocks.counts is not None:  # with any row whose weight has underflowed
-            t = t._replace(n_obs=xp.reshape(xp.sum(blocks.counts, axis=-1), (-1,)))
-        found = Stretches(t, xp.reshape(newest, (-1,))).by_block(newest.shape[0])
-        return found.map(lambda x: xp.moveaxis(x, 0, 1))
+    A range is its odd ends and a range of pairs, of which there are half as many. So each takes a
+    few merges, however long it is.
+    """
+    low, high = ranges
 
-    def _merged(
-        self, of_blocks: Callable[[int], Stretches], size: int, window: int, weighted: bool
-    ) -> Run:
-        """`of_blocks` gives each block without so many of its first rows."""
-        span, extra = divmod(window - size, size)
-        found = self._trailing(of_blocks(0), span)
-        if extra and span < found.count:
-            found = self._with_earlier(found, of_blocks(size - extra), span)
-        matrices, (t, newest) = found.t.r.shape[1], found.flat()
-        t = t if newest is None else _without_faded(self.engine.place.xp, t, self.units)
-        return run_of_triangles(t, matrices, weighted or newest is not None, newest)
+    def pairs(first: Array, second: Array) -> Stretches:
+        places = (np.where(x < 0, -1, np.searchsorted(keys, x)) for x in (first, second))
+        return _merged(table, *map(blocks.take, places))
 
-    def _with_earlier(self, x: Stretches, other: Stretches, lag: int) -> Stretches:
-        """Each x[j], merged with other[j − lag] if there is one."""
-        if (count := x.count - lag) <= 0:
-            return x
-        pair = x.take(slice(lag, None)).flat(), other.take(slice(count)).flat()
-        xp, triangles, newest = self.engine.place.xp, [each.t for each in pair], None
-        if self.halflife:
-            newest = xp.maximum(*(each.newest for each in pair))
-            triangles = [_aged(xp, t, (newest - own) / self.halflife) for t, own in pair]
-        merged = Stretches(self.engine.merge(*triangles), newest).by_block(count)
-        return x.take(slice(lag)).then(merged) if lag else merged
+    has_first, has_last = ((x % 2 == 1) & (low < high) for x in ranges)
+    found = pairs(np.where(has_first, low, -1), np.where(has_last, high - 1, -1))
+    inner, places = _Ranges((low + 1) // 2, high // 2).distinct()
+    if not (parents := inner.covered()).size:
+        return found
+    upper = pairs(np.append(2 * parents, -1), np.append(2 * parents + 1, -1))
+    return _merged(table, found, _of_ranges(table, upper, parents, inner).take(places))
 
-    def _trailing(self, x: Stretches, span: int) -> Stretches:
-        """For each j, the merge of the `span` stretches up to x[j], or of as many as there are.
 
-        By pairs, like a parallel prefix sum: two to five merges for each, whatever the span.
-        """
-        xp, count = self.engine.place.xp, x.count
-        if span == 1 or count == 1:
-            return x
-        span = 2 * count + 1 if span >= count else span
-        if span % 2 == 0:
-            return self._with_earlier(self._trailing(x, span - 1), x, span - 1)
-        even, odd = x.take(slice(0, None, 2)), x.take(slice(1, None, 2))
-        pairs = self._trailing(self._with_earlier(odd, even, 0), span // 2)
-        both = self._with_earlier(even, pairs, 1).then(self._with_earlier(pairs, odd, span // 2))
-        j = arange(xp, count, like=x.t.r)
-        return both.map(lambda y: xp.take(y, j // 2 + j % 2 * even.count, axis=0))
+class Cores:
+    """For each of some windows, n + 1 rows that stand for the whole blocks within it."""
+
+    def __init__(self, table: Table, series: Array, low: Array, high: Array, most: int) -> None:
+        """`most` blocks are gathered at a time."""
+        pitch = 1 << (table.batch.m // BLOCK_ROWS + 1).bit_length()  # so that no pair has two series
+        ranges, self._places = _Ranges(series * pitch + low, series * pitch + high).distinct()
+        keys = ranges.covered()
+        owners, starts = np.divmod(np.append(keys, 0), pitch)
+        stops = np.append(starts[:-1] + 1, 0) * BLOCK_ROWS
+
+        def reduce(some: slice) -> Stretches:
+            run = table.run(owners[some], starts[some] * BLOCK_ROWS, stops[some], BLOCK_ROWS)
+            run, tallies, newest = table.decayed(run)
+            return Stretches(reduced(table.engine, run.as_batch()), tallies, newest)
+
+        first, *rest = (reduce(slice(i, i + most)) for i in range(0, starts.size, most))
+        blocks = first.map(lambda *x: namespace(x[0]).concat(list(x)), *rest)
+        self._table, self._found = table, _of_ranges(table, blocks, keys, ranges)
+        if table.windows.halflife:
+            t = _without_faded(table, self._found.t, ranges.low // pitch)
+            self._found = self._found._replace(t=t)
+
+    def run(self, windows: slice) -> Run:
+        place, (t, tallies, newest) = self._table.place, self._found.take(self._places[windows])
+        a, b, weights, _ = as_rows(xp := place.xp, t, weighted=True)
+        if self._table.windows.halflife:
+            # A column that has faded has a light row, which the rounding of one before it would swamp.
+            a, b = xp.flip(a, axis=1), xp.flip(b, axis=1)
+        is_first = place.put(np.arange(height := a.shape[1]) == 0)
+        tallies = keep(xp, is_first[:, None], tallies[:, None, :])
+        return Run(a, b, weights, tallies, np.repeat(newest[:, None], height, axis=1))

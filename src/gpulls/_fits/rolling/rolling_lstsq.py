@@ -1,24 +1,22 @@
 """The public `rolling_lstsq`."""
 
-import math
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Hashable, Sequence
 from typing import Any
 
 from gpulls._core.array_types import ArrayT, DataT
-from gpulls._core.batch import Batch
 from gpulls._core.checks import check_rcond
-from gpulls._core.precision import DOUBLE
 from gpulls._core.records.outputs import SOLUTION, Record, Solution
 from gpulls._core.records.result import record
 from gpulls._core.status import NO_DATA
-from gpulls._dispatch.cuts import by_groups
 from gpulls._dispatch.engine import Engine
-from gpulls._dispatch.placement import Effort
-from gpulls._dispatch.runner import Box
+from gpulls._dispatch.ragged import of_solution
+from gpulls._dispatch.stretches import GIVEN, Model
 from gpulls._dispatch.systems.routes import solved
 from gpulls._fits.rolling.gradient import by_windows
 from gpulls._fits.rolling.result import ByWindows, with_warm_up
-from gpulls._fits.rolling.windows import Rolling, Windows, windows_of
+from gpulls._fits.rolling.rolling import BY_ROW, Roller, with_windows
+from gpulls._fits.rolling.spans import Rolling, Span
+from gpulls._fits.rolling.windows import Short
 from gpulls._fits.solutions import flag_deficient, rounded
 from gpulls._intake.gaps import NanPolicy
 from gpulls._intake.problems import check_columns
@@ -32,10 +30,11 @@ from gpulls._portable.elementary import keep, nan_unless
 def rolling_lstsq(
     a: Any,
     b: DataT,
-    window: int | None,
+    window: Span | None,
     *,
     min_obs: int | None = None,
-    halflife: float | None = None,
+    halflife: Span | None = None,
+    times: Any = None,
     weights: Any = None,
     ridge: Any = None,
     rcond: float | None = None,
@@ -58,9 +57,14 @@ def rolling_lstsq(
         Its length in rows, absent ones too, or `None` for all the rows so far.
     min_obs
         A window with fewer rows present is `NO_DATA`. By default `window`, or the number of
-        columns if that is `None`. `check()` ignores the first `min_obs − 1` rows.
+        columns if that is `None` or there are `times`. `check()` ignores the first `min_obs − 1` rows.
     halflife
         In rows: a row that is k rows old has its weight times 2^(−k / halflife).
+    times
+        A time or a number for each row, 1-D or shaped as `weights` may be. They must never fall
+        within a group. `window` and `halflife` are then spans in their units: a `timedelta` of
+        NumPy, pandas or Python for times, and else a number. A row's window has the rows up to
+        itself whose times are in (time − window, time].
     groups
         A key for each row, as for `lstsq`. A window then takes the rows of one group, in their
         order. The result stays in the order of the rows, and one with a null key is `NO_DATA`.
@@ -80,8 +84,8 @@ def rolling_lstsq(
     >>> fit.x[:, 0].round(9)
     array([nan,  0.,  2.,  2.])
     """
-    rolling, rcond = Rolling.checked(window, min_obs, halflife), check_rcond(rcond)
-    operands = {"a": a, "b": b, "weights": weights, "ridge": ridge}
+    rolling, rcond = Rolling.checked(window, min_obs, halflife, times is not None), check_rcond(rcond)
+    operands = {"a": a, "b": b, "weights": weights, "ridge": ridge, "times": times}
     found: RollingResult[DataT] = _ROLLING(
         operands, nan_policy, axis, dim, groups, device, rolling=rolling, rcond=rcond
     )
@@ -89,36 +93,28 @@ def rolling_lstsq(
 
 
 def _roll(problems: Problems, rolling: Sequence[Any], rcond: float | None) -> Record:
-    (_, batch, outputs, _), rolling = problems, Rolling(*rolling)
-    check_columns(batch)
-    m, n, fewest = batch.m, batch.n, rolling.fewest(batch.n)
-    precision, limits = batch.precision, batch.tolerances(rcond)
-    if rolling.halflife:  # whose weights need the range
-        batch = batch._replace(precision=precision | DOUBLE)
+    check_columns(batch := problems.batch)
+    problems, windows = with_windows(problems, rolling, batch.n)
 
-    def compute(engine: Engine, part: Batch, box: Box) -> Iterator[int]:
-        for windows in windows_of(engine, part, rolling, rolling.row_entries(n, part.k)):
-            found = rounded(engine.place.xp, _solve(engine, windows, min(fewest, m + 1)), precision)
-            outputs.write((*box.where, windows.rows), found)
-            yield math.prod(found.status.shape)
+    def solve(engine: Engine, short: Short, _: Short | None) -> tuple[Solution, None]:
+        found = _solve(engine, short, windows.fewest)
+        return rounded(engine.place.xp, found, batch.precision), None
 
-    cutter = by_groups(n, lambda _, k: m * rolling.row_entries(n, k))
-    return problems.on(batch).run(limits, compute, cutter, effort=Effort(80, launches=400))
+    roller = Roller(windows, Model(GIVEN, batch.n), solve, lambda out, _: of_solution(out))
+    return roller.run(problems, batch.tolerances(rcond))
 
 
-def _solve(engine: Engine, windows: Windows, fewest: int) -> Solution:
-    """On the grid (B, K, windows), in the light of the rows that each window really has."""
-    xp, batch = engine.place.xp, windows.batch
-    found = flag_deficient(solved(engine, batch), batch.n)
-    x, rss, rank, _, status = (windows.unfolded(each, each.ndim - 4) for each in found)
-    n_obs = xp.broadcast_to(windows.n_obs[:, None, :], status.shape)
+def _solve(engine: Engine, short: Short, fewest: int) -> Solution:
+    """In the light of the rows that each window really has."""
+    xp, batch = engine.place.xp, short.batch
+    x, rss, rank, _, status = flag_deficient(solved(engine, batch), batch.n)
+    n_obs = xp.broadcast_to(short.n_obs, status.shape)
     inexact, enough = rank != n_obs, n_obs >= fewest  # what is exactly zero is given as zero
     if batch.ridge is not None:
-        penalised = xp.broadcast_to(batch.ridge > 0, (*batch.grid[:3], 1))
-        inexact = inexact | windows.unfolded(penalised, 0)
+        inexact = inexact | (batch.ridge > 0)
     return Solution(
         nan_unless(xp, enough, x),
-        nan_unless(xp, enough, keep(xp, inexact, windows.as_of_now(rss))),
+        nan_unless(xp, enough, keep(xp, inexact, short.as_of_now(rss))),
         xp.where(enough, rank, -1),
         n_obs,
         xp.where(enough, status, NO_DATA),
@@ -135,9 +131,10 @@ class RollingResult(ByWindows[ArrayT], LstsqResult[ArrayT]):
 
 _ROLLING = Fit(
     "rolling_lstsq",
-    f"{SYSTEMS}, ridge[m]:size? -> {SOLUTION}",
+    f"{SYSTEMS}, {BY_ROW} -> {SOLUTION}",
     RollingResult,
     _roll,
     finish=lambda found, request: with_warm_up(found, request, found["x"]),
+    ragged=lambda _: True,
     layer=modelled(by_windows(lstsq_model)),
 )

@@ -1,146 +1,176 @@
-"""Runs of consecutive rows, to be cut, joined and viewed as windows."""
+"""Short runs of a table's rows, gathered from any of its series.
 
+Where rows lie and how old they are is worked out on the host, where whole times stay exact.
+"""
+
+import functools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
-from gpulls._core.arrays import Array, Namespace, device_of, namespace
+import numpy as np
+
+from gpulls._core.arrays import Array, move_axis, namespace, to_numpy
 from gpulls._core.batch import Batch, Rows
-from gpulls._core.devices import Place
-from gpulls._core.precision import precision_of
-from gpulls._core.triangle import Triangle
-from gpulls._portable.elementary import in_c_order, keep, real
+from gpulls._core.devices import Place, home_of
+from gpulls._core.precision import DOUBLE, precision_of
+from gpulls._dispatch.engine import Engine
+from gpulls._dispatch.stretches import Windows
+from gpulls._fits.centring import with_column
+from gpulls._intake.reading.scales import NOT_A_TIME
+from gpulls._portable.elementary import keep, nonzero_or_one
 from gpulls._portable.loading import gaps_as_weights
-from gpulls._portable.scaling import clamp
-from gpulls._portable.solvers.triangles import as_rows
+from gpulls._portable.scaling import ZERO_EXPONENT, exponent_of
 
-_MOST_HALFLIVES = 860.0  # an older row counts for nothing, and cores.py drops none that is newer
-
-
-def padded(x: Array, start: int, stop: int) -> Array:
-    """x[..., start:stop], with zeros where that lies outside x."""
-    xp, (first, last) = namespace(x), (min(max(i, 0), x.shape[-1]) for i in (start, stop))
-    before = min(max(-start, 0), stop - start)
-    after = stop - start - before - (last - first)
-    if not (before or after):
-        return x[..., first:last]
-    zeros = xp.zeros((*x.shape[:-1], max(before, after)), dtype=x.dtype, device=device_of(x))
-    return xp.concat([zeros[..., :before], x[..., first:last], zeros[..., :after]], axis=-1)
+MOST_HALFLIVES = 860.0  # an older row counts for nothing, and cores.py drops none that is newer
 
 
-def decay(xp: Namespace, age: Array, halflife: float) -> Array:
-    """2^(−age / halflife), but never so small that a row would be absent."""
-    return xp.exp(clamp(xp, age / halflife, _MOST_HALFLIVES) * -math.log(2))
+def decay(halflives: Array) -> Array:
+    """2^−halflives, but never so small that a row would be absent."""
+    return np.exp2(-np.minimum(halflives, MOST_HALFLIVES))
+
+
+def _elapsed(earlier: Array, later: Array) -> Array:
+    """Whole times may lie further apart than their type can count. −∞ less itself is NaN."""
+    if later.dtype.kind == "f":
+        return np.fmax(later - earlier, 0.0)
+    return later.astype(np.uint64) - earlier.astype(np.uint64)
+
+
+def picked(x: Array, index: Sequence[Array]) -> Array:
+    """x[index] for NumPy indices on its first axes, any of which may be broadcast."""
+    index = [i if length > 1 else np.zeros_like(i) for i, length in zip(index, x.shape, strict=False)]
+    if isinstance(x, np.ndarray):
+        return x[tuple(index)]
+    rest = np.ix_(*map(np.arange, x.shape[len(index) :]))  # the array API takes no slice here
+    index = [*(i[(..., *(None,) * len(rest))] for i in index), *rest]
+    with (home := home_of({"x": x})).activate():
+        return x[tuple(map(home.put, index))]
 
 
 class Run(NamedTuple):
-    """Rows lie on the last axis, so that neighbouring windows are neighbours in memory."""
+    """W runs of R rows."""
 
-    a: Array  # (B, n, ..., rows)
-    b: Array  # (B, K, ..., rows)
-    weights: Array | None  # (B, 1, ..., rows); 0 where a row is absent
-    counts: Array | None  # (B, 1, rows): how many observations each row stands for
-    times: Array | None = None  # like the weights, if those decay: the row at which each is whole
-
-    @property
-    def length(self) -> int:
-        return int(self.a.shape[-1])
-
-    def map(self, change: Callable[[Array], Array]) -> "Run":
-        return Run(*(None if x is None else change(x) for x in self))
-
-    def between(self, start: int, stop: int) -> "Run":
-        """Rows that lie outside the run are zero, and so absent."""
-        return self.map(lambda x: padded(x, start, stop))
-
-    def in_blocks(self, size: int) -> "Run":
-        blocks = self.length // size
-        return self.map(lambda x: namespace(x).reshape(x, (*x.shape[:-1], blocks, size)))
-
-    def _present_times(self) -> Array:
-        return namespace(self.a).where(self.weights != 0, self.times, -1.0)
-
-    def has_long_gap(self, last_rows: int, halflife: float) -> bool:
-        """Whether its last rows may be so much newer than all before them that those underflow."""
-        xp, times = namespace(self.a), self._present_times()
-        before = xp.max(times[..., :-last_rows], axis=-1)
-        limit = _MOST_HALFLIVES / 4 * halflife
-        return last_rows > limit or bool(
-            xp.any((before >= 0) & (xp.max(times, axis=-1) > before + limit))
-        )
-
-    def decayed(self, halflife: float) -> tuple["Run", Array]:
-        """The run with its weights as of the newest row that is present, and the time of that row
-        or −1.
-
-        However long a gap then lasts, the rows before it do not underflow.
-        """
-        xp, times = namespace(self.a), self._present_times()
-        newest = xp.max(times, axis=-1, keepdims=True)
-        found = self._replace(weights=self.weights * decay(xp, age := newest - times, halflife))
-        if xp.any(is_lost := (times >= 0) & (age > _MOST_HALFLIVES * halflife)):
-            kept = xp.astype(~is_lost, self.a.dtype)  # a product, so that bad data stay bad
-            found = found._replace(a=self.a * kept, b=self.b * kept)
-        return found, newest[:, 0, ..., 0]
+    a: Array  # (W, R, n)
+    b: Array  # (W, R, K)
+    weights: Array  # (W, R); 0 where a row is absent
+    tallies: Array  # (W, R, 3), of those that a row stands for: 1, decay, and decay·log weight
+    times: Array  # (W, R), on the host: at which each weight is whole, or the table's `never`
 
     def as_batch(self) -> Batch:
-        """On the grid (B, ..., K)."""
-        xp, last = namespace(self.a), self.a.ndim - 2
-        a = xp.moveaxis(self.a, 1, last + 1)[..., None, :, :]
-        b, weights = (
-            None if x is None else xp.moveaxis(x, 1, last) for x in (self.b, self.weights)
-        )
-        assert b is not None
-        return Batch(a, b, weights, None, (), False, precision_of(a), tuple(b.shape[:-1]), last)
+        """On the grid (W, K)."""
+        a, b, weights = self.a[:, None, ...], self.b.mT, self.weights[:, None, :]
+        return Batch(a, b, weights, None, (), False, precision_of(a), tuple(b.shape[:2]), 1)
 
 
 def join(runs: Sequence[Run]) -> Run:
-    xp = namespace(runs[0].a)
-    if any(run.weights is not None for run in runs):
-        runs = [
-            run._replace(weights=xp.ones_like(real(xp, run.a[:, :1, ...])))
-            if run.weights is None
-            else run
-            for run in runs
-        ]
-    return Run(
-        *(None if x[0] is None else xp.concat(list(x), axis=-1) for x in zip(*runs, strict=True))
-    )
+    return Run(*(namespace(x[0]).concat(list(x), axis=1) for x in zip(*runs, strict=True)))
 
 
-def _from_rows(rows: Rows, counts: Array) -> Run:
-    xp = namespace(rows.a)
-    weights = None if rows.weights is None else rows.weights[:, None, :]
-    return Run(rows.a.mT, rows.b.mT, weights, counts[:, None, :]).map(lambda x: in_c_order(xp, x))
+class Table:
+    """A batch, whose matrices are its series. Any factor is its clock, by places."""
 
+    def __init__(self, engine: Engine, batch: Batch, windows: Windows, ones: bool | None) -> None:
+        """`ones` says whether a column of them comes first or last, if there is one."""
+        self.engine, self.batch, self.windows, self._ones = engine, batch, windows, ones
+        self.place: Place = engine.place
+        self._clock = next(iter(batch.factors), None)
+        is_whole = self._clock is None or self._clock.dtype.kind == "i"
+        self.never = NOT_A_TIME if is_whole else -math.inf
 
-def load_run(batch: Batch, place: Place, start: int, stop: int, timed: bool = False) -> Run:
-    """These rows of the batch, with its gaps as weights of 0. `start` may be negative."""
-    first = max(start, 0)
-    rows, counts = gaps_as_weights(place.xp, batch.rows_between(first, max(stop, 0)).load(place))
-    run, xp = _from_rows(rows, counts), place.xp
-    if timed:
-        weights = xp.astype(run.counts if run.weights is None else run.weights, xp.float64)
-        times = xp.arange(first, first + run.length, dtype=xp.float64, device=place.device)
-        run = run._replace(weights=weights, times=xp.broadcast_to(times, weights.shape))
-    return run.between(start - first, stop - first)
+    def echo(self) -> "Table":
+        """The design with the square of each decay."""
+        windows = self.windows._replace(halflife=(self.windows.halflife or math.inf) / 2)
+        return Table(self.engine, self.batch.first_problems(), windows, self._ones)
 
+    def at(self, x: Array, series: Array, rows: Array) -> Array:
+        """An array of the batch at these series and rows, whose axes come first."""
+        batch = self.batch
+        x = move_axis(x, len(batch.grid), batch.matrix_axes)
+        return picked(x, np.broadcast_arrays(*batch.locate(series), rows))
 
-def run_of_triangles(t: Triangle, matrices: int, weighted: bool, times: Array | None) -> Run:
-    """n + 1 rows for each triangle. The triangles of a matrix are every `matrices`-th."""
-    xp = namespace(t.r)
-    rows = as_rows(xp, t, weighted)
-    first = xp.arange(rows.a.shape[1], device=device_of(t.r)) == 0
+    def times(self, series: Array, places: Array) -> Array:
+        if self._clock is None:
+            return places
+        return self.at(self._clock, series, places).reshape(places.shape)
 
-    def in_line(x: Array) -> Array:
-        x = xp.reshape(x, (-1, matrices, *x.shape[1:]))
-        return xp.reshape(xp.moveaxis(x, 0, 2), (matrices, x.shape[2], -1))
+    def halflives(self, earlier: Array, later: Array) -> Array:
+        return _elapsed(earlier, later) / (self.windows.halflife or math.inf)
 
-    run = _from_rows(rows, keep(xp, first, t.n_obs[:, None]))
-    if times is not None:
-        # A column that has faded has a light row, which the rounding of one before it would swamp.
-        run = run.map(lambda x: xp.flip(x, axis=-1))
-        run = run._replace(
-            times=xp.broadcast_to(times[:, None, None], (times.shape[0], 1, run.length))
-        )
-    return run.map(in_line)
+    @functools.cached_property
+    def _floors(self) -> Array:
+        return np.sort(self.windows.groups.starts)
+
+    def firsts(self, series: Array, places: Array) -> Array:
+        """Where the windows begin that end at these places."""
+        first = self._floors[np.searchsorted(self._floors, places, "right") - 1]
+        if (span := self.windows.span) is None:
+            return first
+        if self._clock is None:
+            return np.maximum(first, places + 1 - min(int(span), self.batch.m))
+        now, beyond = self.times(series, places), places
+        while np.any(first < beyond):
+            then = self.times(series, middle := (first + beyond) // 2)
+            if now.dtype.kind == "f":
+                is_early = (then <= now - span) & (then < now)
+            else:
+                is_early = _elapsed(then, now) >= np.uint64(min(span, -NOT_A_TIME - 1))
+            first, beyond = np.where(is_early, middle + 1, first), np.where(is_early, beyond, middle)
+        return first
+
+    def _loaded(self, batch: Batch) -> tuple[Rows, Array]:
+        """In double precision and with weights, and 1 for each row that is present."""
+        xp, batch = self.place.xp, batch._replace(precision=batch.precision | DOUBLE)
+        rows, counts = gaps_as_weights(xp, batch.load(self.place))
+        a = rows.a if self._ones is None else with_column(rows.a, 1, self._ones)
+        counts = xp.astype(counts, xp.float64)
+        return rows._replace(a=a, weights=counts if rows.weights is None else rows.weights), counts
+
+    def run(self, series: Array, starts: Array, stops: Array, length: int) -> Run:
+        """The places from each start to its stop, and absent rows up to `length`."""
+        batch, xp, axes = self.batch, self.place.xp, len(self.batch.rhs_grid)
+        is_own = (places := starts[:, None] + np.arange(length)) < stops[:, None]
+        places, series = np.where(is_own, places, 0), series[:, None]
+        rows = self.windows.groups.rows_at(places)
+
+        def gathered(x: Array) -> Array:
+            return move_axis(self.at(x, series, rows), 1, 1 + axes)
+
+        some = batch._replace(ridge=None, factors=()).map(gathered, (len(starts), *batch.rhs_grid), 1)
+        padding = ~is_own.reshape(len(starts), *(1,) * axes, length, 1)
+        (a, b, weights, _), counts = self._loaded(some._replace(masks=(*some.masks, padding)))
+        logs = xp.log(xp.where((weights > 0) & (weights < math.inf), weights, 1.0))
+        times = self.times(series, places)
+        if self.windows.halflife:
+            times = np.where(to_numpy(counts != 0), times, self.never)
+        return Run(a, b, weights, xp.stack([counts, counts, logs], axis=-1), times)
+
+    def aged(self, tallies: Array, halflives: Array) -> Array:
+        factors = np.repeat(decay(halflives)[..., None], 3, axis=-1)
+        factors[..., 0] = 1
+        return tallies * self.place.put(factors)
+
+    def decayed(self, run: Run) -> tuple[Run, Array, Array]:
+        """The run with its weights as of its newest row that is present, its tallies, and the time
+        of that row. However long a gap then lasts, the rows before it do not underflow."""
+        xp, newest = self.place.xp, run.times.max(axis=1)
+        if not self.windows.halflife:
+            return run, xp.sum(run.tallies, axis=1), newest
+        ages = self.halflives(run.times, newest[:, None])
+        run = run._replace(weights=run.weights * self.place.put(decay(ages)))
+        if np.any(is_lost := (run.times != self.never) & (ages > MOST_HALFLIVES)):
+            kept = self.place.put(~is_lost[:, :, None] * 1.0)  # a product, so that bad data stay bad
+            run = run._replace(a=run.a * kept, b=run.b * kept)
+        return run, xp.sum(self.aged(run.tallies, ages), axis=1), newest
+
+    @functools.cached_property
+    def units(self) -> Array:
+        """(B, n + K): the mean exponent of each column, over its entries that are not 0."""
+        xp, totals, counts = self.place.xp, 0.0, 0.0
+        for slab in self.batch._replace(factors=()).slabs(self.engine.memory.chunk_bytes(None)):
+            rows, is_present = self._loaded(slab)
+            logs = exponent_of(xp, xp.abs(xp.concat([rows.a, rows.b], axis=2)))
+            counted = (logs > ZERO_EXPONENT) & (is_present[:, :, None] != 0)
+            totals = totals + xp.sum(keep(xp, counted, logs), axis=1)
+            counts = counts + xp.sum(xp.astype(counted, logs.dtype), axis=1)
+        return totals / nonzero_or_one(xp, counts)

@@ -31,6 +31,48 @@ class Groups(NamedTuple):
     rows: int
     types: tuple[Any, ...]  # as in `Ruler`
 
+    @classmethod
+    def of_one(cls, rows: int) -> "Groups":
+        return cls((), np.zeros(1, np.int64), np.full(1, rows), None, rows, ())
+
+    @property
+    def places(self) -> int:
+        """How many rows have a key. A row's place is where it stands in `order`."""
+        return self.rows if self.order is None else int(self.order.size)
+
+    def rows_at(self, places: Array) -> Array:
+        return places if self.order is None else self.order[places]
+
+    def places_of(self, rows: Array) -> Array:
+        places = np.full(self.rows, -1)
+        places[self.rows_at(np.arange(self.places))] = np.arange(self.places)
+        return places[rows]
+
+    def keyless(self) -> Array | None:
+        """True for each row that has a null key, if any has."""
+        return None if self.places == self.rows else self._marked(self.order, False)
+
+    def _marked(self, rows: Array, value: bool) -> Array:
+        marks = np.full(self.rows, not value)
+        marks[rows] = value
+        return marks
+
+    def first_rows(self, count: int) -> Array:
+        """True for so many first rows of each group, and for a row that has no key."""
+        counts = np.minimum(self.sizes, min(count, self.rows))
+        marks, keyless = self._marked(self.rows_at(runs_of(self.starts, counts)), True), self.keyless()
+        return marks if keyless is None else marks | keyless
+
+    def rows_before(self) -> Array:
+        """For each row, the one before it in its group, or −1."""
+        if self.order is None:
+            before = np.arange(-1, self.rows - 1)
+        else:
+            before = np.full(self.rows, -1)
+            before[self.order[1:]] = self.order[:-1]
+        before[self.rows_at(self.starts[self.sizes > 0])] = -1
+        return before
+
     @property
     def ruler(self) -> Ruler:
         name = self.keys[0][0] if len(self.keys) == 1 else None
@@ -56,9 +98,15 @@ class Groups(NamedTuple):
                 yield Bucket(self, piece, length)
 
 
+def runs_of(starts: Array, counts: Array) -> Array:
+    """So many consecutive numbers from each start, one run after another."""
+    ends = np.cumsum(counts)
+    return np.repeat(starts - (ends - counts), counts) + np.arange(ends[-1] if ends.size else 0)
+
+
 def _classes(sizes: Array, free: int, exact: int) -> Iterator[tuple[int, int, int]]:
     """Runs of ascending sizes, from the top, each with the size that it is padded to."""
-    firsts = _run_starts([sizes])
+    firsts = run_starts([sizes])
     stop = end = sizes.size
     length, rows = int(sizes[-1]), 0
     for first, size in zip(firsts[::-1].tolist(), sizes[firsts[::-1]].tolist(), strict=True):
@@ -170,7 +218,7 @@ def _changes(columns: Sequence[Array]) -> Array:
     return differs
 
 
-def _run_starts(columns: Sequence[Array]) -> Array:
+def run_starts(columns: Sequence[Array]) -> Array:
     return np.flatnonzero(_changes(columns))
 
 
@@ -196,7 +244,7 @@ def _by_sorting(keys: Sequence[Key]) -> tuple[Array, Array, Array]:
     codes, bound = joint_codes(columns, 1 << 62 - bits)
     if bound > 1 << 62 - bits:
         order = np.argsort(codes, kind="stable")
-        starts = _run_starts([codes[order]])
+        starts = run_starts([codes[order]])
     else:
         order, starts = _sort_packed(codes, bound, bits)
     return starts, np.diff(starts, append=order.size), order if known is None else known[order]
@@ -225,7 +273,7 @@ def _sort_packed(codes: Array, bound: int, bits: int) -> tuple[Array, Array]:
         starts = np.searchsorted(codes, np.arange(bound + 1) << bits)
         starts = starts[:-1][starts[1:] > starts[:-1]]
     else:
-        starts = _run_starts([codes >> bits])
+        starts = run_starts([codes >> bits])
     codes &= (1 << bits) - 1
     return codes, starts
 

@@ -44,8 +44,13 @@ def _tick(length: int) -> float:
     return length / _NANOSECOND if length < _NANOSECOND else length // _NANOSECOND
 
 
-def _length(scale: Scale) -> int:
+def length_of(scale: Scale) -> int:
     return round(scale.tick * _NANOSECOND)
+
+
+def attoseconds_in(name: str, span: Any) -> int:
+    """Of a timedelta."""
+    return _count(name, span)[0]
 
 
 def is_time(x: Any) -> bool:
@@ -82,7 +87,7 @@ def _count(name: str, time: Any) -> tuple[int, Scale]:
     elif isinstance(time, datetime.date):
         time = np.datetime64(time)
     ticks, _, scale = from_array(name, np.asarray(time))
-    return int(ticks) * _length(scale), scale._replace(
+    return int(ticks) * length_of(scale), scale._replace(
         zone=str(zone) if zone else "" if is_naive else None
     )
 
@@ -101,7 +106,7 @@ def in_one_tick(name: str, parts: Sequence[Contents]) -> list[Contents]:
     scale = scale._replace(tick=min(part.scale.tick for part in parts))
 
     def converted(part: Contents) -> Contents:
-        ticks, factor = part.values, _length(part.scale) // _length(scale)
+        ticks, factor = part.values, length_of(part.scale) // length_of(scale)
         known = np.where(ticks == NOT_A_TIME, 0, ticks)
         if max(int(np.abs(known).max(initial=0)), 1) * factor >= -NOT_A_TIME:
             raise _too_fine(name)

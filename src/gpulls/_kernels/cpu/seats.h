@@ -6,11 +6,11 @@
 namespace gpulls {
 namespace {
 
-template <class T>
+template <class Type>
 class Seats : public Responsive {
  public:
-  using N = Lanes<T>;
-  static constexpr int L = kLanes<T>;
+  using N = typename Group<Type>::N;
+  static constexpr int L = Group<Type>::L;
 
   Seats(const Grid& grid, Worker* worker) : Responsive{worker}, grid_(grid) {}
 
@@ -34,13 +34,17 @@ class Seats : public Responsive {
     return true;
   }
 
+  GPULLS_INLINE Index offset(const Strides& operand, int lane) const {
+    Index found = positions_[lane][0] * operand.batch[0];
+    for (Index axis = 1; axis < grid_.axes; ++axis) {
+      found += positions_[lane][axis] * operand.batch[axis];
+    }
+    return found;
+  }
+
   template <class E, int Place>
   GPULLS_INLINE E* entries(const Operand<E, Place>& operand, int lane) const {
-    Index offset = positions_[lane][0] * operand.batch[0];
-    for (Index axis = 1; axis < grid_.axes; ++axis) {
-      offset += positions_[lane][axis] * operand.batch[axis];
-    }
-    return static_cast<E*>(operand.data) + offset;
+    return static_cast<E*>(operand.data) + offset(operand, lane);
   }
 
   // Prefetches a series that will be seated soon. The hardware cannot, as the fits lie in between.

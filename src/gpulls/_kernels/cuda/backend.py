@@ -94,7 +94,7 @@ def _request(
 
 def is_slight(request: LayoutRequest, problems: int) -> bool:
     """Whether the work is too little for a compilation of its own."""
-    few = problems * request.sizes.get("k", 1) < FEW_PROBLEMS and not request.kernel.cuda.traced
+    few = problems * request.sizes.get("k", 1) < FEW_PROBLEMS and not request.kernel.cuda.alone
     return few and request.ask(None).cost < _SLIGHT_COST
 
 

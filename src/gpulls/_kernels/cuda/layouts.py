@@ -24,7 +24,7 @@ _QUICK_COLUMNS = 8
 
 # A warp whose problems would need more shared memory gives each a larger team, and so takes fewer.
 _WARP_BYTES = 24 << 10
-_MODEL_BYTES = 40 << 10
+_ALONE_BYTES = 40 << 10
 _TILED_NUMBERS = 2432  # beside tiles: 19 KiB of float64, so that eight warps fit an sm_80
 _TEAMS = (1, 2, 4, 8, 16, WARP)
 _WIDE_LOAD_BYTES = 16
@@ -67,19 +67,19 @@ def lay_out(request: LayoutRequest) -> Layout | None:
     """The layout, or None if even a whole warp for one problem needs more shared memory than there
     is."""
     own = request.ask(None).plan._replace(rescales=request.rescales)
-    if request.kernel.cuda.traced:
-        return _thread_runs_model(request, own)
+    if request.kernel.cuda.alone:
+        return _thread_alone(request, own)
     folds = request.kernel.cuda.folds and not own.wide
     by_thread, by_team = (_thread_folds, _team_folds) if folds else (_thread_holds, _team_holds)
     return (None if request.general else by_thread(request, own)) or by_team(request, own)
 
 
-def _thread_runs_model(request: LayoutRequest, own: LaunchPlan) -> Layout:
+def _thread_alone(request: LayoutRequest, own: LaunchPlan) -> Layout:
     """The registers are for a pass over the rows. What a thread keeps from one pass to the next
     lies in shared memory, or where that would leave room for few warps, in local memory."""
     pitch, unrolled = request.ask(own).size | 1, request.sizes["n"] <= request.kernel.cuda.unrolled
-    size = WARP * pitch * request.precision.itemsize
-    in_shared = size <= _MODEL_BYTES
+    size = WARP * pitch * request.precision.real.itemsize
+    in_shared = size <= _ALONE_BYTES
     return Layout(own, not in_shared, pitch, size * in_shared, unrolled=unrolled)
 
 

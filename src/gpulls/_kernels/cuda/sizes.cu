@@ -12,7 +12,7 @@ struct Question {
   int kernel, complex;
   int has_plan;  // or else the kernel makes its own
   Plan plan;
-  Index settings[32];
+  Index settings[64];
 };
 
 template <class K>

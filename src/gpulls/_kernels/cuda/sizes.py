@@ -9,7 +9,7 @@ import numpy as np
 from gpulls._kernels.cuda.compiling import SIZES, launch
 from gpulls._kernels.declarations import declarations
 
-_SETTINGS_BYTES = 256
+_SETTINGS_BYTES = 512
 
 
 class LaunchPlan(NamedTuple):

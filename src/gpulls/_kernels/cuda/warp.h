@@ -33,6 +33,16 @@ struct Warp {
   GPULLS_INLINE static int teams() { return kWarpSize / GPULLS_TEAM; }
 
   // Where the team's problem starts in one operand.
+  GPULLS_INLINE Index offset(const Strides& operand, int = 0) const {
+    Index rest = problem, found = 0;
+    GPULLS_UNROLL
+    for (int axis = GPULLS_AXES - 1; axis > 0; --axis) {
+      found += rest % grid.shape[axis] * operand.batch[axis];
+      rest /= grid.shape[axis];
+    }
+    return found + rest * operand.batch[0];
+  }
+
   template <class E>
   struct Cursor {
     const Strides& operand;
@@ -40,15 +50,9 @@ struct Warp {
     E* first;
 
     GPULLS_INLINE Cursor(const Warp& warp, const Strides& operand)
-        : operand(operand), spare(warp.spare) {
-      Index rest = warp.problem, offset = 0;
-      GPULLS_UNROLL
-      for (int axis = GPULLS_AXES - 1; axis > 0; --axis) {
-        offset += rest % warp.grid.shape[axis] * operand.batch[axis];
-        rest /= warp.grid.shape[axis];
-      }
-      first = static_cast<E*>(operand.data) + (offset + rest * operand.batch[0]);
-    }
+        : operand(operand),
+          spare(warp.spare),
+          first(static_cast<E*>(operand.data) + warp.offset(operand)) {}
 
     GPULLS_INLINE Matrix<E> rows_from(Index i) const {
       return {first + operand.at(i), operand.core[0], operand.core[1]};

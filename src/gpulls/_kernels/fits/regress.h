@@ -2,9 +2,6 @@
 //
 // It takes the plain case alone: full rank, no ridge, and a residual far above rounding. A has a
 // column of ones, first for an intercept, and else last, where it is no part of the model.
-//
-// Rows that stand for others bring that column with them, and a `tally`: the number of those
-// others, and the sum of the logarithms of their weights.
 #pragma once
 
 #include "../dense/reduce.h"
@@ -29,8 +26,8 @@ struct RegressWork : Work<N> {
     inverse.data = arena.template take<N>(inverse.size());
     Request& request = this->request;
     request.take_rows_and_rank(s);
-    if (!s.has_tally) request.design = s.p == s.n ? Design::kOnesFirst : Design::kOnesLast;
-    request.sums_logs = s.has_weights && !s.has_tally;
+    request.design = s.p == s.n ? Design::kOnesFirst : Design::kOnesLast;
+    request.sums_logs = s.has_weights;
   }
 };
 
@@ -97,9 +94,7 @@ struct kernels::regress : declared::regress {
     typename RowsToSolve<Group>::type rows(source, work);
     if (s.has_root) group.will_write(call.root, p * p);
     reduce_rows<Householder>(rows, work);
-    const bool has_tally = work.request.design == Design::kGiven;
-    const V count = has_tally ? group.at(call.tally).read(0) : rows.n_obs, dof = count - V(T(p));
-    const V logs = has_tally ? group.at(call.tally).read(1) : rows.logs;
+    const V count = rows.n_obs, dof = count - V(T(p));
     GPULLS_EACH(j, 0, n) work.size[j] = square_root(work.norm2[j]);
     const Triangle<N> data = work.triangle;
     const Mask<V> wanted = (count > V(0)) & is_finite(work.norm2[p - 1]);
@@ -127,7 +122,6 @@ struct kernels::regress : declared::regress {
                             squared(size * V(T(s.y_epsilon)) + worked));
       const Mask<V> plain = ((rss > blur) | (whole == V(0))) & (dof > V(0));
       V status = fail_where(!plain, kOutOfRange, rows.status_of(k, r.has_full_rank));
-      if (has_tally) status = select(count > V(0), status, V(kNoData));
       conclude(x, p, rss, rank, status);
 
       const Mask<V> solved = status == V(kOk);
@@ -142,7 +136,7 @@ struct kernels::regress : declared::regress {
       const V constant(T(kReal ? 2.8378770664093453 : 2.1447298858494002));  // 1 + log(π / share)
       const V surprise = logarithm(select(solved, variance_ml, V(1))) + constant;
       const V blank = blank_unless<V>(solved);
-      group.at(call.loglike).write((logs - count * surprise) * V(kReal ? 0.5 : 1) + blank, k);
+      group.at(call.loglike).write((rows.logs - count * surprise) * V(kReal ? 0.5 : 1) + blank, k);
       group.at(call.r2).write(V(1) - rss / total, k);
       group.at(call.r2_adj)
           .write(V(1) - variance / total * select(centred, count - V(1), count), k);

@@ -25,6 +25,7 @@
 //   L                          the number of lanes
 //   take(lane)                 gives that lane another problem; false if none is left
 //   entries(operand, lane)     the address of the entries of that lane's problem
+//   offset(operand, lane)      the same, counted in entries from the start of the array
 //   look_ahead(operand, at, m) a prefetch of the rows of a later problem than the one `at`
 #pragma once
 
@@ -44,7 +45,7 @@ constexpr bool kIsOneOf<T, Other> = false;
 template <class T>
 constexpr bool kIsOneOf<T, T> = true;
 
-enum { kMostOperands = 20 };
+enum { kMostOperands = 30 };
 constexpr int kMaxAxes = 6;  // MOST_AXES in jobs.py, which packs the next two
 
 // The problems of a job.
@@ -54,10 +55,14 @@ struct Grid {
   Index axes, shape[kMaxAxes];
 };
 
+// How the entries of an operand of the kind `any` are stored, as in STORED of jobs.py.
+enum StoredType { kDoubles, kSingles, kLongIntegers, kIntegers };
+
 // An array over the grid. Strides count entries, and are 0 along an axis that is broadcast.
 struct Strides {
   void* data;     // null if absent
   Index columns;  // of an operand in square brackets, and else 0
+  Index stored;
   Index core[3];  // within one problem
   Index batch[kMaxAxes];
 

@@ -210,7 +210,11 @@ GPULLS_INLINE V infinity() {
 
 template <class V>
 GPULLS_INLINE V not_a_number() {
+#ifdef __CUDACC__
   return square_root(V(-1));
+#else
+  return V(Scalar<V>(__builtin_nan("")));
+#endif
 }
 
 // A sum of squares under this may have lost terms to underflow.

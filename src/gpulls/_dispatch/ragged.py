@@ -1,0 +1,41 @@
+"""A fit of each group of a table by the kernel alone. The pipeline gathers those that it leaves."""
+
+import math
+from collections.abc import Callable, Iterator
+
+from gpulls._core.batch import Batch
+from gpulls._core.records.outputs import Record
+from gpulls._core.status import OUT_OF_RANGE
+from gpulls._dispatch import stretches
+from gpulls._dispatch.engine import Engine
+from gpulls._dispatch.runner import Box, Compute, walk
+from gpulls._intake.grouping.groups import Groups
+
+
+def by_kernel(model: stretches.Model, fill: Callable[[Engine, Batch, Box], None]) -> Compute:
+    """`fill` gets a chunk whose `Box.out` is in the engine's place."""
+
+    def compute(engine: Engine, part: Batch, box: Box) -> Iterator[int]:
+        if stretches.takes(engine, part, model, box.outputs):
+            with stretches.filling(engine, box.outputs, box.where) as out:
+                fill(engine, part, box._replace(out=out))
+        else:
+            with box.outputs.home.activate():
+                box.outputs.view(box.where).status[...] = OUT_OF_RANGE
+        yield math.prod(part.grid) * box.outputs.grid[-1]
+
+    return lambda engine, batch, box: walk(stretches.cut(engine, batch, box), batch, box, compute)
+
+
+def of_solution(out: Record) -> dict[str, Record]:
+    """The fields of a `Solution`, by the names of the kernel's outputs."""
+    return dict(zip(("coef", *out._fields[1:]), out, strict=True))
+
+
+def solve_groups(groups: Groups, n: int) -> Compute:
+    model = stretches.Model(stretches.GIVEN, n)
+
+    def fill(engine: Engine, part: Batch, box: Box) -> None:
+        stretches.fit_groups(engine, part, model, groups, of_solution(box.out))
+
+    return by_kernel(model, fill)

@@ -1,0 +1,59 @@
+// The work space of the kernel of stretches.
+#pragma once
+
+#include "places.h"
+#include "stretch.h"
+
+namespace gpulls {
+
+// What is written for each right-hand side, beside its coefficients and their errors.
+enum Statistic { kRss, kRank, kCode, kR2, kR2Adjusted, kVariance, kVarianceMl, kLoglike, kDof, kSigma, kCentre, kRadius, kStatistics };
+
+template <class N>
+struct StretchWork {
+  using V = Real<N>;
+  using Settings = declared::stretches::Settings;
+  static constexpr int R = kRowsAtOnce;
+
+  Settings s;
+  Form form;
+  int p;  // coefficients
+  // A few rows, as they were read.
+  N* entries;
+  V *weights, *fades, *ridges;
+  V* faults;
+  // The last rows of a window, a copy of some first ones, and the window.
+  V *recent, *older, *window;
+  V *heads, *slots;  // the stretches of the first rows of a round's windows, and which each takes
+  N *row, *spare, *penalised, *inverse, *image, *x;
+  V *reciprocal, *size, *length;
+  // The answers of those few rows.
+  N *coef, *level, *root;
+  V *errors, *statistics, *counts;
+
+  GPULLS_INLINE StretchWork(const Settings& s, Plan, Arena<V>& arena)
+      : s(s),
+        form{int(s.n), int(s.k), s.infers && s.has_weights, bool(s.decays), s.infers && s.decays},
+        p(int(s.n) - (Design(s.design) == Design::kOnesLast)) {
+    const int n = form.n, k = form.k, stretch = Stretch<N>{nullptr, form}.size();
+    entries = arena.template take<N>(R * (n + k));
+    weights = arena.take(R), fades = arena.take(R), ridges = arena.take(R), faults = arena.take(k);
+    recent = arena.take(stretch), older = arena.take(stretch), window = arena.take(stretch);
+    row = arena.template take<N>(n + k), spare = arena.template take<N>(n + k), x = arena.template take<N>(n);
+    penalised = arena.template take<N>(s.has_ridge * Triangle<N>{nullptr, n, n + k}.size());
+    inverse = arena.template take<N>(n * n), image = arena.template take<N>(s.infers * n * n);
+    reciprocal = arena.take(n), size = arena.take(n), length = arena.take(n);
+    coef = arena.template take<N>(R * k * n), level = arena.template take<N>(s.has_level * R * k);
+    root = arena.template take<N>(s.infers * R * n * n), errors = arena.take(s.infers * R * k * n);
+    statistics = arena.take(R * k * kStatistics), counts = arena.take(R);
+    slots = arena.take(s.by_time * s.depth), heads = arena.take((s.depth + 1) * stretch);
+  }
+
+  GPULLS_INLINE Stretch<N> at(V* data) const { return {data, form}; }
+  GPULLS_INLINE Design design() const { return Design(s.design); }
+  GPULLS_INLINE V* statistics_of(int r, int k) const {
+    return statistics + (r * form.k + k) * kStatistics;
+  }
+};
+
+}  // namespace gpulls
