@@ -23,9 +23,9 @@ from ._fits.reweighted.glm import glm as glm
 from ._fits.reweighted.glm_result import GLMResult as GLMResult
 from ._fits.reweighted.robust_lstsq import RobustResult as RobustResult
 from ._fits.reweighted.robust_lstsq import robust_lstsq as robust_lstsq
+from ._fits.rolling.result import RollingRegressResult as RollingRegressResult
 from ._fits.rolling.rolling_lstsq import RollingResult as RollingResult
 from ._fits.rolling.rolling_lstsq import rolling_lstsq as rolling_lstsq
-from ._fits.rolling.result import RollingRegressResult as RollingRegressResult
 from ._fits.rolling.rolling_regress import rolling_regress as rolling_regress
 from ._fits.signal.fir import FIRResult as FIRResult
 from ._fits.signal.fir import fir_fit as fir_fit

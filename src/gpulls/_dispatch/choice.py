@@ -3,7 +3,7 @@
 import functools
 from collections.abc import Callable, Iterator
 from types import ModuleType
-from typing import TYPE_CHECKING, NoReturn
+from typing import TYPE_CHECKING, NoReturn, cast
 
 from gpulls._core.batch import Batch
 from gpulls._core.devices import HOST, DeviceError, Place
@@ -15,6 +15,7 @@ from gpulls._dispatch.engine import Engine
 from gpulls._dispatch.memory import Memory
 from gpulls._dispatch.plans import has_room, most_rhs
 from gpulls._dispatch.solving import FUSED_KERNELS
+from gpulls._intake.grouping.sorting import Dealer
 from gpulls._kernels.calls import KernelError, Kernels
 
 if TYPE_CHECKING:
@@ -42,6 +43,13 @@ def cpu_kernels(threads: int = 0) -> "CpuKernels | str":
         )
     kernels: CpuKernels = backend.kernels_for(threads or current_threads(), backend.DEFAULT_SET)
     return kernels
+
+
+def dealer() -> Dealer | None:
+    """The compiled passes of a counting sort, if they may be used."""
+    if current_backend() == "portable" or isinstance(backend := cpu_backend(), ImportError):
+        return None
+    return cast(Dealer, backend.deal)
 
 
 def choose_engine(batch: Batch, place: Place, method: str, tolerances: Tolerances) -> Engine:

@@ -30,6 +30,7 @@ _ENDLESS = (1 << 62) - 1
 # Rows are added one at a time, so the rounding that could pass for rank grows with their number.
 _LEAST_RANK_TOLERANCE = 1e-10
 _MOST_GPU_COLUMNS = 16  # a thread's own memory is set aside for every thread that a GPU can hold
+_LONGEST_POLYNOMIAL = 4096  # rows: it has no tree, as a node cannot know the frame of its group
 _REPORTED_ROWS = 1 << 24
 
 
@@ -40,10 +41,11 @@ class _Tuning(NamedTuple):
     tasks: int  # that keep the device busy
     longest: int  # task, in rows
     shared: int  # right-hand sides
+    block: int  # of tasks, which are sorted together
 
 
-_CPU = _Tuning(1 << 15, (16, 512), 64, 256, 2048, 8)
-_GPU = _Tuning(1 << 9, (4, 16), 16, 1 << 17, 256, 4)
+_CPU = _Tuning(1 << 15, (16, 512), 64, 256, 2048, 8, 1 << 12)
+_GPU = _Tuning(1 << 9, (4, 16), 16, 1 << 17, 256, 4, 1 << 20)
 _GROUP_LEAVES = 4  # in a leaf for whole groups, whose nodes are each read only once
 
 
@@ -112,14 +114,24 @@ def _stored(kernels: Kernels, x: Array, is_complex: bool = False) -> Array:
     return kernels.readable(x, Precision(precision_of(x).double, is_complex))
 
 
-def _tasks(floor: Array, start: Array, stop: Array, target: Array, span: int, costs: Array) -> Array:
-    """The rows of `TaskEntry`. Those of like cost are neighbours, as lanes wait for each other."""
-    tasks = np.empty((5, start.size), np.int64)
-    tasks[0], tasks[1], tasks[2], tasks[3], tasks[4] = floor, start, stop, target, span
-    if costs.min() == (most := costs.max()):
-        return tasks.T
-    ranks = (most - costs).astype(np.uint16 if most < 1 << 16 else np.int64)  # which sorts fastest
-    return np.take(tasks, np.argsort(ranks, kind="stable"), axis=1).T
+def _by_cost(costs: Array, block: int) -> Array:
+    """An order in which tasks of like cost are neighbours, as lanes wait for each other.
+
+    Each stays in its block, so that the answers stay in the cache and threads get like shares.
+    """
+    block = min(block, costs.size)
+    ranks = np.full(
+        (-(-costs.size // block), block), top := (1 << 16) - 1, np.uint16
+    )  # which sorts fastest
+    ranks.ravel()[: costs.size] = top - np.minimum(costs, top)
+    order = np.argsort(ranks, axis=1, kind="stable")
+    order += np.arange(0, order.size, block)[:, None]
+    return order.ravel()[: costs.size]
+
+
+def _tasks(*entries: Array) -> Array:
+    """In the order of `TaskEntry`."""
+    return np.stack(entries).T
 
 
 class _Table:
@@ -139,7 +151,10 @@ class _Table:
 
         leads = np.zeros((1,) * batch.matrix_axes + batch.rhs_grid, np.int8)
         leads.flat[0], ahead = 1, (None,) * len(batch.grid)
-        ridge, weights = batch.ridge, batch.weights_with_masks(place) if batch.masks else batch.weights
+        ridge, weights = (
+            batch.ridge,
+            batch.weights_with_masks(place) if batch.masks else batch.weights,
+        )
         reals = {"weights": weights, "ridge": ridge}
         if ridge is not None and ridge.ndim == len(batch.grid):
             reals["ridge"] = ridge[..., None]
@@ -155,9 +170,15 @@ class _Table:
             self._given["clock"] = place.put(batch.factors[0])
         least = max(engine.tolerances.rank_tolerance, model.least_tolerance, _LEAST_RANK_TOLERANCE)
         self.settings = {
-            **{"n": n, "design": model.design, "omit_nan": batch.omit_nan},
-            **{"rcond": engine.tolerances.rcond, "rank_tolerance": least, "most_direct": math.inf},
-            **{"infers": bool(model.inference), **model.inference, **settings},
+            "n": n,
+            "design": model.design,
+            "omit_nan": batch.omit_nan,
+            "rcond": engine.tolerances.rcond,
+            "rank_tolerance": least,
+            "most_direct": math.inf,
+            "infers": bool(model.inference),
+            **model.inference,
+            **settings,
         }
 
     def run(self, tasks: Array, rows: float, written: Mapping[str, Array], **more: float) -> None:
@@ -165,9 +186,13 @@ class _Table:
         batch, place, at = self._batch, self._kernels.place, self._batch.matrix_axes
         grid, before = (*batch.matrix_grid, len(tasks), *batch.rhs_grid), (slice(None),) * at
         arrays = {name: x[(*before, None)] for name, x in self._given.items() if x is not None}
-        arrays["task"] = place.put(tasks)[(*(None,) * at, slice(None), *(None,) * len(batch.rhs_grid))]
+        arrays["task"] = place.put(tasks)[
+            (*(None,) * at, slice(None), *(None,) * len(batch.rhs_grid))
+        ]
         for name, x in (pair for pair in written.items() if pair[1] is not None):
-            arrays[name] = place.xp.broadcast_to(x[(*before, None)], grid + x.shape[len(batch.grid) :])
+            arrays[name] = place.xp.broadcast_to(
+                x[(*before, None)], grid + x.shape[len(batch.grid) :]
+            )
         if "coef" in written:
             more["largest"] = float(np.finfo(written["coef"].dtype).max)
         settings = self.settings | more | {"task_rows": 1 << math.frexp(rows)[1]}
@@ -189,8 +214,7 @@ class _Table:
             if not (floor := runs_of(firsts, np.maximum(stops // size - firsts, 0)) * size).size:
                 break
             target = 2 * (floor // leaf) + leaves - 1
-            tasks = _tasks(floor, floor + size, floor + size, target, 0, np.zeros(1))
-            self.run(tasks, leaf, nodes)
+            self.run(_tasks(floor, floor + size, target), leaf, nodes)
             self.settings |= {"most_leaves": leaves, "most_direct": 0}
             leaves *= _BRANCHES
         self.settings["most_direct"] = most_direct
@@ -228,18 +252,26 @@ def roll(
     problems = math.prod(batch.grid)
     length = min(problems * int(groups.sizes.sum()) // tuning.tasks, tuning.longest)
     length = max(length // unit, 1) * unit
-    length = most if most <= tuning.longest * 2 and problems * groups.sizes.size >= tuning.tasks and not engine.place.is_cuda else length
+    length = (
+        most
+        if most <= tuning.longest * 2
+        and problems * groups.sizes.size >= tuning.tasks
+        and not engine.place.is_cuda
+        else length
+    )
     pieces = -(-groups.sizes // length)
     floor, ends = np.repeat(groups.starts, pieces), np.repeat(groups.starts + groups.sizes, pieces)
     start = floor + length * runs_of(np.zeros_like(pieces), pieces)
     stop = np.minimum(start + length, ends)
     whole = _ENDLESS if span is None else min(math.ceil(span), 2 * _ENDLESS + 1)
-    tasks = _tasks(floor, start, stop, start, whole, stop - start)
+    tasks = _tasks(floor, stop, start, np.full_like(start, whole))[
+        _by_cost(stop - start, tuning.block)
+    ]
     nodes = table.tree(tuning.leaf, most_direct, longest - depth if most > length or depth else 0)
     step = max(_REPORTED_ROWS // (length * problems), tuning.tasks)
     for first in range(0, len(tasks), step):
         table.run(some := tasks[first : first + step], length, {**nodes, **out})
-        yield problems * int((some[:, 2] - some[:, 1]).sum())
+        yield problems * int((some[:, 1] - some[:, 2]).sum())
 
 
 def fit_groups(
@@ -248,12 +280,11 @@ def fit_groups(
     """Fills `out` for each group, with OUT_OF_RANGE for one that it leaves."""
     table = _Table(engine, batch, model, groups, fewest=1, by_group=True)
     leaf, starts, sizes = _GROUP_LEAVES * table.tuning.leaf, groups.starts, groups.sizes
-    target, nodes = np.arange(sizes.size), {}
+    target, nodes = _by_cost(sizes, table.tuning.block), {}
     if model.design != POWERS:
         nodes = table.tree(leaf, table.tuning.longest, math.inf)
-    elif sizes.max() > 2 * _CPU.longest:  # a node cannot know the frame of its group's points
-        out["status"][...], target = OUT_OF_RANGE, np.flatnonzero(sizes <= 2 * _CPU.longest)
-        starts, sizes = starts[target], sizes[target]
+    elif sizes.max() > _LONGEST_POLYNOMIAL:
+        out["status"][...], target = OUT_OF_RANGE, target[sizes[target] <= _LONGEST_POLYNOMIAL]
     if target.size:
-        tasks = _tasks(starts, starts + sizes - 1, starts + sizes, target, _ENDLESS, sizes)
-        table.run(tasks, min(float(sizes.mean()), table.tuning.longest), {**nodes, **out})
+        tasks = _tasks(floor := starts.take(target), floor + sizes.take(target), target)
+        table.run(tasks, min(groups.places / sizes.size, table.tuning.longest), {**nodes, **out})

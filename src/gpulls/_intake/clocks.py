@@ -42,7 +42,9 @@ def rising(name: str, clock: Array, groups: Groups) -> Array:
     is_whole = clock.dtype.kind == "i"
     if (clock.min() == NOT_A_TIME) if is_whole else not np.isfinite(clock).all():
         bad = row(clock == NOT_A_TIME if is_whole else ~np.isfinite(clock))
-        raise ValueError(f"{name} is null or infinite in row {bad}; drop that row, or give it a time")
+        raise ValueError(
+            f"{name} is null or infinite in row {bad}; drop that row, or give it a time"
+        )
     falls = np.empty(clock.shape, bool)
     np.less(clock[..., 1:], clock[..., :-1], out=falls[..., 1:])
     falls[..., groups.starts] = False

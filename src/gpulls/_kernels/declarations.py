@@ -20,7 +20,9 @@ _ENTRIES |= {"any": "void"}
 
 class Operand(NamedTuple):
     name: str
-    core: tuple[str, ...]  # each the name of a size, or "1", or either: "m|1"; or "_" for any length
+    core: tuple[
+        str, ...
+    ]  # each the name of a size, or "1", or either: "m|1"; or "_" for any length
     kind: str  # "" for the type of the call, "real" for its real type, an integer type, or "any"
     streamed: bool  # read a block of rows at a time
     optional: bool

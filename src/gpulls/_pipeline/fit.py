@@ -175,7 +175,9 @@ class Fit(Operation):
         if self._has_points:
             pairs = zip(batch.factors, request.design, strict=True)
             more += [(self.roles.a, x, point.scale.numbers) for x, point in pairs]
-        for entry in (x for x in self.signature.extras if x.in_rows and x.kind not in ("keys", "times")):
+        for entry in (
+            x for x in self.signature.extras if x.in_rows and x.kind not in ("keys", "times")
+        ):
             more += [(entry.label, x, lambda x: x) for x in extras.get(entry.name, ())]
         if request.groups is not None and (keyless := request.groups.keyless()) is not None:
             absent = keyless.reshape(*(1,) * len(batch.grid), -1, 1)

@@ -81,7 +81,10 @@ def _with_the_rest(table: "_Table", found: Result, below: Stage) -> Any:
 
 def _by_group(members: Sequence[Array], parts: Sequence[Any]) -> Any:
     """Joins the answers for these groups. Of two for one group, the later counts."""
-    counts, order = [x.size for x in members], np.empty(max(x.max(initial=-1) for x in members) + 1, int)
+    counts, order = (
+        [x.size for x in members],
+        np.empty(max(x.max(initial=-1) for x in members) + 1, int),
+    )
     for own, end in zip(members, itertools.accumulate(counts), strict=True):
         order[own] = np.arange(end - own.size, end)
     return _joined(parts, lambda _, arrays: taken(_concat(arrays, counts), order))

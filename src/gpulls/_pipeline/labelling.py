@@ -13,6 +13,7 @@ from gpulls._core.records.naming import COEFFICIENT, UNNAMED, Naming, Ruler
 from gpulls._core.records.result import Result
 from gpulls._core.shapes import inserted
 from gpulls._core.signature import OWNER, Entry, Signature
+from gpulls._dispatch.choice import dealer
 from gpulls._intake.grouping.groups import Groups, find_groups
 from gpulls._intake.pairing import dimensions
 from gpulls._intake.pairing.axes import GROUPS, LAST, Axes, Operands
@@ -142,7 +143,11 @@ def with_labels(request: Request, dim: Any, keys: Any, below: Stage) -> Any:
         if keys is not None and not owner._naming.is_grouped:
             raise ValueError(owner._without_groups)
     if keys is not None:
-        signature, groups, given = declared.with_groups, find_groups(keys), given | {"groups": keys}
+        signature, groups, given = (
+            declared.with_groups,
+            find_groups(keys, dealer()),
+            given | {"groups": keys},
+        )
     paired = pair(signature, given, request.axis, dim, earlier, groups)
     operands = {name: paired.operands[name] for name in request.operands}
     if owner is not None:  # whose problems may be cut

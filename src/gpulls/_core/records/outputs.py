@@ -148,7 +148,9 @@ class Outputs:
         """More outputs for the same problems, which lie in memory as the caller has them."""
         order = self._order or tuple(range(len(self.grid)))
         with self.home.activate():
-            other = Outputs(self.home, tuple(self.grid[order.index(i)] for i in range(len(order))), fields)
+            other = Outputs(
+                self.home, tuple(self.grid[order.index(i)] for i in range(len(order))), fields
+            )
         other.reorder(order)
         return other
 

@@ -73,7 +73,9 @@ class Fitter(NamedTuple):
             x = out.scaled
             if not part.precision.double:
                 x = xp.empty(x.shape, dtype=(part.precision | DOUBLE).dtype(xp))
-            arrays = {name: getattr(out, name) for name in (*Solution._fields[1:], "centre", "radius")}
+            arrays = {
+                name: getattr(out, name) for name in (*Solution._fields[1:], "centre", "radius")
+            }
             part = part._replace(a=t[..., None], factors=())
             stretches.fit_groups(engine, part, model, groups, arrays | {"coef": x})
             out.centre_low[...] = 0

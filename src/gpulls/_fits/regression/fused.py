@@ -38,7 +38,12 @@ def kernel_model(task: Setting, p: int, least_tolerance: float = 0) -> stretches
 def kernel_outputs(task: Setting, out: Regression, roots: StoredRoot) -> dict[str, Array]:
     """By the names of that kernel."""
     found = {name: getattr(out, name) for name in (*PUBLIC, "sigma") if name != "stderr"}
-    found |= {"errors": out.stderr, "root": roots.root, "level": out.level if task.offsets else None}
+    roots = StoredRoot(*(x.reshape(*x.shape[:-2], x.shape[-2] * x.shape[-1]) for x in roots))
+    found |= {
+        "errors": out.stderr,
+        "root": roots.root,
+        "level": out.level if task.offsets else None,
+    }
     rest = {"remainder": out.remainder, "root_remainder": roots.remainder}
     return found if task.precision.double else found | rest
 

@@ -62,7 +62,9 @@ def _statistics(
         rows, logs = xp.sum(decays, axis=-1), decays * logs
         rest = rows - xp.sum(decays * _leverages(data, system), axis=-1)
         gain = rows / _positive(xp, xp.sum(decays * decays, axis=-1))
-        share = xp.sum(decays * data.weights, axis=-1) / _positive(xp, xp.sum(data.weights, axis=-1))
+        share = xp.sum(decays * data.weights, axis=-1) / _positive(
+            xp, xp.sum(data.weights, axis=-1)
+        )
     variance, lengths = (
         rss / _positive(xp, rest),
         xp.sqrt(_positive(xp, real(xp, xp.linalg.diagonal(spread)))),
@@ -108,7 +110,9 @@ def _leverages(data: TracedSystem, system: TracedSystem) -> Array:
     """The diagonal of the hat matrix."""
     xp, ahead = data.framework.xp, (None,) * (data.a.ndim - 2)
     images = system.for_many().solve(None, identity(xp, data.a)[(*ahead, ...)])["r"]
-    return -data.weights * xp.sum(real(xp, conj(xp, data.a.mT) * images[..., : data.a.shape[-2]]), axis=-2)
+    return -data.weights * xp.sum(
+        real(xp, conj(xp, data.a.mT) * images[..., : data.a.shape[-2]]), axis=-2
+    )
 
 
 def _total_squares(point: Point, data: TracedSystem, rss: Array) -> tuple[Array, Array | float]:

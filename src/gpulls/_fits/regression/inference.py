@@ -181,7 +181,10 @@ def _infer(
     middle, is_sandwich = data, penalised
     if decay:
         echo, _ = reduce(engine, decay.echo, intercept, None, centring)
-        middle, is_sandwich = echo if intercept else _without_last_column(xp, echo), matrix_rank >= 0
+        middle, is_sandwich = (
+            echo if intercept else _without_last_column(xp, echo),
+            matrix_rank >= 0,
+        )
     roots = roots_of(
         engine, t, middle, matrix_rank, is_sandwich, task.is_robust, task.given or task.precision
     )
@@ -192,7 +195,9 @@ def _infer(
     dof = rows - roots.used[:, None]
     if decay:
         dof = keep(xp, dof > _LEAST_REST * rows, dof)
-        roots = without_faded(xp, roots, xp.any(data.r != 0, axis=1) & xp.all(middle.r == 0, axis=1))
+        roots = without_faded(
+            xp, roots, xp.any(data.r != 0, axis=1) & xp.all(middle.r == 0, axis=1)
+        )
     variance = nan_unless(xp, dof > 0, rss / dof)
     sizes = shift(xp, norm(xp, data.r, axis=1), data.r_exponent - roots.exponent)
     condition, rounding = 1 + xp.sum(sizes * roots.length, axis=1), None

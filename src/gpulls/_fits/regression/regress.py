@@ -149,7 +149,9 @@ def _regress(
     return _infer_all(problems, task, p, limits)
 
 
-def _of_groups(problems: Problems, task: Setting, p: int, limits: Tolerances, groups: Groups) -> Found:
+def _of_groups(
+    problems: Problems, task: Setting, p: int, limits: Tolerances, groups: Groups
+) -> Found:
     # It leaves a fit that has lost half its digits, which centring restores.
     model = kernel_model(task, p, 0 if limits.unscaled else far_ratio(DOUBLE.epsilon))
     roots = RootOutputs(problems.batch, problems.outputs, p)

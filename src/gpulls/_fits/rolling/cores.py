@@ -9,7 +9,8 @@ from gpulls._core.arrays import Array, Namespace, namespace
 from gpulls._core.triangle import Triangle
 from gpulls._dispatch.systems.routes import reduced
 from gpulls._fits.rolling.runs import Run, Table
-from gpulls._intake.grouping.groups import run_starts, runs_of, taken
+from gpulls._intake.grouping.codes import run_starts
+from gpulls._intake.grouping.groups import runs_of, taken
 from gpulls._portable.elementary import keep
 from gpulls._portable.scaling import ZERO_EXPONENT, clamp
 from gpulls._portable.solvers.triangles import as_rows
@@ -122,7 +123,9 @@ class Cores:
 
     def __init__(self, table: Table, series: Array, low: Array, high: Array, most: int) -> None:
         """`most` blocks are gathered at a time."""
-        pitch = 1 << (table.batch.m // BLOCK_ROWS + 1).bit_length()  # so that no pair has two series
+        pitch = (
+            1 << (table.batch.m // BLOCK_ROWS + 1).bit_length()
+        )  # so that no pair has two series
         ranges, self._places = _Ranges(series * pitch + low, series * pitch + high).distinct()
         keys = ranges.covered()
         owners, starts = np.divmod(np.append(keys, 0), pitch)

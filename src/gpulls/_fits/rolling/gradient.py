@@ -34,7 +34,9 @@ def by_windows(model: Formulas) -> Formulas:
         weights = framework.array(is_inside, precision)
         decays = None
         if halflife:
-            ages = clamp(xp, framework.array(xp.abs(ends - rows), precision) / halflife, MOST_HALFLIVES)
+            ages = clamp(
+                xp, framework.array(xp.abs(ends - rows), precision) / halflife, MOST_HALFLIVES
+            )
             weights = weights * (decays := xp.exp(ages * -math.log(2)))
         if given["weights"] is not None:
             weights = weights * keep(xp, is_inside, gathered(given["weights"]))

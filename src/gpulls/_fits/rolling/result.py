@@ -65,7 +65,9 @@ def _dof(fit: Any) -> Array:
 
 def _loglike(fit: Any) -> Array:
     dof, share = _dof(fit), 1.0 if fit.coef.dtype.kind == "c" else 0.5
-    logs = np.where(dof == 0, -math.inf, 2 * np.log(fit._sigma, dtype=float) + np.log(dof / fit.n_obs))
+    logs = np.where(
+        dof == 0, -math.inf, 2 * np.log(fit._sigma, dtype=float) + np.log(dof / fit.n_obs)
+    )
     return -share * fit.n_obs * (logs + math.log(math.pi / share) + 1)
 
 
@@ -77,7 +79,9 @@ def _squares_over(fit: Any, count: Array) -> Array:
 # With an intercept, and no weights, ridge or decay, these follow from the other fields. To write
 # them for every window would take a third of the time.
 _FORMULAS: dict[str, Callable[[Any], Array]] = {
-    "r2_adj": lambda fit: 1 - (1 - fit.r2) * (fit.n_obs - 1) / np.where(_dof(fit) > 0, _dof(fit), math.nan),
+    "r2_adj": lambda fit: (
+        1 - (1 - fit.r2) * (fit.n_obs - 1) / np.where(_dof(fit) > 0, _dof(fit), math.nan)
+    ),
     "variance": lambda fit: fit._sigma**2,
     "variance_ml": lambda fit: _squares_over(fit, fit.n_obs),
     "loglike": _loglike,

@@ -34,14 +34,23 @@ BY_ROW = "ridge[m]:size?, times[m]:times?"
 _EFFORT = Effort(20)
 
 
-def with_windows(problems: Problems, rolling: Sequence[Any], n: int) -> tuple[Problems, stretches.Windows]:
+def with_windows(
+    problems: Problems, rolling: Sequence[Any], n: int
+) -> tuple[Problems, stretches.Windows]:
     """Any clock becomes the batch's factor, in the order of the groups."""
     request, batch, rolling = problems.request, problems.batch, Rolling(*rolling)
-    groups, spans = request.groups or Groups.of_one(batch.m), rolling.spans(request.operands.get("times"))
+    groups, spans = (
+        request.groups or Groups.of_one(batch.m),
+        rolling.spans(request.operands.get("times")),
+    )
     for clock in problems.extras.get("times", ()):
         is_shared = set(clock.shape[batch.matrix_axes : -1]) <= {1}
-        batch = (batch if is_shared else batch.apart())._replace(factors=(rising("times", clock, groups),))
-    return problems.on(batch), stretches.Windows(groups, *spans, min(rolling.fewest(n), batch.m + 1))
+        batch = (batch if is_shared else batch.apart())._replace(
+            factors=(rising("times", clock, groups),)
+        )
+    return problems.on(batch), stretches.Windows(
+        groups, *spans, min(rolling.fewest(n), batch.m + 1)
+    )
 
 
 class Roller(NamedTuple):
@@ -111,7 +120,10 @@ class Roller(NamedTuple):
     def _by_kernel(self, engine: Engine, part: Batch, box: Box) -> Iterator[int]:
         groups, filled = self.windows.groups, contextlib.ExitStack()
         with filled:
-            out, roots = filled.enter_context(stretches.filling(engine, box.outputs, box.where)), None
+            out, roots = (
+                filled.enter_context(stretches.filling(engine, box.outputs, box.where)),
+                None,
+            )
             if self.roots:
                 room = stretches.filling(engine, self.roots.outputs, self.roots.box(box.where))
                 roots = filled.enter_context(room)
@@ -121,7 +133,9 @@ class Roller(NamedTuple):
             if (left := left_in(out.status)).size:
                 series, rows = np.divmod(left, part.m)
                 if groups.order is not None:
-                    series, rows = np.divmod(np.sort(series * part.m + groups.places_of(rows)), part.m)
+                    series, rows = np.divmod(
+                        np.sort(series * part.m + groups.places_of(rows)), part.m
+                    )
                 sum(self._patch(engine, part.apart(), series, rows, out, roots))
 
     def _patch(

@@ -73,7 +73,10 @@ def rolling_regress(
     >>> fit.coef[:, 1].round(4), fit.stderr[:, 1].round(4)
     (array([nan, nan, 1.5, 2.5]), array([   nan,    nan, 0.2887, 0.2887]))
     """
-    rolling, rcond = Rolling.checked(window, min_obs, halflife, times is not None), check_rcond(rcond)
+    rolling, rcond = (
+        Rolling.checked(window, min_obs, halflife, times is not None),
+        check_rcond(rcond),
+    )
     intercept, residuals = check_flag("intercept", intercept), check_flag("residuals", residuals)
     operands = {"a": a, "y": y, "weights": weights, "ridge": ridge, "times": times}
     found: RollingRegressResult[DataT] = _ROLLING(

@@ -39,7 +39,9 @@ def _elapsed(earlier: Array, later: Array) -> Array:
 
 def picked(x: Array, index: Sequence[Array]) -> Array:
     """x[index] for NumPy indices on its first axes, any of which may be broadcast."""
-    index = [i if length > 1 else np.zeros_like(i) for i, length in zip(index, x.shape, strict=False)]
+    index = [
+        i if length > 1 else np.zeros_like(i) for i, length in zip(index, x.shape, strict=False)
+    ]
     if isinstance(x, np.ndarray):
         return x[tuple(index)]
     rest = np.ix_(*map(np.arange, x.shape[len(index) :]))  # the array API takes no slice here
@@ -115,7 +117,10 @@ class Table:
                 is_early = (then <= now - span) & (then < now)
             else:
                 is_early = _elapsed(then, now) >= np.uint64(min(span, -NOT_A_TIME - 1))
-            first, beyond = np.where(is_early, middle + 1, first), np.where(is_early, beyond, middle)
+            first, beyond = (
+                np.where(is_early, middle + 1, first),
+                np.where(is_early, beyond, middle),
+            )
         return first
 
     def _loaded(self, batch: Batch) -> tuple[Rows, Array]:
@@ -136,7 +141,9 @@ class Table:
         def gathered(x: Array) -> Array:
             return move_axis(self.at(x, series, rows), 1, 1 + axes)
 
-        some = batch._replace(ridge=None, factors=()).map(gathered, (len(starts), *batch.rhs_grid), 1)
+        some = batch._replace(ridge=None, factors=()).map(
+            gathered, (len(starts), *batch.rhs_grid), 1
+        )
         padding = ~is_own.reshape(len(starts), *(1,) * axes, length, 1)
         (a, b, weights, _), counts = self._loaded(some._replace(masks=(*some.masks, padding)))
         logs = xp.log(xp.where((weights > 0) & (weights < math.inf), weights, 1.0))
@@ -159,7 +166,9 @@ class Table:
         ages = self.halflives(run.times, newest[:, None])
         run = run._replace(weights=run.weights * self.place.put(decay(ages)))
         if np.any(is_lost := (run.times != self.never) & (ages > MOST_HALFLIVES)):
-            kept = self.place.put(~is_lost[:, :, None] * 1.0)  # a product, so that bad data stay bad
+            kept = self.place.put(
+                ~is_lost[:, :, None] * 1.0
+            )  # a product, so that bad data stay bad
             run = run._replace(a=run.a * kept, b=run.b * kept)
         return run, xp.sum(self.aged(run.tallies, ages), axis=1), newest
 

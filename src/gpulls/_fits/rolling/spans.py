@@ -12,7 +12,6 @@ from gpulls._core.checks import check_count
 from gpulls._intake.reading.scales import Contents
 from gpulls._intake.reading.times import attoseconds_in, length_of
 
-
 Span: TypeAlias = float | np.timedelta64 | datetime.timedelta
 
 
@@ -34,7 +33,11 @@ def _span(name: str, x: Any, has_times: bool, if_none: str) -> float | None:
     elif name == "window" and not has_times:
         return check_count(name, x, 1, f"; for {if_none}, pass None")
     elif isinstance(x, bool) or not isinstance(x, Real):
-        kinds = "a timedelta, such as pandas.Timedelta('30D'), a number" if has_times else "one real number of rows"
+        kinds = (
+            "a timedelta, such as pandas.Timedelta('30D'), a number"
+            if has_times
+            else "one real number of rows"
+        )
         raise TypeError(f"{name} must be {kinds}, or None, not {x!r}")
     else:
         amount = int(x) if isinstance(x, Integral) else float(x)

@@ -38,7 +38,9 @@ class Short(NamedTuple):
         return sums if self.factor is None else sums * self.factor
 
 
-def short_runs(table: Table, series: Array, places: Array, most: int) -> Iterator[tuple[slice, Short]]:
+def short_runs(
+    table: Table, series: Array, places: Array, most: int
+) -> Iterator[tuple[slice, Short]]:
     """For the windows that end at these places, in ascending order, `most` at a time."""
     first = 0
     while first < places.size:
@@ -51,7 +53,9 @@ def short_runs(table: Table, series: Array, places: Array, most: int) -> Iterato
         first = some.stop
 
 
-def _of_cores(table: Table, series: Array, places: Array, most: int) -> Iterator[tuple[slice, Short]]:
+def _of_cores(
+    table: Table, series: Array, places: Array, most: int
+) -> Iterator[tuple[slice, Short]]:
     place, xp, firsts, stops = table.place, table.place.xp, table.firsts(series, places), places + 1
     low, high = -(-firsts // BLOCK_ROWS), stops // BLOCK_ROWS
     heads = np.minimum(low * BLOCK_ROWS, stops)
@@ -68,6 +72,8 @@ def _of_cores(table: Table, series: Array, places: Array, most: int) -> Iterator
         if table.batch.ridge is not None:
             ridge = table.at(table.batch.ridge, own, table.windows.groups.rows_at(places[piece]))
             ridge = xp.reshape(place.put(ridge, DOUBLE), (-1, 1))
-            batch = batch._replace(ridge=ridge if factor is None else clamp(xp, ridge / factor, _LARGEST_RIDGE))
+            batch = batch._replace(
+                ridge=ridge if factor is None else clamp(xp, ridge / factor, _LARGEST_RIDGE)
+            )
         n_obs = xp.astype(tallies[:, :1], xp.int64)
         yield piece, Short(batch, n_obs, tallies[:, 1:2], tallies[:, 2:], factor)

@@ -5,7 +5,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpulls._core.arrays import Array
-from gpulls._intake.grouping.keys import joint_codes, nulls_of, read_keys
+from gpulls._intake.grouping.codes import joint_codes
+from gpulls._intake.grouping.keys import nulls_of, read_keys
 
 
 class Clusters(NamedTuple):

@@ -1,7 +1,6 @@
 """Finds the rows of each group, and deals the groups into dense batches of like size."""
 
 import functools
-import itertools
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
@@ -9,16 +8,14 @@ import numpy as np
 
 from gpulls._core.arrays import Array, is_dask_array, move_axis, namespace, sliding_windows
 from gpulls._core.devices import Place, home_of
-from gpulls._core.options import current_threads
 from gpulls._core.records.naming import Ruler
-from gpulls._core.threads import in_threads
-from gpulls._intake.grouping.keys import Key, joint_codes, nulls_of, read_keys
+from gpulls._intake.grouping.codes import run_starts
+from gpulls._intake.grouping.keys import read_keys
+from gpulls._intake.grouping.sorting import Dealer, arranged
 
 # Groups of unequal size share a batch while its padding is under this share of its rows, or under
 # the count of entries that take as long as Python does over another batch.
 _PADDING_SHARE, _FREE_ENTRIES = 0.08, 1 << 17
-_FIRST_LOOK, _CACHED = 4096, 1 << 15  # rows
-_WORTH_A_THREAD, _MOST_SORTERS = 1 << 19, 4
 
 
 class Groups(NamedTuple):
@@ -60,7 +57,10 @@ class Groups(NamedTuple):
     def first_rows(self, count: int) -> Array:
         """True for so many first rows of each group, and for a row that has no key."""
         counts = np.minimum(self.sizes, min(count, self.rows))
-        marks, keyless = self._marked(self.rows_at(runs_of(self.starts, counts)), True), self.keyless()
+        marks, keyless = (
+            self._marked(self.rows_at(runs_of(self.starts, counts)), True),
+            self.keyless(),
+        )
         return marks if keyless is None else marks | keyless
 
     def rows_before(self) -> Array:
@@ -195,87 +195,17 @@ def _runs(x: Array, starts: Array, length: int) -> Array:
     return found
 
 
-def find_groups(given: Any) -> Groups:
+def find_groups(given: Any, deal: Dealer | None = None) -> Groups:
     keys = read_keys("groups", given)
     if (shape := keys[0].values.shape) != (rows := keys[0].values.size,):
         raise ValueError(
             f"groups must be 1-D, not of shape {shape}; several keys go in a tuple, as in "
             "tuple(groups.T)"
         )
-    starts, sizes, order = (nulls_of(keys) is None and _in_place(keys)) or _by_sorting(keys)
+    starts, sizes, order = arranged(keys, deal)
     firsts = starts if order is None else order[starts]
     labels = tuple((key.name, key.labels_at(firsts)) for key in keys)
     return Groups(labels, starts, sizes, order, rows, tuple(key.kind for key in keys))
-
-
-def _changes(columns: Sequence[Array]) -> Array:
-    """Where a row differs from the one before it, or is the first."""
-    differs = np.empty(columns[0].size, bool)
-    differs[:1] = True
-    np.not_equal(columns[0][1:], columns[0][:-1], out=differs[1:])
-    for x in columns[1:]:
-        differs[1:] |= x[1:] != x[:-1]
-    return differs
-
-
-def run_starts(columns: Sequence[Array]) -> Array:
-    return np.flatnonzero(_changes(columns))
-
-
-def _in_place(keys: Sequence[Key]) -> tuple[Array, Array, None] | None:
-    """The starts and sizes of the groups if the rows of each lie together, and else None."""
-    columns, rows = [key.values for key in keys], keys[0].values.size
-    for stop in (_FIRST_LOOK, rows):
-        if 2 * np.count_nonzero(changes := _changes([x[:stop] for x in columns])) > changes.size:
-            return None
-    starts = np.flatnonzero(changes)
-    sizes = np.diff(starts, append=rows)
-    codes = joint_codes([x[starts] for x in columns], 1 << 62)[0]
-    if np.all(codes[1:] > codes[:-1]):
-        return starts, sizes, None
-    order = np.argsort(codes)
-    return (starts[order], sizes[order], None) if np.all(_changes([codes[order]])) else None
-
-
-def _by_sorting(keys: Sequence[Key]) -> tuple[Array, Array, Array]:
-    rows, null = keys[0].values.size, nulls_of(keys)
-    known, bits = None if null is None else np.flatnonzero(~null), rows.bit_length()
-    columns = [key.values if known is None else key.values[known] for key in keys]
-    codes, bound = joint_codes(columns, 1 << 62 - bits)
-    if bound > 1 << 62 - bits:
-        order = np.argsort(codes, kind="stable")
-        starts = run_starts([codes[order]])
-    else:
-        order, starts = _sort_packed(codes, bound, bits)
-    return starts, np.diff(starts, append=order.size), order if known is None else known[order]
-
-
-def _sort_packed(codes: Array, bound: int, bits: int) -> tuple[Array, Array]:
-    """The order, in the place of the codes, and where each code starts in it. To sort them with
-    their places in the low bits is many times faster than a stable argsort."""
-    threads = min(current_threads(), _MOST_SORTERS, codes.size // _WORTH_A_THREAD + 1)
-    edges = [codes.size * i // threads for i in range(threads + 1)]
-    spans = [range(*pair) for pair in itertools.pairwise(edges)]
-
-    def pack(span: range) -> None:
-        for first in span[::_CACHED]:
-            part = codes[first : min(first + _CACHED, span.stop)]
-            part <<= bits
-            part |= np.arange(first, first + part.size)
-
-    list(in_threads(pack, spans, threads))
-    for start, middle in itertools.pairwise(
-        edges[:-1]
-    ):  # so that each span can be sorted by itself
-        codes[start:].partition(middle - start)
-    list(in_threads(lambda span: codes[span.start : span.stop].sort(), spans, threads))
-    if 16 * bound < codes.size:
-        starts = np.searchsorted(codes, np.arange(bound + 1) << bits)
-        starts = starts[:-1][starts[1:] > starts[:-1]]
-    else:
-        starts = run_starts([codes >> bits])
-    codes &= (1 << bits) - 1
-    return codes, starts
 
 
 def places_among(keys: Sequence[tuple[Any, Array]], fitted: Sequence[tuple[Any, Array]]) -> Array:

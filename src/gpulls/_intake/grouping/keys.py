@@ -1,6 +1,8 @@
 """From columns of keys, of any type, to numbers that sort as they do."""
 
+import collections
 import contextlib
+import itertools
 import numbers
 import sys
 from collections.abc import Sequence
@@ -9,6 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpulls._core.arrays import Array, is_array, to_numpy
+from gpulls._intake.grouping.codes import by_bytes, is_in_runs, run_starts
 from gpulls._intake.points import coordinates_of
 from gpulls._intake.reading import tables
 from gpulls._intake.reading.entries import NULLS
@@ -106,14 +109,33 @@ def _read_array(name: str, x: Array) -> Key:
     if x.dtype.kind in "biufMm":
         key = Key(None, x, None if x.dtype.kind in "biu" else _unless_none(np.isnan(x)))
     else:
-        with _hashing(name):
-            places = dict.fromkeys(entries := x.ravel().tolist(), 0)
-        places = {label: place for place, label in enumerate(places)}
-        codes = np.fromiter(map(places.__getitem__, entries), np.intp, x.size).reshape(x.shape)
-        key = _sorted(name, codes, _as_labels([*places]))
+        key = _read_labels(name, x.ravel())
+        key = key._replace(
+            values=key.values.reshape(x.shape),
+            null=None if key.null is None else key.null.reshape(x.shape),
+        )
     if not isinstance(masked, np.ndarray) or masked.dtype != bool or not masked.any():
         return key
     return key._replace(null=masked if key.null is None else masked | key.null)
+
+
+def _read_labels(name: str, x: Array) -> Key:
+    """Text or objects. Python sees as few of them as may be."""
+    if x.dtype.kind in "US" and x.size:
+        starts = run_starts([x]) if is_in_runs([x]) else None
+        labels, codes = by_bytes(x if starts is None else x[starts])
+        ranks = np.empty(labels.size, np.intp)
+        ranks[order := np.argsort(labels)] = np.arange(labels.size)
+        codes = (
+            ranks[codes]
+            if starts is None
+            else np.repeat(ranks[codes], np.diff(starts, append=x.size))
+        )
+        return Key(None, codes, None, labels[order].astype(object))
+    places: dict[Any, int] = collections.defaultdict(itertools.count().__next__)
+    with _hashing(name):
+        codes = np.fromiter(map(places.__getitem__, x.tolist()), np.intp, x.size)
+    return _sorted(name, codes, _as_labels([*places]))
 
 
 @contextlib.contextmanager
@@ -171,24 +193,3 @@ def _unless_none(null: Array) -> Array | None:
 def nulls_of(keys: Sequence[Key]) -> Array | None:
     nulls = [key.null for key in keys if key.null is not None]
     return np.logical_or.reduce(nulls) if nulls else None
-
-
-def joint_codes(columns: Sequence[Array], limit: int) -> tuple[Array, int]:
-    """Whole numbers from 0 that sort as the rows of these columns do, and a bound on them, which is
-    at most `limit` if the number of rows is."""
-    codes, bound = _codes(columns[0], limit)
-    for column in columns[1:]:
-        more, count = _codes(column, column.size)
-        codes, bound = (codes, bound) if bound * count < 1 << 62 else _codes(codes, codes.size)
-        codes, bound = codes * count + more, bound * count
-    return (codes, bound) if bound <= limit else _codes(codes, limit)
-
-
-def _codes(x: Array, limit: int) -> tuple[Array, int]:
-    """A new array."""
-    if x.dtype.kind in "biu" and x.size:
-        least, most = x.min(), x.max()
-        if (bound := int(most) - int(least) + 1) <= limit:
-            return np.subtract(x, least, dtype=np.int64, casting="unsafe"), bound
-    distinct, codes = np.unique(x, return_inverse=True)
-    return codes.reshape(x.shape), distinct.size

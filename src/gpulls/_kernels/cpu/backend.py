@@ -57,3 +57,4 @@ class CpuKernels(Kernels):
 
 
 kernels_for = functools.cache(CpuKernels)
+deal = _native.deal

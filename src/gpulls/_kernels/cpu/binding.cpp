@@ -7,6 +7,7 @@
 #include <stdexcept>
 #include <string>
 
+#include "dealing.h"
 #include "gil.h"
 #include "threads.h"
 
@@ -105,11 +106,23 @@ void run(std::string_view name, size_t type, nb::bytes packed, nb::tuple arrays,
           [&] { released.check_signals(); });
 }
 
+// The arrays are contiguous: the keys of int64, and the rest of int32. With no `order`, it counts.
+void deal(nb::handle values, Index least, nb::handle cursors, Index first, nb::handle order) {
+  const Keys keys{reinterpret_cast<Index*>(address_of(values)), Index(nb::len(values)), least,
+                  Index(nb::len(cursors))};
+  auto* const each = reinterpret_cast<std::int32_t*>(address_of(cursors));
+  auto* const rows = order.is_none() ? nullptr : reinterpret_cast<std::int32_t*>(address_of(order));
+  const Index places = rows ? nb::len(order) : 0;
+  const WithoutGil released;
+  rows ? deal_rows(keys, each, first, rows, places) : count_keys(keys, each);
+}
+
 }  // namespace
 }  // namespace gpulls
 
 NB_MODULE(_native, module) {
   module.def("run", &gpulls::run);
+  module.def("deal", &gpulls::deal, nb::arg(), nb::arg(), nb::arg(), nb::arg(), nb::arg().none());
   module.def("least_size", &gpulls::least_size);
   module.def("lanes", [](std::string_view name, size_t type, size_t set) {
     return gpulls::find(name, type, set).lanes;

@@ -47,6 +47,13 @@ class Seats : public Responsive {
     return static_cast<E*>(operand.data) + offset(operand, lane);
   }
 
+  // The same for the problem that is so many later along the last axis, or else the last there.
+  template <class E, int Place>
+  GPULLS_INLINE E* later(const Operand<E, Place>& operand, int lane, Index steps) const {
+    const Index last = grid_.axes - 1, left = grid_.shape[last] - 1 - positions_[lane][last];
+    return entries(operand, lane) + smaller(steps, left) * operand.batch[last];
+  }
+
   // Prefetches a series that will be seated soon. The hardware cannot, as the fits lie in between.
   GPULLS_INLINE void look_ahead(const Strides& operand, const double* first, Index m) const {
     const Index between = operand.batch[grid_.axes - 1] * 8, step = operand.core[0] * 8;  // bytes

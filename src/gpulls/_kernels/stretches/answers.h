@@ -1,4 +1,5 @@
-// From the stretch of a window to its answers, with the statistics of _fits/regression/inference.py.
+// From the stretch of a window to its answers, with the statistics of
+// _fits/regression/inference.py.
 //
 // It takes the plain case alone: full rank, an ordinary scale, and a residual far above rounding.
 #pragma once
@@ -11,16 +12,16 @@ template <class N>
 struct WindowSolver {
   using V = Real<N>;
   const StretchWork<N>& work;
+  const Stretch<N> window;
   const int r;            // the place of the window among the few whose answers are kept
   const double* origins;  // of the columns
-  const int n = work.form.n, p = work.p;
-  const Stretch<N> window = work.at(work.window);
+  const int n = work.form.n, p = work.p();
   const Triangle<N> data = window.rows();
   const V ridge = work.s.has_ridge ? work.ridges[r] : V(0);
   Triangle<N> model = data;  // with the ridge
   Mask<V> is_plain = V(0) == V(0), is_centred = is_plain;
-  V condition = V(0);          // its square, for columns of norm 1
-  V used = V(double(p));       // the trace of the hat matrix
+  V condition = V(0);     // its square, for columns of norm 1
+  V used = V(double(p));  // the trace of the hat matrix
 
   GPULLS_INLINE void solve(bool wants_root) {
     if (work.s.has_ridge) penalise();
@@ -72,14 +73,15 @@ struct WindowSolver {
       }
       work.length[j] = length, condition += length * work.size[j], bound += length;
     }
-    bound = condition * V(squared(work.s.rank_tolerance)) + bound * total * V(squared(work.s.rcond));
+    bound =
+        condition * V(squared(work.s.rank_tolerance)) + bound * total * V(squared(work.s.rcond));
     is_plain = is_plain & (bound < V(1));
   }
 
   // The root of the covariance is G = R⁻¹. With a ridge or a decay it is G·(E·G)ᴴ, where E is the
   // triangle of the rows alone, with the square of each decay.
   GPULLS_INLINE void find_spread(bool wants_root) {
-    N* const root = work.root + r * n * n;
+    N* const root = work.spread;
     const bool is_sandwich = work.s.has_ridge || work.form.decays;
     if (wants_root || is_sandwich || work.s.has_origins) {
       GPULLS_BY_SHAPE
@@ -90,6 +92,12 @@ struct WindowSolver {
       }
     }
     if (is_sandwich) sandwich(root);
+    if (wants_root) {
+      GPULLS_BY_SHAPE
+      for (int e = 0; e < n * n; ++e) {
+        if (p == n || (e / n < p && e % n < p)) work.root[(r * p + e / n) * p + e % n] = root[e];
+      }
+    }
     if (work.s.has_origins) {
       work.length[0] = V(0);
       for (int c = 0; c < n; ++c) add_square(work.length[0], at_zero(root + c, n));
@@ -97,7 +105,7 @@ struct WindowSolver {
     GPULLS_BY_SHAPE
     for (int j = 0; j < n; ++j) work.length[j] = square_root(work.length[j]);
     if (p < n) {  // as in `spans_ones` of fits/regress.h, but what is in doubt is left
-      const V rest = weight_of(data, p), ones = weighted_squares(data, p);
+      const V rest = weight_of(data, n - 1), ones = weighted_squares(data, n - 1);
       const V noise = V(squared(work.s.noise)) * ones;
       is_centred = (rest <= noise) & (ridge == V(0));
       const V doubt = select(ridge > V(0), V(1e-6) * ones, V(0)) + V(16 * p) * condition * noise;
@@ -173,13 +181,14 @@ struct WindowSolver {
     rss = select(is_exact, V(0), rss);
 
     const V whole = squares(k, 0);
-    V* const out = work.statistics_of(r, k);
+    auto out = [&](Statistic which) GPULLS_LAMBDA -> V& { return work.all(which, k)[r]; };
     V terms(0);  // a bound on the square of the sum of their sizes
     GPULLS_BY_SHAPE
     for (int j = 0; j < n; ++j) terms += squared(x[j]) * work.size[j] * V(double(p));
     Mask<V> plain = is_plain & ((in_range(whole) & is_finite(terms)) | (peak == V(0)));
     GPULLS_BY_SHAPE
     for (int j = 0; j < n; ++j) plain = plain & (magnitude_bound(x[j]) < V(work.s.largest));
+    if (work.s.has_origins) plain = plain & (magnitude_bound(at_zero(x, 1)) < V(work.s.largest));
     V total(0), mass(0), rest(0);
     if (work.s.infers) {
       total = p == n ? squares(k, 1) : select(is_centred, about_mean(k), whole);
@@ -199,34 +208,37 @@ struct WindowSolver {
     auto given = [&](auto value) GPULLS_LAMBDA {
       return select(solved, value, decltype(value)(not_a_number<V>()));
     };
-    N* const coef = work.coef + (r * work.form.k + k) * n;
+    const int first = (k * kRowsAtOnce + r) * p;
+    if (work.s.has_origins) work.level[k * kRowsAtOnce + r] = given(x[0]), x[0] = at_zero(x, 1);
     GPULLS_BY_SHAPE
-    for (int j = 0; j < n; ++j) coef[j] = given(x[j]);
-    if (work.s.has_origins) work.level[r * work.form.k + k] = coef[0], coef[0] = at_zero(coef, 1);
-    out[kRss] = rss = given(rss), out[kCode] = status;
-    out[kRank] = select(solved, V(double(p)), V(-1));
+    for (int j = 0; j < n; ++j) {
+      if (j < n - 1 || p == n) work.coef[first + j] = given(x[j]);
+    }
+    out(kRss) = rss = given(rss), out(kCode) = status;
+    out(kRank) = select(solved, V(double(p)), V(-1));
     if (!work.s.infers) return;
 
     const V variance = rss / rest, sigma = square_root(variance);
     GPULLS_BY_SHAPE
-    for (int j = 0; j < n; ++j) work.errors[(r * work.form.k + k) * n + j] = sigma * work.length[j];
-    out[kR2] = V(1) - rss / total, out[kSigma] = sigma;
+    for (int j = 0; j < n; ++j) {
+      if (j < n - 1 || p == n) work.errors[first + j] = sigma * work.length[j];
+    }
+    out(kR2) = V(1) - rss / total, out(kSigma) = sigma;
     if (!work.s.has_loglike) return;
     V constants = select(is_centred, V(1), V(0));
     if (work.form.decays) {
-      const int ones = p == n ? 0 : p;
       constants *= p == n ? weight_of(window.echo(), 0) / weight_of(data, 0)
-                          : weighted_squares(window.echo(), ones) / weighted_squares(data, ones);
+                          : weighted_squares(window.echo(), n - 1) / weighted_squares(data, n - 1);
     }
-    out[kR2Adjusted] = V(1) - variance / total * (mass - constants);
-    out[kVariance] = variance, out[kVarianceMl] = rss / mass;
-    out[kDof] = given(rest * gain());
+    out(kR2Adjusted) = V(1) - variance / total * (mass - constants);
+    out(kVariance) = variance, out(kVarianceMl) = rss / mass;
+    out(kDof) = given(rest * gain());
     // A complex observation is two real ones, each of half the variance.
     constexpr bool kReal = Traits<N>::parts == 1;
     const V constant(kReal ? 2.8378770664093453 : 2.1447298858494002);  // 1 + log(π / share)
-    const V surprise = logarithm(select(solved, out[kVarianceMl], V(1))) + constant;
+    const V surprise = logarithm(select(solved, out(kVarianceMl), V(1))) + constant;
     const V logs = work.form.sums_logs ? window.logs() : V(0);
-    out[kLoglike] = given((logs - mass * surprise) * V(kReal ? 0.5 : 1));
+    out(kLoglike) = given((logs - mass * surprise) * V(kReal ? 0.5 : 1));
   }
 
   // Rows for each unit of decay, by Kish's count of those that are in effect.

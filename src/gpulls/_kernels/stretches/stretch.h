@@ -106,8 +106,14 @@ struct Stretch {
   GPULLS_INLINE Stretch later(int places) const { return {data + places * size(), form}; }
 
   GPULLS_INLINE void clear() const {
+    GPULLS_BY_SHAPE
     for (int e = 0; e < size(); ++e) data[e] = V(0);
     if (form.decays) fade() = V(1);
+  }
+
+  GPULLS_INLINE void copy(Stretch from) const {
+    GPULLS_BY_SHAPE
+    for (int e = 0; e < size(); ++e) data[e] = from.data[e];
   }
 
   // Time passes after its last row.

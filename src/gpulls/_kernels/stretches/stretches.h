@@ -12,8 +12,9 @@
 
 namespace gpulls {
 
-// The entries of a task, as in _dispatch/stretches.py.
-enum TaskEntry { kFloor, kStart, kStop, kTarget, kSpan };
+// The entries of a task, as in _dispatch/stretches.py. A group or a node has no windows, and only
+// the first three.
+enum TaskEntry { kFloor, kStop, kTarget, kStart = kTarget, kSpan };
 [[maybe_unused]] constexpr int kBranches = 4;  // of a node of the tree
 
 template <class Group, class Call, class N>
@@ -22,7 +23,7 @@ struct Walk : Table<Group, Call, N> {
   using Base = Table<Group, Call, N>;
   using Base::call, Base::group, Base::places, Base::of, Base::L, Base::Base;
 
-  Index floor[L], start[L], stop[L], target[L], span[L];
+  Index floor[L], stop[L], target[L], span[L];
   // The round's windows end in [next, end), and begin in [low, edge].
   Index low[L], edge[L], next[L], end[L];
   bool wants_root;
@@ -36,10 +37,16 @@ struct Walk : Table<Group, Call, N> {
     wants_root = false;
     for (int l = 0; l < L; ++l) {
       auto entry = [&](TaskEntry i) GPULLS_LAMBDA { return of(call.task, l)[call.task.at(i)]; };
-      low[l] = floor[l] = entry(kFloor), end[l] = start[l] = entry(kStart), stop[l] = entry(kStop);
-      target[l] = entry(kTarget), span[l] = entry(kSpan);
-      if (l >= seated) floor[l] = low[l] = stop[l] = start[l];
+      floor[l] = entry(kFloor), stop[l] = l < seated ? entry(kStop) : floor[l];
+      if (rolls()) {
+        low[l] = floor[l], end[l] = smaller(entry(kStart), stop[l]), span[l] = entry(kSpan);
+      } else {
+        edge[l] = floor[l], next[l] = stop[l], target[l] = entry(kTarget);
+      }
       wants_root |= work.s.has_root && *of(call.leads, l);
+    }
+    if constexpr (!kOnGpu) {
+      if (work.s.by_group) look_ahead(seated);
     }
     if (work.design() == Design::kPowers) find_frames();
     return true;
@@ -47,16 +54,32 @@ struct Walk : Table<Group, Call, N> {
 
   // `work` is the table's own, but for what a caller knows when it is compiled.
   GPULLS_INLINE void run(const StretchWork<N>& work, N* row) {
+    const Stretch<N> recent = work.at(work.recent);
     do {
-      plan();
-      work.at(work.recent).clear();
+      if (rolls()) plan();
+      recent.clear();
       add_shared(work, row);
-      if (!work.s.has_coef) return write_node(work);
+      if (!rolls()) return work.s.by_group ? write_group(work) : write_node(work);
       add_windows(work, row, add_heads(work, row));
     } while (has_more());
   }
 
  private:
+  GPULLS_INLINE bool rolls() const { return Base::work.s.has_coef && !Base::work.s.by_group; }
+
+  // Groups come in the order of their sizes, and so from all over the table.
+  GPULLS_INLINE void look_ahead(int seated) const {
+    for (int l = 0; l < seated; ++l) {
+      const Index* const soon = group.later(call.task, l, L);
+      const Index first = soon[call.task.at(kFloor)];
+      this->expect(l, first, soon[call.task.at(kStop)] - first);
+      if (!Base::work.s.has_order) continue;
+      this->with_order([&](auto* order) GPULLS_LAMBDA {
+        __builtin_prefetch(order + group.later(call.task, l, 2 * L)[call.task.at(kFloor)]);
+      });
+    }
+  }
+
   GPULLS_INLINE bool has_more() const {
     bool found = false;
     for (int l = 0; l < L; ++l) found |= end[l] < stop[l];
@@ -75,8 +98,8 @@ struct Walk : Table<Group, Call, N> {
     const Index depth = work.s.depth;
     for (int l = 0; l < L; ++l) {
       next[l] = end[l];
-      if (next[l] == stop[l]) {  // which has no window left, or is to make a node
-        low[l] = edge[l] = next[l] == start[l] ? floor[l] : next[l];
+      if (next[l] == stop[l]) {
+        low[l] = edge[l] = next[l];
       } else if (work.s.by_time) {
         this->with_clock(l, [&](auto clock) GPULLS_LAMBDA { plan_by_time(l, clock); });
       } else {
@@ -113,11 +136,9 @@ struct Walk : Table<Group, Call, N> {
   GPULLS_OUTLINE void find_frames() {
     const StretchWork<N>& work = Base::work;
     Extent<V> found;
-    const int width = work.form.n + work.form.k;
     each_row(floor, stop, [&](int r) GPULLS_LAMBDA {
-      const N* const row = work.entries + r * width;
-      const Mask<V> is_known = is_number(work.s.omit_nan ? row[work.form.n] : N(0));
-      found.include(real_part(row[0]), is_known & !(work.weights[r] == V(0)));
+      const Mask<V> is_known = is_number(work.s.omit_nan ? work.observed[r] : N(0));
+      found.include(real_part(work.given[r]), is_known & !(work.weights[r] == V(0)));
     });
     const V least = found.least * V(0.5), most = found.most * V(0.5);
     this->centre = select(least <= most, most + least, V(0));
@@ -128,23 +149,28 @@ struct Walk : Table<Group, Call, N> {
   }
 
   // Reads the places in [from, to) of each lane, and calls visit(r) for each row as it lies then.
+  // With `is_again`, they are the last that were read.
   template <class Visit>
-  GPULLS_INLINE void each_row(const Index (&from)[L], const Index (&to)[L], Visit visit) {
-    Index first[L], counts[L];
+  GPULLS_INLINE void each_row(const Index (&from)[L], const Index (&to)[L], Visit visit,
+                              bool is_again = false) {
+    const bool keeps = Base::work.keeps_rows();
+    Index first[L], counts[L], most = 0;
+    for (int l = 0; l < L; ++l) most = larger(to[l] - from[l], most);
     GPULLS_ROLLED
-    for (Index done = 0;; done += kRowsAtOnce) {
+    for (Index done = 0, rows; done < most; done += rows) {
       for (int l = 0; l < L; ++l) first[l] = from[l] + done, counts[l] = to[l] - first[l];
-      const int rows = this->read(first, counts, 1);
+      const int at = keeps ? int(done) : 0;
+      rows = keeps && is_again ? most : this->read(first, counts, 1, at);
       GPULLS_ROLLED
-      for (int r = 0; r < rows; ++r) visit(r);
-      if (rows < kRowsAtOnce) return;
+      for (int r = at; r < at + rows; ++r) visit(r);
     }
   }
 
   GPULLS_INLINE void add_recent(const StretchWork<N>& work, int r, N* row) const {
     const Stretch<N> recent = work.at(work.recent);
     if (work.form.decays) recent.age(work.fades[r]);
-    recent.add(recent, row_at(work, r, row, this->centre, this->reciprocal_radius), V(1), work.spare);
+    recent.add(recent, row_at(work, r, row, this->centre, this->reciprocal_radius), V(1),
+               work.spare);
   }
 
   // The rows in [edge, next), of which those in whole leaves may come from the tree.
@@ -158,16 +184,22 @@ struct Walk : Table<Group, Call, N> {
     }
     GPULLS_ROLLED
     for (int side = 0; side <= work.s.has_nodes; ++side) {
-      if (side) add_nodes(work.recent, to, past);
+      if (side) {  // on a copy, so that the stretch itself may stay in registers
+        work.at(Base::work.window).copy(work.at(work.recent));
+        add_nodes(to, past);
+        work.at(work.recent).copy(work.at(Base::work.window));
+      }
       for (int l = 0; side && l < L; ++l) from[l] = past[l], to[l] = next[l];
-      each_row(from, to, [&](int r) GPULLS_LAMBDA { add_recent(work, r, row); });
+      each_row(
+          from, to, [&](int r) GPULLS_LAMBDA { add_recent(work, r, row); },
+          work.design() == Design::kPowers);
     }
   }
 
   // The node of `size` leaves from leaf i on lies at 2·i + size − 1.
-  GPULLS_OUTLINE void add_nodes(V* into, Index (&from)[L], const Index (&to)[L]) const {
+  GPULLS_OUTLINE void add_nodes(Index (&from)[L], const Index (&to)[L]) const {
     const StretchWork<N>& work = Base::work;
-    const Stretch<N> recent = work.at(into), node = work.at(work.older);
+    const Stretch<N> recent = work.at(work.window), node = work.at(work.older);
     const Index leaf = Index(work.s.leaf), most_leaves = Index(work.s.most_leaves);
     for (;;) {
       bool is_any = false;
@@ -188,11 +220,27 @@ struct Walk : Table<Group, Call, N> {
   }
 
   GPULLS_INLINE void write_node(const StretchWork<N>& work) const {
+    const Stretch<N> node = work.at(work.older);
+    node.copy(work.at(work.recent));
     for (int l = 0; l < L; ++l) {
       if (floor[l] == stop[l]) continue;
       double* const stored = of(call.nodes, l) + call.nodes.at(target[l]);
-      for (int e = 0; e < work.at(work.recent).size(); ++e) stored[e] = in_lane(work.recent[e], l);
+      for (int e = 0; e < node.size(); ++e) stored[e] = in_lane(node.data[e], l);
     }
+  }
+
+  GPULLS_INLINE void write_group(const StretchWork<N>& work) {
+    Index counts[L];
+    for (int l = 0; l < L; ++l) counts[l] = floor[l] < stop[l];
+    places.set(target, counts, 1);
+    if (work.s.has_ridge) this->read_ridges();
+    solve(work, work.at(work.recent), 0);
+    this->write(wants_root);
+  }
+
+  GPULLS_INLINE void solve(const StretchWork<N>& work, Stretch<N> window, int r) const {
+    WindowSolver<N>{work, window, r, static_cast<const double*>(call.origins.data)}.solve(
+        wants_root);
   }
 
   // Head i has the i rows before the edge, or as many as the lane needs. Returns the last i.
@@ -207,7 +255,8 @@ struct Walk : Table<Group, Call, N> {
       GPULLS_ROLLED
       for (int r = 0; r < rows; ++r, head = head.later(1)) {
         const V decay = work.form.decays ? head.fade() : V(1);
-        head.later(1).add(head, row_at(work, r, row, this->centre, this->reciprocal_radius), decay, work.spare);
+        head.later(1).add(head, row_at(work, r, row, this->centre, this->reciprocal_radius), decay,
+                          work.spare);
         if (work.form.decays) head.later(1).fade() = decay * work.fades[r];
       }
       if (rows < kRowsAtOnce) return done + rows;
@@ -216,7 +265,8 @@ struct Walk : Table<Group, Call, N> {
   }
 
   // That of window i of the round. By rows, all the lanes have one span.
-  GPULLS_INLINE Stretch<N> head_of(const StretchWork<N>& work, int i, int last, V lengths, V ends) const {
+  GPULLS_INLINE Stretch<N> head_of(const StretchWork<N>& work, int i, int last, V lengths,
+                                   V ends) const {
     const Stretch<N> heads = work.at(work.heads), mixed = work.at(work.older);
     if (!work.s.depth) return heads;
     if (!work.s.by_time) {
@@ -254,13 +304,12 @@ struct Walk : Table<Group, Call, N> {
       const int rows = this->read(first, counts, 1);
       if (!rows) return;
       if (work.s.has_ridge) this->read_ridges();
-      if (work.s.by_group) places.set(target, counts, 1);
       GPULLS_ROLLED
       for (int r = 0; r < rows; ++r) {
         add_recent(work, r, row);
         const V factor = work.form.decays ? recent.fade() : V(1);
         window.add(recent, head_of(work, done + r, last, lengths, ends), factor, row);
-        WindowSolver<N>{work, r, static_cast<const double*>(call.origins.data)}.solve(wants_root);
+        solve(work, window, r);
       }
       this->write(wants_root);
     }
@@ -275,15 +324,22 @@ struct kernels::stretches : declared::stretches {
   using Work = StretchWork<N>;
 
   GPULLS_INLINE static double cost(const Settings& s) {
-    return larger(s.task_rows, kOnGpu ? 256.0 : 16.0) * double(40 + s.n * (s.n + s.k) * (2 + s.n * s.has_coef));
+    return larger(s.task_rows, kOnGpu ? 256.0 : 16.0) *
+           double(40 + s.n * (s.n + s.k) * (2 + s.n * s.has_coef));
   }
 
   // With the shape as a constant, and all that one window needs in registers. On CUDA the shape
   // is a constant already, and `Columns` is only a bound on it.
-  template <int Columns, class Walker, class V>
+  template <int Columns, bool kPlain, class Walker, class V>
   GPULLS_FLAT static void run_narrow(Walker& walk, const Work<V>& work) {
     Work<V> own = work;
     if (!kOnGpu) own.form.n = Columns, own.form.k = 1;
+    if (kPlain) {
+      own.s.has_weights = own.s.has_ridge = own.s.has_origins = 0;
+      own.form.sums_logs = own.form.decays = own.form.echoes = false;
+    }
+    V spread[Columns * Columns];
+    own.spread = spread;
     V row[Columns + 1], spare[Columns + 1], faults[1], inverse[Columns * Columns], x[Columns];
     V reciprocal[Columns], size[Columns], length[Columns];
     V recent[(Columns + 1) * (Columns + 1) + 6], window[(Columns + 1) * (Columns + 1) + 6];
@@ -299,10 +355,15 @@ struct kernels::stretches : declared::stretches {
       if constexpr (Traits<N>::parts == 1) {
         if (work.form.k == 1 && work.form.n <= kNarrowStretch) {
           if constexpr (kOnGpu) {
-            run_narrow<kNarrowStretch>(walk, work);
+            run_narrow<kNarrowStretch, false>(walk, work);
           } else {
             with_constant<kNarrowStretch>(work.form.n, [&](auto n) GPULLS_LAMBDA {
-              run_narrow<decltype(n)::value>(walk, work);
+              const Settings& s = work.s;
+              if (s.has_weights || s.has_ridge || s.has_origins || s.decays) {
+                run_narrow<decltype(n)::value, false>(walk, work);
+              } else {
+                run_narrow<decltype(n)::value, true>(walk, work);
+              }
             });
           }
           continue;

@@ -68,77 +68,97 @@ struct Table {
   }
 
   // Lane l takes up to counts[l] places from first[l] on, forward or back. Rows past those get no
-  // weight. Returns the most that a lane has.
-  GPULLS_OUTLINE int read(const Index (&first)[L], const Index (&counts)[L], int direction) {
+  // weight. They are held from row `at` on. Returns the most that a lane has.
+  GPULLS_OUTLINE int read(const Index (&first)[L], const Index (&counts)[L], int direction,
+                          int at = 0) {
     const auto& s = work.s;
-    const int n = work.form.n, k = work.form.k, width = n + k;
+    const int n = work.form.n, k = work.form.k;
     places.set(first, counts, direction);
     if (!places.most) return 0;
-    group.stay_responsive(width * (n + 16));
+    group.stay_responsive((n + k) * (n + 16));
     V ends;
     for (int l = 0; l < L; ++l) in_lane(ends, l) = places.count[l];
     if (s.decays) read_fades(ends);
-    if (s.has_order) places.look_up(static_cast<const Index*>(call.order.data), call.order.core[0]);
-    N* const given = work.entries + (work.design() == Design::kOnesFirst);
+    if (s.has_order) with_order([&](auto* order) GPULLS_LAMBDA { places.look_up(order); });
+    if (s.has_a) load(call.a, 0, 0, work.g(), work.given + at * work.g());
     GPULLS_BY_SHAPE
-    for (int j = 0; j < s.g; ++j) load(call.a, call.a.at(0, j), 0, given + j, width);
-    GPULLS_BY_SHAPE
-    for (int c = 0; c < k; ++c) load(call.b, call.b.at(c), 1, work.entries + n + c, width);
-    if (s.has_weights) load(call.weights, 0, 0, work.weights, 1);
+    for (int c = 0; c < k; ++c)
+      load(call.b, call.b.at(c), 1, 1, work.observed + c * work.held() + at);
+    V* const weights = work.weights + at;
+    if (s.has_weights) load(call.weights, 0, 0, 1, weights);
     for (int r = 0; r < places.most; ++r) {
-      work.weights[r] = select(V(r) < ends, s.has_weights ? work.weights[r] : V(1), V(0));
+      weights[r] = select(V(r) < ends, s.has_weights ? weights[r] : V(1), V(0));
+    }
+    for (int l = 0; s.has_order && direction > 0 && l < L; ++l) {
+      expect(l, first[l] + kRowsAtOnce, counts[l] - kRowsAtOnce);
     }
     return places.most;
   }
 
+  // Prefetches some rows of a lane's series from this place on, which the hardware cannot foresee.
+  GPULLS_INLINE void expect([[maybe_unused]] int lane, [[maybe_unused]] Index first,
+                            [[maybe_unused]] Index count) const {
+#ifndef __CUDACC__
+    auto fetch = [&](const auto& operand, int axis) GPULLS_LAMBDA {
+      const Index size =
+          kParts * (operand.stored == kDoubles || operand.stored == kLongIntegers ? 8 : 4);
+      const std::uintptr_t start =
+          std::uintptr_t(operand.data) + start_of(operand).offset[lane] * size;
+      const Index step = operand.core[axis] * size,
+                  end = first + smaller(count, Index(kRowsAtOnce));
+      if (work.s.has_order) {
+        with_order([&](auto* order) GPULLS_LAMBDA {
+          for (Index place = first; place < end; ++place) prefetch(start + order[place] * step);
+        });
+      } else {
+        for (Index place = first; place < end + 4; place += 4) prefetch(start + place * step);
+      }
+    };
+    if (work.s.has_a) fetch(call.a, 0);
+    fetch(call.b, 1);
+#endif
+  }
+
+  template <class Use>
+  GPULLS_INLINE void with_order(Use use) const {
+    if (call.order.stored == kIntegers) return use(static_cast<const int*>(call.order.data));
+    use(static_cast<const Index*>(call.order.data));
+  }
+
   // For the windows that end at these places.
-  GPULLS_INLINE void read_ridges() const { load(call.ridge, 0, 0, work.ridges, 1); }
+  GPULLS_INLINE void read_ridges() const { load(call.ridge, 0, 0, 1, work.ridges); }
 
   // Writes the answers that the work space holds to these places.
-  GPULLS_OUTLINE void write(bool wants_root) const {
+  GPULLS_OUTLINE void write(bool wants_root) {
     const auto& s = work.s;
-    const int n = work.form.n, k = work.form.k;
+    const int p = work.p();
     GPULLS_BY_SHAPE
-    for (int c = 0; c < k; ++c) {
-      auto statistic = [&](const auto& operand, Statistic which) GPULLS_LAMBDA {
-        store(operand, operand.at(c), 1, work.statistics_of(0, c) + which, k * kStatistics);
-      };
-      GPULLS_BY_SHAPE
-      for (int j = 0; j < work.p; ++j) {
-        store(call.coef, call.coef.at(c, 0, j), 1, work.coef + c * n + j, k * n);
-        if (s.has_remainder) {
-          keep_remainders(work.coef + c * n + j, k * n);
-          store(call.remainder, call.remainder.at(c, 0, j), 1, work.coef + c * n + j, k * n);
-        }
-        if (s.infers) store(call.errors, call.errors.at(c, 0, j), 1, work.errors + c * n + j, k * n);
-      }
+    for (int c = 0; c < work.form.k; ++c) {
+      auto each = [&](const auto& operand, auto* values, int width = 1)
+                      GPULLS_LAMBDA { store(operand, operand.at(c), 1, width, values); };
+      auto statistic = [&](const auto& operand, Statistic which)
+                           GPULLS_LAMBDA { each(operand, work.all(which, c)); };
+      N* const coef = work.coef + c * kRowsAtOnce * p;
+      each(call.coef, coef, p), each(call.n_obs, work.counts);
       statistic(call.rank, kRank), statistic(call.status, kCode);
-      store(call.n_obs, call.n_obs.at(c), 1, work.counts, 1);
+      if (s.has_remainder) each(call.remainder, remainders(coef, p), p);
       if (s.has_rss) statistic(call.rss, kRss);
-      if (s.has_level) store(call.level, call.level.at(c), 1, work.level + c, k);
-      if (s.has_centre) {
-        work.statistics_of(0, c)[kCentre] = centre, work.statistics_of(0, c)[kRadius] = radius;
-        statistic(call.centre, kCentre), statistic(call.radius, kRadius);
-      }
-      if (s.infers) statistic(call.r2, kR2), statistic(call.sigma, kSigma);
+      if (s.has_level) each(call.level, work.level + c * kRowsAtOnce);
+      if (s.has_centre) each(call.centre, &centre), each(call.radius, &radius);
+      if (!s.infers) continue;
+      each(call.errors, work.errors + c * kRowsAtOnce * p, p);
+      statistic(call.r2, kR2), statistic(call.sigma, kSigma);
       if (!s.has_loglike) continue;
       statistic(call.r2_adj, kR2Adjusted), statistic(call.variance, kVariance);
       statistic(call.variance_ml, kVarianceMl), statistic(call.loglike, kLoglike);
       statistic(call.dof, kDof);
     }
     if (!wants_root) return;
-    Places<L> own = places;
     for (int l = 0; l < L; ++l) {
-      if (!*of(call.leads, l)) own.count[l] = 0, own.alike = false;
+      if (!*of(call.leads, l)) places.count[l] = places.fewest = 0, places.alike = false;
     }
-    GPULLS_BY_SHAPE
-    for (int e = 0; e < work.p * work.p; ++e) {
-      const int i = e / work.p, j = e % work.p;
-      store(call.root, call.root.at(0, i, j), 0, work.root + i * n + j, n * n, &own);
-      if (!s.has_remainder) continue;
-      keep_remainders(work.root + i * n + j, n * n);
-      store(call.root_remainder, call.root_remainder.at(0, i, j), 0, work.root + i * n + j, n * n, &own);
-    }
+    store(call.root, 0, 0, p * p, work.root);
+    if (s.has_remainder) store(call.root_remainder, 0, 0, p * p, remainders(work.root, p * p));
   }
 
  private:
@@ -162,7 +182,7 @@ struct Table {
     for (int l = 0; work.s.has_clock && l < L; ++l) {
       with_clock(l, [&](auto clock) GPULLS_LAMBDA {
         for (int r = 0; r < places.count[l]; ++r) {
-          const Index place = places.row[l][r];
+          const Index place = places.row(l, r);
           in_lane(work.fades[r], l) = double(elapsed(clock[place - (place > 0)], clock[place]));
         }
       });
@@ -178,28 +198,41 @@ struct Table {
     }
   }
 
-  // Leaves what rounding to single precision takes from these numbers, one for each row.
-  GPULLS_OUTLINE void keep_remainders(N* first, int pitch) const {
-    for (int r = 0; r < places.most; ++r) {
-      for (int part = 0; part < kParts; ++part) {
-        V &x = reinterpret_cast<V*>(first + r * pitch)[part], rounded;
-        for (int l = 0; l < L; ++l) in_lane(rounded, l) = float(in_lane(x, l));
-        x = select(is_finite(rounded), x - rounded, V(0));
+  // Leaves what rounding to single precision takes from so many numbers of each row.
+  GPULLS_OUTLINE N* remainders(N* numbers, int width) const {
+    for (int e = 0; e < places.most * width * kParts; ++e) {
+      V &x = reinterpret_cast<V*>(numbers)[e], rounded;
+      for (int l = 0; l < L; ++l) in_lane(rounded, l) = float(in_lane(x, l));
+      x = select(is_finite(rounded), x - rounded, V(0));
+    }
+    return numbers;
+  }
+
+  // Calls move(band, numbers, pitch) for `width` entries of each row, from entry `at` on. The rows
+  // lie along `axis`, and the entries along the next.
+  template <class E, int Place, class Data, class Numbers, class Move>
+  GPULLS_INLINE void each_part(const Operand<E, Place>& operand, Data* data, Index at, int axis,
+                               int width, Numbers* numbers, Move move) const {
+    constexpr int parts = Traits<Numbers>::parts;
+    const Index down = operand.core[axis] * parts, across = operand.core[axis + 1] * parts;
+    V* const reals = reinterpret_cast<V*>(numbers);
+    if constexpr (parts == 1) {
+      move(Band<Data, L>{data + at, down, across, width, starts[Place], 1}, reals, width);
+    } else {
+      for (int j = 0; j < width; ++j) {
+        move(Band<Data, L>{data + at * 2 + j * across, down, 1, 2, starts[Place], 2}, reals + 2 * j,
+             2 * width);
       }
     }
   }
 
-  // `axis` is that of the rows in the operand.
   template <int Place, class Into>
-  GPULLS_INLINE void load(const Operand<void, Place>& operand, Index at, int axis, Into* into,
-                          int pitch) const {
-    constexpr int parts = Traits<Into>::parts;
+  GPULLS_INLINE void load(const Operand<void, Place>& operand, Index at, int axis, int width,
+                          Into* into) const {
     auto as = [&](auto* data) GPULLS_LAMBDA {
-      GPULLS_UNROLL
-      for (int part = 0; part < parts; ++part) {
-        column(data + at * parts + part, operand.core[axis], starts[Place], parts)
-            .load(places, reinterpret_cast<V*>(into) + part, pitch * parts);
-      }
+      each_part(operand, data, at, axis, width, into,
+                [&](auto band, V* reals, int pitch)
+                    GPULLS_LAMBDA { band.load(places, reals, pitch); });
     };
     if (operand.stored == kDoubles) return as(static_cast<double*>(operand.data));
     if (operand.stored == kSingles) return as(static_cast<float*>(operand.data));
@@ -208,15 +241,12 @@ struct Table {
   }
 
   template <int Place, class E, class From>
-  GPULLS_INLINE void store(const Operand<E, Place>& operand, Index at, int axis, From* from,
-                           int pitch, const Places<L>* own = nullptr) const {
-    constexpr int parts = Traits<From>::parts;
+  GPULLS_INLINE void store(const Operand<E, Place>& operand, Index at, int axis, int width,
+                           From* from) const {
     auto as = [&](auto* data) GPULLS_LAMBDA {
-      GPULLS_UNROLL
-      for (int part = 0; part < parts; ++part) {
-        column(data + at * parts + part, operand.core[axis], starts[Place], parts)
-            .store(own ? *own : places, reinterpret_cast<V*>(from) + part, pitch * parts);
-      }
+      each_part(operand, data, at, axis, width, from,
+                [&](auto band, V* reals, int pitch)
+                    GPULLS_LAMBDA { band.store(places, reals, pitch); });
     };
     if constexpr (!kIsOneOf<E, void>) {
       as(static_cast<E*>(operand.data));
@@ -226,28 +256,29 @@ struct Table {
       as(static_cast<float*>(operand.data));
     }
   }
-
-  template <class E>
-  GPULLS_INLINE static Column<E, L> column(E* first, Index stride, const Starts<L>& starts, int parts) {
-    return {first, stride, starts, parts};
-  }
 };
 
 // Row r of those that were read, with the columns that are made, and as a stretch takes it.
 template <class N, class V>
-GPULLS_INLINE Row<N> row_at(const StretchWork<N>& work, int r, N* row, V centre, V reciprocal_radius) {
+GPULLS_INLINE Row<N> row_at(const StretchWork<N>& work, int r, N* row, V centre,
+                            V reciprocal_radius) {
   const int n = work.form.n, width = n + work.form.k;
   const Design design = work.design();
-  GPULLS_BY_SHAPE
-  for (int c = 0; c < width; ++c) row[c] = work.entries[r * width + c];
-  if (design == Design::kOnesFirst) row[0] = N(1);
-  if (design == Design::kOnesLast) row[n - 1] = N(1);
+  const N* const given = work.given + r * work.g();
   if (design == Design::kPowers) {
-    const N u = (row[0] - N(centre)) * reciprocal_radius;
+    const N u = (given[0] - N(centre)) * reciprocal_radius;
     row[0] = select(is_finite(u), N(1), u);  // bad data are bad at any degree
     GPULLS_BY_SHAPE
-    for (int j = 1; j < n; ++j) row[j] = row[j - 1] * u;
+    for (int j = 1; j < n; ++j) row[j] = j > 1 ? row[j - 1] * u : u;
+  } else if (design == Design::kOnesFirst) {
+    GPULLS_BY_SHAPE
+    for (int j = 0; j < n; ++j) row[j] = j ? given[j - 1] : N(1);
+  } else {
+    GPULLS_BY_SHAPE
+    for (int j = 0; j < n; ++j) row[j] = j < n - 1 || design == Design::kGiven ? given[j] : N(1);
   }
+  GPULLS_BY_SHAPE
+  for (int c = n; c < width; ++c) row[c] = work.observed[(c - n) * work.held() + r];
   V weight = work.weights[r], fault(kOk);
   if (work.s.omit_nan) {
     GPULLS_BY_SHAPE

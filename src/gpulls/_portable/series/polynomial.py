@@ -97,7 +97,12 @@ def in_powers_of_t(
 
     Its sums can cancel nearly every digit, so given `x_low` they are in twice the precision.
     """
-    n, shift = x.shape[-1], quotient(xp, -Pair(frame.centre, frame.centre_low), frame.radius)
+    n, centre = x.shape[-1], Pair(frame.centre, frame.centre_low)
+    shift = (
+        (centre.high + centre.low) / -frame.radius
+        if x_low is None
+        else quotient(xp, -centre, frame.radius)
+    )
     parts = [move_axis(part, x.ndim - 1, 0) for part in ((x,) if x_low is None else (x, x_low))]
     coef = [part[-1:, ...] for part in parts]
     # By Horner's rule on polynomials in v = t / radius: times (v + shift), plus the next term.
@@ -107,7 +112,7 @@ def in_powers_of_t(
             for part, own in zip(parts, coef, strict=True)
         ]
         if x_low is None:
-            sums: Sequence[Array] = [raised[0] + shift.high * coef[0]]
+            sums: Sequence[Array] = [raised[0] + shift * coef[0]]
         else:
             sums = add(Pair(*raised), times(xp, shift, Pair(*coef)))
         coef = [xp.concat([new, own[-1:, ...]]) for new, own in zip(sums, coef, strict=True)]
