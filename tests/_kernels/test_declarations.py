@@ -92,7 +92,7 @@ def test_a_signature_is_read():
         ({"r": np.ones((3, 3))}, "r"),
         ({"r": np.ones((5, 3, 4))}, "r"),
         ({"c": np.ones((4, 3, 2))}, "c"),
-        ({"x": np.ones((1, 3, 2))}, "c"),
+        ({"x": np.ones((1, 3, 2))}, "r"),
         ({"x": np.ones((5, 3, 2), np.float32)}, "x"),
     ],
 )

@@ -16,12 +16,14 @@ from gpulls._diagnostics.factor_cases import FACTOR_CASES
 from gpulls._diagnostics.fit_cases import FIT_CASES
 from gpulls._diagnostics.reweighted_cases import REWEIGHTED_CASES
 from gpulls._diagnostics.solver_cases import SOLVER_CASES
+from gpulls._diagnostics.stretch_cases import STRETCH_CASES
 from gpulls._diagnostics.sweep_cases import SWEEP_CASES
 from gpulls._dispatch.choice import cpu_backend
 from gpulls._kernels.calls import Kernels
 from gpulls._kernels.cuda.backend import CudaKernels
 
 CASES = SOLVER_CASES + FACTOR_CASES + FIT_CASES + SWEEP_CASES + CURVE_CASES + REWEIGHTED_CASES
+CASES += STRETCH_CASES
 _ON_GPU = [case for case in CASES if not (case.is_extra or case.own_types)]
 _IN_TURN = "float64", "float32", "complex128", "complex64"
 

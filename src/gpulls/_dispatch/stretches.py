@@ -184,15 +184,10 @@ class _Table:
     def run(self, tasks: Array, rows: float, written: Mapping[str, Array], **more: float) -> None:
         """Each of the tasks has about so many rows."""
         batch, place, at = self._batch, self._kernels.place, self._batch.matrix_axes
-        grid, before = (*batch.matrix_grid, len(tasks), *batch.rhs_grid), (slice(None),) * at
-        arrays = {name: x[(*before, None)] for name, x in self._given.items() if x is not None}
-        arrays["task"] = place.put(tasks)[
-            (*(None,) * at, slice(None), *(None,) * len(batch.rhs_grid))
-        ]
-        for name, x in (pair for pair in written.items() if pair[1] is not None):
-            arrays[name] = place.xp.broadcast_to(
-                x[(*before, None)], grid + x.shape[len(batch.grid) :]
-            )
+        given, before = self._given | dict(written), (slice(None),) * at
+        arrays = {name: x[(*before, None)] for name, x in given.items() if x is not None}
+        others = (None,) * len(batch.rhs_grid)
+        arrays["task"] = place.put(tasks)[(*(None,) * at, slice(None), *others)]
         if "coef" in written:
             more["largest"] = float(np.finfo(written["coef"].dtype).max)
         settings = self.settings | more | {"task_rows": 1 << math.frexp(rows)[1]}

@@ -37,6 +37,7 @@ class Forms(NamedTuple):
     numbers: int = 0  # the most real numbers in that, where it does not fold
     unrolled: int = 0  # the largest n for which its loops unroll over shared memory
     alone: bool = False  # whether a thread always has a problem to itself
+    local: bool = False  # whether that thread then never keeps its work space in shared memory
     constant: str = ""  # an option that is compiled into even the general form
 
 

@@ -11,7 +11,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple, TypeAlias
 
 from gpulls._core.precision import Precision
-from gpulls._core.shapes import Shape, inserted
+from gpulls._core.shapes import Shape, common_shape, inserted
 from gpulls._kernels.declarations import Kernel, Operand, declarations
 
 MOST_AXES = 6  # as in support/kernel.h
@@ -130,10 +130,11 @@ def _core(x: Operand, takes_k: bool) -> Sequence[str]:
 
 
 def _grid(kernel: Kernel, layouts: Sequence[ArrayForm | None], takes_k: bool) -> Shape:
-    """That of the last operand which is there, as an output has all of it."""
-    given = [(x, layout[0]) for x, layout in zip(kernel.operands, layouts, strict=True) if layout]
-    x, shape = given[-1]
-    return shape[: len(shape) - len(_core(x, takes_k))]
+    """That of the last operand which is there, as an output has all of it. But problems may share
+    one that has an axis of any length, of which each writes its own part."""
+    pairs = zip(kernel.operands, layouts, strict=True)
+    given = [(x, form[0][: len(form[0]) - len(_core(x, takes_k))]) for x, form in pairs if form]
+    return common_shape(*(grid for _, grid in given)) if "_" in given[-1][0].core else given[-1][1]
 
 
 def _has_type(x: Operand, precision: Precision, dtype: Any) -> bool:
@@ -167,7 +168,7 @@ def _read(
     if len(shape) != len(grid) + len(core):
         return None
     for length, wanted in zip(shape, grid, strict=False):
-        if length != wanted and (length != 1 or x.written):
+        if length != wanted and (length != 1 or (x.written and "_" not in x.core)):
             return None
     for length, size in zip(shape[len(grid) :], core, strict=True):
         if size == "_" or (length == 1 and size.endswith("1")):

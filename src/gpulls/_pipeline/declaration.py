@@ -117,6 +117,9 @@ class Declaration(ABC):
     read: Callable[..., Any] | None = None  # reads the design, given the options
     shortcut: Stage | None = None  # gives the answer of a small call, or None
     ragged: Callable[[Request], bool] | None = None  # whether it can take `Request.groups`
+    reads: tuple[
+        str, ...
+    ] = ()  # for a method that is quick on one row: the only fields that it uses
     tall: Tall | None = None
     layer: Layer | None = None
     may_pad: bool = True  # whether groups of unequal size may be filled up with absent rows

@@ -33,6 +33,7 @@ from gpulls._pipeline.trees import Path, arrays_in, map_arrays
 
 # Entries that are gathered at a time. On the host, they then stay in the last cache.
 _HOST_ENTRIES, _DEVICE_ENTRIES = 1 << 20, 1 << 25
+_CACHED_ENTRIES = 1 << 17
 _MOST_WORKERS = 4  # more would wait for the interpreter, so the kernels get the other threads
 
 
@@ -44,6 +45,8 @@ def by_groups(request: Request, groups: Groups, fitted: Naming, below: Stage) ->
     request, signature, places = request.with_all_read(), request.declared.signature, None
     if OWNER in request.operands:
         places = places_among(groups.keys, fitted.grid[0].keys)
+        if (table := _Table(request, groups, places)).takes_rows_alone:
+            return _row_by_row(table, groups.spread(places), below)
         known = np.flatnonzero(places >= 0)
         groups = groups._replace(starts=groups.starts[known], sizes=groups.sizes[known])
         places = places[known]
@@ -61,6 +64,39 @@ def by_groups(request: Request, groups: Groups, fitted: Naming, below: Stage) ->
     if not signature.is_by_row:
         return found
     return found._in_groups(lambda count: table.along(groups.first_rows(count).view(np.int8)))
+
+
+def _row_by_row(table: "_Table", owners: Array, below: Stage) -> Array:
+    """A method for each row, as if it were a group by itself. Its fit is at its place in `owners`."""
+    request, axis, entry = (
+        table.request,
+        table.axis,
+        cast(Entry, table.request.declared.signature.design),
+    )
+    fit, lone = request.operands[OWNER], (slice(None), *(None,) * (table.ndim - 1))
+    reads = {name: getattr(fit, name) for name in request.declared.reads}
+    step = max(_CACHED_ENTRIES * fit.status.shape[0] // fit.coef.size, 1)
+
+    def answer(start: int) -> Array:
+        own = np.maximum(owners[rows := slice(start, start + step)], 0, dtype=np.intp)
+        status = np.broadcast_to(np.int8(0), (own.size, *fit.status.shape[1:]))  # for its shape
+        some = fit._with(**map_arrays(lambda _, x: taken(x, own), reads), status=status)
+        design = map_arrays(lambda _, x: x[rows][(*lone, None, ...)], request.design)
+        with options(progress=False):
+            found = below(
+                request._replace(operands=request.operands | {OWNER: some, entry.name: design})
+            )
+        found = found[(*(slice(None),) * (axis + 1), 0, ...)]
+        found[owners[rows] < 0] = math.nan
+        return found
+
+    def fill(start: int) -> None:
+        whole[start : start + step] = answer(start)
+
+    whole = np.empty_like(first := answer(0), shape=(owners.size, *first.shape[1:]))
+    whole[:step] = first
+    list(in_threads(fill, range(step, owners.size, step), min(current_threads(), _MOST_WORKERS)))
+    return move_axis(whole, 0, axis)
 
 
 def _with_the_rest(table: "_Table", found: Result, below: Stage) -> Any:
@@ -178,6 +214,14 @@ class _Table:
         has_own_ridges = any(x.ndim for x in arrays_in(request.operand(signature.size)).values())
         is_left = not signature.is_by_row and (has_own_ridges or current_backend() == "portable")
         return ragged(request) and not is_left
+
+    @property
+    def takes_rows_alone(self) -> bool:
+        request = self.request
+        arrays = *arrays_in(request.design).values(), (status := request.operands[OWNER].status)
+        on_cpu = (request.device or current_device()) in (None, "cpu")
+        is_plain = on_cpu and all(isinstance(x, np.ndarray) for x in arrays)
+        return bool(request.declared.reads and is_plain and status.size and self.groups.rows)
 
     def check_times(self) -> None:
         if (entry := self._signature.clock) and (clock := self.request.operand(entry)) is not None:

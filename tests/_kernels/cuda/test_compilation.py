@@ -22,6 +22,7 @@ from stand_in.calls import (
     factor_launches,
     launches,
     reweighted_launches,
+    stretch_launches,
     sweep_launches,
 )
 from stand_in.nvrtc import ADDED_BY_CUPY, ARCHITECTURES, compile_for
@@ -51,6 +52,7 @@ EVERY_KERNEL = [
     {"m": 40, "n": 3, "attempt": "lstsq_gradient", "extras": True},
     {"m": 60, "n": 4, "attempt": "lstsq_basis", "extras": True},
     {"m": 60, "n": 18, "attempt": "lstsq_ridges"},
+    {"m": 60, "n": 2, "stretch": "time", "extras": True},
     {"m": 20, "n": 2, "sweep": "smooth", "extras": True},
     {"m": 5, "n": 4, "sweep": "kalman", "extras": True},
     {"m": 30, "n": 5, "loss": "huber", "extras": True},
@@ -149,6 +151,8 @@ else:
 
 def launched_by(call, dtype=np.float64):
     call = {key: x for key, x in call.items() if key != "general"}
+    if "stretch" in call:
+        return stretch_launches(dtype=dtype, **call)
     if "reweighs" in call:
         return reweighted_launches(dtype=np.finfo(dtype).dtype, **call)
     if "loss" in call:

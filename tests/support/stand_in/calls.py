@@ -141,6 +141,26 @@ def reweighted_launches(m, n, dtype=np.float64, *, reweighs, shared=False, extra
     return list(machine.launches)
 
 
+def stretch_launches(m, n, dtype=np.float64, *, stretch, extras=False, count=5):
+    """`stretch` is "rows" or "time" for windows of a quarter of the rows, or "groups" or "powers".
+
+    With `extras`: weights, gaps, a ridge and any decay.
+    """
+    rng, keys = np.random.default_rng(m), np.repeat(np.arange(count), m)
+    a, y = (cupy.asarray(rng.random(x).astype(dtype)) for x in ((keys.size, n - 1), keys.size))
+    more = {"weights": abs(y), "nan_policy": "omit", "ridge": 1} if extras else {}
+    machine.launches.clear()
+    if stretch == "groups":
+        gpulls.regress(a, y, groups=keys, **more)
+    elif stretch == "powers":
+        gpulls.polyfit(abs(a[:, 0]), y, n - 1, groups=keys, **more)
+    else:
+        more |= {"halflife": m} if extras else {}
+        times = np.arange(keys.size) if stretch == "time" else None
+        gpulls.rolling_regress(a, y, m // 4, times=times, min_obs=2 * n, groups=keys, **more)
+    return list(machine.launches)
+
+
 def sweep_launches(m, n, dtype=np.float64, *, sweep, p=2, extras=False, count=5):
     """With `extras`: weights and uneven points, or an offset."""
     y = cupy.asarray(np.random.default_rng(m).random((count, m, p), dtype))

@@ -208,7 +208,9 @@ class PolyfitResult(CurveResult[ArrayT]):
     def _for_single_precision(self) -> Self:
         return replace(self, _frame=self._frame.for_single_precision())
 
-    @method("t[m]:points -> x[m]", layer=by_steps(predicted_values))
+    @method(
+        "t[m]:points -> x[m]", layer=by_steps(predicted_values), reads=("coef", "_scaled", "_frame")
+    )
     def predict(self, t: Any, *, groups: Any = None, device: str | None = None) -> ArrayT:
         """Evaluate the polynomials at the points `t`, which take the place of the coefficients.
 

@@ -89,7 +89,9 @@ class RegressResult(Estimates[ArrayT]):
     def _dof_of_tests(self) -> Array:
         return self.dof if self._test_dof is None else self._test_dof
 
-    @method("a[m,n] -> x[m]", layer=by_steps(predicted_values))
+    @method(
+        "a[m,n] -> x[m]", layer=by_steps(predicted_values), reads=("coef", "_level", "_remainder")
+    )
     def predict(self, a: Any, *, groups: Any = None, device: str | None = None) -> ArrayT:
         """The fitted values for these rows, which take the place of the coefficients.
 

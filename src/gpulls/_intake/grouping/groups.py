@@ -63,6 +63,19 @@ class Groups(NamedTuple):
         )
         return marks if keyless is None else marks | keyless
 
+    def spread(self, values: Array) -> Array:
+        """For each row, the value of its group, or −1."""
+        by_start = np.argsort(self.starts, kind="stable")
+        found = np.repeat(
+            values[by_start].astype(np.int32 if values.max(initial=0) < 1 << 31 else int),
+            self.sizes[by_start],
+        )
+        if self.order is None:
+            return found
+        by_row = np.full(self.rows, -1, found.dtype)
+        by_row[self.order] = found
+        return by_row
+
     def rows_before(self) -> Array:
         """For each row, the one before it in its group, or −1."""
         if self.order is None:
@@ -217,6 +230,11 @@ def places_among(keys: Sequence[tuple[Any, Array]], fitted: Sequence[tuple[Any, 
     names = [name for name, _ in keys]
     if len(set(names)) == len(names) and set(names) == {name for name, _ in fitted}:
         keys = [keys[names.index(name)] for name, _ in fitted]
+    (_, first), (_, known) = keys[0], fitted[0]
+    if len(keys) == 1 and first.dtype == known.dtype != object and known.size:
+        order = np.argsort(known, kind="stable")  # which is quick for what is sorted
+        places = order[np.minimum(np.searchsorted(known[order], first), known.size - 1)]
+        return np.where(known[places] == first, places, -1)
     new, old = zip(
         *(_comparable(x, y) for (_, x), (_, y) in zip(keys, fitted, strict=True)), strict=True
     )

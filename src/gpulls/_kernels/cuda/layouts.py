@@ -79,7 +79,7 @@ def _thread_alone(request: LayoutRequest, own: LaunchPlan) -> Layout:
     lies in shared memory, or where that would leave room for few warps, in local memory."""
     pitch, unrolled = request.ask(own).size | 1, request.sizes["n"] <= request.kernel.cuda.unrolled
     size = WARP * pitch * request.precision.real.itemsize
-    in_shared = size <= _ALONE_BYTES
+    in_shared = size <= _ALONE_BYTES and not request.kernel.cuda.local
     return Layout(own, not in_shared, pitch, size * in_shared, unrolled=unrolled)
 
 

@@ -37,7 +37,8 @@ struct Places {
   template <class E>
   GPULLS_INLINE void look_up(const E* order) {
     for (int l = 0; l < L; ++l) {
-      for (int r = 0; r < count[l]; ++r) rows[l][r] = order[first[l] + r * direction];
+      for (int r = 0; r < kRowsAtOnce && r < count[l]; ++r)
+        rows[l][r] = order[first[l] + r * direction];
     }
     listed = true;
   }
@@ -129,7 +130,7 @@ struct Band {
   template <class V, class Visit>
   GPULLS_INLINE void each_entry(const Places<L>& places, int lanes, int skipped, V* numbers,
                                 int pitch, Visit visit) const {
-    const Index stride = down, step = down * places.direction;
+    [[maybe_unused]] const Index stride = down, step = down * places.direction;
     const int columns = width, end = places.most;
     if (skipped == end) return;
     GPULLS_BY_SHAPE
@@ -138,15 +139,18 @@ struct Band {
       for (int l = 0; l < lanes; ++l) {
         E* const column = lane(l) + j * across;
         V* number = numbers + skipped * pitch + j;
-        const int count = kRowsAtOnce > 1 ? places.count[l] : places.count[l] > 0;
-        if (places.listed) {
-          for (int r = skipped; r < count; ++r, number += pitch)
+        const int count = places.count[l];
+        if constexpr (kRowsAtOnce == 1) {
+          if (count) visit(l, *number, column + places.row(l, 0) * stride);
+        } else if (places.listed) {
+          for (int r = skipped; r < count; ++r, number += pitch) {
             visit(l, *number, column + places.rows[l][r] * stride);
-          continue;
+          }
+        } else {
+          Index at = places.first[l] * stride + skipped * step;
+          for (int r = skipped; r < count; ++r, number += pitch, at += step)
+            visit(l, *number, column + at);
         }
-        Index at = places.first[l] * stride + skipped * step;
-        for (int r = skipped; r < count; ++r, number += pitch, at += step)
-          visit(l, *number, column + at);
       }
     }
   }

@@ -43,6 +43,7 @@ struct StretchWork {
   V *reciprocal, *size, *length;
   // The answers of those few rows.
   N *coef, *level, *root;
+  V* starts;  // of each operand, which would take too many of a GPU's registers
   V *errors, *statistics, *counts;
 
   GPULLS_INLINE StretchWork(const Settings& s, Plan, Arena<V>& arena)
@@ -62,6 +63,7 @@ struct StretchWork {
     coef = arena.template take<N>(R * k * n), level = arena.template take<N>(s.has_level * R * k);
     root = arena.template take<N>(s.infers * R * n * n), errors = arena.take(s.infers * R * k * n);
     statistics = arena.take(R * k * (1 + (s.infers ? kDof : kRss))), counts = arena.take(R);
+    starts = arena.take(2 * declared::stretches::kOperands);
     slots = arena.take(s.by_time * s.depth), heads = arena.take((s.depth + 1) * stretch);
   }
 

@@ -59,7 +59,7 @@ struct Walk : Table<Group, Call, N> {
       if (rolls()) plan();
       recent.clear();
       add_shared(work, row);
-      if (!rolls()) return work.s.by_group ? write_group(work) : write_node(work);
+      if (!rolls()) return work.s.has_coef ? write_group(work) : write_node(work);
       add_windows(work, row, add_heads(work, row));
     } while (has_more());
   }
@@ -116,6 +116,7 @@ struct Walk : Table<Group, Call, N> {
     const StretchWork<N>& work = Base::work;
     const Index here = next[l], length = span[l], last = smaller(here + work.s.depth, stop[l]);
     Index first = low[l], place = here;
+    GPULLS_ROLLED
     for (Index beyond = here; first < beyond;) {
       const Index middle = (first + beyond) / 2;
       const bool is_early = is_outside(clock[middle], clock[here], length);
@@ -123,8 +124,10 @@ struct Walk : Table<Group, Call, N> {
     }
     const Index lowest = first, limit = smaller(here, first + work.s.depth);
     Index reached = first;
+    GPULLS_ROLLED
     for (; place < last; ++place) {
       const auto now = clock[place];
+      GPULLS_ROLLED
       while (first <= limit && first < place && is_outside(clock[first], now, length)) ++first;
       if (first > limit) break;
       in_lane(work.slots[place - here], l) = double((reached = first) - lowest);
@@ -162,7 +165,7 @@ struct Walk : Table<Group, Call, N> {
       const int at = keeps ? int(done) : 0;
       rows = keeps && is_again ? most : this->read(first, counts, 1, at);
       GPULLS_ROLLED
-      for (int r = at; r < at + rows; ++r) visit(r);
+      for (int r = at; r < at + rows; ++r) visit(kOnGpu ? 0 : r);
     }
   }
 
@@ -208,6 +211,7 @@ struct Walk : Table<Group, Call, N> {
         if (from[l] >= to[l]) continue;
         const Index first = from[l] / leaf, most = smaller((to[l] - from[l]) / leaf, most_leaves);
         Index size = 1;
+        GPULLS_ROLLED
         while (size * kBranches <= most && !(first & (size * kBranches - 1))) size *= kBranches;
         const double* const stored = of(call.nodes, l) + call.nodes.at(2 * first + size - 1);
         for (int e = 0; e < node.size(); ++e) in_lane(node.data[e], l) = stored[e];
@@ -252,8 +256,7 @@ struct Walk : Table<Group, Call, N> {
     for (int done = 0; work.s.depth; done += kRowsAtOnce) {
       for (int l = 0; l < L; ++l) first[l] = edge[l] - 1 - done, counts[l] = first[l] + 1 - low[l];
       const int rows = this->read(first, counts, -1);
-      GPULLS_ROLLED
-      for (int r = 0; r < rows; ++r, head = head.later(1)) {
+      for (int r = 0; r < kRowsAtOnce && r < rows; ++r, head = head.later(1)) {
         const V decay = work.form.decays ? head.fade() : V(1);
         head.later(1).add(head, row_at(work, r, row, this->centre, this->reciprocal_radius), decay,
                           work.spare);
@@ -275,7 +278,8 @@ struct Walk : Table<Group, Call, N> {
     const Mask<V> is_live = V(i) < ends;
     V slots = select(is_live, lengths - work.slots[i], V(0));
     const V first(in_lane(slots, 0));
-    if (!any_lane(is_live & !(slots == first))) return heads.later(int(in_lane(slots, 0)));
+    if (L == 1 || !any_lane(is_live & !(slots == first)))
+      return heads.later(int(in_lane(slots, 0)));
     int places[L];
     for (int l = 0; l < L; ++l) places[l] = int(in_lane(slots, l)) * heads.size();
     for (int e = 0; e < heads.size(); ++e) mixed.data[e] = own_lanes(heads.data + e, places);
@@ -304,8 +308,7 @@ struct Walk : Table<Group, Call, N> {
       const int rows = this->read(first, counts, 1);
       if (!rows) return;
       if (work.s.has_ridge) this->read_ridges();
-      GPULLS_ROLLED
-      for (int r = 0; r < rows; ++r) {
+      for (int r = 0; r < kRowsAtOnce && r < rows; ++r) {
         add_recent(work, r, row);
         const V factor = work.form.decays ? recent.fade() : V(1);
         window.add(recent, head_of(work, done + r, last, lengths, ends), factor, row);
@@ -351,7 +354,8 @@ struct kernels::stretches : declared::stretches {
 
   template <class Group, class Call, class N>
   GPULLS_OUTLINE static void run(Group& group, const Call& call, const Work<N>& work) {
-    for (Walk<Group, Call, N> walk(group, call, work); walk.seat();) {
+    const Work<N> copy = work;  // NVRTC is late to see the constants of what a walk refers to
+    for (Walk<Group, Call, N> walk(group, call, copy); walk.seat();) {
       if constexpr (Traits<N>::parts == 1) {
         if (work.form.k == 1 && work.form.n <= kNarrowStretch) {
           if constexpr (kOnGpu) {

@@ -21,7 +21,7 @@ struct Table {
   Group& group;
   const Call& call;
   const StretchWork<N>& work;
-  Starts<L> starts[declared::stretches::kOperands];
+  Starts<L>* const starts = reinterpret_cast<Starts<L>*>(work.starts);
   Places<L> places;
   // The powers are those of (a − centre) / radius.
   V centre = V(0), radius = V(1), reciprocal_radius = V(1);
@@ -86,7 +86,7 @@ struct Table {
       load(call.b, call.b.at(c), 1, 1, work.observed + c * work.held() + at);
     V* const weights = work.weights + at;
     if (s.has_weights) load(call.weights, 0, 0, 1, weights);
-    for (int r = 0; r < places.most; ++r) {
+    for (int r = 0; r < kRowsAtOnce && r < places.most; ++r) {
       weights[r] = select(V(r) < ends, s.has_weights ? weights[r] : V(1), V(0));
     }
     for (int l = 0; s.has_order && direction > 0 && l < L; ++l) {
@@ -171,7 +171,7 @@ struct Table {
   GPULLS_INLINE void find_start(const Operand<E, Place>& operand, int seated) {
     Starts<L>& found = starts[Place];
     for (int l = 0; l < L; ++l) found.offset[l] = group.offset(operand, l < seated ? l : 0);
-    found.step = found.offset[L > 1] - found.offset[0];
+    if (L > 1) found.step = found.offset[L > 1] - found.offset[0];
     for (int l = 2; l < L; ++l) {
       if (found.offset[l] - found.offset[l - 1] != found.step) found.step = -1;
     }
@@ -181,13 +181,13 @@ struct Table {
   GPULLS_INLINE void read_fades(V ends) const {
     for (int l = 0; work.s.has_clock && l < L; ++l) {
       with_clock(l, [&](auto clock) GPULLS_LAMBDA {
-        for (int r = 0; r < places.count[l]; ++r) {
+        for (int r = 0; r < kRowsAtOnce && r < places.count[l]; ++r) {
           const Index place = places.row(l, r);
           in_lane(work.fades[r], l) = double(elapsed(clock[place - (place > 0)], clock[place]));
         }
       });
     }
-    for (int r = 0; r < places.most; ++r) {
+    for (int r = 0; r < kRowsAtOnce && r < places.most; ++r) {
       const Mask<V> is_own = V(r) < ends;
       if (work.s.has_clock) {
         const V step = select(is_own & (work.fades[r] > V(0)), work.fades[r], V(0));
@@ -200,7 +200,8 @@ struct Table {
 
   // Leaves what rounding to single precision takes from so many numbers of each row.
   GPULLS_OUTLINE N* remainders(N* numbers, int width) const {
-    for (int e = 0; e < places.most * width * kParts; ++e) {
+    GPULLS_BY_SHAPE
+    for (int e = 0; e < (kOnGpu ? 1 : places.most) * width * kParts; ++e) {
       V &x = reinterpret_cast<V*>(numbers)[e], rounded;
       for (int l = 0; l < L; ++l) in_lane(rounded, l) = float(in_lane(x, l));
       x = select(is_finite(rounded), x - rounded, V(0));
