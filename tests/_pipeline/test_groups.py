@@ -10,9 +10,10 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import gpulls
 from gpulls import Status
+from gpulls._intake.grouping import codes, sorting
 
 from calls import assert_same
-from helpers import lapack, with_work_space
+from helpers import eps, lapack, normal, with_work_space
 
 GRUNFELD = sm.datasets.grunfeld.load_pandas().data
 FUNCTIONS = [abs, lambda t: (t - 2) ** 2]
@@ -202,3 +203,80 @@ def test_lazy_groups_take_clusters_and_keep_their_keys(rng):
     assert fit.to_frame().index.tolist() == ["x", "y"]
     alone = gpulls.regress(x[20:], y[20:], cov_type="cluster", clusters=given["clusters"][20:])
     assert_allclose(fit.stderr[1], alone.stderr)
+
+
+@pytest.mark.parametrize("is_shuffled", [False, True])
+@pytest.mark.parametrize("dtype", ["f8", "f4", "i4"])
+def test_a_table_is_read_where_it_lies(rng, is_shuffled, dtype):
+    keys = np.repeat(np.arange(301), np.r_[500_000, rng.integers(20, 3000, 300)])
+    keys = rng.permutation(keys) if is_shuffled else keys
+    a = rng.integers(-99, 99, (len(keys), 6)).astype(dtype)
+    y = a @ np.arange(6).astype(dtype) + rng.integers(-1, 2, len(keys)).astype(dtype)
+    for function in (gpulls.lstsq, gpulls.regress):
+        fit, held = with_work_space(lambda: function(a, y, groups=keys))  # noqa: B023
+        assert held < (8 if is_shuffled else 4) * len(keys)
+        assert_allclose(fit.rss[0], function(a[keys == 0] * 1.0, y[keys == 0] * 1.0).rss, rtol=1e-4)
+
+
+@pytest.mark.parametrize("dtype", ["f4", "f8", "c16"])
+@pytest.mark.parametrize("more", [{}, {"ridge": 0.5}, {"intercept": False}])
+def test_groups_that_a_kernel_leaves_lie_among_the_rest(lib, rng, dtype, more):
+    keys = rng.permutation(np.repeat(np.arange(9), 20))
+    a, y, weights = normal(rng, (180, 2), dtype), normal(rng, (180, 3), dtype), np.ones(180)
+    a[keys == 1, 1], weights[keys == 2], weights[keys == 3] = 0, 0, -1
+    y[keys == 4, 0], weights[keys == 5] = np.nan, 1e-30 if dtype == "f4" else 1e-200
+    fit = lib.regress(a, y, groups=keys, weights=weights, **more)
+    for key in range(9):
+        with gpulls.options(backend="portable"):
+            alone = gpulls.regress(
+                a[keys == key], y[keys == key], weights=weights[keys == key], **more
+            )
+        for name in ("coef", "stderr", "cov", "rss", "rank", "n_obs", "status"):
+            assert_allclose(
+                getattr(fit, name)[key],
+                getattr(alone, name),
+                rtol=1e4 * eps(dtype),
+                atol=50 * eps(dtype),
+                err_msg=name,
+            )
+
+
+def test_nan_in_a_row_with_no_key_raises_nothing(lib):
+    y, more = [1.0, 2, np.nan, 4], {"groups": [0, 0, None, 0], "nan_policy": "raise"}
+    assert_allclose(lib.lstsq(np.ones((4, 2)), y, **more).x, [[7 / 6] * 2])
+    assert_allclose(lib.rolling_lstsq(np.ones((4, 1)), y, 2, **more).x[3], 3)
+
+
+@pytest.mark.parametrize("kind", ["U", "S", "O", "f8", "M8[s]", "far", "near"])
+@pytest.mark.parametrize("is_sorted", [False, True])
+def test_many_keys_of_any_type(host_backend, rng, monkeypatch, kind, is_sorted):
+    monkeypatch.setattr(codes, "_FIRST_SLOT_BITS", 8)
+    monkeypatch.setattr(sorting, "_WORTH_A_THREAD", 1000)
+    numbers = rng.integers(-4000, 4000, 50_000)
+    numbers = np.sort(numbers) if is_sorted else numbers
+    keys = (
+        numbers * 10**14 if kind == "far" else numbers if kind == "near" else numbers.astype(kind)
+    )
+    keys = numbers.astype("U").astype("O") if kind == "O" else keys
+    y = rng.standard_normal(len(keys))
+    with gpulls.options(threads=3):
+        fit = gpulls.polyfit(y, y, 0, groups=keys)
+    labels, places = np.unique(keys, return_inverse=True)
+    assert_array_equal(fit.groups, labels)
+    assert_allclose(fit.coef[:, 0], np.bincount(places, y) / np.bincount(places), atol=1e-14)
+    assert_allclose(fit.predict(y[::-3], groups=keys[::-3]), fit.coef[places[::-3], 0])
+
+
+def test_the_two_zeros_are_one_key():
+    assert gpulls.lstsq(np.ones((3, 1)), [1, 2, 3], groups=[0.0, 0.5, -0.0]).n_obs.tolist() == [
+        2,
+        1,
+    ]
+
+
+def test_a_long_table_is_predicted_in_pieces(rng):
+    keys, x = rng.integers(0, 50, 200_000), rng.standard_normal(200_000)
+    fit = gpulls.regress(x, np.c_[keys * x, -x], groups=np.ma.masked_equal(keys, 7))
+    expected = np.where(keys[:, None] == 7, np.nan, np.c_[keys * x, -x])
+    with gpulls.options(threads=2):
+        assert_allclose(fit.predict(x, groups=keys), expected, atol=1e-11)

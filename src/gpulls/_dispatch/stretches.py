@@ -46,7 +46,6 @@ class _Tuning(NamedTuple):
 
 _CPU = _Tuning(1 << 15, (16, 512), 64, 256, 2048, 8, 1 << 12)
 _GPU = _Tuning(1 << 9, (4, 16), 16, 1 << 17, 256, 4, 1 << 20)
-_GROUP_LEAVES = 4  # in a leaf for whole groups, whose nodes are each read only once
 
 
 class Model(NamedTuple):
@@ -274,7 +273,7 @@ def fit_groups(
 ) -> None:
     """Fills `out` for each group, with OUT_OF_RANGE for one that it leaves."""
     table = _Table(engine, batch, model, groups, fewest=1, by_group=True)
-    leaf, starts, sizes = _GROUP_LEAVES * table.tuning.leaf, groups.starts, groups.sizes
+    leaf, starts, sizes = table.tuning.longest // 2, groups.starts, groups.sizes
     target, nodes = _by_cost(sizes, table.tuning.block), {}
     if model.design != POWERS:
         nodes = table.tree(leaf, table.tuning.longest, math.inf)

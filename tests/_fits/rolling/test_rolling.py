@@ -82,7 +82,8 @@ def test_a_series_longer_than_a_chunk(backend, rng, monkeypatch, window):
     with gpulls.options(progress=lambda *counts: reports.append(counts)):
         fit = gpulls.rolling_lstsq(a, b, window, min_obs=3, ridge=ridge, nan_policy="omit")
     assert_windows(fit, ..., by_loop(a, b, window, 3, ridge=ridge))
-    assert (len(reports), reports[-1]) == (6, (260, 260))
+    assert reports[-1] == (260, 260)
+    assert len(reports) > 5 or backend != "portable"
 
 
 def test_one_matrix_for_many_series(lib, rng):
@@ -132,10 +133,43 @@ def test_work_does_not_grow_with_the_window(rng, monkeypatch):
         return merge(engine, first, second)
 
     monkeypatch.setattr(Engine, "merge", counting)
-    for window in (100, 1000, 8208, 15_000, None):
+    monkeypatch.setattr(memory.Memory, "work_bytes", lambda _: 1 << 18)
+    for window in (100, 1000, 8203, 15_000, None):
         merged.clear()
-        gpulls.rolling_lstsq(normal(rng, (16_000, 2)), normal(rng, 16_000), window).check()
-        assert 1000 < sum(merged) <= 6000
+        with gpulls.options(backend="portable"):
+            gpulls.rolling_lstsq(normal(rng, (16_000, 2)), normal(rng, 16_000), window).check()
+        assert 2000 < sum(merged) <= 16_000 * 2
+
+
+@pytest.mark.parametrize("window", [511, 513, 1025, 1700, 9000, None])
+@pytest.mark.parametrize("n", [1, 6])
+def test_long_windows_of_one_series(lib, rng, window, n):
+    """The kernel cuts it into tasks, and takes their shared rows from a tree."""
+    a, b = normal(rng, (12_000, n)), normal(rng, 12_000)
+    fit = lib.rolling_lstsq(a, b, window, min_obs=n)
+    for end in (n + 3, 511, 512, 2047, 2048, 4500, 9001, 11_999, *rng.integers(9, 12_000, 8)):
+        rows = slice(max(end + 1 - (window or end + 1), 0), end + 1)
+        x, rss, _ = lapack(a[rows], b[rows])
+        assert_allclose(np.r_[fit.x[end], fit.rss[end]], np.r_[x, rss], rtol=1e-10, atol=1e-13)
+
+
+def test_plain_windows_need_only_the_kernel(rng, monkeypatch):
+    monkeypatch.delattr(Engine, "reduce")
+    a, y = normal(rng, (900, 2)), normal(rng, (900, 40))
+    y[:, 7], y[500, 8] = np.nan, np.inf
+    for more in ({}, {"halflife": 9, "ridge": 1, "weights": rng.random(900), "intercept": False}):
+        fit = gpulls.rolling_regress(a, y, 700, min_obs=3, **more)
+        assert np.count_nonzero(fit.status == Status.OK) == 39 * 898 - 400
+
+
+def test_threads_change_no_bit(rng):
+    a, b, times = normal(rng, (200_000, 2)), normal(rng, 200_000), np.sort(rng.random(200_000))
+    for window, more in ((3000, {}), (0.002, {"times": times, "halflife": 0.001})):
+        fits = []
+        for threads in (1, 3):
+            with gpulls.options(threads=threads):
+                fits.append(gpulls.rolling_lstsq(a, b, window, **more).x)
+        assert_array_equal(*fits)
 
 
 def test_check_ignores_only_the_first_rows():

@@ -1,8 +1,11 @@
 """`rolling_regress`, and `halflife=` for both rolling functions."""
 
+import pickle
+
 import numpy as np
 import pandas as pd
 import pytest
+import scipy.stats
 import statsmodels.api as sm
 from numpy.testing import assert_allclose
 from statsmodels.regression.rolling import RollingOLS
@@ -11,7 +14,7 @@ import gpulls
 from gpulls import Status
 from gpulls._dispatch import memory
 
-from helpers import lapack
+from helpers import eps, lapack, normal
 
 MACRO = sm.datasets.macrodata.load_pandas().data
 A, Y = MACRO[["unemp", "tbilrate"]].to_numpy(), MACRO["infl"].to_numpy()
@@ -53,6 +56,34 @@ def test_against_statsmodels(any_lib, window, intercept):
     assert (fit.status[: window - 1] == Status.NO_DATA).all()
 
 
+def by_formula(a, y, weights, decay, ridge=0.0):
+    """The statistics of one window with an intercept, from whole matrices."""
+    rows = (weights * decay > 0) & ~np.isnan(y)
+    a, y, w, d = sm.add_constant(a, has_constant="add")[rows], y[rows], weights[rows], decay[rows]
+    inverse = np.linalg.inv(a.T * (d * w) @ a + np.diag([0] + [ridge] * (a.shape[1] - 1)))
+    coef, middle = inverse @ a.T @ (d * w * y), a.T * (d * d * w) @ a
+    rss, rest = d * w @ (y - a @ coef) ** 2, d.sum() - np.trace(inverse @ middle)
+    total, cov = (
+        d * w @ (y - np.average(y, weights=d * w)) ** 2,
+        rss / rest * inverse @ middle @ inverse,
+    )
+    stderr, dof = np.sqrt(np.diag(cov)), rest * d.sum() / (d @ d)
+    return {
+        "coef": coef,
+        "stderr": stderr,
+        "cov": cov,
+        "pvalues": 2 * scipy.stats.t.sf(np.abs(coef) / stderr, dof),
+        "r2": 1 - rss / total,
+        "r2_adj": 1 - rss / rest / total * (d.sum() - (d * d) @ w / (d @ w)),
+        "variance": rss / rest,
+        "variance_ml": rss / d.sum(),
+        "loglike": d @ scipy.stats.norm.logpdf(y, a @ coef, np.sqrt(rss / d.sum() / w)),
+        "dof": dof,
+        "rss": rss,
+        "n_obs": rows.sum(),
+    }
+
+
 @pytest.mark.parametrize("window", [9, 50, 170, None])
 @pytest.mark.parametrize("halflife", [None, 11.5])
 @pytest.mark.parametrize("extras", [False, True])
@@ -60,21 +91,36 @@ def test_each_window_is_a_weighted_regression(lib, rng, monkeypatch, window, hal
     y, weights = np.c_[Y, MACRO["realint"]], np.ones(len(Y))
     more = {"min_obs": 5, "halflife": halflife}
     if extras:  # and in chunks of a few dozen rows
-        monkeypatch.setattr(memory.Memory, "work_bytes", lambda _: 100_000)
+        monkeypatch.setattr(memory.Memory, "work_bytes", lambda _: 200_000)
         y[rng.random(len(Y)) < 0.1], weights = np.nan, rng.uniform(0.5, 2, len(Y))
         more |= {"weights": weights, "nan_policy": "omit"}
     fit, plain = lib.rolling_regress(A, y, window, **more), lib.rolling_lstsq(A, y, window, **more)
-    found = {name: getattr(fit, name) for name in FIELDS} | {"t": fit.t_test([0, 1, -1]).tvalues}
-    limits = fit.predict_interval(A[:1])
+    found = {name: getattr(fit, name) for name in (*FIELDS, "cov", "variance_ml")}
+    tvalues, limits = fit.t_test([0, 1, -1]).tvalues, fit.predict_interval(A[:1])
     for end in (8, 47, 48, 111, 180, 202):
-        own = weights * decays(len(Y), end, window, halflife) * ~np.isnan(y[:, 1])
+        decay = decays(len(Y), end, window, halflife)
+        for name, expected in by_formula(A, y[:, 1], weights, decay).items():
+            assert_allclose(found[name][end, 1], expected, rtol=1e-8, err_msg=name)
+        own = weights * decay * ~np.isnan(y[:, 1])
+        x, rss, _ = lapack(A, y[:, 1], own)
+        assert_allclose(np.r_[plain.x[end, 1], plain.rss[end, 1]], np.r_[x, rss], rtol=1e-9)
+        if halflife:
+            continue
         peer = sm.WLS(y[own > 0, 1], sm.add_constant(A[own > 0]), own[own > 0]).fit()
         for ours, theirs in FIELDS.items():
             assert_allclose(found[ours][end, 1], getattr(peer, theirs), rtol=1e-8, err_msg=ours)
-        assert_allclose(found["t"][end, 1], peer.t_test([0, 1, -1]).tvalue.item(), rtol=1e-8)
+        assert_allclose(tvalues[end, 1], peer.t_test([0, 1, -1]).tvalue.item(), rtol=1e-8)
         assert_allclose(limits[end, 1, 0], peer.get_prediction([1, *A[0]]).conf_int(obs=True)[0])
-        x, rss, _ = lapack(A, y[:, 1], own)
-        assert_allclose(np.r_[plain.x[end, 1], plain.rss[end, 1]], np.r_[x, rss], rtol=1e-9)
+
+
+@pytest.mark.parametrize(("window", "halflife"), [(None, 20), (252, 20), (30, 60), (None, 4)])
+def test_intervals_cover_under_a_decay(rng, window, halflife):
+    x, spread = rng.standard_normal(1000), rng.uniform(0.5, 2, 1000)
+    y = x[:, None] + spread[:, None] * rng.standard_normal((1000, 400))
+    fit = gpulls.rolling_regress(x, y, window, halflife=halflife, weights=spread**-2, axis=0)
+    lower, upper = np.moveaxis(fit.conf_int()[299::100], -1, 0)
+    assert_allclose(((lower < [0, 1]) & (upper > [0, 1])).mean(axis=(0, 1)), 0.95, atol=0.02)
+    assert_allclose(fit.variance[299::100].mean(), 1, atol=0.03)
 
 
 @pytest.mark.parametrize("window", [6, None])
@@ -83,12 +129,54 @@ def test_a_ridge_does_not_decay(lib, window):
     more = {"halflife": 2, "nan_policy": "omit", "min_obs": 1, "ridge": 3.0}
     fit, plain = lib.rolling_regress(A, y, window, **more), lib.rolling_lstsq(A, y, window, **more)
     for end in (30, 149):
-        weights = decays(len(Y), end, window, 2) * ~np.isnan(y)
-        x, rss, _ = lapack(A, y, weights, 3)
+        decay = decays(len(Y), end, window, 2)
+        x, rss, _ = lapack(A, y, decay * ~np.isnan(y), 3)
         assert_allclose(np.r_[plain.x[end], plain.rss[end]], np.r_[x, rss])
-        whole = gpulls.regress(A, y, weights=weights, ridge=3)
-        for name in FIELDS:
-            assert_allclose(getattr(fit, name)[end], getattr(whole, name), err_msg=name)
+        for name, expected in by_formula(A, y, np.ones(len(y)), decay, 3).items():
+            assert_allclose(getattr(fit, name)[end], expected, err_msg=name)
+
+
+def test_a_coefficient_that_only_very_old_rows_hold_has_a_right_error_or_none(lib, rng):
+    a, y = (np.arange(700) < 9) * 1.0, rng.standard_normal(700)
+    fit = lib.rolling_regress(a, y, None, halflife=1)
+    decay = decays(700, 699, None, 1)
+    # The difference of two weighted means, whose decays have the same shares at any age.
+    ratio = np.sqrt(sum(d @ d / d.sum() ** 2 for d in (2.0 ** np.arange(9), decay)))
+    found = (fit.stderr[:, 1] / np.sqrt(fit.variance))[80:]
+    assert_allclose(found[:330], ratio)
+    assert_allclose(found[~np.isnan(found)], ratio, rtol=0.01)
+    assert np.isfinite(fit.stderr[80:, 0]).all()
+
+
+@pytest.mark.parametrize("dtype", ["f4", "f8", "c16"])
+@pytest.mark.parametrize("scale", [1, 1e-30, 1e30])
+def test_fields_that_are_found_on_demand(host_backend, rng, dtype, scale):
+    """With weights, they are all written at once."""
+    a, y = normal(rng, (60, 2), dtype), scale * normal(rng, (60, 3), dtype)
+    a[20:45, 1], y[50, 1] = 0, np.nan
+    fit, eager = (
+        gpulls.rolling_regress(a, y, 9, min_obs=1, weights=x) for x in (None, np.ones(60))
+    )
+    assert "loglike" not in vars(fit)
+    for own in (pickle.loads(pickle.dumps(fit)), fit):
+        for name in eager._names():
+            found, expected = getattr(own, name), getattr(eager, name)
+            assert found.dtype == expected.dtype
+            assert_allclose(
+                found,
+                expected,
+                rtol=100 * eps(dtype),
+                atol=100 * eps(dtype) * (name in ("r2_adj", "loglike")),
+                err_msg=name,
+            )
+
+
+def test_series_that_fail_do_not_spoil_the_covariances_of_the_rest(lib, rng):
+    y = np.where(np.arange(100) < 99, np.nan, Y[:30, None])
+    for more in ({}, {"ridge": 1.0}):
+        expected = gpulls.regress(A[:30], Y[:30], **more).cov
+        assert_allclose(lib.regress(A[:30], y, **more).cov[-1], expected)
+        assert_allclose(lib.rolling_regress(A[:30], y, 30, **more).cov[-1, -1], expected)
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])

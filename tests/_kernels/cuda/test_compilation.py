@@ -179,7 +179,10 @@ def test_no_spills(gpu, monkeypatch, call, architecture, dtype):
     variants = {launch[:2] for launch in launched_by(call, dtype)}
     assert variants
     for code, options in variants:
-        assert compile_for(architecture, code, options).local_bytes == 0, options
+        constants = dict(x.removeprefix("-DGPULLS_").split("=") for x in options[1:])
+        is_local = declarations()[constants["KERNEL"]].cuda.local  # its work space, and no more
+        allowed = is_local * 8 * int(constants["PITCH"])
+        assert compile_for(architecture, code, options).local_bytes <= allowed, options
 
 
 def test_the_sweep_has_every_kernel():

@@ -26,6 +26,7 @@ from gpulls._fits.regression.remainders import split
 from gpulls._fits.regression.roots import centring_by, restored, roots_of, without_faded
 from gpulls._fits.regression.rounding import harmful_levels, may_matter, rounding_of
 from gpulls._portable.elementary import (
+    Subset,
     inner,
     keep,
     multiply,
@@ -112,6 +113,7 @@ class Setting(NamedTuple):
     offsets: Sequence[float] = ()  # what was taken from each column
     given: Precision | None = None  # of the data, if the answers have more
     is_robust: bool = False  # whether the root leaves out the middle of a ridge's sandwich
+    is_shared: bool = False  # whether problems in other chunks may share a chunk's roots
 
     def in_double(self) -> "Setting":
         return self._replace(precision=self.precision | DOUBLE, given=self.precision)
@@ -176,7 +178,7 @@ def _infer(
     data = whole if intercept else _without_last_column(xp, whole)
     t = data if ridge is None else engine.merge(penalty_rows(xp, data, ridge, intercept), data)
     x, _, rank, n_obs, status = engine.solve(t, None, max(batch.m, p))
-    matrix_rank = xp.max(rank, axis=1)
+    matrix_rank = _rank_of_design(engine, t, rank, task.is_shared, max(batch.m, p))
     penalised = None if ridge is None else ridge > 0
     middle, is_sandwich = data, penalised
     if decay:
@@ -252,6 +254,19 @@ def _infer(
     own = negligible, *(nan_unless(xp, solved, size) for size in sizes), level, None
     found = Regression._make([x, *blanked, rank, n_obs, status, *own])
     return found.rounded(xp, task.precision), roots.root
+
+
+def _rank_of_design(engine: Engine, t: Triangle, rank: Array, is_shared: bool, m: int) -> Array:
+    """Where every y here has failed, others may yet share the root of the matrix."""
+    xp, found = engine.place.xp, engine.place.xp.max(rank, axis=1)
+    if not (is_shared and (failed := Subset(xp, (found < 0) & (t.n_obs > 0)))):
+        return found
+    t = Triangle(*map(failed.take, t))
+    zeros = {
+        name: xp.zeros_like(getattr(t, name)[..., :1])
+        for name in ("c", "c_exponent", "rss", "status")
+    }
+    return failed.put(found, engine.solve(t._replace(**zeros), None, m).rank[:, 0])
 
 
 def with_level(xp: Namespace, coef: Array, level: Array | None) -> Array:

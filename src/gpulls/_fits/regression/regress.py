@@ -130,7 +130,7 @@ def setting_of(problems: Problems, intercept: bool) -> Setting:
     if not intercept:
         check_columns(batch)
     epsilons = precision_of(batch.a).epsilon, precision_of(batch.b).epsilon
-    return Setting(intercept, batch.precision, *epsilons, offsets)
+    return Setting(intercept, batch.precision, *epsilons, offsets, is_shared=batch.k > 1)
 
 
 def _regress(
@@ -194,7 +194,7 @@ def _finish(rows: Digest, request: Request) -> Any:
         factors=(rows.n_obs, rows.logs),
     )
     limits = rows.tolerances(request.options["rcond"], n=p)
-    task = Setting(intercept, a | y, rows.epsilon, y.epsilon)
+    task = Setting(intercept, a | y, rows.epsilon, y.epsilon, is_shared=batch.k > 1)
     found = _infer_all(Problems(request, batch, outputs), task, p, limits)
     return _REGRESS.result_of(found, request, len(outputs.grid) - rows.axis)
 

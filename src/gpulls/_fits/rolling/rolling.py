@@ -7,13 +7,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpulls._core.arrays import Array, move_axis, to_numpy
+from gpulls._core.arrays import Array, move_axis
 from gpulls._core.batch import Batch
 from gpulls._core.devices import home_of
 from gpulls._core.precision import DOUBLE, precision_of
 from gpulls._core.rank import Tolerances
 from gpulls._core.records.outputs import Record
-from gpulls._core.status import BLANKS, NONFINITE
+from gpulls._core.status import BLANKS
 from gpulls._core.threads import checkpoint
 from gpulls._dispatch import stretches
 from gpulls._dispatch.attempts import left_in
@@ -27,7 +27,7 @@ from gpulls._fits.rolling.runs import Table
 from gpulls._fits.rolling.spans import Rolling
 from gpulls._fits.rolling.windows import Short, short_runs, window_entries
 from gpulls._intake.clocks import rising
-from gpulls._intake.grouping.groups import Groups, taken
+from gpulls._intake.grouping.groups import Groups
 from gpulls._pipeline.fit import Problems
 
 BY_ROW = "ridge[m]:size?, times[m]:times?"
@@ -157,9 +157,6 @@ class Roller(NamedTuple):
             index = [*batch.locate(series[piece]), self.windows.groups.rows_at(places[piece])]
             write(out, found, index)
             if root is not None:
-                if roots.root.shape[:first] != batch.matrix_grid:  # a failed y must not spoil it
-                    sound = np.flatnonzero(to_numpy(found.status[:, 0]) < NONFINITE)
-                    root, index = taken(root, sound), [i[sound] for i in index]
                 write(roots, split(engine.place.xp, root, precision_of(roots.root)), index)
             yield math.prod(found.status.shape)
 
