@@ -15,6 +15,7 @@ import numpy as np
 
 GROUPS, LEAST, MOST, TAIL = 100_000, 6, 3000, 1.1  # which make 3.3 million rows
 SCANS, TERMS, VOXELS = 200, 20, 100_000
+ASSETS, DAYS, LISTED, WINDOW = 400, 2520, 2250, 252  # a long table has so many days of each asset
 SECONDS, CHECKED = 2.0, 5
 
 # The timed call, and what takes its answer to a few numbers on which both sides must agree.
@@ -41,9 +42,74 @@ def voxels() -> tuple[Any, Any, Any]:
     return design, rng.standard_normal((SCANS, VOXELS)), np.r_[1.0, -1, [0] * (TERMS - 2)]
 
 
+def returns() -> tuple[Any, Any]:
+    rng = np.random.default_rng(0)
+    market = rng.standard_normal(DAYS)
+    return market, market[:, None] + rng.standard_normal((DAYS, ASSETS))
+
+
+def panel() -> dict[str, Any]:
+    """Asset by asset. The dates are five of each seven."""
+    (market, y), days = returns(), np.busday_offset("2010-01-04", np.arange(LISTED))
+    columns = {"x": np.tile(market[:LISTED], ASSETS), "y": y[:LISTED].T.ravel()}
+    return columns | {"key": np.repeat(np.arange(ASSETS), LISTED), "date": np.tile(days, ASSETS)}
+
+
+def by_windows(job: str) -> Timed:
+    import gpulls
+
+    if job == "betas":
+        market, y = returns()
+        return (
+            lambda: gpulls.rolling_regress(market, y, WINDOW, axis=0),
+            lambda x: np.c_[x.coef[-1], x.stderr[-1]],
+        )
+    table = panel()
+    more = {"window": WINDOW}
+    if job == "dates":  # which has as many rows on the last day of the week
+        more = {"window": np.timedelta64(352, "D"), "times": table["date"]}
+    return (
+        lambda: gpulls.rolling_regress(table["x"], table["y"], groups=table["key"], **more),
+        lambda x: x.coef[LISTED - 1 :: LISTED, 1],
+    )
+
+
+def gpulls_by_rows(_: str) -> Timed:
+    return by_windows("panel")
+
+
+def numpy(_: str) -> Timed:
+    x, y = returns()
+
+    def in_windows(terms: Any) -> Any:
+        sums = np.cumsum(terms, axis=0)
+        return sums[WINDOW:] - sums[:-WINDOW]
+
+    def betas() -> Any:
+        of_x, of_xx = in_windows(x)[:, None], in_windows(x * x)[:, None]
+        of_y, spread = in_windows(y), of_xx - of_x * of_x / WINDOW
+        joint = in_windows(x[:, None] * y) - of_x / WINDOW * of_y
+        slope = joint / spread
+        rss = in_windows(y * y) - of_y * of_y / WINDOW - slope * joint
+        error = np.sqrt(rss / ((WINDOW - 2) * spread))
+        return (of_y - slope * of_x) / WINDOW, slope, error * np.sqrt(of_xx / WINDOW), error
+
+    return betas, lambda found: np.transpose([each[-1] for each in found])
+
+
+def polars(_: str) -> Timed:
+    import polars
+
+    table = polars.DataFrame(panel()).set_sorted("key")
+    slope = polars.rolling_cov("x", "y", window_size=WINDOW) / polars.col("x").rolling_var(WINDOW)
+    return lambda: table.select(slope.over("key")), lambda x: x["x"][LISTED - 1 :: LISTED]
+
+
 def gpulls(job: str) -> Timed:
     import gpulls
 
+    if job in ("betas", "panel", "dates"):
+        return by_windows(job)
     if job == "contrast":
         design, y, c = voxels()
         return lambda: gpulls.regress(design, y, intercept=False).t_test(c), lambda x: x.pvalues
@@ -115,7 +181,10 @@ def main(job: str, side: str) -> None:
         start = time.perf_counter()
         found = call()
         times.append(time.perf_counter() - start)
-    checked, name = np.asarray(answers(found))[:CHECKED].tolist(), side.replace("_", "-")
+    checked, name = (
+        np.asarray(answers(found))[:CHECKED].tolist(),
+        side.removesuffix("_by_rows").replace("_", "-"),
+    )
     print(
         json.dumps({"time": min(times), "answers": checked, "version": f"{name} {version(name)}"})
     )

@@ -1,4 +1,4 @@
-"""Long tables by groups, and a contrast for each voxel."""
+"""Long tables by groups, rolling betas, and a contrast for each voxel."""
 
 from collections.abc import Callable
 
@@ -9,6 +9,9 @@ JOBS = {
     "sorted": ("a line for each group, sorted keys", {"duckdb": "DuckDB"}),
     "shuffled": ("the same, shuffled", {"duckdb": "DuckDB"}),
     "HC3": ("5 regressors and HC3 errors", {"polars_ds": "polars-ds", "polars_ols": "polars-ols"}),
+    "betas": ("rolling betas with errors", {"numpy": "running sums in NumPy"}),
+    "panel": ("the same in a long table", {"polars": "polars, the slope alone"}),
+    "dates": ("the same by dates", {"gpulls_by_rows": "gpulls, by rows"}),
     "contrast": ("a contrast for each voxel", {"nilearn": "nilearn"}),
 }
 ROUNDS, SLOW = 3, 2.0  # a peer that takes more seconds than this has one round

@@ -137,8 +137,8 @@ class Race:
     def reports(self, script: str, job: str, side: str) -> list[dict]:
         """One for each number of threads that the side is tried with."""
         print(job, side, file=sys.stderr)
-        python = sys.executable if side == "gpulls" else self.pythons["scipy"]
-        counts = {CORES} if side == "gpulls" else {1, CORES}
+        python = sys.executable if "gpulls" in side else self.pythons["scipy"]
+        counts = {CORES} if "gpulls" in side else {1, CORES}
         return [self.report(python, script, [job, side], x) for x in counts]
 
     def lone_report(self, script: str, job: str, side: str) -> dict:

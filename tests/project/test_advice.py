@@ -109,6 +109,13 @@ polyfit(T, Y, «2000|1000»)  # pass at most 1000
 regress(T, B, axis=-1).summary(«|index=(0,)»)  # pass one like index=(0,)
 rolling_lstsq(L, Y, 2, min_obs=«3|2»)  # lower it
 rolling_lstsq(L, Y, 2, halflife=«0|None»)  # for no decay, pass None
+rolling_lstsq(L, Y, DAYS[2] - DAYS[0]«|, times=DAYS»)  # pass times=
+rolling_lstsq(L, Y, «2|np.timedelta64(2, 'D')», times=DAYS)  # as numpy.timedelta64(2, 'D')
+rolling_lstsq(L, Y, «DAYS[2] - DAYS[0]|2», times=Y)  # a number in their unit
+rolling_lstsq(L, Y, 2, times=(Y + 0j)«|.real»)  # pass its real part
+rolling_lstsq(L, Y, 2, times=[0, «np.nan|1», 2])  # give it a time
+rolling_lstsq(«L, Y, 2, times=Y[::-1]|L[::-1], Y[::-1], 2, times=Y»)  # sort the rows by time
+rolling_regress(Y, Y, 2, groups=G).predict(Y«, groups=G|»)  # leave groups= out
 regress(T, Y, maxlags=1«|, cov_type="HAC"»)  # pass cov_type="HAC"
 regress(T, Y, cov_type="cluster"«|, clusters=G»)  # pass them as clusters=
 regress(T, Y, cov_type="cluster", clusters=«(G, G, G)|(G, G)»)  # give it one or two

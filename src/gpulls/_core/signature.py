@@ -53,7 +53,7 @@ class Signature:
         self.design = next((x for x in rows if len(x.core) > 1 or x.kind in _DESIGNS), None)
         vectors = (x for x in rows if len(x.core) == 1 and x.kind in ("", "unmasked"))
         self.observed = next(vectors, None)
-        self.weights, self.size, self.clock = map(self._of_kind, ("weights", "size", "times"))
+        self.weights, self.size, self.clock = map(self._of_kind, ("weights", "size", "clock"))
         usual = self.design, self.observed, self.weights, self.size, self.operands.get(OWNER)
         self.extras = tuple(x for x in self.operands.values() if x not in usual)
 

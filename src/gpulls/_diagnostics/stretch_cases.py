@@ -77,7 +77,7 @@ def _table(rng: np.random.Generator, longest: int) -> tuple[Array, Array, Array]
     """Shuffled keys, and two columns."""
     sizes = np.append(rng.integers(_FEWEST, 40, PROBLEMS - 1), longest)
     keys = rng.permutation(np.repeat(np.arange(PROBLEMS), sizes))
-    return keys, *rng.standard_normal((2, keys.size))
+    return keys, rng.standard_normal(keys.size), rng.standard_normal(keys.size)
 
 
 def _lines(kernels: Kernels, _: Any) -> tuple[Answers, Answers]:
@@ -110,7 +110,10 @@ def _parabolas(kernels: Kernels, _: Any) -> tuple[Answers, Answers]:
     expected |= {"coef": fit._scaled, "centre": fit._frame.centre, "radius": fit._frame.radius}
     found = {name: place.xp.empty((1, *x.shape), dtype=x.dtype) for name, x in expected.items()}
     batch = Batch(t[None, :, None], y[None], None, None, (), False, DOUBLE, (1,), 1)
-    engine, model = engine_of(kernels, batch.tolerances(None)), stretches.Model(stretches.POWERS, 3)
+    engine, model = (
+        engine_of(kernels, batch.tolerances(None)),
+        stretches.StretchModel(stretches.POWERS, 3),
+    )
     stretches.fit_groups(engine, batch, model, find_groups(keys), found)
     return found, expected
 

@@ -25,7 +25,7 @@ Attempt: TypeAlias = Callable[[Engine, Batch, Record], Array]
 
 # Problems that share their matrix lose that when they are gathered. So where this share of a chunk
 # is left, the careful code takes all of it.
-_MOST_LEFT = 0.3
+MOST_LEFT = 0.3
 _MOST_ROWS_IN_ONE_FOLD = 2048  # past which its rounding would show in the answers
 
 
@@ -82,7 +82,7 @@ def lender(engine: Engine, box: Box) -> Callable[[Index], Record] | None:
 
 
 def leaves_most(batch: Batch, left: Array) -> bool:
-    share = 1.0 if plans.problems_per_design(batch) == 1 else _MOST_LEFT
+    share = 1.0 if plans.problems_per_design(batch) == 1 else MOST_LEFT
     return bool(left.size >= share * math.prod(batch.grid))
 
 

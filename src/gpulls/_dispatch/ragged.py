@@ -12,7 +12,7 @@ from gpulls._dispatch.runner import Box, Compute, walk
 from gpulls._intake.grouping.groups import Groups
 
 
-def by_kernel(model: stretches.Model, fill: Callable[[Engine, Batch, Box], None]) -> Compute:
+def by_kernel(model: stretches.StretchModel, fill: Callable[[Engine, Batch, Box], None]) -> Compute:
     """`fill` gets a chunk whose `Box.out` is in the engine's place."""
 
     def compute(engine: Engine, part: Batch, box: Box) -> Iterator[int]:
@@ -33,7 +33,7 @@ def of_solution(out: Record) -> dict[str, Record]:
 
 
 def solve_groups(groups: Groups, n: int) -> Compute:
-    model = stretches.Model(stretches.GIVEN, n)
+    model = stretches.StretchModel(stretches.GIVEN, n)
 
     def fill(engine: Engine, part: Batch, box: Box) -> None:
         stretches.fit_groups(engine, part, model, groups, of_solution(box.out))

@@ -48,7 +48,7 @@ _CPU = _Tuning(1 << 15, (16, 512), 64, 256, 2048, 8, 1 << 12)
 _GPU = _Tuning(1 << 9, (4, 16), 16, 1 << 17, 256, 4, 1 << 20)
 
 
-class Model(NamedTuple):
+class StretchModel(NamedTuple):
     """What is fitted to a stretch."""
 
     design: int
@@ -67,7 +67,7 @@ class Windows(NamedTuple):
     fewest: int
 
 
-def takes(engine: Engine, batch: Batch, model: Model, outputs: Outputs) -> bool:
+def takes(engine: Engine, batch: Batch, model: StretchModel, outputs: Outputs) -> bool:
     """A GPU must also have room for one whole problem."""
     if (kernels := engine.kernels) is None:
         return False
@@ -133,11 +133,11 @@ def _tasks(*entries: Array) -> Array:
     return np.stack(entries).T
 
 
-class _Table:
+class _KernelTable:
     """A batch, as the kernel's operands."""
 
     def __init__(
-        self, engine: Engine, batch: Batch, model: Model, groups: Groups, **settings: float
+        self, engine: Engine, batch: Batch, model: StretchModel, groups: Groups, **settings: float
     ) -> None:
         assert engine.kernels is not None
         self._kernels, self._batch, self._groups = engine.kernels, batch, groups
@@ -222,46 +222,43 @@ def _most_rows(clock: Array, span: float, step: int) -> float:
     return math.inf if np.any((gaps >= 0) & (gaps < span)) else 2 * step
 
 
-def roll(
-    engine: Engine, batch: Batch, model: Model, windows: Windows, out: Mapping[str, Array]
-) -> Iterator[int]:
-    """Fills `out` for the window that ends at each row, with OUT_OF_RANGE for one that it leaves."""
-    groups, span, halflife, fewest = windows
-    by_time, most = bool(batch.factors) and span is not None, int(groups.sizes.max())
-    span = span if by_time or (span is not None and span < most) else None
-    decay = {"rate": math.log(2) / halflife, "fade": 0.5 ** (1 / halflife)} if halflife else {}
-    table = _Table(
-        engine, batch, model, groups, fewest=fewest, by_time=by_time, decays=bool(decay), **decay
-    )
-    tuning = table.tuning
-    depth = int(np.clip(tuning.head_numbers // table.numbers, *tuning.depths)) * (span is not None)
-    depth = depth if by_time or engine.place.is_cuda else min(depth, int(span or 0))
-    table.settings |= {"depth": depth, "span": float(span or 0)}
-    most_direct, longest = max(depth, 2 * tuning.leaf), math.inf if span is None else span
-    if by_time:
-        longest = _most_rows(batch.factors[0], longest, (depth + most_direct) // 2)
-
-    # A round of windows costs as much as a full one, so a task has whole rounds.
-    unit = depth if by_time else int(min(span or tuning.leaf, depth or tuning.leaf))
-    problems = math.prod(batch.grid)
-    length = min(problems * int(groups.sizes.sum()) // tuning.tasks, tuning.longest)
-    length = max(length // unit, 1) * unit
-    length = (
-        most
-        if most <= tuning.longest * 2
-        and problems * groups.sizes.size >= tuning.tasks
-        and not engine.place.is_cuda
-        else length
-    )
+def _window_tasks(groups: Groups, length: int, span: float | None, block: int) -> Array:
+    """Each for the windows that end at up to `length` places of a group."""
     pieces = -(-groups.sizes // length)
     floor, ends = np.repeat(groups.starts, pieces), np.repeat(groups.starts + groups.sizes, pieces)
     start = floor + length * runs_of(np.zeros_like(pieces), pieces)
     stop = np.minimum(start + length, ends)
     whole = _ENDLESS if span is None else min(math.ceil(span), 2 * _ENDLESS + 1)
-    tasks = _tasks(floor, stop, start, np.full_like(start, whole))[
-        _by_cost(stop - start, tuning.block)
-    ]
-    nodes = table.tree(tuning.leaf, most_direct, longest - depth if most > length or depth else 0)
+    return _tasks(floor, stop, start, np.full_like(start, whole))[_by_cost(stop - start, block)]
+
+
+def roll(
+    engine: Engine, batch: Batch, model: StretchModel, windows: Windows, out: Mapping[str, Array]
+) -> Iterator[int]:
+    """Fills `out` for the window that ends at each row, or leaves it with OUT_OF_RANGE."""
+    (groups, span, halflife, fewest), is_cuda = windows, engine.place.is_cuda
+    by_time, most = bool(batch.factors) and span is not None, int(groups.sizes.max())
+    span = span if by_time or (span is not None and span < most) else None
+    decay = {"rate": math.log(2) / halflife, "fade": 0.5 ** (1 / halflife)} if halflife else {}
+    table = _KernelTable(
+        engine, batch, model, groups, fewest=fewest, by_time=by_time, decays=bool(decay), **decay
+    )
+    tuning, problems, depth = table.tuning, math.prod(batch.grid), 0
+    if span is not None:
+        depth = int(np.clip(tuning.head_numbers // table.numbers, *tuning.depths))
+        depth = depth if by_time or is_cuda else min(depth, int(span))  # a constant on CUDA
+    table.settings |= {"depth": depth, "span": float(span or 0)}
+
+    # A short round of windows costs as much as a full one, so a task has whole rounds.
+    unit = tuning.leaf if span is None else depth if by_time else min(depth, int(span))
+    length = max(min(problems * groups.places // tuning.tasks, tuning.longest) // unit, 1) * unit
+    if not is_cuda and most <= 2 * tuning.longest and problems * groups.sizes.size >= tuning.tasks:
+        length = most
+    most_direct, longest = max(depth, 2 * tuning.leaf), span or (most if most > length else 0)
+    if by_time:
+        longest = _most_rows(batch.factors[0], longest, (depth + most_direct) // 2)
+    nodes = table.tree(tuning.leaf, most_direct, longest - depth)
+    tasks = _window_tasks(groups, length, span, tuning.block)
     step = max(_REPORTED_ROWS // (length * problems), tuning.tasks)
     for first in range(0, len(tasks), step):
         table.run(some := tasks[first : first + step], length, {**nodes, **out})
@@ -269,10 +266,10 @@ def roll(
 
 
 def fit_groups(
-    engine: Engine, batch: Batch, model: Model, groups: Groups, out: Mapping[str, Array]
+    engine: Engine, batch: Batch, model: StretchModel, groups: Groups, out: Mapping[str, Array]
 ) -> None:
     """Fills `out` for each group, with OUT_OF_RANGE for one that it leaves."""
-    table = _Table(engine, batch, model, groups, fewest=1, by_group=True)
+    table = _KernelTable(engine, batch, model, groups, fewest=1, by_group=True)
     leaf, starts, sizes = table.tuning.longest // 2, groups.starts, groups.sizes
     target, nodes = _by_cost(sizes, table.tuning.block), {}
     if model.design != POWERS:

@@ -48,13 +48,13 @@ class Extras:
         is_real = entry.kind in ("real", "deviations") or not self.batch.precision.complex
         read = read_real if is_real else read_argument
         is_number = type(given) is float or (type(given) is int and abs(given) < LARGEST_EXACT)
-        if is_number and entry.kind not in ("keys", "times"):
+        if is_number and entry.kind not in ("keys", "clock"):
             given = np.asarray(given)  # which takes less time to read
         if entry.kind == "keys":
             ways = read_clusters(given).ways
             more = ", and for two ways pass a tuple of two columns"
             found = [self._for_rows(name, Argument(x, x < 0), more) for x in ways]
-        elif entry.kind == "times":
+        elif entry.kind == "clock":
             found = [self._for_rows(name, Argument(given.values, None), "")]
         elif entry.kind == "list":
             items = ((f"{name}[{i}]", x) for i, x in enumerate(given))

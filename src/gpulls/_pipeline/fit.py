@@ -14,7 +14,7 @@ from gpulls._core.precision import Precision
 from gpulls._core.rank import Tolerances
 from gpulls._core.records.naming import unlabelled
 from gpulls._core.records.outputs import ONLY_IN_SINGLE, Outputs, Record, fields_of
-from gpulls._core.records.result import Result
+from gpulls._core.records.result import ASKED, Result
 from gpulls._dispatch.runner import Compute, Cutter, run
 from gpulls._dispatch.systems.shortcut import SmallCall
 from gpulls._intake.arguments import Argument, read_argument, read_real
@@ -124,7 +124,8 @@ class Fit(Operation):
 
     @functools.cached_property
     def _keys(self) -> dict[str, str]:
-        return {x.name: x.name.lstrip("_") for x in dataclasses.fields(self.result)}  # type: ignore[arg-type]
+        fields = dataclasses.fields(self.result)  # type: ignore[arg-type]
+        return {x.name: x.name.removeprefix(ASKED).lstrip("_") for x in fields}
 
     @property
     def _has_points(self) -> bool:
@@ -176,7 +177,7 @@ class Fit(Operation):
             pairs = zip(batch.factors, request.design, strict=True)
             more += [(self.roles.a, x, point.scale.numbers) for x, point in pairs]
         for entry in (
-            x for x in self.signature.extras if x.in_rows and x.kind not in ("keys", "times")
+            x for x in self.signature.extras if x.in_rows and x.kind not in ("keys", "clock")
         ):
             more += [(entry.label, x, lambda x: x) for x in extras.get(entry.name, ())]
         if request.groups is not None and (keyless := request.groups.keyless()) is not None:

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from typing import Any, TypeAlias
 
 from gpulls._core.arrays import Array, is_array
-from gpulls._core.records.result import Result
+from gpulls._core.records.result import ASKED, Result
 from gpulls._core.signature import OWNER
 
 Path: TypeAlias = tuple[str | int, ...]  # from an operand or a field down to one array
@@ -47,7 +47,7 @@ def holds(x: Any, is_kind: Callable[[Any], bool]) -> bool:
 
 
 def is_private(path: Path) -> bool:
-    return any(str(step).startswith("_") for step in path)
+    return any(str(step).removeprefix(ASKED).startswith("_") for step in path)
 
 
 def name_of(path: Path) -> str:

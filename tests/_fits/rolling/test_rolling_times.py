@@ -1,6 +1,7 @@
 """Windows by time, and the residuals of a rolling fit."""
 
 import datetime
+import pickle
 
 import dask.array as da
 import numpy as np
@@ -123,9 +124,10 @@ def test_cubes_and_lazy_groups(rng):
     assert_allclose(fit.forecast_errors, plain.forecast_errors)
     keys, days = np.repeat([1, 0], [27, 23]), np.r_[days[:27], days[:23]]
     given = cube.data.T, da.from_array(cube.data.T, (20, 2))
-    assert_same(
-        *(gpulls.rolling_regress(x.data, y, times=days, groups=keys, **more) for y in given)
+    plain, lazy = (
+        gpulls.rolling_regress(x.data, y, times=days, groups=keys, **more) for y in given
     )
+    assert_same((lazy, lazy.forecast_errors), (plain, plain.forecast_errors), 1e-7)
 
 
 @pytest.mark.parametrize("is_lazy", [False, True])
@@ -203,7 +205,9 @@ def test_residuals_of_a_column_far_from_zero(lib, rng, dtype):
 
 def test_residuals_are_fields_only_if_asked_for():
     fits = [gpulls.rolling_regress([1, 2, 4], [1, 2, 3], 2, residuals=x) for x in (False, True)]
-    assert fits[0].residuals is fits[0].forecast_errors is None
+    with pytest.raises(AttributeError, match="only a fit with residuals=True has forecast_errors"):
+        _ = fits[0].forecast_errors
+    assert_array_equal(pickle.loads(pickle.dumps(fits[1])).residuals, fits[1].residuals)
     added = fits[1].to_frame().columns.difference(fits[0].to_frame().columns)
     assert added.tolist() == ["forecast_errors", "residuals"]
 

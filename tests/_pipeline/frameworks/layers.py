@@ -85,7 +85,10 @@ def rolling(a, b, weights=None, ridge=None, window=4, **keywords):
 
 def rolling_regression(a, y, window=5, **keywords):
     fit = gpulls.rolling_regress(a, y, window, min_obs=4, axis=0, **keywords)
-    return tuple(x[4:] for x in (fit.coef, fit.stderr, fit.tvalues, fit.cov, fit.r2, fit.loglike))
+    more = (fit.r2_adj, fit.dof, fit.variance_ml) * ("halflife" in keywords)
+    return tuple(
+        x[4:] for x in (fit.coef, fit.stderr, fit.tvalues, fit.cov, fit.r2, fit.loglike, *more)
+    )
 
 
 def cross_validated(a, y, weights=None, **keywords):
@@ -217,5 +220,9 @@ LAYERS = {
     "subspaces, truncated": (
         lambda *x: subspaces(*x, rcond=0.3),
         (_TRUNCATED[0], real(6), real(4)),
+    ),
+    "rolling_regress, with a decay, weights and a ridge": (
+        lambda a, y, w, ridge: rolling_regression(a, y, halflife=3.0, weights=w, ridge=ridge),
+        (real(7, 1), real(7, 2), positive(7), positive(1, 1)),
     ),
 }

@@ -125,9 +125,9 @@ class Outputs:
         self.grid = tuple(self.grid[axis] for axis in order)
         self._order = tuple(self._order[axis] for axis in order) if self._order else order
 
-    def in_order(self, x: Array, axes: int) -> Array:
-        """An array that starts with the caller's axes among so many first of the grid, in the
-        order that they have here."""
+    def in_order(self, x: Array, axes: int | None = None) -> Array:
+        """An array with the caller's grid first, in the order of this one. With `axes`, it has
+        only those that are so many first here."""
         if self._order is None:
             return x
         return permute_first(x, tuple(map(sorted(own := self._order[:axes]).index, own)))

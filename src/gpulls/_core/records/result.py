@@ -1,7 +1,7 @@
 """The records that public functions return."""
 
 import textwrap
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, fields, replace
 from typing import Any, ClassVar, Generic, NoReturn, Self, TypeVar, dataclass_transform
 
@@ -16,6 +16,9 @@ from gpulls._core.shapes import without
 from gpulls._core.status import ADVICE, FACTOR_ADVICE, NONFINITE, LinAlgError, Status
 
 _INDICES_SHOWN, _LINE = 5, 80
+# Starts the name of a field that is None unless the call asked for it. It is read by the rest of
+# its name, so that the public fields of a result always hold arrays.
+ASKED = "_asked_"
 
 
 _Kind = TypeVar("_Kind", bound=type)
@@ -89,14 +92,14 @@ class Result(Generic[ArrayT]):
         object.__setattr__(self, "_naming", naming)
         if not naming.in_xarray:
             return self
-        return replace(self, **export.to_arrays(self._variables(), naming.coords))  # type: ignore[type-var]
+        return self._replaced(export.to_arrays(self._variables(), naming.coords))
 
     @property
     def _bare(self) -> Self:
         """The same result, with plain arrays in the place of any DataArrays."""
         if not (naming := self._naming).in_xarray:
             return self
-        found = replace(self, **{name: getattr(self, name).data for name in self._names()})  # type: ignore[type-var]
+        found = self._replaced({name: getattr(self, name).data for name in self._names()})
         return found._named(naming._replace(in_xarray=False))
 
     @property
@@ -179,7 +182,18 @@ class Result(Generic[ArrayT]):
 
     def _names(self) -> list[str]:
         names = (each.name for each in fields(self))  # type: ignore[arg-type]
-        return [x for x in names if not x.startswith("_") and vars(self).get(x, x) is not None]
+        names = (x.removeprefix(ASKED) if vars(self).get(x) is not None else x for x in names)
+        return [name for name in names if not name.startswith("_")]
+
+    def _replaced(self, arrays: Mapping[str, Array]) -> Self:
+        """With these in the place of those that `_names` lists."""
+        own = {ASKED * hasattr(self, ASKED + name) + name: x for name, x in arrays.items()}
+        return replace(self, **own)  # type: ignore[type-var]
+
+    def _asked(self, name: str, argument: str) -> Array:
+        if (found := getattr(self, ASKED + name)) is None:
+            raise AttributeError(f"only a fit with {argument} has {name}")
+        return found
 
     def _refuse_position(self, *_: object) -> NoReturn:
         names = ", ".join(f".{name}" for name in (*self._names(), *self._methods))

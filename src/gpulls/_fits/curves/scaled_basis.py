@@ -63,7 +63,7 @@ class Fitter(NamedTuple):
         return None if place.xp.any(place.xp.abs((high + low) - high - low) > 0) else high + low
 
     def of_groups(self, groups: Groups, n: int) -> Compute:
-        model = stretches.Model(stretches.POWERS, n)
+        model = stretches.StretchModel(stretches.POWERS, n)
 
         def fill(engine: Engine, part: Batch, box: Box) -> None:
             place, xp, out = engine.place, engine.place.xp, box.out

@@ -28,11 +28,11 @@ def _bounds(task: Setting, order: int, working: Precision) -> dict[str, float]:
     }
 
 
-def kernel_model(task: Setting, p: int, least_tolerance: float = 0) -> stretches.Model:
+def kernel_model(task: Setting, p: int, least_tolerance: float = 0) -> stretches.StretchModel:
     """For the kernel of windows and groups."""
     design = stretches.ONES_FIRST if task.intercept else stretches.ONES_LAST
     bounds = _bounds(task, order := p + (not task.intercept), DOUBLE)
-    return stretches.Model(design, order, bounds, tuple(task.offsets), least_tolerance)
+    return stretches.StretchModel(design, order, bounds, tuple(task.offsets), least_tolerance)
 
 
 def kernel_outputs(task: Setting, out: Regression, roots: StoredRoot) -> dict[str, Array]:

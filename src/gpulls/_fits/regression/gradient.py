@@ -57,7 +57,7 @@ def _statistics(
     rows, gain, share = xp.astype(found["n_obs"], rss.dtype), 1.0, 1.0
     rest = rows - xp.astype(found["rank"], rss.dtype) + penalised
     logs = 0.0 if data.weights is None else xp.log(_positive(xp, data.weights))
-    if decays is not None:  # as in `Decay`
+    if decays is not None and data.weights is not None:  # as in `Decay`
         decays = keep(xp, data.weights > 0, decays)
         rows, logs = xp.sum(decays, axis=-1), decays * logs
         rest = rows - xp.sum(decays * _leverages(data, system), axis=-1)
@@ -110,7 +110,7 @@ def _leverages(data: TracedSystem, system: TracedSystem) -> Array:
     """The diagonal of the hat matrix."""
     xp, ahead = data.framework.xp, (None,) * (data.a.ndim - 2)
     images = system.for_many().solve(None, identity(xp, data.a)[(*ahead, ...)])["r"]
-    return -data.weights * xp.sum(
+    return data.weights * -xp.sum(
         real(xp, conj(xp, data.a.mT) * images[..., : data.a.shape[-2]]), axis=-2
     )
 

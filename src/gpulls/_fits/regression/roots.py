@@ -145,7 +145,7 @@ def _split(engine: Engine, r: Array, rank: Array) -> tuple[Array, Array, Array]:
 
 
 def without_faded(xp: Namespace, roots: Roots, is_faded: Array) -> Roots:
-    """With no error for a coefficient whose rows are so old that the squares of their decays are 0."""
+    """With no error for a coefficient whose rows are so old that their squared decays are 0."""
     length, root = (nan_unless(xp, ~is_faded, x) for x in (roots.length, roots.root))
     return roots._replace(length=length, root=root)
 

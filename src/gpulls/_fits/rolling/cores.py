@@ -8,7 +8,7 @@ import numpy as np
 from gpulls._core.arrays import Array, Namespace, namespace
 from gpulls._core.triangle import Triangle
 from gpulls._dispatch.systems.routes import reduced
-from gpulls._fits.rolling.runs import Run, Table
+from gpulls._fits.rolling.runs import Run, Timeline
 from gpulls._intake.grouping.codes import run_starts
 from gpulls._intake.grouping.groups import runs_of, taken
 from gpulls._portable.elementary import keep
@@ -22,7 +22,7 @@ _FADED, _VANISHED = 440, -1108
 
 
 class Stretches(NamedTuple):
-    """The weights of each are as of its newest row, as in `Table.decayed`."""
+    """The weights of each are as of its newest row, as in `Timeline.decayed`."""
 
     t: Triangle
     tallies: Array
@@ -55,7 +55,7 @@ def _aged(xp: Namespace, t: Triangle, halflives: Array) -> Triangle:
     )
 
 
-def _without_faded(table: Table, t: Triangle, series: Array) -> Triangle:
+def _without_faded(table: Timeline, t: Triangle, series: Array) -> Triangle:
     """A column that only very old rows hold becomes zero, and so shows in the rank."""
     xp = table.place.xp
     sizes, n = xp.concat([t.r_exponent, t.c_exponent], axis=1), t.r.shape[2]
@@ -70,7 +70,7 @@ def _without_faded(table: Table, t: Triangle, series: Array) -> Triangle:
     )
 
 
-def _merged(table: Table, first: Stretches, second: Stretches) -> Stretches:
+def _merged(table: Timeline, first: Stretches, second: Stretches) -> Stretches:
     newest, pair = np.maximum(first.newest, second.newest), [first, second]
     for i, (t, tallies, own) in enumerate(pair if table.windows.halflife else ()):
         ages = table.halflives(own, newest)
@@ -97,7 +97,7 @@ class _Ranges(NamedTuple):
         return runs_of(starts, np.maximum(self.high - starts, 0))
 
 
-def _of_ranges(table: Table, blocks: Stretches, keys: Array, ranges: _Ranges) -> Stretches:
+def _of_ranges(table: Timeline, blocks: Stretches, keys: Array, ranges: _Ranges) -> Stretches:
     """`blocks` are those with these keys, and then an empty one.
 
     A range is its odd ends and a range of pairs, of which there are half as many. So each takes a
@@ -121,7 +121,7 @@ def _of_ranges(table: Table, blocks: Stretches, keys: Array, ranges: _Ranges) ->
 class Cores:
     """For each of some windows, n + 1 rows that stand for the whole blocks within it."""
 
-    def __init__(self, table: Table, series: Array, low: Array, high: Array, most: int) -> None:
+    def __init__(self, table: Timeline, series: Array, low: Array, high: Array, most: int) -> None:
         """`most` blocks are gathered at a time."""
         pitch = (
             1 << (table.batch.m // BLOCK_ROWS + 1).bit_length()
@@ -147,7 +147,7 @@ class Cores:
         place, (t, tallies, newest) = self._table.place, self._found.take(self._places[windows])
         a, b, weights, _ = as_rows(xp := place.xp, t, weighted=True)
         if self._table.windows.halflife:
-            # A column that has faded has a light row, which the rounding of one before it would swamp.
+            # A faded column has a light row, which the rounding of one before it would swamp.
             a, b = xp.flip(a, axis=1), xp.flip(b, axis=1)
         is_first = place.put(np.arange(height := a.shape[1]) == 0)
         tallies = keep(xp, is_first[:, None], tallies[:, None, :])

@@ -4,7 +4,7 @@ import functools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Self, cast
 
 import numpy as np
 
@@ -33,8 +33,8 @@ class ByWindows(Result[ArrayT]):
     }
 
     _without_groups: ClassVar[str] = (
-        "a rolling fit is for each row, and not for each group; leave groups= out, or for the error "
-        "of each row under its own window, fit with residuals=True"
+        "a rolling fit is for each row, and not for each group; leave groups= out, or for the "
+        "error of each row under its own window, fit with residuals=True"
     )
 
     @classmethod
@@ -92,12 +92,11 @@ DERIVED = tuple(_FORMULAS)
 
 
 def _on_demand(name: str) -> Any:
-    @functools.cached_property
     def field(fit: Any) -> Array:
         with np.errstate(all="ignore"):
             return _FORMULAS[name](fit).astype(fit.r2.dtype, copy=False)
 
-    return field
+    return functools.cached_property(field)
 
 
 @record
@@ -105,16 +104,10 @@ class RollingRegressResult(ByWindows[ArrayT], RegressResult[ArrayT]):
     """What `rolling_regress` returns: a `RegressResult` for the window that ends at each row.
 
     Its `check()` ignores the rows that come too early for any window to have `min_obs`.
-
-    Attributes
-    ----------
-    residuals, forecast_errors
-        With `residuals=True`, and else `None`: each `y` less its fitted value, by the window that
-        ends at its row, and by the window of the row before. NaN for a row that is absent.
     """
 
-    residuals: ArrayT = None  # type: ignore[assignment]
-    forecast_errors: ArrayT = None  # type: ignore[assignment]
+    _asked_residuals: Array = None
+    _asked_forecast_errors: Array = None
 
     r2_adj, variance, variance_ml, loglike, dof, rss = map(_on_demand, DERIVED)
 
@@ -122,3 +115,16 @@ class RollingRegressResult(ByWindows[ArrayT], RegressResult[ArrayT]):
         for name in DERIVED:
             if vars(self)[name] is None:
                 del vars(self)[name]
+
+    @property
+    def residuals(self) -> ArrayT:
+        """With `residuals=True`: each `y` less its value by the window that ends at its row.
+
+        It has the shape of `status`, and is NaN for a row that is absent.
+        """
+        return cast(ArrayT, self._asked("residuals", "residuals=True"))
+
+    @property
+    def forecast_errors(self) -> ArrayT:
+        """As `residuals`, but by the window of the row before, which has not seen this one."""
+        return cast(ArrayT, self._asked("forecast_errors", "residuals=True"))

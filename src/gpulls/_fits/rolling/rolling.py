@@ -1,4 +1,4 @@
-"""What the rolling fits share: the kernel takes the plain windows, and the portable code the rest."""
+"""Runs a rolling fit: the kernel takes the plain windows, and the portable code the rest."""
 
 import contextlib
 import math
@@ -7,30 +7,31 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpulls._core.arrays import Array, move_axis
+from gpulls._core.arrays import Array, move_axis, to_numpy
 from gpulls._core.batch import Batch
+from gpulls._core.chunks import chunks, whole
 from gpulls._core.devices import home_of
 from gpulls._core.precision import DOUBLE, precision_of
 from gpulls._core.rank import Tolerances
 from gpulls._core.records.outputs import Record
-from gpulls._core.status import BLANKS
+from gpulls._core.status import BLANKS, OUT_OF_RANGE
 from gpulls._core.threads import checkpoint
 from gpulls._dispatch import stretches
-from gpulls._dispatch.attempts import left_in
+from gpulls._dispatch.attempts import MOST_LEFT
 from gpulls._dispatch.cuts import by_groups, by_problems
 from gpulls._dispatch.engine import Engine
 from gpulls._dispatch.placement import Effort
 from gpulls._dispatch.runner import Box, in_chunks, walk
 from gpulls._fits.regression.remainders import split
 from gpulls._fits.regression.roots import RootOutputs
-from gpulls._fits.rolling.runs import Table
+from gpulls._fits.rolling.runs import Timeline
 from gpulls._fits.rolling.spans import Rolling
 from gpulls._fits.rolling.windows import Short, short_runs, window_entries
 from gpulls._intake.clocks import rising
 from gpulls._intake.grouping.groups import Groups
 from gpulls._pipeline.fit import Problems
 
-BY_ROW = "ridge[m]:size?, times[m]:times?"
+BY_ROW = "ridge[m]:size?, times[m]:clock?"
 _EFFORT = Effort(20)
 
 
@@ -55,7 +56,7 @@ def with_windows(
 
 class Roller(NamedTuple):
     windows: stretches.Windows
-    model: stretches.Model
+    model: stretches.StretchModel
     # Gives the answers on the grid (W, K), and any roots, from the short runs and their echoes.
     solve: Callable[[Engine, Short, Short | None], tuple[Record, Array | None]]
     operands: Callable[..., Mapping[str, Array]]  # the kernel's outputs, from answers and roots
@@ -89,7 +90,7 @@ class Roller(NamedTuple):
         size = window_entries(n, batch.k) * batch.precision.itemsize
         most = most or max(engine.memory.work_bytes() // size, 1)
         ones = {stretches.ONES_FIRST: True, stretches.ONES_LAST: False}.get(self.model.design)
-        table, echoes = Table(engine, batch, self.windows, ones), None
+        table, echoes = Timeline(engine, batch, self.windows, ones), None
         if self.model.inference and self.windows.halflife:
             echoes = short_runs(table.echo(), series, places, most)
         for piece, short in short_runs(table, series, places, most):
@@ -118,8 +119,7 @@ class Roller(NamedTuple):
             yield math.prod(found.status.shape)
 
     def _by_kernel(self, engine: Engine, part: Batch, box: Box) -> Iterator[int]:
-        groups, filled = self.windows.groups, contextlib.ExitStack()
-        with filled:
+        with contextlib.ExitStack() as filled:
             out, roots = (
                 filled.enter_context(stretches.filling(engine, box.outputs, box.where)),
                 None,
@@ -130,13 +130,24 @@ class Roller(NamedTuple):
             yield self._without_keys(part, out, roots)
             operands = self.operands(out, roots)
             yield from stretches.roll(engine, part, self.model, self.windows, operands)
-            if (left := left_in(out.status)).size:
-                series, rows = np.divmod(left, part.m)
-                if groups.order is not None:
-                    series, rows = np.divmod(
-                        np.sort(series * part.m + groups.places_of(rows)), part.m
-                    )
-                sum(self._patch(engine, part.apart(), series, rows, out, roots))
+            if int(out.status.max()) == OUT_OF_RANGE:
+                list(self._take_the_rest(engine, part, out, roots))  # which have been counted
+
+    def _take_the_rest(
+        self, engine: Engine, batch: Batch, out: Record, roots: Record
+    ) -> Iterator[int]:
+        """The windows that the kernel has left. Where it left many series, they share the work."""
+        left = to_numpy(out.status == OUT_OF_RANGE).reshape(batch.matrices, batch.k, batch.m)
+        if (order := self.windows.groups.order) is not None:
+            left = left[..., order]
+        if batch.k > 1 and (is_shared := left.sum(axis=1) >= MOST_LEFT * batch.k).any():
+            left, (series, places) = left & ~is_shared[:, None], np.nonzero(is_shared)
+            for rhs in chunks(batch.rhs_grid, engine.for_triangles(batch, self.model.n)[1]):
+                part = batch.part(index := whole(batch.matrix_grid) + rhs)
+                own = out._make(x[(*index, ...)] for x in out)
+                yield from self._patch(engine, part, series, places, own, roots)
+        series, places = np.nonzero(left.reshape(-1, left.shape[2]))
+        yield from self._patch(engine, batch.apart(), series, places, out, roots)
 
     def _patch(
         self, engine: Engine, batch: Batch, series: Array, places: Array, out: Record, roots: Record

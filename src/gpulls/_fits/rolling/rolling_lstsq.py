@@ -10,7 +10,7 @@ from gpulls._core.records.result import record
 from gpulls._core.status import NO_DATA
 from gpulls._dispatch.engine import Engine
 from gpulls._dispatch.ragged import of_solution
-from gpulls._dispatch.stretches import GIVEN, Model
+from gpulls._dispatch.stretches import GIVEN, StretchModel
 from gpulls._dispatch.systems.routes import solved
 from gpulls._fits.rolling.gradient import by_windows
 from gpulls._fits.rolling.result import ByWindows, with_warm_up
@@ -57,7 +57,8 @@ def rolling_lstsq(
         Its length in rows, absent ones too, or `None` for all the rows so far.
     min_obs
         A window with fewer rows present is `NO_DATA`. By default `window`, or the number of
-        columns if that is `None` or there are `times`. `check()` ignores the first `min_obs − 1` rows.
+        columns if that is `None` or there are `times`. `check()` ignores the first
+        `min_obs − 1` rows.
     halflife
         In rows: a row that is k rows old has its weight times 2^(−k / halflife).
     times
@@ -103,7 +104,7 @@ def _roll(problems: Problems, rolling: Sequence[Any], rcond: float | None) -> Re
         found = _solve(engine, short, windows.fewest)
         return rounded(engine.place.xp, found, batch.precision), None
 
-    roller = Roller(windows, Model(GIVEN, batch.n), solve, lambda out, _: of_solution(out))
+    roller = Roller(windows, StretchModel(GIVEN, batch.n), solve, lambda out, _: of_solution(out))
     return roller.run(problems, batch.tolerances(rcond))
 
 

@@ -69,7 +69,7 @@ def join(runs: Sequence[Run]) -> Run:
     return Run(*(namespace(x[0]).concat(list(x), axis=1) for x in zip(*runs, strict=True)))
 
 
-class Table:
+class Timeline:
     """A batch, whose matrices are its series. Any factor is its clock, by places."""
 
     def __init__(self, engine: Engine, batch: Batch, windows: Windows, ones: bool | None) -> None:
@@ -80,10 +80,10 @@ class Table:
         is_whole = self._clock is None or self._clock.dtype.kind == "i"
         self.never = NOT_A_TIME if is_whole else -math.inf
 
-    def echo(self) -> "Table":
+    def echo(self) -> "Timeline":
         """The design with the square of each decay."""
         windows = self.windows._replace(halflife=(self.windows.halflife or math.inf) / 2)
-        return Table(self.engine, self.batch.first_problems(), windows, self._ones)
+        return Timeline(self.engine, self.batch.first_problems(), windows, self._ones)
 
     def at(self, x: Array, series: Array, rows: Array) -> Array:
         """An array of the batch at these series and rows, whose axes come first."""
@@ -146,6 +146,7 @@ class Table:
         )
         padding = ~is_own.reshape(len(starts), *(1,) * axes, length, 1)
         (a, b, weights, _), counts = self._loaded(some._replace(masks=(*some.masks, padding)))
+        assert weights is not None
         logs = xp.log(xp.where((weights > 0) & (weights < math.inf), weights, 1.0))
         times = self.times(series, places)
         if self.windows.halflife:

@@ -86,4 +86,4 @@ class Rolling(NamedTuple):
         window, halflife = found
         if window is not None:  # a whole number is under a span just if it is under its ceiling
             window = math.ceil(window) if clock.values.dtype.kind == "i" else float(window)
-        return window, halflife and float(halflife)
+        return window, None if halflife is None else float(halflife)

@@ -13,7 +13,7 @@ from gpulls._core.arrays import Array
 from gpulls._core.batch import Batch
 from gpulls._core.precision import DOUBLE
 from gpulls._fits.rolling.cores import BLOCK_ROWS, Cores
-from gpulls._fits.rolling.runs import Table, decay, join
+from gpulls._fits.rolling.runs import Timeline, decay, join
 from gpulls._portable.scaling import clamp
 
 _LARGEST_RIDGE = 1e300
@@ -39,7 +39,7 @@ class Short(NamedTuple):
 
 
 def short_runs(
-    table: Table, series: Array, places: Array, most: int
+    table: Timeline, series: Array, places: Array, most: int
 ) -> Iterator[tuple[slice, Short]]:
     """For the windows that end at these places, in ascending order, `most` at a time."""
     first = 0
@@ -54,7 +54,7 @@ def short_runs(
 
 
 def _of_cores(
-    table: Table, series: Array, places: Array, most: int
+    table: Timeline, series: Array, places: Array, most: int
 ) -> Iterator[tuple[slice, Short]]:
     place, xp, firsts, stops = table.place, table.place.xp, table.firsts(series, places), places + 1
     low, high = -(-firsts // BLOCK_ROWS), stops // BLOCK_ROWS

@@ -6,8 +6,8 @@ import numpy as np
 
 from gpulls._core.arrays import Array
 
-_FIRST_LOOK, _CACHED = 4096, 1 << 15  # rows
-_SCRAMBLER = 0x9E3779B97F4A7C15  # 2⁶⁴ over the golden ratio
+FIRST_LOOK, _CACHED = 4096, 1 << 15  # rows
+_SCRAMBLER = np.uint64(0x9E3779B97F4A7C15)  # 2⁶⁴ over the golden ratio
 _FIRST_SLOT_BITS = 19  # a table that stays in the cache
 
 
@@ -24,8 +24,13 @@ def run_starts(columns: Sequence[Array]) -> Array:
 def is_in_runs(columns: Sequence[Array]) -> bool:
     """Whether most of the first rows repeat the one before them."""
     return bool(
-        2 * run_starts([x[:_FIRST_LOOK] for x in columns]).size <= min(columns[0].size, _FIRST_LOOK)
+        2 * run_starts([x[:FIRST_LOOK] for x in columns]).size <= min(columns[0].size, FIRST_LOOK)
     )
+
+
+def has_repeats(x: Array) -> bool:
+    """Whether any of the first entries do."""
+    return bool(np.unique(first := x[:FIRST_LOOK]).size < first.size)
 
 
 def _words(x: Array) -> Array:
@@ -35,44 +40,51 @@ def _words(x: Array) -> Array:
 
 
 def by_bytes(x: Array) -> tuple[Array, Array]:
-    """The entries of a vector that differ in their bytes, in no order, and the place of each among
-    those. A hash sends each to a slot. Any that finds another there tries again, in a larger table.
-    """
-    codes, firsts, words = np.empty(x.size, np.intp), np.empty(0, np.intp), _words(x)
-    rows, bits = None, min(x.size.bit_length() + 1, _FIRST_SLOT_BITS)
-    while len(words):
-        factor, others = np.uint64(_SCRAMBLER * (2 * firsts.size + 1) % 2**64), []
-        table, held = (
-            np.full(1 << bits, -1),
-            np.empty((min(1 << bits, len(words)), words.shape[1]), words.dtype),
-        )
-        count, found = 0, [firsts]
-        for start in range(0, len(words), _CACHED):
-            some = words[start : start + _CACHED]
-            slots = np.zeros(len(some), np.uint64)
-            for column in some.T:
-                slots ^= column
-                slots *= factor
-                slots ^= slots >> np.uint64(29)
-            slots = (slots * factor >> np.uint64(64 - bits)).view(np.int64)
-            if (new := np.flatnonzero((own := table.take(slots)) < 0)).size:
-                table[slots[new]] = new
-                new = new[table.take(slots[new]) == new]  # the one that won each slot
-                table[slots[new]], held[count : count + new.size] = (
-                    count + np.arange(new.size),
-                    some[new],
-                )
-                count, own = count + new.size, table.take(slots)
-                found.append(start + new if rows is None else rows[start + new])
-            codes[
-                slice(start, start + _CACHED) if rows is None else rows[start : start + _CACHED]
-            ] = own + firsts.size
-            differs = np.flatnonzero(held.take(own, axis=0) != some) // some.shape[1]
-            others.append(start + differs[run_starts([differs])])
-        firsts, left = np.concatenate(found), np.concatenate(others)
-        words, rows = words[left], left if rows is None else rows[left]
-        bits = min(bits + 3, left.size.bit_length() + 2)
-    return x[firsts], codes
+    """A row for each entry of a vector that differs in its bytes, and for every row the place of
+    its own among those."""
+    if x.size and is_in_runs([x]):
+        starts = run_starts([x])
+        firsts, codes = _by_hashing(_words(x[starts]), _FIRST_SLOT_BITS)
+        return starts[firsts], np.repeat(codes, np.diff(starts, append=x.size))
+    return _by_hashing(_words(x), _FIRST_SLOT_BITS)
+
+
+def _slots(words: Array, bits: int) -> Array:
+    """A hash, which is another for a table of another size."""
+    slots = np.full(len(words), bits, np.uint64)
+    for column in words.T:
+        slots ^= column
+        slots *= _SCRAMBLER
+        slots ^= slots >> np.uint64(29)
+    return (slots * _SCRAMBLER >> np.uint64(64 - bits)).view(np.int64)
+
+
+def _by_hashing(words: Array, bits: int) -> tuple[Array, Array]:
+    """The first to come to a slot keeps it. Those that find another there go to a larger table."""
+    bits, (rows, width) = min(bits, len(words).bit_length() + 2), words.shape
+    table, held = np.full(1 << bits, -1), np.empty((min(1 << bits, rows), width), words.dtype)
+    codes, firsts, others, count = (
+        np.empty(rows, np.intp),
+        [np.empty(0, np.intp)],
+        [np.empty(0, np.intp)],
+        0,
+    )
+    for start in range(0, rows, _CACHED):
+        slots = _slots(some := words[start : start + _CACHED], bits)
+        if (new := np.flatnonzero((own := table.take(slots)) < 0)).size:
+            table[slots[new]] = new
+            new = new[table.take(slots[new]) == new]  # the one that won each slot
+            table[slots[new]] = places = count + np.arange(new.size)
+            held[places], count, own = some[new], count + new.size, table.take(slots)
+            firsts.append(start + new)
+        codes[start : start + _CACHED] = own
+        differs = np.flatnonzero(held.take(own, axis=0) != some) // width
+        others.append(start + differs[run_starts([differs])])
+    if (left := np.concatenate(others)).size:
+        more, own = _by_hashing(words[left], bits + 3)
+        codes[left] = count + own
+        firsts.append(left[more])
+    return np.concatenate(firsts), codes
 
 
 def joint_codes(columns: Sequence[Array], limit: int) -> tuple[Array, int]:
@@ -92,6 +104,7 @@ def _codes(x: Array, limit: int) -> tuple[Array, int]:
         least, most = x.min(), x.max()
         if (bound := int(most) - int(least) + 1) <= limit:
             return np.subtract(x, least, dtype=np.int64, casting="unsafe"), bound
-    distinct, codes = by_bytes(x.ravel())
-    distinct, ranks = np.unique(distinct, return_inverse=True)  # to which 0 and −0 are one
+    flat = x.ravel()
+    firsts, codes = by_bytes(flat) if has_repeats(flat) else (slice(None),) * 2
+    distinct, ranks = np.unique(flat[firsts], return_inverse=True)  # to which 0 and −0 are one
     return ranks[codes].reshape(x.shape), distinct.size

@@ -40,11 +40,6 @@ class Groups(NamedTuple):
     def rows_at(self, places: Array) -> Array:
         return places if self.order is None else self.order[places]
 
-    def places_of(self, rows: Array) -> Array:
-        places = np.full(self.rows, -1)
-        places[self.rows_at(np.arange(self.places))] = np.arange(self.places)
-        return places[rows]
-
     def keyless(self) -> Array | None:
         """True for each row that has a null key, if any has."""
         return None if self.places == self.rows else self._marked(self.order, False)
@@ -91,17 +86,19 @@ class Groups(NamedTuple):
         name = self.keys[0][0] if len(self.keys) == 1 else None
         return Ruler("group" if name is None else name, self.keys, types=self.types)
 
-    def buckets(self, width: int, most: int, exact: int = 0) -> Iterator["Bucket"]:
+    def buckets(self, width: int, most: int, exact: int = 0, least: int = 0) -> Iterator["Bucket"]:
         """Yields at least one bucket, for rows of `width` entries.
 
         A bucket has one group, or at most `most` entries, and no group of fewer than `exact` rows
-        is padded.
+        is padded. Any other is, to at least `least` rows.
         """
         if not self.sizes.size:
             yield Bucket(self, self.sizes, 1)
             return
-        # NumPy sorts 16 bits in linear time.
-        sizes = self.sizes.astype(np.uint16) if self.sizes.max() < 1 << 16 else self.sizes
+        sizes: Array = np.where(
+            self.sizes < exact, self.sizes, np.maximum(self.sizes, min(least, self.rows))
+        )
+        sizes = sizes.astype(np.uint16) if sizes.max() < 1 << 16 else sizes  # for a radix sort
         by_size = np.argsort(sizes, kind="stable")
         for start, stop, length in _classes(sizes[by_size], _FREE_ENTRIES // width, exact):
             members = by_size[start:stop]  # which are read fastest in the order of memory

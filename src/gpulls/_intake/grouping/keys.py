@@ -5,13 +5,13 @@ import contextlib
 import itertools
 import numbers
 import sys
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from gpulls._core.arrays import Array, is_array, to_numpy
-from gpulls._intake.grouping.codes import by_bytes, is_in_runs, run_starts
+from gpulls._intake.grouping.codes import FIRST_LOOK, by_bytes, has_repeats
 from gpulls._intake.points import coordinates_of
 from gpulls._intake.reading import tables
 from gpulls._intake.reading.entries import NULLS
@@ -26,6 +26,11 @@ class Key(NamedTuple):
     null: Array | None
     labels: Array | None = None  # in their order
     kind: tuple[Any, ...] | None = None  # as `tables.type_of` gives it
+
+    def map(self, change: Callable[[Array], Array]) -> "Key":
+        return self._replace(
+            values=change(self.values), null=None if self.null is None else change(self.null)
+        )
 
     def labels_at(self, rows: Array) -> Array:
         return self.values[rows] if self.labels is None else self.labels[self.values[rows]]
@@ -89,6 +94,9 @@ def _read_column(name: str, x: Any) -> Key:
         is_naive = kind.is_temporal() and not getattr(kind, "time_zone", None)
         if kind.is_float() or is_naive or (kind.is_integer() and not x.null_count()):
             return _read_array(name, x.to_numpy())
+        if 2 * len(x.head(FIRST_LOOK).rle()) < min(len(x), FIRST_LOOK):
+            lengths, values = x.rle().struct.unnest()
+            return _read_column(name, values).map(lambda each: np.repeat(each, lengths.to_numpy()))
         labels = x.drop_nulls().unique().sort()
         codes = x.replace_strict(labels, np.arange(len(labels)), default=-1).to_numpy()
         return Key(None, codes, _unless_none(codes < 0), _as_labels(labels.to_list()))
@@ -109,33 +117,29 @@ def _read_array(name: str, x: Array) -> Key:
     if x.dtype.kind in "biufMm":
         key = Key(None, x, None if x.dtype.kind in "biu" else _unless_none(np.isnan(x)))
     else:
-        key = _read_labels(name, x.ravel())
-        key = key._replace(
-            values=key.values.reshape(x.shape),
-            null=None if key.null is None else key.null.reshape(x.shape),
-        )
+        key = _read_labels(name, x.ravel()).map(lambda each: each.reshape(x.shape))
     if not isinstance(masked, np.ndarray) or masked.dtype != bool or not masked.any():
         return key
     return key._replace(null=masked if key.null is None else masked | key.null)
 
 
 def _read_labels(name: str, x: Array) -> Key:
-    """Text or objects. Python sees as few of them as may be."""
-    if x.dtype.kind in "US" and x.size:
-        starts = run_starts([x]) if is_in_runs([x]) else None
-        labels, codes = by_bytes(x if starts is None else x[starts])
-        ranks = np.empty(labels.size, np.intp)
-        ranks[order := np.argsort(labels)] = np.arange(labels.size)
-        codes = (
-            ranks[codes]
-            if starts is None
-            else np.repeat(ranks[codes], np.diff(starts, append=x.size))
-        )
-        return Key(None, codes, None, labels[order].astype(object))
-    places: dict[Any, int] = collections.defaultdict(itertools.count().__next__)
-    with _hashing(name):
-        codes = np.fromiter(map(places.__getitem__, x.tolist()), np.intp, x.size)
-    return _sorted(name, codes, _as_labels([*places]))
+    """Text or objects. Python sees only those that differ in their bytes, or in their identity."""
+    stored, codes = x, None
+    if x.dtype.kind == "O":
+        stored = np.frombuffer(np.ascontiguousarray(x), np.intp)
+    if x.size and (x.dtype.kind in "US" or (x.dtype.kind == "O" and has_repeats(stored))):
+        firsts, codes = by_bytes(stored)
+        x = x[firsts]
+    if x.dtype.kind in "US":
+        labels, ranks = np.unique(x, return_inverse=True)
+        key = Key(None, ranks, None, labels.astype(object))
+    else:
+        places: dict[Any, int] = collections.defaultdict(itertools.count().__next__)
+        with _hashing(name):
+            own = np.fromiter(map(places.__getitem__, x.tolist()), np.intp, x.size)
+        key = _sorted(name, own, _as_labels([*places]))
+    return key if codes is None else key.map(lambda each: each[codes])
 
 
 @contextlib.contextmanager

@@ -60,12 +60,13 @@ def _in_place(columns: Sequence[Array]) -> tuple[Array, Array] | None:
 def _sorted(columns: Sequence[Array], deal: Dealer | None) -> tuple[Array, Array]:
     """The order, and where each key starts in it."""
     first, bits = columns[0], columns[0].size.bit_length()
-    if deal and 0 < bits < 31 and len(columns) == 1 and first.dtype == np.int64:
-        if (bound := int(first.max()) - (least := int(first.min())) + 1) <= first.size:
-            return _dealt(np.require(first, requirements="AC"), least, bound, deal)
-    codes, bound = joint_codes(columns, 1 << 62 - bits)
-    if deal and 0 < bound <= first.size and bits < 31:
-        return _dealt(np.require(codes, np.int64, "AC"), 0, bound, deal)
+    codes, least, bound = first, 0, first.size + 1
+    if (deal := deal if 0 < bits < 31 else None) and len(columns) == 1 and first.dtype == np.int64:
+        bound = int(first.max()) - (least := int(first.min())) + 1  # such keys may need no copy
+    if bound > first.size:
+        (codes, bound), least = joint_codes(columns, 1 << 62 - bits), 0
+    if deal and bound <= first.size:
+        return _dealt(np.require(codes, np.int64, ["A", "C"]), least, bound, deal)
     if bound > 1 << 62 - bits:
         order = np.argsort(codes, kind="stable")
         return order, run_starts([codes[order]])

@@ -79,11 +79,7 @@ def solve_augmented(
         batch, outputs = batch_from_arguments(
             a, rhs, weights, ridge, axis=-1, fields=Augmented.fields
         )
-        second = (
-            xp.broadcast_to(zero, (*zero.shape[:-1], n))
-            if c is None
-            else outputs.in_order(c, len(outputs.grid))
-        )
+        second = xp.broadcast_to(zero, (*zero.shape[:-1], n)) if c is None else outputs.in_order(c)
     batch = batch._replace(factors=(second,))
 
     def prepare(engine: Engine, part: Batch) -> Compute:
