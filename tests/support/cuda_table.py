@@ -9,6 +9,7 @@ from stand_in.calls import (
     factor_launches,
     launches,
     reweighted_launches,
+    stretch_launches,
     sweep_launches,
 )
 from stand_in.counts import counted
@@ -72,6 +73,8 @@ OTHERS = {
             (60, 7, "negative binomial", "negative_binomial"),
         ]
     },
+    "32×2, `regress` of a group": (stretch_launches, 32, 2, {"stretch": "groups"}),
+    "64×2, `rolling_regress` over 16 rows": (stretch_launches, 64, 2, {"stretch": "rows"}),
     "`smooth`, 100 points": (sweep_launches, 100, 2, {"sweep": "smooth", "kernel": "whittaker"}),
     "`kalman_smooth`, 100 steps of 2 states": (
         sweep_launches,

@@ -108,7 +108,7 @@ def filling(engine: Engine, outputs: Outputs, where: Index) -> Iterator[Record]:
 def _stored(kernels: Kernels, x: Array, is_complex: bool = False) -> Array:
     """`x` as an operand of the kind `any`."""
     is_whole = not is_complex and kernels.place.holds(x) and x.dtype in (np.int64, np.int32)
-    if is_whole and getattr(x.flags, "aligned", True):
+    if is_whole and (kernels.place.is_cuda or x.flags.aligned):
         return x
     return kernels.readable(x, Precision(precision_of(x).double, is_complex))
 

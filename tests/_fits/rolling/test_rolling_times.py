@@ -6,7 +6,6 @@ import pickle
 import dask.array as da
 import numpy as np
 import pandas as pd
-import polars as pl
 import pytest
 import statsmodels.api as sm
 import xarray as xr
@@ -104,14 +103,28 @@ def test_each_series_has_times_of_its_own(any_lib, rng):
         (np.array(["1700", "2200", "2202", "2203"], "M8[Y]"), 800 * DAY),
         (np.datetime64("2260", "ns") + np.array([-(10**18), 0, 2, 3]), np.timedelta64(3, "ns")),
         ([datetime.date(2020, 1, day) for day in (1, 20, 22, 23)], datetime.timedelta(hours=60)),
-        (pl.Series([0, 50, 52, 53]).cast(pl.Duration("ms")), datetime.timedelta(milliseconds=3)),
+        (pd.to_timedelta([0, 50, 52, 53], "ms"), datetime.timedelta(milliseconds=3)),
         (pd.period_range("2020", periods=13, freq="M")[[0, 9, 11, 12]], 70 * DAY),
     ],
 )
-def test_kinds_of_time(lib, times, window):
-    fit = lib.rolling_lstsq(np.ones((4, 1)), [9.0, 9, 1, 4], window, times=times, halflife=window)
+def test_kinds_of_time(host_backend, times, window):
+    fit = gpulls.rolling_lstsq(
+        np.ones((4, 1)), [9.0, 9, 1, 4], window, times=times, halflife=window
+    )
     assert fit.n_obs.tolist() == [1, 1, 2, 2]
     assert 2.6 < fit.x[3, 0] < 2.8  # the row before is from a third to a half of a halflife old
+
+
+def test_a_panel_against_polars(rng):
+    pl = pytest.importorskip("polars")
+    hours = np.datetime64("2024-03-25", "ms") + uneven(rng, 900) * np.timedelta64(1, "h")
+    table = pl.DataFrame({"firm": np.repeat(list("bca"), 300), "t": hours, "y": normal(rng, 900)})
+    table = table.with_columns(pl.col("t").dt.replace_time_zone("UTC").dt.convert_time_zone("CET"))
+    table = table.unique("t", maintain_order=True)  # as polars looks ahead to the last of a tie
+    more = {"times": table["t"], "groups": table["firm"]}
+    fit = gpulls.rolling_lstsq(np.ones((len(table), 1)), table["y"], datetime.timedelta(2), **more)
+    means = table.select(pl.col("y").rolling_mean_by("t", "48h").over("firm"))
+    assert_allclose(fit.x, means.to_numpy(), atol=1e-13)
 
 
 def test_cubes_and_lazy_groups(rng):

@@ -25,6 +25,7 @@ from stand_in.calls import (
     stretch_launches,
     sweep_launches,
 )
+from stand_in.counts import meant_local
 from stand_in.nvrtc import ADDED_BY_CUPY, ARCHITECTURES, compile_for
 
 pytestmark = pytest.mark.cuda
@@ -179,10 +180,7 @@ def test_no_spills(gpu, monkeypatch, call, architecture, dtype):
     variants = {launch[:2] for launch in launched_by(call, dtype)}
     assert variants
     for code, options in variants:
-        constants = dict(x.removeprefix("-DGPULLS_").split("=") for x in options[1:])
-        is_local = declarations()[constants["KERNEL"]].cuda.local  # its work space, and no more
-        allowed = is_local * 8 * int(constants["PITCH"])
-        assert compile_for(architecture, code, options).local_bytes <= allowed, options
+        assert compile_for(architecture, code, options).local_bytes <= meant_local(options), options
 
 
 def test_the_sweep_has_every_kernel():

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 import gpulls
+from gpulls._kernels.cuda import backend
 
 from helpers import ROOT
 
@@ -85,3 +86,25 @@ def test_a_reweighted_fit_of_any_type_takes_few(gpu, rng, fit, options, dtype):
     gpu.operations = 0
     fit(a, y, **options)
     assert gpu.operations + len(gpu.launches) <= 10
+
+
+@pytest.mark.parametrize(
+    "fit",
+    [
+        gpulls.regress,
+        lambda a, y, groups: gpulls.polyfit(a[:, 0], y, 1, groups=groups),
+        lambda a, y, groups: gpulls.rolling_lstsq(a, y, 4, groups=groups),
+        gpulls.nnls,
+    ],
+)
+def test_a_new_length_of_group_compiles_nothing(gpu, rng, monkeypatch, fit):
+    monkeypatch.setattr(backend, "FEW_PROBLEMS", 0)
+    variants = []
+    for sizes in ([5, 9, 9], [6, 7, 30], [11, 12, 13], [17, 31, 8]):
+        keys = np.repeat(np.arange(30), sizes * 10)
+        a, y = (cupy.asarray(rng.random(shape)) for shape in ((len(keys), 2), len(keys)))
+        gpu.launches.clear()
+        fit(a, y, groups=keys)
+        variants.append({launch[:2] for launch in gpu.launches})
+    assert len(variants[0]) == 1
+    assert variants[1:] == variants[:1] * 3

@@ -12,7 +12,7 @@ from gpulls._kernels.cuda import backend
 
 from stand_in import kernels, ptx
 from stand_in.calls import launches
-from stand_in.counts import counted, resident_warps
+from stand_in.counts import counted, meant_local, resident_warps
 from stand_in.nvrtc import compile_for
 
 pytestmark = pytest.mark.cuda
@@ -40,7 +40,8 @@ def test_each_case_against_the_portable_code(gpu, monkeypatch, case, dtype):
     assert passed, detail
     assert all(launch.instructions for launch in gpu.launches)
     for launch in gpu.launches:
-        assert not compile_for(80, launch.code, launch.options).local_bytes
+        local = compile_for(80, launch.code, launch.options).local_bytes
+        assert local <= meant_local(launch.options)
 
 
 @pytest.mark.parametrize(

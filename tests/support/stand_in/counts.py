@@ -2,6 +2,8 @@
 
 from typing import NamedTuple
 
+from gpulls._kernels.declarations import declarations
+
 from stand_in.kernels import PTX_ARCHITECTURE
 from stand_in.nvrtc import compile_for
 from stand_in.state import machine
@@ -29,6 +31,13 @@ def resident_warps(registers, shared_bytes):
     return min(by_registers, by_memory, _MOST_BLOCKS)
 
 
+def meant_local(options):
+    """The bytes of a work space that is declared to lie in a thread's local memory."""
+    constants = dict(x.removeprefix("-DGPULLS_").split("=") for x in options[1:])
+    is_local = "KERNEL" in constants and declarations()[constants["KERNEL"]].cuda.local
+    return 8 * int(constants["PITCH"]) if is_local else 0
+
+
 def counted(launches, *arguments, count=64, kernel=None, tries=1, **keywords):
     """For a function of calls.py. It must launch one kernel once, or one that has this name."""
     machine.runs_ptx, machine.architecture = True, PTX_ARCHITECTURE
@@ -40,7 +49,7 @@ def counted(launches, *arguments, count=64, kernel=None, tries=1, **keywords):
     return Counts(
         launch.instructions / count,
         resident_warps(compiled.registers, launch.shared_bytes),
-        compiled.local_bytes,
+        max(compiled.local_bytes - meant_local(launch.options), 0),
         compiled.registers,
         launch.shared_bytes,
         32 * launch.blocks / count,

@@ -103,7 +103,8 @@ def _on_demand(name: str) -> Any:
 class RollingRegressResult(ByWindows[ArrayT], RegressResult[ArrayT]):
     """What `rolling_regress` returns: a `RegressResult` for the window that ends at each row.
 
-    Its `check()` ignores the rows that come too early for any window to have `min_obs`.
+    Its `check()` ignores the rows that come too early for any window to have `min_obs`. With a
+    `halflife`, `variance` and `dof` allow for the decay, and `variance` is then not `rss / dof`.
     """
 
     _asked_residuals: Array = None

@@ -96,7 +96,7 @@ class Groups(NamedTuple):
             yield Bucket(self, self.sizes, 1)
             return
         sizes: Array = np.where(
-            self.sizes < exact, self.sizes, np.maximum(self.sizes, min(least, self.rows))
+            self.sizes < exact, self.sizes, np.maximum(self.sizes, min(least, self.places))
         )
         sizes = sizes.astype(np.uint16) if sizes.max() < 1 << 16 else sizes  # for a radix sort
         by_size = np.argsort(sizes, kind="stable")

@@ -41,6 +41,7 @@ struct WindowSolver {
 
   GPULLS_INLINE void penalise() {
     model.data = work.penalised;
+    GPULLS_BY_SHAPE
     for (int e = 0; e < int(data.size()); ++e) model.data[e] = data.data[e];
     GPULLS_BY_SHAPE
     for (int j = 0; j < n; ++j) {
@@ -100,6 +101,7 @@ struct WindowSolver {
     }
     if (work.s.has_origins) {
       work.length[0] = V(0);
+      GPULLS_BY_SHAPE
       for (int c = 0; c < n; ++c) add_square(work.length[0], at_zero(root + c, n));
     }
     GPULLS_BY_SHAPE
@@ -116,20 +118,26 @@ struct WindowSolver {
   GPULLS_INLINE void sandwich(N* root) {
     const Triangle<N> echo = work.form.decays ? window.echo() : data;
     V trace(0);
+    GPULLS_BY_SHAPE
     for (int i = 0; i < p; ++i) {
       const V scale = square_root(weight_of(echo, i));
       if (work.form.decays) is_plain = is_plain & in_range(weight_of(echo, i));
+      GPULLS_BY_SHAPE
       for (int c = i; c < p; ++c) {
         N sum = root[i * n + c];
+        GPULLS_BY_SHAPE
         for (int l = i + 1; l <= c; ++l) sum += echo.row(i)[l] * root[l * n + c];
         add_square(trace, image(i, c) = sum * scale);
       }
     }
     used = work.form.decays ? trace : select(ridge > V(0), trace, used);
+    GPULLS_BY_SHAPE
     for (int i = 0; i < p; ++i) {
       work.length[i] = V(0);
+      GPULLS_BY_SHAPE
       for (int c = 0; c < p; ++c) {  // which needs none of the entries before it
         N sum(0);
+        GPULLS_BY_SHAPE
         for (int l = larger(i, c); l < p; ++l) add_inner(sum, image(c, l), root[i * n + l]);
         add_square(work.length[i], root[i * n + c] = sum);
       }
@@ -139,6 +147,7 @@ struct WindowSolver {
   // The intercept for the columns as they were given.
   GPULLS_INLINE N at_zero(const N* x, int pitch) const {
     N sum = x[0];
+    GPULLS_BY_SHAPE
     for (int j = 1; j < n; ++j) sum -= x[j * pitch] * V(origins[j - 1]);
     return sum;
   }

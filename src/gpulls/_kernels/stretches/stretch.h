@@ -14,19 +14,19 @@ GPULLS_INLINE void rotate_in(Triangle<N> from, Triangle<N> into, N* row, Real<N>
   using V = Real<N>;
   const V least = negligible_square<V>();
   GPULLS_BY_SHAPE
-  for (int j = first; j < into.n; ++j) {
+  for (int j = kOnGpu ? 0 : first; j < into.n; ++j) {  // which NVRTC can then always unroll
+    if (j < first) continue;
     const N entry = row[j];
     const V held = real_part(from.row(j)[j]), grown = held + weight * squared(entry);
     const V reciprocal = V(1) / grown;
     const V kept = select(grown > larger(held, least), held * reciprocal, V(1));
     const N taken = conjugate(entry) * select(grown > least, weight * reciprocal, V(0));
     into.row(j)[j] = N(grown), weight *= kept;
-    GPULLS_BY_SHAPE
-    for (int c = j + 1; c < into.width; ++c) {
+    for_range(j + 1, into.width, into.width, [&](int c) GPULLS_LAMBDA {
       const N above = from.row(j)[c], below = row[c];
       into.row(j)[c] = above * kept + taken * below;
       subtract_product(row[c], entry, above);
-    }
+    });
   }
   GPULLS_BY_SHAPE
   for (int c = into.n; c < into.width; ++c) {
@@ -41,8 +41,8 @@ GPULLS_INLINE void rotate_in(Triangle<N> from, Triangle<N> into, Triangle<N> oth
   GPULLS_BY_SHAPE
   for (int i = 0; i < into.n; ++i) {
     row[i] = N(1);
-    GPULLS_BY_SHAPE
-    for (int c = i + 1; c < into.width; ++c) row[c] = other.row(i)[c];
+    for_range(i + 1, into.width, into.width,
+              [&](int c) GPULLS_LAMBDA { row[c] = other.row(i)[c]; });
     rotate_in(i ? into : from, into, row, real_part(other.row(i)[i]) * factor, i);
   }
   GPULLS_BY_SHAPE
