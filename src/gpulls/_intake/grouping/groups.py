@@ -212,9 +212,8 @@ def find_groups(given: Any, deal: Dealer | None = None) -> Groups:
             f"groups must be 1-D, not of shape {shape}; several keys go in a tuple, as in "
             "tuple(groups.T)"
         )
-    starts, sizes, order = arranged(keys, deal)
-    firsts = starts if order is None else order[starts]
-    labels = tuple((key.name, key.labels_at(firsts)) for key in keys)
+    starts, sizes, order, values = arranged(keys, deal)
+    labels = tuple((key.name, key.labelled(x)) for key, x in zip(keys, values, strict=True))
     return Groups(labels, starts, sizes, order, rows, tuple(key.kind for key in keys))
 
 

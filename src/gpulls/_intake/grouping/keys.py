@@ -32,8 +32,8 @@ class Key(NamedTuple):
             values=change(self.values), null=None if self.null is None else change(self.null)
         )
 
-    def labels_at(self, rows: Array) -> Array:
-        return self.values[rows] if self.labels is None else self.labels[self.values[rows]]
+    def labelled(self, values: Array) -> Array:
+        return values if self.labels is None else self.labels[values]
 
 
 def columns_of_keys(name: str, keys: Any) -> list[tuple[Any, Any]]:
