@@ -181,10 +181,8 @@ def main(job: str, side: str) -> None:
         start = time.perf_counter()
         found = call()
         times.append(time.perf_counter() - start)
-    checked, name = (
-        np.asarray(answers(found))[:CHECKED].tolist(),
-        side.removesuffix("_by_rows").replace("_", "-"),
-    )
+    checked = np.asarray(answers(found))[:CHECKED].tolist()
+    name = side.removesuffix("_by_rows").replace("_", "-")
     print(
         json.dumps({"time": min(times), "answers": checked, "version": f"{name} {version(name)}"})
     )

@@ -61,10 +61,8 @@ def _windows(m: int, n: int, span: int, is_timed: bool) -> Case:
         out = allocate(place, (PROBLEMS, m), Regression.fields(precision, m, n))
         roots = allocate(place, (PROBLEMS, m), StoredRoot.fields(precision, n))
         windows = stretches.Windows(groups, span, more.get("halflife"), _FEWEST)
-        engine, written = (
-            engine_of(kernels, batch.tolerances(None)),
-            kernel_outputs(task, out, roots),
-        )
+        engine = engine_of(kernels, batch.tolerances(None))
+        written = kernel_outputs(task, out, roots)
         sum(stretches.roll(engine, batch, kernel_model(task, n), windows, written))
         found = {name: getattr(out, name) for name in (*PUBLIC, "sigma")}
         expected = {name: getattr(fit, name) for name in PUBLIC} | {"sigma": fit._sigma}
@@ -110,10 +108,8 @@ def _parabolas(kernels: Kernels, _: Any) -> tuple[Answers, Answers]:
     expected |= {"coef": fit._scaled, "centre": fit._frame.centre, "radius": fit._frame.radius}
     found = {name: place.xp.empty((1, *x.shape), dtype=x.dtype) for name, x in expected.items()}
     batch = Batch(t[None, :, None], y[None], None, None, (), False, DOUBLE, (1,), 1)
-    engine, model = (
-        engine_of(kernels, batch.tolerances(None)),
-        stretches.StretchModel(stretches.POWERS, 3),
-    )
+    engine = engine_of(kernels, batch.tolerances(None))
+    model = stretches.StretchModel(stretches.POWERS, 3)
     stretches.fit_groups(engine, batch, model, find_groups(keys), found)
     return found, expected
 

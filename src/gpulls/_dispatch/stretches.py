@@ -118,10 +118,8 @@ def _by_cost(costs: Array, block: int) -> Array:
 
     Each stays in its block, so that the answers stay in the cache and threads get like shares.
     """
-    block = min(block, costs.size)
-    ranks = np.full(
-        (-(-costs.size // block), block), top := (1 << 16) - 1, np.uint16
-    )  # which sorts fastest
+    block, top = min(block, costs.size), (1 << 16) - 1  # NumPy sorts 16 bits in linear time
+    ranks = np.full((-(-costs.size // block), block), top, np.uint16)
     ranks.ravel()[: costs.size] = top - np.minimum(costs, top)
     order = np.argsort(ranks, axis=1, kind="stable")
     order += np.arange(0, order.size, block)[:, None]
@@ -150,10 +148,8 @@ class _KernelTable:
 
         leads = np.zeros((1,) * batch.matrix_axes + batch.rhs_grid, np.int8)
         leads.flat[0], ahead = 1, (None,) * len(batch.grid)
-        ridge, weights = (
-            batch.ridge,
-            batch.weights_with_masks(place) if batch.masks else batch.weights,
-        )
+        ridge = batch.ridge
+        weights = batch.weights_with_masks(place) if batch.masks else batch.weights
         reals = {"weights": weights, "ridge": ridge}
         if ridge is not None and ridge.ndim == len(batch.grid):
             reals["ridge"] = ridge[..., None]

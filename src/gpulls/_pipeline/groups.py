@@ -62,14 +62,13 @@ def by_groups(request: Request, groups: Groups, fitted: Naming, below: Stage) ->
 
 def _row_by_row(table: LongTable, owners: Array, below: Stage) -> Array:
     """A method for each row as if it were a group, whose fit is at its place in `owners`."""
-    request, axis, entry = (
-        table.request,
-        table.axis,
-        cast(Entry, table.request.declared.signature.design),
-    )
+    request = table.request
+    axis = table.axis
+    entry = cast(Entry, table.request.declared.signature.design)
     fit, lone = request.operands[OWNER], (slice(None), *(None,) * (table.ndim - 1))
     reads = {name: getattr(fit, name) for name in request.declared.reads}
-    step = max(_CACHED_ENTRIES * fit.status.shape[0] // fit.coef.size, 1)
+    entries = max(x.size for x in arrays_in(reads).values())
+    step = max(_CACHED_ENTRIES * fit.status.shape[0] // entries, 1)
 
     def answer(start: int) -> Array:
         own = np.maximum(owners[rows := slice(start, start + step)], 0, dtype=np.intp)
@@ -111,10 +110,8 @@ def _with_the_rest(table: LongTable, found: Result, below: Stage) -> Any:
 
 def _by_group(members: Sequence[Array], parts: Sequence[Any]) -> Any:
     """Joins the answers for these groups. Of two for one group, the later counts."""
-    counts, order = (
-        [x.size for x in members],
-        np.empty(max(x.max(initial=-1) for x in members) + 1, int),
-    )
+    counts = [x.size for x in members]
+    order = np.empty(max(x.max(initial=-1) for x in members) + 1, int)
     for own, end in zip(members, itertools.accumulate(counts), strict=True):
         order[own] = np.arange(end - own.size, end)
     return _joined(parts, lambda _, arrays: taken(_concat(arrays, counts), order))

@@ -143,11 +143,9 @@ def with_labels(request: Request, dim: Any, keys: Any, below: Stage) -> Any:
         if keys is not None and not owner._naming.is_grouped:
             raise ValueError(owner._without_groups)
     if keys is not None:
-        signature, groups, given = (
-            declared.with_groups,
-            find_groups(keys, dealer()),
-            given | {"groups": keys},
-        )
+        signature = declared.with_groups
+        groups = find_groups(keys, dealer())
+        given = given | {"groups": keys}
     paired = pair(signature, given, request.axis, dim, earlier, groups)
     operands = {name: paired.operands[name] for name in request.operands}
     if owner is not None:  # whose problems may be cut

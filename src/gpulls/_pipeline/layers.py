@@ -10,7 +10,11 @@ from typing import Any, cast
 import numpy as np
 
 from gpulls._core.arrays import Array, move_axis, namespace
+from gpulls._core.shapes import common_shape
+from gpulls._core.signature import Entry
 from gpulls._intake.arguments import Argument, read_argument
+from gpulls._intake.extras import Extras
+from gpulls._intake.problems import read_problems
 from gpulls._intake.reading.scales import Contents, Scale
 from gpulls._intake.regressors import Origin, Regressors
 from gpulls._intake.shapes import check_matrices
@@ -40,7 +44,12 @@ def modelled(
         fit, request = cast(Fit, request.declared), request.with_design_read()
         arrays, axis = _inputs(framework, fit, request)
         usual = {"nan_policy": request.nan_policy, "device": request.device}
-        known = {"double": framework.widest.double, "design": _constants(request.design)}
+        known: dict[str, Any] = {
+            "double": framework.widest.double,
+            "design": _constants(request.design),
+        }
+        if request.operand(fit.signature.clock) is not None:
+            arrays["a"], known["clock"] = _with_clock(fit, request, arrays["a"])
         found = dict(operator(fit)(framework, arrays, **request.options, **usual, **known))
         last = axis if (b := arrays.get("b")) is None else b.ndim - 1
         for name, x in found.items():
@@ -50,7 +59,7 @@ def modelled(
         return fit.result_of(adjust(framework, found, request), request, trailing)
 
     def suits(request: Request) -> bool:
-        extras = request.declared.signature.extras
+        extras = (x for x in request.declared.signature.extras if x.kind != "clock")
         return all(request.operand(x) is None for x in extras) and applies(request)
 
     return Layer(call, suits)
@@ -82,6 +91,23 @@ def _inputs(framework: Framework, fit: Fit, request: Request) -> tuple[dict[str,
     return arrays, axis
 
 
+def _with_clock(fit: Fit, request: Request, a: Array) -> tuple[Array, Any]:
+    """The design, with any batch axes that the clock has; and that as an option, as a framework
+    may lack its 64 bits."""
+    batch, _, axis = read_problems(*fit.systems(request))
+    extras, entry = Extras(batch, axis, fit.roles.b), cast(Entry, fit.signature.clock)
+    extras.add(entry, clock := request.operand(entry))
+    (values,) = extras.arrays[entry.name]
+    shape = common_shape(tuple(a.shape), (*values.shape, 1))
+    return namespace(a).broadcast_to(a, shape), (values.tolist(), clock.scale)
+
+
+def clock_of(option: Any, ndim: int) -> Contents:
+    """The inverse of `_with_clock`, for observations that mapping may have given more axes."""
+    values = np.array(option[0])
+    return Contents(values[(None,) * (ndim - values.ndim)], None, Scale(*option[1]))
+
+
 def _constants(design: Any) -> dict[str, Any]:
     """What a design that has been read holds beside its array."""
     if isinstance(design, Regressors):
@@ -111,10 +137,13 @@ def _operator(
     def run(
         nan_policy: str, device: Any, double: bool, design: Any, **rest: Any
     ) -> Sequence[Array]:
-        rest["a"] = design_of(rest["a"], design)
+        rest["a"], clock = design_of(rest["a"], design), rest.pop("clock", None)
+        clock = clock and clock_of(clock, rest["b"].ndim)
         operands = dict.fromkeys(signature.operands) | {
             x.name: rest.pop(key) for key, x in inputs.items()
         }
+        if signature.clock:
+            operands[signature.clock.name] = clock
         found = fit.work(Request(fit, operands, -1, nan_policy, device, rest))
         if read:
             return read(found, double)

@@ -86,6 +86,7 @@ def rolling(a, b, weights=None, ridge=None, window=4, **keywords):
 def rolling_regression(a, y, window=5, **keywords):
     fit = gpulls.rolling_regress(a, y, window, min_obs=4, axis=0, **keywords)
     more = (fit.r2_adj, fit.dof, fit.variance_ml) * ("halflife" in keywords)
+    more += (fit.residuals, fit.forecast_errors) if "residuals" in keywords else ()
     return tuple(
         x[4:] for x in (fit.coef, fit.stderr, fit.tvalues, fit.cov, fit.r2, fit.loglike, *more)
     )
@@ -224,5 +225,9 @@ LAYERS = {
     "rolling_regress, with a decay, weights and a ridge": (
         lambda a, y, w, ridge: rolling_regression(a, y, halflife=3.0, weights=w, ridge=ridge),
         (real(7, 1), real(7, 2), positive(7), positive(1, 1)),
+    ),
+    "rolling_regress, residuals": (
+        lambda a, y: rolling_regression(a, y, residuals=True),
+        (real(7, 1), real(7, 2)),
     ),
 }

@@ -207,3 +207,17 @@ def test_labels_and_the_axis_pass_through_a_transform():
     found, expected = jax.jit(fitted)(jnp.asarray(y)).to_frame(), fitted(y).to_frame()
     assert found.index.equals(expected.index)
     assert_allclose(found["coef_x0"], expected["coef_x0"])
+
+
+def test_windows_by_time_are_mapped_and_differentiated(rng):
+    times = np.array([0, 1, 2, 2, 7, 8, 9, 30], "M8[s]").astype("M8[ns]")
+    y, ones = rng.standard_normal((3, 8)), np.ones((8, 1))
+
+    def means(y):
+        return gpulls.rolling_lstsq(ones, y, np.timedelta64(2, "s"), times=times).x[:, 0]
+
+    ages = (times[:, None] - times) / np.timedelta64(1, "s")
+    inside = np.tril(ages < 2)
+    expected = inside / inside.sum(axis=1, keepdims=True)
+    assert_allclose(jax.jit(jax.vmap(means))(y), y @ expected.T, rtol=1e-6)
+    assert_allclose(jax.vmap(jax.jacobian(means))(y), [expected] * 3, atol=1e-6)

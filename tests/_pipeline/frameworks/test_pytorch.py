@@ -390,3 +390,21 @@ def test_groups_have_gradients_and_keep_their_keys():
     for found, expected in zip(outputs(a, y), plain, strict=True):
         np.testing.assert_allclose(found.detach(), expected)
     assert torch.autograd.gradcheck(outputs, (a, y), fast_mode=True)
+
+
+@pytest.mark.parametrize("has_groups", [False, True])
+def test_windows_by_time_have_gradients(rng, has_groups):
+    days = 2**60 + np.cumsum(rng.integers(0, 3, (30, 2)), axis=0)
+    spans = {"window": 18, "halflife": 9}
+    more = {"times": days, "groups": np.arange(30) % 2 if has_groups else None, "residuals": True}
+    given = rng.standard_normal(30), rng.standard_normal((30, 2)), rng.uniform(1, 2, 30)
+
+    def outputs(x, y, weights):
+        fit = gpulls.rolling_regress(x, y, weights=weights, **spans, **more)
+        return tuple(each[12:] for each in (fit.coef, fit.stderr, fit.dof, fit.forecast_errors))
+
+    tensors = [torch.tensor(x, requires_grad=True) for x in given]
+    for function in (outputs, torch.compile(outputs, backend="eager")):
+        for found, expected in zip(function(*tensors), outputs(*given), strict=True):
+            np.testing.assert_allclose(found.detach(), expected)
+    assert torch.autograd.gradcheck(outputs, tensors, fast_mode=True)

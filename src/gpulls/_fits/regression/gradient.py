@@ -1,7 +1,7 @@
 """`regress` in a framework."""
 
 import math
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from typing import Any
 
 import numpy as np
@@ -65,10 +65,8 @@ def _statistics(
         share = xp.sum(decays * data.weights, axis=-1) / _positive(
             xp, xp.sum(data.weights, axis=-1)
         )
-    variance, lengths = (
-        rss / _positive(xp, rest),
-        xp.sqrt(_positive(xp, real(xp, xp.linalg.diagonal(spread)))),
-    )
+    variance = rss / _positive(xp, rest)
+    lengths = xp.sqrt(_positive(xp, real(xp, xp.linalg.diagonal(spread))))
     total, constants = _total_squares(point, data, rss)
     logs = logs if data.weights is None else xp.sum(logs, axis=-1)
     return {
@@ -138,19 +136,17 @@ def _adjusted(framework: Framework, found: Found, request: Request) -> Found:
     return found if moves else found | {"dof": framework.constant(found["dof"])}
 
 
-def _is_modelled(request: Request) -> bool:
-    options = request.options
-    return options.get("cov_type", "nonrobust") == "nonrobust" and not options.get("residuals")
-
-
-def regression_layer(model: Formulas) -> Layer:
+def regression_layer(
+    model: Formulas, more: Callable[[Framework, Found, Request], Found] = lambda *_: {}
+) -> Layer:
+    """`more` gives any further fields, by the framework's own steps."""
     public = REGRESSION.partition("negligible")[0]
     return modelled(
         model,
         outputs=f"{public} correlation(p,p), negligible(p), level()",
         read=_outputs,
-        adjust=_adjusted,
-        applies=_is_modelled,
+        adjust=lambda *given: _adjusted(*given) | more(*given),
+        applies=lambda request: request.options.get("cov_type", "nonrobust") == "nonrobust",
         per_matrix=("correlation",),
     )
 

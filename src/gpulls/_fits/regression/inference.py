@@ -183,10 +183,8 @@ def _infer(
     middle, is_sandwich = data, penalised
     if decay:
         echo, _ = reduce(engine, decay.echo, intercept, None, centring)
-        middle, is_sandwich = (
-            echo if intercept else _without_last_column(xp, echo),
-            matrix_rank >= 0,
-        )
+        middle = echo if intercept else _without_last_column(xp, echo)
+        is_sandwich = matrix_rank >= 0
     roots = roots_of(
         engine, t, middle, matrix_rank, is_sandwich, task.is_robust, task.given or task.precision
     )

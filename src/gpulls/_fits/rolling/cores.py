@@ -123,9 +123,8 @@ class Cores:
 
     def __init__(self, table: Timeline, series: Array, low: Array, high: Array, most: int) -> None:
         """`most` blocks are gathered at a time."""
-        pitch = (
-            1 << (table.batch.m // BLOCK_ROWS + 1).bit_length()
-        )  # so that no pair has two series
+        # Each series starts at a power of two, so that no pair has blocks of two.
+        pitch = 1 << (table.batch.m // BLOCK_ROWS + 1).bit_length()
         ranges, self._places = _Ranges(series * pitch + low, series * pitch + high).distinct()
         keys = ranges.covered()
         owners, starts = np.divmod(np.append(keys, 0), pitch)

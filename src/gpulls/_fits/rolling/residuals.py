@@ -46,11 +46,8 @@ def residuals_of(batch: Batch, fitted: Outputs, groups: Groups, task: Setting) -
     boxes = chunks(outputs.grid, scan_entries(out.coef) // (batch.n + 1))
     with home.activate():
         for *where, span in () if is_rehearsal() or 0 in outputs.grid else boxes:
-            rows = (
-                batch._replace(factors=())
-                .part(index := tuple(where))
-                .rows_between(span.start, span.stop)
-            )
+            index = tuple(where)
+            rows = batch.part(index).rows_between(span.start, span.stop)
             earlier = errors(rows, index, np.maximum(before[span], 0))
             earlier = xp.where(home.put(before[span] >= 0), earlier, math.nan)
             found = (home.put(x, task.precision) for x in (errors(rows, index, span), earlier))

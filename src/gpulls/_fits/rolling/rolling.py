@@ -40,18 +40,14 @@ def with_windows(
 ) -> tuple[Problems, stretches.Windows]:
     """Any clock becomes the batch's factor, in the order of the groups."""
     request, batch, rolling = problems.request, problems.batch, Rolling(*rolling)
-    groups, spans = (
-        request.groups or Groups.of_one(batch.m),
-        rolling.spans(request.operands.get("times")),
-    )
+    groups = request.groups or Groups.of_one(batch.m)
+    spans = rolling.spans(request.operands.get("times"))
     for clock in problems.extras.get("times", ()):
         is_shared = set(clock.shape[batch.matrix_axes : -1]) <= {1}
-        batch = (batch if is_shared else batch.apart())._replace(
-            factors=(rising("times", clock, groups),)
-        )
-    return problems.on(batch), stretches.Windows(
-        groups, *spans, min(rolling.fewest(n), batch.m + 1)
-    )
+        batch = batch if is_shared else batch.apart()
+        batch = batch._replace(factors=(rising("times", clock, groups),))
+    fewest = min(rolling.fewest(n), batch.m + 1)
+    return problems.on(batch), stretches.Windows(groups, *spans, fewest)
 
 
 class Roller(NamedTuple):
@@ -120,10 +116,8 @@ class Roller(NamedTuple):
 
     def _by_kernel(self, engine: Engine, part: Batch, box: Box) -> Iterator[int]:
         with contextlib.ExitStack() as filled:
-            out, roots = (
-                filled.enter_context(stretches.filling(engine, box.outputs, box.where)),
-                None,
-            )
+            out = filled.enter_context(stretches.filling(engine, box.outputs, box.where))
+            roots = None
             if self.roots:
                 room = stretches.filling(engine, self.roots.outputs, self.roots.box(box.where))
                 roots = filled.enter_context(room)

@@ -85,10 +85,8 @@ def rolling_lstsq(
     >>> fit.x[:, 0].round(9)
     array([nan,  0.,  2.,  2.])
     """
-    rolling, rcond = (
-        Rolling.checked(window, min_obs, halflife, times is not None),
-        check_rcond(rcond),
-    )
+    rolling = Rolling.checked(window, min_obs, halflife, times is not None)
+    rcond = check_rcond(rcond)
     operands = {"a": a, "b": b, "weights": weights, "ridge": ridge, "times": times}
     found: RollingResult[DataT] = _ROLLING(
         operands, nan_policy, axis, dim, groups, device, rolling=rolling, rcond=rcond

@@ -16,7 +16,7 @@ from gpulls._fits.regression.inference import REGRESSION, Decay, Regression, Set
 from gpulls._fits.regression.model import REGRESSORS, with_intercept, with_model
 from gpulls._fits.regression.regress import read_design, setting_of
 from gpulls._fits.regression.roots import RootOutputs
-from gpulls._fits.rolling.gradient import by_windows
+from gpulls._fits.rolling.gradient import by_windows, traced_residuals
 from gpulls._fits.rolling.residuals import residuals_of
 from gpulls._fits.rolling.result import DERIVED, RollingRegressResult, with_warm_up
 from gpulls._fits.rolling.rolling import BY_ROW, Roller, with_windows
@@ -73,10 +73,8 @@ def rolling_regress(
     >>> fit.coef[:, 1].round(4), fit.stderr[:, 1].round(4)
     (array([nan, nan, 1.5, 2.5]), array([   nan,    nan, 0.2887, 0.2887]))
     """
-    rolling, rcond = (
-        Rolling.checked(window, min_obs, halflife, times is not None),
-        check_rcond(rcond),
-    )
+    rolling = Rolling.checked(window, min_obs, halflife, times is not None)
+    rcond = check_rcond(rcond)
     intercept, residuals = check_flag("intercept", intercept), check_flag("residuals", residuals)
     operands = {"a": a, "y": y, "weights": weights, "ridge": ridge, "times": times}
     found: RollingRegressResult[DataT] = _ROLLING(
@@ -146,5 +144,5 @@ _ROLLING = Fit(
     sizes=with_intercept,
     finish=lambda found, request: with_warm_up(with_model(found, request), request, found["coef"]),
     ragged=lambda _: True,
-    layer=regression_layer(by_windows(regression_model)),
+    layer=regression_layer(by_windows(regression_model), traced_residuals),
 )

@@ -30,11 +30,18 @@ def decay(halflives: Array) -> Array:
     return np.exp2(-np.minimum(halflives, MOST_HALFLIVES))
 
 
-def _elapsed(earlier: Array, later: Array) -> Array:
+def elapsed(earlier: Array, later: Array) -> Array:
     """Whole times may lie further apart than their type can count. −∞ less itself is NaN."""
     if later.dtype.kind == "f":
         return np.fmax(later - earlier, 0.0)
     return later.astype(np.uint64) - earlier.astype(np.uint64)
+
+
+def is_outside(then: Array, now: Array, span: float) -> Array:
+    """Whether a row is too early for the window that ends now."""
+    if now.dtype.kind == "f":
+        return (then <= now - span) & (then < now)
+    return elapsed(then, now) >= np.uint64(min(span, -NOT_A_TIME - 1))
 
 
 def picked(x: Array, index: Sequence[Array]) -> Array:
@@ -97,7 +104,7 @@ class Timeline:
         return self.at(self._clock, series, places).reshape(places.shape)
 
     def halflives(self, earlier: Array, later: Array) -> Array:
-        return _elapsed(earlier, later) / (self.windows.halflife or math.inf)
+        return elapsed(earlier, later) / (self.windows.halflife or math.inf)
 
     @functools.cached_property
     def _floors(self) -> Array:
@@ -113,14 +120,9 @@ class Timeline:
         now, beyond = self.times(series, places), places
         while np.any(first < beyond):
             then = self.times(series, middle := (first + beyond) // 2)
-            if now.dtype.kind == "f":
-                is_early = (then <= now - span) & (then < now)
-            else:
-                is_early = _elapsed(then, now) >= np.uint64(min(span, -NOT_A_TIME - 1))
-            first, beyond = (
-                np.where(is_early, middle + 1, first),
-                np.where(is_early, beyond, middle),
-            )
+            is_early = is_outside(then, now, span)
+            first = np.where(is_early, middle + 1, first)
+            beyond = np.where(is_early, beyond, middle)
         return first
 
     def _loaded(self, batch: Batch) -> tuple[Rows, Array]:

@@ -63,12 +63,10 @@ def _by_hashing(words: Array, bits: int) -> tuple[Array, Array]:
     """The first to come to a slot keeps it. Those that find another there go to a larger table."""
     bits, (rows, width) = min(bits, len(words).bit_length() + 2), words.shape
     table, held = np.full(1 << bits, -1), np.empty((min(1 << bits, rows), width), words.dtype)
-    codes, firsts, others, count = (
-        np.empty(rows, np.intp),
-        [np.empty(0, np.intp)],
-        [np.empty(0, np.intp)],
-        0,
-    )
+    codes = np.empty(rows, np.intp)
+    firsts = [np.empty(0, np.intp)]
+    others = [np.empty(0, np.intp)]
+    count = 0
     for start in range(0, rows, _CACHED):
         slots = _slots(some := words[start : start + _CACHED], bits)
         if (new := np.flatnonzero((own := table.take(slots)) < 0)).size:

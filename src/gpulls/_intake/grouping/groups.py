@@ -52,10 +52,8 @@ class Groups(NamedTuple):
     def first_rows(self, count: int) -> Array:
         """True for so many first rows of each group, and for a row that has no key."""
         counts = np.minimum(self.sizes, min(count, self.rows))
-        marks, keyless = (
-            self._marked(self.rows_at(runs_of(self.starts, counts)), True),
-            self.keyless(),
-        )
+        marks = self._marked(self.rows_at(runs_of(self.starts, counts)), True)
+        keyless = self.keyless()
         return marks if keyless is None else marks | keyless
 
     def spread(self, values: Array) -> Array:

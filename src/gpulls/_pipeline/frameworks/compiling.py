@@ -109,7 +109,8 @@ def _first_tensor(x: Any) -> Any:
 def compiled(request: Request, dim: Any, groups: Any, descend: Callable[..., Any]) -> Any:
     """`descend(request, dim, groups)` is the call as it is made without a compiler."""
     declared, like = request.declared, _first_tensor(tuple(request.operands.values()))
-    if like is None or groups is not None or dim is not None or not is_layer(request):
+    needs_values = groups is not None or request.operand(declared.signature.clock) is not None
+    if like is None or needs_values or dim is not None or not is_layer(request):
         return torch.compiler.disable(descend)(request, dim, groups)
     operands, from_host, signature = {}, [], declared.signature
     for name, x in request.operands.items():
