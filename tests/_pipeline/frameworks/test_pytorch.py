@@ -392,6 +392,7 @@ def test_groups_have_gradients_and_keep_their_keys():
     assert torch.autograd.gradcheck(outputs, (a, y), fast_mode=True)
 
 
+@pytest.mark.filterwarnings("ignore:The .grad attribute")  # Dynamo reads it after a graph break
 @pytest.mark.parametrize("has_groups", [False, True])
 def test_windows_by_time_have_gradients(rng, has_groups):
     days = 2**60 + np.cumsum(rng.integers(0, 3, (30, 2)), axis=0)
