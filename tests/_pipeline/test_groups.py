@@ -212,7 +212,11 @@ def test_a_table_is_read_where_it_lies(rng, is_shuffled, dtype):
     keys = rng.permutation(keys) if is_shuffled else keys
     a = rng.integers(-99, 99, (len(keys), 6)).astype(dtype)
     y = a @ np.arange(6).astype(dtype) + rng.integers(-1, 2, len(keys)).astype(dtype)
-    for function in (gpulls.lstsq, gpulls.regress):
+
+    def line(a, y, **keys):
+        return gpulls.polyfit(a[:, 1], y, 1, **keys)
+
+    for function in (gpulls.lstsq, gpulls.regress, *[line] * (dtype == "f8")):
         fit, held = with_work_space(lambda: function(a, y, groups=keys))  # noqa: B023
         assert held < (8 if is_shuffled else 4) * len(keys)
         assert_allclose(fit.rss[0], function(a[keys == 0] * 1.0, y[keys == 0] * 1.0).rss, rtol=1e-4)
@@ -280,3 +284,19 @@ def test_a_long_table_is_predicted_in_pieces(rng):
     expected = np.where(keys[:, None] == 7, np.nan, np.c_[keys * x, -x])
     with gpulls.options(threads=2):
         assert_allclose(fit.predict(x, groups=keys), expected, atol=1e-11)
+
+
+@pytest.mark.parametrize("dtype", ["f4", "f8", "c16"])
+def test_polynomials_through_long_groups_with_a_ridge_for_each(lib, rng, dtype):
+    keys = np.repeat([2, 0, 1, 3], [9000, 40, 5000, 700])
+    t, y = 2000 + keys * 9 + rng.random(len(keys)), normal(rng, (len(keys), 2), dtype)
+    y[t > 2018.9, 1], ridge = np.nan, rng.random((4, 2))
+    fit = lib.polyfit(t, y, 2, groups=keys, ridge=ridge, nan_policy="omit", axis=0)
+    assert fit.status[3].tolist() == [Status.OK, Status.NO_DATA]
+    fitted = fit.predict(t, groups=keys)
+    for key, column in np.ndindex(3, 2):
+        rows = (keys == key) & ~np.isnan(y[:, column])
+        u = np.interp(t[rows], [t[rows].min(), t[rows].max()], [-1, 1])
+        x, rss, _ = lapack(a := np.vander(u, 3), y[rows, column], None, ridge[key, column])
+        assert_allclose(fitted[rows, column], a @ x, atol=1e4 * eps("f8") + 10 * eps(dtype))
+        assert_allclose(fit.rss[key, column], rss, rtol=100 * eps(dtype))

@@ -105,7 +105,11 @@ def _parabolas(kernels: Kernels, _: Any) -> tuple[Answers, Answers]:
     with options(backend="portable", device="cpu"):
         fit = polyfit(t, y, 2, groups=keys)
     expected = {name: getattr(fit, name) for name in ("rss", "rank", "n_obs", "status")}
-    expected |= {"coef": fit._scaled, "centre": fit._frame.centre, "radius": fit._frame.radius}
+    expected |= {
+        "coef": fit._scaled,
+        "least": fit._frame.centre - fit._frame.radius,
+        "most": fit._frame.centre + fit._frame.radius,
+    }
     found = {name: place.xp.empty((1, *x.shape), dtype=x.dtype) for name, x in expected.items()}
     batch = Batch(t[None, :, None], y[None], None, None, (), False, DOUBLE, (1,), 1)
     engine = engine_of(kernels, batch.tolerances(None))

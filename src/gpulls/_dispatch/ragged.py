@@ -4,7 +4,6 @@ import math
 from collections.abc import Callable, Iterator
 
 from gpulls._core.batch import Batch
-from gpulls._core.records.outputs import Record
 from gpulls._core.status import OUT_OF_RANGE
 from gpulls._dispatch import stretches
 from gpulls._dispatch.engine import Engine
@@ -27,15 +26,10 @@ def by_kernel(model: stretches.StretchModel, fill: Callable[[Engine, Batch, Box]
     return lambda engine, batch, box: walk(stretches.cut(engine, batch, box), batch, box, compute)
 
 
-def of_solution(out: Record) -> dict[str, Record]:
-    """The fields of a `Solution`, by the names of the kernel's outputs."""
-    return dict(zip(("coef", *out._fields[1:]), out, strict=True))
-
-
 def solve_groups(groups: Groups, n: int) -> Compute:
     model = stretches.StretchModel(stretches.GIVEN, n)
 
     def fill(engine: Engine, part: Batch, box: Box) -> None:
-        stretches.fit_groups(engine, part, model, groups, of_solution(box.out))
+        stretches.fit_groups(engine, part, model, groups, stretches.of_solution(box.out))
 
     return by_kernel(model, fill)

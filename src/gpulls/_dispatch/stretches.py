@@ -11,12 +11,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpulls._core.arrays import Array
+from gpulls._core.arrays import Array, to_numpy
 from gpulls._core.batch import Batch
 from gpulls._core.chunks import Index, shape_of
 from gpulls._core.precision import DOUBLE, Precision, precision_of
-from gpulls._core.records.outputs import Outputs, Record, allocate
-from gpulls._core.status import OUT_OF_RANGE
+from gpulls._core.records.outputs import Outputs, Record, Solution, allocate
 from gpulls._dispatch.cuts import own_entries
 from gpulls._dispatch.engine import Engine
 from gpulls._dispatch.runner import Box, Cut
@@ -30,7 +29,7 @@ _ENDLESS = (1 << 62) - 1
 # Rows are added one at a time, so the rounding that could pass for rank grows with their number.
 _LEAST_RANK_TOLERANCE = 1e-10
 _MOST_GPU_COLUMNS = 16  # a thread's own memory is set aside for every thread that a GPU can hold
-_LONGEST_POLYNOMIAL = 4096  # rows: it has no tree, as a node cannot know the frame of its group
+_LONGEST_POLYNOMIAL = 4096  # rows whose least and largest point one task may find
 _REPORTED_ROWS = 1 << 24
 
 
@@ -140,6 +139,7 @@ class _KernelTable:
         assert engine.kernels is not None
         self._kernels, self._batch, self._groups = engine.kernels, batch, groups
         place, is_complex, n = engine.place, batch.precision.complex, model.n
+        self.frames: Array | None = None  # (*grid, groups, 2): the ends of their points, if known
         self.tuning = _GPU if place.is_cuda else _CPU
         is_narrow = n <= _NARROW and not is_complex
         shares = not is_narrow or (not place.is_cuda and n > 1 and batch.k >= 4 * _CPU.shared)
@@ -183,6 +183,9 @@ class _KernelTable:
         arrays = {name: x[(*before, None)] for name, x in given.items() if x is not None}
         others = (None,) * len(batch.rhs_grid)
         arrays["task"] = place.put(tasks)[(*(None,) * at, slice(None), *others)]
+        if self.frames is not None:
+            own = place.put(np.searchsorted(np.sort(self._groups.starts), tasks[:, 0], "right") - 1)
+            arrays["frame"] = place.xp.moveaxis(place.xp.take(self.frames, own, axis=-2), -2, at)
         if "coef" in written:
             more["largest"] = float(np.finfo(written["coef"].dtype).max)
         settings = self.settings | more | {"task_rows": 1 << math.frexp(rows)[1]}
@@ -261,17 +264,40 @@ def roll(
         yield problems * int((some[:, 1] - some[:, 2]).sum())
 
 
+def _frames(engine: Engine, batch: Batch, groups: Groups) -> Array:
+    """The least and the largest point of each group, in the order of their starts, from pieces."""
+    xp, by_start, length = engine.place.xp, np.argsort(groups.starts), _GPU.longest
+    starts, sizes = groups.starts[by_start], groups.sizes[by_start]
+    counts = -(-sizes // length)
+    floor = np.repeat(starts, counts) + length * runs_of(np.zeros_like(counts), counts)
+    pieces = groups._replace(
+        starts=floor, sizes=np.minimum(np.repeat(starts + sizes, counts) - floor, length)
+    )
+    batch = batch.first_problems()._replace(ridge=None)
+    grid = (*batch.grid, floor.size)
+    out = of_solution(allocate(engine.place, grid, Solution.fields(batch.precision | DOUBLE, 0, 1)))
+    out |= {name: xp.empty(grid, dtype=np.float64) for name in ("least", "most")}
+    fit_groups(engine, batch, StretchModel(POWERS, 1), pieces, out)
+    pairs = (np.minimum, out["least"]), (np.maximum, out["most"])
+    ends = [each.reduceat(to_numpy(x), np.cumsum(counts) - counts, axis=-1) for each, x in pairs]
+    return engine.place.put(np.stack(ends, axis=-1))
+
+
 def fit_groups(
     engine: Engine, batch: Batch, model: StretchModel, groups: Groups, out: Mapping[str, Array]
 ) -> None:
     """Fills `out` for each group, with OUT_OF_RANGE for one that it leaves."""
     table = _KernelTable(engine, batch, model, groups, fewest=1, by_group=True)
-    leaf, starts, sizes = table.tuning.longest // 2, groups.starts, groups.sizes
-    target, nodes = _by_cost(sizes, table.tuning.block), {}
-    if model.design != POWERS:
-        nodes = table.tree(leaf, table.tuning.longest, math.inf)
-    elif sizes.max() > _LONGEST_POLYNOMIAL:
-        out["status"][...], target = OUT_OF_RANGE, target[sizes[target] <= _LONGEST_POLYNOMIAL]
-    if target.size:
-        tasks = _tasks(floor := starts.take(target), floor + sizes.take(target), target)
-        table.run(tasks, min(groups.places / sizes.size, table.tuning.longest), {**nodes, **out})
+    starts, sizes, tuning, nodes = groups.starts, groups.sizes, table.tuning, {}
+    if model.design == POWERS and sizes.max() > min(2 * tuning.longest, _LONGEST_POLYNOMIAL):
+        table.frames = _frames(engine, batch, groups)  # which a node must know
+    if model.design != POWERS or table.frames is not None:
+        nodes = table.tree(tuning.longest // 2, tuning.longest, math.inf)
+    target = _by_cost(sizes, tuning.block)
+    tasks = _tasks(floor := starts.take(target), floor + sizes.take(target), target)
+    table.run(tasks, min(groups.places / sizes.size, tuning.longest), {**nodes, **out})
+
+
+def of_solution(out: Record) -> dict[str, Array]:
+    """The fields of a `Solution`, by the names of the kernel's outputs."""
+    return dict(zip(("coef", *out._fields[1:]), out, strict=True))

@@ -147,6 +147,15 @@ def read_problems(
     return batch, home, axis
 
 
+def read_groups(a: Any, b: Any, weights: Any, ridge: Any, *rest: Any) -> tuple[Batch, Place, int]:
+    """`read_problems` for a long table. A ridge has its groups first, and in the batch last."""
+    if not getattr(ridge, "ndim", 0):
+        return read_problems(a, b, weights, ridge, *rest)
+    ridge = ridge.unmasked("ridge")
+    batch, home, axis = read_problems(a, b, weights, ridge[0, ...], *rest)
+    return batch._replace(ridge=move_axis(ridge, 0, ridge.ndim - 1)), home, axis
+
+
 def _shape(x: Array | None) -> Shape | None:
     return None if x is None else tuple(x.shape)
 

@@ -20,7 +20,7 @@ from gpulls._dispatch.systems.shortcut import SmallCall
 from gpulls._intake.arguments import Argument, read_argument, read_real
 from gpulls._intake.extras import Extras
 from gpulls._intake.gaps import check_nan
-from gpulls._intake.problems import Fields, read_problems, take_matrices, with_outputs
+from gpulls._intake.problems import Fields, read_groups, read_problems, take_matrices, with_outputs
 from gpulls._intake.regressors import Regressors
 from gpulls._intake.series import as_systems
 from gpulls._intake.shapes import Roles
@@ -158,7 +158,9 @@ class Fit(Operation):
             fields = self.fields(request.options)
             return Problems(request, *take_matrices(request.design, fields, self.roles))
         request = request.with_design_read()
-        batch, home, axis = read_problems(*self.systems(request, is_complex))
+        given = self.systems(request, is_complex)
+        is_grouped = request.groups is not None and not signature.is_by_row
+        batch, home, axis = (read_groups if is_grouped else read_problems)(*given)
         extras = Extras(batch, axis, signature.observed.label)
         with home.activate():
             for entry in signature.extras:

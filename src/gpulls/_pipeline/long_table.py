@@ -111,9 +111,7 @@ class LongTable:
             return False
         if not (self.groups.sizes.size and all(x.size for x in self._rows)):
             return False
-        has_own_ridges = any(x.ndim for x in arrays_in(request.operand(signature.size)).values())
-        is_left = not signature.is_by_row and (has_own_ridges or current_backend() == "portable")
-        return ragged(request) and not is_left
+        return ragged(request) and (signature.is_by_row or current_backend() != "portable")
 
     @property
     def takes_rows_alone(self) -> bool:

@@ -23,6 +23,7 @@ from gpulls._fits.curves.common import shares_points
 from gpulls._fits.solutions import COEFFICIENTS, flag_deficient
 from gpulls._intake.grouping.groups import Groups
 from gpulls._intake.reading.scales import Scale
+from gpulls._portable.elementary import keep
 from gpulls._portable.loading import presence
 from gpulls._portable.series import polynomial
 from gpulls._portable.series.polynomial import Frame
@@ -73,12 +74,13 @@ class Fitter(NamedTuple):
             x = out.scaled
             if not part.precision.double:
                 x = xp.empty(x.shape, dtype=(part.precision | DOUBLE).dtype(xp))
-            arrays = {
-                name: getattr(out, name) for name in (*Solution._fields[1:], "centre", "radius")
-            }
+            ends = {"least": out.centre, "most": out.radius}
+            arrays = {name: getattr(out, name) for name in Solution._fields[1:]} | ends
             part = part._replace(a=t[..., None], factors=())
             stretches.fit_groups(engine, part, model, groups, arrays | {"coef": x})
-            out.centre_low[...] = 0
+            least, most = 0.5 * out.centre, 0.5 * out.radius  # as the kernel has it
+            out.centre[...], out.centre_low[...] = keep(xp, least <= most, most + least), 0
+            out.radius[...] = xp.where(least < most, most - least, 1.0)
             frame = Frame(out.centre, out.centre_low, out.radius)
             out.coef[...] = polynomial.in_powers_of_t(xp, x, None, frame, self.scale.one)
             if x is not out.scaled:

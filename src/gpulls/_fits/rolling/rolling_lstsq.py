@@ -9,8 +9,7 @@ from gpulls._core.records.outputs import SOLUTION, Record, Solution
 from gpulls._core.records.result import record
 from gpulls._core.status import NO_DATA
 from gpulls._dispatch.engine import Engine
-from gpulls._dispatch.ragged import of_solution
-from gpulls._dispatch.stretches import GIVEN, StretchModel
+from gpulls._dispatch.stretches import GIVEN, StretchModel, of_solution
 from gpulls._dispatch.systems.routes import solved
 from gpulls._fits.rolling.gradient import by_windows
 from gpulls._fits.rolling.result import ByWindows, with_warm_up

@@ -20,8 +20,8 @@ enum Statistic {
   kDof
 };
 
-// The most rows of a group that is fitted by powers, as in _dispatch/stretches.py. They are passed
-// over twice, and so the CPU keeps them.
+// The most rows of a task that finds the frame of its points, as in _dispatch/stretches.py. They
+// are passed over twice, and so the CPU keeps them.
 [[maybe_unused]] constexpr int kLongestPolynomial = 4096;
 
 template <class N>
@@ -69,7 +69,8 @@ struct StretchWork {
 
   GPULLS_INLINE Stretch<N> at(V* data) const { return {data, form}; }
   GPULLS_INLINE Design design() const { return Design(s.design); }
-  GPULLS_INLINE bool keeps_rows() const { return !kOnGpu && design() == Design::kPowers; }
+  GPULLS_INLINE bool finds_frames() const { return design() == Design::kPowers && !s.has_frame; }
+  GPULLS_INLINE bool keeps_rows() const { return !kOnGpu && finds_frames(); }
   GPULLS_INLINE int held() const { return keeps_rows() ? kLongestPolynomial : R; }
   // The coefficients, and the columns of a.
   GPULLS_INLINE int p() const { return form.n - (design() == Design::kOnesLast); }

@@ -135,19 +135,25 @@ struct Walk : Table<Group, Call, N> {
     low[l] = lowest, edge[l] = reached, end[l] = place;
   }
 
-  // Centres the points that are present, and scales them to [−1, 1].
+  // Centres the points that are present, and scales them to [−1, 1]. Their ends may be given.
   GPULLS_OUTLINE void find_frames() {
     const StretchWork<N>& work = Base::work;
     Extent<V> found;
-    each_row(floor, stop, [&](int r) GPULLS_LAMBDA {
-      const Mask<V> is_known = is_number(work.s.omit_nan ? work.observed[r] : N(0));
-      found.include(real_part(work.given[r]), is_known & !(work.weights[r] == V(0)));
-    });
+    if (work.finds_frames()) {
+      each_row(floor, stop, [&](int r) GPULLS_LAMBDA {
+        const Mask<V> is_known = is_number(work.s.omit_nan ? work.observed[r] : N(0));
+        found.include(real_part(work.given[r]), is_known & !(work.weights[r] == V(0)));
+      });
+    }
+    for (int l = 0; work.s.has_frame && l < L; ++l) {
+      in_lane(found.least, l) = of(call.frame, l)[0];
+      in_lane(found.most, l) = of(call.frame, l)[call.frame.at(1)];
+    }
+    this->least = found.least, this->most = found.most;
     const V least = found.least * V(0.5), most = found.most * V(0.5);
     this->centre = select(least <= most, most + least, V(0));
-    this->radius = select(least < most, most - least, V(1));
     // A radius too small to have a reciprocal makes the problem singular here.
-    const V reciprocal = V(1) / this->radius;
+    const V reciprocal = V(1) / select(least < most, most - least, V(1));
     this->reciprocal_radius = select(is_finite(reciprocal), reciprocal, V(0));
   }
 

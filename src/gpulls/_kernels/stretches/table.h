@@ -23,8 +23,8 @@ struct Table {
   const StretchWork<N>& work;
   Starts<L>* const starts = reinterpret_cast<Starts<L>*>(work.starts);
   Places<L> places;
-  // The powers are those of (a − centre) / radius.
-  V centre = V(0), radius = V(1), reciprocal_radius = V(1);
+  // The powers are those of (a − centre) / radius, for points from `least` to `most`.
+  V least, most, centre = V(0), reciprocal_radius = V(1);
 
   GPULLS_INLINE Table(Group& group, const Call& call, const StretchWork<N>& work)
       : group(group), call(call), work(work) {}
@@ -42,7 +42,7 @@ struct Table {
     find(s.has_errors, call.errors, call.r2, call.sigma, call.root), find(s.has_level, call.level);
     find(s.has_remainder, call.remainder, call.root_remainder);
     find(s.has_loglike, call.r2_adj, call.variance, call.variance_ml, call.loglike, call.dof);
-    find(s.has_centre, call.centre, call.radius);
+    find(s.has_least, call.least, call.most), find(s.has_frame, call.frame);
   }
 
   template <class E, int Place>
@@ -144,7 +144,7 @@ struct Table {
       if (s.has_remainder) each(call.remainder, remainders(coef, p), p);
       if (s.has_rss) statistic(call.rss, kRss);
       if (s.has_level) each(call.level, work.level + c * kRowsAtOnce);
-      if (s.has_centre) each(call.centre, &centre), each(call.radius, &radius);
+      if (s.has_least) each(call.least, &least), each(call.most, &most);
       if (!s.infers) continue;
       each(call.errors, work.errors + c * kRowsAtOnce * p, p);
       statistic(call.r2, kR2), statistic(call.sigma, kSigma);
