@@ -20,7 +20,7 @@ extern const long kArgumentBytes;
 extern const bool kFlushesSubnormals;
 
 Dimension threadIdx, blockIdx;
-int variant_constants[48];
+int variant_constants[64];
 // With room before it, so that a negative index is caught too.
 alignas(64) char around_shared_memory[1 << 19];
 extern char shared_memory[];

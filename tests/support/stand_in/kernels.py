@@ -27,7 +27,7 @@ BUILD = HERE.parents[2] / "build" / "stand-in"
 PTX_ARCHITECTURE = 80
 ORDERS = ("forward", "backward", "shuffled")
 _SPARSE_BYTES = 1 << 30
-_CONSTANTS = 48
+_CONSTANTS = 64
 _FLAGS = ["-std=c++17", "-w", "-fcf-protection=none", "-U_FORTIFY_SOURCE"]
 
 
