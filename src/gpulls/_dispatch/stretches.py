@@ -221,12 +221,17 @@ def _most_rows(clock: Array, span: float, step: int) -> float:
     return math.inf if np.any((gaps >= 0) & (gaps < span)) else 2 * step
 
 
+def _pieces(starts: Array, sizes: Array, length: int) -> tuple[Array, Array, Array]:
+    """Cuts groups into runs of up to `length` places: how many each has, and their two ends."""
+    counts = -(-sizes // length)
+    start = np.repeat(starts, counts) + length * runs_of(np.zeros_like(counts), counts)
+    return counts, start, np.minimum(start + length, np.repeat(starts + sizes, counts))
+
+
 def _window_tasks(groups: Groups, length: int, span: float | None, block: int) -> Array:
     """Each for the windows that end at up to `length` places of a group."""
-    pieces = -(-groups.sizes // length)
-    floor, ends = np.repeat(groups.starts, pieces), np.repeat(groups.starts + groups.sizes, pieces)
-    start = floor + length * runs_of(np.zeros_like(pieces), pieces)
-    stop = np.minimum(start + length, ends)
+    counts, start, stop = _pieces(groups.starts, groups.sizes, length)
+    floor = np.repeat(groups.starts, counts)
     whole = _ENDLESS if span is None else min(math.ceil(span), 2 * _ENDLESS + 1)
     return _tasks(floor, stop, start, np.full_like(start, whole))[_by_cost(stop - start, block)]
 
@@ -266,13 +271,9 @@ def roll(
 
 def _frames(engine: Engine, batch: Batch, groups: Groups) -> Array:
     """The least and the largest point of each group, in the order of their starts, from pieces."""
-    xp, by_start, length = engine.place.xp, np.argsort(groups.starts), _GPU.longest
-    starts, sizes = groups.starts[by_start], groups.sizes[by_start]
-    counts = -(-sizes // length)
-    floor = np.repeat(starts, counts) + length * runs_of(np.zeros_like(counts), counts)
-    pieces = groups._replace(
-        starts=floor, sizes=np.minimum(np.repeat(starts + sizes, counts) - floor, length)
-    )
+    xp, by_start = engine.place.xp, np.argsort(groups.starts)
+    counts, floor, stop = _pieces(groups.starts[by_start], groups.sizes[by_start], _GPU.longest)
+    pieces = groups._replace(starts=floor, sizes=stop - floor)
     batch = batch.first_problems()._replace(ridge=None)
     grid = (*batch.grid, floor.size)
     out = of_solution(allocate(engine.place, grid, Solution.fields(batch.precision | DOUBLE, 0, 1)))
