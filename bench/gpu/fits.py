@@ -14,7 +14,7 @@ from call_tables import check
 
 import gpulls
 from gpu.rows import IS_REHEARSAL, attempt
-from gpu.timing import timed
+from gpu.timing import kernel_seconds, timed
 from gpulls._core.arrays import to_numpy
 from gpulls._core.options import current_threads
 
@@ -43,11 +43,12 @@ class Resident(Inputs):
 def measure(row: Row, inputs: Inputs, device: str | None, expected: list[Any]) -> dict[str, Any]:
     """The first answers that it gets become those that are expected."""
     with gpulls.options(device=device):
-        found = timed(ours(row, inputs))
+        found = timed(call := ours(row, inputs))
+        own = {} if device else {"kernel_seconds": kernel_seconds(call)}
     ends = found.answer[:CHECKED], found.answer[-CHECKED:]
     expected.append(np.abs([to_numpy(x) for x in ends]))
     check(row, expected[-1], expected[0])
-    return {"problems": inputs.shape.problems} | found.figures()
+    return {"problems": inputs.shape.problems} | found.figures() | own
 
 
 def fits() -> Iterator[bool]:
