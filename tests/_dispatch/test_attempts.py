@@ -76,7 +76,7 @@ def kernel_alone(backend, monkeypatch):
     """Plain problems need no other code."""
     if backend != "portable":
         monkeypatch.setattr(fused, "infer", None)
-        monkeypatch.setattr("gpulls._fits.regression.regress.infer", None)
+        monkeypatch.setattr("gpulls._fits.regression.routes.infer", None)
         monkeypatch.setattr(refining, "refine", None)
     monkeypatch.setattr(triangles, "reduce", None if backend != "portable" else triangles.reduce)
 

@@ -118,6 +118,14 @@ rolling_lstsq(«L, Y, 2, times=Y[::-1]|L[::-1], Y[::-1], 2, times=Y»)  # sort t
 rolling_regress(Y, Y, 2, groups=G).predict(Y«, groups=G|»)  # leave groups= out
 regress(T, Y, maxlags=1«|, cov_type="HAC"»)  # pass cov_type="HAC"
 regress(T, Y, cov_type="cluster"«|, clusters=G»)  # pass them as clusters=
+regress(T, Y, noise="ar1", «absorb=G|controls=np.eye(2)[G]»)  # pass dummies as controls=
+regress(T, Y, groups=G, noise=«np.eye(3)|"ar1"»)  # pass noise="ar1"
+regress(T, Y, noise=«np.eye(2)|np.eye(3)»)  # give it a row for each observation
+regress(T, Y, groups=G, controls=«Y[1:]|Y»)  # give it a row for each key
+regress(T, Y, absorb=(G, G), cov_type=«"HC3"|"HC1"»)  # pass cov_type="HC1"
+regress(T, Y, absorb=G«).predict(T)|, residuals=True).residuals»  # pass residuals=True
+fit.t_test({«"x1"|"x0"»: 1})  # correct those names
+fit.t_test(«{"x0": [1, 2]}|[{"x0": 1}, {"x0": 2}]»)  # pass a list of mappings
 regress(T, Y, cov_type="cluster", clusters=«(G, G, G)|(G, G)»)  # give it one or two
 regress(T, Y, cov_type="cluster", clusters=«np.c_[G, G]|(G, G)»)  # pass a tuple of two columns
 regress(T, Y, cov_type="cluster", clusters=«["firm"]|G»)  # give it an entry for each row

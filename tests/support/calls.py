@@ -108,6 +108,10 @@ CALLS = {
     "rolling_regress": lambda x: _with(
         gpulls.rolling_regress(A[0, 0], x(first(B)), 8, axis=0), lambda fit: fit.t_test(CONTRASTS)
     ),
+    "regress, controls": lambda x: gpulls.regress(
+        x(A), x(B), controls=x(np.arange(12.0) ** 2), noise="ar1", residuals=True
+    ),
+    "regress with absorb=": lambda x: gpulls.regress(x(A), x(B), absorb=list("abc") * 4),
     "regress, robust": lambda x: _inference(x, cov_type="cluster", clusters=list("abcd") * 3),
     "regress, tests": _inference,
     "lstsq, penalty": lambda x: gpulls.lstsq(x(A), x(B), ridge=x(RIDGE), penalty=x(A[:, :1, :2])),
@@ -145,7 +149,8 @@ CALLS = {
         gpulls.matching_pursuit(x(A[0, 0]), x(first(B)), 2, axis=0), lambda found: found.x
     ),
 }
-NO_GRADIENT = ("constrained_lstsq", "curve_fit", "glm", "robust_lstsq")  # they refuse one
+# They refuse one.
+NO_GRADIENT = ("constrained_lstsq", "curve_fit", "glm", "robust_lstsq", "regress with absorb=")
 
 
 def public_arrays(found):

@@ -47,6 +47,8 @@ OTHERS = {
         f"{m}×{n}, {label}": (attempt_launches, m, n, {"attempt": kernel})
         for label, kernel, shapes in [
             ("`regress`", "regress", ((8, 3), (32, 8))),
+            ("HC3 errors", "sandwich", ((32, 8),)),
+            ("shared, AR(1) noise", "autoregress", ((200, 12),)),
             ("`error_bound`", "condition", ((8, 3), (32, 8))),
             ("`project`", "project", ((8, 3), (32, 8))),
             ("`polyfit`, own points", "polyfit", ((32, 8),)),

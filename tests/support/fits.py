@@ -335,6 +335,7 @@ FITS = [
     ),
     Fit("regress", _regress(), **_REGRESS),
     Fit("regress", _regress(0), "own constant", centres=True),
+    Fit("regress", _regress(noise="ar1"), "ar1", **_REGRESS),
     *(Fit("regress", _regress(cov_type=x), x, **_REGRESS) for x in ("HC3", "HAC", "cluster")),
     *(
         Fit("glm", _glm(x), x, **_REGRESS, tolerance=1e-9, rows=50)

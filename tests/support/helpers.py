@@ -93,7 +93,7 @@ def sliding(rng, count, shape, dtype):
 
 def with_work_space(call):
     """What `call` returns, and the most bytes that it held beyond those."""
-    memory._keep_freed_memory()  # whose block is never touched, and comes once for each process
+    memory.keep_freed_memory()  # whose block is never touched, and comes once for each process
     tracemalloc.start()
     try:
         result = call()

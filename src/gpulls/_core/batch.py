@@ -125,9 +125,16 @@ class Batch(NamedTuple):
         """Maps flat NumPy indices of matrices to indices on the axes of their grid."""
         return np.unravel_index(matrices, self.matrix_grid) if self.matrix_axes else ()
 
+    def run_of(self, matrices: Array) -> Index | None:
+        """The box of the matrices at these flat indices, if they are a run on their only axis."""
+        is_run = self.matrix_axes == 1 and bool((np.diff(matrices) == 1).all())
+        return (slice(int(matrices[0]), int(matrices[-1]) + 1),) if is_run else None
+
     def gather(self, matrices: Array, place: Place) -> "Batch":
         """The matrices at these flat NumPy indices, with their right-hand sides: a copy, unless
-        there is only one, which may be too large for that."""
+        they are a run, or only one, which may be too large for that."""
+        if len(matrices) and (span := self.run_of(matrices)):
+            return self.part(span)
         where = self.locate(matrices)
         if len(matrices) == 1:
             return self.part(tuple(slice(i.item(), i.item() + 1) for i in where))

@@ -14,6 +14,7 @@ from gpulls._diagnostics.comparison import Case, compare
 from gpulls._diagnostics.curve_cases import CURVE_CASES
 from gpulls._diagnostics.factor_cases import FACTOR_CASES
 from gpulls._diagnostics.fit_cases import FIT_CASES
+from gpulls._diagnostics.regression_cases import REGRESSION_CASES
 from gpulls._diagnostics.reweighted_cases import REWEIGHTED_CASES
 from gpulls._diagnostics.solver_cases import SOLVER_CASES
 from gpulls._diagnostics.stretch_cases import STRETCH_CASES
@@ -23,7 +24,7 @@ from gpulls._kernels.calls import Kernels
 from gpulls._kernels.cuda.backend import CudaKernels
 
 CASES = SOLVER_CASES + FACTOR_CASES + FIT_CASES + SWEEP_CASES + CURVE_CASES + REWEIGHTED_CASES
-CASES += STRETCH_CASES
+CASES += STRETCH_CASES + REGRESSION_CASES
 _ON_GPU = [case for case in CASES if not (case.is_extra or case.own_types)]
 _IN_TURN = "float64", "float32", "complex128", "complex64"
 

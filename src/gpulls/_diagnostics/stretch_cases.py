@@ -59,7 +59,7 @@ def _windows(m: int, n: int, span: int, is_timed: bool) -> Case:
         batch = Batch(a, y, weights, ridge, (), True, precision, (PROBLEMS,), 1, clock)
         task = Setting(True, precision, precision.epsilon, precision.epsilon)
         out = allocate(place, (PROBLEMS, m), Regression.fields(precision, m, n))
-        roots = allocate(place, (PROBLEMS, m), StoredRoot.fields(precision, n))
+        roots = allocate(place, (PROBLEMS, m), StoredRoot.fields(precision, (n, n)))
         windows = stretches.Windows(groups, span, more.get("halflife"), _FEWEST)
         engine = engine_of(kernels, batch.tolerances(None))
         written = kernel_outputs(task, out, roots)
@@ -88,7 +88,7 @@ def _lines(kernels: Kernels, _: Any) -> tuple[Answers, Answers]:
     single, place = DOUBLE._replace(double=False), kernels.place
     task = Setting(True, single, DOUBLE.epsilon, DOUBLE.epsilon, fit._model.offsets)
     out = allocate(place, (1, PROBLEMS), Regression.fields(single, 0, 2))
-    roots = allocate(place, (1, PROBLEMS), StoredRoot.fields(single, 2))
+    roots = allocate(place, (1, PROBLEMS), StoredRoot.fields(single, (2, 2)))
     written = kernel_outputs(task, out, roots) | {"level": place.xp.empty((1, PROBLEMS))}
     engine = engine_of(kernels, batch.tolerances(None))
     stretches.fit_groups(engine, batch, kernel_model(task, 2), find_groups(keys), written)

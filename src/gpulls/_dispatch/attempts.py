@@ -110,7 +110,8 @@ def solve_again(
             x.reshape(shape + own.shape[len(batch.grid) :])
             for x, own in zip(solve(engine, rest), out, strict=True)
         )
-        patch(out, (*map(engine.place.put, where), ...), found)
+        span = batch.run_of(matrices)
+        patch(out, (*(span or map(engine.place.put, where)), ...), found)
 
 
 def left_in(status: Array, first_left: int = SINGULAR, worst: int | None = None) -> Array:

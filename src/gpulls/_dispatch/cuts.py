@@ -28,6 +28,23 @@ def by_problems(problem_bytes: int) -> Cutter:
     return lambda engine, *_: Cut(engine, lambda: engine.memory.work_bytes() // problem_bytes)
 
 
+def by_shared_work(of_matrix: int, of_rhs: int) -> Cutter:
+    """Cuts work that holds so many entries for each matrix, and for each of its right-hand sides.
+
+    A matrix that is large by itself gets as much again for those, as each chunk factors it anew.
+    """
+
+    def cutter(engine: Engine, batch: Batch, _: Outputs) -> Cut:
+        def most() -> int:
+            room = engine.memory.work_bytes() // batch.precision.itemsize
+            whole = room // (of_matrix + batch.k * of_rhs)
+            return batch.k * whole or min(max(room, of_matrix) // of_rhs, batch.k)
+
+        return Cut(engine, most)
+
+    return cutter
+
+
 def by_matrices(kernel: str | None = None, k: int = 0) -> Cutter:
     """Cuts a function of matrices alone, whose answers have one batch axis.
 
@@ -61,7 +78,7 @@ def by_groups(n: int, entries: Callable[[Engine, int], int]) -> Cutter:
         engine, k = engine.for_triangles(batch, n)
         group = min(k, batch.grid[-1]) if batch.rhs_grid else 0
         size = entries(engine, group or 1) * batch.precision.itemsize // (group or 1) + 1
-        return Cut(engine, lambda: engine.memory.work_bytes() // size, group=group)
+        return Cut(engine, lambda: max(engine.memory.work_bytes() // size, group), group=group)
 
     return cutter
 

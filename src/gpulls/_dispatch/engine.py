@@ -34,6 +34,9 @@ class Engine(NamedTuple):
     def portable(self) -> "Engine":
         return self._replace(kernels=None)
 
+    def on_one_thread(self) -> "Engine":
+        return self._replace(kernels=self.kernels and self.kernels.on_one_thread())
+
     def second_choice(self) -> "Engine":
         """The engine for the problems that the fused kernel leaves."""
         may_try_svd = self.method == "auto" and not self.by_svd

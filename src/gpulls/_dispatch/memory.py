@@ -35,7 +35,7 @@ _BUSY_SERIES, _LONG_SERIES_CHUNKS = 512, 5
 
 
 @functools.cache
-def _keep_freed_memory() -> None:
+def keep_freed_memory() -> None:
     """The C library of Linux gives memory back to the system once twice the largest block that it
     has seen is free, and each chunk's temporaries would then fault on fresh pages. This block,
     which is never touched, lifts that limit as any array of its size does."""
@@ -114,7 +114,7 @@ class Memory:
         # An inner loop leaves that to the outermost, whose chunk may be what fills the GPU.
         may_retry = self._place.is_cuda and not self._within_box
         if self._place.on_host and math.prod(grid) > most():
-            _keep_freed_memory()
+            keep_freed_memory()
         for box in chunks(grid, most()):
             yield from self._with_retries(box, most, work) if may_retry else work(box)
 

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, nullcontext
+from functools import partial
 from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
@@ -12,16 +13,16 @@ from gpulls._core.batch import Batch
 from gpulls._core.callbacks import NeedsHostError
 from gpulls._core.chunks import Index, chunks, cut, shape_of, whole, within
 from gpulls._core.devices import HOST, Place, wanted_device, workplace
-from gpulls._core.options import is_rehearsal
+from gpulls._core.options import current_threads, is_rehearsal
 from gpulls._core.progress import run_with_progress
 from gpulls._core.rank import Tolerances
 from gpulls._core.records.outputs import Field, Outputs, Record, Values, as_fields
-from gpulls._core.threads import checkpoint
+from gpulls._core.threads import checkpoint, in_threads
 from gpulls._dispatch.choice import choose_engine, with_fallback
 from gpulls._dispatch.engine import Engine
 from gpulls._dispatch.feeding import feeding
-from gpulls._dispatch.memory import Memory
-from gpulls._dispatch.placement import Effort, place_for
+from gpulls._dispatch.memory import Memory, keep_freed_memory
+from gpulls._dispatch.placement import MOST_SIDE_BY_SIDE, Effort, place_for
 
 _AS_LSTSQ = Effort()
 
@@ -47,6 +48,7 @@ class Cut(NamedTuple):
     lend: Callable[[Index], Record] | None = None  # gives `Box.out`
     group: int = 0  # if not 0, only runs of so many right-hand sides share a matrix
     ahead: bool = False  # whether the work reads all its rows, which may so go to a GPU before it
+    is_threaded: bool = False  # whether each thread of the host takes chunks of its own
 
 
 Cutter: TypeAlias = Callable[[Engine, Batch, Outputs], Cut]
@@ -114,7 +116,7 @@ def walk(how: Cut, batch: Batch, box: Box, compute: Compute) -> Iterator[int]:
     def in_grid(middle: Index) -> Index:
         return whole(grid[:first]) + middle + whole(grid[last:])
 
-    def work(middle: Index) -> Iterator[int]:
+    def work(part_at: Callable[[Index], Batch], middle: Index) -> Iterator[int]:
         checkpoint()
         for index, group in _runs(in_grid(middle), how.group):
             part = part_at(index).in_groups(group) if group else part_at(index)
@@ -128,12 +130,23 @@ def walk(how: Cut, batch: Batch, box: Box, compute: Compute) -> Iterator[int]:
                 yield from found
 
     engine = how.engine
+    if how.is_threaded and engine.place is HOST and math.prod(grid[first:last]) > how.most():
+        how = how._replace(engine=engine.on_one_thread())
+
+        def alone(middle: Index) -> int:
+            with np.errstate(all="ignore"):
+                return sum(work(batch.part, middle))
+
+        keep_freed_memory()
+        threads = min(current_threads(), MOST_SIDE_BY_SIDE)
+        yield from in_threads(alone, list(chunks(grid[first:last], how.most())), threads)
+        return
     parts: AbstractContextManager[Callable[[Index], Batch]] = nullcontext(batch.part)
     if how.ahead and engine.place.is_cuda and outputs.home is HOST:
         boxes = [in_grid(middle) for middle in chunks(grid[first:last], how.most())]
         parts = feeding(batch, boxes, engine.chunk_bytes(batch))
     with parts as part_at:
-        yield from engine.memory.in_chunks(grid[first:last], how.most, work)
+        yield from engine.memory.in_chunks(grid[first:last], how.most, partial(work, part_at))
 
 
 def _runs(index: Index, group: int) -> list[tuple[Index, int]]:

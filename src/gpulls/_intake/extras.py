@@ -10,11 +10,13 @@ import numpy as np
 from gpulls._core.arrays import Array, move_axis, namespace
 from gpulls._core.batch import Batch
 from gpulls._core.devices import home_of
+from gpulls._core.precision import precision_of
 from gpulls._core.shapes import Shape, broadcast, inserted
 from gpulls._core.signature import Entry
 from gpulls._intake.arguments import Argument, read_argument, read_real
 from gpulls._intake.grouping.clusters import read_clusters
 from gpulls._intake.reading.scales import LARGEST_EXACT
+from gpulls._intake.regressors import read_regressors
 
 
 def read_pair(name: str, given: Any, form: str) -> tuple[Any, Any]:
@@ -51,11 +53,15 @@ class Extras:
         if is_number and entry.kind not in ("keys", "clock"):
             given = np.asarray(given)  # which takes less time to read
         if entry.kind == "keys":
-            ways = read_clusters(given).ways
+            ways = read_clusters(name, given).ways
             more = ", and for two ways pass a tuple of two columns"
             found = [self._for_rows(name, Argument(x, x < 0), more) for x in ways]
         elif entry.kind == "clock":
             found = [self._for_rows(name, Argument(given.values, None), "")]
+        elif entry.kind == "columns":
+            found = [self._columns(name, read_regressors(given, False, name).a)]
+        elif entry.kind == "square":
+            found = [self._square(name, read(name, given).unmasked(name))]
         elif entry.kind == "list":
             items = ((f"{name}[{i}]", x) for i, x in enumerate(given))
             found = [self._numbers(own, read_real(own, x).filled()) for own, x in items]
@@ -129,7 +135,32 @@ class Extras:
                 f"{name} of shape {shape} must have shape ({core[0]}, {n}), with a column for each "
                 f"coefficient, or batch axes before those that broadcast to {grid}"
             )
+        self.sizes[core[0]] = (x := self._stacked(x)).shape[-2]
+        return x
+
+    def _stacked(self, x: Array) -> Array:
         if x.ndim > 2:
-            x = x[(..., *(None,) * (len(grid) + 2 - x.ndim), slice(None), slice(None))]
-        self.sizes[core[0]] = (x := self._ahead(x, 2)).shape[-2]
+            x = x[(..., *(None,) * (len(self.batch.grid) + 2 - x.ndim), slice(None), slice(None))]
+        return self._ahead(x, 2)
+
+    def _with_rows(self, name: str, x: Array, columns: int | None = None) -> Array:
+        shape, grid, m = tuple(x.shape), self.batch.grid, self.batch.m
+        is_whole = len(shape) > 1 and shape[-2] == m and columns in (None, shape[-1])
+        if not is_whole or broadcast(shape[:-2], grid[: len(shape) - 2]) is None:
+            raise ValueError(
+                f"{name} of shape {shape} must have shape ({m}, {columns or 'q'}), or batch axes "
+                f"before those that broadcast to {grid}; give it a row for each observation"
+            )
+        return self._stacked(x)
+
+    def _square(self, name: str, x: Array) -> Array:
+        return self._with_rows(name, x, self.batch.m)
+
+    def _columns(self, name: str, given: Argument) -> Array:
+        """More columns beside the design. A masked entry makes its row absent."""
+        if precision_of(given.values).complex and not self.batch.precision.complex:
+            read_real(name, given)
+        x = self._with_rows(name, given.values)
+        if given.mask is not None and given.mask.any():
+            self.batch = self.batch._replace(masks=(*self.batch.masks, self._stacked(given.mask)))
         return x

@@ -45,17 +45,19 @@ class Regressors(NamedTuple):
         return [sum(origin) / x.one for origin, x in zip(self.origins, self.scales, strict=False)]
 
 
-def read_regressors(a: Any, may_shift: bool) -> Regressors:
+def read_regressors(a: Any, may_shift: bool, name: str = "a") -> Regressors:
     """One regressor may be 1-D. Columns that float64 would round get origins, if they may."""
     if isinstance(a, Regressors):
         return a
+    if isinstance(a, Argument):
+        return Regressors(a, (), ())
     if a is None:
-        raise TypeError("a must hold numbers, not None")
+        raise TypeError(f"{name} must hold numbers, not None")
     if is_dask_array(a):
         return Regressors(a[:, None] if a.ndim == 1 else a, (), ())
-    if (plain := _plain_table(a)) is not None:
+    if (plain := _plain_table(a, name)) is not None:
         return Regressors(plain, (), ())
-    whole, columns = _read(a, ())
+    whole, columns = _read(a, (), name)
     if whole is not None and not _is_coded(whole) and not whole.scale.unit:
         return Regressors(as_argument(a, whole), (), ())
     columns = _columns_of(whole) if whole is not None else columns
@@ -101,20 +103,20 @@ def read_new_regressors(
     return _joined(a, whole, columns, origins)
 
 
-def _plain_table(a: Any) -> Argument | None:
+def _plain_table(a: Any, name: str = "a") -> Argument | None:
     """A table of plain numbers, which need not be read a column at a time."""
-    if not is_table(a) or (whole := tables.as_one_array(tables.native("a", a))) is None:
+    if not is_table(a) or (whole := tables.as_one_array(tables.native(name, a))) is None:
         return None
     # A mixed table has been rounded by now, so a large number may have been an integer.
     may_be_coded = tables.has_integers(a) and np.nanmax(np.abs(whole), initial=0) >= LARGEST_EXACT
-    return None if may_be_coded else as_argument(a, read("a", whole))
+    return None if may_be_coded else as_argument(a, read(name, whole))
 
 
-def _read(a: Any, units: Sequence[str]) -> tuple[Contents | None, list[Contents]]:
+def _read(a: Any, units: Sequence[str], name: str = "a") -> tuple[Contents | None, list[Contents]]:
     """The matrices in one piece, or else the columns of a table."""
     if (names := column_names(a)) is not None:
-        return None, read_columns("a", a, units if len(units) == len(names) else ())
-    found = read("a", a, units[0] if len(set(units)) == 1 else "")
+        return None, read_columns(name, a, units if len(units) == len(names) else ())
+    found = read(name, a, units[0] if len(set(units)) == 1 else "")
     if found.ndim == 1:
         mask = None if found.mask is None else found.mask[:, None]
         found = Contents(found.values[:, None], mask, found.scale)

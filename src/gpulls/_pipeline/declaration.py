@@ -16,6 +16,7 @@ from gpulls._intake.grouping.clusters import read_clusters
 from gpulls._intake.grouping.groups import Groups
 from gpulls._intake.pairing.axes import Operands, given
 from gpulls._intake.points import read_points
+from gpulls._intake.regressors import read_regressors
 
 DECLARED: dict[str, "Declaration"] = {}
 
@@ -71,10 +72,12 @@ class Request(NamedTuple):
 
 
 def _read(entry: Entry, x: Any) -> Any:
+    if entry.kind == "columns":
+        return read_regressors(x, False, entry.label).a
     if is_dask_array(x) or (isinstance(x, int | float) and not entry.in_rows):
         return x
     if entry.kind == "keys":
-        return read_clusters(x)
+        return read_clusters(entry.label, x)
     return (read_real if entry.kind in ("weights", "size") else read_argument)(entry.label, x)
 
 

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from gpulls._core.arrays import Array, refuse_gradient
+from gpulls._core.arrays import Array, namespace, refuse_gradient
 from gpulls._core.batch import Batch
 from gpulls._core.precision import Precision
 from gpulls._core.rank import Tolerances
@@ -53,6 +53,12 @@ class Problems(NamedTuple):
 
     def on(self, batch: Batch) -> "Problems":
         return Problems(self.request, batch, self.outputs, self.extras)
+
+
+def _by_row(matrices: Array) -> Array:
+    """NaN for a row that has any."""
+    xp = namespace(matrices)
+    return xp.sum(xp.abs(matrices), axis=-1)
 
 
 @dataclass(eq=False, repr=False)
@@ -181,7 +187,8 @@ class Fit(Operation):
         for entry in (
             x for x in self.signature.extras if x.in_rows and x.kind not in ("keys", "clock")
         ):
-            more += [(entry.label, x, lambda x: x) for x in extras.get(entry.name, ())]
+            numbers = _by_row if len(entry.core) > 1 else lambda x: x
+            more += [(entry.label, x, numbers) for x in extras.get(entry.name, ())]
         if request.groups is not None and (keyless := request.groups.keyless()) is not None:
             absent = keyless.reshape(*(1,) * len(batch.grid), -1, 1)
             batch = batch._replace(masks=(*batch.masks, absent))

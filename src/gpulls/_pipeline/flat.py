@@ -148,7 +148,7 @@ def _side_by_side(
     may_wait = has_many and place == outputs.home and (place is HOST or place.is_cuda)
     threads = min(current_threads(), MOST_SIDE_BY_SIDE) if has_many and place is HOST else 1
     if has_many and place is HOST:
-        engine = engine._replace(kernels=engine.kernels and engine.kernels.on_one_thread())
+        engine = engine.on_one_thread()
 
     def paced(part: Batch, pace: Pace) -> tuple[Array, ...]:
         token = current_pace.set(pace)
@@ -158,8 +158,7 @@ def _side_by_side(
         finally:
             current_pace.reset(token)
 
-    def first(index: Index, part: Batch | None = None) -> int:
-        part = part or batch.part(index)
+    def first(index: Index, part: Batch) -> int:
         found = paced(part, pace := Pace(count := math.prod(part.grid), may_wait))
         outputs.write(within(box.where, index), found)
         if not pace.waiting:
@@ -173,12 +172,8 @@ def _side_by_side(
         patch(outputs.arrays, (*map(place.put, batch.locate(own)), ...), found)
         return int(own.size)
 
-    if threads > 1:
-        yield from in_threads(first, list(chunks(batch.grid, most())), threads)
-    else:
-        yield from walk(
-            Cut(engine, most), batch, box, lambda _, part, at: iter([first(at.where, part)])
-        )
+    how = Cut(engine, most, is_threaded=True)
+    yield from walk(how, batch, box, lambda _, part, at: iter([first(at.where, part)]))
     if waiting:
         stragglers = np.unique(np.concatenate(waiting))
         yield from in_threads(again, list(chunks(stragglers.shape, most())), threads)

@@ -17,7 +17,7 @@ from gpulls._core.devices import HOST
 from gpulls._core.options import current_threads, options
 from gpulls._core.progress import run_with_progress
 from gpulls._core.records.naming import Naming
-from gpulls._core.records.result import Result
+from gpulls._core.records.result import ASKED, Result
 from gpulls._core.shapes import common_shape
 from gpulls._core.signature import OWNER, Entry
 from gpulls._core.status import BLANKS, OUT_OF_RANGE
@@ -52,7 +52,7 @@ def by_groups(request: Request, groups: Groups, fitted: Naming, below: Stage) ->
         table.check_times()
         buckets, parts = _solve_all(table, below)
         if isinstance(parts[0], Result) and not signature.is_by_row:
-            return _by_group([bucket.members for bucket in buckets], parts)
+            return _of_buckets(table, buckets, parts)
         is_fitted = places is not None or signature.is_by_row
         found = _by_row(table, buckets, parts, math.nan if is_fitted else 0.0)
     if not signature.is_by_row:
@@ -108,12 +108,23 @@ def _with_the_rest(table: LongTable, found: Result, below: Stage) -> Any:
     return _by_group([np.arange(is_left.size), *members], [found, *parts])
 
 
+def _of_buckets(table: LongTable, buckets: Sequence[Bucket], parts: Sequence[Result]) -> Result:
+    """Joins results. Any fields that they have for each row go back to the order of the table."""
+    members, names = [bucket.members for bucket in buckets], parts[0]._of_rows
+    found: Result = _by_group(members, [part._without_rows() for part in parts])
+    if not parts[0]._has_rows:
+        return found
+    rows = [{ASKED + name: getattr(part, name) for name in names} for part in parts]
+    return found._with(**_by_row(table, buckets, rows, math.nan))
+
+
 def _by_group(members: Sequence[Array], parts: Sequence[Any]) -> Any:
     """Joins the answers for these groups. Of two for one group, the later counts."""
     counts = [x.size for x in members]
     order = np.empty(max(x.max(initial=-1) for x in members) + 1, int)
     for own, end in zip(members, itertools.accumulate(counts), strict=True):
         order[own] = np.arange(end - own.size, end)
+    parts = [part._for_stacking() for part in parts] if parts[1:] else parts
     return _joined(parts, lambda _, arrays: taken(_concat(arrays, counts), order))
 
 

@@ -107,9 +107,10 @@ def _check_series(
 
 
 def check_categories(signature: Signature, operands: Operands) -> None:
-    if (matrix := signature.matrix) is None or matrix.kind:
-        return
-    for column in tables.first_categorical(operands[name := matrix.name]):
+    matrices = [x for x in signature.extras if x.kind == "columns"]
+    matrices += [x for x in [signature.matrix] if x and not x.kind]
+    pairs = ((x.name, own) for x in matrices for own in tables.first_categorical(operands[x.name]))
+    for name, column in pairs:
         which = name if column is None else f"the column {column!r} of {name}"
         warn(
             f"{which} holds categories, which are read as numbers and get one coefficient; for one "
@@ -150,7 +151,7 @@ def with_labels(request: Request, dim: Any, keys: Any, below: Stage) -> Any:
     operands = {name: paired.operands[name] for name in request.operands}
     if owner is not None:  # whose problems may be cut
         naming = owner._naming.of_one_problem()
-        operands[OWNER] = dataclasses.replace(owner._bare)._named(naming)
+        operands[OWNER] = dataclasses.replace(owner._bare)._without_rows()._named(naming)
     request = request._replace(operands=operands, axis=paired.axis)
     found = below(request) if groups is None else by_groups(request, groups, earlier.naming, below)
     if owner is None:  # only now, as a design that is refused has a better message
@@ -164,7 +165,7 @@ def with_labels(request: Request, dim: Any, keys: Any, below: Stage) -> Any:
         naming = paired.naming(found.status.shape[len(first) :], signature.is_by_row)
         naming = naming._replace(grid=(*first, *naming.grid), is_grouped=bool(first))
         naming, found = (
-            naming if found._keeps_rows else naming.without_rows(),
+            naming if found._keeps_rows or found._has_rows else naming.without_rows(),
             found._named_after(given),
         )
     return found._named(naming._replace(trailing=found._naming.trailing))

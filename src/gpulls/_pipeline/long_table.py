@@ -96,7 +96,13 @@ class LongTable:
                     raise ValueError(
                         f"{entry.label} has shape {own}; give each of {rows} rows a key"
                     )
-                if entry.in_rows and (own not in ((rows,), (1,)) or entry == signature.size):
+                if entry.kind == "columns":
+                    if own[:-1] != (rows,):
+                        raise ValueError(
+                            f"with groups=, {entry.label} must have shape ({rows}, q), not {own}; "
+                            "give it a row for each key"
+                        )
+                elif entry.in_rows and (own not in ((rows,), (1,)) or entry == signature.size):
                     _check_numbers(entry.label, own, shape, "row")
                 elif not entry.core:
                     _check_numbers(entry.label, own, (count, *without(shape, self.axis)), "group")
@@ -178,7 +184,7 @@ class LongTable:
         if not entry.in_rows or not x.ndim:
             is_shared = x.ndim <= len(entry.core) or x.shape[0] == 1
             return x if is_shared else taken(x, bucket.members)
-        if entry == self._signature.matrix:
+        if len(entry.core) > 1:
             rows = bucket.take(x if x.ndim > 1 else x[:, None], 0)
             return rows[(slice(None), *(None,) * (self.ndim - 1), ...)]
         is_shared = (x := self.along(x)).shape[self.axis] != self.groups.rows

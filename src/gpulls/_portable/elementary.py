@@ -12,6 +12,7 @@ from gpulls._core.arrays import Array, Namespace, device_of, is_torch_array
 _PRODUCT_ROWS = 2048
 # NumPy runs its inner loops along the fastest axis of memory, and a short loop is slow.
 _SHORT_ROWS = 32
+_QUIET_PRODUCT = 1 << 18  # multiplications
 
 
 def suits_cusolver(matrix: Array) -> bool:
@@ -169,6 +170,19 @@ def multiply(xp: Namespace, left: Array, right: Array) -> Array:
     if left.shape[-1] == 2:
         return left[:, :, :1] * right[:, :1, :] + left[:, :, 1:] * right[:, 1:, :]
     return left @ right
+
+
+def quietly_times(xp: Namespace, rows: Array, matrix: Array) -> Array:
+    """`rows @ matrix`, in products so small that OpenBLAS keeps to the caller's thread. Its own
+    would then spin beside those of the kernels."""
+    count, step = rows.shape[0], max(_QUIET_PRODUCT // max(math.prod(matrix.shape), 1), _SHORT_ROWS)
+    if xp is not np or not (whole := count - count % step):
+        return rows @ matrix
+    found, pieces = np.empty((count, matrix.shape[1]), np.result_type(rows, matrix)), whole // step
+    out = found[:whole].reshape(pieces, step, matrix.shape[1])
+    np.matmul(rows[:whole].reshape(pieces, step, rows.shape[1]), matrix, out=out)
+    np.matmul(rows[whole:], matrix, out=found[whole:])
+    return found
 
 
 def split_rows(xp: Namespace, matrix: Array, rows: int) -> Array:

@@ -293,7 +293,7 @@ def test_fishers_distribution():
     f, dof = np.r_[0, np.geomspace(1e-6, 1e6, 60), np.inf][:, None], np.array([0.5, 1, 7, 190, 1e6])
     with np.errstate(all="ignore"):
         for q in (1, 2, 3, 8, 51):
-            found = fisher.upper_tail(np, f, q, dof)
+            found = np.exp(fisher.log_upper_tail(np, f, q, dof))
             assert_allclose(found, scipy.stats.f.sf(f, q, dof), rtol=1e-8, atol=1e-280)
 
 

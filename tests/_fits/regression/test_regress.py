@@ -231,7 +231,7 @@ def test_student_against_scipy():
     dof = np.r_[0.3, 1:12, 2.5, 30, 1e3, 1e6, 1e10][:, None]
     t = np.r_[0, np.geomspace(1e-3, 1e3, 60), np.linspace(-4, 4, 80), 1e60, np.inf, np.nan]
     expected = 2 * scipy.stats.t.sf(np.abs(t), dof)
-    assert_allclose(student.two_tails(np, t, dof), expected, rtol=2e-11, atol=1e-300)
+    assert_allclose(np.exp(student.log_two_tails(np, t, dof)), expected, rtol=2e-11, atol=1e-300)
     for level in (0.01, 0.5, 0.95, 1 - 2.0**-30):
         expected = scipy.stats.t.isf((1 - level) / 2, dof)
         assert_allclose(student.critical_value(np, level, dof), expected, rtol=1e-11)

@@ -47,6 +47,8 @@ EVERY_KERNEL = [
     {"m": 32, "n": 3, "attempt": "condition"},
     {"m": 8, "n": 3, "attempt": "project"},
     {"m": 40, "n": 3, "attempt": "regress", "extras": True},
+    {"m": 40, "n": 3, "attempt": "sandwich", "extras": True},
+    {"m": 40, "n": 3, "attempt": "autoregress"},
     {"m": 300, "n": 3, "attempt": "polyfit", "extras": True},
     {"m": 40, "n": 3, "attempt": "refine", "extras": True},
     {"m": 8, "n": 3, "attempt": "augmented"},
@@ -80,6 +82,11 @@ SHAPES = [
     {"m": 30, "n": 7, "extras": True},
     {"m": 40, "n": 3, "general": True},
     {"m": 3, "n": 5, "general": True},
+]
+BEYOND_PLAIN = [
+    {"m": 40, "n": 5, "attempt": "regress with a ridge", "extras": True},
+    {"m": 12, "n": 3, "attempt": "regress of an exact fit"},
+    {"m": 12, "n": 9, "attempt": "sandwich"},
 ]
 LOSSES = [
     {"m": 200, "n": 6, "reweighs": "huber", "shared": True},
@@ -138,6 +145,7 @@ if os.environ.get("GPULLS_FULL_SWEEP"):
         {"m": 3, "n": n, "p": p, "sweep": "kalman"}
         for n, p in ((1, 1), (2, 1), (3, 3), (2, 9), (6, 3), (13, 1), (24, 8))
     ]
+    SHAPES += BEYOND_PLAIN
     SWEEP = [(call, *target) for call in EVERY_KERNEL + SHAPES + LOSSES for target in EVERYWHERE]
 else:
     # Each kernel for each architecture, with the types in turn.
@@ -147,6 +155,7 @@ else:
         for j, architecture in enumerate(ARCHITECTURES)
     ]
     SWEEP += [(call, *target) for call, target in zip(SHAPES, EVERYWHERE[::-1], strict=True)]
+    SWEEP += [(call, *target) for call, target in zip(BEYOND_PLAIN, EVERYWHERE[1::6], strict=False)]
     SWEEP += [(call, *target) for call, target in zip(LOSSES, EVERYWHERE[::3], strict=False)]
 
 

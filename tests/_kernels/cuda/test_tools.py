@@ -46,7 +46,7 @@ def test_the_check_runs_every_kernel_in_few_compilations(gpu, capsys, monkeypatc
     shapes = {(x.constants.get("GPULLS_KNOWN_N"), x.type) for x in gpu.launches}
     assert shapes >= {(n, x) for _, n in MAIN_SHAPES for x in ("float32", "float64")}
     assert any(launch.constants.get("GPULLS_KNOWN_HAS_UPPER") for launch in gpu.launches)
-    assert compiling._compile.cache_info().currsize <= 104
+    assert compiling._compile.cache_info().currsize <= 110
 
 
 def test_a_card_that_cuda_13_dropped_is_told_its_extra(gpu):

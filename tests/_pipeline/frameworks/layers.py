@@ -226,6 +226,10 @@ LAYERS = {
         lambda a, y, w, ridge: rolling_regression(a, y, halflife=3.0, weights=w, ridge=ridge),
         (real(7, 1), real(7, 2), positive(7), positive(1, 1)),
     ),
+    "regress, residuals": (
+        lambda a, y: (gpulls.regress(a, y, residuals=True, min_obs=3).residuals,),
+        (real(7, 2), real(7, 2)),
+    ),
     "rolling_regress, residuals": (
         lambda a, y: rolling_regression(a, y, residuals=True),
         (real(7, 1), real(7, 2)),

@@ -80,6 +80,23 @@ def test_robust_errors_with_gaps():
     assert_gradients(errors, A[0, 0], B[0, 0])
 
 
+@pytest.mark.parametrize(
+    "more", [{}, {"cov_type": "HC1"}, {"noise": "ar1"}, {"noise": np.eye(12) + 1}]
+)
+def test_controls_and_noise(more):
+    def statistics(a, y, controls):
+        y = torch.where(torch.arange(12) == 4, torch.nan, y)
+        fit = gpulls.regress(a, y, controls=controls, residuals=True, **more, **OMIT)
+        return fit.coef, fit.stderr, fit.r2, fit.loglike, fit.residuals[:4]
+
+    assert_gradients(statistics, A[0, 0, :, :2], B[0, 0], A[0, 1, :, :2])
+
+
+def test_fixed_effects_refuse_a_gradient():
+    with pytest.raises(TypeError, match="controls requires a gradient, which regress with absorb="):
+        gpulls.regress(A[0, 0], B[0, 0], controls=leaf(A[0, 1]), absorb=np.arange(12) % 2)
+
+
 CORNERS = {
     "qr": lambda a: gpulls.qr(a).r,
     "svd": lambda a: gpulls.svd(a).solve(B[0, 0]),

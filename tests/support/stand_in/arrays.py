@@ -22,7 +22,7 @@ _ONLY_MOVE = _NEVER_COPY | {
     "diagonal",
     "as_strided",
 }
-_WAIT = {"nonzero", "flatnonzero"}
+_WAIT = {"nonzero", "flatnonzero", "bincount"}
 _SCALARS = (bool, int, float, complex)  # and no subclass of them but NumPy's
 
 

@@ -83,6 +83,10 @@ def attempt_launches(m, n, dtype=np.float64, *, attempt, extras=False, count=5):
         "condition": lambda: gpulls.error_bound(a, b, **more),
         "project": lambda: gpulls.project(a, b),
         "regress": lambda: gpulls.regress(a, b, **more),
+        "regress with a ridge": lambda: gpulls.regress(a, b, ridge=1, **more),
+        "regress of an exact fit": lambda: gpulls.regress(a, a[:, :, 0], **more),
+        "sandwich": lambda: gpulls.regress(a, b, cov_type="HAC" if extras else "HC3", **more),
+        "autoregress": lambda: gpulls.regress(cupy.real(a[0]), weights, noise="ar1", axis=1),
         "polyfit": lambda: gpulls.polyfit(weights, weights, n - 1, axis=1, **more),
         "augmented": lambda: solve_augmented(
             a, b, a[:, 0], more.get("weights"), ridge, epsilon=0.0, rcond=None, device=None
@@ -99,7 +103,7 @@ def attempt_launches(m, n, dtype=np.float64, *, attempt, extras=False, count=5):
     }
     with gpulls.options(backend="kernel"), mock.patch.multiple(plans, **pays):
         calls[attempt]()
-    return [launch for launch in machine.launches if launch.kernel == attempt]
+    return [launch for launch in machine.launches if launch.kernel == attempt.split()[0]]
 
 
 def curve_launches(m, n, dtype=np.float64, *, loss, extras=False, count=5):

@@ -3,16 +3,16 @@
 import textwrap
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, fields, replace
-from typing import Any, ClassVar, Generic, NoReturn, Self, TypeVar, dataclass_transform
+from typing import Any, ClassVar, Generic, NoReturn, Self, TypeVar, cast, dataclass_transform
 
 import numpy as np
 
 from gpulls._core.array_types import ArrayT
 from gpulls._core.arrays import Array, is_dask_array, to_numpy
 from gpulls._core.records import export, storing
-from gpulls._core.records.naming import COEFFICIENT, UNNAMED, Naming, Ruler, unlabelled
+from gpulls._core.records.naming import COEFFICIENT, ROWS, UNNAMED, Naming, Ruler, unlabelled
 from gpulls._core.records.printing import count_statuses, describe
-from gpulls._core.shapes import without
+from gpulls._core.shapes import inserted, without
 from gpulls._core.status import ADVICE, FACTOR_ADVICE, NONFINITE, LinAlgError, Status
 
 _INDICES_SHOWN, _LINE = 5, 80
@@ -50,6 +50,7 @@ class Result(Generic[ArrayT]):
     _dims: ClassVar[dict[str, tuple[str, ...]]] = {}
     _follows_axis: ClassVar[bool] = True  # or else its vectors always lie last
     _keeps_rows: ClassVar[bool] = False  # whether it has a use for the labels of the rows
+    _of_rows: ClassVar[tuple[str, ...]] = ()  # fields that are asked for, and shaped as the data
     _derived: ClassVar[tuple[str, ...]] = ()  # properties that a table has beside the fields
     _called: ClassVar[str] = "the fit"  # in a message
     _without_groups: ClassVar[str] = "the fit has no groups; leave groups= out, or fit with it too"
@@ -71,6 +72,11 @@ class Result(Generic[ArrayT]):
     def _upgrade(cls, given: dict[str, Any], trailing: int | None) -> int | None:
         """Brings the fields of a format before 2 up to date, and gives `Naming.trailing`."""
         return given["status"].ndim - given["_axis"] if "_axis" in given else trailing
+
+    @classmethod
+    def _completed(cls, given: dict[str, Any]) -> dict[str, Any]:
+        """Stored fields, with any that were added since and follow from them."""
+        return given
 
     @classmethod
     def _quickly(cls, trailing: int, values: Iterable[Any]) -> Self:
@@ -148,6 +154,9 @@ class Result(Generic[ArrayT]):
         grid, found = self._grid_rulers(), {}
         for name in (*self._names(), *more):
             count = (x := getattr(self, name)).ndim - len(grid)
+            if name in self._of_rows:
+                found[name] = self._by_row(x, grid)
+                continue
             own = [self._ruler(dim) for dim in self._dims.get(name, (COEFFICIENT,))[:count]]
             dims = export.distinct((ruler.dim for ruler in own), (ruler.dim for ruler in grid))
             at = self._vector_axis(x) if count == 1 else len(grid)
@@ -155,13 +164,27 @@ class Result(Generic[ArrayT]):
             found[name] = export.Variable(x, rulers, tuple(range(at, at + count)))
         return found
 
+    def _by_row(self, x: Array, grid: tuple[Ruler, ...]) -> export.Variable:
+        rows, first = self._naming.rows, int(self._naming.is_grouped)
+        (dim,) = export.distinct([rows.dim or ROWS], (ruler.dim for ruler in grid))
+        rulers = inserted(grid[first:], at := self._axis - first, Ruler(dim, rows.keys))  # type: ignore[arg-type]
+        return export.Variable(x, cast(tuple[Ruler, ...], rulers), (at,))
+
+    @property
+    def _has_rows(self) -> bool:
+        return any(getattr(self, ASKED + name) is not None for name in self._of_rows)
+
+    def _without_rows(self) -> Self:
+        """With just the fields that have an entry for each problem."""
+        return self._with(**{ASKED + name: None for name in self._of_rows})
+
     def to_frame(self) -> Any:
         """A table with a row for each problem, and a column for each entry of each field.
 
         It is a pandas table, indexed by the groups, labels or positions of the problems. If the
         data came from polars or Arrow, so does the table, and its first columns hold that index.
         """
-        found = self._bare.compute()
+        found = self._bare._without_rows().compute()
         return export.to_frame(found._variables(*self._derived), self._naming.library)
 
     def to_xarray(self) -> Any:
@@ -172,7 +195,7 @@ class Result(Generic[ArrayT]):
         from gpulls._core.records.notebook import to_html
 
         try:
-            variables = self._bare._variables()
+            variables = self._bare._without_rows()._variables()
         except ValueError:  # of an old file, which the text will show
             return None
         return to_html(type(self).__name__, variables, ("to_frame()", "to_xarray()", *self._uses()))

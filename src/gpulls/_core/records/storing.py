@@ -58,6 +58,7 @@ def from_state(kind: Any, state: Any) -> tuple[dict[str, Any], Naming]:
         given, naming = dict(state["fields"] if "version" in state else state), naming_in(state)
         if state.get("version") != VERSION:
             naming = naming._replace(trailing=kind._upgrade(given, state.get("trailing")))
+        given = kind._completed(given)
         names = (each.name for each in dataclasses.fields(kind) if each.name in given)
         fields = {name: rebuilt(_annotations(kind)[name], given[name]) for name in names}
         return vars(kind(**fields)), naming

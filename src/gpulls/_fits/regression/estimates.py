@@ -26,9 +26,9 @@ from gpulls._fits.regression.hypotheses import (
     FTestResult,
     Hypotheses,
     TTestResult,
+    log_two_tails,
     read_hypotheses,
     shared,
-    two_tails,
 )
 from gpulls._fits.regression.model import LinearFit
 from gpulls._fits.regression.summary import table
@@ -42,11 +42,13 @@ class _Tests(NamedTuple):
     stderr: Array
     tvalues: Array
     pvalues: Array
+    log_pvalues: Array
 
 
 class _JointTest(NamedTuple):
     fvalues: Array
     pvalues: Array
+    log_pvalues: Array
 
 
 class Estimates(LinearFit[ArrayT]):
@@ -118,11 +120,20 @@ class Estimates(LinearFit[ArrayT]):
     @method("-> x(n)")
     def pvalues(self) -> ArrayT:
         """The two-sided p value for the hypothesis that each coefficient is 0."""
+        return self._from_log_p(lambda xp, log_p: xp.exp(log_p))
+
+    @cached
+    @method("-> x(n)")
+    def log_pvalues(self) -> ArrayT:
+        """The natural logarithms of `pvalues`, which keep their digits where those underflow."""
+        return self._from_log_p(lambda _, log_p: log_p)
+
+    def _from_log_p(self, change: Callable[[Namespace, Array], Array]) -> ArrayT:
+        def work(xp: Namespace, t: Array, dof: Array) -> Array:
+            return change(xp, log_two_tails(xp, t, shared(xp, dof)))
+
         dof = self._by_coefficient(self._dof_of_tests)
-        answer: ArrayT = self._map(
-            lambda xp, t, dof: two_tails(xp, t, shared(xp, dof)), self.tvalues, dof, real=True
-        )
-        return answer
+        return cast(ArrayT, self._map(work, self.tvalues, dof, real=True))
 
     @method("-> x[n,bound]")
     def conf_int(self, level: float = 0.95) -> ArrayT:
@@ -139,14 +150,16 @@ class Estimates(LinearFit[ArrayT]):
     def t_test(self, c: Any, value: Any = 0) -> TTestResult[ArrayT]:
         """Test whether c·coef = value, in every problem.
 
-        `c` has an entry for each coefficient, or is (q, p) for q separate tests. A contrast that
-        the data determine has its answer even if the design is rank-deficient.
+        `c` has an entry for each coefficient, or is (q, p) for q separate tests. It may be a
+        mapping from names, or a list of those, and the names that it leaves out get 0. A contrast
+        that the data determine has its answer even if the design is rank-deficient.
         """
         given = self._hypotheses(c, value)
         core, precision = given.value.shape * (not given.is_one), precision_of(self.coef)
-        fields = _Tests(*(Field(core, x) for x in (precision, precision.real) * 2))
-        found = uncertainty.run_test(self, Evidence.t_test, given, fields)
-        return TTestResult(*found, self.status)._named(unlabelled(self._naming.trailing))  # type: ignore[call-arg]
+        kinds = precision, precision.real, precision, precision.real, precision.real
+        fields = _Tests(*(Field(core, kind) for kind in kinds))
+        found = uncertainty.run_test(self, Evidence.t_test, given, fields)._asdict()
+        return TTestResult(**found, status=self.status)._named(unlabelled(self._naming.trailing))
 
     @method("-> x()")
     def f_test(self, c: Any, value: Any = 0) -> FTestResult[ArrayT]:
@@ -155,9 +168,9 @@ class Estimates(LinearFit[ArrayT]):
         A row that follows from the others is dropped.
         """
         given = self._hypotheses(c, value)
-        fields = _JointTest(*[Field((), precision_of(self.stderr))] * 2)
-        fvalues, pvalues = uncertainty.run_test(self, Evidence.f_test, given.independent(), fields)
-        return FTestResult(fvalues, pvalues, self.status)
+        fields = _JointTest(*[Field((), precision_of(self.stderr))] * 3)
+        found = uncertainty.run_test(self, Evidence.f_test, given.independent(), fields)
+        return FTestResult(**found._asdict(), status=self.status)
 
     def summary(self, index: int | tuple[int, ...] = ()) -> str:
         """A table of the one problem at this index of `status`, to print."""
@@ -169,7 +182,7 @@ class Estimates(LinearFit[ArrayT]):
             pairs = zip(where, x.shape, strict=False)
             return x[(*(0 if n == 1 and isinstance(i, int) else i for i, n in pairs), ...)]
 
-        one = map_arrays(own, self)._named(unlabelled(0)).compute()
+        one = map_arrays(own, self._without_rows())._named(unlabelled(0)).compute()
         title, responses = self._title, self._responses()
         if responses:
             title += f" of {responses[index[-1] if len(responses) > 1 else 0]}"

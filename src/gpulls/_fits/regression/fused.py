@@ -6,16 +6,17 @@ import numpy as np
 
 from gpulls._core.arrays import Array, namespace
 from gpulls._core.batch import Batch
-from gpulls._core.precision import DOUBLE, Precision
+from gpulls._core.precision import DOUBLE, Precision, precision_of
+from gpulls._core.rank import tolerances
 from gpulls._core.records.outputs import Record, allocate
 from gpulls._dispatch import stretches
-from gpulls._dispatch.attempts import leaves_most, solve_again, takes, try_kernel
+from gpulls._dispatch.attempts import call_on_rows, leaves_most, left_in, solve_again, takes
 from gpulls._dispatch.engine import Engine
 from gpulls._fits.centring import far_ratio
 from gpulls._fits.regression.inference import PUBLIC, Regression, Setting, infer
 from gpulls._fits.regression.remainders import split
-from gpulls._fits.regression.roots import StoredRoot
-from gpulls._fits.regression.rounding import ARITHMETIC, HARMLESS
+from gpulls._fits.regression.roots import StoredRoot, exponent_of_zeros, null_tolerance
+from gpulls._fits.regression.rounding import ARITHMETIC, CLEAR, HARMLESS
 
 
 def _bounds(task: Setting, order: int, working: Precision) -> dict[str, float]:
@@ -48,6 +49,14 @@ def kernel_outputs(task: Setting, out: Regression, roots: StoredRoot) -> dict[st
     return found if task.precision.double else found | rest
 
 
+def without_y(batch: Batch) -> Batch:
+    """Each matrix with a y of zeros, but for its gaps, as no other is sure to be solved."""
+    first = batch.first_problems()
+    xp = namespace(first.b)
+    zeros = xp.zeros_like(first.b, dtype=precision_of(first.b).dtype(xp))
+    return first._replace(b=xp.where(xp.isnan(first.b), np.nan, zeros) if batch.omit_nan else zeros)
+
+
 class Fused(NamedTuple):
     """Its batches have the precision of the answers, unless said otherwise."""
 
@@ -60,18 +69,16 @@ class Fused(NamedTuple):
         return self.p + (not self.task.intercept)
 
     def applies(self, engine: Engine, batch: Batch) -> bool:
-        if batch.ridge is not None or self.task.offsets or self.order == 1:
-            return False
         with_ones = batch._replace(a=np.broadcast_to(0.0, (*batch.a.shape[:-1], self.order)))
-        return batch.m > self.p and takes(engine, "regress", with_ones, p=self.p)
+        is_tall = self.order > 1 and batch.m > self.p
+        return is_tall and takes(engine, "regress", with_ones, p=self.p)
 
     def roots(self, engine: Engine, batch: Batch) -> StoredRoot:
         """Room for them, for a batch that shares no matrix."""
-        return StoredRoot(
-            *allocate(engine.place, batch.grid, StoredRoot.fields(batch.precision, self.p))
-        )
+        fields = StoredRoot.fields(batch.precision, (self.p, self.p))
+        return StoredRoot(*allocate(engine.place, batch.grid, fields))
 
-    def solved(self, engine: Engine, batch: Batch) -> tuple[Regression, Array]:
+    def _solved(self, engine: Engine, batch: Batch) -> tuple[Regression, Array]:
         """What `infer` gives, by the kernel if it applies."""
         if self.applies(engine, batch):
             xp, shape = engine.place.xp, (batch.matrices, batch.k)
@@ -91,10 +98,7 @@ class Fused(NamedTuple):
         if leaves_most(batch, left := self.attempt(engine, batch, out, None)):
             return False
         solve_again(engine, batch.apart(), left, lambda *rest: self._again(*rest)[:-2], out)
-        # With a y of zeros, but for its gaps, as no other is sure to be solved.
-        first = batch.first_problems().apart()
-        xp = namespace(first.b)
-        first = first._replace(b=xp.where(xp.isnan(first.b) & batch.omit_nan, np.nan, 0.0))
+        first = without_y(batch).apart()
         return self.fill(engine, first, self._room(engine, first), root)
 
     def _room(self, engine: Engine, batch: Batch) -> Regression:
@@ -104,17 +108,31 @@ class Fused(NamedTuple):
 
     def attempt(self, engine: Engine, batch: Batch, out: Regression, root: Array) -> Array:
         """Gives the flat NumPy indices of the problems that the kernel leaves."""
+        kernels, limits, precision = engine.kernels, engine.tolerances, batch.precision
+        assert kernels is not None
+        arrays = out._asdict() | {"errors": out.stderr, "root": root}
+        if batch.factors:
+            arrays |= {"counts": engine.place.put(batch.factors[0]), "logs": batch.factors[1]}
+        if self.task.offsets:
+            arrays["origins"] = np.array([0.0, *self.task.offsets])[(None,) * len(batch.grid)]
         # It leaves a fit that has lost half its digits, which centring or more precision restores.
-        least = 0 if engine.tolerances.unscaled else far_ratio(batch.precision.epsilon)
-        return try_kernel(
-            engine,
-            "regress",
-            batch,
-            out._asdict() | {"errors": out.stderr, "root": root},
-            n=self.order,
-            rank_tolerance=max(engine.tolerances.rank_tolerance, least),
-            **_bounds(self.task, self.order, batch.precision),
-        )
+        least = 0 if limits.unscaled else far_ratio(precision.epsilon)
+        exact = tolerances(batch.m, self.p, DOUBLE.epsilon, DOUBLE.epsilon, None, "auto").noise
+        settings = _bounds(self.task, self.order, precision) | {
+            "n": self.order,
+            "bread": self.task.is_robust,
+            "rank_tolerance": max(limits.rank_tolerance, least),
+            "clear": CLEAR,
+            "dependent": 0 if limits.unscaled else exact,
+            "undetermined": null_tolerance(limits, precision.epsilon),
+            "of_zeros": 2 ** -exponent_of_zeros(self.task.given or self.task.precision),
+        }
+        if not (call := call_on_rows(engine, "regress", batch, arrays, **settings)):
+            return np.arange(out.status.size)
+        if batch.ridge is None:
+            return left_in(out.status, worst=kernels.run_to_status(call, precision.double))
+        kernels.run(call)  # as a GPU's first run takes no ridge
+        return left_in(out.status)
 
     def _again(self, engine: Engine, batch: Batch) -> Record:
         """The answers and the roots, in double precision if rounding may show in single."""
@@ -122,5 +140,5 @@ class Fused(NamedTuple):
         if wide.precision == batch.precision:
             found, root = infer(engine.for_triangles(batch, self.order)[0], batch, self.task)
         else:
-            found, root = self._replace(task=self.task.in_double()).solved(engine, wide)
+            found, root = self._replace(task=self.task.in_double())._solved(engine, wide)
         return (*found.rounded(xp, batch.precision), *split(xp, root, batch.precision))

@@ -2,19 +2,19 @@
 
 import math
 from collections.abc import Callable, Collection
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
 from gpulls._core.arrays import Array, move_axis
 from gpulls._core.precision import DOUBLE, precision_of
 from gpulls._fits.centring import with_column
-from gpulls._fits.regression.inference import PUBLIC, REGRESSION
+from gpulls._fits.regression.inference import PUBLIC, REGRESSION, with_level
 from gpulls._fits.regression.model import NEW_ROWS, LinearFit
 from gpulls._fits.regression.uncertainty import correlations
 from gpulls._linalg.derivatives.systems import TracedSystem, as_truncated, identity, system_of
 from gpulls._pipeline.declaration import Layer, Request
-from gpulls._pipeline.fit import Found
+from gpulls._pipeline.fit import Fit, Found
 from gpulls._pipeline.frameworks.arguments import line_up, predicted
 from gpulls._pipeline.frameworks.operators import Arrays, Formulas, Framework, Point
 from gpulls._pipeline.frameworks.products import times
@@ -136,6 +136,26 @@ def _adjusted(framework: Framework, found: Found, request: Request) -> Found:
     return found if moves else found | {"dof": framework.constant(found["dof"])}
 
 
+def _is_modelled(request: Request) -> bool:
+    options = request.options
+    return options.get("cov_type", "nonrobust") == "nonrobust" and not options.get(
+        "is_autoregressive"
+    )
+
+
+def traced_residuals(framework: Framework, found: Found, request: Request) -> Found:
+    if not request.options["residuals"]:
+        return {}
+    xp, inputs = framework.xp, line_up(framework, *cast(Fit, request.declared).systems(request))
+    a, b = (framework.array(inputs.arrays[name], precision_of(found["coef"])) for name in "ab")
+    coef = move_axis(found["coef"], inputs.axis, b.ndim - 1)
+    coef = with_level(xp, coef, found["level"] if request.design.origins else None)
+    if (weights := framework.array(inputs.arrays["weights"])) is not None:
+        b = xp.where(weights != 0, b, math.nan)
+    rows = with_column(a, 1, True) if request.options["intercept"] else a
+    return {"residuals": inputs.placed(b - predicted(framework, rows, coef))}
+
+
 def regression_layer(
     model: Formulas, more: Callable[[Framework, Found, Request], Found] = lambda *_: {}
 ) -> Layer:
@@ -146,7 +166,7 @@ def regression_layer(
         outputs=f"{public} correlation(p,p), negligible(p), level()",
         read=_outputs,
         adjust=lambda *given: _adjusted(*given) | more(*given),
-        applies=lambda request: request.options.get("cov_type", "nonrobust") == "nonrobust",
+        applies=_is_modelled,
         per_matrix=("correlation",),
     )
 

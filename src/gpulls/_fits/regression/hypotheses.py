@@ -1,13 +1,13 @@
 """Tests of linear hypotheses about the coefficients, and their results."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
 from gpulls._core.array_types import ArrayT
-from gpulls._core.arrays import Array, Namespace, to_numpy
+from gpulls._core.arrays import Array, Namespace, namespace, to_numpy
 from gpulls._core.notices import warn
 from gpulls._core.records.result import Result, record
 from gpulls._fits.regression.spread import Spread
@@ -20,8 +20,17 @@ from gpulls._portable.statistics import fisher, student
 _DEPENDENT = 1e-12  # rows of norm 1 that leave no more than this beside the others add nothing
 
 
+class _Test(Result[ArrayT]):
+    @classmethod
+    def _completed(cls, given: dict[str, Any]) -> dict[str, Any]:
+        if "log_pvalues" in given:
+            return given
+        with np.errstate(divide="ignore"):
+            return given | {"log_pvalues": namespace(p := given["pvalues"]).log(p)[...]}
+
+
 @record
-class TTestResult(Result[ArrayT]):
+class TTestResult(_Test[ArrayT]):
     """What the `t_test` of a fit returns. Several contrasts lie in place of the coefficients.
 
     Attributes
@@ -33,6 +42,8 @@ class TTestResult(Result[ArrayT]):
         They are NaN too where the rounding of `y` can explain the difference.
     status
         That of the fit.
+    log_pvalues
+        The natural logarithms of `pvalues`, which keep their digits where those underflow.
     """
 
     effect: ArrayT
@@ -40,14 +51,15 @@ class TTestResult(Result[ArrayT]):
     tvalues: ArrayT
     pvalues: ArrayT
     status: ArrayT
+    log_pvalues: ArrayT = None  # type: ignore[assignment]
 
     _dims: ClassVar[dict[str, tuple[str, ...]]] = dict.fromkeys(
-        ("effect", "stderr", "tvalues", "pvalues"), ("contrast",)
+        ("effect", "stderr", "tvalues", "pvalues", "log_pvalues"), ("contrast",)
     )
 
 
 @record
-class FTestResult(Result[ArrayT]):
+class FTestResult(_Test[ArrayT]):
     """What the `f_test` of a fit returns, with one entry for each problem.
 
     Attributes
@@ -57,11 +69,14 @@ class FTestResult(Result[ArrayT]):
         determine every contrast, or their covariance is singular, as with too few clusters.
     status
         That of the fit.
+    log_pvalues
+        The natural logarithms of `pvalues`, which keep their digits where those underflow.
     """
 
     fvalues: ArrayT
     pvalues: ArrayT
     status: ArrayT
+    log_pvalues: ArrayT = None  # type: ignore[assignment]
 
 
 class Hypotheses(NamedTuple):
@@ -111,11 +126,27 @@ def _by_names(rows: Array, along: Along, names: Sequence[Any], is_named: bool) -
     return rows
 
 
+def _from_mappings(c: Any, names: Sequence[Any]) -> Any:
+    """A mapping from names is a contrast, in which those that are left out are 0."""
+    if isinstance(c, list | tuple) and any(isinstance(row, Mapping) for row in c):
+        return [_from_mappings(row, names) for row in c]
+    if not isinstance(c, Mapping):
+        return c
+    if unknown := [name for name in c if name not in names]:
+        raise ValueError(
+            f"c names {unknown}, which are not among the coefficients {list(names)}; correct those "
+            "names, or drop them"
+        )
+    if any(map(np.ndim, c.values())):
+        raise ValueError("c must map each name to one number; for several, pass a list of mappings")
+    return [c.get(name, 0) for name in names]
+
+
 def read_hypotheses(
     c: Any, value: Any, names: Sequence[Any], is_named: bool, is_complex: bool
 ) -> Hypotheses:
     """`is_named` says whether the names are the caller's own."""
-    *first, last = axes_of(c) or [Along(None)]
+    *first, last = axes_of(c := _from_mappings(c, names)) or [Along(None)]
     if first and (tests := first[0].labels):
         value = by_names("value", value, 0, "the rows of c", [tests[i] for i in range(len(tests))])
     rows, value = (to_numpy(read_argument(*x).unmasked(x[0])) for x in (("c", c), ("value", value)))
@@ -135,11 +166,11 @@ def read_hypotheses(
     return Hypotheses(c.astype(kind), np.broadcast_to(value.astype(kind), len(c)), rows.ndim == 1)
 
 
-def two_tails(xp: Namespace, t: Array, dof: Array) -> Array:
+def log_two_tails(xp: Namespace, t: Array, dof: Array) -> Array:
     size, dof = xp.astype(xp.abs(t), xp.float64), xp.astype(dof, xp.float64)
     if is_complex(xp, t):  # |t|² is F(2, 2·dof)
-        return fisher.upper_tail(xp, size * size, 2, 2 * dof)
-    return student.two_tails(xp, size, dof)
+        return fisher.log_upper_tail(xp, size * size, 2, 2 * dof)
+    return student.log_two_tails(xp, size, dof)
 
 
 class Evidence(NamedTuple):
@@ -168,7 +199,8 @@ class Evidence(NamedTuple):
         stderr, excess = self.spread.errors(xp, image), effect - value
         stderr = xp.where(is_rounding & (stderr < xp.abs(excess)), xp.abs(excess), stderr)
         t = xp.where(is_rounding, math.nan, excess / stderr)
-        return effect, stderr, t, two_tails(xp, t, shared(xp, self.dof)[..., None])
+        log_p = log_two_tails(xp, t, shared(xp, self.dof)[..., None])
+        return effect, stderr, t, xp.exp(log_p), log_p
 
     def f_test(self, xp: Namespace, c: Array, value: Array) -> tuple[Array, ...]:
         image, effect, is_rounding = self._effects(xp, c, value)
@@ -176,7 +208,8 @@ class Evidence(NamedTuple):
         f = self.spread.distance(xp, image, effect - value) / q
         f = nan_unless(xp, ~xp.all(is_rounding, axis=-1), f)
         dof = xp.astype(shared(xp, self.dof), xp.float64)
-        return f, fisher.upper_tail(xp, f, parts * q, parts * dof)
+        log_p = fisher.log_upper_tail(xp, f, parts * q, parts * dof)
+        return f, xp.exp(log_p), log_p
 
 
 def shared(xp: Namespace, dof: Array) -> Array:

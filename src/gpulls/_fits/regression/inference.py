@@ -4,12 +4,14 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from gpulls._core.arrays import Array, Namespace
+import numpy as np
+
+from gpulls._core.arrays import Array, Namespace, tracks_gradient
 from gpulls._core.batch import Batch
 from gpulls._core.devices import HOST, Place
 from gpulls._core.precision import DOUBLE, Precision
 from gpulls._core.rank import Tolerances, tolerances
-from gpulls._core.records.outputs import as_fields, fields_of
+from gpulls._core.records.outputs import Solution, as_fields, fields_of
 from gpulls._core.status import NONFINITE
 from gpulls._core.triangle import Triangle
 from gpulls._dispatch.engine import Engine
@@ -24,10 +26,12 @@ from gpulls._fits.centring import (
 )
 from gpulls._fits.regression.remainders import split
 from gpulls._fits.regression.roots import centring_by, restored, roots_of, without_faded
-from gpulls._fits.regression.rounding import harmful_levels, may_matter, rounding_of
+from gpulls._fits.regression.rounding import Rounding, harmful_levels, may_matter, rounding_of
 from gpulls._portable.elementary import (
     Subset,
+    arange,
     inner,
+    is_complex,
     keep,
     multiply,
     nan_unless,
@@ -81,7 +85,7 @@ class Regression(NamedTuple):
     def fields(cls, precision: Precision, m: int, p: int) -> "Regression":
         return cls._make(fields_of(REGRESSION, precision, p=p))
 
-    def failed_unless(self, xp: Namespace, sound: Array, status: int) -> "Regression":
+    def failed_unless(self, xp: Namespace, sound: Array, status: Array | int) -> "Regression":
         exact = {
             "rank": xp.where(sound, self.rank, -1),
             "n_obs": self.n_obs,
@@ -176,6 +180,8 @@ def _infer(
         is_zero = (again.rss == 0) & xp.all(again.c == 0, axis=1)
         whole = again._replace(c_exponent=xp.where(is_zero, whole.c_exponent, again.c_exponent))
     data = whole if intercept else _without_last_column(xp, whole)
+    if ridge is not None and intercept:
+        data = _without_constants(xp, data, ridge)
     t = data if ridge is None else engine.merge(penalty_rows(xp, data, ridge, intercept), data)
     x, _, rank, n_obs, status = engine.solve(t, None, max(batch.m, p))
     matrix_rank = _rank_of_design(engine, t, rank, task.is_shared, max(batch.m, p))
@@ -189,7 +195,7 @@ def _infer(
         engine, t, middle, matrix_rank, is_sandwich, task.is_robust, task.given or task.precision
     )
 
-    # Sums of squares stay in the scale of c, where none overflows.
+    # SumsOfSquares of squares stay in the scale of c, where none overflows.
     rss, exponent = _rss(xp, data, x, matrix_rank, penalised), data.c_exponent
     rows = xp.astype(n_obs, rss.dtype) if decay is None else decay.mass + xp.zeros_like(rss)
     dof = rows - roots.used[:, None]
@@ -216,17 +222,48 @@ def _infer(
     if task.offsets:
         centring = centring_by(engine.place, task.offsets, like=x)
         x, roots = centring.restored(xp, x), restored(xp, roots, centring)
-    exponents = exponent[:, :, None] - roots.exponent[:, None, :]
-    stderr = shift(xp, xp.sqrt(variance)[:, :, None] * roots.length[:, None, :], exponents)
     total, constants = _total_squares(engine, whole, task)
+    sums = SumsOfSquares(rss, total, constants, rows, dof, logs[:, None], exponent)
     if decay:
         ones = 0 if intercept else p
         share = norm(xp, echo.r[:, :, ones], axis=1) / norm(xp, whole.r[:, :, ones], axis=1)
         share = shift(xp, share, echo.r_exponent[:, ones] - whole.r_exponent[:, ones])
-        constants, dof = constants * share[:, None] ** 2, dof * decay.mass / decay.echo_mass
+        sums = sums._replace(constants=constants * share[:, None] ** 2)
+    answers = Solution(x, None, rank, n_obs, status)
+    found = described(xp, answers, sums, roots.length, roots.exponent, rounding)
+    dof = found.dof * decay.mass / decay.echo_mass if decay else found.dof
+    return found._replace(level=level, dof=dof).rounded(xp, task.precision), roots.root
+
+
+class SumsOfSquares(NamedTuple):
+    """Each broadcasts to (B, K). The true sums of squares are these times 4^exponent."""
+
+    rss: Array
+    total: Array
+    constants: Array | float  # 1 if `total` is about the mean
+    rows: Array
+    dof: Array
+    logs: Array
+    exponent: Array
+
+
+def described(
+    xp: Namespace,
+    answers: Solution,
+    sums: SumsOfSquares,
+    length: Array,
+    of_length: Array,
+    rounding: Rounding | None,
+) -> Regression:
+    """The statistics, given the lengths of the rows of G and their exponents, as in `Roots`."""
+    (x, _, rank, n_obs, status), (rss, total, constants, rows, dof, logs, exponent) = answers, sums
+    variance, length = nan_unless(xp, dof > 0, rss / dof), length[:, None, :]
+    stderr, exponents = xp.sqrt(variance)[:, :, None] * length, None
+    if xp is not np or exponent.any() or of_length.any():
+        stderr = shift(xp, stderr, exponents := exponent[:, :, None] - of_length[:, None, :])
     negligible, blur = xp.zeros_like(stderr, dtype=xp.bool), xp.zeros_like(rss)
     if rounding:
-        effect = shift(xp, xp.abs(x), -exponents) / roots.length[:, None, :]
+        effect = (xp.abs(x) if exponents is None else shift(xp, xp.abs(x), -exponents)) / length
         blur = rounding.blur(xp, rss, variance)
         negligible = effect <= blur[:, :, None]
         blur = keep(xp, blur > 0, blur)
@@ -234,9 +271,8 @@ def _infer(
         total = nan_unless(xp, ~rounding.leaves_exact(xp, total), total)
     solved = status < NONFINITE
     log_variance = xp.log(rss / rows) + 2 * math.log(2) * exponent
-    # A complex observation is two real ones, each of half the variance.
-    share = 1.0 if batch.precision.complex else 0.5
-    loglike = share * (logs[:, None] - rows * (log_variance + math.log(math.pi / share) + 1))
+    share = real_share(xp, x)
+    loglike = share * (logs - rows * (log_variance + math.log(math.pi / share) + 1))
     statistics = (
         stderr,
         1 - rss / total,
@@ -247,11 +283,16 @@ def _infer(
         dof,
         shift(xp, rss, 2 * exponent),
     )
-    blanked = [nan_unless(xp, solved, values) for values in statistics]
+    is_whole = xp is np and solved.all()
+    blanked = [x if is_whole else nan_unless(xp, solved, x) for x in statistics]
     sizes = (shift(xp, size, exponent) for size in (xp.sqrt(variance), blur))
-    own = negligible, *(nan_unless(xp, solved, size) for size in sizes), level, None
-    found = Regression._make([x, *blanked, rank, n_obs, status, *own])
-    return found.rounded(xp, task.precision), roots.root
+    own = negligible, *(nan_unless(xp, solved, size) for size in sizes), x[:, :, 0], None
+    return Regression._make([x, *blanked, rank, n_obs, status, *own])
+
+
+def real_share(xp: Namespace, x: Array) -> float:
+    """A complex observation is two real ones, each of half the variance."""
+    return 1.0 if is_complex(xp, x) else 0.5
 
 
 def _rank_of_design(engine: Engine, t: Triangle, rank: Array, is_shared: bool, m: int) -> Array:
@@ -331,6 +372,18 @@ def _reduce_digest(
     n_obs, logs = batch.load_factors(engine.place)
     t = reduced(engine, batch._replace(a=_centred(engine.place, batch, centring), factors=()))
     return t._replace(n_obs=n_obs), real(engine.place.xp, logs)
+
+
+def _without_constants(xp: Namespace, t: Triangle, ridge: Array) -> Triangle:
+    """Beside an intercept, a ridge gives a constant column exactly 0. Its rounding would have a t
+    value, so it becomes zeros."""
+    epsilon, p = float(xp.finfo(t.r.dtype).eps), t.r.shape[2]
+    noise = tolerances(p, p, epsilon, epsilon, None, "auto").noise
+    is_constant = norm(xp, t.r[:, 1:, :], axis=1) < noise * norm(xp, t.r, axis=1)
+    is_constant = is_constant & (ridge[:, None] > 0) & (arange(xp, p, like=ridge) > 0)
+    if tracks_gradient(t.r) or not xp.any(is_constant):
+        return t
+    return t._replace(r=keep(xp, ~is_constant[:, None, :], t.r))
 
 
 def _without_last_column(xp: Namespace, t: Triangle) -> Triangle:

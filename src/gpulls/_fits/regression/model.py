@@ -40,6 +40,7 @@ class Model(NamedTuple):
     scales: tuple[Scale, ...] = ()  # as in `Regressors`
     origins: tuple[Origin, ...] = ()
     cov_type: str = "nonrobust"
+    has_controls: bool = False  # or fixed effects. The root then has a column for all of those.
 
     @property
     def offsets(self) -> list[float]:
@@ -53,14 +54,16 @@ def _names(x: Any) -> tuple[Any, ...]:
     return tuple(column_names(x) or ())
 
 
-def with_intercept(n: int, intercept: bool, **_: Any) -> dict[str, int]:
-    return {"p": n + intercept}
+def with_intercept(n: int, intercept: bool, has_controls: bool = False, **_: Any) -> dict[str, int]:
+    return {"p": n + (intercept and not has_controls)}
 
 
 def with_model(found: Found, request: Request) -> Found:
     read, options = request.design, request.options
     cov_type = options.get("cov_type", "nonrobust")
     model = Model(options["intercept"], (), (), read.scales, read.origins, cov_type)
+    if options.get("has_controls"):
+        model = model._replace(intercept=False, origins=(), has_controls=True)
     return found | {"model": model} | ({} if model.origins else {"level": None})
 
 
@@ -135,9 +138,14 @@ class LinearFit(Result[ArrayT]):
         return Ruler.of(dim, self._coefficient_names() if dim.endswith(COEFFICIENT) else labels)
 
     def _read(self, design: Any) -> Argument:
+        if self._model.has_controls:
+            raise ValueError(
+                "a fit with controls= or absorb= does not keep their coefficients, so it cannot "
+                "predict; for its own rows, pass residuals=True and take y - fit.residuals"
+            )
         if isinstance(design, Argument):
             return design
-        intercept, columns, _, scales, origins, _ = self._model
+        intercept, columns, _, scales, origins, *_ = self._model
         n = self.coef.shape[self._axis] - intercept
         return read_new_regressors(design, n, columns, scales, origins)
 

@@ -1,36 +1,34 @@
 """The public `regress`."""
 
-from collections.abc import Hashable, Iterator
+import math
+from collections.abc import Hashable
 from typing import Any
 
+import numpy as np
+
 from gpulls._core.array_types import DataT
+from gpulls._core.arrays import Array, refuse_gradient
 from gpulls._core.batch import Batch
-from gpulls._core.checks import check_flag, check_rcond
+from gpulls._core.checks import check_choice, check_count, check_flag, check_rcond
 from gpulls._core.devices import home_of
 from gpulls._core.precision import DOUBLE, precision_of
 from gpulls._core.rank import Tolerances
-from gpulls._core.records.outputs import Outputs, allocate
+from gpulls._core.status import NO_DATA, NONFINITE
 from gpulls._dispatch import ragged, stretches
-from gpulls._dispatch.attempts import in_place
-from gpulls._dispatch.cuts import by_groups
 from gpulls._dispatch.engine import Engine
-from gpulls._dispatch.runner import Box, Cut, in_chunks, walk
+from gpulls._dispatch.runner import Box
 from gpulls._fits.centring import far_ratio, with_column
-from gpulls._fits.regression.fused import Fused, kernel_model, kernel_outputs
-from gpulls._fits.regression.gradient import regression_layer, regression_model
-from gpulls._fits.regression.inference import (
-    REGRESSION,
-    Regression,
-    Setting,
-    infer,
-    shares_design,
-    with_level,
-)
+from gpulls._fits.regression import wide
+from gpulls._fits.regression.by_rows import Regressing, run_by_rows
+from gpulls._fits.regression.designs import Design, Wanted
+from gpulls._fits.regression.fused import kernel_model, kernel_outputs
+from gpulls._fits.regression.gradient import regression_layer, regression_model, traced_residuals
+from gpulls._fits.regression.inference import REGRESSION, Regression, Setting
 from gpulls._fits.regression.model import REGRESSORS, with_intercept, with_model
 from gpulls._fits.regression.result import RegressResult
-from gpulls._fits.regression.robust import CovType, Errors, checked_lags, with_errors
-from gpulls._fits.regression.roots import RootOutputs, intercept_at_zero
-from gpulls._fits.regression.spread import Spread
+from gpulls._fits.regression.robust import CovType, Errors, checked_lags
+from gpulls._fits.regression.roots import RootOutputs
+from gpulls._fits.regression.routes import inferring
 from gpulls._intake.arguments import Argument, read_argument
 from gpulls._intake.gaps import NanPolicy
 from gpulls._intake.grouping.groups import Groups
@@ -47,9 +45,14 @@ def regress(
     y: DataT,
     *,
     intercept: bool = True,
+    controls: Any = None,
+    absorb: Any = None,
+    noise: Any = None,
     cov_type: CovType = "nonrobust",
     maxlags: int | None = None,
     clusters: Any = None,
+    residuals: bool = False,
+    min_obs: int | None = None,
     weights: Any = None,
     ridge: Any = None,
     rcond: float | None = None,
@@ -73,6 +76,15 @@ def regress(
         As for `lstsq`, with `y` as `b`.
     intercept
         Whether to fit a constant too. It is the first coefficient.
+    controls
+        More columns, shared or batched as `a` may be, which are fitted and not reported. The
+        intercept joins them, so `coef` has the columns of `a` alone.
+    absorb
+        Keys as for `clusters`, in any number of columns. The model gets a fixed effect for each
+        key, which is treated as a control. No dummy is built.
+    noise
+        For generalised least squares: the covariance of the errors up to a factor, as (..., m, m).
+        Or `"ar1"`, for errors that correlate by ρ^|i − j|, with a ρ estimated for each problem.
     cov_type
         What the standard errors allow for. They are those of statsmodels with `use_t=True`.
 
@@ -85,6 +97,10 @@ def regress(
     clusters
         For `"cluster"`: a key for each row, 1-D or shaped as `weights` may be. A tuple or a table
         of two columns clusters both ways. A row with a null key is absent.
+    residuals
+        Whether the result gets `.residuals`.
+    min_obs
+        A problem with fewer rows present gets the status `NO_DATA`.
     ridge
         As for `lstsq`, but the intercept is not penalised. The statistics then describe the scatter
         of the shrunken coefficients, and not their bias.
@@ -105,7 +121,25 @@ def regress(
     """
     intercept, rcond = check_flag("intercept", intercept), check_rcond(rcond)
     maxlags = checked_lags(cov_type, maxlags, clusters)
+    min_obs = 0 if min_obs is None else check_count("min_obs", min_obs, 1)
+    if is_autoregressive := isinstance(noise, str):
+        check_choice("noise", noise, ("ar1",))
+    if noise is not None and absorb is not None:
+        raise ValueError(
+            "absorb= cannot go with noise=, as whitening mixes the rows of different keys; pass "
+            "dummies as controls="
+        )
+    if noise is not None and groups is not None and not is_autoregressive:
+        raise ValueError(
+            "a covariance cannot go with groups=, as each group has its own number of rows; pass "
+            'noise="ar1", or stack the groups as a batch'
+        )
     operands = {"a": a, "y": y, "weights": weights, "ridge": ridge, "clusters": clusters}
+    operands |= {
+        "controls": controls,
+        "absorb": absorb,
+        "noise": None if is_autoregressive else noise,
+    }
     found: RegressResult[DataT] = _REGRESS(
         operands,
         nan_policy,
@@ -117,6 +151,10 @@ def regress(
         cov_type=cov_type,
         maxlags=maxlags,
         rcond=rcond,
+        has_controls=controls is not None or absorb is not None,
+        is_autoregressive=is_autoregressive,
+        residuals=check_flag("residuals", residuals),
+        min_obs=min_obs,
     )
     return found
 
@@ -134,19 +172,78 @@ def setting_of(problems: Problems, intercept: bool) -> Setting:
 
 
 def _regress(
-    problems: Problems, intercept: bool, cov_type: str, maxlags: int | None, rcond: float | None
+    problems: Problems,
+    intercept: bool,
+    cov_type: str,
+    maxlags: int | None,
+    rcond: float | None,
+    has_controls: bool,
+    is_autoregressive: bool,
+    residuals: bool,
+    min_obs: int,
 ) -> Found:
-    batch, task = problems.batch, setting_of(problems, intercept)
-    if clusters := problems.extras.get("clusters", ()):
-        is_shared = set(clusters[0].shape[batch.matrix_axes : -1]) <= {1}
-        batch = (batch if is_shared else batch.apart())._replace(factors=clusters)
-    problems, p = problems.on(batch := batch.with_a_row()), batch.n + intercept
-    limits, errors = batch.tolerances(rcond, columns=p), Errors(cov_type, maxlags)
+    task, extras = setting_of(problems, intercept and not has_controls), problems.extras
+    if not (has_rows := problems.batch.m > 0):  # nothing else can matter then
+        extras = {name: tuple(_of_one_row(name, x) for x in each) for name, each in extras.items()}
+    problems = problems.on(batch := problems.batch.with_a_row())
+    p, errors = batch.n + task.intercept, Errors(cov_type, maxlags)
+    limits = batch.tolerances(rcond, columns=p)
     if (groups := problems.request.groups) is not None:
-        return _of_groups(problems, task, p, limits, groups)
-    if errors.is_robust:
-        return _with_robust_errors(problems, task, p, limits, errors)
-    return _infer_all(problems, task, p, limits)
+        return _with_enough(_of_groups(problems, task, p, limits, groups), problems, min_obs)
+    controls, covariance = (extras.get(name, (None,))[0] for name in ("controls", "noise"))
+    design = Design(controls, extras.get("absorb", ()), covariance, is_autoregressive)
+    clusters = _checked_ways(extras.get("clusters", ()), design, errors)
+    is_plain = not (design.has_controls or design.has_noise or errors.is_robust)
+    width = batch.m if is_plain and wide.applies(batch, intercept, rcond is not None) else 0
+    if is_plain and not residuals:
+        return _with_enough(_infer_all(problems, task, p, limits, width), problems, min_obs)
+    if design.absorb:
+        given = {"a": batch.a, "y": batch.b, "weights": batch.weights, "controls": controls}
+        refuse_gradient("regress with absorb=", given)
+    if has_controls:
+        task = task._replace(intercept=intercept, offsets=())
+    wanted = Wanted(residuals, errors.is_robust, bool(errors.power_of_leverage), width)
+    found = run_by_rows(problems, Regressing(task, p, errors, design, clusters, wanted), limits)
+    if residuals and not has_rows:
+        found["residuals"] = found["residuals"][
+            (*(slice(None),) * problems.outputs.axis, slice(0), ...)
+        ]
+    return _with_enough(found, problems, min_obs)
+
+
+def _of_one_row(name: str, x: Array) -> Array:
+    core = {"controls": (1, x.shape[-1]), "noise": (1, 1)}.get(name, (1,))
+    return np.ones((*(1,) * (x.ndim - len(core)), *core), np.int8)
+
+
+def _checked_ways(clusters: tuple[Array, ...], design: Design, errors: Errors) -> tuple[Array, ...]:
+    if len(clusters) > 2:
+        raise ValueError(f"clusters has {len(clusters)} columns of keys; give it one or two")
+    if len(design.absorb) > 1 and errors.power_of_leverage:
+        raise ValueError(
+            f'cov_type="{errors.kind}" needs the leverage of each row, which absorb= gives for one '
+            'column of keys only; pass cov_type="HC1"'
+        )
+    return clusters
+
+
+def _with_enough(found: Found, problems: Problems, min_obs: int) -> Found:
+    """Fails the problems that have too few rows."""
+    home, axis = problems.outputs.home, problems.outputs.axis
+    with home.activate():
+        xp, status = home.xp, found["status"]
+        if not min_obs or not xp.any(few := (found["n_obs"] < min_obs) & (status < NONFINITE)):
+            return found
+        names = *Regression._fields, "residuals", "rho", "test_dof"
+        blanks: dict[str, float | None] = dict.fromkeys(names, math.nan)
+        blanks |= {"rank": -1, "status": NO_DATA, "negligible": 0, "remainder": 0.0, "n_obs": None}
+        for name, blank in blanks.items():
+            if blank is not None and (x := found.get(name)) is not None:
+                own = few if x.ndim == few.ndim else xp.expand_dims(few, axis=axis)
+                found[name] = xp.where(
+                    own, xp.full((), blank, dtype=x.dtype, device=home.device), x
+                )
+    return found
 
 
 def _of_groups(
@@ -163,9 +260,15 @@ def _of_groups(
     return roots.beside(problems.run(limits, ragged.by_kernel(model, fill)))
 
 
+def _is_one_fold(request: Request) -> bool:
+    options = request.options
+    has_more = any(options[name] for name in ("has_controls", "is_autoregressive", "residuals"))
+    return options["cov_type"] == "nonrobust" and not has_more and request.operands["noise"] is None
+
+
 def _can_digest(request: Request) -> bool:
-    """Robust errors take a second pass over the rows, and times and units need the whole of `a`."""
-    return request.options["cov_type"] == "nonrobust" and not request.design.scales
+    """Times and units need the whole of `a`."""
+    return _is_one_fold(request) and not request.design.scales
 
 
 def _digest(request: Request) -> Digest:
@@ -195,103 +298,32 @@ def _finish(rows: Digest, request: Request) -> Any:
     )
     limits = rows.tolerances(request.options["rcond"], n=p)
     task = Setting(intercept, a | y, rows.epsilon, y.epsilon, is_shared=batch.k > 1)
-    found = _infer_all(Problems(request, batch, outputs), task, p, limits)
+    found = _infer_all(problems := Problems(request, batch, outputs), task, p, limits)
+    found = _with_enough(found, problems, request.options["min_obs"])
     return _REGRESS.result_of(found, request, len(outputs.grid) - rows.axis)
 
 
-def _infer_all(problems: Problems, task: Setting, p: int, limits: Tolerances) -> Found:
+def _infer_all(
+    problems: Problems, task: Setting, p: int, limits: Tolerances, width: int = 0
+) -> Found:
     """Fits and infers p coefficients for the whole batch."""
     # In single precision, the rounding of a large mean would pass for a trend.
-    batch, outputs = (
-        problems.batch._replace(precision=problems.batch.precision | DOUBLE),
-        problems.outputs,
-    )
-    order, roots = p + (not task.intercept), RootOutputs(batch, outputs, p)
-
-    def compute(engine: Engine, part: Batch, box: Box) -> Regression:
-        found, root = infer(engine, part, task)
-        roots.write(box.where, part, root)
-        return found
-
-    def entries(_: Engine, k: int) -> int:
-        return batch.m * (order + 2) + 10 * order**2 + k * (batch.m + 10 * order + 40)
-
-    def cutter(engine: Engine, batch: Batch, outputs: Outputs) -> Cut:
-        if batch.factors or engine.insist or not shares_design(engine.place, batch):
-            return by_groups(order, entries)(engine, batch, outputs)
-        size = (2 * batch.m + 10 * order + 40) * batch.precision.itemsize
-        return Cut(engine.portable(), lambda: 2 * engine.memory.work_bytes() // size)
-
-    composed, fused = in_chunks(cutter, compute), Fused(task, p)
-
-    def by_kernel(engine: Engine, part: Batch, box: Box) -> Regression | Iterator[int]:
-        out: Regression = box.out or allocate(engine.place, part.grid, outputs.fields)
-        where, plain = roots.box(box.where), part._replace(precision=task.precision)
-        room = roots.outputs.view(where) if box.out else None
-        root = room or fused.roots(engine, plain.first_problems())
-        if not fused.fill(engine, plain, out, root):
-            return composed(engine, part, box._replace(out=None))
-        roots.outputs.write(where, root, filled=room)
-        return out
-
-    def steps(engine: Engine, batch: Batch, box: Box) -> Iterator[int]:
-        plain = batch._replace(precision=task.precision)
-        if not batch.factors and fused.applies(engine, plain):
-            return walk(in_place(engine, plain, box), batch, box, by_kernel)
-        return composed(engine, batch, box)
-
-    return roots.beside(problems.on(batch).run(limits, steps))
-
-
-def _with_robust_errors(
-    problems: Problems, task: Setting, p: int, limits: Tolerances, errors: Errors
-) -> Found:
-    """Fits and infers in double precision, as the residuals are found by subtraction.
-
-    The factors are clusters.
-    """
-    _, batch, outputs, _ = problems
-    precision, roots = task.precision, RootOutputs(batch, outputs, p)
-    fused = Fused(task.in_double()._replace(is_robust=True), p)
-    more = outputs.more_on_grid(batch.grid, errors.fields(precision, p, len(batch.factors)))
-    first = intercept_at_zero(task.offsets) if task.offsets else None
-
-    def compute(engine: Engine, part: Batch, box: Box) -> Regression:
-        place, xp, clusters = engine.place, engine.place.xp, part.load_factors(engine.place)
-        found, root = fused.solved(engine, part := part._replace(factors=()))
-        rank = xp.max(found.rank, axis=1)
-        spread = Spread(root[:, None, ...], rank[:, None], found.sigma)
-        g = spread.kept(xp, spread.root)[:, 0, ...]
-        coef = with_level(xp, found.coef, None if first is None else found.level)
-        wide = errors.middle(xp, part.load(place), clusters, found._replace(coef=coef), g)
-        middle = wide.squared(engine) if batch.tracks_gradient else wide.compressed(engine)
-        shift = None if first is None else place.put(first)
-        found = with_errors(xp, found, spread, wide if batch.tracks_gradient else middle, shift)
-        roots.write(box.where, part, root)
-        more.write(box.where, middle._replace(dof=place.put(middle.dof, precision.real)))
-        return found.rounded(xp, precision)
-
-    def entries(_: Engine, k: int) -> int:
-        return batch.m * (3 * p + 4 + k * (errors.copies * p + 4)) + 10 * (k + 1) * (p + 2) ** 2
-
-    batch = batch._replace(precision=precision | DOUBLE)
-    found = problems.on(batch).run(limits, compute, by_groups(fused.order, entries))
-    plus, minus, blind, floor, dof = more.result()
-    own = {name: x for name, x in (("minus", minus), ("blind", blind)) if x.shape[-1]}
-    own |= {"middle" if batch.tracks_gradient else "plus": plus, "floor": floor, "test_dof": dof}
-    return roots.beside(found) | own
+    batch = problems.batch._replace(precision=problems.batch.precision | DOUBLE)
+    roots = RootOutputs(batch, problems.outputs, p, width)
+    return roots.beside(problems.on(batch).run(limits, inferring(task, p, roots)))
 
 
 _REGRESS = Fit(
     "regress",
-    f"{REGRESSORS}, ridge():size?, clusters[m]:keys? -> {REGRESSION}",
+    f"""{REGRESSORS}, ridge():size?, clusters[m]:keys?, controls[m,q]:columns?, absorb[m]:keys?,
+    noise(M,M):square? -> {REGRESSION}""",
     RegressResult,
     _regress,
     record=Regression,
     read=read_design,
     sizes=with_intercept,
     finish=with_model,
-    ragged=lambda request: request.options["cov_type"] == "nonrobust",
+    ragged=_is_one_fold,
     tall=Tall(_digest, combine, _finish, _can_digest),
-    layer=regression_layer(regression_model),
+    layer=regression_layer(regression_model, traced_residuals),
 )

@@ -4,6 +4,8 @@ Where columns lie far from 0 or nearly depend on each other, the terms of a pred
 cancel, and need those digits. The remainder is 0 for an answer that was found in single precision.
 """
 
+import numpy as np
+
 from gpulls._core.arrays import Array, Namespace
 from gpulls._core.devices import home_of
 from gpulls._core.precision import DOUBLE, Precision, precision_of
@@ -22,8 +24,9 @@ def split(xp: Namespace, x: Array, precision: Precision) -> tuple[Array, Array]:
     rounded = xp.astype(x, precision.dtype(xp), copy=False)
     if precision.double:
         return rounded, rounded[..., :0]
-    rest = x - xp.astype(rounded, x.dtype)
-    return rounded, xp.astype(keep(xp, xp.isfinite(rest), rest), rounded.dtype)
+    rest = xp.astype(x - xp.astype(rounded, x.dtype), rounded.dtype)
+    is_finite = xp.isfinite(rest)
+    return rounded, rest if xp is np and is_finite.all() else keep(xp, is_finite, rest)
 
 
 def joined(x: Array, remainder: Array | None) -> Array:

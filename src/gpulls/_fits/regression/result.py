@@ -1,13 +1,16 @@
 """What `regress` returns, and what is derived from it on demand."""
 
-from typing import Any, ClassVar, Literal, cast
+from typing import Any, ClassVar, Literal, Self, cast
 
 from gpulls._core.array_types import ArrayT
 from gpulls._core.arrays import (
     Array,
+    device_of,
+    namespace,
 )
 from gpulls._core.checks import check_choice
 from gpulls._core.records.result import record
+from gpulls._core.status import ADVICE, Status
 from gpulls._fits.regression import uncertainty
 from gpulls._fits.regression.estimates import Estimates
 from gpulls._fits.regression.gradient import predicted_values
@@ -36,9 +39,10 @@ class RegressResult(Estimates[ArrayT]):
     loglike
         The normal log-likelihood, at `variance_ml`.
     dof
-        `n_obs − rank`, as a float. With a ridge, `n_obs` less the trace of the hat matrix.
+        `n_obs − rank`, as a float, less the rank of any controls and fixed effects. With a ridge,
+        `n_obs` less the trace of the hat matrix.
     rss, rank, n_obs, status
-        As for `lstsq`.
+        As for `lstsq`. Beside controls or fixed effects, `rank` is what the columns of `a` add.
     """
 
     coef: ArrayT
@@ -68,11 +72,20 @@ class RegressResult(Estimates[ArrayT]):
     _floor: Array = None
     _remainder: Array = None
     _root_remainder: Array = None
+    _asked_residuals: Array = None
+    _asked_rho: Array = None
 
+    _advice: ClassVar[dict[Status, str]] = ADVICE | {
+        Status.SINGULAR: "the covariance in noise= is not positive definite; add to its diagonal",
+        Status.NOT_CONVERGED: "the keys of absorb= are too loosely connected; pass the dummies of "
+        "the smallest as controls=",
+    }
+    _of_rows: ClassVar[tuple[str, ...]] = ("residuals",)
     _methods: ClassVar[tuple[str, ...]] = (
         "cov",
         "tvalues",
         "pvalues",
+        "log_pvalues",
         "conf_int(level)",
         "t_test(c)",
         "f_test(c)",
@@ -80,6 +93,29 @@ class RegressResult(Estimates[ArrayT]):
         "predict_interval(a)",
         "summary(index)",
     )
+
+    @property
+    def residuals(self) -> ArrayT:
+        """With `residuals=True`: `y` less its fitted values, and NaN for an absent row."""
+        return cast(ArrayT, self._asked("residuals", "residuals=True"))
+
+    @property
+    def rho(self) -> ArrayT:
+        """With `noise="ar1"`: the correlation of neighbouring errors in each problem."""
+        return cast(ArrayT, self._asked("rho", 'noise="ar1"'))
+
+    def _for_stacking(self) -> Self:
+        """The root of a wide design has a column for each row, and here gets the usual number."""
+        if self._root is None or (lacking := self._root.shape[-2] - self._root.shape[-1]) <= 0:
+            return self
+
+        def square(x: Array) -> Array:
+            xp, shape = namespace(x), (*x.shape[:-1], lacking)
+            return xp.concat([x, xp.zeros(shape, dtype=x.dtype, device=device_of(x))], axis=-1)
+
+        with self._home.activate():
+            rest = None if self._root_remainder is None else square(self._root_remainder)
+            return self._with(_root=square(self._root), _root_remainder=rest)
 
     @property
     def _may_have_corners(self) -> bool:

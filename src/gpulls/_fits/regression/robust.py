@@ -6,6 +6,7 @@ alone, or summed over a window or a cluster. It is kept as a factor, whose varia
 the digits.
 """
 
+import functools
 import math
 from collections.abc import Sequence
 from typing import Any, Literal, NamedTuple, TypeAlias, get_args
@@ -91,6 +92,11 @@ def checked_lags(cov_type: Any, maxlags: Any, clusters: Any) -> int | None:
     return None if maxlags is None else check_count("maxlags", maxlags, 0)
 
 
+class SummedScores(NamedTuple):
+    factor: Array  # (B, K, p, any), whose square is that of the sums of the scores
+    clusters: Array  # (B,): their count, if there are any
+
+
 class Errors(NamedTuple):
     kind: str
     maxlags: int | None = None
@@ -110,6 +116,11 @@ class Errors(NamedTuple):
         factors = (Field((p, width), precision | DOUBLE, is_zeroed=True) for width in widths)
         return Middle._make([*factors, Field((), DOUBLE), Field((), precision.real)])
 
+    @property
+    def power_of_leverage(self) -> int:
+        """To which each squared residual is divided by 1 − h."""
+        return 1 + _BY_LEVERAGE.index(self.kind) if self.kind in _BY_LEVERAGE else 0
+
     def middle(
         self,
         xp: Namespace,
@@ -117,41 +128,50 @@ class Errors(NamedTuple):
         clusters: Sequence[Array],
         found: Regression,
         g: Array,
+        leverage: Array | None,
     ) -> Middle:
-        """With factors of any width. Clusters are (B, m).
-
-        `found` has the coefficients for the columns as they are in `rows`.
-        """
-        present, dof, blind = presence(xp, rows), found.dof, None
+        """With factors of any width, for the fields of a `Scored`. Clusters are (B, m)."""
+        present, blind = presence(xp, rows), None
         u, e, floor = _bases_and_residuals(xp, rows, present, found, g)
-        if self.kind in _BY_LEVERAGE:
+        if self.power_of_leverage:
             rest = 1 - short_squares(xp, u, axis=-2)[:, None, :]
+            rest = rest if leverage is None else rest - leverage[:, None, :]
             if xp.any(is_exact := rest <= _EXACT_ROW + 4 * floor.of_basis[:, None, None]):
                 blind = keep(xp, is_exact, conj(xp, u))[:, None, :, :]
                 rest = xp.where(is_exact, math.inf, rest)
             e = e / (rest if self.kind == "HC3" else xp.sqrt(rest))
-        n_obs, minus = xp.astype(found.n_obs, dof.dtype), None
-        if self.kind == "HC1":
-            e = e * _root(xp, n_obs, dof)[:, :, None]
         scores = conj(xp, u)[:, None, :, :] * e[:, :, None, :]  # (B, K, p, m)
         if self.kind == "HAC":
-            scores = _by_windows(xp, scores, present, self._lags(xp, n_obs[:, 0]))
-        if self.kind != "cluster":
-            return Middle(scores, None, blind, floor.of_scores, dof)
-        plus, count = _by_clusters(xp, scores, present, clusters[0])
-        if len(clusters) > 1:  # the second way, less the clusters that the two have in common
-            other, others = _by_clusters(xp, scores, present, clusters[1])
-            plus, count = xp.concat([plus, other], axis=3), xp.minimum(count, others)
-            minus = _by_clusters(xp, scores, present, clusters[2])[0]
-        spare = keep(xp, count[:, None] > 1, n_obs - xp.astype(found.rank, dof.dtype))
-        gain = _root(xp, n_obs - 1, spare)[:, :, None, None]
-        plus, minus = plus * gain, None if minus is None else minus * gain
-        return Middle(plus, minus, None, floor.of_scores, count[:, None] - 1 + 0 * dof)
+            lags = self.lags(xp, xp.astype(found.n_obs[:, 0], found.dof.dtype))
+            scores = _by_windows(xp, scores, present, lags)
+        sums = [_by_clusters(xp, scores, present, keys) for keys in clusters] or [
+            SummedScores(scores, None)
+        ]
+        return self.joined(xp, sums, found, floor.of_scores)._replace(blind=blind)
 
-    def _lags(self, xp: Namespace, n_obs: Array) -> Array:
-        if self.maxlags is None:  # the rule of Newey and West (1994)
+    def joined(
+        self, xp: Namespace, sums: Sequence[SummedScores], found: Regression, floor: Array
+    ) -> Middle:
+        """With the corrections for small samples. Two ways of clustering have a third set of sums,
+        for the clusters that they have in common."""
+        dof, n_obs = found.dof, xp.astype(found.n_obs, found.dof.dtype)
+        if self.kind != "cluster":
+            gain = _root(xp, n_obs, dof)[:, :, None, None] if self.kind == "HC1" else None
+            plus = sums[0].factor
+            return Middle(plus if gain is None else plus * gain, None, None, floor, dof)
+        count = functools.reduce(xp.minimum, (x.clusters for x in sums[:2]))[:, None]
+        gain = _root(xp, n_obs - 1, keep(xp, count > 1, n_obs - xp.astype(found.rank, dof.dtype)))
+        gains = (gain * _root(xp, x.clusters, x.clusters - 1)[:, None] for x in sums)
+        plus, *others = (
+            x.factor * own[:, :, None, None] for x, own in zip(sums, gains, strict=True)
+        )
+        plus = xp.concat([plus, others[0]], axis=3) if others else plus
+        return Middle(plus, others[1] if others else None, None, floor, count - 1 + 0 * dof)
+
+    def lags(self, xp: Namespace, n_obs: Array) -> Array:
+        if self.kind == "HAC" and self.maxlags is None:  # the rule of Newey and West (1994)
             return xp.floor(4 * (n_obs / 100) ** (2 / 9))
-        return xp.full_like(n_obs, float(self.maxlags))
+        return xp.full_like(n_obs, float(self.maxlags or 0))
 
 
 def _root(xp: Namespace, top: Array, bottom: Array) -> Array:
@@ -179,7 +199,7 @@ def _bases_and_residuals(
     xp: Namespace, rows: Rows, present: Array | None, found: Regression, g: Array
 ) -> tuple[Array, Array, _Floor]:
     """Uᵀ, (B, p, m), and e, (B, K, m). Both are zero in a row that is absent."""
-    (a, b, weights, _), p, first = rows, g.shape[2], g.shape[2] - rows.a.shape[2]
+    (a, b, weights, _), p, first = rows, g.shape[2], g.shape[1] - rows.a.shape[2]
     if present is not None and any(map(tracks_gradient, rows[:3])):  # as 0·NaN would reach it
         a, b = (keep(xp, present[:, :, None], x) for x in (a, b))
         weights = None if weights is None else xp.where(present, weights, 1.0)
@@ -202,12 +222,16 @@ def _bases_and_residuals(
     sizes = constant(xp.concat([of_g, of_g + xp.abs(found.coef) / sigma], axis=1))
     terms = sizes[:, :, first:] @ xp.abs(constant(a)).mT
     terms = constant(weighted(terms + sizes[:, :, :1] if first else terms))
-    errors = ARITHMETIC * DOUBLE.epsilon * xp.sqrt(short_squares(xp, terms))
-    of_sums = ARITHMETIC * DOUBLE.epsilon * xp.sqrt(xp.astype(found.n_obs, errors.dtype))
-    # Where rounding is all the noise that there is, `blur` says which effects stand clear of it.
-    is_noisy = (found.blur == 0) & (found.sigma > 0)
-    floor = _Floor(errors[:, 0], keep(xp, is_noisy, CLEAR * (errors[:, 1:] + of_sums)))
+    terms = xp.sqrt(short_squares(xp, terms))
+    floor = _Floor(ARITHMETIC * DOUBLE.epsilon * terms[:, 0], floor_of(xp, terms[:, 1:], found))
     return weighted(u), weighted(e), floor
+
+
+def floor_of(xp: Namespace, terms: Array, found: Regression) -> Array:
+    """For scores whose terms have this norm, and which are then summed."""
+    errors = ARITHMETIC * DOUBLE.epsilon * (terms + xp.sqrt(xp.astype(found.n_obs, terms.dtype)))
+    # Where rounding is all the noise that there is, `blur` says which effects stand clear of it.
+    return keep(xp, (found.blur == 0) & (found.sigma > 0), CLEAR * errors)
 
 
 def _pick(xp: Namespace, x: Array, places: Array) -> Array:
@@ -239,10 +263,7 @@ def _by_windows(xp: Namespace, scores: Array, present: Array | None, lags: Array
     return xp.concat([sums, whole], axis=3) / xp.sqrt(lags + 1)[:, None, None, None]
 
 
-def _by_clusters(
-    xp: Namespace, scores: Array, present: Array | None, keys: Array
-) -> tuple[Array, Array]:
-    """The sums of C clusters, times √(C / (C − 1)); and C."""
+def _by_clusters(xp: Namespace, scores: Array, present: Array | None, keys: Array) -> SummedScores:
     keys = keys if present is None else xp.where(present, keys, -1)
     order = xp.argsort(keys, axis=1, stable=True)
     keys = xp.take_along_axis(keys, order, axis=1)
@@ -253,5 +274,4 @@ def _by_clusters(
     ends = xp.where(arange(xp, ends.shape[1], like=ends) < count[:, None], ends, keys.shape[1] - 1)
     totals = _pick(xp, xp.cumulative_sum(_pick(xp, scores, order), axis=3), ends)
     sums = xp.concat([totals[..., :1], totals[..., 1:] - totals[..., :-1]], axis=3)
-    count = xp.astype(count, xp.float64)
-    return sums * _root(xp, count, count - 1)[:, None, None, None], count
+    return SummedScores(sums, xp.astype(count, xp.float64))

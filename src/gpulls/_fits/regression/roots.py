@@ -11,7 +11,9 @@ from gpulls._core.batch import Batch
 from gpulls._core.chunks import Index
 from gpulls._core.devices import Place
 from gpulls._core.precision import Precision, precision_of
+from gpulls._core.rank import Tolerances
 from gpulls._core.records.outputs import Field, Outputs, Record
+from gpulls._core.shapes import Shape
 from gpulls._core.triangle import Triangle
 from gpulls._dispatch import factoring
 from gpulls._dispatch.engine import Engine
@@ -47,18 +49,20 @@ class StoredRoot(NamedTuple):
     remainder: Array
 
     @classmethod
-    def fields(cls, precision: Precision, p: int) -> "StoredRoot":
-        return cls(field := Field((p, p), precision), remainder_field(field, precision))
+    def fields(cls, precision: Precision, shape: Shape) -> "StoredRoot":
+        return cls(field := Field(shape, precision), remainder_field(field, precision))
 
 
 class RootOutputs:
     """Room for a root for each matrix, as one for each problem could far outgrow the data."""
 
-    def __init__(self, batch: Batch, outputs: Outputs, p: int) -> None:
+    def __init__(self, batch: Batch, outputs: Outputs, p: int, width: int = 0) -> None:
         self._axes, self._shared = batch.matrix_axes, (slice(0, 1),) * len(batch.rhs_grid)
         grid = batch.matrix_grid + (1,) * len(self._shared) + outputs.grid[len(batch.grid) :]
-        self._precision = outputs.fields.coef.kind
-        self.outputs = outputs.more_on_grid(grid, StoredRoot.fields(self._precision, p))
+        self._precision, self.width = outputs.fields.coef.kind, width or p
+        self.outputs = outputs.more_on_grid(
+            grid, StoredRoot.fields(self._precision, (p, self.width))
+        )
 
     def box(self, where: Index) -> Index:
         return where[: self._axes] + self._shared + where[self._axes + len(self._shared) :]
@@ -75,6 +79,17 @@ class RootOutputs:
         root, remainder = self.outputs.result()
         rest = {"remainder": None} if self._precision.double else {"root_remainder": remainder}
         return dict(found._asdict(), correlation=None, root=root, **rest)
+
+
+def null_tolerance(limits: Tolerances, epsilon: float) -> float:
+    """How much of a contrast may lie in the null space by rounding, for each unit of its root."""
+    return 4 * max(limits.cut, 16 * epsilon)
+
+
+def exponent_of_zeros(stored: Precision) -> float:
+    """A column of zeros has no scale. It gets one so small that any contrast with a part in it is
+    undetermined, and yet its root stays finite."""
+    return 0.75 * math.log2(np.finfo(stored.dtype(np)).smallest_normal)
 
 
 def roots_of(
@@ -98,10 +113,7 @@ def roots_of(
         inverse, null, clear = _split(engine, deficient.take(r), deficient.take(rank))
         g, determined = deficient.put(g, inverse), deficient.put(determined, clear)
         null = deficient.put(xp.zeros_like(g), null)
-        # A column of zeros has no scale. It gets one so small that any contrast with a part in it
-        # is undetermined, and yet its root stays finite.
-        is_zero = xp.all(r == 0, axis=1)
-        least = 0.75 * math.log2(xp.finfo(stored.dtype(xp)).smallest_normal)
+        is_zero, least = xp.all(r == 0, axis=1), exponent_of_zeros(stored)
         g, exponent = keep(xp, ~is_zero[:, :, None], g), xp.where(is_zero, least, exponent)
     used, bread = xp.astype(rank, exponent.dtype), g
     if penalised is not None:
@@ -138,7 +150,7 @@ def _split(engine: Engine, r: Array, rank: Array) -> tuple[Array, Array, Array]:
     v = adjoint(xp, found.vh)
     inverse, null = keep(xp, kept, v / found.s[:, None, :]), keep(xp, ~kept, v)
     size = nonzero_or_one(xp, norm(xp, inverse, axis=(1, 2)))
-    noise = 4 * max(engine.tolerances.cut, 16 * xp.finfo(r.dtype).eps)
+    noise = null_tolerance(engine.tolerances, float(xp.finfo(r.dtype).eps))
     allowed = xp.where(noise * size < 0.5 / math.sqrt(p), noise, 0.5 / math.sqrt(p) / size)
     clear = norm(xp, null, axis=2) <= (allowed * size)[:, None]
     return inverse, null / allowed[:, None, None], clear

@@ -51,7 +51,7 @@ class Spread(NamedTuple):
     the diagonal of G, no rank, and its correlations as M.
     """
 
-    root: Array  # (..., p, p), or (..., p) with no rank
+    root: Array  # (..., p, any), or (..., p) with no rank
     rank: Array | None
     sigma: Array
     middle: Array | None = None
@@ -86,7 +86,7 @@ class Spread(NamedTuple):
     def kept(self, xp: Namespace, x: Array) -> Array:
         """Without the columns that belong to the null space."""
         assert self.rank is not None
-        return x if xp.all(self.rank == x.shape[-1]) else keep(xp, self._in_range(xp), x)
+        return x if xp.all(self.rank >= x.shape[-1]) else keep(xp, self._in_range(xp), x)
 
     def _sides(self, xp: Namespace, unit: Array) -> _Sides:
         floor = 0.0 if self.floor is None else self.floor[..., None] ** 2
@@ -130,7 +130,7 @@ class Spread(NamedTuple):
         if not self.is_plain:
             length = xp.sqrt(nonzero_or_one(xp, xp.abs(xp.linalg.diagonal(product))))
             product = product / length[..., :, None] / length[..., None, :]
-        identity = xp.eye(unit.shape[-1], dtype=unit.dtype, device=device_of(unit))
+        identity = xp.eye(unit.shape[-2], dtype=unit.dtype, device=device_of(unit))
         return xp.where(identity == 0, (product + adjoint(xp, product)) / 2, identity)
 
     def distance(self, xp: Namespace, image: Image, effect: Array) -> Array:

@@ -40,6 +40,7 @@ def spread_of(fit: Any) -> Spread:
     common = tuple(axis for axis, length in enumerate(grid) if root.shape[axis] == 1 < length)
     with fit._home.activate():
         rank = xp.max(fit.rank, axis=common, keepdims=True) if common else fit.rank
+        rank = rank + 1 if fit._model.has_controls else rank
     return Spread(
         root, rank, fit._sigma, fit._middle, fit._plus, fit._minus, fit._blind, fit._floor
     )
@@ -51,15 +52,16 @@ def correlations(fit: Any) -> Array:
     if fit._root is None:
         return fit._correlation
     spread, first, grid = spread_of(fit)._replace(sigma=None), None, fit.status.ndim
-    shape = spread.root.shape if spread.is_plain else (*fit.status.shape, *spread.root.shape[-2:])
+    *shape, p, _ = spread.root.shape
+    shape = shape if spread.is_plain else fit.status.shape
     if fit._model.origins:
         first = intercept_at_zero(fit._model.offsets).reshape((1,) * grid + (-1,))
 
     def correlation(xp: Namespace, first: Array | None, *rest: Array) -> tuple[Array]:
         return (Spread(*rest).correlation(xp, None if first is None else xp.reshape(first, (-1,))),)
 
-    field = Field(tuple(shape[grid:]), precision_of(fit.coef))
-    outputs = _outputs(fit, shape[:grid], Values(field))
+    field = Field((p, p), precision_of(fit.coef))
+    outputs = _outputs(fit, shape, Values(field))
     return fill(outputs, correlation, (first, *spread), None, 12 * field.nbytes).x
 
 

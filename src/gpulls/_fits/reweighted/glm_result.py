@@ -70,6 +70,7 @@ class GLMResult(Estimates[ArrayT]):
         "cov",
         "tvalues",
         "pvalues",
+        "log_pvalues",
         "conf_int(level)",
         "t_test(c)",
         "f_test(c)",

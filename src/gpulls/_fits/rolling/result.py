@@ -107,8 +107,8 @@ class RollingRegressResult(ByWindows[ArrayT], RegressResult[ArrayT]):
     `halflife`, `variance` and `dof` allow for the decay, and `variance` is then not `rss / dof`.
     """
 
-    _asked_residuals: Array = None
     _asked_forecast_errors: Array = None
+    _of_rows: ClassVar[tuple[str, ...]] = ()  # as each row is a problem here
 
     r2_adj, variance, variance_ml, loglike, dof, rss = map(_on_demand, DERIVED)
 

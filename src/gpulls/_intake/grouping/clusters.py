@@ -1,4 +1,4 @@
-"""The clusters of a regression, within which errors may be correlated."""
+"""Keys that put the rows of a regression into clusters, or into the levels of fixed effects."""
 
 from typing import Any, NamedTuple
 
@@ -10,8 +10,8 @@ from gpulls._intake.grouping.keys import nulls_of, read_keys
 
 
 class Clusters(NamedTuple):
-    """Whole numbers shaped as weights are, and −1 for a null key. Two ways of clustering have a
-    third, for the rows that share both keys."""
+    """For each column of keys: whole numbers below their count, shaped as weights are. They are −1
+    where any key of the row is null."""
 
     ways: tuple[Array, ...]
 
@@ -20,12 +20,9 @@ class Clusters(NamedTuple):
         return int(self.ways[0].ndim)
 
 
-def read_clusters(given: Any) -> Clusters:
+def read_clusters(name: str, given: Any) -> Clusters:
     if isinstance(given, Clusters):
         return given
-    if len(keys := read_keys("clusters", given)) > 2:
-        raise ValueError(f"clusters has {len(keys)} columns of keys; give it one or two")
-    columns, null = [key.values for key in keys], nulls_of(keys)
-    ways = [[x] for x in columns] + [columns] * (len(columns) > 1)
-    codes = (joint_codes(way, 1 << 62)[0] for way in ways)
+    null = nulls_of(keys := read_keys(name, given))
+    codes = (joint_codes([key.values], key.values.size)[0] for key in keys)
     return Clusters(tuple(x if null is None else np.where(null, -1, x) for x in codes))

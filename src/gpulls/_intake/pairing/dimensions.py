@@ -271,6 +271,12 @@ def along(
         seen.add_array(matrix.label, a, own)
         operands[matrix.name], columns = a, rulers_of(a)[a.dims.index(side)]
     rest = [pair for pair in given(signature, operands) if pair[0] not in (observed, matrix)]
+    for entry, each in [pair for pair in rest if pair[0].kind == "columns"]:
+        rest = [pair for pair in rest if pair[0] != entry]
+        if is_data_array(x := _as_matrix(each)):
+            _check_has(entry.label, x, dim)
+            operands[entry.name], names[entry.core[1]] = _with_columns(x, [*seen.rulers])
+            seen.add_array(entry.label, operands[entry.name], [names[entry.core[1]]])
     for entry, x in ((own, x) for own, each in rest for x in _arrays(own, each)):
         if entry.in_rows and not _may_lack_rows(signature, entry):
             _check_has(entry.label, x, dim)

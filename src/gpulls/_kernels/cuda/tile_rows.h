@@ -62,6 +62,14 @@ struct TileRows : Scaling<N> {
       b.column(tile.column(s) - n).load(tile.rows, count, 1, {tile.slot(s), 1, 0});
     }
     if (request.design != Design::kGiven) make_columns(count, tile);
+    GPULLS_UNROLL
+    for (int s = 0; s < GPULLS_SLOTS; ++s) {
+      if (!source.levels || tile.column(s) < 0) continue;
+      GPULLS_UNROLL
+      for (int i = 0; i < tile.rows; ++i) {
+        if (i < count) tile.slot(s)[i] -= source.levels[tile.column(s)];
+      }
+    }
   }
 
   // As in Source. Each thread of a team has loaded the points into its own columns.

@@ -16,6 +16,7 @@ struct Source {
   const typename Group::template Reader<Scalar<V>> weights;
   typename Group::Counts n_obs = {};          // the exact count of the rows present
   V centre = V(0), reciprocal_radius = V(1);  // the powers are those of (a − centre) / radius
+  const N* levels = nullptr;                  // to take from the columns of [A | B]
 
   // An operand that the request has no use for is never read.
   GPULLS_INLINE Source(Group& group, const Request& request, AnyOperand of_a, AnyOperand of_b,
@@ -39,8 +40,13 @@ struct Source {
     a.load(first, count, request.given(),
            {&into(0, request.first_given()), into.row_stride, into.column_stride});
     if (request.design != Design::kGiven) make_columns(count, into);
-    into.data = &into(0, request.n);
-    if (request.k) b.load(first, count, request.k, into);
+    if (request.k) {
+      b.load(first, count, request.k, {&into(0, request.n), into.row_stride, into.column_stride});
+    }
+    for (int c = 0; levels && c < request.n + request.k; ++c) {
+      if (!any(peak_of(levels[c]) > V(0))) continue;
+      GPULLS_EACH(i, 0, count) into(i, c) -= levels[c];
+    }
     if (request.weighted) weights.load(first, count, 1, {weight, 1, 0});
   }
 

@@ -10,16 +10,16 @@ from gpulls._core.arrays import Array, Namespace
 from gpulls._portable.statistics import student
 
 
-def upper_tail(xp: Namespace, f: Array, q: int, dof: Array) -> Array:
-    """P(F > f), in float64. NaN unless ν > 0."""
+def log_upper_tail(xp: Namespace, f: Array, q: int, dof: Array) -> Array:
+    """log P(F > f), in float64. NaN unless ν > 0."""
     a, odds = dof / 2, q * f / dof
     log_power, log_rest = -a * xp.log1p(odds), -xp.log1p(1 / odds)  # of xᵃ, and of 1 − x
     if q % 2:
-        b, total = 0.5, student.two_tails(xp, xp.sqrt(q * f), dof)
+        b, total = 0.5, student.log_two_tails(xp, xp.sqrt(q * f), dof)
         log_term = log_power + b * log_rest - student.log_beta(xp, a) - math.log(b)
     else:
-        b, total, log_term = 1.0, xp.exp(log_power), log_power + log_rest + xp.log(a)
+        b, total, log_term = 1.0, log_power, log_power + log_rest + xp.log(a)
     while b < q / 2:
-        total = total + xp.exp(log_term)
+        total = xp.logaddexp(total, log_term)
         log_term, b = log_term + log_rest + xp.log((a + b) / (b + 1)), b + 1
-    return xp.where(dof > 0, xp.where(total > 1, 1.0, total), math.nan)
+    return xp.where(dof > 0, xp.where(total > 0, 0.0, total), math.nan)

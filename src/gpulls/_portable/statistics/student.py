@@ -58,9 +58,9 @@ def _log_tails(xp: Namespace, t: Array, dof: Array) -> tuple[Array, Array]:
     return xp.where(xp.isinf(t), -math.inf, log_tails), log_density
 
 
-def two_tails(xp: Namespace, t: Array, dof: Array) -> Array:
-    """P(|T| > |t|). NaN unless ν > 0."""
-    return xp.where(dof > 0, xp.exp(_log_tails(xp, t, dof)[0]), math.nan)
+def log_two_tails(xp: Namespace, t: Array, dof: Array) -> Array:
+    """log P(|T| > |t|). NaN unless ν > 0."""
+    return xp.where(dof > 0, _log_tails(xp, t, dof)[0], math.nan)
 
 
 def critical_value(xp: Namespace, level: float, dof: Array) -> Array:
