@@ -202,6 +202,6 @@ $(KIT)/.wheels: .venv-kit/.new $(BUILD_INPUTS)
 
 .venv-scipy/.peers: .venv-scipy/.new Makefile
 	.venv-scipy/bin/pip install -q 'scipy>=1.18' statsmodels xarray polars-ols simdkalman scikit-learn \
-	  duckdb polars-ds nilearn optimistix numba pydeseq2 \
+	  duckdb polars-ds nilearn optimistix numba pydeseq2 pyfixest \
 	  'mkl; platform_machine in "x86_64 AMD64" and sys_platform != "darwin"'
 	touch $@

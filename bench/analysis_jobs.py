@@ -5,6 +5,7 @@ Each side starts from the data in its own kind of table or array.
 
 import json
 import os
+import re
 import sys
 import time
 from collections.abc import Callable
@@ -174,19 +175,19 @@ def nilearn(_: str) -> Timed:
     return test, np.ravel
 
 
-def main(job: str, side: str) -> None:
-    call, answers = globals()[side](job)
+def main(sides: dict[str, Any], job: str, side: str) -> None:
+    call, answers = sides[side](job)
     times: list[float] = []
     while sum(times) < SECONDS:
         start = time.perf_counter()
         found = call()
         times.append(time.perf_counter() - start)
     checked = np.asarray(answers(found))[:CHECKED].tolist()
-    name = side.removesuffix("_by_rows").replace("_", "-")
+    name = re.sub("_(by_rows|plain|with_cov)$", "", side).replace("_", "-")
     print(
         json.dumps({"time": min(times), "answers": checked, "version": f"{name} {version(name)}"})
     )
 
 
 if __name__ == "__main__":
-    main(*sys.argv[1:])
+    main(globals(), *sys.argv[1:])

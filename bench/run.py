@@ -309,6 +309,9 @@ def main() -> None:
         "methods": Race.method_table,
         "fitting": Race.fitting_table,
         "analysis": lambda race: analysis_tables.table(partial(race.reports, "analysis_jobs.py")),
+        "designs": lambda race: analysis_tables.table(
+            partial(race.reports, "design_jobs.py"), analysis_tables.DESIGNS
+        ),
         "curves": lambda race: curve_tables.table(partial(race.lone_report, "curve_jobs.py")),
         "reweighted": lambda race: reweighted_jobs.table(
             partial(race.lone_report, "reweighted_jobs.py")

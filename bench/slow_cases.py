@@ -59,12 +59,6 @@ def batches() -> Iterator[Case]:
         lambda: gpulls.lstsq(wide, b[:, :8], refine=True),
         lambda: gpulls.lstsq(wide, b[:, :8]),
     )
-    exact = a.sum(axis=-1)
-    yield (
-        "`regress` of exact fits",
-        "noisy ones",
-        *(partial(gpulls.regress, a, x) for x in (exact, b)),
-    )
     yield (
         "`nnls` at 32×8, portable",
         "a loop over SciPy",
