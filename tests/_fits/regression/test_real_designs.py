@@ -259,6 +259,11 @@ class TestScan:
         for i in (0, 7):
             assert_as_peer(fit, peer(a[i], y, controls), i, more=())
 
+    def test_no_controls_at_all(self, rng):
+        a, y = normal(rng, (9, M, 1)), normal(rng, M)
+        fit = gpulls.regress(a, y, controls=np.empty((M, 0)), intercept=False)
+        assert_as_peer(fit, peer(a[0], y), 0, more=())
+
     def test_int8_is_read_in_place(self, rng):
         a = rng.integers(0, 3, (2000, 10_000), dtype=np.int8).T[..., None]
         y, controls = normal(rng, 2000), normal(rng, (2000, 4))
@@ -447,6 +452,15 @@ class TestNoise:
                 alone = gpulls.regress(a, y[i], **given)
             for name in ("status", "n_obs", "rho", "tvalues", "residuals"):
                 assert_allclose(getattr(fit, name)[i], getattr(alone, name), rtol=1e-9)
+
+    def test_ar1_for_one_series_under_several_masks(self, rng):
+        a, y, mask = normal(rng, M), normal(rng, M), np.eye(3, M, dtype=bool) & (np.arange(M) > 0)
+        fit = gpulls.regress(
+            a, np.ma.array(np.broadcast_to(y, (3, M)), mask=mask), noise="ar1", axis=1
+        )
+        alone = gpulls.regress(a, np.ma.array(y, mask=mask[2]), noise="ar1")
+        assert_allclose(fit.rho[2], alone.rho)
+        assert f"AR(1) noise, rho {alone.rho:.4f}" in fit.summary(2)
 
     def test_ar1_in_groups(self, backend, rng):
         keys, a, y = rng.integers(0, 3, 150), normal(rng, 150), normal(rng, 150).cumsum()

@@ -133,7 +133,7 @@ def by_digests(
     rows = Loaded.of(place, batch, design.controls)
     marks += [xp.isnan(xp.sum(rows.y, axis=(1, 2)))] if omits else []
     is_left = functools.reduce(operator.or_, marks, xp.zeros(batch.matrices, dtype=bool))
-    if xp.all(is_left):
+    if len(rows.y) < len(is_left) or xp.all(is_left):
         return None
     epsilon = max(precision_of(x).epsilon for x in (batch.a, design.controls) if x is not None)
     if not (short := noise.shortened(engine, rows, task, epsilon)):

@@ -118,12 +118,13 @@ class Fused(NamedTuple):
         # It leaves a fit that has lost half its digits, which centring or more precision restores.
         least = 0 if limits.unscaled else far_ratio(precision.epsilon)
         exact = tolerances(batch.m, self.p, DOUBLE.epsilon, DOUBLE.epsilon, None, "auto").noise
+        needs_columns = self.task.is_robust and batch.ridge is not None  # even constant ones
         settings = _bounds(self.task, self.order, precision) | {
             "n": self.order,
             "bread": self.task.is_robust,
             "rank_tolerance": max(limits.rank_tolerance, least),
             "clear": CLEAR,
-            "dependent": 0 if limits.unscaled else exact,
+            "dependent": 0 if limits.unscaled or needs_columns else exact,
             "undetermined": null_tolerance(limits, precision.epsilon),
             "of_zeros": 2 ** -exponent_of_zeros(self.task.given or self.task.precision),
         }

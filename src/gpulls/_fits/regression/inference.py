@@ -180,7 +180,7 @@ def _infer(
         is_zero = (again.rss == 0) & xp.all(again.c == 0, axis=1)
         whole = again._replace(c_exponent=xp.where(is_zero, whole.c_exponent, again.c_exponent))
     data = whole if intercept else _without_last_column(xp, whole)
-    if ridge is not None and intercept:
+    if ridge is not None and intercept and not (task.is_robust or decay):  # which need the rows
         data = _without_constants(xp, data, ridge)
     t = data if ridge is None else engine.merge(penalty_rows(xp, data, ridge, intercept), data)
     x, _, rank, n_obs, status = engine.solve(t, None, max(batch.m, p))

@@ -92,7 +92,8 @@ def _absorbed(
 ) -> Absorbed:
     """The array API has no sums by key, so any other arrays go through NumPy."""
     home = place if place.is_cuda else HOST
-    weights = None if weights is None else home.put(weights)
+    if weights is not None:  # one below 0 fails its problem later, and here would never converge
+        weights = home.xp.abs(home.put(weights))
     found = absorb(home, home.put(given.columns), home.put(given.terms), weights, ways, leverages)
     return Absorbed._make(x if x is None else place.put(x) for x in found)
 

@@ -161,6 +161,8 @@ class RegressResult(Estimates[ArrayT]):
             f"R-squared {self.r2:.4f}, adjusted {self.r2_adj:.4f}",
             f"residual variance {self.variance:.6g}, log-likelihood {self.loglike:.6g}",
         ]
+        if self._asked_rho is not None:
+            lines.append(f"AR(1) noise, rho {self.rho:.4f}")
         if (kind := self._model.cov_type) != "nonrobust":
             dof = self._dof_of_tests
             lines.append(f"{kind} standard errors, tests with {dof:.10g} degrees of freedom")

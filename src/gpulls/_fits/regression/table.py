@@ -142,7 +142,7 @@ def clear_basis(xp: Namespace, x: Array, epsilon: float) -> Array | None:
     None unless they are finite, and each direction is either plain to see or rounding alone.
     """
     x = x / nonzero_or_one(xp, norms(xp, x[None, ...], None)).mT
-    if not xp.all(xp.isfinite(x)):
+    if not (x.shape[0] and xp.all(xp.isfinite(x))):
         return None
     u, s, _ = xp.linalg.svd(x.mT, full_matrices=False)
     n, m = x.shape
