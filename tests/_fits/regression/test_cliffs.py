@@ -138,16 +138,24 @@ class TestOnTheKernel:
         assert (fit.coef[:, 3] == 0).all()
         assert_array_equal(np.isnan(fit.pvalues), np.tile(np.arange(6) == 3, (9, 1)))
 
-    def test_a_constant_column_under_a_ridge_changes_no_other_error(self, backend, rng):
-        a, y = normal(rng, (30, 2)), normal(rng, (30, 3))
-        more = np.column_stack([a, np.full(30, 3.0)])
-        fit, expected = (gpulls.regress(x, y, ridge=1, cov_type="HC3") for x in (more, a))
-        assert_allclose(fit.stderr[:3], expected.stderr)
-        assert np.isnan(fit.pvalues[3]).all()
-        given = {"ridge": 1, "halflife": 9, "axis": 0}
-        fit, expected = (gpulls.rolling_regress(x, y, None, **given) for x in (more, a))
-        assert_allclose(fit.stderr[9:, :, :3], expected.stderr[9:])
-        assert_allclose(fit.dof[9:], expected.dof[9:])
+    @pytest.mark.parametrize("value", [3.0, 1e9 + 0.1])
+    @pytest.mark.parametrize(
+        "fit",
+        [
+            lambda *data: gpulls.regress(*data, ridge=1, cov_type="HC3"),
+            lambda *data: gpulls.regress(*data, ridge=1, groups=np.arange(90) % 3),
+            lambda *data: gpulls.rolling_regress(*data, 30, ridge=1),
+            lambda *data: gpulls.rolling_regress(*data, None, ridge=1, halflife=9, min_obs=9),
+        ],
+        ids=["robust", "groups", "windows", "decay"],
+    )
+    def test_a_constant_column_under_a_ridge_changes_nothing_else(self, backend, rng, fit, value):
+        a, y = normal(rng, (90, 2)), normal(rng, 90)
+        found, expected = fit(np.column_stack([a, np.full(90, value)]), y), fit(a, y)
+        assert_allclose(found.coef[..., :3], expected.coef)
+        assert_allclose(found.stderr[..., :3], expected.stderr)
+        assert_allclose(found.dof, expected.dof)
+        assert np.isnan(found.pvalues[..., 3]).all()
 
     def test_exact_fits(self, by_kernel, rng):
         a = rng.integers(-9, 9, (7, 12, 3)).astype(float)

@@ -180,8 +180,8 @@ def _infer(
         is_zero = (again.rss == 0) & xp.all(again.c == 0, axis=1)
         whole = again._replace(c_exponent=xp.where(is_zero, whole.c_exponent, again.c_exponent))
     data = whole if intercept else _without_last_column(xp, whole)
-    if ridge is not None and intercept and not (task.is_robust or decay):  # which need the rows
-        data = _without_constants(xp, data, ridge)
+    varies = _varying_columns(xp, data, ridge) if ridge is not None and intercept else None
+    data = _with_only(xp, data, varies)
     t = data if ridge is None else engine.merge(penalty_rows(xp, data, ridge, intercept), data)
     x, _, rank, n_obs, status = engine.solve(t, None, max(batch.m, p))
     matrix_rank = _rank_of_design(engine, t, rank, task.is_shared, max(batch.m, p))
@@ -189,13 +189,15 @@ def _infer(
     middle, is_sandwich = data, penalised
     if decay:
         echo, _ = reduce(engine, decay.echo, intercept, None, centring)
-        middle = echo if intercept else _without_last_column(xp, echo)
+        middle = _with_only(xp, echo, varies) if intercept else _without_last_column(xp, echo)
         is_sandwich = matrix_rank >= 0
     roots = roots_of(
         engine, t, middle, matrix_rank, is_sandwich, task.is_robust, task.given or task.precision
     )
+    if varies is not None:  # as robust errors apply the root to the rows themselves
+        roots = roots._replace(root=keep(xp, varies[:, :, None], roots.root))
 
-    # SumsOfSquares of squares stay in the scale of c, where none overflows.
+    # Sums of squares stay in the scale of c, where none overflows.
     rss, exponent = _rss(xp, data, x, matrix_rank, penalised), data.c_exponent
     rows = xp.astype(n_obs, rss.dtype) if decay is None else decay.mass + xp.zeros_like(rss)
     dof = rows - roots.used[:, None]
@@ -374,16 +376,20 @@ def _reduce_digest(
     return t._replace(n_obs=n_obs), real(engine.place.xp, logs)
 
 
-def _without_constants(xp: Namespace, t: Triangle, ridge: Array) -> Triangle:
-    """Beside an intercept, a ridge gives a constant column exactly 0. Its rounding would have a t
-    value, so it becomes zeros."""
+def _varying_columns(xp: Namespace, t: Triangle, ridge: Array) -> Array | None:
+    """Beside an intercept, a ridge gives a constant column exactly 0, but would fit its rounding.
+
+    The mask is (B, p), and false for such columns alone. None if there are none.
+    """
     epsilon, p = float(xp.finfo(t.r.dtype).eps), t.r.shape[2]
     noise = tolerances(p, p, epsilon, epsilon, None, "auto").noise
     is_constant = norm(xp, t.r[:, 1:, :], axis=1) < noise * norm(xp, t.r, axis=1)
     is_constant = is_constant & (ridge[:, None] > 0) & (arange(xp, p, like=ridge) > 0)
-    if tracks_gradient(t.r) or not xp.any(is_constant):
-        return t
-    return t._replace(r=keep(xp, ~is_constant[:, None, :], t.r))
+    return None if tracks_gradient(t.r) or not xp.any(is_constant) else ~is_constant
+
+
+def _with_only(xp: Namespace, t: Triangle, columns: Array | None) -> Triangle:
+    return t if columns is None else t._replace(r=keep(xp, columns[:, None, :], t.r))
 
 
 def _without_last_column(xp: Namespace, t: Triangle) -> Triangle:

@@ -49,7 +49,16 @@ struct WindowSolver {
       GPULLS_BY_SHAPE
       for (int c = j; c < model.width; ++c) work.spare[c] = N(double(c == j));
       rotate_in(model, model, work.spare, ridge, j);
+      if (work.design() == Design::kOnesFirst) is_plain = is_plain & varies(j);
     }
+  }
+
+  // A ridge would hide a constant column from the certificate, and fit its rounding. Zeros pass.
+  GPULLS_INLINE Mask<V> varies(int j) const {
+    V spread = weight_of(data, j);
+    GPULLS_BY_SHAPE
+    for (int i = 1; i < j; ++i) spread += weight_of(data, i) * squared(data.row(i)[j]);
+    return spread >= V(squared(16 * work.s.noise)) * weight_of(data, 0) * squared(data.row(0)[j]);
   }
 
   // U⁻¹, the squared lengths of the rows of R⁻¹, and the certificate of dense/triangular.h. A
