@@ -98,7 +98,7 @@ def regress(
         For `"cluster"`: a key for each row, 1-D or shaped as `weights` may be. A tuple or a table
         of two columns clusters both ways. A row with a null key is absent.
     residuals
-        Whether the result gets `.residuals`.
+        Whether the result gets `residuals`.
     min_obs
         A problem with fewer rows present gets the status `NO_DATA`.
     ridge
