@@ -268,6 +268,8 @@ def test_every_result_is_a_table_a_dataset_and_html(name):
         for field in result._names():
             assert_allclose(x := dataset[field], getattr(result, field))
             rows = x.transpose(*dataset.status.dims, ...).values.reshape(len(frame), -1)
+            if field == "residuals" and type(result) is gpulls.RegressResult:
+                rows = rows[:, :0]  # a table with a row for each problem leaves them out
             assert_allclose(frame.filter(regex=f"^{field}(_(?!adj|ml)|$)"), rows)
         assert type(result).__name__ in result._repr_html_()
 

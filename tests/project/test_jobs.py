@@ -21,15 +21,17 @@ def data(rng, has_time_last):
     y = np.exp(-t)[:, None] + 0.01 * rng.random((ROWS, SERIES))
     table = pd.DataFrame({"x": t, "y": y[:, 0], "firm": np.arange(ROWS) % 4})
     table["won"] = np.arange(ROWS) % 3 == 0
+    table["year"] = 2000 + np.arange(ROWS) // 4
     matrices = "transition", "observation", "process_cov", "observation_cov", "initial_cov"
     return {
         **dict.fromkeys(("t", "phase", "market", "u"), t),
-        **dict.fromkeys(("a", "features"), a),
+        **dict.fromkeys(("a", "features", "covariates"), a),
         **dict.fromkeys(("order", "taps", "ridge"), 2),
-        **dict.fromkeys(("b", "z"), y[:, 0]),
+        **dict.fromkeys(("b", "z", "trait"), y[:, 0]),
         "y": y.T if has_time_last else y,
         "returns": y,
         "counts": rng.poisson(9, y.shape),
+        "genotypes": rng.integers(0, 3, (7, ROWS), dtype=np.int8),
         "sizes": 1 + t,
         "images": y[:, :, None],
         "cube": xr.DataArray(y, {"time": t}, ("time", "lat")),
