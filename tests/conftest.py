@@ -10,6 +10,7 @@ from hypothesis import settings
 
 import gpulls
 from gpulls._core import devices
+from gpulls._dispatch import memory
 from gpulls._dispatch.systems import shortcut
 from gpulls._fits.nonlinear import fused
 from gpulls._kernels.cpu import backend as cpu
@@ -156,6 +157,12 @@ def kernels(request):
         return cpu.CpuKernels(threads=2, instruction_set=request.param)
     need_gpu()
     return cuda.CudaKernels(devices.gpu(None))
+
+
+@pytest.fixture
+def small_card(monkeypatch):
+    """For tests that shrink the chunks, which a large GPU would multiply."""
+    monkeypatch.setattr(memory, "_card_size", lambda _: 1)
 
 
 @pytest.fixture

@@ -90,7 +90,7 @@ def test_cuda_without_cupy(monkeypatch, without_cupy):
 
 
 @pytest.mark.parametrize("refine", [False, True])
-def test_progress_counts_every_problem_once(backend, rng, monkeypatch, refine):
+def test_progress_counts_every_problem_once(backend, rng, monkeypatch, small_card, refine):
     for name in ("KERNEL_BYTES", "KERNEL_COPY_BYTES", "CUDA_COPY_BYTES", "PORTABLE_DEVICE_BYTES"):
         monkeypatch.setattr(memory, name, 1 << 20)
     calls = []

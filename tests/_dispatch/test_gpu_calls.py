@@ -15,7 +15,7 @@ pytestmark = [pytest.mark.cuda, pytest.mark.usefixtures("cupy")]
 
 
 @pytest.fixture
-def _small_pieces(monkeypatch):
+def _small_pieces(monkeypatch, small_card):
     monkeypatch.setattr(transfers, "SMALL_BYTES", 100)
     monkeypatch.setattr(solving, "_SMALL_COPY", 100)
     monkeypatch.setattr(memory, "CUDA_COPY_BYTES", 30_000)

@@ -58,7 +58,9 @@ def assert_same(actual, expected, index=()):
         ((2, 3, 45), None, True),
     ],
 )
-def test_a_batch_in_chunks_is_a_loop(backend, rng, monkeypatch, name, points, weights, gaps):
+def test_a_batch_in_chunks_is_a_loop(
+    backend, rng, monkeypatch, small_card, name, points, weights, gaps
+):
     t, y = normal(rng, points), normal(rng, (2, 3, 45))
     weights = None if weights is None else rng.uniform(0.5, 2, weights)
     y[(rng.random(y.shape) < 0.2) & gaps] = np.nan

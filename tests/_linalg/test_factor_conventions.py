@@ -116,7 +116,7 @@ def test_b_is_read_as_lstsq_reads_it(backend, rng, name):
 
 
 @every_call
-def test_chunks_strides_and_progress(backend, rng, monkeypatch, name):
+def test_chunks_strides_and_progress(backend, rng, monkeypatch, small_card, name):
     call, (a, b) = CALLS[name][0], problems(rng, name, (3, 4))
     expected, reports = call(gpulls, a, b), []
     for constant in (

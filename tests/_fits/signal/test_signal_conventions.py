@@ -55,7 +55,7 @@ def series(rng, *grid):
 
 
 @every_call
-def test_a_batch_in_chunks_is_a_loop(backend, rng, monkeypatch, name):
+def test_a_batch_in_chunks_is_a_loop(backend, rng, monkeypatch, small_card, name):
     y, w = series(rng, 2, 2)
     given = np.asfortranarray(y[::-1].astype(">f8"))[::-1]
     given.flags.writeable = w.flags.writeable = False

@@ -321,7 +321,7 @@ def test_a_chunk_that_is_started_again_is_reported_once(gpu):
 
 
 @pytest.fixture(params=["compile", "launch"])
-def broken(request, monkeypatch):
+def broken(request, monkeypatch, small_card):
     """Kernels that do not compile, or of which only the first starts."""
     for limit in ("CUDA_BYTES", "CUDA_COPY_BYTES", "PORTABLE_DEVICE_BYTES"):
         monkeypatch.setattr(memory, limit, 4000)
