@@ -186,7 +186,7 @@ def _within_limits(m: int, n: int, q: int) -> Case:
             expected = vars(constrained_lstsq(a, b, **limits, device="cpu"))  # type: ignore[arg-type]
         batch, _ = batch_from_arguments(a, b)
         more = {"lower": np.full_like(upper, -0.125), "upper": upper, "start": 0 * upper}
-        more |= {"c": c} if q else {}
+        more |= {"c": c, "d": 0 * c[:, :, 0]} if q else {}
         out = batch.room(kernels.place)
         solving.fused(kernels, batch, "nnls", batch.tolerances(None), out, more)
         return out._asdict(), expected

@@ -86,29 +86,26 @@ class Engine(NamedTuple):
         return max(size // rhs_bytes, least)
 
     def fused(
-        self, batch: Batch, out: Solution, method: str | None = None, more: Mapping[str, Array] = {}
+        self,
+        batch: Batch,
+        out: Solution,
+        method: str | None = None,
+        more: Mapping[str, Array] = {},
+        settings: Mapping[str, int] = {},
     ) -> Array:
         """Solve into `out`. Returns the flat indices of the matrices that the kernel left.
 
-        `more` has any operands that are the kernel's own.
+        `more` and `settings` have any operands and options that are the kernel's own.
         """
         assert self.kernels is not None
         method = method or ("svd" if self.by_svd and self.method == "auto" else self.method)
-        worst = solving.fused(self.kernels, batch, method, self.tolerances, out, more)
+        worst = solving.fused(self.kernels, batch, method, self.tolerances, out, more, settings)
         return self._left(out.status, worst, batch.matrices)
 
     def spreads_svd(self, batch: Batch) -> bool:
         """Whether, at a deficient rank, the fused kernels would take the many right-hand sides."""
         again = self.second_choice()
         return bool(again.kernels and not self.place.is_cuda and again.plan(batch)[0].kernels)
-
-    def fuses_nnls(self, batch: Batch, k: int, more: Mapping[str, Array] = {}) -> bool:
-        """Whether the kernel "nnls" should take the batch, with k right-hand sides to a matrix."""
-        flags = {f"has_{name}": True for name in more}
-        if self.kernels is None or not plans.has_room(self.kernels, "nnls", batch, k, **flags):
-            return False
-        few_and_tall = batch.matrices * batch.k <= plans.FEW_MATRICES and self.pieces(batch) > 1
-        return not few_and_tall
 
     def _left(self, status: Array, worst: int, matrices: int) -> Array:
         """On the host: the matrices with a problem that a kernel has left."""

@@ -89,12 +89,13 @@ def fused(
     limits: Tolerances,
     out: Solution,
     more: Mapping[str, Array] = {},
+    settings: Mapping[str, int] = {},
 ) -> int:
     """Solves the rows by a method of `lstsq` or by "nnls", and returns the worst status."""
     xp, call = kernels.place.xp, fused_call(kernels, batch, method, limits, out)
     can_rescale = method == "nnls" or (call.kernel != "lstsq_svd" and batch.m >= batch.n)
-    call = call._replace(arrays={**call.arrays, **more})
-    worst = kernels.run_to_status(call, can_rescale and not more)
+    call = call._replace(arrays={**call.arrays, **more}, settings={**call.settings, **settings})
+    worst = kernels.run_to_status(call, can_rescale)
     if call.precision == batch.precision:
         return worst
     patch(out, ..., tuple(call.arrays[name] for name in out._fields))

@@ -15,9 +15,8 @@ from gpulls._dispatch.systems.routes import solve_batch
 from gpulls._dispatch.systems.shortcut import solve_small
 from gpulls._intake.arguments import read_argument
 from gpulls._intake.gaps import NanPolicy
-from gpulls._intake.pairing.axes import ndim_of
 from gpulls._linalg.digest import BY_DIGESTS, Digest, on_digest
-from gpulls._linalg.penalty import with_penalty
+from gpulls._linalg.penalty import check_penalty, with_penalty
 from gpulls._linalg.result import LstsqResult
 from gpulls._pipeline.declaration import Layer, Request
 from gpulls._pipeline.fit import SYSTEMS, Fit, Problems
@@ -117,12 +116,7 @@ def lstsq(
     """
     check_choice("method", method, _METHODS)
     refine, rcond = check_flag("refine", refine), check_rcond(rcond)
-    if penalty is not None and ridge is None:
-        raise ValueError("penalty has no effect without a ridge; pass its weight, as ridge=1")
-    if penalty is not None and ndim_of(penalty) == 1:
-        raise ValueError(
-            "penalty must be a matrix; for a factor on each coefficient, pass numpy.diag(penalty)"
-        )
+    check_penalty(penalty, ridge)
     operands = {"a": a, "b": b, "weights": weights, "ridge": ridge, "penalty": penalty}
     found: LstsqResult[DataT] = LEAST_SQUARES(
         operands, nan_policy, axis, dim, groups, device, method=method, refine=refine, rcond=rcond

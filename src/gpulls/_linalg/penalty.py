@@ -1,5 +1,7 @@
 """General Tikhonov regularisation: the rows of the penalty go on top, with the ridge as weight."""
 
+from typing import Any
+
 from gpulls._core.arrays import Array
 from gpulls._core.batch import Batch
 from gpulls._core.precision import precision_of
@@ -9,20 +11,33 @@ from gpulls._core.status import NO_DATA, NONFINITE, RANK_DEFICIENT
 from gpulls._dispatch.attempts import answers_of
 from gpulls._dispatch.engine import Engine
 from gpulls._dispatch.runner import Box, Compute, Cut, in_chunks
+from gpulls._intake.pairing.axes import ndim_of
 from gpulls._portable.elementary import keep, nan_unless, real, sum_squares
-from gpulls._portable.loading import gaps_as_weights
+from gpulls._portable.loading import flag, gaps_as_weights
 
 
-def with_penalty(batch: Batch, solve: Compute, penalty: Array) -> tuple[Batch, Compute]:
-    """What to run instead."""
+def check_penalty(penalty: Any, ridge: Any) -> None:
+    if penalty is not None and ridge is None:
+        raise ValueError("penalty has no effect without a ridge; pass its weight, as ridge=1")
+    if penalty is not None and ndim_of(penalty) == 1:
+        raise ValueError(
+            "penalty must be a matrix; for a factor on each coefficient, pass numpy.diag(penalty)"
+        )
+
+
+def with_penalty(
+    batch: Batch, solve: Compute, penalty: Array, by_rank: bool = True
+) -> tuple[Batch, Compute]:
+    """What to run instead. `by_rank` says that the rank decides whether x is determined."""
     if batch.ridge is None or not batch.m or not batch.n:
         return batch, solve
     is_shared = set(penalty.shape[batch.matrix_axes : -2]) <= {1}
-    return (batch if is_shared else batch.apart())._replace(factors=(penalty,)), _penalised(solve)
+    batch = (batch if is_shared else batch.apart())._replace(factors=(penalty, *batch.factors))
+    return batch, _penalised(solve, by_rank)
 
 
-def _penalised(solve: Compute) -> Compute:
-    """The work for a batch with a ridge, whose one factor is the penalty."""
+def _penalised(solve: Compute, by_rank: bool) -> Compute:
+    """The work for a batch with a ridge, whose first factor is the penalty."""
 
     def cutter(engine: Engine, batch: Batch, _: Outputs) -> Cut:
         rows = batch.m + batch.factors[0].shape[-2]
@@ -42,8 +57,9 @@ def _penalised(solve: Compute) -> Compute:
             residuals = keep(xp, counts[:, None, :] != 0, residuals * root)
         ridge: Array = batch.load_ridge(place)
         n_obs, is_on = xp.sum(counts, axis=1)[:, None], ridge[:, None] > 0
-        is_short = rank < xp.where(is_on, xp.full_like(rank, n), min(batch.m, n))
-        status = xp.where(status < NONFINITE, xp.astype(is_short, xp.int8) * RANK_DEFICIENT, status)
+        if by_rank:
+            is_short = rank < xp.where(is_on, xp.full_like(rank, n), min(batch.m, n))
+            status = xp.where(status < NONFINITE, flag(xp, is_short, RANK_DEFICIENT), status)
         status = xp.where((status < NONFINITE) & is_on & ~is_finite[:, None], NONFINITE, status)
         status = xp.where(n_obs == 0, NO_DATA, status)
         sound, rss = status < NONFINITE, sum_squares(xp, residuals, axis=2)
@@ -79,6 +95,7 @@ def _stacked(engine: Engine, batch: Batch) -> tuple[Batch, Array]:
         weights=on_top(xp.broadcast_to(ridge[..., None], (*ridge.shape, q)), weights),
         ridge=None,
         masks=(),
-        factors=(),
+        factors=batch.factors[1:],
     )
-    return stacked, xp.all(xp.isfinite(batch.load_factors(place)[0]), axis=(1, 2))
+    own = batch._replace(factors=batch.factors[:1])
+    return stacked, xp.all(xp.isfinite(own.load_factors(place)[0]), axis=(1, 2))

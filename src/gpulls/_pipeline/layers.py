@@ -31,18 +31,23 @@ def modelled(
     read: Callable[[Any, bool], Sequence[Array]] | None = None,
     adjust: Callable[[Framework, Found, Request], Found] = lambda _, found, __: found,
     applies: Callable[[Request], bool] = lambda _: True,
+    takes_extras: bool = False,
     **more: Any,
 ) -> Layer:
     """The layer of a fit whose derivatives are those of `model`, as in `Operator`.
 
     The step gives the public fields of the result. Or it gives these `outputs`, which `read` takes
     from a result, given whether the framework has float64. `adjust` may then change them.
+    Unless it `takes_extras`, it is no layer for a call with any operands but the usual four.
     """
-    operator = functools.cache(lambda fit: _operator(fit, outputs, read, model=model, **more))
+    operator = functools.cache(
+        lambda fit: _operator(fit, outputs, read, takes_extras, model=model, **more)
+    )
 
     def call(framework: Framework, request: Request) -> Any:
         fit, request = cast(Fit, request.declared), request.with_design_read()
         arrays, axis = _inputs(framework, fit, request)
+        arrays |= _extras(fit, request) if takes_extras else {}
         usual = {"nan_policy": request.nan_policy, "device": request.device}
         known: dict[str, Any] = {
             "double": framework.widest.double,
@@ -60,7 +65,9 @@ def modelled(
 
     def suits(request: Request) -> bool:
         extras = (x for x in request.declared.signature.extras if x.kind != "clock")
-        return all(request.operand(x) is None for x in extras) and applies(request)
+        return (takes_extras or all(request.operand(x) is None for x in extras)) and applies(
+            request
+        )
 
     return Layer(call, suits)
 
@@ -89,6 +96,20 @@ def _inputs(framework: Framework, fit: Fit, request: Request) -> tuple[dict[str,
         shape = (*ridge.shape[:-1], arrays["b"].shape[-1])
         arrays["ridge"] = namespace(ridge).broadcast_to(ridge, shape)
     return arrays, axis
+
+
+def _extras(fit: Fit, request: Request) -> dict[str, Array]:
+    """Those that are given, with the batch axes first."""
+    given = [
+        (entry, x) for entry in fit.signature.extras if (x := request.operand(entry)) is not None
+    ]
+    if not given:
+        return {}
+    batch, _, axis = read_problems(*fit.systems(request))
+    extras = Extras(batch, axis, fit.roles.b)
+    for entry, x in given:
+        extras.add(entry, x)
+    return {name: x for name, (x,) in extras.arrays.items()}
 
 
 def _with_clock(fit: Fit, request: Request, a: Array) -> tuple[Array, Any]:
@@ -126,11 +147,16 @@ def design_of(a: Array, constants: dict[str, Any]) -> Any:
 
 
 def _operator(
-    fit: Fit, outputs: str, read: Callable[[Any, bool], Sequence[Array]] | None, **more: Any
+    fit: Fit,
+    outputs: str,
+    read: Callable[[Any, bool], Sequence[Array]] | None,
+    takes_extras: bool,
+    **more: Any,
 ) -> Operator:
     signature = fit.signature
     parts = signature.design, signature.observed, signature.weights, signature.size
     inputs = {name: x for name, x in zip(("a", "b", "weights", "ridge"), parts, strict=True) if x}
+    inputs |= {x.name: x for x in signature.extras if takes_extras}
     public = [x for x in signature.outputs.values() if fit.is_public(x.name)]
     outputs = outputs or ", ".join(f"{x.name}({','.join(x.core)})" for x in public)
 

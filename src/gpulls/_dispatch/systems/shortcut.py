@@ -19,7 +19,7 @@ from gpulls._core.rank import EXACT
 from gpulls._core.records.outputs import Outputs
 from gpulls._core.shapes import Shape
 from gpulls._core.status import NONFINITE, SINGULAR
-from gpulls._dispatch import plans
+from gpulls._dispatch import active_sets, plans
 from gpulls._dispatch.attempts import attempting, left_in
 from gpulls._dispatch.choice import choose_engine, cpu_kernels
 from gpulls._dispatch.engine import Engine
@@ -214,7 +214,12 @@ def solve_small(
         if not suits or (method == "nnls" and batch.precision.complex):
             return None
         limits = batch._replace(a=given.a.values).tolerances(rcond, method)
-        return fused_call(engine.kernels, batch, method, limits, outputs.arrays), outputs
+        call = fused_call(engine.kernels, batch, method, limits, outputs.arrays)
+        if method == "nnls" and not engine.place.is_cuda:
+            call = call._replace(
+                settings={**call.settings, "whole": active_sets.stays_whole(batch)}
+            )
+        return call, outputs
 
     def finish(found: list[Array]) -> list[Array]:
         batch, outputs = batch_from_arguments(*given)
@@ -234,7 +239,12 @@ def _is_one_call(place: Place, batch: Batch, method: str) -> bool:
         return False
     engine = choose_engine(batch, place, "auto" if method == "nnls" else method, EXACT)
     if method == "nnls":
-        return is_small(batch) and batch.k <= plans.GROUP_RHS and engine.fuses_nnls(batch, batch.k)
+        if not is_small(batch) or batch.k > plans.GROUP_RHS:
+            return False
+        settings = active_sets.settings_for(engine, batch, batch.k)
+        return bool(
+            settings and not settings["most"] and not active_sets.reduces_first(engine, batch)
+        )
     if not engine.kernels or route_for(engine, batch):
         return False
     engine, route = engine.plan(batch)

@@ -1,205 +1,263 @@
-"""Least squares within bounds, by Lawson and Hanson's active-set method, with all problems in step.
+"""min ‖A·x − b‖² + Σ l1·|x| within bounds and constraints, by Lawson and Hanson's active set.
 
-Each turn solves every unfinished problem on its passive columns, with the others held where they
-are. If that answer is within the bounds, it is taken, and the column with the largest gradient
-joins. If not, x moves toward it until an entry reaches a bound, and that column leaves. The passive
-columns stay independent, at any rank.
+Each turn aims at the minimum over the *passive* slots, with the others held where they are. If a
+variable reaches a limit on the way, x stops there. That limit is a bound, or 0 if the variable has
+a price. A slot then stops being passive, and a basic variable first takes the slot of a passive
+one. If nothing is in the way, the steepest of the other slots joins in the next turn.
 
-A column that has joined cannot join again until rss falls to a new low, and the k-th low must be
-under the last by k·ε of it. So rounding can neither make the method cycle nor let it drift for
-ever, and it needs no limit on its turns.
+The passive columns stay independent, at any rank. A column that depends on them can only lower the
+prices. It moves with them so that the fit stays, until some variable reaches its limit.
 
-Under equalities, some entries are *basic*: they follow the others. A run ends where one of them
-reaches a bound, and `equalities.py` then gives another its place.
+A slot that has joined cannot join again until the objective falls to a new low, and the k-th low
+must be under the last by k·ε of it. So rounding can neither make the method cycle nor let it drift
+for ever. An exchange lifts that ban, so after many with no new low, ties go by Bland's rule.
 
-The state has the problems on its last axis, where NumPy's loops are long.
+The answer is unique unless x can move at no cost. The directions in which it could form a *cone*:
+slots whose gradient holds them stay, and whatever is at a limit may only leave it. The method runs
+once more there, with b = 0 and a reward for leaving those limits. That problem is unbounded just
+if some direction of the cone leaves the fit as it is.
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from gpulls._core.arrays import Array, Namespace
-from gpulls._core.precision import precision_of
-from gpulls._core.status import OK
+from gpulls._core.status import NOT_CONVERGED, OK, RANK_DEFICIENT
 from gpulls._dispatch.engine import Engine
-from gpulls._linalg.inverse import least_norm
-from gpulls._pipeline.iterate import iterate
-from gpulls._portable.elementary import Subset, arange, in_c_order, keep, zeros
+from gpulls._fits.constrained.passive import Columns, Factor
+from gpulls._fits.constrained.variables import Sizes, Variables, largest, picked
+from gpulls._pipeline.iterate import RUNNING, End, iterate, narrowed
+from gpulls._portable.elementary import Subset, arange, dot, keep, nonzero_or_one, sum_of_sizes
+
+# Exchanges for each variable with no new low: before Bland's rule, and before the method gives up.
+_PATIENT_STALLS, _MOST_STALLS = 2, 50
+_MOST_GROWTH = 2**14
+_POOR = 2.0**-10  # a column that is nearer than this to the others' span joins only by its gradient
 
 
-def unless_cancelled(xp: Namespace, difference: Array, size: Array) -> Array:
-    """0 for a difference that is only the rounding of terms of this size."""
-    return keep(xp, xp.abs(difference) > 4096 * xp.finfo(size.dtype).eps * size, difference)
+class _Progress(NamedTuple):
+    of: Variables
+    passive: Array  # (N, n)
+    tried: Array
+    is_new: Array  # it started between its bounds, and joins without regard to its gradient
+    is_level: Array  # (N, 1): whether x is the minimum over the passive slots
+    bar: Array  # what the objective must be under, to be a new low
+    margin: Array
+    stalls: Array
+    growth: Array  # the most terms that any slot has had
+    # (N, n): the slots that could rise, or fall, at about no cost
+    may_rise: Array
+    may_fall: Array
 
 
-class Feasible(NamedTuple):
-    """Each is (n, N), but for the basis."""
+class _View(NamedTuple):
+    """The problems, as seen from the minimum over the passive slots."""
 
-    start: Array  # within the bounds
-    lower: Array
-    upper: Array
-    # (n, n, N): a change of the entries that are not basic changes x by this times as much.
-    basis: Array | None = None
-
-
-class Stop(NamedTuple):
-    x: Array  # (n, N)
-    passive: Array
-    blocked: Array  # the basic entry that has reached a bound, if any
+    columns: Array
+    factor: Factor
+    sizes: Sizes
+    t: Array  # Q·t is the change of the fit from x to there
+    r: Array  # the residual there
+    level: Array  # (N, 1): the size whose rounding that has
 
 
-class _ActiveSet(NamedTuple):
-    problem: Array  # (N,): its place among the B·K
-    c: Array  # (p, N)
-    x: Array  # (n, N)
-    passive: Array  # (n, N)
-    tried: Array  # (n, N)
-    bar: Array  # (N,): what rss must be under, to be a new low
-    margin: Array  # (N,)
-    newest: Array  # (n, N): the column that joined in the last turn, if any
-    lower: Array  # like x; None for 0
-    upper: Array
-    basis: Array | None
+def solve_within(
+    engine: Engine, a: Array, b: Array, start: Variables, is_certain: Array
+) -> tuple[Array, Array, Array]:
+    """x, the status, and whether x should be confirmed from a new start, as small pivots have cost
+    the dictionary digits.
 
-
-class _Systems:
-    """B matrices of p×n, each with K problems."""
-
-    def __init__(self, engine: Engine, a: Array, k: int) -> None:
-        xp, (count, self.p, self.n) = engine.place.xp, a.shape
-        # A column may join unless it is dependent to within rounding: no margin is wanted.
-        limits = engine.tolerances._replace(rank_tolerance=engine.tolerances.noise)
-        self._engine, self._xp, self._k = engine._replace(method="qr", tolerances=limits), xp, k
-        self._columns = in_c_order(xp, a.mT)
-        # A problem with fewer passive columns than others is filled up with unit columns, in rows
-        # of their own. So one gather from this table makes all the matrices.
-        most = min(self.p, self.n)
-        own = xp.reshape(self._columns, (count * self.n, self.p))
-        own = xp.concat([own, zeros(xp, (count * self.n, most), own)], axis=1)
-        units = xp.eye(most, self.p + most, k=self.p, dtype=a.dtype, device=engine.place.device)
-        self._table, self._first_unit = xp.concat([own, units]), count * self.n
-
-    def solve(self, problem: Array, passive: Array, c: Array) -> tuple[Array, Array]:
-        """The least-squares answer on the passive columns, and whether those are independent."""
-        xp, count = self._xp, problem.shape[0]
-        seen = xp.cumulative_sum(xp.astype(passive, problem.dtype), axis=0)
-        width = max(int(xp.max(seen[-1, :])), 1)
-        slot = arange(xp, width, like=problem)
-        order = xp.argsort(xp.astype(~passive.mT, xp.int8), axis=1, stable=True)[:, :width]
-        rows = xp.where(
-            slot < seen[-1, :, None],
-            (problem // self._k * self.n)[:, None] + order,
-            self._first_unit + slot,
-        )
-        a = xp.reshape(xp.take(self._table, xp.reshape(rows, (-1,)), axis=0), (count, width, -1))
-        c = xp.concat([c, zeros(xp, (width, count), c)])
-        found = least_norm(self._engine, a[:, :, : self.p + width].mT, c.mT[:, :, None])
-        place = keep(xp, passive, arange(xp, count, like=problem) * width + (seen - 1))
-        z = xp.reshape(xp.take(xp.reshape(found.x, (-1,)), xp.reshape(place, (-1,))), passive.shape)
-        return keep(xp, passive, z), found.status[:, 0] == OK
-
-    def residual_and_gradient(self, problem: Array, x: Array, c: Array) -> tuple[Array, Array]:
-        """r = c − A·x, and Aᵀ·r."""
-        xp, columns = self._xp, self._columns
-        if columns.shape[0] == 1:
-            r = c - columns[0, ...].mT @ x
-            return r, columns[0, ...] @ r
-        columns = xp.take(columns, problem // self._k, axis=0)
-        r = in_c_order(xp, c.mT - (in_c_order(xp, x.mT)[:, None, :] @ columns)[:, 0, :])
-        return in_c_order(xp, r.mT), in_c_order(xp, (columns @ r[:, :, None])[:, :, 0].mT)
-
-
-def solve_within(engine: Engine, a: Array, c: Array, likely: Array, box: Feasible | None) -> Stop:
-    """Solves within bounds. a is (B, p, n), with columns of norm 1 or 0, and c is (p, B·K), with no
-    larger norms.
-
-    `likely`, (n, B·K), marks independent columns to start with. With no box, x ≥ 0.
+    a is (B, p, n), with columns of norm 1 or 0, and b is (B·K, p).
+    `is_certain`, (B·K,), marks the problems whose answers need not be judged.
     """
-    xp, count = engine.place.xp, c.shape[1]
-    matrices, passive = _Systems(engine, a, count // a.shape[0]), in_c_order(xp, likely)
-    x = xp.zeros(passive.shape, dtype=a.dtype, device=engine.place.device)
-    bar, margin = xp.full_like(x[0, :], math.inf), xp.zeros_like(x[0, :])
-    none = xp.zeros_like(passive)
-    x, *limits = box or (x, None, None, None)
-    state = _ActiveSet(
-        arange(xp, count, like=a), in_c_order(xp, c), x, passive, none, bar, margin, none, *limits
+    xp, count = engine.place.xp, b.shape[0]
+    columns, matrix = Columns(xp, a), arange(xp, count, like=a) // (count // a.shape[0])
+    last, _, status = _Method(engine, columns, in_cone=False).run(matrix, b, start)
+    is_close = xp.any(~last.passive & (last.may_rise | last.may_fall), axis=1)
+    if some := Subset(xp, is_close & ~is_certain & (status == OK)):
+        own, b = narrowed((last, b), some.indices, count) if not some.is_all else (last, b)
+        cone = _cone(xp, own, b, engine.tolerances.noise)
+        found = _Method(engine, columns, in_cone=True).run(some.take(matrix), 0 * b, cone)
+        status = some.put(status, found.status)
+    return last.of.in_order(xp), status, last.growth[:, 0] > _MOST_GROWTH
+
+
+def _level(xp: Namespace, of: Variables, b: Array) -> Array:
+    fit = sum_of_sizes(xp, keep(xp, of.mass > 0, of.x))
+    return (fit + xp.sqrt(dot(xp, b, b)))[:, None]
+
+
+def _cone(xp: Namespace, last: _Progress, b: Array, noise: float) -> Variables:
+    of, n = last.of, last.of.n
+    terms, (low, high) = of.sizes(xp).terms, of.limits(xp)
+    # A variable is at its limit if a slight change of the fit would take it there.
+    unit = keep(xp, terms > 0, 1 / terms)
+    if of.dictionary.shape[1]:
+        unit = xp.concat([unit, xp.max(xp.abs(of.dictionary) * unit[:, None, :], axis=2)], axis=1)
+    slight, is_inside = noise * _level(xp, of, b) * unit, of.is_inside()[:, :n]
+
+    def allowed(has_room: Array, costs_nothing: Array) -> Array:
+        of_slots = xp.where(last.passive | is_inside, has_room[:, :n], costs_nothing)
+        return xp.concat([of_slots, has_room[:, n:]], axis=1)
+
+    may_rise = allowed(high - of.x > slight, last.may_rise)
+    may_fall = allowed(of.x - low > slight, last.may_fall)
+    zero = xp.zeros_like(of.x)
+    return of._replace(
+        x=zero,
+        low=xp.where(may_fall, -math.inf, zero),
+        high=xp.where(may_rise, math.inf, zero),
+        price=keep(xp, may_rise != may_fall, -1 / nonzero_or_one(xp, unit)),
+        side=xp.where(may_rise, 1.0, zero - 1),
     )
 
-    def turn(_: None, last: tuple[_ActiveSet, Stop], __: int) -> tuple[Any, Array]:
-        state, feasible, blocked = _move(xp, matrices, last[0])
-        widened, done = _widen(xp, matrices, state, feasible)
-        stop = Stop(state.x, state.passive, blocked)
-        return (widened, stop), done | xp.any(blocked, axis=0)
 
-    found: Stop = iterate(None, (state, None), turn, None, keep=lambda _, x: x[1], axis=-1).state
-    return found
+class _Method:
+    def __init__(self, engine: Engine, columns: Columns, in_cone: bool) -> None:
+        self.engine, self.xp, self.columns, self.in_cone = engine, engine.place.xp, columns, in_cone
+        self.n, self.noise = columns.n, engine.tolerances.noise
 
-
-def _move(xp: Namespace, matrices: _Systems, state: _ActiveSet) -> tuple[_ActiveSet, Array, Array]:
-    """Toward the answer on the passive columns. Also gives the problems that reached it, and any
-    basic entry that blocked the way."""
-    x, passive, c, lower, upper = state.x, state.passive, state.c, 0.0, math.inf
-    if state.lower is not None:
-        lower, upper = state.lower, state.upper
-        c = matrices.residual_and_gradient(state.problem, keep(xp, ~passive, x), c)[0]
-    z, independent = matrices.solve(state.problem, passive, c)
-    z, dependent = xp.where(passive & independent, z, x), state.newest & ~independent
-    if state.basis is not None:
-        terms = state.basis * (z - x)
-        change = unless_cancelled(xp, xp.sum(terms, axis=1), xp.sum(xp.abs(terms), axis=1))
-        z = xp.where(passive, z, x + change)
-    blocked = (passive & independent | (z != x)) & ((z <= lower) | (z >= upper))
-    limit = xp.where(z <= lower, lower + xp.zeros_like(x), upper)
-    reach = xp.where(blocked, keep(xp, x != limit, (limit - x) / (z - x)), 2.0)
-    step = xp.min(reach, axis=0)
-    hit, between = blocked & (reach == step), x + step * (z - x)
-    between = xp.where(between < lower, lower, xp.where(between > upper, upper, between))
-    x = xp.where(step > 1, z, xp.where(hit, limit, between))
-    moved = state._replace(x=x, passive=passive & ~(hit | dependent))
-    # If a passive entry is blocked too, that goes first.
-    basic = hit & ~xp.any(hit & passive, axis=0)
-    return moved, (step > 1) & ~xp.any(dependent, axis=0), basic
-
-
-def _widen(
-    xp: Namespace, matrices: _Systems, state: _ActiveSet, feasible: Array
-) -> tuple[_ActiveSet, Array]:
-    """Let a column join each feasible problem. Also gives those that no column can improve."""
-    problem, c, x, passive, tried, bar, margin, _, lower, upper, _ = state
-    r, gradient = matrices.residual_and_gradient(problem, x, c)
-    rss, epsilon = xp.sum(r * r, axis=0), precision_of(x).epsilon
-    new_low = feasible & (rss < bar)
-    margin = xp.where(new_low, margin + epsilon, margin)
-    bar, tried = xp.where(new_low, rss * (1 - margin), bar), tried & ~new_low
-    noise = (2 * epsilon) * (1 + xp.sum(xp.abs(x), axis=0))  # in r, and so in the gradient
-    room = xp.sum(xp.astype(passive, xp.int32), axis=0) < matrices.p
-    closed = passive | tried | ~(feasible & room & (rss > noise * noise))
-
-    def downhill(gradient: Array) -> Array:
-        """Its size, where the column may move that way."""
-        if lower is not None:
-            may_move = xp.where(gradient > 0, x < upper, x > lower)
-            gradient = xp.where(may_move, xp.abs(gradient), -xp.abs(gradient))
-            first = ~closed & (x > lower) & (x < upper) & (gradient > noise)  # no bound holds them
-            gradient = xp.where(first | ~xp.any(first, axis=0), gradient, -math.inf)
-        return xp.where(closed, -math.inf, gradient)
-
-    signed, gradient = gradient, downhill(gradient)
-    best = xp.max(gradient, axis=0)
-    joins = best > noise
-    if doubtful := Subset(xp, xp.abs(best) <= noise):
-        # Take out of r what rounding left along the passive columns: one that is nearly in their
-        # span has a tiny gradient, and may yet lower rss by much.
-        some, its_passive, its_r = (
-            doubtful.take(problem),
-            *(doubtful.take(y.mT).mT for y in (passive, r)),
+    def run(self, matrix: Array, b: Array, of: Variables) -> End:
+        """In the cone, the status is `RANK_DEFICIENT` where it has found a ray."""
+        xp, is_inside, zero = self.xp, of.is_inside()[:, : self.n], 0 * b[:, :1]
+        none, self.epsilon = xp.zeros_like(is_inside), float(xp.finfo(b.dtype).eps)
+        self.has_prices = bool(xp.any(of.price != 0))
+        first = _Progress(
+            of, none, none, is_inside, zero == 0, zero + math.inf, zero, zero, zero, none, none
         )
-        correction, _ = matrices.solve(some, its_passive, its_r)
-        exact = matrices.residual_and_gradient(some, correction, its_r)[1]
-        gradient = downhill(doubtful.put(signed.mT, exact.mT).mT)
-        joins = doubtful.put(
-            joins, doubtful.take(xp.max(gradient, axis=0) > epsilon * xp.sqrt(rss))
+        return iterate((matrix, b), first, self.turn, None)
+
+    def turn(self, fixed: tuple[Array, Array], now: _Progress, _: int) -> tuple[_Progress, Array]:
+        xp, view = self.xp, self.view(*fixed, now)
+        terms = xp.max(view.sizes.terms, axis=1, keepdims=True)
+        now, slot, sign = self.choose(now._replace(growth=xp.maximum(now.growth, terms)), view)
+        is_last = now.is_level & ~xp.any(slot, axis=1, keepdims=True)
+        now, change, is_flat = self.aim(now, view, slot, sign)
+        is_slight = xp.sqrt(dot(xp, view.t, view.t))[:, None] <= 4 * self.epsilon * view.level
+        is_slight = is_slight & ~xp.any(slot & now.passive, axis=1, keepdims=True)
+        now, is_endless = self.move(now, slot, change, is_flat, is_slight)
+        status = xp.full_like(is_last, RUNNING, dtype=xp.int8)
+        status = xp.where(now.stalls > _MOST_STALLS * now.of.x.shape[1], NOT_CONVERGED, status)
+        status = xp.where(is_last & now.is_level, OK, status)
+        return now, (xp.where(is_endless, RANK_DEFICIENT, status) if self.in_cone else status)[:, 0]
+
+    def slopes(self, of: Variables, sizes: Sizes) -> Array:
+        return (of.price * of.side)[:, : self.n] + sizes.tilt
+
+    def view(self, matrix: Array, b: Array, now: _Progress) -> _View:
+        xp, sizes = self.xp, now.of.sizes(self.xp)
+        columns, fit = self.columns.of_slots(matrix, now.of)
+        factor = Factor.of(self.engine, columns, now.passive)
+        t, r = factor.split(xp, b - fit)
+        r = 0 * r if self.in_cone else r  # where x is far larger than r, and only passive
+        if self.has_prices:
+            held_back = factor.solve_adjoint(xp, self.slopes(now.of, sizes))
+            t, r = t - held_back, r + factor.times(xp, held_back)
+        level = xp.sqrt(dot(xp, r, r))[:, None] if self.in_cone else _level(xp, now.of, b)
+        return _View(columns, factor, sizes, t, r, level)
+
+    def is_stuck(self, now: _Progress) -> Array:
+        return now.stalls > _PATIENT_STALLS * (self.n + 4)
+
+    def by_bland(self, of: Variables) -> Array:
+        return self.xp.astype(of.x.shape[1] - of.name, of.x.dtype)
+
+    def choose(self, now: _Progress, view: _View) -> tuple[_Progress, Array, Array]:
+        """Marks the slot that is to join, if any, and gives the sign of its move."""
+        xp, n, of, (terms, length, tilt) = self.xp, self.n, now.of, view.sizes
+        x, price, rss = of.x[:, :n], of.price[:, :n], dot(xp, view.r, view.r)[:, None]
+        objective = rss + 2 * picked(xp, of.price != 0, of.price * xp.abs(of.x))
+        new_low = now.is_level & (objective < now.bar)
+        margin = xp.where(new_low, now.margin + self.epsilon, now.margin)
+        bar = xp.where(new_low, objective - xp.abs(objective) * margin, now.bar)
+        now = now._replace(tried=now.tried & ~new_low, stalls=keep(xp, ~new_low, now.stalls))
+
+        pull = dot(xp, view.columns, view.r[:, None, :]) - tilt
+        rise = xp.where(x < of.high[:, :n], pull - xp.where(x < 0, -price, price), -math.inf)
+        fall = xp.where(x > of.low[:, :n], -pull - xp.where(x > 0, -price, price), -math.inf)
+        gain, costs = xp.maximum(rise, fall), xp.abs(price) + xp.abs(tilt)
+        is_open = ~now.passive & ~now.tried & (gain > self.epsilon * (xp.sqrt(rss) * terms + costs))
+        is_open = (
+            is_open & now.is_level & (self.has_prices | (rss > (self.epsilon * view.level) ** 2))
         )
-    joining = joins & (arange(xp, matrices.n, like=problem)[:, None] == xp.argmax(gradient, axis=0))
-    state = state._replace(passive=passive | joining, tried=tried | joining, newest=joining)
-    return state._replace(bar=bar, margin=margin), feasible & ~joins
+        merit = xp.where(self.is_stuck(now), self.by_bland(of)[:, :n], gain / length)
+        has_room = xp.sum(xp.astype(now.passive, xp.int32), axis=1, keepdims=True) < self.columns.p
+        is_new = now.is_new & (has_room | self.in_cone)
+        merit = xp.where(
+            xp.any(is_new, axis=1, keepdims=True),
+            xp.astype(is_new, x.dtype),
+            keep(xp, is_open, merit),
+        )
+        slot, least = largest(xp, merit), -self.noise * (view.level * terms + costs)
+        sign = xp.where(
+            xp.any(slot & (fall > rise), axis=1, keepdims=True), -1.0, xp.ones_like(rss)
+        )
+        now = now._replace(bar=bar, margin=margin, may_rise=rise >= least, may_fall=fall >= least)
+        is_late = slot & ~is_new  # it joins by its gradient, as there was no room for it before
+        return now._replace(is_new=now.is_new & ~is_late), slot, sign
+
+    def aim(
+        self, now: _Progress, view: _View, slot: Array, sign: Array
+    ) -> tuple[_Progress, Array, Array]:
+        """Lets the slot join, if it gains anything. Gives the change of the slots, and whether that
+        is *flat*: it changes the fit by less than its rounding, and so has no natural length."""
+        xp, n, of, terms = self.xp, self.n, now.of, view.sizes.terms
+        x, is_new = of.x[:, :n], xp.any(slot & now.is_new, axis=1, keepdims=True)
+        own = xp.where(slot, xp.where(x == 0, sign, xp.sign(x)), of.side[:, :n])
+        of = of._replace(side=xp.concat([own, of.side[:, n:]], axis=1))
+        inside, v = view.factor.split(xp, xp.sum(keep(xp, slot[:, :, None], view.columns), axis=1))
+        # The slot moves by 1, and the others so that the fit changes least, by v.
+        z = xp.where(slot, 1.0, -view.factor.solve(xp, inside))
+        outside, size = xp.sqrt(dot(xp, v, v))[:, None], dot(xp, xp.abs(z), terms)[:, None]
+        is_flat, parts = ~(outside > self.noise * size), self.slopes(of, view.sizes) * z
+        gain = keep(xp, ~is_flat, dot(xp, v, view.r)[:, None]) - xp.sum(
+            parts, axis=1, keepdims=True
+        )
+        costs = sum_of_sizes(xp, parts)[:, None]
+        rounding = xp.where(
+            is_flat, self.noise * costs, self.epsilon * (outside * view.level + costs)
+        )
+        is_good = self.in_cone | (outside > _POOR * size)
+        joins = xp.any(slot, axis=1, keepdims=True) & xp.where(
+            is_new, is_good, gain * sign > rounding
+        )
+
+        newton, is_flat = view.factor.solve(xp, view.t), is_flat & joins
+        flat = keep(xp, slot | (xp.abs(z) * terms > self.noise * size), xp.where(gain < 0, -z, z))
+        change = xp.where(is_flat, flat, newton + keep(xp, joins, z * (gain / outside**2)))
+        tried, passive = now.tried | (slot & ~now.is_new), now.passive | (slot & joins)
+        now = now._replace(of=of, passive=passive, tried=tried, is_new=now.is_new & ~slot)
+        return now, change, is_flat
+
+    def move(
+        self, now: _Progress, slot: Array, change: Array, is_flat: Array, is_slight: Array
+    ) -> tuple[_Progress, Array]:
+        """Takes as much of the change as the limits allow. Also marks where a flat one has none."""
+        xp, n, of = self.xp, self.n, now.of
+        change = of.following(xp, change)
+        limit = xp.where(change < 0, *of.limits(xp))
+        reach = (limit - of.x) / change
+        reach = xp.where(change == 0, math.inf, keep(xp, reach > 0, reach))
+        nearest = xp.min(reach, axis=1, keepdims=True)
+        is_blocked = xp.where(is_flat, nearest < math.inf, nearest <= 1)
+        # Of several, a slot goes first, and else the basic variable that moves most.
+        merit = xp.where(arange(xp, change.shape[1], like=change) < n, math.inf, xp.abs(change))
+        merit = xp.where(self.is_stuck(now), self.by_bland(of), merit)
+        first = largest(xp, keep(xp, is_blocked & (reach == nearest), merit))
+        # A step that is only rounding is not worth an exchange.
+        is_idle = is_slight & xp.any(first[:, n:], axis=1, keepdims=True)
+        is_endless, first = is_flat & ~is_blocked, first & ~is_idle
+        step = xp.where(is_blocked, nearest, 1.0)
+        x = xp.where(reach <= step * (1 + 4 * self.epsilon), limit, of.x + step * change)
+        of = of._replace(x=xp.where(is_idle | is_endless, of.x, x))
+        leaving, swaps = (
+            first[:, :n] | (slot & is_endless),
+            xp.any(first[:, n:], axis=1, keepdims=True),
+        )
+        if change.shape[1] > n and xp.any(swaps):
+            of, taken = of.exchanged(xp, first[:, n:], xp.astype(now.passive, change.dtype))
+            leaving = leaving | taken
+        stalls = xp.where(swaps, now.stalls + 1, now.stalls)
+        is_level = xp.where(is_endless, now.is_level, is_idle | ~is_blocked)
+        now = now._replace(passive=now.passive & ~leaving, tried=now.tried & ~swaps)
+        return now._replace(of=of, is_level=is_level, stalls=stalls), is_endless

@@ -8,12 +8,13 @@ from gpulls._core.precision import DOUBLE
 from gpulls._core.rank import tolerances
 from gpulls._core.status import INFEASIBLE, NONFINITE
 from gpulls._dispatch.engine import Engine
-from gpulls._fits.constrained.chunks import Limits, judge_bounds, solve_chunk
+from gpulls._fits.constrained.chunks import solve_chunk
+from gpulls._fits.constrained.limits import Limits, judge_bounds
 from gpulls._fits.constrained.units import KNOWN, sizes_of
 from gpulls._linalg.inverse import batch_of, least_norm, rank_of
-from gpulls._portable.elementary import Subset, diagonal_matrix, keep, nonzero_or_one
+from gpulls._portable.elementary import Subset, arange, diagonal_matrix, dot, keep, nonzero_or_one
 from gpulls._portable.loading import flag
-from gpulls._portable.scaling import clamp, shift
+from gpulls._portable.scaling import clamp, exponent_of, peak, shift
 
 _STORED_ROUNDINGS, _ROUNDINGS = 8, 16  # of the numbers as given, and of each term of our own sums
 _MOST_TRIES = 4
@@ -27,6 +28,8 @@ class Epsilons(NamedTuple):
     upper: float
     c: float = 0.0
     d: float = 0.0
+    g: float = 0.0
+    h: float = 0.0
 
 
 class Constraints(NamedTuple):
@@ -36,27 +39,94 @@ class Constraints(NamedTuple):
     upper: Array
     c: Array = None  # (N, q, n)
     d: Array = None
+    g: Array = None  # (N, r, n)
+    h: Array = None
 
 
-def feasible(engine: Engine, given: Constraints, epsilons: Epsilons) -> tuple[Limits, Array]:
-    """The limits and the status of each set. The limits hold x at 0 where a set is bad."""
-    xp, (lower, upper, c, d) = engine.place.xp, given
+def feasible(
+    engine: Engine, given: Constraints, epsilons: Epsilons, near: Array = None
+) -> tuple[Limits, Array]:
+    """The limits, with a start that is `near` a point or 0, and the status of each set.
+
+    The limits hold x at 0 where a set is bad.
+    """
+    xp, (lower, upper, c, d, g, h) = engine.place.xp, given
     is_bad, is_empty = judge_bounds(xp, lower, upper)
     if c is not None:
         is_bad = is_bad | ~xp.all(xp.isfinite(c), axis=(1, 2)) | ~xp.all(xp.isfinite(d), axis=1)
+    if g is not None:
+        is_bad = is_bad | ~xp.all(xp.isfinite(g), axis=(1, 2)) | xp.any(xp.isnan(h), axis=1)
+        rows = exponent_of(xp, peak(xp, g, axis=2))
+        rows = keep(xp, rows > KNOWN, rows)
+        g, h = shift(xp, g, -rows[:, :, None]), shift(xp, h, -rows)
+        is_empty = is_empty | xp.any(h == -math.inf, axis=1)
     sound = ~(is_bad | is_empty)[:, None]
     lower, upper = keep(xp, sound, lower), keep(xp, sound, upper)
-    limits = Limits(lower, upper, xp.where(lower > 0, lower, keep(xp, upper < 0, upper)))
+    start = xp.zeros_like(lower) if near is None else near
+    start = xp.where(start < lower, lower, xp.where(start > upper, upper, start))
+    limits, is_kept = Limits(lower, upper, start), None
     if c is not None:
         c, d = keep(xp, sound[:, :, None], c), keep(xp, sound, d)
         rows, columns = _balance(engine, c)
         c, d = shift(xp, c, -rows[:, :, None]), shift(xp, d, -rows)
         is_kept = _independent(engine, shift(xp, c, -columns[:, None, :]), epsilons.c)
-        given = Constraints(lower, upper, c, d)
-        start, is_met = _start(engine, given, is_kept, limits.start, epsilons)
-        limits = limits._replace(start=start, c=keep(xp, is_kept[:, :, None], c))
+        start, is_met = _start(engine, Constraints(lower, upper, c, d), is_kept, start, epsilons)
+        limits = Limits(lower, upper, start, keep(xp, is_kept[:, :, None], c), keep(xp, is_kept, d))
         is_empty = is_empty | ~is_met
+    if g is not None:
+        holds = ~(is_bad | is_empty)[:, None] & (h < math.inf)
+        given = Constraints(lower, upper, c, d, keep(xp, holds[:, :, None], g), keep(xp, holds, h))
+        both = zip(limits[3:5], given[4:], strict=True)
+        rows, right = (own if top is None else xp.concat([top, own], axis=1) for top, own in both)
+        limits = limits._replace(c=rows, d=right, inequalities=g.shape[1])
+        start, is_met = _inside(engine, given, limits, is_kept, epsilons)
+        limits, is_empty = limits._replace(start=start), is_empty | ~is_met
     return limits, xp.where(is_bad, NONFINITE, flag(xp, is_empty, INFEASIBLE))
+
+
+def _inside(
+    engine: Engine, given: Constraints, limits: Limits, is_kept: Array, epsilons: Epsilons
+) -> tuple[Array, Array]:
+    """A point that meets each inequality too, to its own rounding, and whether there is one."""
+    xp, x = engine.place.xp, limits.start
+    working = _ROUNDINGS * x.shape[1] * DOUBLE.epsilon / _STORED_ROUNDINGS
+    own = epsilons._replace(c=epsilons.g + working, d=epsilons.h)
+    is_met, before = xp.ones_like(x[:, 0], dtype=xp.bool), xp.zeros_like(given.h)
+    for tries in range(_MOST_TRIES + 1):
+        now = _allowed(xp, Constraints(*given[:2], *given[4:]), x, own)
+        # A row whose terms should all be 0 may hold nothing but the rounding of the try before.
+        is_out = dot(xp, given.g, x[:, None, :]) - given.h > now + before * (tries == _MOST_TRIES)
+        if tries == _MOST_TRIES or not (some := Subset(xp, xp.any(is_out, axis=1))):
+            break
+        found = _least_violation(engine, limits._replace(start=x).map(some.take))
+        if given.c is not None:
+            equalities = Constraints(*map(some.take, given[:4]))
+            found, holds = _start(engine, equalities, some.take(is_kept), found, epsilons)
+            is_met = some.put(is_met, holds)
+        x, before = some.put(x, found), now if tries < 2 else xp.maximum(now, before)
+    return x, is_met & ~xp.any(is_out, axis=1)
+
+
+def _least_violation(engine: Engine, limits: Limits) -> Array:
+    """The x with the least t ≥ 0 for which g·x − h ≤ t·(the size of that row's terms at the start).
+
+    That is the first phase of the simplex method, for which the active set needs one row of data.
+    """
+    xp, (lower, upper, x, c, d, _, inequalities) = engine.place.xp, limits
+    q = c.shape[1]
+    places = xp.astype(arange(xp, q, like=x), x.dtype)
+    sizes = dot(xp, xp.abs(c), xp.abs(x)[:, None, :]) + xp.abs(d)
+    sizes = keep(xp, places >= q - inequalities, sizes * (1 + places / q))  # so that few are tied
+    shares = keep(xp, sizes > 0, (dot(xp, c, x[:, None, :]) - d) / sizes)
+    sizes, one = sizes * xp.max(shares, axis=1, keepdims=True), xp.ones_like(x[:, :1])
+    more = zip((lower, upper, x), (0 * one, math.inf * one, one), strict=True)
+    lower, upper, start = (xp.concat(pair, axis=1) for pair in more)
+    rows = xp.concat([c, -sizes[:, :, None]], axis=2)
+    wider = Limits(lower, upper, start, rows, d, None, inequalities).map(lambda y: y[:, None, ...])
+    batch = batch_of(xp.concat([0 * x, one], axis=1)[:, None, :], -one[:, :, None])
+    exact = engine._replace(tolerances=batch.tolerances(None))
+    found = solve_chunk(exact, batch, wider, judges=False).x[:, 0, :-1]
+    return xp.where(xp.isfinite(found), found, x)
 
 
 def _balance(engine: Engine, c: Array) -> tuple[Array, Array]:
@@ -134,15 +204,12 @@ def _start(
 
 def _nearest(engine: Engine, given: Constraints, factors: Array, x: Array, epsilon: float) -> Array:
     """Least squares on the rows times these factors, from x."""
-    xp, (lower, upper, c, d) = engine.place.xp, given
+    xp, (lower, upper, c, d) = engine.place.xp, given[:4]
     batch = batch_of(c := c * factors[:, :, None], (d * factors)[:, :, None])
-    is_used = xp.any(c != 0, axis=1)  # any other entry has no size, and so must not set the scale
-    batch = batch._replace(
-        factors=tuple(keep(xp, is_used, y)[:, None, :] for y in (lower, upper, x))
-    )
+    box = Limits(lower, upper, x).map(lambda y: y[:, None, :])
     limits = tolerances(c.shape[1], c.shape[2], epsilon, DOUBLE.epsilon, None, "auto")
-    found = solve_chunk(engine._replace(tolerances=limits), batch).x[:, 0, :]
-    return xp.where(is_used & xp.isfinite(found), found, x)
+    found = solve_chunk(engine._replace(tolerances=limits), batch, box, judges=False).x[:, 0, :]
+    return xp.where(xp.isfinite(found), found, x)
 
 
 def _tidied(xp: Namespace, given: Constraints, x: Array, before: Array, origin: Array) -> Array:
@@ -155,7 +222,7 @@ def _tidied(xp: Namespace, given: Constraints, x: Array, before: Array, origin: 
 
 def _allowed(xp: Namespace, given: Constraints, x: Array, epsilons: Epsilons) -> Array:
     """(N, q): what each row may miss by, for the rounding of its own numbers."""
-    lower, upper, c, d = given
+    lower, upper, c, d = given[:4]
     of_upper = keep(xp, x == upper, xp.full_like(x, epsilons.upper))
     shares = epsilons.c + xp.where(x == lower, epsilons.lower, of_upper)
     terms = xp.sum(xp.abs(c) * (xp.abs(x) * shares)[:, None, :], axis=2)

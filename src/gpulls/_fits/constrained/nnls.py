@@ -1,21 +1,20 @@
 """The public `nnls`."""
 
-from collections.abc import Collection, Hashable
+from collections.abc import Hashable
 from typing import Any
 
 from gpulls._core.array_types import ArrayT, DataT
 from gpulls._core.records.outputs import SOLUTION, Record, Solution
 from gpulls._core.records.result import Result, record
 from gpulls._dispatch.systems.shortcut import solve_small
-from gpulls._fits.constrained.chunks import checked, cutter_for, solve_chunk
+from gpulls._fits.constrained.chunks import checked, run_chunks, solve_chunk
+from gpulls._fits.constrained.gradient import within_limits
 from gpulls._intake.gaps import NanPolicy
-from gpulls._linalg.derivatives.lstsq import answers, given_system
 from gpulls._linalg.digest import BY_DIGESTS
+from gpulls._linalg.penalty import check_penalty
 from gpulls._pipeline.declaration import Request
 from gpulls._pipeline.fit import SYSTEMS, Fit, Problems
-from gpulls._pipeline.frameworks.operators import Arrays, Point
 from gpulls._pipeline.layers import modelled
-from gpulls._portable.elementary import keep
 
 
 def nnls(
@@ -24,6 +23,7 @@ def nnls(
     *,
     weights: Any = None,
     ridge: Any = None,
+    penalty: Any = None,
     nan_policy: NanPolicy = "propagate",
     axis: int | None = None,
     dim: Hashable | None = None,
@@ -32,13 +32,14 @@ def nnls(
 ) -> "NNLSResult[DataT]":
     """Minimise Σ weights·(a·x − b)² + ridge·‖x‖² over x ≥ 0, for every problem of a batch.
 
-    The answer is exact but for rounding, from an active-set method that always ends. Where `a` is
-    wide or has dependent columns, many x may do equally well. The status is then `RANK_DEFICIENT`,
-    and x is one that uses independent columns; a small ridge gives the one of least norm instead.
+    The answer is exact but for rounding, from an active-set method that always ends. The bound
+    often determines x even where `a` is wide or has dependent columns. If many x do equally well,
+    the status is `RANK_DEFICIENT`, and x is one that uses independent columns; a small ridge gives
+    the one of least norm instead.
 
     Parameters
     ----------
-    a, b, weights, ridge, nan_policy, axis, dim, groups, device
+    a, b, weights, ridge, penalty, nan_policy, axis, dim, groups, device
         As for `lstsq`, but real.
 
     Returns
@@ -55,28 +56,23 @@ def nnls(
     >>> fit.x.round(9), fit.rss.round(9).item()
     (array([2., 0.]), 2.0)
     """
-    operands = {"a": a, "b": b, "weights": weights, "ridge": ridge}
+    check_penalty(penalty, ridge)
+    operands = {"a": a, "b": b, "weights": weights, "ridge": ridge, "penalty": penalty}
     found: NNLSResult[DataT] = _NNLS(operands, nan_policy, axis, dim, groups, device)
     return found
 
 
 def _solve(problems: Problems) -> Record:
-    batch = checked(problems.batch)
-    return problems.on(batch).run(batch.tolerances(None), solve_chunk, cutter_for(batch))
+    return run_chunks(problems, checked(problems.batch), lambda *own: solve_chunk(*own[:2]))
 
 
 def _solve_small(request: Request) -> "NNLSResult | None":
+    if request.operands["penalty"] is not None:
+        return None
     call = _NNLS.small(request)
     if call.weights is not None or not (found := solve_small(call, "nnls", None, request.device)):
         return None
     return NNLSResult._quickly(call.trailing, found[:2] + found[3:])
-
-
-def _model(point: Point, wanted: Collection[str]) -> Arrays:
-    """Least squares on the active set. A row of its own holds each other coefficient at 0."""
-    xp, system, free = point.framework.xp, given_system(point), point.found["x"] > 0
-    system = system._replace(a=keep(xp, free[..., None, :], system.a))
-    return answers(point, system.with_rows(xp.astype(~free, system.a.dtype), None), wanted)
 
 
 @record
@@ -100,11 +96,11 @@ class NNLSResult(Result[ArrayT]):
 
 _NNLS = Fit(
     "nnls",
-    f"{SYSTEMS}, ridge():size? -> {SOLUTION}",
+    f"{SYSTEMS}, ridge():size?, penalty(q,n):real? -> {SOLUTION}",
     NNLSResult,
     _solve,
     record=Solution,
     shortcut=_solve_small,
     tall=BY_DIGESTS,
-    layer=modelled(_model),
+    layer=modelled(within_limits, takes_extras=True),
 )

@@ -1,6 +1,7 @@
 """A chunk of `constrained_lstsq`, from its constraints to its answers."""
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -8,68 +9,84 @@ from gpulls._core.arrays import Array, Namespace
 from gpulls._core.batch import Batch
 from gpulls._core.precision import DOUBLE, precision_of
 from gpulls._core.records.outputs import Solution
-from gpulls._core.status import NONFINITE, OK, RANK_DEFICIENT
+from gpulls._core.status import NONFINITE, NOT_CONVERGED, OK
 from gpulls._dispatch.engine import Engine
-from gpulls._fits.constrained.chunks import Limits, as_rows_in, held, solve_chunk
+from gpulls._fits.constrained.chunks import solve_chunk
 from gpulls._fits.constrained.feasibility import Constraints, Epsilons, feasible
-from gpulls._fits.constrained.units import KNOWN, Slacks, Units, sizes_of
-from gpulls._linalg.inverse import rank_of
-from gpulls._portable.elementary import Subset, keep, nan_unless, nonzero_or_one
-from gpulls._portable.scaling import peak, shift
+from gpulls._fits.constrained.limits import Limits, held
+from gpulls._fits.constrained.units import KNOWN, Units, sizes_of
+from gpulls._linalg.inverse import batch_of
+from gpulls._portable.elementary import Subset, arange, dot, keep, nan_unless
 
 _ROUNDINGS = 16  # by which an entry that follows from the equalities may miss its bound
 # In bits. The answer has the rounding of its start. So one that is this much smaller is found
 # again, from a start that is not much above it, or else is far below the last.
 _LOST, _ABOVE, _BELOW = 8, 4, 24
+_LEAST_START = -800
+_MOST_ROUNDS, _SLIGHT = 8, 2.0**-40
 _SETTLED = 36  # bits, in which two answers agree
 
 
-def solve_constrained(engine: Engine, batch: Batch) -> Solution:
-    """On the grid. Constraints that problems share are checked, and given a start, only once."""
+def solve_constrained(engine: Engine, batch: Batch, names: Sequence[str]) -> Solution:
+    """On the grid. The factors have these names, of `Constraints` or "l1".
+
+    Constraints that problems share are checked, and given a start, only once.
+    """
     place, xp, axes = engine.place, engine.place.xp, len(batch.grid)
-    epsilons = Epsilons(*(precision_of(x).epsilon for x in batch.factors))
-    given = Constraints(*(place.put(x, batch.precision) for x in batch.factors))
-    grid = np.broadcast_shapes(*(x.shape[:axes] for x in batch.factors))
+    arrays = dict(zip(names, batch.factors, strict=True))
+    l1 = arrays.pop("l1", None)
+    epsilons = Epsilons(**{name: precision_of(x).epsilon for name, x in arrays.items()})
+    given = Constraints(**{name: place.put(x, batch.precision) for name, x in arrays.items()})
+    grid = np.broadcast_shapes(*(x.shape[:axes] for x in arrays.values()))
     limits, verdict = feasible(engine, Constraints(*_flat(xp, grid, given)), epsilons)
-    verdict, *own = (xp.reshape(x, grid + x.shape[1:]) for x in (verdict, *limits) if x is not None)
-    limits = Limits(*own)
-    if given.c is None:
-        found = _solve(engine, batch, limits, None)
-        # Only a column of zeros that starts away from 0 needs more, and it shows in the rank.
-        may_matter = xp.any(limits.start != 0) and xp.any(found.status == RANK_DEFICIENT)
-        if may_matter and xp.any((units := Units.of(engine, batch)).is_zero):
-            found = _solve(engine, batch, limits, units)
-    else:
-        found = _solve(engine, batch, limits, units := Units.of(engine, batch))
+    limits = limits.map(lambda x: xp.reshape(x, grid + x.shape[1:]))
+    verdict = xp.reshape(verdict, grid)
+    if l1 is not None:
+        l1 = place.put(l1, batch.precision)
+        limits = limits._replace(prices=keep(xp, l1 >= 0, l1))
+        verdict = xp.where(xp.any(xp.isnan(l1), axis=-1), NONFINITE, verdict)
+    found = _solve(engine, batch, limits)
+    if limits.c is not None:
+        units = Units.of(engine, batch)
         while again := _nearer_start(engine, given, epsilons, limits, units, found, verdict):
             limits, verdict = again
-            found = _solve(engine, batch, limits, units)
-        if units.is_lopsided(xp, limits.c):
-            found = _settled(engine, batch, limits, units, found)
+            found = _solve(engine, batch, limits)
+        found = _confirmed(
+            engine,
+            batch,
+            given,
+            epsilons,
+            limits,
+            found._replace(status=_worst(xp, found.status, verdict)),
+        )
         found = found._replace(x=_snapped(xp, found.x, limits, units))
-        if xp.any(is_deficient := found.status == RANK_DEFICIENT):
-            is_unique = is_deficient & _are_determined(engine, units, limits.c)
-            found = found._replace(status=xp.where(is_unique, OK, found.status))
     x, rss, rank, n_obs, status = found
-    status = xp.where((verdict != OK) & (status < NONFINITE), verdict, status)
+    status = _worst(xp, status, verdict)
     sound = status < NONFINITE
     return Solution(nan_unless(xp, sound, x), nan_unless(xp, sound, rss), rank, n_obs, status)
 
 
+def _worst(xp: Namespace, status: Array, verdict: Array) -> Array:
+    """Bad data come before bad constraints."""
+    is_sound = (status < NONFINITE) | (status == NOT_CONVERGED)
+    return xp.where(is_sound & (verdict != OK), verdict, status)
+
+
 def _flat(xp: Namespace, grid: tuple[int, ...], arrays: tuple[Array, ...]) -> list[Array]:
-    """With one axis for the grid, and without those that are None."""
-    cores = ((x, x.shape[len(grid) :]) for x in arrays if x is not None)
-    return [xp.reshape(xp.broadcast_to(x, grid + core), (-1, *core)) for x, core in cores]
+    """With one axis for the grid. None stays."""
+
+    def flat(x: Array) -> Array:
+        core = x.shape[len(grid) :]
+        return xp.reshape(xp.broadcast_to(x, grid + core), (-1, *core))
+
+    return [None if x is None else flat(x) for x in arrays]
 
 
-def _solve(engine: Engine, batch: Batch, limits: Limits, units: Units | None) -> Solution:
-    xp = engine.place.xp
-    slacks = Slacks.of(xp, units, limits.c) if units and xp.any(units.is_zero) else None
-    own = slacks.scaled(xp, limits) if slacks else limits
-    found = solve_chunk(engine, batch._replace(factors=tuple(x for x in own if x is not None)))
-    x = xp.reshape(found.x, (*batch.grid, batch.n))
-    x = slacks.restored(xp, x, limits) if slacks else x
-    return Solution._make([x, *(xp.reshape(each, batch.grid) for each in found[1:])])
+def _solve(engine: Engine, batch: Batch, limits: Limits) -> Solution:
+    xp, (x, *rest) = engine.place.xp, solve_chunk(engine, batch, limits)
+    return Solution._make(
+        [xp.reshape(x, (*batch.grid, batch.n)), *(xp.reshape(each, batch.grid) for each in rest)]
+    )
 
 
 def _nearer_start(
@@ -87,7 +104,8 @@ def _nearer_start(
     if not xp.any(is_far := start > residual + _LOST):
         return None
     size = units.largest(xp, found.x)
-    is_far = (is_far & (start > size + _LOST) & (start > KNOWN))[..., 0]
+    is_far = is_far & (xp.maximum(size, residual) > KNOWN)  # or else b = 0 is fitted exactly
+    is_far = (is_far & (start > size + _LOST) & (start > _LEAST_START))[..., 0]
     is_far = is_far & (found.status < NONFINITE) & (verdict == OK)
     if not (some := Subset(xp, xp.reshape(is_far, (-1,)))):
         return None
@@ -104,25 +122,61 @@ def _nearer_start(
     return limits._replace(start=start), verdict
 
 
-def _settled(
-    engine: Engine, batch: Batch, limits: Limits, units: Units, found: Solution
+def _confirmed(
+    engine: Engine,
+    batch: Batch,
+    given: Constraints,
+    epsilons: Epsilons,
+    limits: Limits,
+    found: Solution,
 ) -> Solution:
-    """Solves again from each answer, until that stays.
+    """Solves each doubtful problem again from its answer, until that stays.
 
-    An entry that an equality hardly depends on may have become basic, and the others then all look
-    alike. A new start chooses again.
+    After a small pivot, x may have drifted from the constraints, or the slots may all look alike.
+    A new start is put back within them, and chooses its pivots again.
     """
-    xp = engine.place.xp
-    for _ in range(batch.n):
-        start = xp.where((found.status < NONFINITE)[..., None], found.x, limits.start)
-        found = _solve(engine, batch, limits._replace(start=start), units)
-        if not xp.any(units.largest(xp, found.x - start) > units.largest(xp, start) - _SETTLED):
+    place, xp, shape = engine.place, engine.place.xp, (batch.matrices, batch.k)
+    is_doubtful = xp.reshape((found.rank == 0) & (found.status < NONFINITE), shape)
+    if not (some := Subset(xp, xp.any(is_doubtful, axis=1))):
+        return found
+
+    def own(x: Array) -> Array:
+        return None if x is None else some.take(batch.load_each(place, x))
+
+    rows = batch._replace(factors=()).load(place).take(some.take)
+    part = batch_of(*rows[:3], some.take(batch.load_ridge(place)))._replace(omit_nan=rows.omit_nan)
+    limits, units, grid = limits.map(own), Units.of(engine, part), part.grid
+    given = Constraints(*_flat(xp, grid, tuple(map(own, given))))
+    every = [xp.reshape(x, shape + x.shape[len(batch.grid) :]) for x in found]
+    last, is_open = Solution(*map(some.take, every)), some.take(is_doubtful)
+    for _ in range(_MOST_ROUNDS):
+        near = xp.where(is_open[..., None], last.x, limits.start)
+        within, verdict = feasible(engine, given, epsilons, xp.reshape(near, (-1, batch.n)))
+        start = xp.where(
+            (verdict == OK)[:, None], within.start, _flat(xp, grid, (limits.start,))[0]
+        )
+        new = _solve(engine, part, limits._replace(start=xp.reshape(start, near.shape)))
+        x = xp.where(is_open[..., None], new.x, last.x)
+        last = Solution(
+            x, *(xp.where(is_open, *pair) for pair in zip(new[1:], last[1:], strict=True))
+        )
+        has_moved = (units.largest(xp, x - near) > units.largest(xp, near) - _SETTLED)[..., 0]
+        if not xp.any(
+            is_open := is_open & has_moved & (last.rank == 0) & (last.status < NONFINITE)
+        ):
             break
-    return found
+    else:
+        misses = dot(xp, limits.c, x[..., None, :]) - limits.d
+        sizes = dot(xp, xp.abs(limits.c), xp.abs(x)[..., None, :]) * max(*epsilons, _SLIGHT)
+        is_equality = arange(xp, misses.shape[-1], like=x) < misses.shape[-1] - limits.inequalities
+        is_out = xp.any(xp.where(is_equality, xp.abs(misses), misses) > _ROUNDINGS * sizes, axis=-1)
+        last = last._replace(status=xp.where(is_open & is_out, NOT_CONVERGED, last.status))
+    parts = zip(every, last, found, strict=True)
+    return Solution._make(xp.reshape(some.put(x, new), like.shape) for x, new, like in parts)
 
 
 def _snapped(xp: Namespace, x: Array, limits: Limits, units: Units) -> Array:
-    """An entry that follows from the equalities has their rounding, and may just miss a bound.
+    """An entry that follows from the constraints has their rounding, and may just miss a bound.
 
     It moves there only if that changes neither them nor the fit by more than rounding.
     """
@@ -130,6 +184,11 @@ def _snapped(xp: Namespace, x: Array, limits: Limits, units: Units) -> Array:
     terms = xp.sum(sizes * both[..., None, :], axis=-1, keepdims=True)
     reach = xp.min(xp.where(sizes > 0, terms / sizes, math.inf), axis=-2)
     reach = keep(xp, reach < math.inf, reach) * (_ROUNDINGS * DOUBLE.epsilon)
+    if limits.prices is not None:  # 0 is a limit too
+        has_price = limits.prices > 0
+        lower = keep(xp, ~(has_price & (x >= 0) & (limits.lower < 0)), limits.lower)
+        upper = keep(xp, ~(has_price & (x <= 0) & (limits.upper > 0)), limits.upper)
+        limits = limits._replace(lower=lower, upper=upper)
     below, above = x - limits.lower, limits.upper - x
     gap = xp.minimum(below, above)
     if not xp.any((gap <= reach) & (gap != 0)):
@@ -137,16 +196,3 @@ def _snapped(xp: Namespace, x: Array, limits: Limits, units: Units) -> Array:
     in_fit = units.reach(xp, units.largest(xp, both) + math.log2(4 * _ROUNDINGS * DOUBLE.epsilon))
     is_near = gap <= xp.minimum(reach, in_fit)
     return held(xp, x, limits, is_near & (below <= above), is_near & (above < below))
-
-
-def _are_determined(engine: Engine, units: Units, c: Array) -> Array:
-    """Whether the rows of the data and those of the equalities have full rank."""
-    xp, n = engine.place.xp, c.shape[-1]
-    columns = units.with_slacks(xp, c)
-    own = xp.max(sizes_of(xp, c), axis=-2)  # for an entry that nothing ties to the data
-    c = as_rows_in(xp, c, xp.where(columns > KNOWN, columns, own))
-    c = c / nonzero_or_one(xp, peak(xp, c, axis=-1))[..., None]
-    exponent = units.t.r_exponent - xp.reshape(units.columns, (-1, n))
-    r = xp.reshape(shift(xp, units.t.r, exponent[:, None, :]), (*units.columns.shape, n))
-    both = xp.concat([xp.broadcast_to(r, (*c.shape[:-2], n, n)), c], axis=-2)
-    return xp.reshape(rank_of(engine, xp.reshape(both, (-1, *both.shape[-2:]))) == n, c.shape[:-2])

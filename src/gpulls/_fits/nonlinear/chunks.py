@@ -7,7 +7,7 @@ from gpulls._core.arrays import Array, Namespace, device_of
 from gpulls._core.callbacks import NeedsHostError
 from gpulls._core.precision import SINGLE, precision_of
 from gpulls._core.status import INFEASIBLE, NONFINITE, OK
-from gpulls._fits.constrained.chunks import judge_bounds
+from gpulls._fits.constrained.limits import judge_bounds
 from gpulls._fits.nonlinear.losses import Observed
 from gpulls._fits.nonlinear.model import Callee, MixesError
 from gpulls._fits.nonlinear.parameters import Binding, Function

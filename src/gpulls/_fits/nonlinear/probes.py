@@ -143,7 +143,7 @@ def along_a_kink(job: Workbench, fits: Running, end: Minimum) -> tuple[Probe, Ar
     # Up to a factor, the shares of that mix minimise ‖slopes·w‖² + (Σw − 1)² for w ≥ 0.
     a = xp.concat([slopes, ones := xp.ones_like(slopes[:, :1, :])], axis=1)
     b = xp.concat([xp.zeros_like(slopes[:, :, :1]), ones[:, :, :1]], axis=1)
-    shares = xp.reshape(solve_chunk(job.engine, batch_of(a, b)).x, (count, 1, 2 * n))
+    shares = xp.reshape(solve_chunk(job.engine, batch_of(a, b), judges=False).x, (count, 1, 2 * n))
     down = dot(xp, slopes, shares / xp.sum(shares, axis=2, keepdims=True))
     is_minimum = is_finite & (length_of(xp, down) <= max(LEVEL, job.tol))
     down = keep(xp, xp.isfinite(down), down)

@@ -11,7 +11,8 @@ from typing import NamedTuple
 from gpulls._core.arrays import Array, Namespace
 from gpulls._dispatch.engine import Engine
 from gpulls._dispatch.factoring import substitute
-from gpulls._fits.constrained.chunks import Limits, held, solve_chunk
+from gpulls._fits.constrained.chunks import solve_chunk
+from gpulls._fits.constrained.limits import Limits, held
 from gpulls._fits.nonlinear import triangles
 from gpulls._fits.nonlinear.linearised import Linearised
 from gpulls._fits.nonlinear.series import Running, Workbench
@@ -160,9 +161,7 @@ def _within_bounds(
     xp = engine.place.xp
     a, b = triangles.with_diagonal(engine, r, c, xp.sqrt(damping)[:, None])
     least, most = (lower - x) * scales, (upper - x) * scales
-    limits = tuple(each[:, None, :] for each in (least, most, xp.zeros_like(x)))
-    z = xp.reshape(
-        solve_chunk(engine, batch_of(a, b[:, :, None])._replace(factors=limits)).x, x.shape
-    )
+    limits = Limits(least, most, xp.zeros_like(x)).map(lambda each: each[:, None, :])
+    z = xp.reshape(solve_chunk(engine, batch_of(a, b[:, :, None]), limits, judges=False).x, x.shape)
     trial = x + keep(xp, xp.isfinite(z), z) / scales
     return held(xp, trial, Limits(lower, upper, x), z <= least, z >= most)

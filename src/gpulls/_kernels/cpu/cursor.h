@@ -21,6 +21,7 @@ template <int L>
 struct Positions {
   const Grid& grid;
   const int operands;
+  int filled = 0;   // lanes
   Index next = -1;  // the problem after these
   Index ahead = 0;  // how many lie in line along the last axis, from the first of these on
   Index moved = 0;  // along that axis, since the tracks were laid
@@ -38,7 +39,7 @@ struct Positions {
     } else {
       jump_to(first, count);
     }
-    next = first + count;
+    next = first + count, filled = count;
   }
 
  private:

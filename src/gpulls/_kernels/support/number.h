@@ -143,6 +143,7 @@ constexpr unsigned kWholeWarp = 0xffffffff;
 GPULLS_INLINE bool any(bool condition) { return __any_sync(kWholeWarp, condition); }
 #define GPULLS_MATH(name) name
 #else
+GPULLS_INLINE bool any(bool condition) { return condition; }
 #define GPULLS_MATH(name) __builtin_##name
 #endif
 GPULLS_INLINE float square_root(float x) { return GPULLS_MATH(sqrtf)(x); }

@@ -51,21 +51,23 @@ class TracedSystem(NamedTuple):
         weighted = r if self.weights is None else self.weights[..., : r.shape[-1]] * r
         return xp.sum(real(xp, conj(xp, weighted) * r), axis=-1)
 
-    def with_rows(self, diagonal: Array, weight: Array | None) -> "TracedSystem":
-        """This system with n more rows, which ask for diagonal·x = 0."""
-        xp, n = self.framework.xp, self.a.shape[-1]
+    def with_more(self, rows: Array, weight: Array | None) -> "TracedSystem":
+        """This system with more rows, which ask for rows·x = 0."""
+        xp = self.framework.xp
+        zeros = xp.astype(0 * arange(xp, rows.shape[-2], like=rows), rows.dtype)
         ones = xp.ones_like(real(xp, self.b[(slice(1),) * (self.b.ndim - 1)]))
-        eye = identity(xp, self.a)
         weights = self.weights
         if weights is not None or weight is not None:
-            own = xp.ones_like(real(xp, eye[0])) * (ones[..., :1] if weight is None else weight)
-            weights = _joined(xp, ones if weights is None else weights, own, 1)
-        zeros = xp.broadcast_to(xp.zeros_like(eye[0]), (*self.b.shape[:-1], n))
+            own = xp.ones_like(real(xp, zeros)) * (ones[..., :1] if weight is None else weight)
+            weights = joined(xp, ones if weights is None else weights, own, 1)
+        zeros = xp.broadcast_to(zeros, (*self.b.shape[:-1], rows.shape[-2]))
         return self._replace(
-            a=_joined(xp, self.a, diagonal[..., None] * eye, 2),
-            b=xp.concat([self.b, zeros], axis=-1),
-            weights=weights,
+            a=joined(xp, self.a, rows, 2), b=xp.concat([self.b, zeros], axis=-1), weights=weights
         )
+
+    def with_rows(self, diagonal: Array, weight: Array | None) -> "TracedSystem":
+        """The same for n rows, which ask for diagonal·x = 0."""
+        return self.with_more(diagonal[..., None] * identity(self.framework.xp, self.a), weight)
 
     def with_ridge_as_rows(self, first: int = 0) -> "TracedSystem":
         """The ridge leaves the coefficients before `first` alone."""
@@ -83,7 +85,7 @@ def identity(xp: Any, like: Array) -> Array:
     return xp.astype(places[:, None] == places, like.dtype)
 
 
-def _joined(xp: Any, top: Array, bottom: Array, own_axes: int) -> Array:
+def joined(xp: Any, top: Array, bottom: Array, own_axes: int) -> Array:
     grid = common_shape(*(tuple(x.shape[:-own_axes]) for x in (top, bottom)))
     parts = [xp.broadcast_to(x, (*grid, *x.shape[-own_axes:])) for x in (top, bottom)]
     return xp.concat(parts, axis=-own_axes)
