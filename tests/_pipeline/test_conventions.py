@@ -78,7 +78,7 @@ def _curve_fit(start, most, bend, **rest):
 
 
 def _constrained(lower, **rest):
-    return gpulls.constrained_lstsq(bounds=(lower, None), **rest)
+    return gpulls.constrained_lstsq(bounds=(lower, None), inequality=([1, 1, 1], 0.7), **rest)
 
 
 def _stream(ridge, **rest):
@@ -102,7 +102,11 @@ CASES = [
     Case("toy", TOY, adapter=toy),
     Case("lstsq", SYSTEMS | RIDGE),
     Case("nnls", SYSTEMS | RIDGE),
-    Case("constrained_lstsq", SYSTEMS | RIDGE | {"lower": LOWER}, adapter=_constrained),
+    Case(
+        "constrained_lstsq",
+        SYSTEMS | RIDGE | {"lower": LOWER, "l1": LOWER**2},
+        adapter=_constrained,
+    ),
     Case("robust_lstsq", SYSTEMS | RIDGE),
     Case("rolling_lstsq", SYSTEMS, {"window": 8}),
     Case("omp", SYSTEMS | {"tol": SIZES}),

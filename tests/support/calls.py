@@ -118,6 +118,10 @@ CALLS = {
     "constrained_lstsq": lambda x: gpulls.constrained_lstsq(
         x(A), x(B), bounds=(-0.2, x(WEIGHTS[..., :3])), equality=(x(1 + WEIGHTS[0, 0, :3]), 0.5)
     ),
+    "constrained_lstsq, lasso": lambda x: gpulls.constrained_lstsq(
+        x(A), x(B), inequality=(x(A[0, 0, :4]), x(WEIGHTS[..., :4] / 9)), l1=x(WEIGHTS[0, 0, :3])
+    ),
+    "nnls, penalty": lambda x: gpulls.nnls(x(A), x(B), ridge=x(RIDGE), penalty=x(A[:, :1, :2])),
     "ridge_cv": lambda x: _with(
         gpulls.ridge_cv(x(A), x(B), [0.1, 3, 100]), lambda fit: fit.predict(x(A))
     ),
@@ -150,7 +154,7 @@ CALLS = {
     ),
 }
 # They refuse one.
-NO_GRADIENT = ("constrained_lstsq", "curve_fit", "glm", "robust_lstsq", "regress with absorb=")
+NO_GRADIENT = ("curve_fit", "glm", "robust_lstsq", "regress with absorb=")
 
 
 def public_arrays(found):

@@ -120,6 +120,15 @@ def _constrained(rows, slack=False):
     return call
 
 
+def _in_order(lib, d):
+    """The second coefficient may not be far above the third."""
+    n = d.a.shape[-1]
+    rows = np.ldexp([[0.0, 1, -1, 0, 0][:n]], d.columns[:n] - d.columns[1])
+    inequality = rows, np.ldexp(0.25, d.unit - d.columns[1])
+    fit = lib.constrained_lstsq(d.a, d.y, inequality=inequality, **d.usual)
+    return Answer(fit.status, (fit.x,))
+
+
 def _robust(loss):
     def call(lib, d):
         fit = lib.robust_lstsq(d.a, d.y, loss=loss, **d.usual)
@@ -329,6 +338,7 @@ FITS = [
     Fit("constrained_lstsq", _constrained(0), "bounds"),
     Fit("constrained_lstsq", _constrained(2), "equalities"),
     Fit("constrained_lstsq", _constrained(1, slack=True), "slack"),
+    Fit("constrained_lstsq", _in_order, "inequality"),
     *(
         Fit("robust_lstsq", _robust(x), x, centres=True, tolerance=1e-7)
         for x in ("huber", "bisquare", "l1")

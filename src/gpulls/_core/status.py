@@ -83,7 +83,7 @@ ADVICE = {
     Status.NEGATIVE_WEIGHT: "weights are inverse variances; give a row weight 0 to drop it",
     Status.SINGULAR: 'this method needs full rank; try method="auto", or a ridge',
     Status.NOT_CONVERGED: "the iteration ran out of steps; allow more, or loosen its tolerance",
-    Status.INFEASIBLE: "no x meets all the constraints; widen the bounds, or drop an equality",
+    Status.INFEASIBLE: "no x meets all the constraints; widen the bounds, or drop a constraint",
     Status.UNBOUNDED: "the fit improves without end as a parameter runs away; set bounds",
 }
 

@@ -174,24 +174,31 @@ _PROBLEMS = (
 )
 
 
-def _within_limits(m: int, n: int, q: int) -> Case:
-    """Bounds on both sides, and q equalities."""
+def _within_limits(m: int, n: int, q: int, r: int = 0) -> Case:
+    """Bounds on both sides, and q equalities; or also r inequalities, a ridge and prices."""
 
     def answers(kernels: Kernels, dtype: Any) -> tuple[Answers, Answers]:
-        rng = np.random.default_rng(m)
-        a, b, c = (normal(rng, dtype, *shape).astype(dtype) for shape in ((m, n), (m,), (q, n)))
+        rng, shapes = np.random.default_rng(m), ((m, n), (m,), (q + r, n))
+        a, b, c = (normal(rng, dtype, *shape).astype(dtype) for shape in shapes)
         b[3, 0], upper = np.inf, rng.uniform(0.1, 0.3, (PROBLEMS, n)).astype(dtype)
+        limits: dict[str, Any] = {"bounds": (-0.125, upper), "equality": (c[:, :q], 0)}
+        limits |= {"inequality": (c[:, q:], 0), "l1": upper, "ridge": 2.0} if r else {}
         with options(backend="portable", progress=False):
-            limits = {"bounds": (-0.125, upper), "equality": (c, 0)}
-            expected = vars(constrained_lstsq(a, b, **limits, device="cpu"))  # type: ignore[arg-type]
-        batch, _ = batch_from_arguments(a, b)
+            expected = vars(constrained_lstsq(a, b, **limits, device="cpu"))
+        batch, _ = batch_from_arguments(a, b, None, limits.get("ridge"))
         more = {"lower": np.full_like(upper, -0.125), "upper": upper, "start": 0 * upper}
         more |= {"c": c, "d": 0 * c[:, :, 0]} if q else {}
+        more |= {"prices": upper} if r else {}
         out = batch.room(kernels.place)
-        solving.fused(kernels, batch, "nnls", batch.tolerances(None), out, more)
+        solving.fused(
+            kernels, batch, "nnls", batch.tolerances(None), out, more, {"inequalities": r}
+        )
         return out._asdict(), expected
 
-    return Case("nnls", f"{m}x{n} bounded" + f", {q} equalities" * bool(q), answers)
+    name = f"{m}x{n} bounded" + f", {q} equalities" * bool(q) + ", inequalities and l1" * bool(r)
+    return Case(
+        "nnls", name, answers, own_types=("float64",) * bool(q)
+    )  # as in `constrained_lstsq`
 
 
 # Those of the benchmarks, in the very kernels that users get for them.
@@ -201,6 +208,7 @@ SOLVER_CASES = (
     *(problems.case() for problems in _PROBLEMS),
     _within_limits(12, 3, 0),
     _within_limits(40, 7, 2),
+    _within_limits(9, 21, 2, 3),
     *(
         _SolverCase("lstsq_qr", _fused, "qr", m, n)
         .case()

@@ -76,7 +76,7 @@ def fused_call(
     arrays, precision = rows_of(kernels, batch)
     if precision != batch.precision:
         out = batch._replace(precision=precision).room(kernels.place)
-    factoring = (2 + min(batch.m, batch.n) // 2) * {"lstsq_svd": 4, "nnls": 0}.get(kernel, 1)
+    factoring = (2 + min(batch.m, batch.n) // 2) * (4 if kernel == "lstsq_svd" else 1)
     settings = limits._asdict() | {"omit_nan": batch.omit_nan, "pivots": method == "pivoted_qr"}
     sharing = Sharing(len(batch.rhs_grid), factoring, spread(kernels, batch))
     return Call(kernel, precision, arrays | out._asdict(), settings, sharing)

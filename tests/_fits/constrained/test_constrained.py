@@ -7,6 +7,7 @@ import pytest
 import scipy.optimize
 import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
+from optimality import Constrained, hard_problems
 from sklearn.datasets import load_diabetes, load_digits
 
 import gpulls
@@ -14,7 +15,7 @@ from gpulls import Status
 
 L, Y, INF = np.array([[1.0, 0], [1, 1], [1, 2]]), np.array([1.0, 2, 4]), np.inf
 SHARES = {"bounds": (0, INF), "equality": ([[1, 1, 1]], [1])}
-TURNS = 400 if os.environ.get("GPULLS_STRESS") else 12
+TURNS = 400 if os.environ.get("GPULLS_STRESS") else 32
 
 
 def test_right_values(any_lib):
@@ -28,55 +29,33 @@ def test_right_values(any_lib):
     assert np.isnan([*fit.x, fit.rss]).all()
 
 
-def assert_optimal(x, a, b, lower, upper, c, d, tolerance):
-    """The gradient must be a sum of the rows of c, and of the bounds that x is exactly at."""
-    assert np.all((lower <= x) & (x <= upper))
-    assert np.all(np.abs(c @ x - d) <= tolerance * (np.abs(c) @ np.abs(x) + np.abs(c).sum(axis=1)))
-    normals = np.c_[c.T, -c.T, np.eye(len(x))[:, x == lower], -np.eye(len(x))[:, x == upper], 0 * x]
-    gradient, size = a.T @ (a @ x - b), np.linalg.norm(a)
-    left = scipy.optimize.nnls(normals, gradient, maxiter=1000)[1]
-    assert left <= tolerance * size * (size * (1 + np.linalg.norm(x)) + np.linalg.norm(b))
-
-
-def hard_problems(rng, count, turn):
-    """Half are of small whole numbers, which have ties and degenerate vertices everywhere."""
-    m, n, q = rng.integers(1, 13), rng.integers(1, 9), turn % 4
-
-    def draw(*shape):
-        return (
-            rng.integers(-2, 3, (count, *shape)) * 1.0
-            if turn % 8 < 4
-            else rng.normal(size=(count, *shape))
-        )
-
-    a, b, c, inside = draw(m, n), 3 * draw(m), draw(q, n), draw(n)
-    a[::3, :, -1], a[1::7, :, 0], c[::4, -1:] = a[::3, :, 0], 0, 2 * c[::4, :1]
-    room = np.abs([draw(n), draw(n)]) * rng.choice([0, 1, 1, 1], (2, count, n))
-    room[rng.random(room.shape) < 0.2] = INF
-    return a, b, inside - room[0], inside + room[1], c, np.einsum("kqn,kn->kq", c, inside)
-
-
-@pytest.mark.parametrize("turn", sorted({*range(TURNS), 211, 251}))  # two that test the rank
+@pytest.mark.parametrize("turn", sorted({*range(TURNS), 211, 251}))
 def test_the_conditions_for_a_minimum(lib, turn):
-    given = a, b, lower, upper, c, d = hard_problems(np.random.default_rng(turn), 120, turn)
-    fit = lib.constrained_lstsq(a, b, bounds=(lower, upper), equality=(c, d))
-    x, status = fit.x, fit.status
-    assert_array_equal(status, np.linalg.matrix_rank(np.concat([a, c], axis=1)) < a.shape[2])
-    assert_allclose(fit.rss, np.sum((np.einsum("kmn,kn->km", a, x) - b) ** 2, axis=1), atol=1e-9)
-    for each in zip(x, *given, strict=True):
-        assert_optimal(*each, 1e-11)
+    """The turns go through every mix of equalities, inequalities and `l1`."""
+    problems = hard_problems(np.random.default_rng(turn), 80, turn)
+    fit = problems.solved_by(lib).check()
+    residuals = np.einsum("kmn,kn->km", problems.a, fit.x) - problems.b
+    assert_allclose(fit.rss, np.sum(residuals**2, axis=1), atol=1e-9)
+    for problem, x in zip(problems.each(), fit.x, strict=True):
+        problem.assert_optimal(x, 1e-11)
 
 
-def test_feasibility_against_a_linear_programme(lib, rng):
-    a, b, lower, upper, c, d = hard_problems(rng, 60, 2)
-    d += rng.integers(-1, 2, d.shape)
-    status = lib.constrained_lstsq(a, b, bounds=(lower, upper), equality=(c, d)).status
-    given = zip(c, d, np.stack([lower, upper], axis=2), strict=True)
-    empty = [
-        scipy.optimize.linprog(0 * c[0], None, None, c, d, box).status == 2 for c, d, box in given
-    ]
-    assert_array_equal(status == Status.INFEASIBLE, empty)
-    assert 5 < sum(empty) < 55
+@pytest.mark.parametrize("turn", range(0, TURNS, 3))
+def test_wider_problems(backend, turn):
+    """The kernel of the CPU takes these one at a time."""
+    problems = hard_problems(np.random.default_rng(turn), 11, turn, most=28)
+    for problem, x in zip(problems.each(), problems.solved_by(gpulls).check().x, strict=True):
+        problem.assert_optimal(x, 1e-11)
+
+
+@pytest.mark.parametrize("turn", range(8, TURNS, 5))
+def test_feasibility_against_a_linear_programme(lib, turn):
+    rng = np.random.default_rng(turn)
+    problems = hard_problems(rng, 30, turn)
+    d, h = (x - (rng.random(x.shape) < 0.3) for x in (problems.d, problems.h))
+    fit = (problems := problems._replace(d=d, h=h)).solved_by(lib)
+    assert_array_equal(fit.status != Status.INFEASIBLE, [x.is_feasible() for x in problems.each()])
+    assert turn > 8 or 0 < np.sum(fit.status == Status.INFEASIBLE) < 30
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
@@ -112,9 +91,8 @@ def test_unmixing_with_a_shared_matrix(lib, dtype):
     )
     assert np.mean(x.argmax(axis=1) == digits.target[:300]) > 0.85
     for shares, image in zip(x.astype(float), images, strict=True):
-        assert_optimal(
-            shares, means.astype(float), image, 0, 1, np.ones((1, 10)), 1, 100 * np.finfo(dtype).eps
-        )
+        problem = Constrained.of(means.astype(float), image, (0, 1), (np.ones(10), 1))
+        problem.assert_optimal(shares, 100 * np.finfo(dtype).eps)
 
 
 @pytest.mark.parametrize("scale", [1e-200, 1e-8, 1e8, 1e200])
@@ -182,6 +160,14 @@ def test_bounds_for_each_group_and_by_name():
         ({"equality": ([[1, 1, 1]], 1)}, r"equality\[0\] of shape"),
         ({"equality": ([[1, 1]], [1, 2])}, r"equality\[1\] of shape"),
         ({"equality": ([[1, 1]], None)}, r"equality\[1\] must hold numbers"),
+        ({"inequality": [[1, 1]]}, r"inequality must be a tuple of two, \(g, h\)"),
+        ({"inequality": ([[1, 1, 1]], 1)}, r"inequality\[0\] of shape"),
+        ({"inequality": (np.eye(2), [1, 2, 3])}, r"inequality\[1\] of shape"),
+        ({"inequality": (None, 1)}, r"inequality\[0\] must hold numbers"),
+        ({"l1": [1, -1]}, "l1 must be at least 0"),
+        ({"l1": [1, 1, 1]}, r"l1 of shape \(3,\)"),
+        ({"penalty": np.eye(2)}, "penalty has no effect without a ridge"),
+        ({"penalty": np.eye(3), "ridge": 1}, "penalty of shape"),
     ],
 )
 def test_misuse(given, message):

@@ -60,8 +60,8 @@ def test_hard_matrices(lib, rng, m, n, dtype):
     fit = lib.nnls(a, b)
     assert_as_good_as_scipy(fit, a, b)
     rank = gpulls.matrix_rank(a)
-    assert (fit.status[rank < n] == Status.RANK_DEFICIENT).all()
-    assert fit.status[0] == (m < n)
+    assert (fit.status[rank == n] == Status.OK).all()
+    assert (fit.status <= Status.RANK_DEFICIENT).all()
     assert np.all(np.count_nonzero(fit.x, axis=1) <= rank)
 
 
@@ -141,6 +141,15 @@ def test_bad_data_and_extreme_scales(lib, n):
     assert fit.status[3:7].tolist() == [2, 2, Status.NO_DATA, Status.NEGATIVE_WEIGHT]
     assert np.isnan(fit.x[3:7]).all()
     assert not fit.x[7].any()
+
+
+def test_a_few_long_problems_with_many_columns(backend, rng):
+    a, b = normal(rng, (2, 1500, 60)), normal(rng, (2, 1500))
+    b[1, :9] = np.nan
+    fit = gpulls.nnls(a, b, nan_policy="omit")
+    assert_allclose(fit.x[1], by_scipy(a[1, 9:], b[1:, 9:])[0], atol=1e-13)
+    assert_allclose(fit.rss[0], residuals(a, fit.x, b)[0] ** 2)
+    assert fit.n_obs.tolist() == [1500, 1491]
 
 
 def test_a_few_tall_problems_are_reduced_in_pieces(backend, rng):

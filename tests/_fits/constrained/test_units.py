@@ -7,6 +7,7 @@ from fractions import Fraction
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from optimality import Constrained, hard_problems
 
 from gpulls import Status
 
@@ -71,6 +72,22 @@ def test_against_exact_arithmetic(lib, rng, kind):
         assert np.all(np.abs(c @ x - d) <= 1e-11 * (np.abs(c) @ np.abs(x) + 1))
         terms = np.linalg.norm(a, axis=0) @ np.abs(expected[1])
         assert np.linalg.norm(a @ x - b) <= expected[0] + 1e-10 * (terms + 1)
+
+
+@pytest.mark.parametrize("reach", [12, 200])
+@pytest.mark.parametrize("turn", range(9, 4 * DRAWS, 4))
+def test_every_mix_in_other_units(lib, turn, reach):
+    rng = np.random.default_rng(turn)
+    p = hard_problems(rng, 30, turn)
+    x, y, of_c, of_g = (
+        2.0 ** rng.integers(-reach, reach, z.shape) for z in (p.l1, p.b[:, :1], p.d, p.h)
+    )
+    c, g = (rows * x[:, None] * unit[..., None] for rows, unit in ((p.c, of_c), (p.g, of_g)))
+    bounds, rows = (p.lower * y / x, p.upper * y / x), (c, p.d * of_c * y, g, p.h * of_g * y)
+    fit = Constrained(p.a * x[:, None], p.b * y, *bounds, *rows, p.l1 * x * y).solved_by(lib)
+    assert_array_equal(fit.status, p.solved_by(lib).status)
+    for problem, found in zip(p.each(), fit.x * x / y, strict=True):
+        problem.assert_optimal(found, 1e-10)
 
 
 @pytest.mark.parametrize("turn", [1, -1])

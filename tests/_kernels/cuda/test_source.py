@@ -109,10 +109,19 @@ def test_nnls_in_any_form_and_order(gpu, rng, m, n, ridge):
 
 
 @any_form
-@pytest.mark.parametrize(("m", "n", "q"), [(20, 9, 2), (12, 4, 0)])
-def test_limits_in_any_form_and_order(gpu, rng, m, n, q):
+@pytest.mark.parametrize(
+    ("m", "n", "q", "r", "more"),
+    [
+        (20, 9, 2, 0, {}),
+        (12, 4, 0, 0, {}),
+        (5, 7, 1, 9, {"l1": 0.3}),
+        (6, 21, 1, 0, {"ridge": 0.5}),
+    ],
+)
+def test_limits_in_any_form_and_order(gpu, rng, m, n, q, r, more):
     (a, b), results = troubled(rng, 7, m, n, 2), []
-    limits = {"bounds": (-0.1, 0.2), "equality": (normal(rng, (q, n)), 0)}
+    limits = {"bounds": (-0.1, 0.2), "equality": (normal(rng, (q, n)), 0), **more}
+    limits["inequality"] = normal(rng, (r, n)), 0.05
     with gpulls.options(backend="portable"):
         expected = gpulls.constrained_lstsq(a, b, **limits)
     for gpu.order in ORDERS:

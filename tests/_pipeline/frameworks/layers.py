@@ -18,6 +18,10 @@ def real(*shape):
     return normal(_rng, shape)
 
 
+def _own(*shape, rng=np.random.default_rng(43)):  # noqa: B008
+    return normal(rng, shape)
+
+
 def complex_(*shape):
     return normal(_rng, shape, np.complex128)
 
@@ -52,6 +56,11 @@ def solution(a, b, weights=None, ridge=None, **keywords):
 
 def nonnegative(a, b, weights=None, ridge=None, **keywords):
     found = gpulls.nnls(a, b, weights=weights, ridge=ridge, **keywords)
+    return found.x, found.rss
+
+
+def within(a, b, **keywords):
+    found = gpulls.constrained_lstsq(a, b, axis=-1, **keywords)
     return found.x, found.rss
 
 
@@ -165,6 +174,49 @@ LAYERS = {
     "nnls, shared with gaps": (
         lambda a, b: nonnegative(a, with_gaps(b), axis=-1, **OMIT),
         (real(6, 3), real(3, 6)),
+    ),
+    "nnls, penalty": (
+        lambda a, b, ridge, p: nonnegative(a, b, None, ridge, penalty=p),
+        (_own(2, 3, 5), _own(2, 3), 1 + _own(2) / 9, _own(4, 5)),
+    ),
+    "bounds and l1": (
+        lambda a, b, low, high, l1: within(a, b, bounds=(low, high), l1=l1, ridge=0.5),
+        (_own(6, 5), _own(3, 6), _own(5) / 30 - 0.2, _own(3, 5) / 30 + 0.3, _own(5) / 9 + 1),
+    ),
+    "shares, with gaps": (
+        lambda a, b, c, d: within(a, with_gaps(b), bounds=(0, None), equality=(c, d), **OMIT),
+        (_own(6, 4), _own(3, 6), 1 + _own(4) / 9, 1 + _own(3, 1) / 9),
+    ),
+    "inequalities, wide": (
+        lambda a, b, g, h, w, l1: within(a, b, inequality=(g, h), weights=w, l1=l1),
+        (
+            _own(2, 3, 5),
+            3 * _own(2, 3),
+            _own(4, 5),
+            _own(2, 4) / 3,
+            1 + _own(3) / 9,
+            1 + _own() / 9,
+        ),
+    ),
+    "every constraint": (
+        lambda a, b, high, c, g, ridge, p: within(
+            a,
+            b,
+            bounds=(None, high),
+            equality=(c, 0.5),
+            inequality=(g, -0.1),
+            ridge=ridge,
+            penalty=p,
+        ),
+        (
+            _own(7, 6),
+            3 * _own(2, 7),
+            1 + _own(6) / 9,
+            _own(6),
+            _own(2, 3, 6),
+            1 + _own() / 9,
+            _own(2, 6),
+        ),
     ),
     "polyfit": (polynomial, (increasing(2, 6), real(2, 6), positive(2, 6), positive(2), real(2))),
     "polyfit, time first": (lambda y: polynomial(_POINTS, y, axis=0), (complex_(7, 2),)),

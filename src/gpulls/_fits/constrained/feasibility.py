@@ -9,7 +9,7 @@ from gpulls._core.rank import tolerances
 from gpulls._core.status import INFEASIBLE, NONFINITE
 from gpulls._dispatch.engine import Engine
 from gpulls._fits.constrained.chunks import solve_chunk
-from gpulls._fits.constrained.limits import Limits, judge_bounds
+from gpulls._fits.constrained.limits import Limits, held, judge_bounds
 from gpulls._fits.constrained.units import KNOWN, sizes_of
 from gpulls._linalg.inverse import batch_of, least_norm, rank_of
 from gpulls._portable.elementary import Subset, arange, diagonal_matrix, dot, keep, nonzero_or_one
@@ -64,7 +64,7 @@ def feasible(
     lower, upper = keep(xp, sound, lower), keep(xp, sound, upper)
     start = xp.zeros_like(lower) if near is None else near
     start = xp.where(start < lower, lower, xp.where(start > upper, upper, start))
-    limits, is_kept = Limits(lower, upper, start), None
+    limits = Limits(lower, upper, start)
     if c is not None:
         c, d = keep(xp, sound[:, :, None], c), keep(xp, sound, d)
         rows, columns = _balance(engine, c)
@@ -75,58 +75,65 @@ def feasible(
         is_empty = is_empty | ~is_met
     if g is not None:
         holds = ~(is_bad | is_empty)[:, None] & (h < math.inf)
-        given = Constraints(lower, upper, c, d, keep(xp, holds[:, :, None], g), keep(xp, holds, h))
-        both = zip(limits[3:5], given[4:], strict=True)
-        rows, right = (own if top is None else xp.concat([top, own], axis=1) for top, own in both)
-        limits = limits._replace(c=rows, d=right, inequalities=g.shape[1])
-        start, is_met = _inside(engine, given, limits, is_kept, epsilons)
-        limits, is_empty = limits._replace(start=start), is_empty | ~is_met
+        g, h = keep(xp, holds[:, :, None], g), keep(xp, holds, h)
+        start, is_met = _inside(
+            engine, Constraints(*limits[:2], *limits[3:5], g, h), start, epsilons
+        )
+        both = zip(limits[3:5], (g, h), strict=True)
+        c, d = (own if top is None else xp.concat([top, own], axis=1) for top, own in both)
+        limits, is_empty = Limits(lower, upper, start, c, d, None, g.shape[1]), is_empty | ~is_met
     return limits, xp.where(is_bad, NONFINITE, flag(xp, is_empty, INFEASIBLE))
 
 
 def _inside(
-    engine: Engine, given: Constraints, limits: Limits, is_kept: Array, epsilons: Epsilons
+    engine: Engine, given: Constraints, x: Array, epsilons: Epsilons
 ) -> tuple[Array, Array]:
     """A point that meets each inequality too, to its own rounding, and whether there is one."""
-    xp, x = engine.place.xp, limits.start
+    xp, (lower, upper, c, d, g, h) = engine.place.xp, given
     working = _ROUNDINGS * x.shape[1] * DOUBLE.epsilon / _STORED_ROUNDINGS
-    own = epsilons._replace(c=epsilons.g + working, d=epsilons.h)
-    is_met, before = xp.ones_like(x[:, 0], dtype=xp.bool), xp.zeros_like(given.h)
+    parts = [(g, h, epsilons._replace(c=epsilons.g + working, d=epsilons.h))]
+    if c is not None:  # as two inequalities, so that they can take their share of any rounding
+        parts += [
+            (sign * c, sign * d, epsilons._replace(c=epsilons.c + working)) for sign in (1, -1)
+        ]
+    rows, right = (xp.concat([part[i] for part in parts], axis=1) for i in (0, 1))
+    before = xp.zeros_like(right)
     for tries in range(_MOST_TRIES + 1):
-        now = _allowed(xp, Constraints(*given[:2], *given[4:]), x, own)
+        each = [_allowed(xp, Constraints(lower, upper, *part[:2]), x, part[2]) for part in parts]
+        now, misses = xp.concat(each, axis=1), dot(xp, rows, x[:, None, :]) - right
         # A row whose terms should all be 0 may hold nothing but the rounding of the try before.
-        is_out = dot(xp, given.g, x[:, None, :]) - given.h > now + before * (tries == _MOST_TRIES)
-        if tries == _MOST_TRIES or not (some := Subset(xp, xp.any(is_out, axis=1))):
+        is_out = xp.any(misses > (now + before if tries == _MOST_TRIES else now), axis=1)
+        if tries == _MOST_TRIES or not (some := Subset(xp, is_out)):
             break
-        found = _least_violation(engine, limits._replace(start=x).map(some.take))
-        if given.c is not None:
-            equalities = Constraints(*map(some.take, given[:4]))
-            found, holds = _start(engine, equalities, some.take(is_kept), found, epsilons)
-            is_met = some.put(is_met, holds)
-        x, before = some.put(x, found), now if tries < 2 else xp.maximum(now, before)
-    return x, is_met & ~xp.any(is_out, axis=1)
+        old, box = some.take(x), Limits(lower, upper, x).map(some.take)
+        room = Limits(
+            box.lower - old, box.upper - old, 0 * old, some.take(rows), -some.take(misses)
+        )
+        step = _least_violation(engine, room, some.take(now))
+        new = keep(xp, xp.abs(old + step) > _ROUNDINGS * DOUBLE.epsilon * xp.abs(old), old + step)
+        x, before = some.put(x, held(xp, new, box, step == room.lower, step == room.upper)), now
+    return x, ~is_out
 
 
-def _least_violation(engine: Engine, limits: Limits) -> Array:
-    """The x with the least t ≥ 0 for which g·x − h ≤ t·(the size of that row's terms at the start).
+def _least_violation(engine: Engine, limits: Limits, allowed: Array) -> Array:
+    """The x with the least t ≥ 0 for which c·x − d ≤ t·allowed, from the start 0.
 
     That is the first phase of the simplex method, for which the active set needs one row of data.
     """
-    xp, (lower, upper, x, c, d, _, inequalities) = engine.place.xp, limits
-    q = c.shape[1]
-    places = xp.astype(arange(xp, q, like=x), x.dtype)
-    sizes = dot(xp, xp.abs(c), xp.abs(x)[:, None, :]) + xp.abs(d)
-    sizes = keep(xp, places >= q - inequalities, sizes * (1 + places / q))  # so that few are tied
-    shares = keep(xp, sizes > 0, (dot(xp, c, x[:, None, :]) - d) / sizes)
-    sizes, one = sizes * xp.max(shares, axis=1, keepdims=True), xp.ones_like(x[:, :1])
+    xp, (lower, upper, x, c, d, *_) = engine.place.xp, limits
+    q, one = c.shape[1], xp.ones_like(x[:, :1])
+    sizes = allowed * (
+        1 + xp.astype(arange(xp, q, like=x), x.dtype) / (2 * q)
+    )  # so that few are tied
+    sizes = sizes * xp.max(keep(xp, sizes > 0, -d / sizes), axis=1, keepdims=True)  # for t = 1
     more = zip((lower, upper, x), (0 * one, math.inf * one, one), strict=True)
     lower, upper, start = (xp.concat(pair, axis=1) for pair in more)
     rows = xp.concat([c, -sizes[:, :, None]], axis=2)
-    wider = Limits(lower, upper, start, rows, d, None, inequalities).map(lambda y: y[:, None, ...])
-    batch = batch_of(xp.concat([0 * x, one], axis=1)[:, None, :], -one[:, :, None])
+    wider = Limits(lower, upper, start, rows, d, None, q).map(lambda y: y[:, None, ...])
+    batch = batch_of(xp.concat([x, one], axis=1)[:, None, :], -one[:, :, None])
     exact = engine._replace(tolerances=batch.tolerances(None))
     found = solve_chunk(exact, batch, wider, judges=False).x[:, 0, :-1]
-    return xp.where(xp.isfinite(found), found, x)
+    return keep(xp, xp.isfinite(found), found)
 
 
 def _balance(engine: Engine, c: Array) -> tuple[Array, Array]:

@@ -22,7 +22,8 @@ _ROUNDINGS = 16  # by which an entry that follows from the equalities may miss i
 # In bits. The answer has the rounding of its start. So one that is this much smaller is found
 # again, from a start that is not much above it, or else is far below the last.
 _LOST, _ABOVE, _BELOW = 8, 4, 24
-_LEAST_START = -800
+# An answer of 0 leads on for ever. Only the first few starts can show a conflict that a far one hid.
+_MOST_STARTS, _JUDGED_STARTS, _LEAST_START = 40, 5, -800
 _MOST_ROUNDS, _SLIGHT = 8, 2.0**-40
 _SETTLED = 36  # bits, in which two answers agree
 
@@ -48,8 +49,10 @@ def solve_constrained(engine: Engine, batch: Batch, names: Sequence[str]) -> Sol
     found = _solve(engine, batch, limits)
     if limits.c is not None:
         units = Units.of(engine, batch)
-        while again := _nearer_start(engine, given, epsilons, limits, units, found, verdict):
-            limits, verdict = again
+        for turn in range(_MOST_STARTS):
+            if not (again := _nearer_start(engine, given, epsilons, limits, units, found, verdict)):
+                break
+            limits, verdict = again[0], again[1] if turn < _JUDGED_STARTS else verdict
             found = _solve(engine, batch, limits)
         found = _confirmed(
             engine,
@@ -115,9 +118,10 @@ def _nearer_start(
     )
     near, status = feasible(engine, Constraints(*map(some.take, _flat(xp, grid, box))), epsilons)
     old = _flat(xp, grid, (limits.start, verdict))
+    own = xp.where((status == OK)[:, None], near.start, some.take(old[0]))
     start, verdict = (
         xp.reshape(some.put(x, new), grid + x.shape[1:])
-        for x, new in zip(old, (near.start, status), strict=True)
+        for x, new in zip(old, (own, status), strict=True)
     )
     return limits._replace(start=start), verdict
 
@@ -180,19 +184,27 @@ def _snapped(xp: Namespace, x: Array, limits: Limits, units: Units) -> Array:
 
     It moves there only if that changes neither them nor the fit by more than rounding.
     """
-    sizes, both = xp.abs(limits.c), xp.abs(x) + xp.abs(limits.start)
-    terms = xp.sum(sizes * both[..., None, :], axis=-1, keepdims=True)
-    reach = xp.min(xp.where(sizes > 0, terms / sizes, math.inf), axis=-2)
-    reach = keep(xp, reach < math.inf, reach) * (_ROUNDINGS * DOUBLE.epsilon)
     if limits.prices is not None:  # 0 is a limit too
         has_price = limits.prices > 0
         lower = keep(xp, ~(has_price & (x >= 0) & (limits.lower < 0)), limits.lower)
         upper = keep(xp, ~(has_price & (x <= 0) & (limits.upper > 0)), limits.upper)
         limits = limits._replace(lower=lower, upper=upper)
-    below, above = x - limits.lower, limits.upper - x
-    gap = xp.minimum(below, above)
-    if not xp.any((gap <= reach) & (gap != 0)):
+    gap, both = xp.minimum(x - limits.lower, limits.upper - x), xp.abs(x) + xp.abs(limits.start)
+    share, grid = _ROUNDINGS * DOUBLE.epsilon, tuple(x.shape[:-1])
+    totals = xp.sum(xp.abs(limits.c), axis=-2)  # what holds for each row holds for their sum
+    may_be_near = (
+        (gap != 0) & (totals != 0) & (gap * totals <= share * dot(xp, totals, both)[..., None])
+    )
+    if not xp.any(may_be_near):
         return x
-    in_fit = units.reach(xp, units.largest(xp, both) + math.log2(4 * _ROUNDINGS * DOUBLE.epsilon))
-    is_near = gap <= xp.minimum(reach, in_fit)
-    return held(xp, x, limits, is_near & (below <= above), is_near & (above < below))
+    some = Subset(xp, xp.reshape(xp.any(may_be_near, axis=-1), (-1,)))
+    arrays = x, gap, both, units.columns, *limits[:4]
+    own, gap, both, columns, *box = map(some.take, _flat(xp, grid, arrays))
+    limits, units, sizes = Limits(*box), Units(columns), xp.abs(box[3])
+    terms = dot(xp, sizes, both[:, None, :])[:, :, None]
+    reach = xp.min(xp.where(sizes > 0, terms / sizes, math.inf), axis=1)
+    in_fit = units.reach(xp, units.largest(xp, both) + math.log2(4 * share))
+    is_near = gap <= xp.minimum(keep(xp, reach < math.inf, reach) * share, in_fit)
+    is_low = own - limits.lower <= limits.upper - own
+    own = held(xp, own, limits, is_near & is_low, is_near & ~is_low)
+    return xp.reshape(some.put(xp.reshape(x, (-1, x.shape[-1])), own), x.shape)

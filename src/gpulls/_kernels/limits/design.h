@@ -13,7 +13,7 @@ struct Design {
   using Do = Vectors<V, W>;
 
   const int n, p;
-  const bool triangular, damped;
+  const bool triangular, damped, is_unrolled;
   V *const scale, *const unit;      // 1 / norm or else 0, and the norm or else 1
   V *const damping, *const row_of;  // by column: the entry of the ridge, scaled, and its row
   V* data = nullptr;
@@ -27,6 +27,7 @@ struct Design {
         p(s.p),
         triangular(s.triangular),
         damped(s.damped),
+        is_unrolled(s.is_unrolled),
         scale(Do::take(arena, n)),
         unit(Do::take(arena, n)),
         damping(Do::take(arena, damped ? n : 0)),
@@ -43,7 +44,8 @@ struct Design {
     GPULLS_EACH(c, 0, Do::runs(n)) {
       W own(0);
       GPULLS_INNER
-      for (int i = 0; i < rows_before((c + 1) * Do::kWidth); ++i) add_square(own, Do::at(row(i), c));
+      for (int i = 0; i < rows_before((c + 1) * Do::kWidth); ++i)
+        add_square(own, Do::at(row(i), c));
       const W root = damped ? Do::at(damping, c) : W(0), norm = square_root(own + root * root);
       const W reciprocal = Do::at(scale, c) = select(norm > W(0), W(1) / norm, W(0));
       Do::at(unit, c) = select(norm > W(0), norm, W(1));
@@ -77,7 +79,7 @@ struct Design {
   GPULLS_INLINE void add_times(V* v, const V* y) {
     GPULLS_BY_SHAPE
     for (int c = 0; c < n; ++c) {
-      if (in_registers() || any(!(y[c] == V(0)))) add_column(v, c, y[c]);
+      if (is_unrolled || any(!(y[c] == V(0)))) add_column(v, c, y[c]);
     }
   }
 

@@ -11,6 +11,7 @@ struct Factor {
   using Do = Vectors<V, W>;
 
   const int most, most_height;
+  const bool is_unrolled;
   const Block<V> q, r;
   V* const order;  // the slot of each passive column, and then −1
   // By passive column: the right-hand side of R·d = t, its answer, and room for one more.
@@ -19,9 +20,10 @@ struct Factor {
   V count{0.0};
   int top = 0;  // the largest count. A problem's columns past its own are finite, and mean nothing.
 
-  GPULLS_INLINE Factor(int most, int height, Arena<W>& arena)
-      : most(most),
+  GPULLS_INLINE Factor(const Shape& s, int height, Arena<W>& arena)
+      : most(s.most),
         most_height(height),
+        is_unrolled(s.is_unrolled),
         q{Do::take(arena, Index(Do::pitch(height)) * most), Do::pitch(height)},
         r{Do::take(arena, Index(Do::pitch(most)) * most), Do::pitch(most)},
         order(Do::take(arena, most)),
@@ -31,18 +33,18 @@ struct Factor {
         v(Do::take(arena, height)) {}
 
   GPULLS_INLINE void begin() {
-    count = V(0), top = in_registers() ? most : 0;
+    count = V(0), top = is_unrolled ? most : 0;
     Do::fill(order, most, V(-1));
     GPULLS_BY_SHAPE
     for (int j = 0; j < top; ++j) {
       Do::fill(q.column(j), most_height, V(0)), Do::fill(r.column(j), most, V(0));
     }
   }
-  GPULLS_INLINE int end() const { return in_registers() ? most : top; }
+  GPULLS_INLINE int end() const { return is_unrolled ? most : top; }
   GPULLS_INLINE Mask<V> holds(int j) const { return Do::number(j) < count; }
   GPULLS_INLINE void recount(V change) {
     count += change;
-    if (in_registers()) return;
+    if (is_unrolled) return;
     while (any(holds(top))) ++top;
     while (top && !any(holds(top - 1))) --top;
   }
@@ -82,7 +84,7 @@ struct Factor {
     const int first = Do::kWidth > 1 ? top : 0;
     GPULLS_BY_SHAPE
     for (int j = first; j < smaller(end() + 1, most); ++j) {
-      if (!in_registers() && !any(place == Do::number(j))) continue;
+      if (!is_unrolled && !any(place == Do::number(j))) continue;
       const Mask<W> is_new = Do::spread(place == Do::number(j));
       auto kept = [&](W& entry) GPULLS_LAMBDA { return j < end() ? entry : W(0); };
       GPULLS_EACH(i, 0, Do::runs(most_height)) {
@@ -113,8 +115,8 @@ struct Factor {
     Do::fill(d, most, V(0));
     GPULLS_BY_SHAPE
     for (int j = 0; j < end(); ++j) {
-      const V known = Do::sum(
-          j, [&](int i) GPULLS_LAMBDA { return Do::at(r.column(j), i) * Do::at(d, i); });
+      const V known =
+          Do::sum(j, [&](int i) GPULLS_LAMBDA { return Do::at(r.column(j), i) * Do::at(d, i); });
       if (Alone alone{}) t[j] -= d[j] = select(holds(j), (h[j] - known) / r.column(j)[j], V(0));
     }
   }
@@ -157,7 +159,8 @@ struct Factor {
       const V length = j + 1 < end() && any(live) ? rotate(live, j, t[j], rest, height) : V(0);
       rest = select(live, length, t[j]);
     }
-    GPULLS_EACH(j, 0, end()) r.column(j)[0] -= select(holds(j) & (place >= V(0)), rest * h[j], V(0));
+    GPULLS_EACH(j, 0, end())
+      r.column(j)[0] -= select(holds(j) & (place >= V(0)), rest * h[j], V(0));
   }
 
   // Drops the column in that place. R is triangular before the column `first`.

@@ -12,8 +12,11 @@
 namespace gpulls {
 namespace limits {
 
-// On the CPU, from so many columns on, problems that step side by side wait too long for each other.
+// On the CPU, from so many columns on, problems that step side by side wait too long for each
+// other.
 enum { kColumnsAlone = 20 };
+// Up to so many, the loops are so short that they must be unrolled.
+enum { kKnownColumns = 6 };
 
 // The problems of a group, side by side.
 template <class Group>
@@ -70,7 +73,8 @@ struct kernels::nnls : Fused<declared::nnls> {
             rows,
             rows - int(s.inequalities),
             most,
-            s.noise};
+            s.noise,
+            in_registers()};
   }
 
   template <class V>
@@ -108,11 +112,11 @@ struct kernels::nnls : Fused<declared::nnls> {
     });
   }
 
-  // Sets work.status as `Problem::solve` takes it, for rows that stay whole, and puts the entries of
-  // any ridge in x.
+  // Sets work.status as `Problem::solve` takes it, for rows that stay whole, and puts the entries
+  // of any ridge in x.
   template <class V, class Rows>
   GPULLS_INLINE static void judge_whole(const Work<V>& work, const Rows& rows, V ridge) {
-    Mask<V> is_unfit = V(0) < V(0), fills_rank = ridge > V(0);
+    Mask<V> is_unfit = V(0)<V(0), fills_rank = ridge> V(0);
     const V root = square_root(ridge), least(Scalar<V>(work.request.rank_tolerance));
     GPULLS_BY_SHAPE
     for (int c = 0; work.shape.damped && c < work.shape.n; ++c) {
@@ -124,7 +128,8 @@ struct kernels::nnls : Fused<declared::nnls> {
     }
     GPULLS_EACH(k, 0, work.request.k) {
       const V status = fail_where(rows.n_obs == V(0), kNoData, work.status[k]);
-      work.status[k] = fail_where(!fills_rank, kSingular, fail_where(is_unfit, kOutOfRange, status));
+      work.status[k] =
+          fail_where(!fills_rank, kSingular, fail_where(is_unfit, kOutOfRange, status));
     }
   }
 
@@ -133,7 +138,7 @@ struct kernels::nnls : Fused<declared::nnls> {
                                   V ridge, const Sink& sink) {
     const Request& request = work.request;
     const bool wide = request.plan.wide;
-    const int n = request.n, p = work.shape.p;
+    [[maybe_unused]] const int n = request.n;
     Triangle<V> r = work.triangle;
     GPULLS_IF_WIDE(request.plan) {
       load_whole(rows, work), judge_whole(work, rows, ridge);
@@ -145,7 +150,8 @@ struct kernels::nnls : Fused<declared::nnls> {
     }
     GPULLS_EACH(k, 0, request.k) {
       const V status = select(work.status[k] == V(kSingular), V(kRankDeficient), work.status[k]);
-      work.status[k] = work.shape.has_bounds ? fail_where(rows.was_scaled(), kOutOfRange, status) : status;
+      work.status[k] =
+          work.shape.has_bounds ? fail_where(rows.was_scaled(), kOutOfRange, status) : status;
     }
     const TallSolver<Householder, V> solver{work, rows.scaled, rows.n_obs, ridge};
     auto row = [&](int i) GPULLS_LAMBDA { return wide ? work.block.column(i) : r.row(i); };
@@ -159,7 +165,8 @@ struct kernels::nnls : Fused<declared::nnls> {
     };
     if constexpr (!kOnGpu) {
       if (work.one_by_one) {
-        for (int lane = 0; lane < group.filled; ++lane) solve_lane(group, call, work, lane, row, breathe);
+        for (int lane = 0; lane < group.filled; ++lane)
+          solve_lane(group, call, work, lane, row, breathe);
         for (int k = 0; k < request.k; ++k) {
           V* const found = work.answers + k * (n + 2);
           for (int c = 0; c < n; ++c) work.x[c] = found[c];
@@ -168,20 +175,46 @@ struct kernels::nnls : Fused<declared::nnls> {
         return;
       }
     }
-    Arena<V> arena{work.space};
-    limits::ActiveSet<V, V> set(work.shape, arena);
-    set.design.data = row(0), set.design.packed = !wide;
-    set.design.stride = wide ? work.block.stride : r.width;
-    GPULLS_EACH(c, 0, work.shape.damped ? n : 0) set.design.damping[c] = work.x[c];
+    if constexpr (!kOnGpu) {
+      if (const limits::Shape& s = work.shape;
+          n <= limits::kKnownColumns && !wide && !s.rows && !s.has_prices) {
+        bool is_certain = true;
+        for (int k = 0; k < request.k; ++k) is_certain &= !any(work.status[k] == V(kRankDeficient));
+        if (is_certain) {
+          return with_constant<limits::kKnownColumns>(n, [&](auto known) GPULLS_LAMBDA {
+            constexpr int kKnown = decltype(known)::value;
+            if (s.has_bounds)
+              return solve_together<kKnown, true>(group, call, work, row, breathe, finish);
+            solve_together<kKnown>(group, call, work, row, breathe, finish);
+          });
+        }
+      }
+    }
+    solve_together<0>(group, call, work, row, breathe, finish);
+  }
+
+  // `Known` is n, for the commonest small problems: triangles of full rank, with only bounds.
+  template <int Known, bool HasBounds = false, class Group, class Call, class V, class Row,
+            class Breathe, class Finish>
+  GPULLS_FLAT static void solve_together(const Group& group, const Call& call, const Work<V>& work,
+                                         Row row, Breathe breathe, Finish finish) {
+    limits::Shape s = work.shape;
+    if (Known) s = {Known, Known, true, false, HasBounds, false, false, 0, 0, Known, s.noise, true};
+    V space[Known ? 2 * Known * (Known + 10) : 1];
+    Arena<V> arena{Known ? space : work.space};
+    limits::ActiveSet<V, V> set(s, arena);
+    set.design.data = row(0), set.design.packed = s.triangular;
+    set.design.stride = s.triangular ? work.triangle.width : work.block.stride;
+    GPULLS_EACH(c, 0, s.damped ? s.n : 0) set.design.damping[c] = work.x[c];
     set.design.measure();
     const limits::AllLanes<Group> given{group};
     GPULLS_BY_SHAPE
-    for (int k = 0; k < request.k; ++k) {
-      GPULLS_EACH(i, 0, set.factor.most_height) set.b[i] = i < p ? row(i)[n + k] : V(0);
+    for (int k = 0; k < work.request.k; ++k) {
+      GPULLS_EACH(i, 0, set.factor.most_height) set.b[i] = i < s.p ? row(i)[s.n + k] : V(0);
       V status = work.status[k];
       limits::Problem<V, V, decltype(given), Call> problem{set, given, call, k};
-      const V rss = problem.solve(
-          status, work.judges, [&](int c, V x) GPULLS_LAMBDA { work.x[c] = x; }, breathe);
+      auto put = [&](int c, V x) GPULLS_LAMBDA { work.x[c] = x; };
+      const V rss = problem.solve(status, work.judges && !Known, put, breathe);
       finish(k, rss, problem.rank, status);
     }
   }
@@ -206,7 +239,8 @@ struct kernels::nnls : Fused<declared::nnls> {
       Do::fill(design.row(i), s.n, 0);
       for (int c = s.triangular ? i : 0; c < s.n; ++c) design.row(i)[c] = own(row(i)[c]);
     }
-    for (int c = 0; s.damped && c < Do::padded(s.n); ++c) design.damping[c] = c < s.n ? own(work.x[c]) : 0;
+    for (int c = 0; s.damped && c < Do::padded(s.n); ++c)
+      design.damping[c] = c < s.n ? own(work.x[c]) : 0;
     design.measure();
     for (int k = 0; k < work.request.k; ++k) {
       Do::fill(set.b, set.factor.most_height, 0);

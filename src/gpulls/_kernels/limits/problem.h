@@ -32,7 +32,8 @@ struct Problem {
                      const W entry = Do::at(set.b, i) * shrink;
                      return entry * entry;
                    }));
-    set.growth = V(0), set.in_cone = false, of.is_general = s.has_bounds, of.has_prices = s.has_prices;
+    set.growth = V(0), set.in_cone = false, of.is_general = s.has_bounds,
+    of.has_prices = s.has_prices;
     Do::fill(of.x, of.size, V(0));
     V sum = norm;
     if (s.has_bounds) {
@@ -44,9 +45,8 @@ struct Problem {
       }
       sum += of.extent();
     }
-    unit = select(sum > V(0), sum, V(1));
-    const V reciprocal = V(1) / larger(unit, V(Limits<Scalar<V>>::smallest));
-    unit = larger(unit, V(Limits<Scalar<V>>::smallest));
+    unit = select(sum > V(0), larger(sum, V(Limits<Scalar<V>>::smallest)), V(1));
+    const V reciprocal = V(1) / unit;
     set.level = set.b_level = norm * reciprocal * design.share;
     GPULLS_EACH(i, 0, Do::runs(set.factor.most_height)) {
       Do::at(set.r, i) = Do::at(set.b, i) = Do::at(set.b, i) * W(reciprocal);
@@ -139,6 +139,8 @@ struct Problem {
             });
       running = status == V(kRankDeficient);
       if (!judges || !any(running)) return rss;
+      running = running & !set.is_plainly_open();
+      if (!any(running)) return rss;
       if (!set.s.may_judge) return status = fail_where(running, kOutOfRange, status), rss;
       set.enter_cone();
     }

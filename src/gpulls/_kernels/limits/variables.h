@@ -15,7 +15,7 @@ struct Variables {
 
   const int n, rows, base, size;
   // Until this is set, the slots hold x ≥ 0, and only `x` and `change` are in use.
-  bool is_general = false;
+  bool is_general = false, has_prices = false;
   V *const x, *const change;
   V *const low, *const high;
   // The objective gains 2·price·|x|. A variable that is free keeps to its side of 0, which is ±1.
@@ -49,8 +49,6 @@ struct Variables {
         tilt(Do::take(arena, rows ? n : 0)),
         dictionary{Do::take(arena, Index(Do::pitch(n)) * rows), Do::pitch(n)},
         pivot_row(Do::take(arena, rows ? n : 0)) {}
-
-  bool has_prices = false;
 
   // These are by runs.
   GPULLS_INLINE W terms_of(int i) const { return is_general ? Do::at(terms, i) : W(1); }
@@ -87,7 +85,8 @@ struct Variables {
       GPULLS_EACH(i, 0, Do::runs(n)) Do::at(into, i) = Do::at(values, i);
       return;
     }
-    GPULLS_EACH(i, 0, size) Do::set(into, n, select(name[i] < Do::number(n), name[i], V(-1)), values[i]);
+    GPULLS_EACH(i, 0, size)
+      Do::set(into, n, select(name[i] < Do::number(n), name[i], V(-1)), values[i]);
   }
 
   // From a gradient by name to that of the slots.
@@ -148,7 +147,8 @@ struct Variables {
       if (!any(position == Do::number(base + i))) continue;
       const Mask<W> wanted = Do::spread(position == Do::number(base + i));
       GPULLS_EACH(c, 0, Do::runs(n)) {
-        Do::at(pivot_row, c) = select(wanted, Do::at(dictionary.column(i), c), Do::at(pivot_row, c));
+        Do::at(pivot_row, c) =
+            select(wanted, Do::at(dictionary.column(i), c), Do::at(pivot_row, c));
       }
     }
   }
@@ -174,7 +174,8 @@ struct Variables {
       GPULLS_INNER
       for (int c = 0; c < Do::runs(n); ++c) {
         const W old = select(Do::spread(is_pivot), W(0), Do::at(row, c));
-        Do::at(row, c) = Do::unless_cancelled(old - W(share) * Do::at(pivot_row, c), magnitude(old));
+        Do::at(row, c) =
+            Do::unless_cancelled(old - W(share) * Do::at(pivot_row, c), magnitude(old));
       }
       Do::set(row, n, slot, share * reciprocal);
     }

@@ -167,6 +167,7 @@ struct Shape {
   int rows, equalities;  // of the constraints, with the equalities first
   int most;              // passive columns
   double noise;
+  bool is_unrolled;  // whether the sizes are constants, so that loops should run to them
 };
 
 }  // namespace gpulls::limits
