@@ -1,4 +1,4 @@
-"""The jobs of analysis_jobs.py and design_jobs.py, with their peers."""
+"""The jobs of analysis_jobs.py, design_jobs.py and limit_jobs.py, with their peers."""
 
 from collections.abc import Callable
 
@@ -38,7 +38,18 @@ DESIGNS = {
     "times": ("32×8 with a column of dates", _PLAIN),
     "HC3": ("32×8 with HC3 errors", _PLAIN),
 }
-_LOOSER = {("ar1", "nilearn"): 0.05}  # which rounds ρ
+_LOOP = {"scipy": "a loop over SciPy's `nnls`"}
+_HEAVY = {"scipy": "SciPy's `nnls`, with a heavy row"}
+LIMITS = {
+    "T2": ("2,000 T2 spectra, 32×60", _LOOP),
+    "T2 ridge": ("the same at 32×120, with a ridge", {"scipy": "the same, stacked"}),
+    "index": ("one 252×300 portfolio that tracks an index", _HEAVY),
+    "risk": ("the same with the least risk", _HEAVY),
+    "lasso": ("a lasso for 5,000 targets, 200×40", {"scikit_learn": "scikit-learn"}),
+    "isotonic": ("2,000 series of 24 points that never fall", {"scipy": "a loop over SciPy's `isotonic_regression`"}),
+}
+# The first rounds ρ, and the second stops early.
+_LOOSER = {("ar1", "nilearn"): 0.05, ("lasso", "scikit_learn"): 1e-3}
 ROUNDS, SLOW = 3, 2.0  # a peer that takes more seconds than this has one round
 
 

@@ -312,6 +312,9 @@ def main() -> None:
         "designs": lambda race: analysis_tables.table(
             partial(race.reports, "design_jobs.py"), analysis_tables.DESIGNS
         ),
+        "limits": lambda race: analysis_tables.table(
+            partial(race.reports, "limit_jobs.py"), analysis_tables.LIMITS
+        ),
         "curves": lambda race: curve_tables.table(partial(race.lone_report, "curve_jobs.py")),
         "reweighted": lambda race: reweighted_jobs.table(
             partial(race.lone_report, "reweighted_jobs.py")

@@ -168,6 +168,7 @@ lstsq(L, «[1, DAYS[0], 2]|[1, 5, 2]»)  # give all times, or all numbers
 lstsq(L, [1, nan, 2], nan_policy=«"raise"|"omit"»)  # pass nan_policy="omit"
 lstsq(L, Y, weights=[1, «nan|0», 2], nan_policy="raise")  # use weight 0
 «polyfit(1j * T, Y, 1)|basisfit([np.hypot], (0 * T, T), Y)»  # give basisfit a tuple
+constrained_lstsq(L, Y, l1=«-1|0»)  # use 0 for none
 nnls(L[:, :«0|1»], Y)  # give it at least one
 lstsq(L, Y, ridge=«-1|0»)  # use 0 for none
 regress(T, Y).predict(«5|[5]»)  # pass [a]

@@ -108,6 +108,14 @@ def test_gene_counts(tmp_path):
     assert imread(picture).std() > 0.05
 
 
+def test_t2_spectra(tmp_path):
+    picture = tmp_path / "spectra.png"
+    share, truth = runpy.run_path(EXAMPLES / "t2_spectra.py")["main"](str(picture))
+    assert 0.4 < np.isnan(share).mean() < 0.5  # the air
+    assert np.nanmean((share - truth) ** 2) ** 0.5 < 0.02  # of shares from 0 to 0.16
+    assert imread(picture).std() > 0.1
+
+
 def test_decay_map(tmp_path):
     picture = tmp_path / "decays.png"
     rate, error, truth = runpy.run_path(EXAMPLES / "decay_map.py")["main"](str(picture))

@@ -32,6 +32,7 @@ from gpulls._portable.elementary import Subset, arange, dot, keep, nonzero_or_on
 # Exchanges for each variable with no new low: before Bland's rule, and before the method gives up.
 _PATIENT_STALLS, _MOST_STALLS = 2, 50
 _MOST_GROWTH = 2**14
+_SLIGHT = 16  # times the noise of the rank decision
 _POOR = 2.0**-10  # a column that is nearer than this to the others' span joins only by its gradient
 
 
@@ -94,7 +95,7 @@ def _cone(xp: Namespace, last: _Progress, b: Array, noise: float) -> Variables:
     unit = keep(xp, terms > 0, 1 / terms)
     if of.dictionary.shape[1]:
         unit = xp.concat([unit, xp.max(xp.abs(of.dictionary) * unit[:, None, :], axis=2)], axis=1)
-    slight, is_inside = noise * _level(xp, of, b) * unit, of.is_inside()[:, :n]
+    slight, is_inside = _SLIGHT * noise * _level(xp, of, b) * unit, of.is_inside()[:, :n]
 
     def allowed(has_room: Array, costs_nothing: Array) -> Array:
         of_slots = xp.where(last.passive | is_inside, has_room[:, :n], costs_nothing)

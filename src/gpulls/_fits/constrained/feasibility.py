@@ -192,7 +192,7 @@ def _start(
             break
         own = Constraints(*map(some.take, given))
         found = _nearest(engine, own, some.take(factors), some.take(x), epsilon)
-        found = _tidied(xp, own, found, some.take(x), some.take(origin))
+        found = _tidied(xp, own, found, some.take(x), some.take(origin), tries == 1)
         now = _allowed(
             xp, own, found, epsilons._replace(c=epsilons.c + working / _STORED_ROUNDINGS)
         )
@@ -219,10 +219,16 @@ def _nearest(engine: Engine, given: Constraints, factors: Array, x: Array, epsil
     return xp.where(xp.isfinite(found), found, x)
 
 
-def _tidied(xp: Namespace, given: Constraints, x: Array, before: Array, origin: Array) -> Array:
-    """An entry goes back to the origin if it has left it only by rounding, or to no effect."""
+def _tidied(
+    xp: Namespace, given: Constraints, x: Array, before: Array, origin: Array, is_first: bool
+) -> Array:
+    """An entry goes back to the origin if it has left it only by rounding, or to no effect.
+
+    The first try has the rounding of the largest row in them all.
+    """
     c, moved, share = xp.abs(given.c), xp.abs(x - origin), _ROUNDINGS * DOUBLE.epsilon
     sizes = xp.sum(c * xp.abs(x)[:, None, :], axis=2, keepdims=True)
+    sizes = xp.max(sizes, axis=1, keepdims=True) if is_first else sizes
     is_idle = xp.all(c * moved[:, None, :] <= share / 2 * sizes, axis=1)
     return xp.where(is_idle | (moved <= share * xp.abs(before - origin)), origin, x)
 

@@ -25,7 +25,8 @@ def within_limits(point: Point, wanted: Collection[str]) -> Arrays:
     is_held = found == 0 if "lower" not in given else xp.zeros_like(found, dtype=xp.bool)
     pull = None
     if (l1 := given.get("l1")) is not None:
-        is_held, pull = (found == 0) & (l1 > 0), -keep(xp, xp.isfinite(l1), l1) * xp.sign(found) / 2
+        is_held, slope = (found == 0) & (l1 > 0), keep(xp, xp.isfinite(l1), l1) / 2
+        pull = xp.where(found > 0, -slope, slope)
         pull = pull if system.unit is None else pull / system.unit / system.unit
     for bound in (given[name] for name in ("upper", "lower") if name in given):
         x, is_held = xp.where(found == bound, bound, x), is_held | (found == bound)

@@ -22,7 +22,7 @@ _ROUNDINGS = 16  # by which an entry that follows from the equalities may miss i
 # In bits. The answer has the rounding of its start. So one that is this much smaller is found
 # again, from a start that is not much above it, or else is far below the last.
 _LOST, _ABOVE, _BELOW = 8, 4, 24
-# An answer of 0 leads on for ever. Only the first few starts can show a conflict that a far one hid.
+# An answer of 0 leads on for ever. Only the first starts can show a conflict that a far one hid.
 _MOST_STARTS, _JUDGED_STARTS, _LEAST_START = 40, 5, -800
 _MOST_ROUNDS, _SLIGHT = 8, 2.0**-40
 _SETTLED = 36  # bits, in which two answers agree

@@ -119,18 +119,21 @@ struct ActiveSet : Steps<V, W> {
     }
   }
 
-  // Then any slot that can move gives a ray, unless a passive one is at a bound.
+  GPULLS_INLINE V slight_change() const { return V(16) * noise() * level; }
+
+  // If the passive columns span all, any slot that can move gives a ray, unless a passive one is at
+  // a bound.
   GPULLS_INLINE Mask<V> is_plainly_open() const {
     const V nearest = -Do::most(n, -infinity<V>(), [&](int c) GPULLS_LAMBDA {
       const W x = Do::at(of.x, c), room = smaller(x - of.low_of(c), of.high_of(c) - x);
       return select(is_passive(c), -room, -infinity<W>());
     });
-    return spans_all() & (nearest > noise() * level);
+    return spans_all() & (nearest > slight_change());
   }
 
   // From the answer to the problem of its cone, as active_set.py describes.
   GPULLS_INLINE void enter_cone() {
-    const W slight(noise() * level), endless = infinity<W>();
+    const W slight(slight_change()), endless = infinity<W>();
     // A basic variable is at its limit if a slight change of the fit would take it there.
     Do::fill(of.change, of.size, V(1));
     GPULLS_EACH(i, 0, s.rows) {
