@@ -46,7 +46,10 @@ LIMITS = {
     "index": ("one 252×300 portfolio that tracks an index", _HEAVY),
     "risk": ("the same with the least risk", _HEAVY),
     "lasso": ("a lasso for 5,000 targets, 200×40", {"scikit_learn": "scikit-learn"}),
-    "isotonic": ("2,000 series of 24 points that never fall", {"scipy": "a loop over SciPy's `isotonic_regression`"}),
+    "isotonic": (
+        "2,000 series of 24 points that never fall",
+        {"scipy": "a loop over SciPy's `isotonic_regression`"},
+    ),
 }
 # The first rounds ρ, and the second stops early.
 _LOOSER = {("ar1", "nilearn"): 0.05, ("lasso", "scikit_learn"): 1e-3}

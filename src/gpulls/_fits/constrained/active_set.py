@@ -24,7 +24,7 @@ from typing import NamedTuple
 from gpulls._core.arrays import Array, Namespace
 from gpulls._core.status import NOT_CONVERGED, OK, RANK_DEFICIENT
 from gpulls._dispatch.engine import Engine
-from gpulls._fits.constrained.passive import Columns, Factor
+from gpulls._fits.constrained.passive import Factor, SlotColumns
 from gpulls._fits.constrained.variables import Sizes, Variables, largest, picked
 from gpulls._pipeline.iterate import RUNNING, End, iterate, narrowed
 from gpulls._portable.elementary import Subset, arange, dot, keep, nonzero_or_one, sum_of_sizes
@@ -34,6 +34,13 @@ _PATIENT_STALLS, _MOST_STALLS = 2, 50
 _MOST_GROWTH = 2**14
 _SLIGHT = 16  # times the noise of the rank decision
 _POOR = 2.0**-10  # a column that is nearer than this to the others' span joins only by its gradient
+
+
+class Hints(NamedTuple):
+    is_certain: Array  # (N,): whether only one x can be the answer, or nobody asks
+    # (N, n): independent columns to start with. One that only a row of tiny weight holds would
+    # never join by its gradient.
+    passive: Array
 
 
 class _Progress(NamedTuple):
@@ -63,22 +70,23 @@ class _View(NamedTuple):
 
 
 def solve_within(
-    engine: Engine, a: Array, b: Array, start: Variables, is_certain: Array
+    engine: Engine, a: Array, b: Array, start: Variables, hints: Hints
 ) -> tuple[Array, Array, Array]:
     """x, the status, and whether x should be confirmed from a new start, as small pivots have cost
     the dictionary digits.
 
     a is (B, p, n), with columns of norm 1 or 0, and b is (B·K, p).
-    `is_certain`, (B·K,), marks the problems whose answers need not be judged.
     """
     xp, count = engine.place.xp, b.shape[0]
-    columns, matrix = Columns(xp, a), arange(xp, count, like=a) // (count // a.shape[0])
-    last, _, status = _Method(engine, columns, in_cone=False).run(matrix, b, start)
+    columns, matrix = SlotColumns(xp, a), arange(xp, count, like=a) // (count // a.shape[0])
+    last, _, status = _Method(engine, columns, in_cone=False).run(matrix, b, start, hints.passive)
     is_close = xp.any(~last.passive & (last.may_rise | last.may_fall), axis=1)
-    if some := Subset(xp, is_close & ~is_certain & (status == OK)):
+    if some := Subset(xp, is_close & ~hints.is_certain & (status == OK)):
         own, b = narrowed((last, b), some.indices, count) if not some.is_all else (last, b)
         cone = _cone(xp, own, b, engine.tolerances.noise)
-        found = _Method(engine, columns, in_cone=True).run(some.take(matrix), 0 * b, cone)
+        found = _Method(engine, columns, in_cone=True).run(
+            some.take(matrix), 0 * b, cone, xp.zeros_like(own.passive)
+        )
         status = some.put(status, found.status)
     return last.of.in_order(xp), status, last.growth[:, 0] > _MOST_GROWTH
 
@@ -114,18 +122,18 @@ def _cone(xp: Namespace, last: _Progress, b: Array, noise: float) -> Variables:
 
 
 class _Method:
-    def __init__(self, engine: Engine, columns: Columns, in_cone: bool) -> None:
+    def __init__(self, engine: Engine, columns: SlotColumns, in_cone: bool) -> None:
         self.engine, self.xp, self.columns, self.in_cone = engine, engine.place.xp, columns, in_cone
         self.n, self.noise = columns.n, engine.tolerances.noise
 
-    def run(self, matrix: Array, b: Array, of: Variables) -> End:
+    def run(self, matrix: Array, b: Array, of: Variables, passive: Array) -> End:
         """In the cone, the status is `RANK_DEFICIENT` where it has found a ray."""
         xp, is_inside, zero = self.xp, of.is_inside()[:, : self.n], 0 * b[:, :1]
         none, self.epsilon = xp.zeros_like(is_inside), float(xp.finfo(b.dtype).eps)
         self.has_prices = bool(xp.any(of.price != 0))
-        first = _Progress(
-            of, none, none, is_inside, zero == 0, zero + math.inf, zero, zero, zero, none, none
-        )
+        is_level = ~xp.any(passive, axis=1, keepdims=True)
+        counts = zero + math.inf, zero, zero, zero
+        first = _Progress(of, passive, none, is_inside, is_level, *counts, none, none)
         return iterate((matrix, b), first, self.turn, None)
 
     def turn(self, fixed: tuple[Array, Array], now: _Progress, _: int) -> tuple[_Progress, Array]:

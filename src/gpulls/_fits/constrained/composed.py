@@ -9,7 +9,7 @@ from gpulls._core.records.outputs import Solution
 from gpulls._core.status import NOT_CONVERGED, OK
 from gpulls._dispatch.active_sets import triangles_of
 from gpulls._dispatch.engine import Engine
-from gpulls._fits.constrained.active_set import solve_within
+from gpulls._fits.constrained.active_set import Hints, solve_within
 from gpulls._fits.constrained.limits import Limits, held
 from gpulls._fits.constrained.variables import Variables
 from gpulls._linalg.inverse import least_norm
@@ -40,18 +40,19 @@ def compose(engine: Engine, batch: Batch, limits: Limits | None, judges: bool) -
     c, c_shift = normalise_columns(xp, target if q is None else inner(xp, q, target))
     a_norm = norm(xp, a, axis=1)
     a = a / nonzero_or_one(xp, a_norm)[:, None, :]
-    is_certain = ~sound | (not judges)
-    if judges and a.shape[1] >= n:
-        is_certain = is_certain | (
-            least_norm(engine._replace(method="qr"), a, a[:, :, :1]).status == OK
-        )
+    hints = Hints(
+        ~sound | (not judges), xp.zeros((*sound.shape, n), dtype=xp.bool, device=place.device)
+    )
+    if a.shape[1] >= n and (judges or not limits):
+        free = least_norm(engine._replace(method="qr"), a, c)
+        hints = Hints(hints.is_certain | (free.status == OK), (free.x > 0) & (not limits))
     if limits:
         limits = limits.holding(tuple(batch.load_each(place, x) for x in batch.factors))
     else:
         zero = xp.zeros((*sound.shape, n), dtype=a.dtype, device=place.device)
         limits = Limits(zero, zero + math.inf, zero)
     of_a, c_exponent = _Norms(a_norm, exponent), t.c_exponent + c_shift
-    x, verdict, is_doubtful = _within(engine, a, c, of_a, c_exponent, limits, is_certain)
+    x, verdict, is_doubtful = _within(engine, a, c, of_a, c_exponent, limits, hints)
     # In the scale of the larger of b and the fit, as the bounds may hold x far from its answer.
     terms = system.exponent[:, :, None] + exponent_of(xp, xp.abs(x))
     common = xp.maximum(xp.max(terms, axis=1), t.c_exponent)
@@ -73,7 +74,7 @@ def _within(
     of_a: _Norms,
     c_exponent: Array,
     limits: Limits,
-    is_certain: Array,
+    hints: Hints,
 ) -> tuple[Array, Array, Array]:
     """`solve_within`, with x as (B, n, K). The limits are (B, K, ...), in x's own units."""
     xp, (count, k, n) = engine.place.xp, limits.start.shape
@@ -101,7 +102,7 @@ def _within(
         rows, d = _rows_in(xp, limits.c, limits.d, exponent)
         equalities = rows.shape[2] - limits.inequalities
         of = of.within(xp, flat(rows / size[:, :, None, :]), flat(d), equalities)
-    y, status, is_doubtful = solve_within(engine, a, flat(b), of, flat(is_certain))
+    y, status, is_doubtful = solve_within(engine, a, flat(b), of, Hints(*map(flat, hints)))
     at_lower, at_upper, y = (xp.reshape(x, (count, k, n)) for x in (y == lower, y == upper, y))
     x = held(xp, shift(xp, y / size, -exponent), limits, at_lower, at_upper)
     return x.mT, xp.reshape(status, (count, k)), xp.reshape(is_doubtful, (count, k))

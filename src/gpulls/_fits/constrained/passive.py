@@ -10,7 +10,7 @@ from gpulls._portable.dense.triangular import leading_block, solve_upper, solve_
 from gpulls._portable.elementary import diagonal_matrix, dot, in_c_order, keep, leading, zeros
 
 
-class Columns:
+class SlotColumns:
     """Those of B matrices of p×n."""
 
     def __init__(self, xp: Namespace, a: Array) -> None:
