@@ -9,7 +9,7 @@ from gpulls._dispatch.systems.routes import reduced
 # A few problems of so many columns are not reduced in a lane each, which would leave the others
 # idle, if they have up to so many rows for each column.
 _WHOLE_COLUMNS, _WHOLE_ROWS = 16, 4
-_FEWEST_PASSIVE = 16
+_FEWEST_PASSIVE, _LEAST_ROOM = 16, 2048  # on a GPU; and on the CPU, for a wide problem with a ridge
 
 
 def _is_few(batch: Batch) -> bool:
@@ -38,11 +38,14 @@ def settings_for(engine: Engine, batch: Batch, k: int, **known: int) -> dict[str
     """The kernel's own options, for k right-hand sides to a matrix; None if it has no room.
 
     Most answers leave few columns free. So where the factor of them all would not fit, the kernel
-    gets room for the `most` that do, and leaves any problem that needs more.
+    gets room for the `most` that do, and leaves any problem that needs more. Where the lanes of the
+    CPU cannot hold the rows, it reads them `in_place`.
     """
     if (kernels := engine.kernels) is None:
         return None
     settings = known | {"whole": int(not engine.place.is_cuda and stays_whole(batch)), "most": 0}
+    if not (engine.place.is_cuda or plans.has_room(kernels, "nnls", batch, k, **settings)):
+        return settings | {"in_place": 1, "most": max(4 * batch.m, _LEAST_ROOM)}
     while not plans.has_room(kernels, "nnls", batch, k, **settings):
         settings["most"] = (settings["most"] or batch.n) * 3 // 4
         if settings["most"] < _FEWEST_PASSIVE:

@@ -53,10 +53,18 @@ def dealer() -> Dealer | None:
 
 
 def choose_engine(batch: Batch, place: Place, method: str, tolerances: Tolerances) -> Engine:
-    """The place's device must be the current one."""
+    """For a method of `lstsq`, or for "nnls". The place's device must be the current one."""
     wanted = current_backend()
     insist, by_svd = wanted == "kernel", FUSED_KERNELS.get(method) == "lstsq_svd"
-    engine = Engine(place, None, method, tolerances, insist, Memory(place), by_svd)
+    engine = Engine(
+        place,
+        None,
+        "auto" if method == "nnls" else method,
+        tolerances,
+        insist,
+        Memory(place),
+        by_svd,
+    )
     try:
         found = "" if wanted == "portable" else _kernels_for(batch, place, method, wanted)
     except KernelError as error:  # asked for its size
@@ -83,7 +91,9 @@ def _kernels_for(batch: Batch, place: Place, method: str, wanted: str) -> Kernel
         if wanted == "auto":
             warn_once("cpu", kernels)
         return kernels
-    if method not in FUSED_KERNELS:
+    if method == "nnls" and not place.is_cuda:  # whose kernel takes any size
+        return kernels
+    if method not in (*FUSED_KERNELS, "nnls"):
         return f'there is no kernel for method="{method}"'
     if batch.m == 0 or batch.n == 0:
         return kernels

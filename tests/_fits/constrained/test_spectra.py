@@ -9,6 +9,7 @@ from optimality import Constrained
 import gpulls
 from gpulls import Status
 from gpulls._dispatch import active_sets
+from gpulls._fits.constrained import chunks
 
 ECHOES = np.arange(1, 33) * 10.0
 
@@ -88,6 +89,28 @@ def test_one_portfolio(backend, rng):
     fit = gpulls.constrained_lstsq(a, b, bounds=(0, 0.04), **limits)
     Constrained.of(a, b, (0, 0.04), **limits).assert_optimal(fit.x, 1e-14)
     assert (fit.status, fit.x.min(), fit.x.max()) == (Status.OK, 0, 0.04)
+
+
+@pytest.mark.parametrize("ridge", [None, 0.5])
+def test_rows_that_the_lanes_cannot_hold(rng, monkeypatch, ridge):
+    monkeypatch.setattr(active_sets.plans, "has_room", lambda *_, **__: False)
+    calls, in_place = [], chunks._in_place
+    monkeypatch.setattr(chunks, "_in_place", lambda *given: calls.append(1) or in_place(*given))
+    a, b, weights = (
+        rng.normal(size=(6, 30, 21)),
+        rng.normal(size=(6, 30, 2)),
+        rng.random((6, 30, 1)),
+    )
+    weights[1, 0], b[1, 0], b[2, 0, 1], weights[3], weights[4, 0] = 0, np.nan, np.inf, 0, -1
+    a[5] *= 1e200
+    limits = {"weights": weights, "ridge": ridge, "l1": 0.1, "inequality": (np.ones(21), -1)}
+    fit = gpulls.constrained_lstsq(a, b, **limits)
+    with gpulls.options(backend="portable"):
+        expected = gpulls.constrained_lstsq(a, b, **limits)
+    assert calls
+    assert fit.status[:5].tolist() == [[0, 0], [0, 0], [0, 2], [3, 3], [4, 4]]
+    for name in ("x", "rss", "n_obs", "status"):
+        assert_allclose(getattr(fit, name), getattr(expected, name), rtol=1e-9)
 
 
 def test_problems_that_outgrow_the_room_for_their_factor(lib, rng, monkeypatch):

@@ -237,7 +237,7 @@ def _is_one_call(place: Place, batch: Batch, method: str) -> bool:
     may_share = batch.omit_nan and plans.problems_per_design(batch) > 1  # if the gaps are alike
     if 0 in (*batch.grid, batch.m, batch.n) or (may_share and not is_small(batch)):
         return False
-    engine = choose_engine(batch, place, "auto" if method == "nnls" else method, EXACT)
+    engine = choose_engine(batch, place, method, EXACT)
     if method == "nnls":
         if not is_small(batch) or batch.k > plans.GROUP_RHS:
             return False

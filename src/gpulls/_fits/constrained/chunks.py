@@ -10,6 +10,7 @@ from gpulls._core.batch import Batch
 from gpulls._core.devices import Place
 from gpulls._core.precision import DOUBLE
 from gpulls._core.records.outputs import Record, Solution
+from gpulls._core.status import NO_DATA, OK
 from gpulls._dispatch import active_sets, plans
 from gpulls._dispatch.attempts import solve_again
 from gpulls._dispatch.cuts import by_groups
@@ -23,7 +24,8 @@ from gpulls._linalg.penalty import with_penalty
 from gpulls._pipeline.fit import Problems
 from gpulls._portable.elementary import keep
 from gpulls._portable.loading import gaps_as_weights
-from gpulls._portable.solvers.triangles import as_rows
+from gpulls._portable.scaling import ZERO_EXPONENT, exponent_of, largest_exponent, shift
+from gpulls._portable.solvers.triangles import as_rows, unreduced
 
 
 def checked(batch: Batch) -> Batch:
@@ -47,7 +49,7 @@ def run_chunks(problems: Problems, batch: Batch, compute: Compute, **sizes: int)
     limits, solve = problems.batch.tolerances(None), cast(Compute, steps)
     if penalty := problems.extras.get("penalty"):
         batch, solve = with_penalty(batch, solve, penalty[0], by_rank=False)
-    return problems.on(batch).run(limits, solve)
+    return problems.on(batch).run(limits, solve, method="nnls")
 
 
 def _cutter_for(batch: Batch, rows: int = 0, more: int = 0) -> Cutter:
@@ -83,11 +85,37 @@ def solve_chunk(
         known |= {"q": limits.c.shape[-2], "inequalities": limits.inequalities}
     if not (settings := active_sets.settings_for(engine, plain, batch.k, **known)):
         return compose(engine, batch, limits, judges)
-    left = engine.fused(plain, found := batch.room(engine.place), "nnls", arrays, settings)
+    found = batch.room(engine.place)
+    if settings.get("in_place"):
+        left = _in_place(engine, plain, found, arrays, settings)
+    else:
+        left = engine.fused(plain, found, "nnls", arrays, settings)
     if (light := _held_by_light_rows(engine.place, plain)) is not None:
         left = np.union1d(left, light)
     solve_again(engine, batch, left, lambda own, rest: compose(own, rest, limits, judges), found)
     return found
+
+
+def _in_place(
+    engine: Engine, batch: Batch, out: Solution, arrays: dict[str, Array], settings: dict[str, int]
+) -> Array:
+    """`Engine.fused` on the host, for a kernel that neither weighs, scales nor checks the rows."""
+    t, ridge = unreduced(np, batch.load(engine.place)), batch.load_ridge(engine.place)
+    root = np.zeros(batch.matrices) if ridge is None else np.sqrt(ridge)
+    exponents = np.c_[t.r_exponent, t.c_exponent, exponent_of(np, root)]
+    exponents = keep(np, exponents > ZERO_EXPONENT / 2, exponents)
+    is_left = np.abs(exponents).max(axis=1) > largest_exponent(np, t.r) / 6
+    exponents = keep(np, ~is_left[:, None], exponents).astype(t.r.dtype)[:, None, :]
+    a, b = shift(np, t.r, exponents[..., : batch.n]), shift(np, t.c, exponents[..., batch.n : -1])
+    clean = batch.with_matrices(a)._replace(b=b.mT.reshape(*batch.grid, -1), weights=None, masks=())
+    left = engine.fused(clean, out, "nnls", arrays, settings)
+    status = np.where((t.n_obs[:, None] == 0) & (t.status == OK), NO_DATA, t.status).reshape(
+        batch.grid
+    )
+    out.n_obs[...] = np.repeat(t.n_obs, batch.k).reshape(batch.grid)
+    np.copyto(out.status, status, where=status != OK)
+    out.x[status != OK] = out.rss[status != OK] = np.nan
+    return np.union1d(left, np.flatnonzero(is_left))
 
 
 def _by_triangles(engine: Engine, batch: Batch, limits: Limits | None, judges: bool) -> Solution:

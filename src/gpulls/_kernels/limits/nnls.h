@@ -7,7 +7,7 @@
 
 #include "../solvers/fused.h"
 #include "../solvers/tall.h"
-#include "problem.h"
+#include "forms.h"
 
 namespace gpulls {
 namespace limits {
@@ -18,48 +18,22 @@ enum { kColumnsAlone = 20 };
 // Up to so many, the loops are so short that they must be unrolled.
 enum { kKnownColumns = 6 };
 
-// The problems of a group, side by side.
-template <class Group>
-struct AllLanes {
-  const Group& group;
-
-  template <class V>
-  GPULLS_INLINE V operator()(V x) const {
-    return x;
-  }
-  template <class Operand>
-  GPULLS_INLINE auto read(const Operand& operand, int k, int i, int j = 0) const {
-    return group.at(operand).read(k, i, j);
-  }
-};
-
-// One of them.
-template <class Group>
-struct OneLane {
-  const Group& group;
-  const int lane;
-
-  template <class V>
-  GPULLS_INLINE Scalar<V> operator()(V& x) const {
-    return in_lane(x, lane);
-  }
-  template <class Operand>
-  GPULLS_INLINE auto read(const Operand& operand, int k, int i, int j = 0) const {
-    return group.at(operand).lane(lane)[operand.at(k, i, j)];
-  }
-};
-
 }  // namespace limits
 
 struct kernels::nnls : Fused<declared::nnls> {
   // A ridge makes a wide problem tall, if that costs little.
   GPULLS_INLINE static Plan plan(const Settings& s) {
+    if (s.in_place) return {0, 0, true};
     const bool is_wide = s.m < s.n && !(s.has_ridge && s.n < limits::kColumnsAlone);
     return is_wide || s.whole ? Plan{int(s.m), 0, true} : fold_plan(s.m, s.has_ridge);
   }
 
   GPULLS_INLINE static limits::Shape shape(const Settings& s, Plan plan) {
-    const int n = int(s.n), p = plan.wide ? plan.rows : n, rows = s.has_c ? int(s.q) : 0;
+    const int n = int(s.n),
+              p = s.in_place  ? int(s.m)
+                  : plan.wide ? plan.rows
+                              : n,
+              rows = s.has_c ? int(s.q) : 0;
     const bool damped = plan.wide && s.has_ridge;
     // One more than the rows may join for a moment, to show that it depends on the others.
     const int most = smaller(damped ? n : smaller(n, p + 1), s.most ? int(s.most) : n);
@@ -81,14 +55,15 @@ struct kernels::nnls : Fused<declared::nnls> {
   struct Work : Fused::Work<V> {
     using Lone = limits::ActiveSet<Scalar<V>, V>;
     const limits::Shape shape;
-    const bool judges, one_by_one;
+    const bool judges, in_place, one_by_one;
     V *space, *copy = nullptr, *answers = nullptr;  // the last has x, rss and the rank
 
     GPULLS_INLINE Work(const Settings& s, Plan plan, Arena<V>& arena)
         : Fused::Work<V>(s, plan, arena),
           shape(nnls::shape(s, plan)),
           judges(!s.unjudged),
-          one_by_one(!kOnGpu && (s.n >= limits::kColumnsAlone || s.whole)),
+          in_place(!kOnGpu && s.in_place),
+          one_by_one(!kOnGpu && (s.n >= limits::kColumnsAlone || s.whole || in_place)),
           space(arena.take(0)) {
       if (!one_by_one) {
         [[maybe_unused]] const limits::ActiveSet<V, V> laid_out(shape, arena);
@@ -107,16 +82,43 @@ struct kernels::nnls : Fused<declared::nnls> {
 
   template <class Group, class Call, class V>
   GPULLS_OUTLINE static void run(Group& group, const Call& call, const Work<V>& work) {
+    if constexpr (!kOnGpu) {
+      if (work.in_place) return solve_in_place(group, call, work);
+    }
     with_rows(group, call, work, [&](auto& rows, auto ridge, auto& sink) GPULLS_LAMBDA {
       solve(group, call, work, rows, ridge, sink);
     });
+  }
+
+  // For rows that are too many for the lanes to hold. They must be finite and in range, with no
+  // weights, and are read from where they lie.
+  template <class Group, class Call, class V>
+  GPULLS_OUTLINE static void solve_in_place(Group& group, const Call& call, const Work<V>& work) {
+    const int n = work.shape.n, count = work.request.k;
+    for (int c = 0; work.shape.damped && c < n; ++c)
+      work.x[c] = square_root(group.at(call.ridge).read());
+    for (int k = 0; k < count; ++k) work.status[k] = V(kRankDeficient);
+    for (int lane = 0; lane < group.filled; ++lane) {
+      const limits::OneLane<Group> own{group, lane};
+      limits::solve_lane(
+          group, call, work, lane,
+          [&](int i, int c) { return c < n ? own.read(call.a, i, c) : own.read(call.b, i, c - n); },
+          [&] { group.stay_responsive(Index(work.shape.p) * n); });
+    }
+    const typename Group::Counts none = {};
+    const Sink<Group> sink(group, call, none);
+    for (int k = 0; k < count; ++k) {
+      V* const found = work.answers + k * (n + 2);
+      answer(sink, k, found, n, found[n], found[n + 1], work.status[k]);
+    }
   }
 
   // Sets work.status as `Problem::solve` takes it, for rows that stay whole, and puts the entries
   // of any ridge in x.
   template <class V, class Rows>
   GPULLS_INLINE static void judge_whole(const Work<V>& work, const Rows& rows, V ridge) {
-    Mask<V> is_unfit = V(0)<V(0), fills_rank = ridge> V(0);
+    Mask<V> is_unfit = V(0) < V(0);
+    Mask<V> fills_rank = ridge > V(0);
     const V root = square_root(ridge), least(Scalar<V>(work.request.rank_tolerance));
     GPULLS_BY_SHAPE
     for (int c = 0; work.shape.damped && c < work.shape.n; ++c) {
@@ -165,8 +167,10 @@ struct kernels::nnls : Fused<declared::nnls> {
     };
     if constexpr (!kOnGpu) {
       if (work.one_by_one) {
-        for (int lane = 0; lane < group.filled; ++lane)
-          solve_lane(group, call, work, lane, row, breathe);
+        for (int lane = 0; lane < group.filled; ++lane) {
+          auto entry = [&](int i, int c) GPULLS_LAMBDA { return in_lane(row(i)[c], lane); };
+          limits::solve_lane(group, call, work, lane, entry, breathe);
+        }
         for (int k = 0; k < request.k; ++k) {
           V* const found = work.answers + k * (n + 2);
           for (int c = 0; c < n; ++c) work.x[c] = found[c];
@@ -174,8 +178,6 @@ struct kernels::nnls : Fused<declared::nnls> {
         }
         return;
       }
-    }
-    if constexpr (!kOnGpu) {
       if (const limits::Shape& s = work.shape;
           n <= limits::kKnownColumns && !wide && !s.rows && !s.has_prices) {
         bool is_certain = true;
@@ -184,74 +186,13 @@ struct kernels::nnls : Fused<declared::nnls> {
           return with_constant<limits::kKnownColumns>(n, [&](auto known) GPULLS_LAMBDA {
             constexpr int kKnown = decltype(known)::value;
             if (s.has_bounds)
-              return solve_together<kKnown, true>(group, call, work, row, breathe, finish);
-            solve_together<kKnown>(group, call, work, row, breathe, finish);
+              return limits::solve_together<kKnown, true>(group, call, work, row, breathe, finish);
+            limits::solve_together<kKnown>(group, call, work, row, breathe, finish);
           });
         }
       }
     }
-    solve_together<0>(group, call, work, row, breathe, finish);
-  }
-
-  // `Known` is n, for the commonest small problems: triangles of full rank, with only bounds.
-  template <int Known, bool HasBounds = false, class Group, class Call, class V, class Row,
-            class Breathe, class Finish>
-  GPULLS_FLAT static void solve_together(const Group& group, const Call& call, const Work<V>& work,
-                                         Row row, Breathe breathe, Finish finish) {
-    limits::Shape s = work.shape;
-    if (Known) s = {Known, Known, true, false, HasBounds, false, false, 0, 0, Known, s.noise, true};
-    V space[Known ? 2 * Known * (Known + 10) : 1];
-    Arena<V> arena{Known ? space : work.space};
-    limits::ActiveSet<V, V> set(s, arena);
-    set.design.data = row(0), set.design.packed = s.triangular;
-    set.design.stride = s.triangular ? work.triangle.width : work.block.stride;
-    GPULLS_EACH(c, 0, s.damped ? s.n : 0) set.design.damping[c] = work.x[c];
-    set.design.measure();
-    const limits::AllLanes<Group> given{group};
-    GPULLS_BY_SHAPE
-    for (int k = 0; k < work.request.k; ++k) {
-      GPULLS_EACH(i, 0, set.factor.most_height) set.b[i] = i < s.p ? row(i)[s.n + k] : V(0);
-      V status = work.status[k];
-      limits::Problem<V, V, decltype(given), Call> problem{set, given, call, k};
-      auto put = [&](int c, V x) GPULLS_LAMBDA { work.x[c] = x; };
-      const V rss = problem.solve(status, work.judges && !Known, put, breathe);
-      finish(k, rss, problem.rank, status);
-    }
-  }
-
-  // The last lane that is filled also answers for those after it, which repeat its problem.
-  template <class Group, class Call, class V, class Row, class Breathe>
-  GPULLS_OUTLINE static void solve_lane(const Group& group, const Call& call, const Work<V>& work,
-                                        int lane, Row row, Breathe breathe) {
-    using T = Scalar<V>;
-    using Do = limits::Vectors<T, V>;
-    const limits::Shape& s = work.shape;
-    const limits::OneLane<Group> own{group, lane};
-    const int last = lane + 1 < group.filled ? lane : Group::L - 1;
-    auto give = [&](V& place, T value) GPULLS_LAMBDA {
-      for (int l = lane; l <= last; ++l) in_lane(place, l) = value;
-    };
-    Arena<V> arena{work.space};
-    limits::ActiveSet<T, V> set(s, arena);
-    limits::Design<T, V>& design = set.design;
-    design.data = reinterpret_cast<T*>(work.copy), design.stride = Do::pitch(s.n);
-    for (int i = 0; i < s.p; ++i) {
-      Do::fill(design.row(i), s.n, 0);
-      for (int c = s.triangular ? i : 0; c < s.n; ++c) design.row(i)[c] = own(row(i)[c]);
-    }
-    for (int c = 0; s.damped && c < Do::padded(s.n); ++c)
-      design.damping[c] = c < s.n ? own(work.x[c]) : 0;
-    design.measure();
-    for (int k = 0; k < work.request.k; ++k) {
-      Do::fill(set.b, set.factor.most_height, 0);
-      for (int i = 0; i < s.p; ++i) set.b[i] = own(row(i)[s.n + k]);
-      V* const found = work.answers + k * (s.n + 2);
-      T status = own(work.status[k]);
-      limits::Problem<T, V, decltype(own), Call> problem{set, own, call, k};
-      const T rss = problem.solve(
-          status, work.judges, [&](int c, T x) GPULLS_LAMBDA { give(found[c], x); }, breathe);
-      give(found[s.n], rss), give(found[s.n + 1], problem.rank), give(work.status[k], status);
-    }
+    limits::solve_together<0>(group, call, work, row, breathe, finish);
   }
 };
 
