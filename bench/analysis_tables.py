@@ -45,6 +45,7 @@ LIMITS = {
     "T2 ridge": ("the same at 32×120, with a ridge", {"scipy": "the same, stacked"}),
     "index": ("one 252×300 portfolio that tracks an index", _HEAVY),
     "risk": ("the same with the least risk", _HEAVY),
+    "lone": ("one 200×100 problem", {"scipy": "SciPy's `nnls`"}),
     "lasso": ("a lasso for 5,000 targets, 200×40", {"scikit_learn": "scikit-learn"}),
     "isotonic": (
         "2,000 series of 24 points that never fall",

@@ -41,6 +41,11 @@ def sparse_targets() -> tuple[Any, Any]:
     return a, (x * (rng.random(x.shape) < 0.2)) @ a.T + rng.standard_normal((TARGETS, ROWS))
 
 
+def lone() -> tuple[Any, Any]:
+    rng = np.random.default_rng(0)
+    return rng.standard_normal((200, 100)), rng.standard_normal(200)
+
+
 def trends() -> Any:
     return np.linspace(0, 3, POINTS) + np.random.default_rng(0).standard_normal((SERIES, POINTS))
 
@@ -51,6 +56,9 @@ def gpulls(job: str) -> Timed:
     if job.startswith("T2"):
         (a, y), ridge = spectra(job), None if job == "T2" else RIDGE
         return lambda: nnls(a, y, ridge=ridge, axis=1), lambda fit: summary(fit.x)
+    if job == "lone":
+        a, y = lone()
+        return lambda: nnls(a, y), lambda fit: summary(fit.x)
     if job == "lasso":
         (a, y), limits = sparse_targets(), {"l1": 2 * ROWS * ALPHA}
     elif job == "isotonic":
@@ -67,6 +75,9 @@ def scipy(job: str) -> Timed:
     if job == "isotonic":
         y = trends()
         return lambda: [isotonic_regression(own).x for own in y], summary
+    if job == "lone":
+        a, b = lone()
+        return lambda: nnls(a, b)[0], summary
     if not job.startswith("T2"):
         a, b = portfolio(job)
         a, b = np.r_[np.full((1, ASSETS), HEAVY), a], np.r_[HEAVY, b]

@@ -33,10 +33,6 @@ def large_problems() -> Iterator[Case]:
     yield "`svd` of it", "NumPy", lambda: gpulls.svd(a), lambda: numpy.svd(a, full_matrices=False)
     yield "`cond` of it", "NumPy", lambda: gpulls.cond(a), lambda: numpy.cond(a)
     yield "`cholesky` of aᵀa", "NumPy", lambda: gpulls.cholesky(s), lambda: numpy.cholesky(s)
-    for m, n in (200, 100), (100, 2000):
-        problem = normal((m, n)), normal(m)
-        calls = (partial(nnls, *problem) for nnls in (gpulls.nnls, scipy.optimize.nnls))
-        yield f"`nnls` of one {m}×{n} problem", "SciPy", *calls
 
 
 def batches() -> Iterator[Case]:

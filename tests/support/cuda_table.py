@@ -34,6 +34,7 @@ OTHERS = {
         ]
         for m, n in ((8, 3), (32, 8))
     },
+    **{f"{m}×{n}, `nnls`": (launches, m, n, {"method": "nnls"}) for m, n in ((16, 5), (32, 60))},
     **{
         f"{n}×{n}, `cholesky`": (
             factor_launches,

@@ -40,7 +40,7 @@ def _kernels_of(place: Place) -> list[Kernels]:
 def types_to_check(case: Case, on_gpu: bool) -> tuple[str, ...]:
     """On a GPU each takes a compilation, so the cases take them in turn."""
     if on_gpu and case not in _ON_GPU:
-        return case.own_types
+        return () if case.is_extra else case.own_types
     in_turn = [name for name in _IN_TURN if name in case.types]
     return (in_turn[_ON_GPU.index(case) % len(in_turn)],) if on_gpu else case.types
 

@@ -18,8 +18,8 @@ from gpulls._dispatch.attempts import try_kernel
 from gpulls._dispatch.engine import Engine
 from gpulls._fits.curves.polyfit import polyfit
 from gpulls._fits.curves.scaled_basis import POLYNOMIALS, Fitter
+from gpulls._fits.regression.answers import PUBLIC, Regression, Setting
 from gpulls._fits.regression.fused import Fused
-from gpulls._fits.regression.inference import PUBLIC, Regression, Setting
 from gpulls._fits.regression.regress import regress
 from gpulls._intake.problems import batch_from_arguments
 from gpulls._intake.reading.scales import NUMBERS

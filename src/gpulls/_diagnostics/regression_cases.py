@@ -11,8 +11,9 @@ from gpulls._core.records.outputs import allocate
 from gpulls._diagnostics.comparison import PROBLEMS, Answers, Case, engine_of, normal
 from gpulls._dispatch.engine import Engine
 from gpulls._fits.regression import noise, sandwich
+from gpulls._fits.regression.answers import PUBLIC, Regression, Setting
 from gpulls._fits.regression.fused import Fused
-from gpulls._fits.regression.inference import PUBLIC, Regression, Setting, infer
+from gpulls._fits.regression.inference import infer
 from gpulls._fits.regression.robust import Errors
 from gpulls._fits.regression.table import Loaded, Table
 from gpulls._intake.problems import batch_from_arguments

@@ -207,7 +207,7 @@ MAIN_SHAPES = (8, 3), (16, 4), (32, 8), (64, 16), (128, 32), (500, 6), (256, 64)
 SOLVER_CASES = (
     *(problems.case() for problems in _PROBLEMS),
     _within_limits(12, 3, 0),
-    _within_limits(40, 7, 2),
+    _within_limits(40, 7, 2)._replace(is_extra=True),
     _within_limits(9, 21, 2, 3),
     *(
         _SolverCase("lstsq_qr", _fused, "qr", m, n)

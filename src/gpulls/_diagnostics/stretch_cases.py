@@ -12,8 +12,8 @@ from gpulls._core.records.outputs import allocate
 from gpulls._diagnostics.comparison import PROBLEMS, Answers, Case, engine_of, normal
 from gpulls._dispatch import stretches
 from gpulls._fits.curves.polyfit import polyfit
+from gpulls._fits.regression.answers import PUBLIC, Regression, Setting
 from gpulls._fits.regression.fused import kernel_model, kernel_outputs
-from gpulls._fits.regression.inference import PUBLIC, Regression, Setting
 from gpulls._fits.regression.regress import regress
 from gpulls._fits.regression.roots import StoredRoot
 from gpulls._fits.rolling.rolling_regress import rolling_regress

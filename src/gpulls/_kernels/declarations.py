@@ -35,6 +35,7 @@ class Forms(NamedTuple):
     folds: bool = False  # whether it folds rows into a triangle, unless its plan is wide
     columns: int = 0  # the largest n for which a thread keeps the work space in registers
     numbers: int = 0  # the most real numbers in that, where it does not fold
+    folded_numbers: int = 0  # the most float64 numbers where it does, if there is a limit
     unrolled: int = 0  # the largest n for which its loops unroll over shared memory
     alone: bool = False  # whether a thread always has a problem to itself
     local: bool = False  # whether that thread then never keeps its work space in shared memory

@@ -243,6 +243,33 @@ def test_containers_beside_traced_arrays(gradients):
     assert_allclose(found, [-0.5, 0, 0.5, 0], atol=1e-14)
 
 
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_the_limits_that_hold_x_move_it(gradients, dtype):
+    """The second problem is infeasible, and adds nothing."""
+
+    def first(b, upper, h, l1):
+        limits = {
+            "bounds": (None, upper),
+            "inequality": ([[1, 1, 0, 0], [0, 0, 0, 0]], h),
+            "l1": l1,
+        }
+        x = gpulls.constrained_lstsq(np.eye(4, dtype=dtype), b, axis=1, **limits).x
+        return x[0, 0] + 3 * x[0, 2] + 5 * x[0, 3]
+
+    given = [[3, 1, 7, 0.1]], [9, 9, 2, 9], [[1, 0], [1, -1]], [0.5, 0.25, 1, 1]
+    found = gradients(first, *(np.array(x, dtype) for x in given))
+    expected = [[0.5, -0.5, 0, 0]], [0, 0, 3, 0], [[0.5, 0], [0, 0]], [-0.25, -0.25, 0, 0]
+    for own, wanted in zip(found, expected, strict=True):
+        assert_allclose(own, wanted, atol=1e-6)
+
+
+def test_a_constant_column_under_a_ridge_leaves_the_intercept_alone(rng):
+    a, y = np.c_[rng.normal(size=40), np.full(40, 1e9 + 0.1)], rng.normal(size=40)
+    own = {"ridge": 1e-3, "noise": "ar1"}
+    fit = gpulls.regress(torch.tensor(a, requires_grad=True), torch.tensor(y), **own)
+    assert_allclose(fit.coef.detach(), [*gpulls.regress(a[:, 0], y, **own).coef, 0], atol=1e-6)
+
+
 @pytest.mark.parametrize("solver", ["torch_normal", "torch_gpulls", "jax_lstsq", "jax_gpulls"])
 def test_the_benchmark_times_only_right_gradients(monkeypatch, solver):
     monkeypatch.syspath_prepend(ROOT / "bench")

@@ -19,8 +19,8 @@ from gpulls._dispatch.cuts import by_shared_work, own_entries
 from gpulls._dispatch.engine import Engine
 from gpulls._dispatch.runner import Box, Cut, walk
 from gpulls._fits.regression import designs, sandwich, scan
+from gpulls._fits.regression.answers import Regression, Setting, with_level
 from gpulls._fits.regression.designs import Answers, Design, Wanted
-from gpulls._fits.regression.inference import Regression, Setting, with_level
 from gpulls._fits.regression.robust import Errors, with_errors
 from gpulls._fits.regression.roots import RootOutputs, intercept_at_zero
 from gpulls._fits.regression.spread import Spread

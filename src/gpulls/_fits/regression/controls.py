@@ -14,7 +14,7 @@ from gpulls._core.precision import DOUBLE
 from gpulls._core.rank import tolerances
 from gpulls._core.status import RANK_DEFICIENT
 from gpulls._dispatch.engine import Engine
-from gpulls._fits.regression.inference import Regression, Setting, real_share
+from gpulls._fits.regression.answers import Regression, Setting, real_share
 from gpulls._fits.regression.rounding import ARITHMETIC
 from gpulls._fits.regression.table import side_by_side
 from gpulls._linalg.inverse import batch_of, least_norm

@@ -17,7 +17,7 @@ from gpulls._dispatch.cuts import own_entries
 from gpulls._dispatch.engine import Engine
 from gpulls._fits.centring import with_column
 from gpulls._fits.regression import controls, noise
-from gpulls._fits.regression.inference import Regression, Setting, with_level
+from gpulls._fits.regression.answers import Regression, Setting, with_level
 from gpulls._fits.regression.partialling import partial_out
 from gpulls._fits.regression.routes import inferred
 from gpulls._fits.regression.table import (

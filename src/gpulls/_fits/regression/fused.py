@@ -13,7 +13,8 @@ from gpulls._dispatch import stretches
 from gpulls._dispatch.attempts import call_on_rows, leaves_most, left_in, solve_again, takes
 from gpulls._dispatch.engine import Engine
 from gpulls._fits.centring import far_ratio
-from gpulls._fits.regression.inference import PUBLIC, Regression, Setting, infer
+from gpulls._fits.regression.answers import PUBLIC, Regression, Setting
+from gpulls._fits.regression.inference import infer
 from gpulls._fits.regression.remainders import split
 from gpulls._fits.regression.roots import StoredRoot, exponent_of_zeros, null_tolerance
 from gpulls._fits.regression.rounding import ARITHMETIC, CLEAR, HARMLESS

@@ -9,7 +9,7 @@ import numpy as np
 from gpulls._core.arrays import Array, move_axis
 from gpulls._core.precision import DOUBLE, precision_of
 from gpulls._fits.centring import with_column
-from gpulls._fits.regression.inference import PUBLIC, REGRESSION, with_level
+from gpulls._fits.regression.answers import PUBLIC, REGRESSION, with_level
 from gpulls._fits.regression.model import NEW_ROWS, LinearFit
 from gpulls._fits.regression.uncertainty import correlations
 from gpulls._linalg.derivatives.systems import TracedSystem, as_truncated, identity, system_of

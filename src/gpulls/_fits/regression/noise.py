@@ -9,7 +9,7 @@ from gpulls._core.rank import definite_tolerances
 from gpulls._dispatch import autoregression, factoring
 from gpulls._dispatch.autoregression import Digests
 from gpulls._dispatch.engine import Engine
-from gpulls._fits.regression.inference import Setting
+from gpulls._fits.regression.answers import Setting
 from gpulls._fits.regression.table import (
     Loaded,
     Table,

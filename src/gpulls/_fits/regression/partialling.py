@@ -11,8 +11,8 @@ from gpulls._core.rank import tolerances
 from gpulls._dispatch.engine import Engine
 from gpulls._dispatch.systems.routes import solved
 from gpulls._fits.regression.absorbing import Absorbed, absorb
+from gpulls._fits.regression.answers import Setting
 from gpulls._fits.regression.controls import Partialled, digest_of, marked
-from gpulls._fits.regression.inference import Setting
 from gpulls._fits.regression.routes import inferred
 from gpulls._fits.regression.table import Table, means, norms, side_by_side
 from gpulls._linalg.inverse import batch_of

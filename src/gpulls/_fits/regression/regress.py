@@ -19,11 +19,11 @@ from gpulls._dispatch.engine import Engine
 from gpulls._dispatch.runner import Box
 from gpulls._fits.centring import far_ratio, with_column
 from gpulls._fits.regression import wide
+from gpulls._fits.regression.answers import REGRESSION, Regression, Setting
 from gpulls._fits.regression.by_rows import Regressing, run_by_rows
 from gpulls._fits.regression.designs import Design, Wanted
 from gpulls._fits.regression.fused import kernel_model, kernel_outputs
 from gpulls._fits.regression.gradient import regression_layer, regression_model, traced_residuals
-from gpulls._fits.regression.inference import REGRESSION, Regression, Setting
 from gpulls._fits.regression.model import REGRESSORS, with_intercept, with_model
 from gpulls._fits.regression.result import RegressResult
 from gpulls._fits.regression.robust import CovType, Errors, checked_lags

@@ -19,7 +19,7 @@ from gpulls._core.records.outputs import Field
 from gpulls._core.status import OK
 from gpulls._dispatch.engine import Engine
 from gpulls._dispatch.systems.routes import reduced
-from gpulls._fits.regression.inference import Regression
+from gpulls._fits.regression.answers import Regression
 from gpulls._fits.regression.rounding import ARITHMETIC, CLEAR
 from gpulls._fits.regression.spread import Spread
 from gpulls._linalg.inverse import batch_of

@@ -12,8 +12,9 @@ from gpulls._dispatch.cuts import by_groups, by_shared_work
 from gpulls._dispatch.engine import Engine
 from gpulls._dispatch.runner import Box, Compute, Cut, in_chunks, walk
 from gpulls._fits.regression import wide
+from gpulls._fits.regression.answers import Regression, Setting
 from gpulls._fits.regression.fused import Fused, without_y
-from gpulls._fits.regression.inference import Regression, Setting, infer, shares_design
+from gpulls._fits.regression.inference import infer, shares_design
 from gpulls._fits.regression.roots import RootOutputs
 
 

@@ -11,7 +11,7 @@ from gpulls._core.chunks import chunks
 from gpulls._core.precision import DOUBLE
 from gpulls._dispatch import scores
 from gpulls._dispatch.engine import Engine
-from gpulls._fits.regression.inference import Regression
+from gpulls._fits.regression.answers import Regression
 from gpulls._fits.regression.robust import Errors, Middle, SummedScores, floor_of
 from gpulls._intake.grouping.codes import joint_codes
 

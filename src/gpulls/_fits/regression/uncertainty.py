@@ -20,11 +20,11 @@ from gpulls._core.records.outputs import Field, Outputs, Record, Values
 from gpulls._core.shapes import without
 from gpulls._dispatch.runner import fill, run_arrays
 from gpulls._fits.centring import with_column
+from gpulls._fits.regression.answers import with_level
 from gpulls._fits.regression.hypotheses import (
     Evidence,
     Hypotheses,
 )
-from gpulls._fits.regression.inference import with_level
 from gpulls._fits.regression.remainders import joined
 from gpulls._fits.regression.roots import intercept_at_zero
 from gpulls._fits.regression.spread import Spread

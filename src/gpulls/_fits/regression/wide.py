@@ -17,7 +17,7 @@ from gpulls._core.status import NONFINITE
 from gpulls._dispatch import factoring
 from gpulls._dispatch.engine import Engine
 from gpulls._dispatch.memory import keep_freed_memory
-from gpulls._fits.regression.inference import Regression, Setting, SumsOfSquares, described
+from gpulls._fits.regression.answers import Regression, Setting, SumsOfSquares, described
 from gpulls._fits.regression.roots import intercept_at_zero
 from gpulls._fits.regression.rounding import ARITHMETIC, Rounding
 from gpulls._fits.regression.table import norms

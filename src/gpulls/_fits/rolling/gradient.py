@@ -9,7 +9,7 @@ import numpy as np
 from gpulls._core.arrays import Array, Namespace, move_axis
 from gpulls._core.precision import DOUBLE, precision_of
 from gpulls._fits.centring import with_column
-from gpulls._fits.regression.inference import with_level
+from gpulls._fits.regression.answers import with_level
 from gpulls._fits.rolling.runs import MOST_HALFLIVES, elapsed, is_outside
 from gpulls._fits.rolling.spans import Rolling
 from gpulls._intake.reading.scales import Contents

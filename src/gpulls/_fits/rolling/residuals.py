@@ -11,7 +11,7 @@ from gpulls._core.chunks import chunks, cut, scan_entries
 from gpulls._core.options import is_rehearsal
 from gpulls._core.precision import DOUBLE
 from gpulls._core.records.outputs import Field, Outputs
-from gpulls._fits.regression.inference import Setting
+from gpulls._fits.regression.answers import Setting
 from gpulls._intake.grouping.groups import Groups
 
 

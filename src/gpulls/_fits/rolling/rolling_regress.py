@@ -10,9 +10,10 @@ from gpulls._core.checks import check_flag, check_rcond
 from gpulls._core.devices import HOST
 from gpulls._core.status import NO_DATA
 from gpulls._dispatch.engine import Engine
+from gpulls._fits.regression.answers import REGRESSION, Regression, Setting
 from gpulls._fits.regression.fused import kernel_model, kernel_outputs
 from gpulls._fits.regression.gradient import regression_layer, regression_model
-from gpulls._fits.regression.inference import REGRESSION, Decay, Regression, Setting, infer
+from gpulls._fits.regression.inference import Decay, infer
 from gpulls._fits.regression.model import REGRESSORS, with_intercept, with_model
 from gpulls._fits.regression.regress import read_design, setting_of
 from gpulls._fits.regression.roots import RootOutputs

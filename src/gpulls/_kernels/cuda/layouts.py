@@ -121,7 +121,10 @@ def _thread_folds(request: LayoutRequest, own: LaunchPlan) -> Layout | None:
     lanes = min(1 << (rounds - 1).bit_length(), WARP)
     stack_bytes = ((rounds - 1) // WARP).bit_length() * triangle * request.precision.itemsize
     plan = own._replace(rows=rows, depth=1 + ridge, tiled=True)
-    return Layout(plan, True, request.ask(plan).size, stack_bytes, known_m, True, n + k, lanes)
+    size = request.ask(plan).size
+    if size * request.precision.real.itemsize > 8 * request.kernel.cuda.folded_numbers > 0:
+        return None
+    return Layout(plan, True, size, stack_bytes, known_m, True, n + k, lanes)
 
 
 def _own_rows(known_m: int, most: int, unit: int) -> int:

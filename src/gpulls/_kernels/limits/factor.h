@@ -6,13 +6,33 @@
 
 namespace gpulls::limits {
 
+// A triangle with room for one more entry under each of its diagonal, by columns. Where a run has
+// several entries, the columns are whole, and hold zeros below that.
+template <class V, class W>
+struct Hessenberg {
+  using Do = Vectors<V, W>;
+
+  const int order;
+  V* const data;
+
+  GPULLS_INLINE Hessenberg(int order, Arena<W>& arena)
+      : order(order), data(Do::take(arena, start(order))) {}
+
+  GPULLS_INLINE Step start(Step j) const {
+    return Do::kWidth > 1 ? j * Do::pitch(order) : j * (j + 3) / 2;
+  }
+  GPULLS_INLINE V* column(int j) const { return data + start(j); }
+  GPULLS_INLINE int height(int j) const { return Do::kWidth > 1 ? order : smaller(j + 2, order); }
+};
+
 template <class V, class W>
 struct Factor {
   using Do = Vectors<V, W>;
 
   const int most, most_height;
   const bool is_unrolled;
-  const Block<V> q, r;
+  const Block<V> q;
+  const Hessenberg<V, W> r;
   V* const order;  // the slot of each passive column, and then −1
   // By passive column: the right-hand side of R·d = t, its answer, and room for one more.
   V *const t, *const d, *const h;
@@ -25,7 +45,7 @@ struct Factor {
         most_height(height),
         is_unrolled(s.is_unrolled),
         q{Do::take(arena, Index(Do::pitch(height)) * most), Do::pitch(height)},
-        r{Do::take(arena, Index(Do::pitch(most)) * most), Do::pitch(most)},
+        r(most, arena),
         order(Do::take(arena, most)),
         t(Do::take(arena, most)),
         d(Do::take(arena, most)),
@@ -37,7 +57,7 @@ struct Factor {
     Do::fill(order, most, V(-1));
     GPULLS_BY_SHAPE
     for (int j = 0; j < top; ++j) {
-      Do::fill(q.column(j), most_height, V(0)), Do::fill(r.column(j), most, V(0));
+      Do::fill(q.column(j), most_height, V(0)), Do::fill(r.column(j), r.height(j), V(0));
     }
   }
   GPULLS_INLINE int end() const { return is_unrolled ? most : top; }
@@ -91,7 +111,7 @@ struct Factor {
         W& entry = Do::at(q.column(j), i);
         entry = select(is_new, Do::at(v, i) * reciprocal, kept(entry));
       }
-      GPULLS_EACH(i, 0, Do::runs(most)) {
+      GPULLS_EACH(i, 0, Do::runs(r.height(j))) {
         W& entry = Do::at(r.column(j), i);
         entry = select(is_new, Do::at(h, i), kept(entry));
       }

@@ -44,7 +44,8 @@ GPULLS_FLAT void solve_together(const Group& group, const Call& call, const Spac
   using V = typename Group::N;
   Shape s = work.shape;
   if (Known) s = {Known, Known, true, false, HasBounds, false, false, 0, 0, Known, s.noise, true};
-  V space[Known ? 2 * Known * (Known | 1) + 18 * Known : 1];  // Q, R and the vectors
+  V space[Known ? Known * (Known | 1) + Known * (Known + 3) / 2 + 17 * Known
+                : 1];  // Q, R and the vectors
   Arena<V> arena{Known ? space : work.space};
   ActiveSet<V, V> set(s, arena);
   set.design.data = row(0), set.design.packed = s.triangular;

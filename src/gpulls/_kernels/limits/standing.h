@@ -23,12 +23,12 @@ struct Standing {
   Design<V, W> design;
   Factor<V, W> factor;
   Variables<V, W> of;
-  V *const b, *const r;          // the right-hand side, and the residual
-  V *const pull, *const state;   // by slot; the first is minus half the gradient
-  V* const heaviest;             // by slot: the most terms that its column of the factor has had
-  V *const spare, *const score;  // by name, and by position
-  V b_level{0.0}, level{0.0};    // the sizes whose rounding the residual has: of b, and of all
-  V travel{0.0};                 // of x, since the residual was last made anew
+  V *const b, *const r;         // the right-hand side, and the residual
+  V *const pull, *const state;  // by slot; the first is minus half the gradient
+  V* const heaviest;            // by slot: the most terms that its column of the factor has had
+  V *const score, *const spare = score;  // by position, or else by name
+  V b_level{0.0}, level{0.0};  // the sizes whose rounding the residual has: of b, and of all
+  V travel{0.0};               // of x, since the residual was last made anew
   V bar{0.0}, margin{0.0}, stalls{0.0};
   V growth{0.0};         // the most terms that any slot has had
   bool in_cone = false;  // whether it is judging an answer
@@ -41,10 +41,9 @@ struct Standing {
         of(s, arena),
         b(Do::take(arena, factor.most_height)),
         r(Do::take(arena, factor.most_height)),
-        pull(Do::take(arena, n)),
+        pull(s.has_bounds || s.may_judge ? Do::take(arena, n) : of.change),  // which comes later
         state(Do::take(arena, n)),
         heaviest(Do::take(arena, s.rows ? n : 0)),
-        spare(Do::take(arena, n)),
         score(Do::take(arena, of.size)) {}
 
   GPULLS_INLINE static Mask<V> never() { return V(0) < V(0); }
