@@ -159,14 +159,12 @@ struct Steps : Standing<V, W> {
   // Whether an exchange has cancelled so much of a passive column that the factor has lost it.
   GPULLS_INLINE Mask<V> is_worn() {
     note_growth();
-    return V(0) < Do::most(
-                      n, V(0),
-                      [&](int c) GPULLS_LAMBDA {
-                        const W terms = Do::at(of.terms, c),
-                                top = larger(Do::at(heaviest, c), terms);
-                        Do::at(heaviest, c) = top;
-                        return select(is_passive(c), top - W(256) * terms, W(0));
-                      });
+    auto excess = [&](int c) GPULLS_LAMBDA {
+      const W terms = Do::at(of.terms, c), top = larger(Do::at(heaviest, c), terms);
+      Do::at(heaviest, c) = top;
+      return select(is_passive(c), top - W(256) * terms, W(0));
+    };
+    return Do::most(n, V(0), excess) > V(0);
   }
 
   // Gives each equality a slot, which it then keeps. An entry between its bounds is liked best.
