@@ -1,10 +1,8 @@
 """Whether the kernel "nnls" takes a batch, and in which form."""
 
 from gpulls._core.batch import Batch
-from gpulls._core.triangle import Triangle
 from gpulls._dispatch import plans
 from gpulls._dispatch.engine import Engine
-from gpulls._dispatch.systems.routes import reduced
 
 # A few problems of so many columns are not reduced in a lane each, which would leave the others
 # idle, if they have up to so many rows for each column.
@@ -26,12 +24,6 @@ def reduces_first(engine: Engine, batch: Batch) -> bool:
     if engine.kernels is None or not _is_few(batch) or batch.m <= _WHOLE_ROWS * batch.n:
         return False
     return engine.pieces(batch) > 1 or plans.lane_work(batch.m, batch.n) > plans.LANE_WORK
-
-
-def triangles_of(engine: Engine, batch: Batch) -> Triangle:
-    """The kernel of the active set takes wider problems than that of the triangles should."""
-    own, k = engine.for_triangles(batch, batch.n)
-    return reduced(own if batch.k <= k else engine.portable(), batch)
 
 
 def settings_for(engine: Engine, batch: Batch, k: int, **known: int) -> dict[str, int] | None:

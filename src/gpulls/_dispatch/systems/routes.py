@@ -113,6 +113,12 @@ def reduced(engine: Engine, batch: Batch) -> Triangle:
     return triangle
 
 
+def triangles_of(engine: Engine, batch: Batch) -> Triangle:
+    """`reduced`, for an engine whose kernels were kept for problems of any width."""
+    own, k = engine.for_triangles(batch, batch.n)
+    return reduced(own if batch.k <= k else engine.portable(), batch)
+
+
 def _factored(engine: Engine, batch: Batch, box: Box) -> Iterator[int]:
     # The kernel for factors needs full rank, which the first right-hand sides will show.
     if engine.spreads_svd(batch) and solved(engine, batch.first_problems()).status.any():

@@ -16,6 +16,7 @@ from gpulls._dispatch.attempts import solve_again
 from gpulls._dispatch.cuts import by_groups
 from gpulls._dispatch.engine import Engine
 from gpulls._dispatch.runner import Box, Compute, Cutter, in_chunks
+from gpulls._dispatch.systems.routes import triangles_of
 from gpulls._fits.constrained.composed import compose
 from gpulls._fits.constrained.limits import Limits
 from gpulls._intake.problems import check_columns
@@ -120,7 +121,7 @@ def _in_place(
 
 def _by_triangles(engine: Engine, batch: Batch, limits: Limits | None, judges: bool) -> Solution:
     place, xp = engine.place, engine.place.xp
-    t = active_sets.triangles_of(engine, batch._replace(factors=()))
+    t = triangles_of(engine, batch._replace(factors=()))
     short = batch_of(*as_rows(xp, t, weighted=True)[:3], batch.load_ridge(place))
     found = solve_chunk(
         engine, short, limits and limits.map(lambda x: batch.load_each(place, x)), judges

@@ -7,8 +7,8 @@ from gpulls._core.arrays import Array, Namespace
 from gpulls._core.batch import Batch
 from gpulls._core.records.outputs import Solution
 from gpulls._core.status import NOT_CONVERGED, OK
-from gpulls._dispatch.active_sets import triangles_of
 from gpulls._dispatch.engine import Engine
+from gpulls._dispatch.systems.routes import triangles_of
 from gpulls._fits.constrained.active_set import Hints, solve_within
 from gpulls._fits.constrained.limits import Limits, held
 from gpulls._fits.constrained.variables import Variables

@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 from gpulls._core.arrays import Array, Namespace
 from gpulls._core.batch import Batch
-from gpulls._dispatch.active_sets import triangles_of
 from gpulls._dispatch.engine import Engine
+from gpulls._dispatch.systems.routes import triangles_of
 from gpulls._portable.elementary import short_squares
 from gpulls._portable.scaling import ZERO_EXPONENT, exponent_of, shift
 from gpulls._portable.solvers.triangles import unreduced
