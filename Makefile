@@ -41,7 +41,7 @@ test: environment $(if $(EXTRA),check)
 stress: environment
 	GPULLS_STRESS=1 $(PYTEST) tests/_linalg/test_stress.py tests/project/test_sweeps.py \
 	  tests/project/test_invariances.py \
-	  $(addprefix tests/_fits/,constrained/test_constrained.py constrained/test_units.py reweighted regression/test_penalties.py)
+	  $(addprefix tests/_fits/,constrained reweighted regression/test_penalties.py)
 
 test-large: environment
 	$(BIN)/python -m pytest -q tests/project/test_large.py

@@ -64,11 +64,11 @@ GPULLS_FLAT void solve_together(const Group& group, const Call& call, const Spac
   }
 }
 
-// `entry(i, c)` is of [A | B]. The last lane that is filled also answers for those after it, which
-// repeat its problem.
-template <class Group, class Call, class Space, class Rows, class Breathe>
-GPULLS_OUTLINE void solve_lane(const Group& group, const Call& call, const Space& work, int lane,
-                               Rows entry, Breathe breathe) {
+// The rows are in `r` or in the block, or else in place. The last lane that is filled also answers
+// for those after it, which repeat its problem.
+template <class Group, class Call, class Space>
+GPULLS_OUTLINE void solve_lane(Group& group, const Call& call, const Space& work, int lane,
+                               Triangle<typename Group::N> r) {
   using V = typename Group::N;
   using T = Scalar<V>;
   using Do = Vectors<T, V>;
@@ -78,6 +78,11 @@ GPULLS_OUTLINE void solve_lane(const Group& group, const Call& call, const Space
   auto give = [&](V& place, T value) GPULLS_LAMBDA {
     for (int l = lane; l <= last; ++l) in_lane(place, l) = value;
   };
+  auto entry = [&](int i, int c) GPULLS_LAMBDA {  // of [A | B]
+    if (work.in_place) return c < s.n ? own.read(call.a, i, c) : own.read(call.b, i, c - s.n);
+    return own((s.triangular ? r.row(i) : work.block.column(i))[c]);
+  };
+  auto breathe = [&]() GPULLS_LAMBDA { group.stay_responsive(Index(s.p + s.rows) * s.n / 16 + 1); };
   Arena<V> arena{work.space};
   ActiveSet<T, V> set(s, arena);
   Design<T, V>& design = set.design;

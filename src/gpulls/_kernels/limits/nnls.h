@@ -16,7 +16,7 @@ namespace limits {
 // other.
 enum { kColumnsAlone = 20 };
 // Up to so many, the loops are so short that they must be unrolled.
-enum { kKnownColumns = 6 };
+enum { kKnownColumns = 6, kKnownBounded = 4 };
 
 }  // namespace limits
 
@@ -99,11 +99,7 @@ struct kernels::nnls : Fused<declared::nnls> {
       work.x[c] = square_root(group.at(call.ridge).read());
     for (int k = 0; k < count; ++k) work.status[k] = V(kRankDeficient);
     for (int lane = 0; lane < group.filled; ++lane) {
-      const limits::OneLane<Group> own{group, lane};
-      limits::solve_lane(
-          group, call, work, lane,
-          [&](int i, int c) { return c < n ? own.read(call.a, i, c) : own.read(call.b, i, c - n); },
-          [&] { group.stay_responsive(Index(work.shape.p) * n); });
+      limits::solve_lane(group, call, work, lane, work.triangle);
     }
     const typename Group::Counts none = {};
     const Sink<Group> sink(group, call, none);
@@ -168,8 +164,7 @@ struct kernels::nnls : Fused<declared::nnls> {
     if constexpr (!kOnGpu) {
       if (work.one_by_one) {
         for (int lane = 0; lane < group.filled; ++lane) {
-          auto entry = [&](int i, int c) GPULLS_LAMBDA { return in_lane(row(i)[c], lane); };
-          limits::solve_lane(group, call, work, lane, entry, breathe);
+          limits::solve_lane(group, call, work, lane, r);
         }
         for (int k = 0; k < request.k; ++k) {
           V* const found = work.answers + k * (n + 2);
@@ -178,15 +173,19 @@ struct kernels::nnls : Fused<declared::nnls> {
         }
         return;
       }
-      if (const limits::Shape& s = work.shape;
-          n <= limits::kKnownColumns && !wide && !s.rows && !s.has_prices) {
+      const limits::Shape& s = work.shape;
+      const int most = s.has_bounds ? int(limits::kKnownBounded) : int(limits::kKnownColumns);
+      if (n <= most && !wide && !s.rows && !s.has_prices) {
         bool is_certain = true;
         for (int k = 0; k < request.k; ++k) is_certain &= !any(work.status[k] == V(kRankDeficient));
         if (is_certain) {
           return with_constant<limits::kKnownColumns>(n, [&](auto known) GPULLS_LAMBDA {
             constexpr int kKnown = decltype(known)::value;
-            if (s.has_bounds)
-              return limits::solve_together<kKnown, true>(group, call, work, row, breathe, finish);
+            if constexpr (kKnown <= limits::kKnownBounded) {
+              if (s.has_bounds)
+                return limits::solve_together<kKnown, true>(group, call, work, row, breathe,
+                                                            finish);
+            }
             limits::solve_together<kKnown>(group, call, work, row, breathe, finish);
           });
         }
