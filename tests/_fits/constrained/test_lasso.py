@@ -65,6 +65,17 @@ def test_columns_trade_places_once_they_span_the_rows(lib, rng, l1):
         assert np.count_nonzero(x) <= 7
 
 
+@pytest.mark.parametrize("price", [1e20, np.inf])
+@pytest.mark.parametrize("side", [1, -1])
+def test_a_huge_price_that_a_bound_forces_hides_no_other_gain(lib, rng, side, price):
+    a, b = rng.normal(size=(20, 10, 8)) + 2, 3 * rng.normal(size=(20, 10))
+    near, far = np.r_[side, np.full(7, -side * np.inf)], np.full(8, side * np.inf)
+    fit = lib.constrained_lstsq(a, b, bounds=(near, far)[::side], l1=[price] + [0.3] * 7)
+    assert_array_equal(fit.x[:, 0], side)
+    for own, rest, x in zip(a, b - side * a[:, :, 0], fit.x, strict=True):
+        Constrained.of(own[:, 1:], rest, l1=0.3).assert_optimal(x[1:], 1e-13)
+
+
 def test_basis_pursuit(lib, rng):
     c, d = rng.normal(size=(8, 24)), rng.normal(size=8)
     fit = lib.constrained_lstsq(np.zeros((1, 24)), [0.0], l1=1, equality=(c, d))

@@ -175,7 +175,9 @@ class _Method:
         """Marks the slot that is to join, if any, and gives the sign of its move."""
         xp, n, of, (terms, length, tilt) = self.xp, self.n, now.of, view.sizes
         x, price, rss = of.x[:, :n], of.price[:, :n], dot(xp, view.r, view.r)[:, None]
-        objective = rss + 2 * picked(xp, of.price != 0, of.price * xp.abs(of.x))
+        # What the bounds force is left out, as a large price would hide every other gain.
+        forced = keep(xp, of.low > 0, of.low) - keep(xp, of.high < 0, of.high)
+        objective = rss + 2 * picked(xp, of.price != 0, of.price * (xp.abs(of.x) - forced))
         new_low = now.is_level & (objective < now.bar)
         margin = xp.where(new_low, now.margin + self.epsilon, now.margin)
         bar = xp.where(new_low, objective - xp.abs(objective) * margin, now.bar)

@@ -103,10 +103,12 @@ struct Standing {
     const V rss = Do::squares(r, design.height);
     V objective = rss;
     if (of.has_prices) {
-      objective += V(2) * Do::sum(of.size, [&](int i) GPULLS_LAMBDA {
-                     const W price = of.price_of(i);
-                     return select(price == W(0), W(0), price * magnitude(Do::at(of.x, i)));
-                   });
+      // What the bounds force is left out, as a large price would hide every other gain.
+      auto paid = [&](int i) GPULLS_LAMBDA {
+        const W price = of.price_of(i), forced = larger(larger(of.low_of(i), -of.high_of(i)), W(0));
+        return select(price == W(0), W(0), price * (magnitude(Do::at(of.x, i)) - forced));
+      };
+      objective += V(2) * Do::sum(of.size, paid);
     }
     const Mask<V> new_low = wanted & (objective < bar);
     margin = select(new_low, margin + V(Do::kEpsilon), margin);
