@@ -47,7 +47,7 @@ def modelled(
     def call(framework: Framework, request: Request) -> Any:
         fit, request = cast(Fit, request.declared), request.with_design_read()
         arrays, axis = _inputs(framework, fit, request)
-        arrays |= _extras(fit, request) if takes_extras else {}
+        arrays |= _lined_up(fit, request, fit.signature.extras) if takes_extras else {}
         usual = {"nan_policy": request.nan_policy, "device": request.device}
         known: dict[str, Any] = {
             "double": framework.widest.double,
@@ -98,11 +98,9 @@ def _inputs(framework: Framework, fit: Fit, request: Request) -> tuple[dict[str,
     return arrays, axis
 
 
-def _extras(fit: Fit, request: Request) -> dict[str, Array]:
-    """Those that are given, with the batch axes first."""
-    given = [
-        (entry, x) for entry in fit.signature.extras if (x := request.operand(entry)) is not None
-    ]
+def _lined_up(fit: Fit, request: Request, entries: Sequence[Entry]) -> dict[str, Array]:
+    """Those of these extra operands that are given, with the batch axes first."""
+    given = [(entry, x) for entry in entries if (x := request.operand(entry)) is not None]
     if not given:
         return {}
     batch, _, axis = read_problems(*fit.systems(request))
@@ -115,10 +113,8 @@ def _extras(fit: Fit, request: Request) -> dict[str, Array]:
 def _with_clock(fit: Fit, request: Request, a: Array) -> tuple[Array, Any]:
     """The design, with any batch axes that the clock has; and that as an option, as a framework
     may lack its 64 bits."""
-    batch, _, axis = read_problems(*fit.systems(request))
-    extras, entry = Extras(batch, axis, fit.roles.b), cast(Entry, fit.signature.clock)
-    extras.add(entry, clock := request.operand(entry))
-    (values,) = extras.arrays[entry.name]
+    entry = cast(Entry, fit.signature.clock)
+    values, clock = _lined_up(fit, request, [entry])[entry.name], request.operand(entry)
     shape = common_shape(tuple(a.shape), (*values.shape, 1))
     return namespace(a).broadcast_to(a, shape), (values.tolist(), clock.scale)
 

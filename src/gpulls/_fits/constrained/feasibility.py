@@ -122,9 +122,8 @@ def _least_violation(engine: Engine, limits: Limits, allowed: Array) -> Array:
     """
     xp, (lower, upper, x, c, d, *_) = engine.place.xp, limits
     q, one = c.shape[1], xp.ones_like(x[:, :1])
-    sizes = allowed * (
-        1 + xp.astype(arange(xp, q, like=x), x.dtype) / (2 * q)
-    )  # so that few are tied
+    places = xp.astype(arange(xp, q, like=x), x.dtype)
+    sizes = allowed * (1 + places / (2 * q))  # so that few are tied
     sizes = sizes * xp.max(keep(xp, sizes > 0, -d / sizes), axis=1, keepdims=True)  # for t = 1
     more = zip((lower, upper, x), (0 * one, math.inf * one, one), strict=True)
     lower, upper, start = (xp.concat(pair, axis=1) for pair in more)

@@ -5,7 +5,7 @@
 
 namespace gpulls::limits {
 
-enum { kMostGrowth = 1 << 14 };
+enum { kMostGrowth = 1 << 14 };  // past which an answer should be confirmed, as in active_set.py
 
 // `given.read(operand, ...)` gives an entry of the problems in hand, as a V.
 template <class V, class W, class Given, class Call>
