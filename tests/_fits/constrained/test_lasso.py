@@ -76,6 +76,16 @@ def test_a_huge_price_that_a_bound_forces_hides_no_other_gain(lib, rng, side, pr
         Constrained.of(own[:, 1:], rest, l1=0.3).assert_optimal(x[1:], 1e-13)
 
 
+@pytest.mark.parametrize("price", [1e12, 1e16, 1e20])
+@pytest.mark.parametrize("kind", ["equality", "inequality"])
+def test_nor_does_one_that_a_row_forces(lib, rng, kind, price):
+    a, b = rng.normal(size=(60, 10, 8)) + 2, 3 * rng.normal(size=(60, 10))
+    fit = lib.constrained_lstsq(a, b, l1=[price] + [0.3] * 7, **{kind: (-np.eye(8)[0], -1)}).check()
+    assert_allclose(fit.x[:, 0], 1, rtol=1e-14)
+    for own, rest, x in zip(a, b - a[:, :, 0], fit.x, strict=True):
+        Constrained.of(own[:, 1:], rest, l1=0.3).assert_optimal(x[1:], 1e-13)
+
+
 def test_basis_pursuit(lib, rng):
     c, d = rng.normal(size=(8, 24)), rng.normal(size=8)
     fit = lib.constrained_lstsq(np.zeros((1, 24)), [0.0], l1=1, equality=(c, d))

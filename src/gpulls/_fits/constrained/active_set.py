@@ -10,7 +10,8 @@ prices. It moves with them so that the fit stays, until some variable reaches it
 
 A slot that has joined cannot join again until the objective falls to a new low, and the k-th low
 must be under the last by k·ε of it. So rounding can neither make the method cycle nor let it drift
-for ever. An exchange lifts that ban, so after many with no new low, ties go by Bland's rule.
+for ever. An exchange lifts that ban too. So does a change of the fit that is more than rounding, as
+a large price may hide its gain. Those are *stalls*, and after many, ties go by Bland's rule.
 
 The answer is unique unless x can move at no cost. The directions in which it could form a *cone*:
 slots whose gradient holds them stay, and whatever is at a limit may only leave it. The method runs
@@ -29,7 +30,7 @@ from gpulls._fits.constrained.variables import Sizes, Variables, largest, picked
 from gpulls._pipeline.iterate import RUNNING, End, iterate, narrowed
 from gpulls._portable.elementary import Subset, arange, dot, keep, nonzero_or_one, sum_of_sizes
 
-# Exchanges for each variable with no new low: before Bland's rule, and before the method gives up.
+# Stalls for each variable with no new low: before Bland's rule, and before the method gives up.
 _PATIENT_STALLS, _MOST_STALLS = 2, 50
 _MOST_GROWTH = 2**14
 _SLIGHT = 16  # times the noise of the rank decision
@@ -52,6 +53,7 @@ class _Progress(NamedTuple):
     bar: Array  # what the objective must be under, to be a new low
     margin: Array
     stalls: Array
+    misfit: Array  # ‖r‖, when the ban on the tried slots was last lifted
     growth: Array  # the most terms that any slot has had
     # (N, n): the slots that could rise, or fall, at about no cost
     may_rise: Array
@@ -132,7 +134,7 @@ class _Method:
         none, self.epsilon = xp.zeros_like(is_inside), float(xp.finfo(b.dtype).eps)
         self.has_prices = bool(xp.any(of.price != 0))
         is_level = ~xp.any(passive, axis=1, keepdims=True)
-        counts = zero + math.inf, zero, zero, zero
+        counts = zero + math.inf, zero, zero, zero, zero
         first = _Progress(of, passive, none, is_inside, is_level, *counts, none, none)
         return iterate((matrix, b), first, self.turn, None)
 
@@ -175,13 +177,19 @@ class _Method:
         """Marks the slot that is to join, if any, and gives the sign of its move."""
         xp, n, of, (terms, length, tilt) = self.xp, self.n, now.of, view.sizes
         x, price, rss = of.x[:, :n], of.price[:, :n], dot(xp, view.r, view.r)[:, None]
-        # What the bounds force is left out, as a large price would hide every other gain.
-        forced = keep(xp, of.low > 0, of.low) - keep(xp, of.high < 0, of.high)
-        objective = rss + 2 * picked(xp, of.price != 0, of.price * (xp.abs(of.x) - forced))
+        objective = rss + 2 * picked(xp, of.price != 0, of.price * xp.abs(of.x))
         new_low = now.is_level & (objective < now.bar)
         margin = xp.where(new_low, now.margin + self.epsilon, now.margin)
         bar = xp.where(new_low, objective - xp.abs(objective) * margin, now.bar)
         now = now._replace(tried=now.tried & ~new_low, stalls=keep(xp, ~new_low, now.stalls))
+        if self.has_prices and not self.in_cone:
+            misfit, slight = xp.sqrt(rss), _SLIGHT * self.noise * view.level
+            has_moved = now.is_level & ~new_low & (xp.abs(misfit - now.misfit) > slight)
+            now = now._replace(
+                tried=now.tried & ~has_moved,
+                stalls=xp.where(has_moved, now.stalls + 1, now.stalls),
+                misfit=xp.where(new_low | has_moved, misfit, now.misfit),
+            )
 
         pull = dot(xp, view.columns, view.r[:, None, :]) - tilt
         rise = xp.where(x < of.high[:, :n], pull - xp.where(x < 0, -price, price), -math.inf)

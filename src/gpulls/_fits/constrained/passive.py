@@ -2,12 +2,22 @@
 
 from typing import NamedTuple
 
-from gpulls._core.arrays import Array, Namespace
+from gpulls._core.arrays import Array, Namespace, assign
 from gpulls._dispatch.engine import Engine
 from gpulls._dispatch.factoring import reduced_qr
 from gpulls._fits.constrained.variables import Variables
 from gpulls._portable.dense.triangular import leading_block, solve_upper, solve_upper_adjoint
-from gpulls._portable.elementary import diagonal_matrix, dot, in_c_order, keep, leading, zeros
+from gpulls._portable.elementary import (
+    diagonal_matrix,
+    dot,
+    in_c_order,
+    keep,
+    leading,
+    nonzero_or_one,
+    zeros,
+)
+
+_MOST_BY_COLUMNS = 16  # past which LAPACK is faster than our array operations
 
 
 class SlotColumns:
@@ -29,6 +39,28 @@ class SlotColumns:
         return own[:, :n, :] + of.dictionary.mT @ own[:, n:, :], fit
 
 
+def _split(xp: Namespace, q: Array, v: Array) -> tuple[Array, Array]:
+    """Qᵀ·v, and the part of v outside the span of Q. Twice is enough, says Kahan."""
+    first = dot(xp, q, v[:, :, None], axis=-2)
+    v = v - dot(xp, q, first[:, None, :])
+    second = dot(xp, q, v[:, :, None], axis=-2)
+    return first + second, v - dot(xp, q, second[:, None, :])
+
+
+def _by_columns(xp: Namespace, columns: Array) -> tuple[Array, Array]:
+    """Q and R, by Gram-Schmidt as in the kernel. The columns are rows here, and are lost."""
+    count, width, _ = columns.shape
+    q, r, every = columns, zeros(xp, (count, width, width), columns), slice(None)
+    for j in range(width):
+        v = q[:, j, :]
+        if j:
+            inside, v = _split(xp, q[:, :j, :].mT, v)
+            r = assign(r, (every, slice(j), j), inside)
+        r = assign(r, (every, j, j), length := xp.sqrt(dot(xp, v, v)))
+        q = assign(q, (every, j, every), v / nonzero_or_one(xp, length)[:, None])
+    return q.mT, r
+
+
 class Factor(NamedTuple):
     """Q·R of the passive columns. Past a problem's own, Q has zeros, and R the identity."""
 
@@ -46,17 +78,14 @@ class Factor(NamedTuple):
         order = xp.argsort(xp.astype(~passive, xp.int8), axis=1, stable=True)[:, :width]
         kept = leading(xp, counts, width)
         a = xp.take_along_axis(columns, order[:, :, None], axis=1)
-        q, r = reduced_qr(engine, keep(xp, kept[:, :, None], a).mT)
+        a, is_narrow = keep(xp, kept[:, :, None], a), width <= _MOST_BY_COLUMNS
+        q, r = _by_columns(xp, a) if is_narrow and not engine.kernels else reduced_qr(engine, a.mT)
         is_lost = xp.astype(xp.linalg.diagonal(r) == 0, r.dtype)
         r = r + diagonal_matrix(xp, is_lost * xp.finfo(r.dtype).eps ** 2, r)
         return cls(keep(xp, kept[:, None, :], q), leading_block(xp, r, kept), order, kept, passive)
 
     def split(self, xp: Namespace, v: Array) -> tuple[Array, Array]:
-        """Qᵀ·v, and the part of v outside the span of Q. Twice is enough, says Kahan."""
-        first = dot(xp, self.q, v[:, :, None], axis=-2)
-        v = v - self.times(xp, first)
-        second = dot(xp, self.q, v[:, :, None], axis=-2)
-        return first + second, v - self.times(xp, second)
+        return _split(xp, self.q, v)
 
     def times(self, xp: Namespace, t: Array) -> Array:
         return dot(xp, self.q, t[:, None, :])

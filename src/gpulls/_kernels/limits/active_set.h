@@ -15,7 +15,7 @@ struct ActiveSet : Steps<V, W> {
       Base::travel, Base::bar, Base::margin, Base::stalls, Base::in_cone, Base::never, Base::noise,
       Base::is_passive, Base::renew, Base::forgive, Base::refresh, Base::gains_of, Base::choose,
       Base::spans_all, Base::join, Base::aim, Base::plan_step, Base::first_stop, Base::move,
-      Base::exchange, Base::is_worn;
+      Base::exchange, Base::is_worn, Base::slight_change;
 
   GPULLS_INLINE ActiveSet(const Shape& s, Arena<W>& arena) : Base(s, arena) {}
 
@@ -56,7 +56,8 @@ struct ActiveSet : Steps<V, W> {
         if (!in_cone) is_stale = polishes;
       }
       const Mask<V> is_full = (slot >= V(0)) & (factor.count >= Do::number(s.most));
-      end.gave_up = end.gave_up | is_full, running = running & !is_full;
+      const Mask<V> cycles = running & (stalls > Do::number(kMostStalls * (n + s.rows)));
+      end.gave_up = end.gave_up | is_full | cycles, running = running & !(is_full | cycles);
       if (!any(running)) return end;
       const Mask<V> joins = running & (slot >= V(0)), aims = running & !joins & !is_stale;
       if (!any(joins | aims)) continue;
@@ -110,16 +111,12 @@ struct ActiveSet : Steps<V, W> {
       }
       if (s.rows && any(swaps)) {
         stalls += select(swaps, V(1), V(0)), forgive(swaps);
-        const Mask<V> cycles = stalls > Do::number(kMostStalls * (n + s.rows));
-        end.gave_up = end.gave_up | cycles, running = running & !cycles;
         if (const Mask<V> worn = is_worn() & swaps; any(worn)) {
           factor.drop_all(worn), renew(worn), may_have_new = true;
         }
       }
     }
   }
-
-  GPULLS_INLINE V slight_change() const { return V(16) * noise() * level; }
 
   // If the passive columns span all, any slot that can move gives a ray, unless a passive one is at
   // a bound.

@@ -7,7 +7,7 @@
 
 namespace gpulls::limits {
 
-// As in active_set.py: exchanges for each variable with no new low, before ties go by Bland's rule,
+// As in active_set.py: stalls for each variable, before ties go by Bland's rule,
 // and before the method gives up.
 enum { kPatientStalls = 2, kMostStalls = 50 };
 // The state of a slot is a sum of these. One that is new starts between its bounds.
@@ -30,6 +30,7 @@ struct Standing {
   V b_level{0.0}, level{0.0};  // the sizes whose rounding the residual has: of b, and of all
   V travel{0.0};               // of x, since the residual was last made anew
   V bar{0.0}, margin{0.0}, stalls{0.0};
+  V misfit{0.0};         // ‖r‖, when the slots were last forgiven
   V growth{0.0};         // the most terms that any slot has had
   bool in_cone = false;  // whether it is judging an answer
 
@@ -48,6 +49,7 @@ struct Standing {
 
   GPULLS_INLINE static Mask<V> never() { return V(0) < V(0); }
   GPULLS_INLINE V noise() const { return V(T(s.noise)); }
+  GPULLS_INLINE V slight_change() const { return V(16) * noise() * level; }
   GPULLS_INLINE Mask<V> is_stuck() const { return stalls > Do::number(kPatientStalls * (n + 4)); }
   GPULLS_INLINE Mask<W> is_passive(int c) const { return Do::at(state, c) >= W(kPassive); }
 
@@ -103,10 +105,9 @@ struct Standing {
     const V rss = Do::squares(r, design.height);
     V objective = rss;
     if (of.has_prices) {
-      // What the bounds force is left out, as a large price would hide every other gain.
       auto paid = [&](int i) GPULLS_LAMBDA {
-        const W price = of.price_of(i), forced = larger(larger(of.low_of(i), -of.high_of(i)), W(0));
-        return select(price == W(0), W(0), price * (magnitude(Do::at(of.x, i)) - forced));
+        const W price = of.price_of(i);
+        return select(price == W(0), W(0), price * magnitude(Do::at(of.x, i)));
       };
       objective += V(2) * Do::sum(of.size, paid);
     }
@@ -115,6 +116,12 @@ struct Standing {
     bar = select(new_low, objective - magnitude(objective) * margin, bar);
     stalls = select(new_low, V(0), stalls), forgive(new_low);
     level = in_cone ? square_root(rss) : b_level + of.extent();
+    if (of.has_prices && !in_cone) {
+      const V now = square_root(rss);
+      const Mask<V> has_moved = wanted & !new_low & (magnitude(now - misfit) > slight_change());
+      misfit = select(new_low | has_moved, now, misfit);
+      stalls += select(has_moved, V(1), V(0)), forgive(has_moved);
+    }
 
     design.adjoint_times(s.rows ? spare : pull, r);
     if (s.rows) of.reduce(pull, spare);
