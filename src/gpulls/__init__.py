@@ -4,7 +4,7 @@ import lazy_loader as _lazy_loader
 
 from gpulls import _old_paths  # noqa: F401
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 # __init__.pyi lists the public names. Each loads on first use.
 _load, __dir__, __all__ = _lazy_loader.attach_stub(__name__, __file__)

@@ -71,7 +71,7 @@ def test_a_batch_in_chunks_is_a_loop(
             memory, f"{constant}_BYTES", {"rolling": 4000, "regress": 600}.get(name, 100)
         )
     for constant in ("KERNEL", "KERNEL_COPY", "CUDA", "CUDA_COPY"):
-        monkeypatch.setattr(memory, f"{constant}_BYTES", 4000)
+        monkeypatch.setattr(memory, f"{constant}_BYTES", 2500 if name == "penalty" else 4000)
     reports = []
     with gpulls.options(progress=lambda *report: reports.append(report)):
         found = CALLS[name](gpulls, t, given, weights=weights, nan_policy="omit")

@@ -1,6 +1,24 @@
 """The notation in which a function declares its operands and outputs.
 
-docs/architecture.md explains it, under "To add a fit".
+offset[m]      belongs to the rows, and is gathered and masked with them. The first such matrix is
+               the design, and the first such vector holds the observations.
+prior(n)       belongs to the coefficients, and is matched to the columns by its labels.
+share()        belongs to the problem, and is matched to the groups by its labels.
+?              It may be None.
+N, _           A capital marks an axis that keeps its place whatever its name, and _ one that pairs
+               with nothing.
+:weights       It holds the weights.
+:size          It is a number from 0 up, such as a ridge.
+:keys, :list   It has a key for each row, or a tuple of numbers for each problem.
+:deviations    It has a standard deviation for each row, which `flat` turns into weights.
+:clock         It has a time for each row, which stays on the host.
+:columns       It is one more matrix in the rows, read as a design is.
+:points, :inputs            It is a vector from which the fit makes its own matrices.
+:real, :square, :unmasked   It must be so.
+:stacked       Its batch axes line up from the right.
+
+An output may have a type, such as :int8, :double or :wide. With :rest it holds digits that only a
+result in single precision keeps, and with =0 it starts as 0.
 """
 
 import collections

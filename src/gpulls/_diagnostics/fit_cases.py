@@ -143,10 +143,24 @@ def _gradient(engine: Engine, batch: Batch, given: dict[str, Any]) -> tuple[Answ
         (r.conj() * (r / 2 - minus_az)).real,
         -np.vecdot(z, x).real,
     )
-    out = _room(engine, plain.Gradients.fields(batch.precision, batch.m, batch.n, expected._fields))
-    batch = batch._replace(ridge=ridge, factors=(fit.x, fit.status, c, np.full_like(fit.rss, 0.5)))
-    found = _with_status(engine, "lstsq_gradient", batch, plain.kernel_arrays(batch, out))
-    return found | out._asdict(), expected._asdict() | {"status": np.zeros(PROBLEMS, np.int8)}
+    # Each problem stands for the second of two right-hand sides. The first has no gradient.
+    fields = plain.Gradients.fields(batch.precision, batch.m, batch.n, 2, expected._fields)
+    known = (
+        (b, b),
+        (0 * c, c),
+        (fit.status,) * 2,
+        (0 * fit.n_obs, 0 * fit.n_obs + 0.5),
+        (fit.x,) * 2,
+    )
+    out = _room(engine, fields)
+    batch = batch._replace(ridge=ridge, factors=tuple(np.stack(x, axis=1) for x in known))
+    arrays = plain.kernel_arrays(engine, batch, out)
+    wanted = expected._asdict() | {"status": np.zeros(PROBLEMS, np.int8)}
+    if ridge is not None:  # it finds x itself, as it does for a wide matrix
+        wanted["own_x"] = np.stack([x, x], axis=1)
+        arrays |= {"x": None, "own_x": engine.place.xp.empty(wanted["own_x"].shape, fit.x.dtype)}
+    found = _with_status(engine, "lstsq_gradient", batch, arrays)
+    return found | out._replace(b=out.b[:, 1])._asdict(), wanted
 
 
 FIT_CASES = (

@@ -34,6 +34,16 @@ def _fused(kernels: Kernels, batch: Batch, method: str, limits: Tolerances) -> S
     return out
 
 
+def _penalty(n: int) -> Array:
+    return np.eye(n) - np.eye(n, k=1) / 2
+
+
+def _penalised(kernels: Kernels, batch: Batch, method: str, limits: Tolerances) -> Solution:
+    out = batch.room(kernels.place)
+    solving.fused(kernels, batch, method, limits, out, {"penalty": _penalty(batch.n)[None]})
+    return out
+
+
 def _by_fews(kernels: Kernels, batch: Batch, method: str, limits: Tolerances) -> Solution:
     """CUDA has one general kernel for so few problems."""
     parts = [_fused(kernels, batch.part(box), method, limits) for box in chunks(batch.grid, 20)]
@@ -97,6 +107,7 @@ class _SolverCase(NamedTuple):
         kind = (
             " weighted" * self.weighted + " shared" * self.shared + " few" * (self.run is _by_fews)
         )
+        kind += " penalty" * (self.run is _penalised)
         return Case(self.kernel, f"{self.m}x{self.n}{kind}", self.answers, self.is_extra)
 
     def _problems(self, dtype: Any) -> dict[str, Array]:
@@ -128,6 +139,8 @@ class _SolverCase(NamedTuple):
         keywords: dict[str, Any] = arrays | {"nan_policy": gaps}
         if self.method != "nnls":
             keywords |= {"method": self.method, "refine": self.run is _refined}
+        if self.run is _penalised:
+            keywords["penalty"] = _penalty(self.n).astype(dtype)
         with options(backend="portable", progress=False):
             expected = vars((nnls if self.method == "nnls" else lstsq)(**keywords, device="cpu"))
         if self.run is None:
@@ -143,7 +156,9 @@ class _SolverCase(NamedTuple):
 # The shapes reach each form that a kernel has on CUDA.
 _PROBLEMS = (
     _SolverCase("lstsq_qr", _fused, "qr", 8, 2),
-    _SolverCase("lstsq_qr", _fused, "qr", 40, 12),
+    _SolverCase("lstsq_qr", _fused, "qr", 40, 12, is_extra=True),
+    _SolverCase("lstsq_qr", _penalised, "qr", 40, 12, weighted=True),
+    _SolverCase("lstsq_qr", _penalised, "qr", 12, 3, weighted=True, is_extra=True),
     _SolverCase("lstsq_qr", _fused, "qr", 300, 4, weighted=True, is_extra=True),
     _SolverCase("lstsq_qr", _fused, "qr", 300, 32, is_extra=True),
     _SolverCase("lstsq_qr", _fused, "qr", 4, 32, weighted=True),

@@ -127,9 +127,9 @@ def takes(engine: Engine, kernel: str, batch: Batch, **sizes: int) -> bool:
     return bool(kernels and plans.fuses(kernels, kernel, batch, engine.chunk_bytes(batch), **sizes))
 
 
-def folds_once(engine: Engine, kernel: str, batch: Batch) -> bool:
+def folds_once(engine: Engine, kernel: str, batch: Batch, **sizes: int) -> bool:
     """`takes`, for a kernel that folds all the rows into one triangle, and merges none."""
-    return batch.m <= _MOST_ROWS_IN_ONE_FOLD and takes(engine, kernel, batch)
+    return batch.m <= _MOST_ROWS_IN_ONE_FOLD and takes(engine, kernel, batch, **sizes)
 
 
 def try_one_fold(engine: Engine, kernel: str, batch: Batch, arrays: Mapping[str, Array]) -> Array:

@@ -11,7 +11,7 @@ from gpulls._dispatch import plans
 from gpulls._dispatch.engine import Engine
 from gpulls._kernels.calls import Call, Kernels
 from gpulls._kernels.jobs import LANE_RHS
-from gpulls._portable.dense import definite, factorizations
+from gpulls._portable.dense import definite, factorizations, householder
 from gpulls._portable.dense.factors import QR, SVD, Cholesky, ImplicitQ
 from gpulls._portable.dense.triangular import solve_upper
 from gpulls._portable.elementary import identities, unpermuted
@@ -81,6 +81,8 @@ def form_q(
     xp, (count, m, _) = engine.place.xp, q.vectors.shape
     kernels = _kernels(engine, "reflect", q.vectors, columns) if method == "householder" else None
     if kernels is None or columns > LANE_RHS:
+        if method == "householder":
+            return householder.form(xp, q, columns)
         return factorizations.APPLY_Q[method](xp, q, identities(xp, m, q.vectors, columns), False)
     out = xp.empty((count, m, columns), dtype=q.vectors.dtype) if out is None else out
     kernels.run(Call("reflect", precision_of(out), {**q._asdict(), "image": out}))

@@ -1,6 +1,6 @@
 """Where `device="auto"` does the work: on a GPU only if that should repay the moving of the data.
 
-The CPU's rates are measured, on the fastest core of docs/benchmarks.md. The GPU's are cautious
+The CPU's rates are measured, on a Zen 5 core with AVX-512. The GPU's are cautious
 estimates, from counts of instructions and from the slower links and cards.
 """
 

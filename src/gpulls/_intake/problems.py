@@ -182,6 +182,8 @@ def with_checked_ridge(batch: Batch, roles: Roles) -> Batch:
     """Raise unless every λ is finite and at least 0. Drops a ridge that has no effect."""
     if (values := batch.ridge) is None:
         return batch
+    if type(values) is np.ndarray and values.size == 1 and 0 < values.item() < math.inf:
+        return batch
     xp, penalised = namespace(values), False
     for index in chunks(tuple(values.shape), scan_entries(values)):
         part = xp.astype(cut(values, index), precision_of(values).dtype(xp))

@@ -5,6 +5,8 @@ from collections.abc import Hashable
 from numbers import Real
 from typing import Any, Literal, cast
 
+import numpy as np
+
 from gpulls._core.array_types import DataT
 from gpulls._core.arrays import Array, Namespace
 from gpulls._core.batch import Batch
@@ -33,6 +35,9 @@ from gpulls._portable.elementary import (
 )
 from gpulls._portable.loading import data_status, equilibrate, read_weighting, weigh
 from gpulls._portable.scaling import shift
+from gpulls._portable.solvers import large
+
+_ALIKE_BITS = 6  # by which the sizes of columns may differ, and an SVD lose
 
 
 def cond(
@@ -79,8 +84,9 @@ def _cond(problems: Problems, p: float | str, rcond: float | None) -> Record:
             return Values(real(xp, xp.sum(given, axis=(1, 2))) * math.nan)
         columns = equilibrate(xp, arrange(xp, given))
         matrix = columns.uniform(xp)[0]
-        inverse = invert(engine, matrix)
-        number = _condition(engine, matrix, inverse, p, full_rank=min(batch.m, batch.n))
+        number = _by_singular_values(engine, matrix, columns.exponent) if p == 2 else None
+        if number is None:
+            number = _condition(engine, matrix, invert(engine, matrix), p, min(batch.m, batch.n))
         return Values(nan_unless(xp, xp.all(columns.finite, axis=1), number))
 
     def attempt(engine: Engine, part: Batch, out: Values) -> Array:
@@ -99,6 +105,20 @@ def _cond(problems: Problems, p: float | str, rcond: float | None) -> Record:
 
 
 _COND = Fit("cond", "a[m,n] -> x():real", None, _cond)
+
+
+def _by_singular_values(engine: Engine, a: Array, exponent: Array) -> Array | None:
+    """σ_max / σ_min, for a few large matrices whose columns are alike in scale, and of plainly full
+    rank. Else None."""
+    (count, m, n), limits = a.shape, engine.tolerances
+    if not large.suits(engine.place.xp, count, min(m, n), min(m, n)):
+        return None
+    if (bits := np.ptp(exponent, axis=1)).max() > _ALIKE_BITS:
+        return None
+    number = np.divide(*np.linalg.svdvals(a)[:, [0, -1]].T)
+    # To scale the columns to unit norm multiplies κ by at most the ratio of their norms.
+    cut = np.maximum(limits.noise * 2 ** (bits + 1) * math.sqrt(m), limits.rcond)
+    return number if (2 * cut * number < 1).all() else None
 
 
 def _condition(

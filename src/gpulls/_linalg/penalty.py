@@ -1,4 +1,7 @@
-"""General Tikhonov regularisation: the rows of the penalty go on top, with the ridge as weight."""
+"""General Tikhonov regularisation: the rows of the penalty go on top, with the ridge as weight.
+
+The kernel of `lstsq` takes their triangle instead, and merges it with that of the data.
+"""
 
 from typing import Any
 
@@ -7,13 +10,17 @@ from gpulls._core.batch import Batch
 from gpulls._core.precision import precision_of
 from gpulls._core.records.outputs import Outputs, Solution
 from gpulls._core.shapes import common_shape
-from gpulls._core.status import NO_DATA, NONFINITE, RANK_DEFICIENT
-from gpulls._dispatch.attempts import answers_of
+from gpulls._core.status import NO_DATA, NONFINITE, OK, RANK_DEFICIENT
+from gpulls._dispatch import plans
+from gpulls._dispatch.attempts import answers_of, attempting, takes, try_kernel
 from gpulls._dispatch.engine import Engine
 from gpulls._dispatch.runner import Box, Compute, Cut, in_chunks
+from gpulls._dispatch.systems.routes import solve_batch, triangles_of
 from gpulls._intake.pairing.axes import ndim_of
+from gpulls._linalg.inverse import batch_of
 from gpulls._portable.elementary import keep, nan_unless, real, sum_squares
 from gpulls._portable.loading import flag, gaps_as_weights
+from gpulls._portable.scaling import shift
 
 
 def check_penalty(penalty: Any, ridge: Any) -> None:
@@ -33,7 +40,26 @@ def with_penalty(
         return batch, solve
     is_shared = set(penalty.shape[batch.matrix_axes : -2]) <= {1}
     batch = (batch if is_shared else batch.apart())._replace(factors=(penalty, *batch.factors))
-    return batch, _penalised(solve, by_rank)
+    careful = _penalised(solve, by_rank)
+    return batch, attempting(
+        _suits_kernel, _by_kernel, careful
+    ) if solve is solve_batch else careful
+
+
+def _suits_kernel(engine: Engine, batch: Batch) -> bool:
+    """Problems that share a design but not its weights have faster routes, once stacked."""
+    is_plain = engine.method in ("auto", "qr") and plans.problems_per_design(batch) == batch.k
+    has_rows = batch.factors[0].shape[-2] > 0
+    return is_plain and has_rows and takes(engine, "lstsq_qr", batch, has_penalty=True)
+
+
+def _by_kernel(engine: Engine, batch: Batch, out: Solution) -> Array:
+    xp, rows = engine.place.xp, engine.place.put(batch.factors[0], batch.precision)
+    grid, rows = rows.shape[:-2], xp.reshape(rows, (-1, *rows.shape[-2:]))
+    t = triangles_of(engine, batch_of(rows, rows[:, :, :1]))
+    upper = nan_unless(xp, t.status[:, 0] == OK, shift(xp, t.r, t.r_exponent[:, None, :]))
+    arrays = {"penalty": xp.reshape(upper, grid + upper.shape[1:]), **out._asdict()}
+    return try_kernel(engine, "lstsq_qr", batch, arrays)
 
 
 def _penalised(solve: Compute, by_rank: bool) -> Compute:

@@ -26,6 +26,10 @@ from gpulls._portable.dense import gram_schmidt
 from gpulls._portable.dense.factors import QR, QR_FACTORS, ImplicitQ, factor_sizes
 from gpulls._portable.dense.triangular import leading_block
 from gpulls._portable.elementary import Subset, keep, leading, nan_unless, zeros
+from gpulls._portable.scaling import normalise_columns
+from gpulls._portable.solvers import large
+from gpulls._portable.solvers.by_qr import certify_tall
+from gpulls._portable.solvers.system import rank_where
 
 QRMethod = Literal["householder", "givens", "mgs", "cgs"]
 _GRAM_SCHMIDT = ("mgs", "cgs")
@@ -93,6 +97,8 @@ def _factor(problems: Problems, method: str, pivoting: bool, rcond: float | None
             refuse_kernel('there is one only for method="householder"')
         found = factoring.qr(engine, part.load_a(engine.place), method, pivoting, box.out)
         rank = found.rank  # not from the diagonal of R, which Kahan's matrix fools
+        if rank is None and large.suits(engine.place.xp, *found.r.shape):
+            rank = _certified_rank(engine, found.r)
         if rank is None:
             rank = rank_of(engine, found.r)
         elif unknown := Subset(engine.place.xp, (rank < 0) & (found.status < NONFINITE)):
@@ -103,6 +109,13 @@ def _factor(problems: Problems, method: str, pivoting: bool, rcond: float | None
     limits, kernel = batch.tolerances(rcond), "factor_qr" if has_kernel else None
     found = problems.run(limits, compute, by_matrices(kernel))
     return dict(found._asdict(), q=found.q, method=method, pivoting=pivoting, rcond=rcond)
+
+
+def _certified_rank(engine: Engine, r: Array) -> Array:
+    """−1 unless it is certainly full."""
+    xp = engine.place.xp
+    scaled, exponent = normalise_columns(xp, r)
+    return rank_where(xp, certify_tall(xp, scaled, exponent, engine.tolerances), r.shape[2])
 
 
 @record

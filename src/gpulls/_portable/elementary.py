@@ -135,6 +135,11 @@ def nan_unless(xp: Namespace, condition: Array, x: Array) -> Array:
     return xp.where(condition, x, xp.full((), math.nan, dtype=x.dtype, device=device_of(x)))
 
 
+def blanked(xp: Namespace, sound: Array, x: Array) -> Array:
+    """`nan_unless`, for an array of our own that need not be copied."""
+    return x if xp is np and sound.all() else nan_unless(xp, sound, x)
+
+
 def nan_unless_finite(xp: Namespace, x: Array, *sources: Array) -> Array:
     """`x`, but NaN all along its last axis where it or one of its sources is not finite there."""
     # NumPy is slow along a short axis. To ask any other device would stall it.

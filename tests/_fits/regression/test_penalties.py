@@ -71,6 +71,22 @@ def test_the_conditions_for_a_minimum(lib, turn):
     assert_stationary(fit.coef, np.insert(a, 0, 1, axis=2), b, fit.ridge, p)
 
 
+def test_the_statuses_of_tall_problems_under_a_penalty(lib, rng):
+    a, b, p = (
+        rng.normal(size=(6, 9, 3)),
+        rng.normal(size=(6, 9)),
+        np.tile([[1.0, -1, 0]], (6, 1, 1)),
+    )
+    a[0, :, 0] = a[1, :, 2] = 0  # the penalty determines the first, and not the second
+    p[2:4, 0, 0], b[4], ridge = np.nan, np.nan, np.array([1, 1, 1, 0, 1, 1e16])
+    fit = lib.lstsq(a, b, ridge=ridge, penalty=p, nan_policy="omit")
+    assert fit.status.tolist() == [0, Status.RANK_DEFICIENT, Status.NONFINITE, 0, Status.NO_DATA, 0]
+    assert_allclose(fit.x[0], np.linalg.lstsq(a[0, :, 1:], b[0])[0][[0, 0, 1]])
+    assert_allclose(fit.x[3], np.linalg.lstsq(a[3], b[3])[0])
+    tied = np.linalg.lstsq(a[5] @ [[1, 0], [1, 0], [0, 1]], b[5])
+    assert_allclose([*fit.x[5], fit.rss[5]], [*tied[0][[0, 0, 1]], *tied[1]])
+
+
 def test_statuses_under_a_penalty(lib):
     p, b = np.tile([[1.0, -1, 0]], (5, 1, 1)), np.full((5, 1), 4.0)
     p[2:4, 0, 0], b[4] = np.nan, np.nan

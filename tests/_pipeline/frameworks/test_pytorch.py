@@ -307,6 +307,62 @@ def test_the_kernel_for_a_gradient_agrees_with_the_rule(rng, kernels_run, dtype)
     torch.testing.assert_close(by_kernel, by_rule, rtol=1e-4, atol=300 * np.finfo(dtype).eps)
 
 
+def normal_equations(a, b, weights, ridge):
+    if a.shape[-2] < a.shape[-1]:
+        x = a.mH @ torch.linalg.solve(a @ a.mH + ridge * torch.eye(a.shape[-2]).double(), b)
+    else:
+        rows = (weights * a).mH
+        x = torch.linalg.solve(rows @ a + ridge * torch.eye(a.shape[-1]).double(), rows @ b)
+    return x, (weights * (b - a @ x).abs() ** 2).sum(-2)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64, np.complex128])
+@pytest.mark.parametrize("ridge", [0.0, 0.7])
+@pytest.mark.parametrize(
+    ("count", "m", "n", "targets"),
+    [
+        (19, 45, 6, 5),
+        (19, 40, 3, 9),
+        (19, 5, 70, 4),
+        (9, 4, 9, 1),
+        (1, 700, 230, 3),
+        (1, 220, 600, 2),
+    ],
+)
+def test_a_head_with_several_targets_takes_one_step(
+    rng, monkeypatch, count, m, n, targets, ridge, dtype
+):
+    """Against PyTorch's own gradient of the normal equations, in double precision."""
+    given = [normal(rng, (count, m, k), dtype) for k in (n, targets)]
+    real, is_tall = given[0].real.dtype, m > n
+    given += [rng.uniform(0.5, 2, (count, m, 1)).astype(real) ** is_tall, np.array(ridge, real)]
+    ours, theirs = leaves(*given), leaves(*(x.astype(np.result_type(x, float)) for x in given))
+    seed = torch.tensor(normal(rng, (count, n, targets), dtype))
+
+    def gradients(inputs, x, rss):
+        total = (seed * x).real.sum()
+        moving = inputs if is_tall else [*inputs[:2], inputs[3]]
+        return torch.autograd.grad(total + rss.sum() / m if is_tall else total, moving)
+
+    fit = gpulls.lstsq(*ours[:2], weights=ours[2] if is_tall else None, ridge=ours[3])
+    monkeypatch.setattr("gpulls._pipeline.frameworks.pytorch._vjp", None)
+    found = gradients(ours, fit.x, fit.rss)
+    for x, y in zip(found, gradients(theirs, *normal_equations(*theirs)), strict=True):
+        assert (x - y).abs().max() <= 500 * np.finfo(dtype).eps * y.abs().max()
+
+
+@pytest.mark.parametrize("shape", [(12, 3), (3, 12)])
+def test_a_target_that_fails_adds_nothing_to_its_matrix(rng, shape):
+    a, b = rng.normal(size=(9, *shape)), rng.normal(size=(9, shape[0], 3))
+    b[:, 0, 1] = np.nan
+    found, expected = (
+        torch.autograd.grad(gpulls.lstsq(*inputs, ridge=0.1).x.square().sum(), inputs)
+        for inputs in (leaves(a, b), leaves(a, b[..., ::2].copy()))
+    )
+    torch.testing.assert_close((found[0], found[1][..., ::2]), expected)
+    assert not found[1][..., 1].any()
+
+
 def test_single_precision_under_autocast(rng):
     a, b = rng.normal(size=(50, 40, 6)), rng.normal(size=(50, 40, 12))
 

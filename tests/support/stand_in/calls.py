@@ -9,7 +9,7 @@ import numpy as np
 import gpulls
 from gpulls._dispatch import plans
 from gpulls._linalg.derivatives.augmented import solve_augmented
-from gpulls._linalg.derivatives.plain import plain_gradients
+from gpulls._linalg.derivatives.plain import Seeded, plain_gradients
 
 from stand_in.state import machine
 
@@ -77,7 +77,7 @@ def attempt_launches(m, n, dtype=np.float64, *, attempt, extras=False, count=5):
         fit = gpulls.lstsq(a, b, ridge=ridge, **more)
         given = {"a": a, "b": b, "weights": more.get("weights"), "ridge": ridge}
         policy = more.get("nan_policy", "propagate")
-        plain_gradients(given, (fit.x, fit.status, fit.x, fit.rss), given, policy, None, None)
+        plain_gradients(given, Seeded(fit.x, fit.status, fit.x, fit.rss), given, policy, None, None)
 
     calls = {
         "condition": lambda: gpulls.error_bound(a, b, **more),

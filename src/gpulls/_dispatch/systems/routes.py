@@ -17,7 +17,7 @@ from gpulls._dispatch.engine import Engine
 from gpulls._dispatch.plans import TEAM_RHS, Route
 from gpulls._dispatch.runner import Box, Compute, Cut, walk
 from gpulls._dispatch.systems import designs, shared
-from gpulls._portable.solvers import plain
+from gpulls._portable.solvers import large, plain
 from gpulls._portable.solvers.factored import Factored, solve_empty
 from gpulls._portable.solvers.triangles import solve_rows
 
@@ -91,7 +91,8 @@ def _by_triangles(engine: Engine, batch: Batch, box: Box) -> Iterator[int]:
         place, ridge = engine.place, part.load_ridge(engine.place)
         by_qr = engine.method in ("auto", "qr") and not tracks_gradient(ridge)
         is_short = part.m <= plain.MOST_ROWS and not (place.is_cuda and part.n > _PLAIN_GPU_COLUMNS)
-        if by_qr and not engine.kernels and is_short:
+        is_whole = is_short or large.suits(place.xp, part.matrices, part.m, part.n)
+        if by_qr and not engine.kernels and is_whole:
             return solve_rows(place.xp, part.load(place), ridge, engine.method, engine.tolerances)
         return engine.solve(reduced(engine, part), ridge, part.m)
 

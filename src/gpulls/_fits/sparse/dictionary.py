@@ -2,6 +2,8 @@
 
 from typing import NamedTuple
 
+import numpy as np
+
 from gpulls._core.arrays import Array, Namespace
 from gpulls._core.batch import Batch
 from gpulls._core.devices import Place
@@ -18,6 +20,8 @@ from gpulls._portable.loading import (
 )
 from gpulls._portable.scaling import shift
 
+_MANY_ATOMS = 64
+
 
 class Dictionary(NamedTuple):
     """B dictionaries for P problems, each for a run of P / B of them."""
@@ -27,6 +31,7 @@ class Dictionary(NamedTuple):
     # Where problems share atoms but not weights, these are applied apart.
     root: Array | None = None  # (P, m), of the weights
     inverse_norm: Array | None = None  # (P, n)
+    rough: Array | None = None  # (1, m, n): `dual` in single precision, where that saves time
 
     def correlate(self, xp: Namespace, residual: Array) -> Array:
         """(P, m) to its product with each atom, (P, n)."""
@@ -86,6 +91,9 @@ def shared_atoms(place: Place, batch: Batch) -> Atoms | None:
         return None
     a = place.put(batch.a[(*(0,) * len(batch.grid), None, ...)], batch.precision)
     atoms = _normalise(place.xp, equilibrate(place.xp, a))
+    if place.xp is np and a.dtype == np.float64 and batch.n >= _MANY_ATOMS:
+        rough = atoms.dictionary.dual.astype(np.float32)
+        atoms = atoms._replace(dictionary=atoms.dictionary._replace(rough=rough))
     return atoms if place.xp.all(atoms.finite) else None
 
 
@@ -101,7 +109,7 @@ def _reweigh(xp: Namespace, shared: Atoms, weighting: Weighting, k: int) -> Atom
     inverse = _inverse_root(xp, squares)
     more = 0.0 if weighting.exponent is None else weighting.exponent[:, None]
     root, own = (xp.repeat(x, k, axis=0) for x in (root, inverse))
-    dictionary = shared.dictionary._replace(root=root, inverse_norm=own)
+    dictionary = shared.dictionary._replace(root=root, inverse_norm=own, rough=None)
     exponent = xp.broadcast_to(shared.exponent + more, squares.shape)
     return Atoms(dictionary, inverse * shared.inverse_norm, exponent, shared.finite)
 

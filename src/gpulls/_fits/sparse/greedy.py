@@ -6,11 +6,13 @@ All problems of a chunk take their steps together. Each has room for `width` ato
 from collections.abc import Callable
 from typing import NamedTuple, TypeAlias
 
+import numpy as np
+
 from gpulls._core.arrays import Array, Namespace, assign, device_of
 from gpulls._fits.sparse.dictionary import Dictionary
 from gpulls._pipeline.iterate import iterate
 from gpulls._portable.dense.triangular import solve_upper
-from gpulls._portable.elementary import Subset, arange, conj, keep, real, zeros
+from gpulls._portable.elementary import Subset, arange, conj, is_complex, keep, real, zeros
 
 # Gram-Schmidt is repeated for an atom with less than this share of its square left (Daniel and
 # others, 1976).
@@ -37,15 +39,37 @@ def _squares(xp: Namespace, x: Array) -> Array:
     return real(xp, xp.vecdot(x, x))
 
 
-def _first_largest(xp: Namespace, sizes: Array, progress: Pursuit) -> Array:
+def _sizes(xp: Namespace, dictionary: Dictionary, residual: Array) -> Array:
+    """(P, n): the size of each atom's product with the residual."""
+    products = dictionary.correlate(xp, residual)
+    in_place = xp is np and not is_complex(xp, products)
+    return np.abs(products, out=products) if in_place else xp.abs(products)
+
+
+def _first_largest(xp: Namespace, sizes: Array, floor: Array) -> Array:
     """(P, 1). Sizes that are equal to rounding go to the lowest index: which of them comes out
     larger depends on the library's order of summing, and so on the rest of the batch."""
-    top = xp.max(sizes, axis=1, keepdims=True)
+    top = xp.take_along_axis(sizes, xp.argmax(sizes, axis=1, keepdims=True), axis=1)
     # Never one that is rounding itself, while the largest is not.
-    margin = xp.minimum(progress.floor[:, None] / 2, (top - progress.floor[:, None]) / 2)
-    return xp.argmax(
-        xp.astype(sizes >= top - keep(xp, margin > 0, margin), xp.int8), axis=1, keepdims=True
-    )
+    margin = xp.minimum(floor[:, None] / 2, (top - floor[:, None]) / 2)
+    is_near = sizes >= top - keep(xp, margin > 0, margin)
+    return xp.argmax(is_near if xp is np else xp.astype(is_near, xp.int8), axis=1, keepdims=True)
+
+
+def _nearest_atom(xp: Namespace, dictionary: Dictionary, progress: Pursuit) -> Array:
+    """(P, 1). Single precision finds it, unless the next is within the rounding of that."""
+    residual, floor = progress.residual, progress.floor
+    if dictionary.rough is None:
+        return _first_largest(xp, _sizes(xp, dictionary, residual), floor)
+    sizes = _sizes(np, dictionary._replace(dual=dictionary.rough), residual.astype(np.float32))
+    rows, best = np.arange(len(sizes)), sizes.argmax(axis=1)
+    top, sizes[rows, best] = sizes[rows, best], 0
+    rounding = (residual.shape[1] + 4) * float(np.finfo(np.float32).eps) * np.sqrt(progress.rss)
+    is_close = progress.active & (top - sizes[rows, sizes.argmax(axis=1)] <= rounding + floor)
+    if is_close.any():
+        sizes = _sizes(np, dictionary, residual[is_close])
+        best[is_close] = _first_largest(np, sizes, floor[is_close])[:, 0]
+    return best[:, None]
 
 
 def start(
@@ -91,14 +115,16 @@ def matching_step(
     xp: Namespace, dictionary: Dictionary, progress: Pursuit, _: int, stop_when_full: bool
 ) -> Pursuit:
     """A problem with no room for another atom stops, or else goes on with those that it has."""
-    indices, products = progress.indices, dictionary.correlate(xp, progress.residual)
-    sizes = xp.abs(products)
-    best = _first_largest(xp, sizes, progress)
-    if not stop_when_full:
+    indices = progress.indices
+    if stop_when_full:
+        best = _nearest_atom(xp, dictionary, progress)
+    else:
+        sizes = _sizes(xp, dictionary, progress.residual)
         own = xp.take_along_axis(sizes, keep(xp, indices >= 0, indices), axis=1)
-        among = xp.take_along_axis(indices, _first_largest(xp, own, progress), axis=1)
-        best = xp.where(indices[:, -1:] >= 0, among, best)
-    gain = xp.take_along_axis(products, best, axis=1)
+        among = xp.take_along_axis(indices, _first_largest(xp, own, progress.floor), axis=1)
+        best = xp.where(indices[:, -1:] >= 0, among, _first_largest(xp, sizes, progress.floor))
+    atom = dictionary.atom(xp, best[:, 0])
+    gain = xp.vecdot(atom, progress.residual)[:, None]
     useful = progress.active & (xp.abs(gain[:, 0]) > progress.floor)
     gain = keep(xp, useful[:, None], gain)
     # The unused places come last, so this is the atom's own, or else the first of those.
@@ -107,7 +133,7 @@ def matching_step(
     indices, coef = xp.where(here, best, indices), progress.coef + keep(xp, here, gain)
     useful = useful & (indices[:, -1] < 0) if stop_when_full else useful
     progress = progress._replace(indices=indices, coef=coef)
-    return _subtract(xp, progress, useful, gain * dictionary.atom(xp, best[:, 0]))
+    return _subtract(xp, progress, useful, gain * atom)
 
 
 def _project_out(xp: Namespace, q: Array, v: Array) -> tuple[Array, Array]:
@@ -122,10 +148,9 @@ def orthogonal_step(
     """Extends Q and R by column k."""
     assert progress.q is not None
     assert progress.r is not None
-    sizes = xp.abs(dictionary.correlate(xp, progress.residual))
-    best = _first_largest(xp, sizes, progress)
-    useful = progress.active & (xp.take_along_axis(sizes, best, axis=1)[:, 0] > progress.floor)
+    best = _nearest_atom(xp, dictionary, progress)
     v, r, every = dictionary.atom(xp, best[:, 0]), progress.r, slice(None)
+    useful = progress.active & (xp.abs(xp.vecdot(v, progress.residual)) > progress.floor)
     if k:
         q = progress.q[:, :k, :]
         v, along = _project_out(xp, q, v)

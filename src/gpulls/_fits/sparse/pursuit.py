@@ -20,7 +20,7 @@ from gpulls._intake.gaps import NanPolicy
 from gpulls._intake.problems import check_columns
 from gpulls._pipeline.fit import SYSTEMS, Fit, Found, Problems
 from gpulls._pipeline.operation import cached, method
-from gpulls._portable.elementary import nan_unless, scatter
+from gpulls._portable.elementary import blanked, scatter
 
 
 def omp(
@@ -175,7 +175,7 @@ class PursuitResult(Result[ArrayT]):
 
         def dense(xp: Namespace, status: Array, indices: Array, coef: Array) -> Array:
             sound = (status < NONFINITE) | (status == NOT_CONVERGED)
-            return nan_unless(xp, sound[..., 0], scatter(xp, indices, coef, n))
+            return blanked(xp, sound[..., 0], scatter(xp, indices, coef, n))
 
         field, status = Field((n,), precision_of(self.coef)), self.status[..., None]
         answer: ArrayT = run_arrays(dense, [status, *arrays], home, None, field, 64 * n, self._axis)

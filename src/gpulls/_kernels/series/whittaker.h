@@ -98,6 +98,7 @@ struct Whittaker {
   // As in _portable/series/whittaker.py.
   static constexpr double kLeastLam = 1e-200, kMostLam = 1e150, kGapWeight = 1e-100;
   static constexpr double kResolved = 1e-9;
+  static constexpr int kMostConstantOrder = 3;
 
   const WhittakerWork<V>& work;
   const Source<Group>& source;
@@ -169,39 +170,55 @@ struct Whittaker {
   template <class Body>
   GPULLS_INLINE void with_order(Body body) const {
 #ifndef __CUDACC__
-    if (request.n <= 3) {
-      return with_constant<3>(request.n, [&](auto n) GPULLS_LAMBDA { body(decltype(n)::value); });
+    if (request.n <= kMostConstantOrder) {
+      return with_constant<kMostConstantOrder>(
+          request.n, [&](auto n) GPULLS_LAMBDA { body(decltype(n)::value); });
     }
 #endif
     body(request.n);
+  }
+
+  // For a constant order, gives `use` a copy of the numbers that can stay in registers, as each
+  // step of a lone series waits for the one before.
+  template <class Use>
+  GPULLS_INLINE void with_copy(V* numbers, int n, int count, Use use) const {
+    if (kOnGpu || n > kMostConstantOrder) return use(numbers);
+    V own[(kMostConstantOrder + 2) * (kMostConstantOrder + 5) / 2];
+    for (int e = 0; e < count; ++e) own[e] = numbers[e];
+    use(own);
+    for (int e = 0; e < count; ++e) numbers[e] = own[e];
   }
 
   GPULLS_OUTLINE void factor_block(int count) const {
     const Block<V> factor{y() + work.block.stride, work.block.stride};
     if (Alone alone{}) {
       with_order([&](int n) GPULLS_LAMBDA {
-        const DifferenceRows<V, V> rows{work.spare, n};
-        advance(rows, lam, count, [&](int i, V) GPULLS_LAMBDA {
-          for (int e = 0; e <= n; ++e) factor.column(e)[i] = rows.row(n)[e + 1];
+        with_copy(work.spare, n, n * (n + 3) / 2, [&](V* data) GPULLS_LAMBDA {
+          const DifferenceRows<V, V> rows{data, n};
+          advance(rows, lam, count, [&](int i, V) GPULLS_LAMBDA {
+            for (int e = 0; e <= n; ++e) factor.column(e)[i] = rows.row(n)[e + 1];
+          });
         });
       });
     }
   }
 
   // From the differences d at the block's last point to those before its first. Replaces y by z.
-  GPULLS_OUTLINE void substitute_block(int count, V* d) const {
+  GPULLS_OUTLINE void substitute_block(int count, V* differences) const {
     const Block<V> spans = work.block, factor{y() + spans.stride, spans.stride};
     V *const z = y(), unit = y_unit;
     if (Alone alone{}) {
       with_order([&](int n) GPULLS_LAMBDA {
-        GPULLS_BY_SHAPE
-        for (int i = (kOnGpu ? request.plan.rows : count) - 1; i >= 0; --i) {
-          if (i >= count) continue;
-          z[i] = d[0] * unit;
-          V top = factor.column(0)[i];
-          for (int j = 0; j < n; ++j) top -= factor.column(j + 1)[i] * d[j];
-          for (int j = 0; j < n; ++j) d[j] -= spans.column(j)[i] * (j + 1 < n ? d[j + 1] : top);
-        }
+        with_copy(differences, n, n, [&](V* d) GPULLS_LAMBDA {
+          GPULLS_BY_SHAPE
+          for (int i = (kOnGpu ? request.plan.rows : count) - 1; i >= 0; --i) {
+            if (i >= count) continue;
+            z[i] = d[0] * unit;
+            V top = factor.column(0)[i];
+            for (int j = 0; j < n; ++j) top -= factor.column(j + 1)[i] * d[j];
+            for (int j = 0; j < n; ++j) d[j] -= spans.column(j)[i] * (j + 1 < n ? d[j + 1] : top);
+          }
+        });
       });
     }
   }

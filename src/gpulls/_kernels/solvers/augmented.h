@@ -14,8 +14,8 @@ struct TwoPasses : Declared {
 
   template <class N>
   struct Work : gpulls::Work<N> {
-    GPULLS_INLINE Work(const Settings& s, Plan plan, Arena<Real<N>>& arena)
-        : gpulls::Work<N>({s.m, s.n, 1, plan}, arena) {
+    GPULLS_INLINE Work(const Settings& s, Plan plan, Arena<Real<N>>& arena, Index k = 1)
+        : gpulls::Work<N>({s.m, s.n, k, plan}, arena) {
       this->request.take_rows_and_rank(s);
       this->request.penalised = s.has_ridge;
     }
@@ -73,7 +73,7 @@ struct TwoPasses : Declared {
   }
 };
 
-// x = N⁻¹·(AᴴW·b + c) and r = b − A·x, as in _linalg/augmented.py.
+// x = N⁻¹·(AᴴW·b + c) and r = b − A·x, as in _linalg/derivatives/augmented.py.
 struct kernels::augmented : TwoPasses<declared::augmented> {
   template <class Group, class Call, class N>
   GPULLS_OUTLINE static void run(Group& group, const Call& call, const Work<N>& work) {
@@ -112,68 +112,120 @@ struct kernels::augmented : TwoPasses<declared::augmented> {
   }
 };
 
-// The gradient of lstsq in one go, as derivatives/rule.py composes it. With s the gradient of
-// rss, z = N⁻¹·(that of x − 2s·λ·x) and u = W·(A·z + 2s·r), that of b is u, and that of A is
-// W·r·zᴴ − u·xᴴ. A failed problem and an absent row have none.
+// The gradient of lstsq in one go, as derivatives/rule.py composes it, for t right-hand sides of a
+// matrix. With s the gradient of rss, z = N⁻¹·(that of x − 2s·λ·x) and u = W·(A·z + 2s·r), that of
+// b is u, and that of A is Σ W·r·zᴴ − u·xᴴ. A failed problem and an absent row have none.
 struct kernels::lstsq_gradient : TwoPasses<declared::lstsq_gradient> {
+  template <class N>
+  struct Work : TwoPasses::Work<N> {
+    N *xs, *zs, *us;  // a run of n, of n and of a block's rows for each right-hand side
+    Real<N>*solved, *s;
+
+    GPULLS_INLINE Work(const Settings& of, Plan plan, Arena<Real<N>>& arena)
+        : TwoPasses::Work<N>(of, plan, arena, of.t),
+          xs(arena.template take<N>(of.t * of.n)),
+          zs(arena.template take<N>(of.t * of.n)),
+          us(arena.template take<N>(of.t * plan.rows)),
+          solved(arena.take(of.t)),
+          s(arena.take(of.t)) {}
+  };
+
+  GPULLS_INLINE static double cost(const Settings& s) { return fold_cost(s.m, s.n, 3 * s.t); }
+
+  // Sets x, unless it is given, and z. Writes the status and the gradient of the ridge.
+  template <class Group, class Call, class N>
+  GPULLS_INLINE static void solve_each(Group& group, const Call& call, const Work<N>& work,
+                                       const Triangular<N>& r, Real<N> ridge) {
+    using V = Real<N>;
+    const int n = work.request.n;
+    const auto given = group.at(call.x), seed = group.at(call.of_x);
+    V of_ridge(0), status(kOk);
+    GPULLS_BY_SHAPE
+    for (int k = 0; k < work.request.k; ++k) {
+      const Mask<V> solved = group.at(call.given_status).read(k) < V(kNonfinite);
+      const V s = select(solved, group.at(call.of_rss).read(k), V(0));
+      N *const x = work.xs + k * n, *const z = work.zs + k * n;
+      GPULLS_BY_SHAPE
+      for (int j = 0; j < n; ++j) x[j] = call.settings.has_x ? given.read(k, j) : r.r.row(j)[n + k];
+      if (!call.settings.has_x) r.solve(x);
+      solve_adjoint(
+          r, [&](int j) GPULLS_LAMBDA { return seed.read(k, j) - x[j] * (s + s) * ridge; }, z);
+      r.solve(z);
+      GPULLS_BY_SHAPE
+      for (int j = 0; j < n; ++j) {
+        x[j] = select(solved, x[j], N(0)), z[j] = select(solved, z[j], N(0));
+        of_ridge -= real_part(conjugate(z[j]) * x[j]);
+        if (call.settings.has_own_x) group.at(call.own_x).write(x[j], k, j);
+      }
+      work.solved[k] = select(solved, V(1), V(0)), work.s[k] = s;
+      status = select(solved, work.status[0], status);
+    }
+    group.at(call.of_ridge).write(of_ridge);
+    group.at(call.status).write(status);
+  }
+
   template <class Group, class Call, class N>
   GPULLS_OUTLINE static void run(Group& group, const Call& call, const Work<N>& work) {
     using V = Real<N>;
     const Request& request = work.request;
-    const int n = request.n;
+    const int n = request.n, t = request.k, height = request.plan.rows;
     Source<Group> source(group, request, call.a, call.b, call.weights);
     Rows<Group> rows(source, work);
     if (call.settings.has_of_a) group.will_write(call.of_a, request.m * n);
     const V ridge = request.penalised ? group.at(call.ridge).read() : V(0);
     const Triangular<N> r = factor(work, rows, ridge);
-    const Mask<V> solved = group.at(call.given_status).read() < V(kNonfinite);
-    const V s = select(solved, group.at(call.of_rss).read(), V(0));
-    N *const x = work.x, *const z = work.y;
-    if (Alone alone{}) {
-      const auto given = group.at(call.x), seed = group.at(call.of_x);
-      GPULLS_BY_SHAPE
-      for (int j = 0; j < n; ++j) x[j] = select(solved, given.read(j), N(0));
-      solve_adjoint(
-          r, [&](int j) GPULLS_LAMBDA { return seed.read(j) - x[j] * (s + s) * ridge; }, z);
-      r.solve(z);
-      V of_ridge(0);
-      GPULLS_BY_SHAPE
-      for (int j = 0; j < n; ++j) {
-        z[j] = select(solved, z[j], N(0));
-        of_ridge -= real_part(conjugate(z[j]) * x[j]);
-      }
-      group.at(call.of_ridge).write(of_ridge);
-      group.at(call.status).write(select(solved, work.status[0], V(kOk)));
-    }
+    if (Alone alone{}) solve_each(group, call, work, r, ridge);
 
-    // The block's first column takes u, its last W·r, and its weights their own gradient.
+    // The block's b becomes W·r, and its weights their own gradient.
     const Block<N> block = work.block;
-    N *const u = block.column(0), *const weighted = block.column(n);
+    const N *const xs = work.xs, *const zs = work.zs;
+    N* const us = work.us;
     V* const weight = work.weight;
     const bool has_weights = rows.may_lack_rows();
     GPULLS_BY_SHAPE
-    for (Index first = 0; first < request.m; first += request.plan.rows) {
+    for (Index first = 0; first < request.m; first += height) {
       const int count = rows.read(first);
       GPULLS_EACH(i, 0, count) {
-        const N residual = weighted[i] - row_times(block, i, n, x);
-        const N image = row_times(block, i, n, z) + residual * s;
-        const V w = has_weights ? weight[i] : V(1), own = real_part(conjugate(residual) * image);
-        const Mask<V> present = solved & !(w == V(0));
-        u[i] = select(present, (image + residual * s) * w, N(0));
-        weighted[i] = select(present, residual * w, N(0));
-        weight[i] = select(present | (solved & is_finite(own)), own, V(0));
+        const V w = has_weights ? weight[i] : V(1);
+        V of_weight(0);
+        GPULLS_BY_SHAPE
+        for (int k = 0; k < t; ++k) {
+          const V s = work.s[k];
+          const N residual = block.column(n + k)[i] - row_times(block, i, n, xs + k * n);
+          const N image = row_times(block, i, n, zs + k * n) + residual * s;
+          const V own = real_part(conjugate(residual) * image);
+          const Mask<V> solved = work.solved[k] > V(0), present = solved & !(w == V(0));
+          us[k * height + i] = select(present, (image + residual * s) * w, N(0));
+          block.column(n + k)[i] = select(present, residual * w, N(0));
+          of_weight += select(present | (solved & is_finite(own)), own, V(0));
+        }
+        weight[i] = of_weight;
       }
-      group.at(call.of_b).store(first, count, 1, [=](int i, int) GPULLS_LAMBDA { return u[i]; });
+      if (call.settings.has_of_b) {
+        group.at(call.of_b).store(first, count, t,
+                                  [=](int i, int k) GPULLS_LAMBDA { return us[k * height + i]; });
+      }
       if (call.settings.has_of_weights) {
         group.at(call.of_weights).store(first, count, 1, [=](int i, int) GPULLS_LAMBDA {
           return weight[i];
         });
       }
-      if (call.settings.has_of_a) {
-        group.at(call.of_a).store(first, count, n, [=](int i, int j) GPULLS_LAMBDA {
-          return weighted[i] * conjugate(z[j]) - u[i] * conjugate(x[j]);
-        });
+      if (!call.settings.has_of_a) continue;
+      // The block's A, which has served, takes the sum of all but the first.
+      GPULLS_BY_SHAPE
+      for (int k = 1; k < t; ++k) {
+        GPULLS_BY_SHAPE
+        for (int j = 0; j < n; ++j) {
+          N* const sum = block.column(j);
+          const N z = conjugate(zs[k * n + j]), x = conjugate(xs[k * n + j]);
+          const N *const weighted = block.column(n + k), *const u = us + k * height;
+          GPULLS_EACH(i, 0, count) sum[i] = (k > 1 ? sum[i] : N(0)) + weighted[i] * z - u[i] * x;
+        }
       }
+      group.at(call.of_a).store(first, count, n, [=](int i, int j) GPULLS_LAMBDA {
+        const N own = block.column(n)[i] * conjugate(zs[j]) - us[i] * conjugate(xs[j]);
+        return t > 1 ? own + block.column(j)[i] : own;
+      });
     }
   }
 };

@@ -10,7 +10,11 @@ namespace gpulls {
 template <class Method, class Group, class Call, class N>
 GPULLS_OUTLINE void run_tall(Group& group, const Call& call, const Work<N>& work) {
   with_rows(group, call, work, [&](auto& rows, auto ridge, auto& sink) GPULLS_LAMBDA {
-    lstsq_tall<Method>(work, rows, ridge, sink);
+    lstsq_tall<Method>(work, rows, ridge, sink, [&](auto& solver) GPULLS_LAMBDA {
+      if constexpr (!Method::kSquaresCondition) {
+        if (call.settings.has_penalty) solver.take_penalty(group.at(call.penalty));
+      }
+    });
   });
 }
 

@@ -16,7 +16,24 @@ struct TallSolver {
   const Work<N>& work;
   bool scaled;  // whether work.exponent applies
   V n_obs, ridge;
+  bool has_penalty = false;  // whether `take_penalty` has been called
   const Request& request = work.request;
+
+  // The ridge is then on ‖P·x‖², for an upper triangle P whose diagonal is real and not negative.
+  template <class Cursor>
+  GPULLS_INLINE void take_penalty(const Cursor& p) {
+    const Triangle<N> penalty = work.triangle.next();
+    const V root = square_root(ridge);
+    penalty.clear();
+    GPULLS_BY_SHAPE
+    for (int i = 0; i < request.n; ++i) {
+      GPULLS_EACH(j, i, request.n) {
+        penalty.row(i)[j] = p.read(i, j) * (scaled ? shifted(root, -work.exponent[j]) : root);
+      }
+    }
+    GPULLS_EACH(j, 0, request.n) work.norm2[j] += Method::norm2_of(penalty, j);
+    has_penalty = true;
+  }
 
   // R of the penalised problem, with its failures marked in work.status.
   template <class Pause>
@@ -27,12 +44,14 @@ struct TallSolver {
     if (request.penalised) {
       // The rows √λ·I go on top: below, a large λ would cancel the digits of x.
       const Triangle<N> penalty = triangle.next();
-      const V root = square_root(ridge);
-      penalty.clear();
-      GPULLS_EACH(j, 0, n) {
-        const V entry = scaled ? shifted(root, -work.exponent[j]) : root;
-        penalty.row(j)[j] = N(Method::kSquaresCondition ? entry * entry : entry);
-        work.norm2[j] += entry * entry;
+      if (!has_penalty) {
+        const V root = square_root(ridge);
+        penalty.clear();
+        GPULLS_EACH(j, 0, n) {
+          const V entry = scaled ? shifted(root, -work.exponent[j]) : root;
+          penalty.row(j)[j] = N(Method::kSquaresCondition ? entry * entry : entry);
+          work.norm2[j] += entry * entry;
+        }
       }
       GPULLS_BY_SHAPE
       for (int j = 0; j < n; ++j) unfit = unfit | ((ridge > V(0)) & !in_range(work.norm2[j]));
@@ -138,10 +157,18 @@ GPULLS_INLINE void solve_normal(const TallSolver<Cholesky, N>& solver, Rows& row
   }
 }
 
-template <class Method, class N, class Rows, class Sink>
-GPULLS_INLINE void lstsq_tall(const Work<N>& work, Rows& rows, Real<N> ridge, Sink& sink) {
+struct PlainRidge {
+  template <class Solver>
+  GPULLS_INLINE void operator()(Solver&) const {}
+};
+
+// `shape_ridge` may give the solver a penalty, once the rows are reduced.
+template <class Method, class N, class Rows, class Sink, class Shaping = PlainRidge>
+GPULLS_INLINE void lstsq_tall(const Work<N>& work, Rows& rows, Real<N> ridge, Sink& sink,
+                              Shaping shape_ridge = {}) {
   reduce_rows<Method>(rows, work);
-  const TallSolver<Method, N> solver{work, rows.scaled, rows.n_obs, ridge};
+  TallSolver<Method, N> solver{work, rows.scaled, rows.n_obs, ridge};
+  shape_ridge(solver);
   if constexpr (Method::kSquaresCondition) {
     solve_normal(solver, rows, sink);
   } else {

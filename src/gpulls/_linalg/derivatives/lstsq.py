@@ -5,7 +5,7 @@ from collections.abc import Collection
 import numpy as np
 
 from gpulls._core.precision import precision_of
-from gpulls._linalg.derivatives.plain import Gradients, plain_gradients
+from gpulls._linalg.derivatives.plain import Gradients, Seeded, plain_gradients
 from gpulls._linalg.derivatives.systems import TracedSystem, as_truncated, system_of
 from gpulls._pipeline.frameworks.operators import Arrays, Options, Point
 from gpulls._pipeline.layers import modelled
@@ -31,9 +31,9 @@ def _shortcut(
 ) -> Gradients | None:
     zero, x = np.zeros((), np.float32), found["x"]
     of_x = seeds.get("x", np.broadcast_to(zero, (*(1,) * (x.ndim - 1), x.shape[-1])))
-    of_rss = seeds.get("rss", np.broadcast_to(zero, (1,) * (x.ndim - 1)))
+    known = Seeded(x, found["status"], of_x, seeds.get("rss"))
     settings = (options[name] for name in ("nan_policy", "rcond", "device"))
-    return plain_gradients(given, (x, found["status"], of_x, of_rss), moving, *settings)
+    return plain_gradients(given, known, moving, *settings)
 
 
 LSTSQ_LAYER = modelled(lstsq_model, shortcut=_shortcut)

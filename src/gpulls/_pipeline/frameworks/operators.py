@@ -212,7 +212,7 @@ class Invocation(NamedTuple):
         return [summed_like(framework.xp, slopes[name], given[name]) for name in moving]
 
     def shortcut(self, given: Arrays, found: Arrays, seeds: Arrays, moving: Sequence[str]) -> Any:
-        """A record with a field for each input, or None if the operator's does not apply."""
+        """The gradients of the first inputs, or None if the operator's does not apply."""
         own, settings = _decoded(self.text)
         assert self.operator.shortcut is not None
         with options(**settings):

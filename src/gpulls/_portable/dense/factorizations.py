@@ -5,7 +5,15 @@ from gpulls._core.status import NONFINITE, OK, SINGULAR
 from gpulls._portable.dense import givens, gram_schmidt, householder, pivoting
 from gpulls._portable.dense.factors import QR, SVD, ImplicitQ
 from gpulls._portable.dense.jacobi import square_svd
-from gpulls._portable.elementary import adjoint, arange, multiply, nan_unless, real, unpermuted
+from gpulls._portable.elementary import (
+    adjoint,
+    arange,
+    blanked,
+    multiply,
+    nan_unless,
+    real,
+    unpermuted,
+)
 from gpulls._portable.loading import equilibrate, flag
 from gpulls._portable.scaling import shift
 
@@ -34,7 +42,7 @@ def qr(xp: Namespace, a: Array, method: str, pivoted: bool) -> QR:
     r = _with_exact_diagonal(xp, shift(xp, r, exponent[:, None, :]), descending=pivoted)
     finite = xp.all(finite, axis=1) & xp.all(xp.isfinite(r), axis=(1, 2))
     status = xp.where(finite, status, flag(xp, ~finite, NONFINITE))
-    vectors, gain, signs, r = (nan_unless(xp, status == OK, x) for x in (*q, r))
+    vectors, gain, signs, r = (blanked(xp, status == OK, x) for x in (*q, r))
     return QR(vectors, gain, signs, r, perm, status)
 
 

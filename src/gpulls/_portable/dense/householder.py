@@ -2,14 +2,16 @@
 
 import math
 from collections.abc import Callable
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
 
-from gpulls._core.arrays import Array, Namespace, constant, is_cupy_namespace, is_on_host
+from gpulls._core.arrays import Array, Namespace, assign, constant, is_cupy_namespace, is_on_host
 from gpulls._portable.dense.factors import ImplicitQ
 from gpulls._portable.dense.triangular import solve_upper, solve_upper_adjoint
 from gpulls._portable.elementary import (
+    adjoint,
     arange,
     arrange,
     conj,
@@ -30,7 +32,10 @@ from gpulls._portable.elementary import (
 
 # Past this many entries, or up to this many matrices, LAPACK's loop beats our array operations.
 _LAPACK_ENTRIES, _LAPACK_MATRICES = 80, 16
-_PANEL = 32  # reflectors that are applied together
+_PANEL, _WIDE_PANEL = 32, 64  # reflectors that are applied together; the second, of 8 times so many
+# Single precision goes by a Gram matrix in double from so many columns, if each pivot keeps this
+# share of its column's square. Rounding then costs it less than it would cost reflections.
+_GRAM_COLUMNS, _GRAM_PIVOT = 33, 2.0**-26
 
 
 class Reflector(NamedTuple):
@@ -127,22 +132,48 @@ def _gram(xp: Namespace, v: Array) -> Array:
     return inner(xp, high, high) + (inner(xp, high, low) + inner(xp, low, v))
 
 
-def apply(xp: Namespace, q: ImplicitQ, b: Array, transposed: bool) -> Array:
-    """Q·b or Qᴴ·b. A run of reflectors V is I − V·T·Vᴴ, for T⁻¹ = triu(Vᴴ·V, 1) + 1 / gain."""
+def _panels(q: ImplicitQ) -> list[slice]:
     p = q.gain.shape[1]
-    starts = range(0, p, _PANEL)
+    width = _WIDE_PANEL if p >= 8 * _WIDE_PANEL else _PANEL
+    return [slice(j, min(j + width, p)) for j in range(0, p, width)]
+
+
+def _reflected_off(xp: Namespace, q: ImplicitQ, panel: slice, b: Array, transposed: bool) -> Array:
+    """What the panel takes from b, which starts at its first row. A run of reflectors V is
+    I − V·T·Vᴴ, for T⁻¹ = triu(Vᴴ·V, 1) + 1 / gain."""
+    gain = q.gain[:, panel]
+    v = keep(xp, (gain != 0)[:, None, :], q.vectors[:, panel.start :, panel])
+    gram, reciprocal = _gram(xp, v), 1 / nonzero_or_one(xp, gain)
+    # Its real part is ‖v‖² / 2, and Q is nearer to orthogonal if that comes from v itself.
+    reciprocal = reciprocal - real(xp, reciprocal) + real(xp, xp.linalg.diagonal(gram)) / 2
+    t = xp.triu(gram, k=1) + diagonal_matrix(xp, nonzero_or_one(xp, reciprocal), v)
+    solve, dots = solve_upper_adjoint if transposed else solve_upper, inner(xp, v, b)
+    if dots.shape[2] > 4 * _WIDE_PANEL:  # a product is far faster than so many substitutions
+        return v @ (solve(xp, t, identities(xp, t.shape[1], t)) @ dots)
+    return multiply(xp, v, solve(xp, t, dots))
+
+
+def apply(xp: Namespace, q: ImplicitQ, b: Array, transposed: bool) -> Array:
+    """Q·b or Qᴴ·b."""
     b = b if transposed else with_phase(xp, q, b, transposed)
-    for j in starts if transposed else reversed(starts):
-        gain = q.gain[:, j : min(j + _PANEL, p)]
-        v = keep(xp, (gain != 0)[:, None, :], q.vectors[:, j:, j : min(j + _PANEL, p)])
-        gram, reciprocal = _gram(xp, v), 1 / nonzero_or_one(xp, gain)
-        # Its real part is ‖v‖² / 2, and Q is nearer to orthogonal if that comes from v itself.
-        reciprocal = reciprocal - real(xp, reciprocal) + real(xp, xp.linalg.diagonal(gram)) / 2
-        t = xp.triu(gram, k=1) + diagonal_matrix(xp, nonzero_or_one(xp, reciprocal), v)
-        solve = solve_upper_adjoint if transposed else solve_upper
-        rest = b[:, j:, :] - multiply(xp, v, solve(xp, t, inner(xp, v, b[:, j:, :])))
-        b = xp.concat([b[:, :j, :], rest], axis=1) if j else rest
+    for panel in _panels(q)[:: 1 if transposed else -1]:
+        rest = b[:, panel.start :, :]
+        rest = rest - _reflected_off(xp, q, panel, rest, transposed)
+        b = xp.concat([b[:, : panel.start, :], rest], axis=1) if panel.start else rest
     return with_phase(xp, q, b, transposed) if transposed else b
+
+
+def form(xp: Namespace, q: ImplicitQ, columns: int) -> Array:
+    """The first columns of Q. A reflector leaves the earlier columns of the identity alone."""
+    found = with_phase(xp, q, identities(xp, q.vectors.shape[1], q.vectors, columns), False)
+    for panel in reversed(_panels(q)):
+        corner = slice(None), slice(panel.start, None), slice(panel.start, None)
+        change = _reflected_off(xp, q, panel, found[corner], False)
+        if xp is np:
+            found[corner] -= change
+        else:
+            found = assign(found, corner, found[corner] - change)
+    return found
 
 
 def _prefers_lapack(xp: Namespace, matrix: Array) -> bool:
@@ -159,6 +190,16 @@ def _leaf_rows(matrix: Array) -> int:
     return int(max(128, 4 * matrix.shape[2]))
 
 
+def _by_gram_matrix(matrix: Array) -> Array | None:
+    """NumPy would reflect in double precision too, at a fifth of the speed of this product."""
+    wide = matrix.astype(np.promote_types(matrix.dtype, np.float64))
+    with suppress(np.linalg.LinAlgError):
+        r = np.linalg.cholesky(gram := adjoint(np, wide) @ wide, upper=True)
+        if (np.linalg.diagonal(r).real ** 2 > _GRAM_PIVOT * np.linalg.diagonal(gram).real).all():
+            return r.astype(matrix.dtype)
+    return None
+
+
 def triangularise(xp: Namespace, matrix: Array, on_zeros: int = 0) -> Array:
     """The R of the QR factorization, with a real diagonal that is not negative.
 
@@ -166,10 +207,21 @@ def triangularise(xp: Namespace, matrix: Array, on_zeros: int = 0) -> Array:
     the data, a reflection would add that row to the one that holds the column, which may be far
     lighter, and be lost.
     """
+    is_large = xp is np and matrix.shape[1] >= matrix.shape[2] >= _GRAM_COLUMNS
+    if (
+        is_large
+        and np.finfo(matrix.dtype).bits == 32
+        and (r := _by_gram_matrix(matrix)) is not None
+    ):
+        return r
+    return _by_reflections(xp, matrix, on_zeros)
+
+
+def _by_reflections(xp: Namespace, matrix: Array, on_zeros: int) -> Array:
     batch, m, n = matrix.shape
     if m > _leaf_rows(matrix):
-        pieces = triangularise(xp, split_rows(xp, matrix, _leaf_rows(matrix)), on_zeros)
-        return triangularise(xp, xp.reshape(pieces, (batch, -1, n)), on_zeros)
+        pieces = _by_reflections(xp, split_rows(xp, matrix, _leaf_rows(matrix)), on_zeros)
+        return _by_reflections(xp, xp.reshape(pieces, (batch, -1, n)), on_zeros)
     if not _prefers_lapack(xp, matrix):
         return with_positive_diagonal(xp, _reflect_all(xp, matrix, on_zeros)[1])[1]
     if on_zeros:
@@ -224,7 +276,7 @@ def qr(xp: Namespace, matrix: Array) -> tuple[Array, Array]:
         return _by_leaves(xp, matrix, qr)
     if not _prefers_lapack(xp, matrix):
         q, r = factor(xp, matrix)
-        return apply(xp, q, identities(xp, m, r, n), transposed=False), r
+        return form(xp, q, n), r
     q, r = xp.linalg.qr(matrix)
     signs, r = with_positive_diagonal(xp, r)
     return q * signs[:, None, :], r

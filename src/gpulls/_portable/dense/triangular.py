@@ -18,7 +18,10 @@ from gpulls._portable.elementary import (
 
 # For so few triangles of such an order, Python would take far longer to halve them than LAPACK to
 # solve them. NumPy offers only LU, which leaves an upper triangle as it is.
-_LAPACK_MATRICES, _LAPACK_ORDERS = 8, range(9, 41)
+_LAPACK_MATRICES, _LAPACK_ORDERS = 8, range(9, 65)
+# From this order on, a certificate first tries a few random vectors. If ‖M‖_F ≥ 1, the chance that
+# Σ‖M·g‖² < 0.1 over 16 normal vectors g is at most that of χ²₁₆ < 0.1, which is 1e-15.
+PROBED_ORDER, _PROBES, _PROBED_SQUARES = 128, 16, 0.1
 
 
 def _suits_lapack(xp: Namespace, r: Array) -> bool:
@@ -26,7 +29,7 @@ def _suits_lapack(xp: Namespace, r: Array) -> bool:
         return False
     # It would raise for a zero pivot, and it multiplies by their reciprocals.
     pivots, least = np.abs(np.linalg.diagonal(r)), np.finfo(r.dtype).smallest_normal
-    return bool(((pivots >= least) & (pivots * least <= 1)).all() and np.isfinite(r).all())
+    return bool(least <= pivots.min() and pivots.max() * least <= 1 and np.isfinite(r).all())
 
 
 def _suits_cublas(xp: Namespace, r: Array, c: Array) -> bool:
@@ -76,10 +79,25 @@ def leading_block(xp: Namespace, r: Array, kept: Array) -> Array:
     return xp.where(kept[:, None, :], r, identities(xp, r.shape[1], like=r))
 
 
+def probes(noise: Array) -> Array:
+    """(B, n, 16): always the same random vectors, times the noise."""
+    shape = noise.shape[1], _PROBES
+    return noise[:, :, None] * np.random.default_rng(0).standard_normal(shape, np.float32)
+
+
+def are_small(images: Array) -> Array:
+    """Whether R⁻ᴴ·probes shows that `certify` holds."""
+    return sum_squares(np, images, axis=(1, 2)) < _PROBED_SQUARES
+
+
 def certify(xp: Namespace, r: Array, noise: Array) -> Array:
     """Whether ‖diag(noise)·R⁻¹‖_F < 1: then R, its columns divided by `noise`, has σ_min > 1.
 
     The diagonal of R alone proves nothing, as Kahan's matrix shows.
     """
+    if xp is np and r.shape[1] >= PROBED_ORDER:
+        images = solve_upper_adjoint(xp, r, probes(noise).astype(r.dtype))
+        if (certain := are_small(images)).all():
+            return certain
     inverse = solve_upper_adjoint(xp, r, diagonal_matrix(xp, noise, like=r))
     return sum_squares(xp, inverse, axis=(1, 2)) < 1

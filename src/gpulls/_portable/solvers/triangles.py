@@ -23,7 +23,7 @@ from gpulls._portable.scaling import (
     power_of_two,
     shift,
 )
-from gpulls._portable.solvers import plain
+from gpulls._portable.solvers import large, plain
 from gpulls._portable.solvers.methods import METHODS, Targets, answer
 from gpulls._portable.solvers.system import make_system
 
@@ -136,7 +136,8 @@ def solve_rows(
     xp: Namespace, rows: Rows, ridge: Array | None, method: str, tolerances: Tolerances
 ) -> Solution:
     """By QR, as `reduce` and `solve` would, which take just the problems that are not plain."""
-    found = plain.solve(xp, rows, ridge, tolerances)
+    solve_plain = large.solve if large.suits(xp, *rows.a.shape) else plain.solve
+    found = solve_plain(xp, rows, ridge, tolerances)
     if not (rest := Subset(xp, found.status[:, 0] != OK)):
         return found
     t = reduce(xp, rows.take(rest.take))
