@@ -2,7 +2,7 @@ PYTHON ?= python3
 # With DEVICE=cuda, demo, test, check and bench use a GPU, through the CuPy for this CUDA: 12 or 13.
 DEVICE ?= cpu
 CUDA ?= 13
-# The kernels are compiled for the best instruction set of this machine, or with SETS=all for each.
+# The kernels are compiled for the best instruction set of this machine, or with SETS=tested for each.
 SETS ?= native
 EXTRA := $(if $(filter cuda,$(DEVICE)),cuda$(CUDA))
 VENV := .venv$(EXTRA:%=-%)
@@ -16,15 +16,15 @@ PYTEST = OPENBLAS_NUM_THREADS=1 PYTHONDONTWRITEBYTECODE= \
 DOWNLOAD = .venv-kit/bin/pip download -q --python-version 3.12 --only-binary :all: --dest $(KIT)
 PACKAGES = import sysconfig; print(sysconfig.get_path('purelib'))
 SHRINK = import sys; from PIL import Image; \
-  [Image.open(x).convert('RGB').quantize().save(x, optimize=True) for x in sys.argv[1:]]
+  [Image.open(x).convert('RGB').save(x, optimize=True) for x in sys.argv[1:]]
 CXX_SOURCES := $(filter-out src/gpulls/_kernels/cuda/%,$(wildcard src/gpulls/_kernels/*/*.h src/gpulls/_kernels/*/*.cpp))
 CUDA_SOURCES := $(wildcard src/gpulls/_kernels/cuda/*.h src/gpulls/_kernels/cuda/*.cu tests/support/stand_in/*.h tests/support/stand_in/*.cpp)
-BUILD_INPUTS := pyproject.toml CMakeLists.txt $(CXX_SOURCES) \
+BUILD_INPUTS := pyproject.toml CMakeLists.txt src/gpulls/__init__.py $(CXX_SOURCES) \
   $(addprefix src/gpulls/_kernels/,kernels.toml declarations.py)
 
 .PHONY: demo environment test test-cuda-host test-frameworks stress test-large test-sanitizers \
   test-versions test-install test-wheel cross-aarch64 cross-windows cuda-table check lint format \
-  nist-tables docs pictures bench gpu-kit gpu-report gpu-rehearsal clean
+  accuracy-tables docs pictures bench gpu-kit gpu-report gpu-rehearsal clean
 
 # Matplotlib is installed while the kernels compile.
 demo: $(VENV)/.group-build
@@ -68,7 +68,7 @@ cross-aarch64: $(VENV)/.ready
 
 # Needs Debian's g++-mingw-w64-x86-64-posix, and in WINDOWS_PYTHON a Python for Windows.
 cross-windows:
-	PYTHON=$(PYTHON) bash tests/release/windows.sh "$(WINDOWS_PYTHON)"
+	PYTHON=$(PYTHON) SETS=$(SETS) bash tests/release/windows.sh "$(WINDOWS_PYTHON)"
 
 # Needs Linux and g++ 12 or later, and no GPU.
 test-cuda-host: $(VENV)/.gpulls $(VENV)/.group-cuda-host
@@ -83,8 +83,9 @@ test-frameworks: $(FRAMEWORKS)/.frameworks
 cuda-table: $(VENV)/.gpulls $(VENV)/.group-cuda-host
 	@$(BIN)/python tests/support/cuda_table.py --format=$(or $(FORMAT),markdown) $(SHAPES)
 
-nist-tables: environment
+accuracy-tables: environment
 	@$(BIN)/python tests/support/nist_tables.py
+	@$(BIN)/python tests/support/curve_maps.py
 
 check: $(VENV)/.gpulls
 	$(BIN)/python -m gpulls check --device $(DEVICE)
@@ -119,11 +120,10 @@ ifeq ($(DEVICE),cuda)
 bench: check $(FRAMEWORKS)/.frameworks
 	$(FRAMEWORKS)/bin/python bench/gpu_report.py --steps race fits $(BENCH_ARGS)
 else
-# The peers have environments of their own: PyTorch is large, and SciPy 1.18 needs Python 3.12.
-bench: .venv-torch/.ready .venv-scipy/.peers
-	$(MAKE) SETS=all check $(FRAMEWORKS)/.frameworks
-	$(BIN)/python bench/run.py --torch-python .venv-torch/bin/python \
-	  --scipy-python .venv-scipy/bin/python --frameworks-python $(FRAMEWORKS)/bin/python $(BENCH_ARGS)
+# SciPy 1.18 needs Python 3.12, so the peers but PyTorch and JAX have an environment of their own.
+bench: check $(FRAMEWORKS)/.frameworks .venv-scipy/.peers
+	$(FRAMEWORKS)/bin/python bench/run.py --peers-python .venv-scipy/bin/python $(BENCH_ARGS)
+	$(BIN)/python bench/chart.py
 endif
 
 gpu-kit: $(KIT)/.wheels
@@ -175,12 +175,6 @@ $(FRAMEWORKS)/.frameworks: $(VENV)/.gpulls $(VENV)/.group-test
 	  > "$$($(FRAMEWORKS)/bin/python -c "$(PACKAGES)")/base.pth"
 	$(FRAMEWORKS)/bin/pip install -q --no-compile --group frameworks $(EXTRA:%='jax[%]')
 	$(FRAMEWORKS)/bin/pip install -q --no-compile torch==2.13.0
-	touch $@
-
-.venv-torch/.ready:
-	$(PYTHON) -m venv .venv-torch
-	.venv-torch/bin/pip install -q numpy
-	.venv-torch/bin/pip install -q torch==2.13.0
 	touch $@
 
 $(KIT)/.wheels: .venv-kit/.new $(BUILD_INPUTS)

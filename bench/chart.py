@@ -1,41 +1,31 @@
-"""Draws the README's chart from the main table of docs/benchmarks.md."""
-
-from pathlib import Path
+"""Draws the chart of the README from the kept figures."""
 
 import numpy as np
 from matplotlib.figure import Figure
+from publish import Figures
+from races.solves import GELS, GELSY, MKL, QR, SHAPES
+from racing.machine import ROOT
 
-DOCS = Path(__file__).parents[1] / "docs"
-BARS = {
-    "SciPy lstsq, gelsy": "#c4c9cf",
-    "PyTorch lstsq, gels": "#98a0aa",
-    "NumPy stacked QR": "#68717d",
-    "gpulls": "#d9480f",
-}
-
-
-def main_table() -> dict[str, list[str]]:
-    page = (DOCS / "benchmarks.md").read_text(encoding="utf-8")
-    table = page[page.index("| m×n | 8×3") :].partition("\n\n")[0].replace("*", "").replace("`", "")
-    rows = ([cell.strip() for cell in line.strip("|").split("|")] for line in table.splitlines())
-    return {label: cells for label, *cells in rows}
+PEERS = {"#c4c9cf": GELSY, "#98a0aa": GELS, "#68717d": QR, "#343a40": MKL}
 
 
 def main() -> None:
-    table = main_table()
-    times = {label: np.array(table[label], float) for label in BARS}
-    fastest_peer = np.min([times[label] for label in BARS if label != "gpulls"], axis=0)
-    figure = Figure(figsize=(8.5, 3.3), layout="constrained")
-    axes, places = figure.subplots(), np.arange(len(fastest_peer))
-    for i, (label, colour) in enumerate(BARS.items()):
-        speeds = fastest_peer / times[label]
-        bars = axes.bar(places + 0.2 * i - 0.3, speeds, 0.2, color=colour, label=label)
+    figures, places = Figures(), np.arange(len(SHAPES))
+    ratios = {
+        x.label: np.array([figures.ratio(race, x) for race in SHAPES]) for x in PEERS.values()
+    }
+    lead = np.min([ratios[x.label] for x in (GELSY, GELS, QR)], axis=0)
+    picture = Figure(figsize=(8.5, 3.3), layout="constrained")
+    axes, colours = picture.subplots(), (*PEERS, "#d9480f")
+    for i, (label, ratio) in enumerate((ratios | {"gpulls": 1}).items()):
+        bars = axes.bar(places + 0.17 * (i - 2), lead / ratio, 0.17, color=colours[i], label=label)
     axes.bar_label(bars, fmt="{:.0f}×", fontweight="bold")
-    axes.set_xticks(places, table["m×n"])
-    axes.set(xlabel="size of each float64 problem", ylabel="speed over the fastest stable peer")
+    axes.set_xticks(places, [str(race.data) for race in SHAPES])
+    axes.set_xlabel("size of each float64 problem")
+    axes.set_ylabel("speed over the fastest of\nNumPy, SciPy and PyTorch")
     axes.spines[["top", "right"]].set_visible(False)
     axes.legend(frameon=False, reverse=True)
-    figure.savefig(DOCS / "pictures/speed.png", dpi=100)
+    picture.savefig(ROOT / "docs/pictures/speed.png", dpi=100)
 
 
 if __name__ == "__main__":

@@ -10,8 +10,9 @@ import time
 from pathlib import Path
 
 from gpu import kit
-from gpu.steps import ROOT, STEPS, Runner
+from gpu.steps import STEPS, Runner
 from gpu.summary import summary
+from racing.machine import ROOT
 
 
 def main() -> int:

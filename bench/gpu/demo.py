@@ -4,9 +4,10 @@ import runpy
 import tempfile
 from pathlib import Path
 
+from racing.machine import ROOT
+
 import gpulls
 from gpu.rows import IS_REHEARSAL
-from gpu.steps import ROOT
 
 if __name__ == "__main__":
     demo = runpy.run_path(str(ROOT / "examples/slope_map.py"))["main"]

@@ -12,7 +12,8 @@ import subprocess
 import sys
 from pathlib import Path
 
-from gpu.steps import ROOT
+from racing import machine
+from racing.machine import ROOT
 
 _STAMP, _DATA_VARIABLES = "commit.json", ("GPULLS_NIST_DIR", "GPULLS_NIST_NONLINEAR_DIR")
 
@@ -40,8 +41,7 @@ def _digest() -> str:
 def commit(kit: Path | None) -> str:
     """It ends in "-dirty" if the code has changed since."""
     if (ROOT / ".git").exists():
-        command = ["git", "describe", "--always", "--dirty", "--exclude=*"]
-        return subprocess.check_output(command, cwd=ROOT, text=True).strip()
+        return machine.commit()
     if kit is None:
         return "unknown"
     noted = json.loads((kit / _STAMP).read_text())

@@ -5,7 +5,7 @@ import re
 from importlib import metadata
 
 import cupy
-from run import CORES, processor
+from racing.machine import host
 
 from gpu.rows import emit
 from gpulls._core.devices import gpu
@@ -22,7 +22,7 @@ if __name__ == "__main__":
         architecture=f"sm_{device.compute_capability}",
         multiprocessors=device.attributes["MultiProcessorCount"],
         memory_bytes=device.mem_info[1],
-        host=f"{processor()}, {CORES} cores",
+        host=host(),
         versions={"python": platform.python_version()}
         | {name: x for name, x in sorted(found) if re.fullmatch(_PACKAGES, name)},
     )

@@ -5,10 +5,11 @@ import sys
 import cupy
 
 import gpulls
-from gpu.problems import Problems
+from gpu.races import main_shape
+from gpu.tiling import Tiled
 from gpulls.__main__ import main
 
-PROFILED = [Problems(m, n, x) for m, n in ((8, 3), (32, 8)) for x in ("float64", "float32")]
+PROFILED = [(m, n, x) for m, n in ((8, 3), (32, 8)) for x in ("float64", "float32")]
 
 
 def check() -> int:
@@ -19,8 +20,9 @@ def check() -> int:
 
 def launch() -> int:
     """One kernel for each of PROFILED."""
-    for problems in PROFILED:
-        gpulls.lstsq(*problems.tiled(cupy, problems.copies)).check()
+    for race, block, copies, _ in (main_shape(*x) for x in PROFILED):
+        data = Tiled(block, race.count, copies, cupy)
+        gpulls.lstsq(data["a"], data["b"]).check()
     return 0
 
 

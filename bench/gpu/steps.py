@@ -13,9 +13,10 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from racing.machine import ROOT
+
 from gpu.rows import REHEARSAL_VARIABLE, ROWS_VARIABLE
 
-ROOT = Path(__file__).resolve().parents[2]
 _KEPT_CHARACTERS = 6000  # of the end of a step's output
 _REHEARSAL_PATIENCE = 10  # times as long, as the stand-in may first have to be compiled
 _PYTEST = "pytest -q -p xdist.plugin -p gpu.outcomes -p no:cacheprovider -n auto --dist worksteal"
@@ -33,8 +34,8 @@ STEPS = (
     Step("machine", 20, "gpu.machine"),
     Step("check", 50, "gpulls check --device cuda"),
     Step("demo", 15, "gpu.demo"),
-    Step("race", 90, "gpu.race"),
-    Step("fits", 65, "gpu.fits"),
+    Step("race", 90, "gpu.races shapes"),
+    Step("fits", 65, "gpu.races fits"),
     Step(
         "tests",
         125,

@@ -1,12 +1,14 @@
 """The tables of a report, in Markdown. `python -m gpu.summary FILE` prints those of a kept one."""
 
+import functools
 import json
 import sys
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
-from tables import figure, markdown
+from racing import tables
+from racing.tables import markdown
 
 Row = dict[str, Any]
 Cells = dict[str, Row]  # by contestant
@@ -15,6 +17,7 @@ REHEARSAL = "THIS IS NO MEASUREMENT. It is a rehearsal on the stand-in for a GPU
 _STABLE_PEERS = "gelsBatched", "torch.linalg.lstsq", "lineax"
 _LEAST_LEAD, _LEAST_PINNED_SHARE, _MOST_AUTO = 3, 0.7, 1.1
 _ERRORS_SHOWN = 8
+figure = functools.partial(tables.figure, digits=3)
 
 
 def _least_copy_share(shape: str) -> float:
@@ -42,32 +45,60 @@ def _marked(value: float | None, least: float = 0, most: float = float("inf")) -
     return figure(value) + " !" * (value is not None and not least <= value <= most)
 
 
-def _race(rows: list[Row]) -> Iterator[str]:
-    rates = {name: x["bytes_per_second"] for name, x in _cells(rows, "rate").get((), {}).items()}
-    yield from (f"The {name} rate is {figure(x / 1e9)} GB/s." for name, x in rates.items())
-    lines = []
-    for (shape, dtype), cells in _cells(rows, "race", "shape", "dtype").items():
-        ours, any_of_ours = _each(cells, "resident"), next(iter(cells.values()))
-        sizes = [
-            any_of_ours.get(f"{x}_bytes", 0) / any_of_ours["problems"] for x in ("input", "output")
-        ]
+class Lead(NamedTuple):
+    """The figures of `lstsq` at one shape. The first two and the last are nanoseconds."""
+
+    ours: float | None
+    in_kernel: float | None
+    copy_share: float | None
+    over_stable: float | None
+    over_normal: float | None
+    over_cpu: float | None
+    pinned_share: float | None
+    auto: float | None
+    under_jit: float | None
+
+
+def rates_of(rows: list[Row]) -> dict[str, float]:
+    return {name: x["bytes_per_second"] for name, x in _cells(rows, "rate").get((), {}).items()}
+
+
+def leads(rows: list[Row]) -> dict[tuple[str, ...], Lead]:
+    """By shape and type."""
+    rates, found = rates_of(rows), {}
+    for key, cells in _cells(rows, "race", "shape", "dtype").items():
+        ours, first = _each(cells, "resident"), next(iter(cells.values()))
+        sizes = [first.get(f"{x}_bytes", 0) / first["problems"] for x in ("input", "output")]
         stable = min(filter(None, (_each(cells, name) for name in _STABLE_PEERS)), default=None)
-        copy_share = _ratio(_ratio(1e9 * sum(sizes), ours), rates.get("copy"))
-        host_share = _ratio(_ratio(1e9 * sizes[0], _each(cells, "host")), rates.get("pinned"))
-        lines.append(
-            [
-                f"{shape} {dtype}",
-                figure(ours),
-                figure(_each(cells, "resident", "kernel_seconds")),
-                _marked(copy_share, _least_copy_share(shape)),
-                _marked(_ratio(stable, ours), _LEAST_LEAD),
-                figure(_ratio(_each(cells, "normal equations"), ours)),
-                figure(_ratio(_each(cells, "cpu"), ours)),
-                _marked(host_share, _LEAST_PINNED_SHARE),
-                _marked(_ratio(_each(cells, "auto"), _each(cells, "cpu")), most=_MOST_AUTO),
-                figure(_each(cells, "jit")),
-            ]
+        found[key] = Lead(
+            ours,
+            _each(cells, "resident", "kernel_seconds"),
+            _ratio(_ratio(1e9 * sum(sizes), ours), rates.get("copy")),
+            _ratio(stable, ours),
+            _ratio(_each(cells, "normal equations"), ours),
+            _ratio(_each(cells, "cpu"), ours),
+            _ratio(_ratio(1e9 * sizes[0], _each(cells, "host")), rates.get("pinned")),
+            _ratio(_each(cells, "auto"), _each(cells, "cpu")),
+            _each(cells, "jit"),
         )
+    return found
+
+
+def _race(rows: list[Row]) -> Iterator[str]:
+    yield from (f"The {name} rate is {figure(x / 1e9)} GB/s." for name, x in rates_of(rows).items())
+    lines = [
+        [
+            f"{shape} {dtype}",
+            *map(figure, lead[:2]),
+            _marked(lead.copy_share, _least_copy_share(shape)),
+            _marked(lead.over_stable, _LEAST_LEAD),
+            *map(figure, lead[4:6]),
+            _marked(lead.pinned_share, _LEAST_PINNED_SHARE),
+            _marked(lead.auto, most=_MOST_AUTO),
+            figure(lead.under_jit),
+        ]
+        for (shape, dtype), lead in leads(rows).items()
+    ]
     heads = ["`lstsq`", "ns", "in its kernel", "share of the copy rate"]
     heads += ["times the best stable peer", "the normal equations", "the CPU"]
     heads += ["host data, share of the pinned rate", "auto over CPU", "ns under `jax.jit`"]

@@ -36,8 +36,8 @@ def metrics(text: str) -> list[dict[str, str]]:
 def profile() -> bool:
     done = subprocess.run([*PROFILER, *_PROBE, "launch"], stdout=subprocess.PIPE, text=True)
     print("\n".join(line for line in done.stdout.splitlines() if not line.startswith('"')))
-    for problems, found in zip(PROFILED, metrics(done.stdout), strict=True):
-        emit(kind="profile", shape=f"{problems.m}×{problems.n}", dtype=problems.dtype, **found)
+    for (m, n, dtype), found in zip(PROFILED, metrics(done.stdout), strict=True):
+        emit(kind="profile", shape=f"{m}×{n}", dtype=dtype, **found)
     return not done.returncode
 
 

@@ -1,6 +1,9 @@
-"""The benchmark times only right answers."""
+"""The benchmark times only right answers, and the docs show what it found."""
 
+import importlib
 import inspect
+import json
+import sys
 
 import numpy as np
 import pytest
@@ -9,98 +12,70 @@ import gpulls
 
 from helpers import ROOT
 
+sys.path.insert(0, str(ROOT / "bench"))
+publish, races, runner = map(importlib.import_module, ("publish", "races", "racing.runner"))
+sys.path.remove(str(ROOT / "bench"))
 
-@pytest.mark.parametrize("library", ["gpulls", "numpy"])
-@pytest.mark.parametrize("kind", ["qr", "cholesky", "svd", "deficient"])
-def test_the_check_of_a_factorization(monkeypatch, library, kind):
-    monkeypatch.syspath_prepend(ROOT / "bench")
-    import factor_solvers
-    import jobs
-    import measure
-
-    monkeypatch.setattr(jobs, "MOST_FACTORED", 20)
-    (job,) = (job for job in jobs.FACTORS if job.kind == kind)
-    inputs = job.inputs()
-    answer = factor_solvers.prepare(library, kind, *inputs[:2])()
-    measure.check(answer, job, inputs)
-    answer[0][-1] *= 1 + 1e-5
-    with pytest.raises(AssertionError):
-        measure.check(answer, job, inputs)
+# Those that only the benchmark installs. The layers are tested with the frameworks.
+ELSEWHERE = ("MKL", "PyTorch", "DuckDB", "polars-", "nilearn", "pyfixest", "PyDESeq2", "Optimistix")
+ELSEWHERE += ("Numba", "simdkalman", "Dask's")
 
 
-@pytest.mark.parametrize(
-    ("kind", "peers"),
-    [
-        ("polyfit", ["numpy"]),
-        ("rolling", ["statsmodels"]),
-        ("nnls", ["scipy"]),
-        ("smooth", ["scipy"]),
-        ("kalman", []),
-        ("omp", []),
-    ],
-)
-def test_the_check_of_a_fit(monkeypatch, kind, peers):
-    monkeypatch.syspath_prepend(ROOT / "bench")
-    import jobs
-    import measure
+def once(ready):
+    return runner.Timed(ready.call(), {"seconds": 1.0})
 
-    monkeypatch.setattr(jobs.Job, "count", 3)
-    job = next(job for job in (*jobs.FITTING, *jobs.SIGNAL_JOBS) if job.kind == kind)
-    inputs = job.inputs()
-    for library in ("gpulls", *peers):
-        call, to_array = getattr(measure.MODULES[kind], f"{library}_{kind}")(*inputs[:2])
-        answer = to_array(call())
-        measure.check(answer, job, inputs)
-        for factor in (1 + 1e-5, 0):
+
+def is_small(race):
+    """One problem is as large in a test as in the benchmark."""
+    return isinstance(race.call, str) and not any(x in race.job for x in ("×1000", "000,", "panel"))
+
+
+@pytest.mark.parametrize("job", [job for job, race in races.RACES.items() if is_small(race)])
+def test_each_side_agrees_with_gpulls_and_a_wrong_answer_does_not(job):
+    race = races.RACES[job]._replace(count=min(races.RACES[job].count, 7))
+    expected = runner.measure(race, race.ours, data := race.data(race.count), once)
+    assert np.isfinite(expected["digest"]).all()
+    for side in (x for x in race.peers if not x.label.startswith(ELSEWHERE)):
+        found = runner.measure(race, side, data, once)
+        runner.check(side, found, expected)
+        if side.tolerance is not None:
             with pytest.raises(AssertionError):
-                measure.check(answer * factor, job, inputs)
+                runner.check(side, {"digest": 1.1 * np.array(found["digest"])}, expected)
 
 
-@pytest.mark.parametrize("solver", ["gpulls", "numpy_normal"])
-@pytest.mark.parametrize("kind", ["complex", "ridge"])
-def test_the_check_of_a_complex_solve(monkeypatch, solver, kind):
-    monkeypatch.syspath_prepend(ROOT / "bench")
-    import jobs
-    import measure
-    import solvers
+def test_a_contest_keeps_the_best_turn_and_no_time_of_a_wrong_side():
+    sides = [runner.Side(label, "") for label in ("gpulls", "right", "wrong", "slow")]
+    times = {"gpulls": [0.2, 0.1], "right": [0.3, 0.4], "wrong": [0.01], "slow": [9]}
 
-    monkeypatch.setattr(jobs.Job, "count", 3)
-    job = jobs.Job(kind, 8, 3)
-    inputs = job.inputs()
-    measure.check(getattr(solvers, solver)(*inputs, job.ridge)(), job, inputs)
-    with pytest.raises(AssertionError):
-        measure.check(getattr(solvers, solver)(*inputs, 0.2)(), job, inputs)
+    def turn(side):
+        return {"seconds": times[side.label].pop(0), "digest": [1 + (side.label == "wrong")]}
+
+    rows = [row for _, row in runner.contest(sides, turn, rounds=2)]
+    assert [row.get("seconds") for row in rows] == [0.1, 0.3, None, 9]
+    assert "Not equal" in rows[2]["error"]
 
 
-@pytest.fixture
-def call_rows(monkeypatch):
-    monkeypatch.syspath_prepend(ROOT / "bench")
-    import call_rows
-
-    return call_rows
-
-
-def test_every_public_function_has_a_row(call_rows):
+def test_every_public_function_has_a_race_for_both_devices():
     public = {name for name in gpulls.__all__ if inspect.isfunction(getattr(gpulls, name))}
-    named = {row.call.partition("(")[0] for row in call_rows.ROWS}
+    named = {race.call.partition("(")[0] for race in races.RACES.values() if race.on_gpu}
     assert named == public - {"options", "set_options"} | {"StreamingLstsq"}
 
 
-def test_each_call_agrees_with_its_peer(call_rows, monkeypatch):
-    """But for the peer that only the benchmark installs."""
-    if not hasattr(np, "matvec"):  # the peers need NumPy 2.2, and gpulls only 2.1
-        monkeypatch.setattr(np, "matvec", lambda a, x: (a @ x[..., None])[..., 0], raising=False)
-        monkeypatch.setattr(np, "vecmat", lambda x, a: np.matvec(a.mT, x.conj()), raising=False)
-    import call_jobs
-    import call_tables
+def test_the_kept_figures_are_those_of_every_race():
+    kept = json.loads(publish.FIGURES.read_text(encoding="utf-8"))["microseconds"]
+    assert len(races.RACES) == sum(map(len, races.TABLES.values()))
+    for job, race in races.RACES.items():
+        assert kept[job].keys() >= {side.label for side in (race.ours, *race.peers)}
 
-    for row in call_rows.ROWS:
-        if row.label != "simdkalman":
-            inputs = call_rows.Inputs(row.shape._replace(count=3))
-            sides = (
-                side(row._replace(sample=0), inputs) for side in (call_jobs.ours, call_jobs.theirs)
-            )
-            ours, theirs = (call_jobs.first_answers(row, call()) for call in sides)
-            call_tables.check(row, ours, theirs)
-            with pytest.raises(AssertionError):
-                call_tables.check(row, ours, 1.001 * np.array(theirs))
+
+@pytest.mark.parametrize("page", publish.PAGES)
+def test_the_docs_show_the_kept_figures(page):
+    text = (ROOT / page).read_text(encoding="utf-8")
+    assert "<!-- figures" in text
+    assert publish.filled(text) == text
+
+
+def test_each_race_stands_once():
+    text = (ROOT / "docs/benchmarks.md").read_text(encoding="utf-8")
+    for job in races.RACES.keys() - {race.job for race in races.TABLES["shapes"]}:
+        assert text.count(f"| {job} |") == 1

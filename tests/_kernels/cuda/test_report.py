@@ -7,8 +7,9 @@ import sys
 import time
 import zipfile
 
-import numpy as np
 import pytest
+
+import gpulls
 
 from helpers import ROOT
 
@@ -65,22 +66,21 @@ def test_a_tree_without_its_history_has_the_commit_of_its_kit(part, tmp_path, mo
 
 
 @pytest.mark.parametrize("dtype", ["float64", "float32"])
-def test_the_race_has_2_gb_and_times_only_right_answers(part, dtype):
-    problems = part("problems").Problems(256, 64, dtype)
-    assert 2e9 <= problems.copies * sum(x.nbytes for x in problems.arrays) < 2.1e9
-    x = np.tile([np.linalg.lstsq(*pair)[0] for pair in zip(*problems.arrays, strict=True)], (3, 1))
-    problems.check(x, 3)
-    x[-1, -1] += 0.01
-    with pytest.raises(AssertionError):
-        problems.check(x, 3)
+@pytest.mark.parametrize("wrong", [None, 0, -1])
+def test_the_race_has_2_gb_and_times_only_right_answers(part, monkeypatch, dtype, wrong):
+    races, rows = part("races"), []
+    batch = races.main_shape(256, 64, dtype)
+    assert 2e9 <= batch.copies * sum(batch.block[name].nbytes for name in "ab") < 2.1e9
 
+    def solve(a, b):
+        x = gpulls.lstsq(a, b).x
+        x[wrong or 0, -1] += 0.01 * (wrong is not None)
+        return x
 
-def test_every_public_function_is_raced(part):
-    named = [
-        {row.call.partition("(")[0] for row in x}
-        for x in (part("fits").chosen_rows(), part("fits").ROWS)
-    ]
-    assert named[0] == named[1]
+    monkeypatch.setattr(races, "emit", lambda **row: rows.append(row))
+    side = races.ways_of(batch.race, ["cpu"])[0]._replace(run=solve)
+    assert races.run(batch._replace(copies=1), [side]) == (wrong is None)
+    assert ("seconds" in rows[0]) == (wrong is None)
 
 
 def test_the_figures_of_the_summary(part):

@@ -270,14 +270,16 @@ def test_a_constant_column_under_a_ridge_leaves_the_intercept_alone(rng):
     assert_allclose(fit.coef.detach(), [*gpulls.regress(a[:, 0], y, **own).coef, 0], atol=1e-6)
 
 
-@pytest.mark.parametrize("solver", ["torch_normal", "torch_gpulls", "jax_lstsq", "jax_gpulls"])
-def test_the_benchmark_times_only_right_gradients(monkeypatch, solver):
+@pytest.mark.parametrize("job", ["PyTorch, 32", "`jax.jit`", "for 256", "for 16", "for one task"])
+def test_the_benchmark_times_only_right_gradients(monkeypatch, job):
     monkeypatch.syspath_prepend(ROOT / "bench")
-    import layer_jobs
+    from races.layers import RACES
+    from racing.runner import Timed, check, measure
 
-    monkeypatch.setattr(jax.config, "update", lambda *_: None)
-    a, b = A[0].astype(np.float32), B[0].astype(np.float32)
-    of_a, of_b = (layer_jobs.in_jax if "jax" in solver else layer_jobs.in_torch)(solver, a, b)()
-    layer_jobs.check((of_a, of_b), a, b)
-    with pytest.raises(AssertionError):
-        layer_jobs.check((of_a * 1.1, of_b), a, b)
+    race = next(x._replace(count=min(x.count, 6)) for x in RACES if job in x.job)
+    data, sides = race.data(race.count), (race.ours, *race.peers)
+    ours, *others = (measure(race, x, data, lambda ready: Timed(ready.call(), {})) for x in sides)
+    for side, found in zip(race.peers, others, strict=True):
+        check(side, found, ours)
+        with pytest.raises(AssertionError):
+            check(side, {"digest": 1.1 * np.array(found["digest"])}, ours)

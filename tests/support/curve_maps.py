@@ -5,9 +5,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
-from curve_jobs import JOBS, season
-from scipy import optimize
-from tables import markdown
+from scipy import optimize, special
 
 import gpulls
 
@@ -26,6 +24,10 @@ def t1_magnitude(t: Any, level: Any, depth: Any, time: Any) -> Any:
     return np.abs(t1(t, level, depth, time))
 
 
+def season(t, low, rise, start, up, end, down):
+    return low + rise * (special.expit(up * (t - start)) - special.expit(down * (t - end)))
+
+
 def ivim(b: Any, height: Any, share: Any, fast: Any, slow: Any) -> Any:
     return height * (share * np.exp(-b * fast) + (1 - share) * np.exp(-b * slow))
 
@@ -33,9 +35,7 @@ def ivim(b: Any, height: Any, share: Any, fast: Any, slow: Any) -> Any:
 class Map(NamedTuple):
     model: Callable[..., Any]
     t: Any
-    ranges: list[
-        tuple[float, float]
-    ]  # of the true parameters, which are spread evenly in their logs
+    ranges: list[tuple[float, float]]  # of the true parameters, spread evenly in their logs
     noise: float
     bounds: tuple[Any, Any]
     starts: list[list[float]]
@@ -80,8 +80,8 @@ MAPS = {
     ),
     "double logistic": Map(
         season,
-        JOBS["season"].t,
-        JOBS["season"].ranges,
+        np.arange(1, 366, 16.0),
+        [(0.1, 0.3), (0.3, 0.6), (80, 150), (0.05, 0.15), (240, 310), (0.04, 0.12)],
         0.04,
         (0, [1, 2, 365, np.inf, 365, np.inf]),
         [[0.5, 0.1, 30, 0.5, 200, 0.5], [0.5, 0.2, 60, 0.02, 330, 0.02], [0, 1, 150, 1, 210, 1]],
@@ -89,15 +89,11 @@ MAPS = {
 }
 
 
-def table() -> str:
-    rng, rows = np.random.default_rng(0), []
+if __name__ == "__main__":
+    rng = np.random.default_rng(0)
+    print("| map | worse than `trf` | better |\n|---|---:|---:|")
     for name, each in MAPS.items():
         with warnings.catch_warnings(action="ignore"):  # SciPy's trials overflow
             ratios = np.concatenate([each.ratios(rng, p0) for p0 in each.starts])
-        shares = np.mean(~(ratios < 1 + SAME)), np.mean(ratios < 1 - SAME)
-        rows.append([name, *(f"{share:.1%}" for share in shares)])
-    return markdown(["map", "worse than `trf`", "better"], rows)
-
-
-if __name__ == "__main__":
-    print(table())
+        worse, better = np.mean(~(ratios < 1 + SAME)), np.mean(ratios < 1 - SAME)
+        print(f"| {name} | {worse:.1%} | {better:.1%} |")

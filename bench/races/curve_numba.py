@@ -1,6 +1,7 @@
 """Levenberg-Marquardt as an expert would write it for Numba: derivatives by hand, the normal
 equations, no allocation in the loop, and SciPy's tolerance on the fall in `rss`."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -36,6 +37,7 @@ def spot(t: Any, i: int, p: Any, slope: Any) -> Any:
     return p[0] * bell + p[4]
 
 
+@functools.cache
 def fitter(name: str, n: int) -> Callable[..., Any]:
     """It gives the parameters and their covariances."""
     model = globals()[name]
@@ -73,7 +75,7 @@ def fitter(name: str, n: int) -> Callable[..., Any]:
                 x[j] -= lower[i, j] * x[i]
             x[j] *= lower[j, j]
 
-    @njit(fastmath={"contract", "reassoc", "arcp", "afn"}, error_model="numpy")
+    @njit(fastmath={"contract", "reassoc", "arcp", "afn"}, error_model="numpy", nogil=True)
     def fit(t: Any, y: Any, starts: Any) -> Any:
         params, cov = starts.copy(), np.zeros((len(y), n, n))
         gram, other, lower = np.empty((n + 1, n)), np.empty((n + 1, n)), np.empty((n, n))
