@@ -1,24 +1,29 @@
-"""Every row of docs/porting.md against its peer, on data with NaN.
+"""Every row of docs/porting.md against its peer, on real data with NaN.
 
 A peer that refuses NaN gets the rows without it. The rows for PyTorch are in
 `tests/_pipeline/frameworks/`.
 """
 
 import numpy as np
+import pandas as pd
 import pytest
 import scipy.linalg
 import scipy.optimize
 import scipy.sparse.linalg
 import scipy.stats
 import statsmodels.api as sm
+import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
+from sklearn import datasets, linear_model
 from statsmodels.regression.rolling import RollingOLS
 
 import gpulls
 from gpulls import Status
 
-RNG = np.random.default_rng(0)
-A, WHOLE, W = RNG.normal(size=(30, 3)), RNG.normal(size=30), 1 + RNG.random(30)
+# Thirty quarters of growth in the United States, in units of its own spread.
+_GROWTH = np.log(sm.datasets.macrodata.load_pandas().data[["realinv", "realgovt", "m1", "realgdp"]])
+_GROWTH = _GROWTH.diff()[1:31].apply(scipy.stats.zscore).to_numpy()
+A, WHOLE, W = _GROWTH[:, :3].copy(), _GROWTH[:, 3].copy(), np.linspace(1, 2, 30)
 T = np.arange(30.0)
 SEEN = ~np.isin(T, (4, 11, 12))
 B = np.where(SEEN, WHOLE, np.nan)
@@ -137,12 +142,83 @@ def test_statsmodels_series():
 
 
 def test_statsmodels_glms():
-    counts, design = np.floor(np.exp(1 + B)), sm.add_constant(A)[SEEN]
+    visits = sm.datasets.randhie.load_pandas().data["mdvis"].to_numpy()[::100][:30]
+    counts, design = np.where(SEEN, visits, np.nan), sm.add_constant(A)[SEEN]
     peer = sm.GLM(counts[SEEN], design, sm.families.Poisson(), T[SEEN] / 9, var_weights=W[SEEN])
     fit = gpulls.glm(A, counts, family="poisson", offset=T / 9, weights=W, **OMIT)
     assert_allclose(fit.coef, peer.fit().params, rtol=1e-6)
-    peer = sm.NegativeBinomial(counts[SEEN], design).fit(disp=0, gtol=1e-9, maxiter=500)
+    peer = sm.NegativeBinomial(counts[SEEN], design).fit(method="newton", disp=0)
     fit = gpulls.glm(A, counts, family="negative_binomial", **OMIT)
     assert_allclose([*fit.coef, fit.dispersion], peer.params, rtol=1e-6)
     known = sm.families.NegativeBinomial(alpha=peer.params[-1])
     assert_allclose(fit.stderr, sm.GLM(counts[SEEN], design, known).fit(tol=1e-12).bse, rtol=1e-6)
+
+
+def test_statsmodels_hac():
+    table = sm.datasets.macrodata.load_pandas().data
+    x, y = table[["unemp", "tbilrate"]], table["infl"]
+    peer = sm.OLS(y, sm.add_constant(x)).fit(cov_type="HAC", cov_kwds={"maxlags": 4}, use_t=True)
+    assert_allclose(gpulls.regress(x, y, cov_type="HAC", maxlags=4).pvalues, peer.pvalues)
+
+
+def test_scikit_learn():
+    x, y = datasets.load_diabetes(return_X_y=True, as_frame=True)
+    y, ones, tight = y.astype(int), sm.add_constant(x), {"tol": 1e-12, "max_iter": 10_000}
+    newton = tight | {"solver": "newton-cholesky"}
+    has_alpha = "alpha" in linear_model.LogisticRegression().get_params()
+    unpenalised = {"alpha": 0} if has_alpha else {"C": 1e300}
+    for found, model, target in [
+        (gpulls.regress(x, y).coef, linear_model.LinearRegression(), y),
+        (gpulls.regress(x, y, ridge=2).coef, linear_model.Ridge(2), y),
+        (gpulls.ridge_cv(x, y, [0.01, 1]).coef, linear_model.RidgeCV([0.01, 1]), y),
+        (
+            gpulls.robust_lstsq(ones, y, loss="l1", quantile=0.9).x,
+            linear_model.QuantileRegressor(quantile=0.9, alpha=0),
+            y,
+        ),
+        (
+            gpulls.glm(x, y, family="poisson").coef,
+            linear_model.PoissonRegressor(alpha=0, **newton),
+            y,
+        ),
+        (
+            gpulls.glm(x, y > 140, family="binomial").coef,
+            linear_model.LogisticRegression(**unpenalised, **newton),
+            y > 140,
+        ),
+    ]:
+        model.fit(x, target)
+        assert_allclose(found, np.r_[model.intercept_, model.coef_.ravel()], rtol=1e-6)
+    lasso = linear_model.Lasso(0.5, fit_intercept=False, **tight).fit(x, y)
+    assert_allclose(gpulls.constrained_lstsq(x, y, l1=2 * len(y) * 0.5).x, lasso.coef_, rtol=1e-7)
+    assert_allclose(
+        gpulls.omp(x, y, 4).x, linear_model.orthogonal_mp(x, y.to_numpy(float), n_nonzero_coefs=4)
+    )
+
+
+def test_pandas_and_fixed_effects():
+    table = sm.datasets.grunfeld.load_pandas().data
+    x, y = table["value"], table["invest"]
+    assert_allclose(
+        gpulls.rolling_regress(x, y, 9).coef[:, 1], y.rolling(9).cov(x) / x.rolling(9).var()
+    )
+    dummies = sm.formula.ols("invest ~ value + C(firm) + C(year)", table).fit()
+    fit = gpulls.regress(x, y, absorb=table[["firm", "year"]])
+    assert_allclose([*fit.coef, *fit.stderr], [dummies.params["value"], dummies.bse["value"]])
+
+
+def test_xarray():
+    weekly = sm.datasets.co2.load_pandas().data["co2"]  # with gaps
+    cube = xr.DataArray(weekly.rename_axis("time"))
+    slope = cube.polyfit("time", 1).polyfit_coefficients.sel(degree=1)  # for each nanosecond
+    fit = gpulls.polyfit(cube.time, cube, 1, dim="time", nan_policy="omit")
+    assert_allclose(fit.coef.sel(coefficient=1), slope * pd.Timedelta("1D").value)
+
+    def rise(t, level, height, rate):
+        return level + height * np.exp(rate * t)
+
+    cube, p0 = xr.DataArray(weekly.to_numpy(), {"t": np.arange(len(weekly)) / 52}), [250, 60, 0.02]
+    starts = dict(zip(("level", "height", "rate"), p0, strict=True))
+    peer = cube.curvefit("t", rise, p0=starts, kwargs={"ftol": 1e-14, "xtol": 1e-14})
+    fit = gpulls.curve_fit(rise, cube.t, cube, p0, dim="t", nan_policy="omit")
+    assert_allclose(fit.params, peer.curvefit_coefficients, rtol=1e-6)

@@ -1,4 +1,9 @@
-"""Prints the tables of docs/cuda.md, from NVRTC and from runs of its PTX on the host."""
+"""Prints counts for each kernel, from NVRTC and from runs of its PTX for sm_80 on the host.
+
+Threads, instructions and bytes are for each problem, and warps are those that a multiprocessor
+holds. The bytes spilled leave out what windows keep in local memory by design. Only the kernels
+that read by rows have their bytes counted, and a shared matrix counts for each team that reads it.
+"""
 
 import argparse
 import json

@@ -217,7 +217,7 @@ def test_no_memory_at_all_raises(gpu, rng):
         (((500, 9, 3), (500, 9)), {"method": "pivoted_qr"}, 1),
     ],
 )
-def test_waits_are_those_that_the_docs_list(gpu, rng, shapes, keywords, waits):
+def test_the_waits_of_lstsq(gpu, rng, shapes, keywords, waits):
     a, b = (cupy.asarray(normal(rng, shape)) for shape in shapes)
     gpulls.lstsq(a, b, **keywords)
     assert gpu.waits == waits

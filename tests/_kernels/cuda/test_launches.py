@@ -1,7 +1,7 @@
-"""Holds each public function to the number of launches that docs/cuda.md gives."""
+"""The most launches of each public function. Each array operation, upload and call of cuSOLVER or
+cuBLAS counts as one."""
 
 import inspect
-import re
 
 import cupy
 import numpy as np
@@ -10,14 +10,59 @@ import pytest
 import gpulls
 from gpulls._kernels.cuda import backend
 
-from helpers import ROOT
-
 pytestmark = pytest.mark.cuda
 
-DOCS = (ROOT / "docs/cuda.md").read_text(encoding="utf-8")
-TABLE = DOCS.partition("## Launches")[2].partition("\n## ")[0]
 MOST = {
-    call: int(most) for call, most in re.findall(r"^\| `(.+)` \| (\d+) \|$", TABLE, re.MULTILINE)
+    "lstsq(a, b)": 2,
+    "lstsq(d, y)": 3,
+    "lstsq(tall, targets)": 110,
+    'lstsq(a, b, method="svd")': 2,
+    'lstsq(a, b, method="pivoted_qr")': 2,
+    "lstsq(a, b, refine=True)": 25,
+    "lstsq(a, b, ridge=1, penalty=numpy.eye(6))": 55,
+    "nnls(a, b)": 2,
+    "constrained_lstsq(a, b, bounds=(0, 1))": 50,
+    "constrained_lstsq(a, b, bounds=(0, 1), equality=([1] * 6, 1))": 330,
+    "ridge_cv(d, y, [1, 10, 100])": 350,
+    "robust_lstsq(d, y)": 3,
+    'robust_lstsq(a, b, loss="l1")': 2,
+    "robust_lstsq(d, y, ridge=1, maxiter=5)": 700,
+    'glm(d, abs(y), family="negative_binomial", offset=t)': 4,
+    "qr(a).q()": 20,
+    "qr(large).q()": 250,
+    "svd(a)": 15,
+    "svd(large)": 120,
+    "cholesky(s).solve(c)": 20,
+    "solve_triangular(s, c)": 15,
+    "pinv(a)": 15,
+    "matrix_rank(a)": 3,
+    "cond(a)": 2,
+    "project(a, b)": 2,
+    "projector(a)": 12,
+    "error_bound(a, b)": 2,
+    "polyfit(t, y, 3, axis=0)": 6,
+    "basisfit([abs], t, y, axis=0)": 20,
+    "curve_fit(lambda t, p: p * p * t, t, y, [1], maxiter=1, axis=0)": 40,
+    'curve_fit(lambda t, p: p * p * t, t, y, [1], loss="bisquare", maxiter=5, axis=0)': 6000,
+    "regress(d, y).stderr": 12,
+    'regress(d, y, cov_type="HC3").t_test(numpy.ones(7))': 650,
+    'regress(d, y, cov_type="HC3").stderr': 115,
+    "regress(d, y, ridge=1).stderr": 15,
+    'regress(d, y, noise="ar1").stderr': 80,
+    "regress(a[..., :1], t, controls=d).stderr": 190,
+    "regress(d, y, absorb=keys).stderr": 170,
+    "lstsq(d, y, groups=keys)": 250,
+    "rolling_lstsq(d, y, 10)": 4,
+    "rolling_regress(d, y, 10)": 6,
+    "fir_fit(t, y, 3, axis=0)": 15,
+    "linear_prediction(y, 3, axis=0)": 25,
+    "smooth(b, 10, axis=-1)": 35,
+    'smooth(b, "gcv", axis=-1)': 150,
+    "kalman_smooth(z, **model)": 80,
+    "omp(d, y, 3)": 350,
+    "matching_pursuit(d, y, 3)": 450,
+    "lsmr(lambda x: x @ d.mT, lambda r: r @ d, b)": 1200,
+    "StreamingLstsq().update(a, b).solve()": 50,
 }
 
 
