@@ -1,4 +1,4 @@
-# Builds and checks the wheels and the source archive. A tag such as v0.2.0 also gathers them in a
+# Builds and checks the wheels and the source archive. A tag such as v0.3.0 also gathers them in a
 # draft release. pyproject.toml has the settings of cibuildwheel.
 name: release
 

@@ -1,7 +1,7 @@
 """A result of every kind, and the uses of each, for the tests of what users have stored.
 
-`python tests/support/kept.py FOLDER [NAME...]` stores them all for a new format, or just the
-named new kinds. Stored files never change.
+`python tests/support/kept.py FOLDER [NAME...]` stores them all for a release or a new format, or
+just the named new kinds. Stored files never change.
 """
 
 import pickle
@@ -156,6 +156,32 @@ KEPT = {
     "rolling_lstsq-groups": (
         lambda: gpulls.rolling_lstsq(A[0], B.T, 2, groups=np.arange(len(A[0])) % 2),
         None,
+    ),
+    "constrained_lstsq-lasso": (
+        lambda: gpulls.constrained_lstsq(A, B, l1=0.5, inequality=(np.ones(3), 4)),
+        None,
+    ),
+    "regress-controls": (
+        lambda: gpulls.regress(TABLE["wave"], B.T, controls=TABLE[["t"]], residuals=True),
+        lambda fit: (fit.residuals, fit.pvalues, fit.cov),
+    ),
+    "regress-absorb": (
+        lambda: gpulls.regress(TABLE, B.T, absorb=list("abababab"), cov_type="HAC", maxlags=1),
+        lambda fit: (fit.pvalues, fit.cov),
+    ),
+    "regress-ar1": (
+        lambda: gpulls.regress(TABLE, B.T, noise="ar1"),
+        lambda fit: (fit.rho, fit.t_test([0, 1, -1])),
+    ),
+    "rolling_regress-times": (
+        lambda: gpulls.rolling_regress(
+            T, B[0], np.timedelta64(5, "h"), times=HOURS, residuals=True
+        ),
+        lambda fit: (fit.residuals, fit.forecast_errors),
+    ),
+    "curve_fit-counts": (
+        lambda: gpulls.curve_fit(np.multiply, 1 + T, B**2, [1], loss="poisson", axis=-1),
+        lambda fit: (fit.predict([9, 10]), fit.cov),
     ),
     "status": (lambda: gpulls.Status.SINGULAR, None),
 }
