@@ -200,8 +200,10 @@ def test_a_time_column_counts_as_days(holder, rng):
 
 @pytest.mark.parametrize("table", [pd.DataFrame, pl.DataFrame, pa.table])
 def test_a_table_of_times_gives_each_series_its_own(table):
-    stamps = np.datetime64("2024-06-01", "ns") + T
-    fit = gpulls.polyfit(table({"p": stamps, "q": stamps + T}), np.c_[LINE, LINE], 1, axis=0)
+    stamps = np.datetime64("2024-06-01", "ns") + T.astype("m8[ns]")
+    fit = gpulls.polyfit(
+        table({"p": stamps, "q": stamps + T.astype("m8[ns]")}), np.c_[LINE, LINE], 1, axis=0
+    )
     assert_allclose(fit.predict(stamps[2]), [5, 3])
 
 
@@ -213,7 +215,7 @@ def test_one_regressor():
         assert_allclose(fit.predict(rows), [15])
     x = np.arange(4000.0)
     assert_allclose(gpulls.regress(da.from_array(x, 1000), 1 + 2 * x).coef.compute(), [1, 2])
-    days = np.datetime64("2024-01-01") + np.arange(4000)
+    days = np.datetime64("2024-01-01") + np.arange(4000).astype("m8[D]")
     found = gpulls.regress(days, da.from_array(1 + 2 * x, 1000))
     assert_allclose(found.predict(days[:2]).compute(), [1, 3])
 

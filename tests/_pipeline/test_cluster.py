@@ -2,7 +2,6 @@
 
 import functools
 import os
-import signal
 
 import dask
 import dask.array as da
@@ -32,7 +31,7 @@ def dying_once(x, marker):
     def block(x, block_id=None):
         if block_id[0] == 4 and not marker.exists():
             marker.write_text(str(os.getpid()))
-            os.kill(os.getpid(), signal.SIGKILL)
+            os._exit(1)
         return x
 
     return x.map_blocks(block, meta=x._meta)

@@ -295,6 +295,7 @@ NO_MEND_HERE = (
     "todense",
     "to_dense",
     "has no gradient",
+    *["which is not supported; use"] * (np.finfo(np.longdouble).bits == 64),
 )
 
 

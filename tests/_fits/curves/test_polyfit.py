@@ -153,7 +153,7 @@ def test_times_are_days_since_1970(backend, name):
 
 
 def test_more_times():
-    stamps = np.datetime64("2024-06-01T12:00:00.000000001") + np.arange(5)
+    stamps = np.datetime64("2024-06-01T12:00:00.000000001") + np.arange(5).astype("m8[ns]")
     assert_allclose(gpulls.polyfit(stamps[:4], [0, 1, 4, 9], 2).predict(stamps[4]), 16, rtol=1e-14)
     months = np.arange("1970-01", "1970-04", dtype="datetime64[M]")
     assert_allclose(gpulls.polyfit(months, [1, 32, 60], 1).coef, [1, 1])

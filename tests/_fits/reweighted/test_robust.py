@@ -67,6 +67,7 @@ def loss_of(a, b, x, quantile):
 
 
 @pytest.mark.parametrize("quantile", [0.1, 0.5, 0.95])
+@pytest.mark.filterwarnings("ignore:Convergence cycle")  # of the peer, at its rounding
 def test_quantiles_of_engels_data(any_lib, quantile):
     a, y = sm.add_constant(ENGEL.data["income"].to_numpy()), ENGEL.data["foodexp"].to_numpy()
     x = any_lib.robust_lstsq(a, y, loss="l1", quantile=quantile).check().x

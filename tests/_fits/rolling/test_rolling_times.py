@@ -101,7 +101,10 @@ def test_each_series_has_times_of_its_own(any_lib, rng):
         (np.array([-1e308, 7, 7.2, 7.3]), 0.25),
         (np.array([1, 60, 62, 63], ">i2"), 3),
         (np.array(["1700", "2200", "2202", "2203"], "M8[Y]"), 800 * DAY),
-        (np.datetime64("2260", "ns") + np.array([-(10**18), 0, 2, 3]), np.timedelta64(3, "ns")),
+        (
+            np.datetime64("2260", "ns") + np.array([-(10**18), 0, 2, 3], "m8[ns]"),
+            np.timedelta64(3, "ns"),
+        ),
         ([datetime.date(2020, 1, day) for day in (1, 20, 22, 23)], datetime.timedelta(hours=60)),
         (pd.to_timedelta([0, 50, 52, 53], "ms"), datetime.timedelta(milliseconds=3)),
         (pd.period_range("2020", periods=13, freq="M")[[0, 9, 11, 12]], 70 * DAY),
@@ -128,7 +131,7 @@ def test_a_panel_against_polars(rng):
 
 
 def test_cubes_and_lazy_groups(rng):
-    days = np.datetime64("2020-01-01") + uneven(rng, 50)
+    days = np.datetime64("2020-01-01") + uneven(rng, 50).astype("m8[D]")
     cube = xr.DataArray(normal(rng, (3, 50)), {"time": days}, ("site", "time"))
     x, more = cube[0] ** 2, {"window": 20 * DAY, "residuals": True}
     fit = gpulls.rolling_regress(x, cube.chunk(site=2), times=cube.time, dim="time", **more)
@@ -179,6 +182,7 @@ def test_misuse(keywords, error, message):
         gpulls.rolling_regress([1, 2, 4], [1, 2, 3], **{"window": None} | keywords)
 
 
+@pytest.mark.filterwarnings("ignore:Passing several requirements")  # as the peer does to NumPy 2.5
 def test_forecast_errors_against_statsmodels(any_lib):
     data = sm.datasets.macrodata.load_pandas().data
     a, y = data[["unemp", "tbilrate"]].to_numpy(), data["infl"].to_numpy()
@@ -209,7 +213,11 @@ def test_residuals_within_groups(lib, rng, intercept):
 @pytest.mark.parametrize("dtype", ["f4", "f8"])
 def test_residuals_of_a_column_far_from_zero(lib, rng, dtype):
     steps, y = np.arange(200), normal(rng, 200, dtype)
-    far = (1e6 + steps).astype(dtype) if dtype == "f4" else np.datetime64("2024", "ns") + steps
+    far = (
+        (1e6 + steps).astype(dtype)
+        if dtype == "f4"
+        else np.datetime64("2024", "ns") + steps.astype("m8[ns]")
+    )
     fit, near = (lib.rolling_regress(x, y, 30, residuals=True) for x in (far, steps))
     assert fit.residuals.dtype == dtype
     assert_allclose(fit.residuals, near.residuals, atol=1e-6)
