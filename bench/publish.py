@@ -99,13 +99,11 @@ class Figures:
         return markdown(heads, rows, text=(0, 1, 2))
 
     def machine(self) -> str:
-        versions = ", ".join(
-            f"{name} {' and '.join(x)}" for name, x in self.run["versions"].items()
-        )
+        versions = ", ".join(map(" ".join, self.run["versions"].items()))
         about = (
             "The figures are from {host}, with {instruction_set}, at commit {commit}, on {date}."
         )
-        return f"{about.format(**self.run)} The libraries were {versions}."
+        return f"{about.format(**self.run)} The peers were {versions}."
 
 
 def gpu_table(path: Path) -> str:

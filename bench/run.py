@@ -44,7 +44,7 @@ def main() -> int:
                 print(f"  {figure(own[side.label], 3):>9} µs {figure(ratio):>6}×  {side.label}")
             times[race.job] = own
     about |= {"instruction_set": DEFAULT_SET, "minutes": round((time.monotonic() - start) / 60)}
-    versions = {name: sorted(x) for name, x in sorted(workers.versions.items())}
+    versions = dict(sorted(workers.versions.items()))
     report = about | {"versions": versions, "microseconds": times}
     is_whole = not (given.only or given.alone or given.out or failures)
     if path := FIGURES if is_whole else given.out:

@@ -126,10 +126,9 @@ def shapes() -> Iterator[bool]:
 
 def fits() -> Iterator[bool]:
     races = [race for race in RACES.values() if race.on_gpu]
-    if not IS_REHEARSAL:  # CuPy compiles each of its operations on first use
-        with ThreadPoolExecutor(current_threads()) as pool:
-            for race in races:  # an error will show again
-                pool.submit(prepare(race.ours, Tiled(race.data(_FEW), _FEW, 2, cupy), 0).call)
+    with ThreadPoolExecutor(current_threads()) as pool:  # as CuPy compiles on first use
+        for race in races:  # an error will show again
+            pool.submit(prepare(race.ours, Tiled(race.data(_FEW), _FEW, 2, cupy), 0).call)
     for race in (x._replace(count=_FEW) if IS_REHEARSAL else x for x in races):
         batch = Batch(race, race.data(race.count), _COPIES)
         yield run(batch, ways_of(race), kind="fit", call=race.call, shape=race.job)

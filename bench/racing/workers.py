@@ -19,27 +19,10 @@ from racing.machine import CORES
 from racing.race import OURS, Race, Side
 from racing.runner import Row, measure
 
-_PACKAGES = [
-    "numpy",
-    "scipy",
-    "torch",
-    "jax",
-    "dask",
-    "statsmodels",
-    "scikit-learn",
-    "xarray",
-    "polars",
-    "polars-ols",
-    "polars-ds",
-    "duckdb",
-    "nilearn",
-    "pyfixest",
-    "pydeseq2",
-    "simdkalman",
-    "optimistix",
-    "numba",
-    "mkl",
-]
+_BESIDE_GPULLS = "torch", "jax", "dask"
+_PACKAGES = (*_BESIDE_GPULLS, "numpy", "scipy", "statsmodels", "scikit-learn", "xarray", "polars")
+_PACKAGES += "polars-ols", "polars-ds", "duckdb", "nilearn", "pyfixest", "pydeseq2", "simdkalman"
+_PACKAGES += "optimistix", "numba", "mkl"
 
 
 def _environment(threads: int) -> dict[str, str]:
@@ -56,7 +39,7 @@ class Workers(ExitStack):
         self._pythons = pythons
         self._processes: dict[tuple[str, int], subprocess.Popen] = {}
         self._threads: dict[tuple[str, str], int] = {}
-        self.versions: dict[str, set[str]] = {}
+        self.versions: dict[str, str] = {}
 
     def _ask(self, race: Race, side: Side, threads: int) -> Row:
         if (key := (side.where, threads)) not in self._processes:
@@ -74,7 +57,8 @@ class Workers(ExitStack):
         if "error" in (found := json.loads(process.stdout.readline())):
             raise RuntimeError(found["error"])
         for name, version in found.pop("versions").items():
-            self.versions.setdefault(name, set()).add(version)
+            if (name in _BESIDE_GPULLS) == (side.where == "gpulls"):
+                self.versions[name] = version
         return found
 
     def turn(self, race: Race, side: Side) -> Row:
@@ -89,7 +73,7 @@ class Workers(ExitStack):
 
 
 @functools.cache
-def _versions() -> dict[str, str]:
+def _installed() -> dict[str, str]:
     found = ((x.name.lower().replace("_", "-"), x) for x in importlib.metadata.distributions())
     return {name: x.version for name, x in found if name in _PACKAGES}
 
@@ -109,7 +93,7 @@ def _serve() -> None:
                 found = measure(race, side, data_of(race.data, race.count))
         except Exception:
             found = {"error": traceback.format_exc(limit=-3)}
-        print(json.dumps(found | {"versions": _versions()}), flush=True)
+        print(json.dumps(found | {"versions": _installed()}), flush=True)
 
 
 if __name__ == "__main__":

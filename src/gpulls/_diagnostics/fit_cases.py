@@ -158,7 +158,7 @@ def _gradient(engine: Engine, batch: Batch, given: dict[str, Any]) -> tuple[Answ
     wanted = expected._asdict() | {"status": np.zeros(PROBLEMS, np.int8)}
     if ridge is not None:  # it finds x itself, as it does for a wide matrix
         wanted["own_x"] = np.stack([x, x], axis=1)
-        arrays |= {"x": None, "own_x": engine.place.xp.empty(wanted["own_x"].shape, fit.x.dtype)}
+        arrays |= {"x": None, "own_x": engine.place.xp.empty(wanted["own_x"].shape, dtype=x.dtype)}
     found = _with_status(engine, "lstsq_gradient", batch, arrays)
     return found | out._replace(b=out.b[:, 1])._asdict(), wanted
 
