@@ -29,7 +29,7 @@ def test_right_values(any_lib):
     assert np.isnan([*fit.x, fit.rss]).all()
 
 
-@pytest.mark.parametrize("turn", sorted({*range(TURNS), 211, 251}))
+@pytest.mark.parametrize("turn", sorted({*range(TURNS), 211, 248, 251}))
 def test_the_conditions_for_a_minimum(lib, turn):
     """The turns go through every mix of equalities, inequalities and `l1`."""
     problems = hard_problems(np.random.default_rng(turn), 80, turn)

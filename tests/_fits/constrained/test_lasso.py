@@ -86,6 +86,17 @@ def test_nor_does_one_that_a_row_forces(lib, rng, kind, price):
         Constrained.of(own[:, 1:], rest, l1=0.3).assert_optimal(x[1:], 1e-13)
 
 
+@pytest.mark.parametrize("side", [1, -1])
+@pytest.mark.parametrize("tiny", [1e-17, 1e-30])
+def test_an_entry_passes_zero_from_a_bound_that_is_only_rounding_away(lib, rng, side, tiny):
+    a, b = rng.normal(size=(400, 10, 8)) + 2, 3 * rng.normal(size=(400, 10))
+    bounds = (-side * np.tile([tiny, np.inf], 4), side * np.inf)[::side]
+    fit = lib.constrained_lstsq(a, b, bounds=bounds, l1=0.3).check()
+    exact = lib.constrained_lstsq(a, b, bounds=tuple(np.round(x) for x in bounds), l1=0.3)
+    assert_allclose(fit.x, exact.x, atol=1e-10)
+    Constrained.of(a[0], b[0], bounds, l1=0.3).assert_optimal(fit.x[0], 1e-13)
+
+
 def test_basis_pursuit(lib, rng):
     c, d = rng.normal(size=(8, 24)), rng.normal(size=8)
     fit = lib.constrained_lstsq(np.zeros((1, 24)), [0.0], l1=1, equality=(c, d))

@@ -140,3 +140,14 @@ def test_each_number_is_allowed_its_own_rounding(lib):
 def test_a_column_of_zeros_whose_bounds_leave_out_zero(lib, dtype, scale):
     a, b = (np.array(x, dtype) * np.array(scale, dtype) for x in ([[1, 0], [1, 0]], [1, 3]))
     assert_allclose(lib.constrained_lstsq(a, b, bounds=([0, 1], 5)).x, [2, 1], rtol=1e-6)
+
+
+@pytest.mark.parametrize("power", [-900, -600, 600, 900])
+@pytest.mark.parametrize("scaled", [2, 3, "b"])
+def test_columns_of_zeros_in_far_units_that_hold_another(lib, rng, scaled, power):
+    a, x = np.c_[rng.normal(size=(6, 2)), np.zeros((6, 2))], [1, 0.2, 0.2, 0.2]
+    columns, unit = -power * np.array([j == scaled for j in range(4)]), power * (scaled == "b")
+    c, lower = np.ldexp([[0, 3.0, -3, 0], [0, 0, 1, -1]], columns), np.ldexp(-2.0, unit - columns)
+    fit = lib.constrained_lstsq(a, np.ldexp(a @ x, unit), bounds=(lower, np.inf), equality=(c, 0))
+    assert fit.status == Status.OK
+    assert_allclose(np.ldexp(fit.x, columns - unit), x, rtol=1e-12)

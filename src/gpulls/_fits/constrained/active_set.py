@@ -12,6 +12,8 @@ A slot that has joined cannot join again until the objective falls to a new low,
 must be under the last by k·ε of it. So rounding can neither make the method cycle nor let it drift
 for ever. An exchange lifts that ban too. So does a change of the fit that is more than rounding, as
 a large price may hide its gain. Those are *stalls*, and after many, ties go by Bland's rule.
+A slot that joined away from 0 may still join once from there, as a price can stop it at 0 too soon
+for any gain to show.
 
 The answer is unique unless x can move at no cost. The directions in which it could form a *cone*:
 slots whose gradient holds them stay, and whatever is at a limit may only leave it. The method runs
@@ -48,6 +50,7 @@ class _Progress(NamedTuple):
     of: Variables
     passive: Array  # (N, n)
     tried: Array
+    tried_at_zero: Array  # the ban on a slot that is at 0
     is_new: Array  # it started between its bounds, and joins without regard to its gradient
     is_level: Array  # (N, 1): whether x is the minimum over the passive slots
     bar: Array  # what the objective must be under, to be a new low
@@ -58,6 +61,9 @@ class _Progress(NamedTuple):
     # (N, n): the slots that could rise, or fall, at about no cost
     may_rise: Array
     may_fall: Array
+
+    def forgiven(self, wanted: Array) -> "_Progress":
+        return self._replace(tried=self.tried & ~wanted, tried_at_zero=self.tried_at_zero & ~wanted)
 
 
 class _View(NamedTuple):
@@ -135,7 +141,7 @@ class _Method:
         self.has_prices = bool(xp.any(of.price != 0))
         is_level = ~xp.any(passive, axis=1, keepdims=True)
         counts = zero + math.inf, zero, zero, zero, zero
-        first = _Progress(of, passive, none, is_inside, is_level, *counts, none, none)
+        first = _Progress(of, passive, none, none, is_inside, is_level, *counts, none, none)
         return iterate((matrix, b), first, self.turn, None)
 
     def turn(self, fixed: tuple[Array, Array], now: _Progress, _: int) -> tuple[_Progress, Array]:
@@ -181,12 +187,11 @@ class _Method:
         new_low = now.is_level & (objective < now.bar)
         margin = xp.where(new_low, now.margin + self.epsilon, now.margin)
         bar = xp.where(new_low, objective - xp.abs(objective) * margin, now.bar)
-        now = now._replace(tried=now.tried & ~new_low, stalls=keep(xp, ~new_low, now.stalls))
+        now = now.forgiven(new_low)._replace(stalls=keep(xp, ~new_low, now.stalls))
         if self.has_prices and not self.in_cone:
             misfit, slight = xp.sqrt(rss), _SLIGHT * self.noise * view.level
             has_moved = now.is_level & ~new_low & (xp.abs(misfit - now.misfit) > slight)
-            now = now._replace(
-                tried=now.tried & ~has_moved,
+            now = now.forgiven(has_moved)._replace(
                 stalls=xp.where(has_moved, now.stalls + 1, now.stalls),
                 misfit=xp.where(new_low | has_moved, misfit, now.misfit),
             )
@@ -195,7 +200,8 @@ class _Method:
         rise = xp.where(x < of.high[:, :n], pull - xp.where(x < 0, -price, price), -math.inf)
         fall = xp.where(x > of.low[:, :n], -pull - xp.where(x > 0, -price, price), -math.inf)
         gain, costs = xp.maximum(rise, fall), xp.abs(price) + xp.abs(tilt)
-        is_open = ~now.passive & ~now.tried & (gain > self.epsilon * (xp.sqrt(rss) * terms + costs))
+        is_held = now.passive | xp.where((x == 0) & (price != 0), now.tried_at_zero, now.tried)
+        is_open = ~is_held & (gain > self.epsilon * (xp.sqrt(rss) * terms + costs))
         is_open = (
             is_open & now.is_level & (self.has_prices | (rss > (self.epsilon * view.level) ** 2))
         )
@@ -244,8 +250,11 @@ class _Method:
         newton, is_flat = view.factor.solve(xp, view.t), is_flat & joins
         flat = keep(xp, slot | (xp.abs(z) * terms > self.noise * size), xp.where(gain < 0, -z, z))
         change = xp.where(is_flat, flat, newton + keep(xp, joins, z * (gain / outside**2)))
-        tried, passive = now.tried | (slot & ~now.is_new), now.passive | (slot & joins)
-        now = now._replace(of=of, passive=passive, tried=tried, is_new=now.is_new & ~slot)
+        tried, passive = slot & ~now.is_new, now.passive | (slot & joins)
+        now = now._replace(
+            tried=now.tried | tried, tried_at_zero=now.tried_at_zero | (tried & (x == 0))
+        )
+        now = now._replace(of=of, passive=passive, is_new=now.is_new & ~slot)
         return now, change, is_flat
 
     def move(
@@ -278,5 +287,5 @@ class _Method:
             leaving = leaving | taken
         stalls = xp.where(swaps, now.stalls + 1, now.stalls)
         is_level = xp.where(is_endless, now.is_level, is_idle | ~is_blocked)
-        now = now._replace(passive=now.passive & ~leaving, tried=now.tried & ~swaps)
+        now = now.forgiven(swaps)._replace(passive=now.passive & ~leaving)
         return now._replace(of=of, is_level=is_level, stalls=stalls), is_endless

@@ -14,11 +14,19 @@ from gpulls._fits.constrained.limits import Limits, held
 from gpulls._fits.constrained.variables import Variables
 from gpulls._linalg.inverse import least_norm
 from gpulls._portable.elementary import inner, keep, multiply, nonzero_or_one, norm, sum_squares
-from gpulls._portable.scaling import ZERO_EXPONENT, exponent_of, normalise_columns, shift
+from gpulls._portable.scaling import (
+    ZERO_EXPONENT,
+    exponent_of,
+    largest_exponent,
+    normalise_columns,
+    shift,
+)
 from gpulls._portable.solvers.by_qr import penalise
 from gpulls._portable.solvers.methods import Targets, conclude
 from gpulls._portable.solvers.system import make_system, unscale
 from gpulls._portable.solvers.triangles import unreduced
+
+_FAINT = 100  # bits, by which a column of zeros may move the fit less than any other
 
 
 class _Norms(NamedTuple):
@@ -87,6 +95,8 @@ def _within(
     b = shift(xp, c, (c_exponent - common)[:, None, :]).mT
     common = common[:, :, None]
     exponent = keep(xp, has_mass, exponent - common)  # x·2^exponent·size is what the method sees
+    if limits.c is not None and not xp.all(has_mass):
+        exponent = _with_zero_columns(xp, limits, exponent, has_mass)
 
     def flat(x: Array) -> Array:
         return xp.reshape(xp.broadcast_to(x, (count, k, *x.shape[2:])), (count * k, *x.shape[2:]))
@@ -106,6 +116,24 @@ def _within(
     at_lower, at_upper, y = (xp.reshape(x, (count, k, n)) for x in (y == lower, y == upper, y))
     x = held(xp, shift(xp, y / size, -exponent), limits, at_lower, at_upper)
     return x.mT, xp.reshape(status, (count, k)), xp.reshape(is_doubtful, (count, k))
+
+
+def _with_zero_columns(xp: Namespace, limits: Limits, exponent: Array, has_mass: Array) -> Array:
+    """A column of zeros moves the fit only through the constraints. It keeps its units, unless
+    its entries there are so slight that the squares of its effect could underflow."""
+    logs = xp.where(limits.c != 0, exponent_of(xp, xp.abs(limits.c)), -math.inf)
+    level = xp.where(has_mass, exponent, math.inf)  # at which it would lead some constraint
+    for _ in range(logs.shape[-2]):  # one column of zeros may lead to another
+        top = xp.max(logs - level[..., None, :], axis=-1, keepdims=True)
+        own = xp.max(logs - xp.where(top > -math.inf, top, math.inf), axis=-2)
+        if not xp.any(is_reached := (level == math.inf) & (own > -math.inf)):
+            break
+        level = xp.where(is_reached, own, level)
+    lowered = level + _FAINT
+    for x in limits[:3]:  # none of these may underflow
+        least = -largest_exponent(xp, logs) - exponent_of(xp, xp.abs(x))
+        lowered = xp.where((x != 0) & xp.isfinite(x), xp.maximum(lowered, least), lowered)
+    return xp.where(has_mass, exponent, keep(xp, lowered < 0, lowered))
 
 
 def _rows_in(xp: Namespace, c: Array, d: Array, exponent: Array) -> tuple[Array, Array]:

@@ -15,7 +15,7 @@ struct ActiveSet : Steps<V, W> {
       Base::travel, Base::bar, Base::margin, Base::stalls, Base::in_cone, Base::never, Base::noise,
       Base::is_passive, Base::renew, Base::forgive, Base::refresh, Base::gains_of, Base::choose,
       Base::spans_all, Base::join, Base::aim, Base::plan_step, Base::first_stop, Base::move,
-      Base::exchange, Base::is_worn, Base::slight_change;
+      Base::exchange, Base::is_worn, Base::is_faint, Base::slight_change;
 
   GPULLS_INLINE ActiveSet(const Shape& s, Arena<W>& arena) : Base(s, arena) {}
 
@@ -55,9 +55,11 @@ struct ActiveSet : Steps<V, W> {
         is_polished = is_polished | polishes, is_level = is_level & !polishes;
         if (!in_cone) is_stale = polishes;
       }
-      const Mask<V> is_full = (slot >= V(0)) & (factor.count >= Do::number(s.most));
+      Mask<V> is_unfit = factor.count >= Do::number(s.most);
+      if (s.rows) is_unfit = is_unfit | is_faint(slot);
+      is_unfit = is_unfit & (slot >= V(0));
       const Mask<V> cycles = running & (stalls > Do::number(kMostStalls * (n + s.rows)));
-      end.gave_up = end.gave_up | is_full | cycles, running = running & !(is_full | cycles);
+      end.gave_up = end.gave_up | is_unfit | cycles, running = running & !(is_unfit | cycles);
       if (!any(running)) return end;
       const Mask<V> joins = running & (slot >= V(0)), aims = running & !joins & !is_stale;
       if (!any(joins | aims)) continue;

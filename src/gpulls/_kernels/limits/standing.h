@@ -10,8 +10,9 @@ namespace gpulls::limits {
 // As in active_set.py: stalls for each variable, before ties go by Bland's rule,
 // and before the method gives up.
 enum { kPatientStalls = 2, kMostStalls = 50 };
-// The state of a slot is a sum of these. One that is new starts between its bounds.
-enum { kNew = -2, kTried = 1, kPassive = 2 };
+// The state of a slot is a sum of these. One that is new starts between its bounds. One that was
+// tried only away from 0 may join again from there.
+enum { kNew = -2, kTriedAway = 1, kTried = 2, kPassive = 4 };
 
 template <class V, class W>
 struct Standing {
@@ -64,8 +65,8 @@ struct Standing {
   GPULLS_INLINE void forgive(Mask<V> wanted) const {
     GPULLS_EACH(c, 0, Do::runs(n)) {
       const W own = Do::at(state, c);
-      const Mask<W> is_tried = (own == W(kTried)) | (own == W(kTried + kPassive));
-      Do::at(state, c) = select(Do::spread(wanted) & is_tried, own - W(kTried), own);
+      const W untried = select(is_passive(c), W(kPassive), smaller(own, W(0)));
+      Do::at(state, c) = select(Do::spread(wanted), untried, own);
     }
   }
 
@@ -136,7 +137,8 @@ struct Standing {
         const W first = W(Do::number(n + s.rows)) - of.name_of(c);
         merit = select(Do::spread(is_stuck()), first, gain / Do::at(of.length, c));
       }
-      const Mask<W> is_open = (Do::at(state, c) <= W(0)) & (gain > least * gains.size);
+      const W allowed = of.has_prices ? select(Do::at(of.x, c) == W(0), W(kTriedAway), W(0)) : W(0);
+      const Mask<W> is_open = (Do::at(state, c) <= allowed) & (gain > least * gains.size);
       Do::at(score, c) = select(is_open, merit, W(0));
       return select(is_passive(c), -infinity<W>(), gain + W(noise()) * gains.size);
     });

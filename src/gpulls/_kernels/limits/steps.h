@@ -15,6 +15,12 @@ struct Steps : Standing<V, W> {
 
   GPULLS_INLINE Steps(const Shape& s, Arena<W>& arena) : Base(s, arena) {}
 
+  // Whether the squares of a slot's column could underflow. Python gives such a slot other units.
+  GPULLS_INLINE Mask<V> is_faint(V slot) const {
+    const V terms = Do::get(of.terms, n, slot), rounding = terms * V(Do::kEpsilon);
+    return (terms > V(0)) & (rounding * rounding < V(Limits<Scalar<V>>::smallest));
+  }
+
   // Gives the slot's column to the factor. Returns the norm of its part outside the others' span.
   GPULLS_INLINE V join(Mask<V> joins, V slot) {
     Do::fill(factor.v, factor.most_height, V(0));
@@ -71,6 +77,7 @@ struct Steps : Standing<V, W> {
     if (of.has_prices) {
       const V x = Do::get(of.x, n, slot);
       Do::put(of.side, n, slot, select(x > V(0), V(1), select(x < V(0), V(-1), sign)));
+      Do::put(state, n, select(x == V(0), V(-1), slot), V(kTriedAway + kPassive));
       auto term = [&](int c) GPULLS_LAMBDA { return of.slope_of(c) * Do::at(of.change, c); };
       cost = Do::sum(n, term);
       costs = Do::sum(n, [&](int c) GPULLS_LAMBDA { return magnitude(term(c)); });
