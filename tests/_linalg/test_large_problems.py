@@ -87,7 +87,7 @@ def test_cholesky(rng, dtype):
     assert_allclose(found.lower, np.linalg.cholesky(s), atol=200 * np.finfo(dtype).eps)
     assert_array_equal(gpulls.cholesky(np.tril((s + s.conj().T) / 2)).status, Status.OK)
     lopsided, a[:, -1] = s + np.eye(140, k=9, dtype=dtype), a[:, :-1].sum(axis=1)
-    for bad in (a.conj().T @ a, -s, lopsided):
+    for bad in (a.conj().T @ a, -s, lopsided, s + np.eye(140, k=139, dtype=dtype)):
         assert gpulls.cholesky(bad).status == Status.SINGULAR
         assert gpulls.cholesky(np.stack([s, bad])).status.tolist() == [Status.OK, Status.SINGULAR]
 

@@ -19,6 +19,7 @@ from gpulls._portable.elementary import adjoint, arrange, blanked, inner, real, 
 from gpulls._portable.loading import flag
 
 _LAPACK_ORDER = 33  # from which its loop over the matrices beats our array operations
+_STRIP = 128  # rows that are compared at once with their mirror, up to the diagonal
 
 
 def cholesky(xp: Namespace, gram: Array) -> Array:
@@ -56,7 +57,8 @@ def _certified(xp: Namespace, s: Array, noise: Array) -> tuple[Array, Array]:
 def _is_well_formed(xp: Namespace, s: Array, root: Array, noise: float) -> tuple[Array, Array]:
     """Whether each is finite; and whether its upper triangle also mirrors the lower, or is 0."""
     finite, mirror = xp.all(xp.isfinite(s), axis=(1, 2)), adjoint(xp, s)
-    if xp is np and np.array_equal(s, mirror):
+    strips = (np.s_[:, i : i + _STRIP, : i + _STRIP] for i in range(0, s.shape[1], _STRIP))
+    if xp is np and all(np.array_equal(s[part], mirror[part]) for part in strips):
         return finite, finite
     lopsided = xp.abs(s - mirror) > (root * noise)[:, :, None] * root[:, None, :]
     bare = xp.all(xp.triu(s, k=1) == 0, axis=(1, 2)) & ~xp.any(xp.linalg.diagonal(lopsided), axis=1)

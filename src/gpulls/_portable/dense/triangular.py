@@ -4,6 +4,8 @@ Each routine halves the triangle, so that the work is in matrix products. A zero
 gives infinity or NaN, in that problem alone.
 """
 
+from functools import lru_cache
+
 import numpy as np
 
 from gpulls._core.arrays import Array, Namespace, is_cupy_namespace
@@ -79,10 +81,14 @@ def leading_block(xp: Namespace, r: Array, kept: Array) -> Array:
     return xp.where(kept[:, None, :], r, identities(xp, r.shape[1], like=r))
 
 
+@lru_cache(maxsize=4)
+def _normals(n: int) -> Array:
+    return np.random.default_rng(0).standard_normal((n, _PROBES), np.float32)
+
+
 def probes(noise: Array) -> Array:
     """(B, n, 16): always the same random vectors, times the noise."""
-    shape = noise.shape[1], _PROBES
-    return noise[:, :, None] * np.random.default_rng(0).standard_normal(shape, np.float32)
+    return noise[:, :, None] * _normals(noise.shape[1])
 
 
 def are_small(images: Array) -> Array:
